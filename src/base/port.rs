@@ -1,0 +1,75 @@
+//! Numbers for a router's ports, and sets of them.
+
+use std::ops::{BitAnd, BitOr};
+
+/// The most ports in one router, besides the local one.
+pub const MAX_PORTS: usize = 63;
+
+/// Zero is the local port. The configuration's ports follow in their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PortId(u8);
+
+impl PortId {
+    /// This realm's own gateway and services.
+    pub const LOCAL: Self = Self(0);
+
+    /// Every port number in order, the local one first.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..=MAX_PORTS as u8).map(Self)
+    }
+
+    /// The numbers of the ports that lead to neighbours, in order.
+    pub fn links() -> impl Iterator<Item = Self> {
+        Self::all().skip(1)
+    }
+
+    #[inline]
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortSet(u64);
+
+impl PortSet {
+    pub const EMPTY: Self = Self(0);
+
+    #[inline]
+    pub const fn only(port: PortId) -> Self {
+        Self(1 << port.0)
+    }
+
+    #[inline]
+    pub const fn contains(self, port: PortId) -> bool {
+        self.0 >> port.0 & 1 == 1
+    }
+
+    /// The member that comes first in the configuration.
+    #[inline]
+    pub fn first(self) -> Option<PortId> {
+        (self.0 != 0).then(|| PortId(self.0.trailing_zeros() as u8))
+    }
+}
+
+impl BitAnd for PortSet {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl BitOr for PortSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl FromIterator<PortId> for PortSet {
+    fn from_iter<I: IntoIterator<Item = PortId>>(ports: I) -> Self {
+        ports.into_iter().map(Self::only).fold(Self::EMPTY, BitOr::bitor)
+    }
+}

@@ -1,0 +1,83 @@
+//! Time as packets and protocol code see it. Nothing here reads a clock.
+
+use std::ops::Add;
+use std::time::Duration;
+
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+
+/// Nanoseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct UnixTime(pub u64);
+
+impl UnixTime {
+    pub const fn from_seconds(seconds: u64) -> Self {
+        Self(seconds.saturating_mul(NANOS_PER_SECOND))
+    }
+
+    pub const fn seconds(self) -> u64 {
+        self.0 / NANOS_PER_SECOND
+    }
+
+    pub const fn subsec_micros(self) -> u32 {
+        (self.0 % NANOS_PER_SECOND / 1000) as u32
+    }
+
+    /// The distance to `other` in either direction, so that a timer also fires when the clock is set back.
+    pub const fn distance(self, other: Self) -> Duration {
+        Duration::from_nanos(self.0.abs_diff(other.0))
+    }
+}
+
+impl Add<Duration> for UnixTime {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
+/// The last whole Unix second in which a consent is good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Expiry(pub u64);
+
+impl Expiry {
+    /// The one time in `now - 32768 ..= now + 32767` that ends in `low_bits`, if it is not before the epoch.
+    pub fn widen(low_bits: u16, now: UnixTime) -> Option<Self> {
+        let ahead = low_bits.wrapping_sub(now.seconds() as u16) as i16;
+        now.seconds().checked_add_signed(ahead.into()).map(Self)
+    }
+
+    pub const fn low_bits(self) -> u16 {
+        self.0 as u16
+    }
+
+    pub const fn has_passed(self, now: UnixTime) -> bool {
+        now.seconds() > self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn widening_covers_exactly_its_range() {
+        let now = 1_800_000_000;
+        let widen = |time: u64| Expiry::widen(Expiry(time).low_bits(), UnixTime::from_seconds(now));
+        for time in now - 32768..=now + 32767 {
+            assert_eq!(widen(time), Some(Expiry(time)));
+        }
+        assert_eq!(widen(now + 32768), Some(Expiry(now - 32768)));
+    }
+
+    #[test]
+    fn an_expiry_before_the_epoch_does_not_wrap_into_the_future() {
+        assert_eq!(Expiry::widen(0xffff, UnixTime::from_seconds(5)), None);
+    }
+
+    #[test]
+    fn consent_lasts_through_its_final_second() {
+        assert!(!Expiry(10).has_passed(UnixTime(10_999_999_999)));
+        assert!(Expiry(10).has_passed(UnixTime(11_000_000_000)));
+    }
+}

@@ -1,0 +1,52 @@
+//! Resident memory: what a cached path adds, and what an idle daemon holds.
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use super::pipeline::Rig;
+use super::traffic::{Frames, Realms, Workload};
+use crate::config::lab::Topology;
+use crate::config::router::Backend;
+use crate::crypto::Kernels;
+use crate::lab::files::Settings;
+use crate::lab::network::Lab;
+use crate::wire::icing::Form;
+
+#[derive(Serialize)]
+pub struct Memory {
+    pub hops: usize,
+    pub paths: usize,
+    pub bytes_per_path: u64,
+    pub idle_router_bytes: u64,
+    pub backend: String,
+}
+
+/// Call it inside a sandbox.
+pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
+    let frames = Frames::Fixed(1514);
+    let workload = Workload { hops, index: hops / 2, frames, paths, form: Form::Short };
+    let mut rig = Rig::alone(&Realms::generate(), workload, Kernels::fastest())?;
+    let before = resident_bytes("self")?;
+    rig.learn_paths();
+    let grown = resident_bytes("self")?.saturating_sub(before);
+    ensure!(rig.status().cached_paths == paths as u64, "the router did not cache every path");
+
+    let lab = Lab::build(&Topology::from_argument("line:3")?, Settings { backend, workers: 1 })?;
+    let middle = &lab.nodes[1];
+    let backend = middle.status()?.ports.pop().unwrap_or_default().backend;
+    Ok(Memory {
+        hops,
+        paths,
+        bytes_per_path: grown / paths as u64,
+        idle_router_bytes: resident_bytes(&middle.pid()?.to_string())?,
+        backend,
+    })
+}
+
+fn resident_bytes(process: &str) -> Result<u64> {
+    // Unlike `status`, this walks the page tables, so it is exact.
+    let text = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
+    let kilobytes =
+        text.lines().find_map(|line| line.strip_prefix("Rss:")?.split_whitespace().next()?.parse::<u64>().ok());
+    Ok(kilobytes.context("the kernel does not report resident memory")? * 1024)
+}

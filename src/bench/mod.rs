@@ -1,0 +1,14 @@
+//! Benchmarks. Each measures its baseline in the same run, because only ratios carry over between machines.
+
+pub mod ciphers;
+pub mod memory;
+pub mod pipeline;
+pub mod traffic;
+pub mod wire;
+
+/// The CPU's name, for the record.
+pub fn cpu_model() -> String {
+    let text = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = text.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+    model.map_or(std::env::consts::ARCH, |(_, name)| name.trim()).to_owned()
+}

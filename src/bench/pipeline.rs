@@ -1,0 +1,212 @@
+//! Times the whole pipeline between memory ports, with every check on.
+//!
+//! Work goes in rounds. Each worker makes a ring's worth of new packets, off the clock, and then
+//! all forward theirs at the same time, on the clock.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
+use crate::base::port::{PortId, PortSet};
+use crate::config::router::{Backend, PortConfig, RouterConfig};
+use crate::crypto::Kernels;
+use crate::icing::realm::Policy;
+use crate::io::clock;
+use crate::io::frames::{Arena, Packet, TRADE};
+use crate::pipeline::offline::OfflineWorker;
+use crate::pipeline::router::{Router, Wiring};
+use crate::telemetry::status::Status;
+use crate::wire::ethernet;
+use crate::wire::icing::Form;
+use crate::wire::path::VnodePrefix;
+
+/// For each worker. A round's packets do not fit in a core's first two caches, as a receive ring's do not.
+const ROUND: usize = 1024;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Measurement {
+    pub elapsed: Duration,
+    pub packets: u64,
+    /// From the router's own counters, as is `delivered`.
+    pub forwarded: u64,
+    pub delivered: u64,
+}
+
+impl Measurement {
+    pub fn ns_per_packet(&self) -> f64 {
+        self.elapsed.as_nanos() as f64 / self.packets as f64
+    }
+}
+
+/// One worker of a router, and the generator that feeds it.
+pub struct Rig {
+    worker: OfflineWorker,
+    generator: Generator,
+    workload: Workload,
+    payload_lens: Vec<usize>,
+    noise: Vec<u8>,
+    random: fastrand::Rng,
+    round: Vec<Packet>,
+}
+
+impl Rig {
+    /// A router with one worker, whose cache is still empty.
+    pub fn alone(realms: &Realms, workload: Workload, kernels: Kernels) -> Result<Self> {
+        let (_, mut wirings) = start_router(realms, &workload, 1, kernels)?;
+        Ok(Self::new(realms, workload, wirings.remove(0), (0, 1)))
+    }
+
+    fn new(realms: &Realms, workload: Workload, wiring: Wiring, place: (usize, usize)) -> Self {
+        let mut random = fastrand::Rng::with_seed(place.0 as u64);
+        let mut noise = vec![0; workload.max_frame_len() + 256];
+        random.fill(&mut noise);
+        let generator = Generator::new(realms, &workload, place, clock::now());
+        let mut worker = OfflineWorker::new(wiring);
+        // Touching the frames now keeps their page faults out of every measurement.
+        let pool = worker.pool();
+        let mut round: Vec<_> = std::iter::from_fn(|| pool.allocate(pool.max_len())).take(ROUND).collect();
+        round.iter_mut().for_each(|packet| packet.fill(0));
+        round.drain(..).for_each(|packet| pool.release(packet));
+        Self { worker, generator, workload, payload_lens: workload.payload_lens(), noise, random, round }
+    }
+
+    /// Sends an empty full packet on each path, as a sender does first.
+    pub fn learn_paths(&mut self) {
+        let paths = self.generator.path_count();
+        for first in (0..paths).step_by(ROUND) {
+            self.feed(Form::Full, ROUND.min(paths - first), |_| 0);
+            self.forward();
+        }
+    }
+
+    /// Queues a round of new packets at the port, and says how many.
+    pub fn prepare(&mut self) -> usize {
+        let count = if self.generator.path_count() == 0 { 0 } else { ROUND };
+        self.feed(self.workload.form, count, |rig| rig.payload_lens[rig.random.usize(..rig.payload_lens.len())]);
+        count
+    }
+
+    fn feed(&mut self, form: Form, count: usize, payload_len: impl Fn(&mut Self) -> usize) {
+        for port in PortId::all().take(self.worker.config().port_count()) {
+            let Ok(()) = self.worker.drain(port, |_| Ok::<_, Infallible>(()));
+        }
+        let header_len = ethernet::HEADER_LEN + form.header_len(self.workload.hops);
+        for _ in 0..count {
+            let (payload_len, offset) = (payload_len(self), usize::from(self.random.u8(..)));
+            let mut packet =
+                self.worker.pool().allocate(header_len + payload_len).expect("the arena has room for a round");
+            packet[header_len..].copy_from_slice(&self.noise[offset..][..payload_len]);
+            self.round.push(packet);
+        }
+        self.generator.finish(form, &mut self.round);
+        let west = self.worker.config().ports[0].id;
+        self.round.drain(..).for_each(|packet| self.worker.feed(west, packet));
+    }
+
+    /// The part that is timed: from the receive queue to the output port.
+    pub fn forward(&mut self) {
+        self.worker.settle(clock::now());
+    }
+
+    pub fn status(&self) -> Status {
+        self.worker.status()
+    }
+}
+
+fn start_router(
+    realms: &Realms,
+    workload: &Workload,
+    workers: usize,
+    kernels: Kernels,
+) -> Result<(Arc<Router>, Vec<Wiring>)> {
+    workload.check()?;
+    // Memory ports can have any MTU, so even the full form of the longest path gets through.
+    let mtu = (workload.max_frame_len() - ethernet::HEADER_LEN).max(Form::Full.header_len(workload.hops));
+    let port = |(id, (name, realm)): (PortId, (&str, usize))| {
+        let neighbor = realms.keys(realm).secret.id();
+        PortConfig { id, name: name.into(), interface: name.into(), neighbor, mtu: Some(mtu), backend: Backend::Auto }
+    };
+    let ports: Vec<_> = PortId::links().zip([("west", WEST), ("east", EAST)]).map(port).collect();
+    let mut policy = Policy::default();
+    policy.allow(
+        VnodePrefix::ROOT,
+        PortSet::only(ports[0].id),
+        PortSet::only(ports[1].id) | PortSet::only(PortId::LOCAL),
+    );
+    let keys = realms.keys(ROUTER);
+    let mut config = RouterConfig::transit(keys.secret.clone(), keys.root.key().clone(), ports, policy);
+    (config.pipeline.workers, config.pipeline.kernels) = (workers, kernels);
+    config.pipeline.path_cache = config.pipeline.path_cache.max(workload.paths);
+    let arena = Arena::new(mtu, workers * (ROUND + 3 * TRADE)).context("cannot map memory for packets")?;
+    Ok(Router::start(Arc::new(config), arena)?)
+}
+
+/// Runs rounds for about `duration`, counting the time that goes into making packets.
+pub fn measure(
+    realms: &Realms,
+    workload: Workload,
+    workers: usize,
+    kernels: Kernels,
+    duration: Duration,
+) -> Result<Measurement> {
+    let (_, wirings) = start_router(realms, &workload, workers, kernels)?;
+    let (gate, is_over) = (Gate { arrivals: AtomicUsize::new(0), workers }, AtomicBool::new(false));
+    let work = |(number, wiring)| {
+        let mut rig = Rig::new(realms, workload, wiring, (number, workers));
+        rig.learn_paths();
+        gate.pass();
+        let (before, began) = (rig.status(), Instant::now());
+        let (mut rounds, mut packets) = (Vec::new(), 0);
+        while !is_over.load(Ordering::Acquire) {
+            packets += rig.prepare() as u64;
+            gate.pass();
+            let start = Instant::now();
+            rig.forward();
+            rounds.push((start, Instant::now()));
+            is_over.fetch_or(began.elapsed() >= duration, Ordering::Release);
+            gate.pass();
+        }
+        (rounds, packets, before, rig.status())
+    };
+    let results: Vec<_> = std::thread::scope(|scope| {
+        let threads: Vec<_> = wirings.into_iter().enumerate().map(|job| scope.spawn(move || work(job))).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    });
+
+    let (rounds, _, before, after) = &results[0];
+    let span = |round: usize| {
+        let times = results.iter().map(|(rounds, ..)| rounds[round]);
+        times
+            .reduce(|(first, last), (start, end)| (first.min(start), last.max(end)))
+            .map_or(Duration::ZERO, |(first, last)| last - first)
+    };
+    ensure!(after.dropped.is_empty(), "the router dropped valid packets: {:?}", after.dropped);
+    Ok(Measurement {
+        elapsed: (0..rounds.len()).map(span).sum(),
+        packets: results.iter().map(|(_, packets, ..)| packets).sum(),
+        forwarded: after.forwarded - before.forwarded,
+        delivered: after.delivered - before.delivered,
+    })
+}
+
+/// A barrier that does not sleep, since waking from one takes a tenth of a round.
+struct Gate {
+    arrivals: AtomicUsize,
+    workers: usize,
+}
+
+impl Gate {
+    fn pass(&self) {
+        let all_here = (self.arrivals.fetch_add(1, Ordering::AcqRel) + 1).next_multiple_of(self.workers);
+        while self.arrivals.load(Ordering::Acquire) < all_here {
+            std::thread::yield_now();
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The frames of a run, made beforehand so that the generator does the same work for both contenders.
+
+use std::io::{self, IoSlice};
+use std::net::Ipv4Addr;
+
+use anyhow::{Context, Result};
+use arrayvec::ArrayVec;
+use pnet_packet::ethernet::EtherTypes;
+use pnet_packet::ip::IpNextHeaderProtocols;
+use pnet_packet::ipv4::{self, MutableIpv4Packet};
+use pnet_packet::udp::MutableUdpPacket;
+
+use crate::base::BATCH;
+use crate::bench::traffic::{Generator, Realms, Workload};
+use crate::io::clock;
+use crate::io::packet_socket::PacketSocket;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::icing::Form;
+use crate::wire::ip::IPV4_HEADER_LEN;
+
+pub const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 78, 1, 2);
+pub const SINK: Ipv4Addr = Ipv4Addr::new(10, 78, 2, 2);
+
+/// Frames that each have a head of their own, and share one tail.
+pub struct Load {
+    heads: Vec<u8>,
+    head_len: usize,
+    tail: Vec<u8>,
+}
+
+impl Load {
+    /// An empty full packet for each path, and then the workload itself.
+    pub fn icing(realms: &Realms, workload: &Workload, packets: usize, router: Mac) -> (Self, Self) {
+        let mut generator = Generator::new(realms, workload, (0, 1), clock::now());
+        let mut make = |form: Form, payload_len: usize, count: usize| {
+            let head_len = ethernet::HEADER_LEN + form.header_len(workload.hops);
+            let mut load = Self::empty(head_len, payload_len, count);
+            let mut frames = vec![[&vec![0; head_len][..], &load.tail].concat(); BATCH];
+            for first in (0..count).step_by(BATCH) {
+                let frames = &mut frames[..BATCH.min(count - first)];
+                generator.finish(form, frames);
+                for frame in frames {
+                    load.heads.extend(router.0.iter().chain(&frame[router.0.len()..head_len]));
+                }
+            }
+            load
+        };
+        (
+            make(Form::Full, 0, workload.paths),
+            make(workload.form, workload.max_frame_len() - workload.header_len(), packets),
+        )
+    }
+
+    /// UDP in as many flows as the workload has paths, with heads and tails of the same lengths.
+    pub fn ip(workload: &Workload, packets: usize, router: Mac) -> Result<Self> {
+        let (head_len, ip_len) = (workload.header_len(), workload.max_frame_len() - ethernet::HEADER_LEN);
+        let mut load = Self::empty(head_len, workload.max_frame_len() - head_len, packets);
+        let mut head = ethernet::header(router, Mac::local([0; 6]), EtherTypes::Ipv4).to_vec();
+        head.resize(head_len, 0);
+        let mut ip = MutableIpv4Packet::new(&mut head[ethernet::HEADER_LEN..]).context("no room for an IP header")?;
+        ip.set_version(4);
+        ip.set_header_length(5);
+        ip.set_total_length(ip_len as u16);
+        ip.set_ttl(64);
+        ip.set_next_level_protocol(IpNextHeaderProtocols::Udp);
+        ip.set_source(SOURCE);
+        ip.set_destination(SINK);
+        ip.set_checksum(ipv4::checksum(&ip.to_immutable()));
+        for flow in (0..workload.paths).cycle().take(packets) {
+            let mut udp = MutableUdpPacket::new(&mut head[ethernet::HEADER_LEN + IPV4_HEADER_LEN..])
+                .context("no room for a UDP header")?;
+            udp.set_source(1024 + flow as u16);
+            udp.set_destination(9);
+            udp.set_length((ip_len - IPV4_HEADER_LEN) as u16);
+            load.heads.extend_from_slice(&head);
+        }
+        Ok(load)
+    }
+
+    fn empty(head_len: usize, tail_len: usize, count: usize) -> Self {
+        Self { heads: Vec::with_capacity(head_len * count), head_len, tail: (0..tail_len).map(|at| at as u8).collect() }
+    }
+
+    pub const fn count(&self) -> usize {
+        self.heads.len() / self.head_len
+    }
+
+    /// Offers every frame once, as fast as the socket takes them. One that the link drops was still offered.
+    pub fn send(&self, socket: &PacketSocket) -> io::Result<()> {
+        let mut sent = 0;
+        while sent < self.count() {
+            let heads = self.heads[sent * self.head_len..].chunks(self.head_len).take(BATCH);
+            let frames: ArrayVec<_, BATCH> = heads.map(|head| [IoSlice::new(head), IoSlice::new(&self.tail)]).collect();
+            sent += match socket.send(&frames) {
+                Err(error)
+                    if error.raw_os_error() == Some(libc::ENOBUFS) || error.kind() == io::ErrorKind::WouldBlock =>
+                {
+                    1
+                }
+                outcome => outcome?,
+            };
+        }
+        Ok(())
+    }
+}

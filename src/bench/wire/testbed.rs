@@ -1,0 +1,134 @@
+//! The three namespaces of `bench wire`, with the middle one ready to forward in either way.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::unistd::Pid;
+
+use super::load::{Load, SINK, SOURCE};
+use super::meter::{Tally, idle_time};
+use crate::bench::traffic::{EAST, ROUTER, Realms, WEST};
+use crate::config::router::{Backend, DEFAULT_MTU};
+use crate::daemon::pin_to;
+use crate::io::netlink::Netlink;
+use crate::io::packet_socket::PacketSocket;
+use crate::lab::files::{interface_towards, transit_config};
+use crate::lab::network::connect;
+use crate::lab::node::Node;
+use crate::lab::{PATIENCE, sandbox, wait_for};
+use crate::wire::ethernet::{self, Mac};
+
+pub struct Testbed {
+    router: Node,
+    router_mac: Mac,
+    generator: PacketSocket,
+    sink: Netlink,
+    /// The generator's CPU, and the router's.
+    cpus: [usize; 2],
+}
+
+impl Testbed {
+    pub fn build(realms: &Realms, frame_len: usize, backend: Backend) -> Result<Self> {
+        let allowed = sched_getaffinity(Pid::from_raw(0))?;
+        let allowed: Vec<_> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+        let &[generator_cpu, router_cpu, ..] = &allowed[..] else {
+            bail!("this benchmark needs two CPUs, and may use only one")
+        };
+
+        let (source, router, sink) = (Node::create("source")?, Node::create("router")?, Node::create("sink")?);
+        let mtu = DEFAULT_MTU.max(frame_len - ethernet::HEADER_LEN);
+        connect([&source, &router], mtu, 1)?;
+        connect([&router, &sink], mtu, 1)?;
+        let router_mac = route_ip(&router, mtu)?;
+
+        realms.keys(ROUTER).write(&router.directory)?;
+        let neighbors = [("source", realms.keys(WEST).secret.id()), ("sink", realms.keys(EAST).secret.id())];
+        fs::write(router.config_path(), transit_config(&neighbors, backend, &format!("cpus = [{router_cpu}]")))?;
+
+        let link = source.netlink()?.existing_link(&interface_towards(&router.name))?;
+        let generator = source.namespace.run(|| PacketSocket::sender(link.index))??;
+        generator.bypass_qdisc()?;
+        Ok(Self { router, router_mac, generator, sink: sink.netlink()?, cpus: [generator_cpu, router_cpu] })
+    }
+
+    pub const fn router_mac(&self) -> Mac {
+        self.router_mac
+    }
+
+    /// Has the kernel handle what arrives from the source on the router's CPU.
+    pub fn set_rps(&self, is_on: bool) -> Result<()> {
+        let cpu = self.cpus[1];
+        let mask = if is_on { format!("{:x}{}", 1u32 << (cpu % 32), ",00000000".repeat(cpu / 32)) } else { "0".into() };
+        self.router.namespace.run(|| {
+            sandbox::remount_sysfs()?;
+            Ok(fs::write(format!("/sys/class/net/{}/queues/rx-0/rps_cpus", interface_towards("source")), mask)?)
+        })?
+    }
+
+    /// Starts the daemon and teaches it the paths. Gives the back end that it got.
+    pub fn start_waybill(&mut self, introductions: &Load) -> Result<String> {
+        let mut daemon = self.router.start_daemon()?;
+        self.router.await_daemon(&mut daemon, |status| status.ports.iter().skip(1).all(|port| port.up))?;
+        let mut status = wait_for("the router to learn its paths", PATIENCE, || {
+            let status = self.router.status()?;
+            // Sending them again makes up for any that came before the worker had its ports.
+            if status.parked == 0 && status.cached_paths < introductions.count() as u64 {
+                introductions.send(&self.generator)?;
+                return Ok(None);
+            }
+            Ok((status.parked == 0).then_some(status))
+        })?;
+        Ok(status.ports.pop().unwrap_or_default().backend)
+    }
+
+    pub fn stop_waybill(&self) -> Result<()> {
+        let mut dropped = self.router.status()?.dropped;
+        dropped.retain(|reason, _| {
+            !matches!(reason.as_str(), "replay" | "output_full" | "send_failed" | "slow_path_full")
+        });
+        ensure!(dropped.is_empty(), "the router dropped valid packets: {dropped:?}");
+        self.router.stop_daemon()
+    }
+
+    /// Sends the load, and counts what has reached the sink's interface by the time that the last frame leaves.
+    pub fn offer(&mut self, load: &Load) -> Result<Tally> {
+        let Self { generator, sink, cpus, .. } = self;
+        let mut read = || -> Result<_> {
+            let arrived = sink.existing_link(&interface_towards("router"))?.received_packets;
+            Ok((Instant::now(), arrived, [idle_time(cpus[0])?, idle_time(cpus[1])?]))
+        };
+        let turn = || -> Result<_> {
+            pin_to(cpus[0]).context("cannot pin the generator")?;
+            let (start, arrived_before, idle_before) = read()?;
+            load.send(generator).context("the generator cannot send")?;
+            let (end, arrived, idle) = read()?;
+            let elapsed = end - start;
+            let busy = [0, 1].map(|at| elapsed.saturating_sub(idle[at].saturating_sub(idle_before[at])));
+            Ok(Tally { offered: load.count() as u64, arrived: arrived - arrived_before, elapsed, busy })
+        };
+        std::thread::scope(|scope| scope.spawn(turn).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+/// Sets the node up as a plain IP router, and gives the MAC address at which it receives.
+fn route_ip(router: &Node, mtu: usize) -> Result<Mac> {
+    router
+        .namespace
+        .run(|| fs::write("/proc/sys/net/ipv4/ip_forward", "1"))?
+        .context("cannot switch IP forwarding on")?;
+    let mut netlink = router.netlink()?;
+    let (west, east) =
+        (netlink.existing_link(&interface_towards("source"))?, netlink.existing_link(&interface_towards("sink"))?);
+    for (link, host) in [(&west, SOURCE), (&east, SINK)] {
+        let own = IpNet::new(IpAddr::V4(Ipv4Addr::from_bits(host.to_bits() - 1)), 24)?;
+        netlink.add_address(link.index, own)?;
+        netlink.add_route(link.index, own.trunc(), mtu)?;
+    }
+    // An address that is not the sink's, so that it counts these frames and drops them at once, as it does ICING's.
+    netlink.add_neighbor(east.index, SINK, Mac::local([0, 0, 0, 0, 0, 1]))?;
+    Ok(west.mac)
+}

@@ -1,0 +1,207 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::bench::ciphers::{self, Baseline, CHACHA};
+use crate::bench::traffic::{Frames, Realms, Workload};
+use crate::bench::{cpu_model, pipeline};
+use crate::cli::output::{Format, table};
+use crate::cli::{Usage, within};
+use crate::config::router::MAX_WORKERS;
+use crate::crypto::hash::HashKernel;
+use crate::crypto::prf::AesKernel;
+use crate::crypto::{Kernel, Kernels};
+use crate::wire::icing::Form;
+use crate::wire::path::{MAX_HOPS, MIN_HOPS};
+
+/// Time the whole pipeline between memory ports, against the cost of encrypting the same payload
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  waybill bench icing --hops 7 --index 3 --frame 1514 --paths 1000 --short\n  waybill bench icing --sweep"
+)]
+pub struct Args {
+    /// The length of each path
+    #[arg(long, default_value = "7", value_parser = within(MIN_HOPS..=MAX_HOPS))]
+    hops: usize,
+    /// The router's place on it, from 1 [default: the middle]
+    #[arg(long, value_parser = within(1..=MAX_HOPS - 1))]
+    index: Option<usize>,
+    /// Bytes in each frame, with the Ethernet header
+    #[arg(long, value_name = "BYTES", default_value = "1514", value_parser = within(1..=65535))]
+    frame: usize,
+    /// How many paths the packets take in turn
+    #[arg(long, default_value = "1000", value_parser = within(1..=1_000_000))]
+    paths: usize,
+    /// Use the short form, as a sender does once a path is known
+    #[arg(long)]
+    short: bool,
+    /// Mix payloads of 40 bytes, 576 bytes and a whole frame, as 7 to 4 to 1
+    #[arg(long)]
+    mix: bool,
+    /// Run the sizes, lengths and indices of the ICING paper's Table 4, in both forms
+    #[arg(long, conflicts_with_all = ["hops", "index", "frame", "short", "mix"])]
+    sweep: bool,
+    #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
+    workers: usize,
+    /// How long to run, not counting the baselines
+    #[arg(long, default_value = "3", value_parser = parse_seconds)]
+    seconds: Duration,
+    /// The hash kernel: auto, avx512, avx2 or portable
+    #[arg(long, value_name = "KERNEL", default_value = "auto", value_parser = HashKernel::named)]
+    hash: HashKernel,
+    /// The AES kernel: auto, vaes, aesni or portable
+    #[arg(long, value_name = "KERNEL", default_value = "auto", value_parser = AesKernel::named)]
+    aes: AesKernel,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
+}
+
+#[derive(Serialize)]
+struct Report {
+    ns_per_packet: f64,
+    packets: u64,
+    forwarded: u64,
+    delivered: u64,
+    hops: usize,
+    index: usize,
+    frame: usize,
+    short: bool,
+    mean_payload: usize,
+    paths: usize,
+    workers: usize,
+    hash: &'static str,
+    aes: &'static str,
+    baselines: Vec<Compared>,
+}
+
+#[derive(Serialize)]
+struct Compared {
+    #[serde(flatten)]
+    baseline: Baseline,
+    /// Waybill's packets a second, over the cipher's.
+    ratio: f64,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let frames = if self.mix { Frames::Mixed(self.frame) } else { Frames::Fixed(self.frame) };
+        let form = if self.short { Form::Short } else { Form::Full };
+        let workload =
+            Workload { hops: self.hops, index: self.index.unwrap_or(self.hops / 2), frames, paths: self.paths, form };
+        workload.check().map_err(|error| Usage(error.to_string()))?;
+        let realms = Realms::generate();
+        format.progress(&format!(
+            "{}; kernels: {}; workers: {}; paths: {}",
+            cpu_model(),
+            self.kernels(),
+            self.workers,
+            self.paths
+        ))?;
+        if self.sweep {
+            return self.sweep(&realms, format);
+        }
+        format.print(&self.measure(&realms, workload, self.seconds, ciphers::baselines)?, describe)
+    }
+
+    const fn kernels(&self) -> Kernels {
+        Kernels { hash: self.hash, aes: self.aes }
+    }
+
+    fn measure(
+        &self,
+        realms: &Realms,
+        workload: Workload,
+        duration: Duration,
+        baselines: impl Fn(&[usize]) -> Vec<Baseline>,
+    ) -> Result<Report> {
+        let measured = pipeline::measure(realms, workload, self.workers, self.kernels(), duration)?;
+        let (ns_per_packet, payload_lens) = (measured.ns_per_packet(), workload.payload_lens());
+        let compare = |baseline: Baseline| Compared { ratio: baseline.ns_per_packet / ns_per_packet, baseline };
+        Ok(Report {
+            ns_per_packet,
+            packets: measured.packets,
+            forwarded: measured.forwarded,
+            delivered: measured.delivered,
+            hops: workload.hops,
+            index: workload.index,
+            frame: workload.max_frame_len(),
+            short: workload.form == Form::Short,
+            mean_payload: payload_lens.iter().sum::<usize>() / payload_lens.len(),
+            paths: workload.paths,
+            workers: self.workers,
+            hash: self.hash.name(),
+            aes: self.aes.name(),
+            baselines: baselines(&payload_lens).into_iter().map(compare).collect(),
+        })
+    }
+
+    fn sweep(&self, realms: &Realms, format: Format) -> Result<()> {
+        let sizes = [311, 567, 823, 1335, 1514].map(|frame| (frame, 7, 3));
+        let lengths = [3, 7, 10, 20, 30, 35].map(|hops| (1514, hops, 1));
+        let indices = [1, 5, 10, 15, 18].map(|index| (831, 20, index));
+        let in_both_forms = |(frame, hops, index)| {
+            [Form::Short, Form::Full].map(|form| Workload {
+                hops,
+                index,
+                frames: Frames::Fixed(frame),
+                paths: self.paths,
+                form,
+            })
+        };
+        // The paper's header is shorter than our full form, which does not fit some of its frames.
+        let workloads = sizes
+            .into_iter()
+            .chain(lengths)
+            .chain(indices)
+            .flat_map(in_both_forms)
+            .filter(|workload| workload.check().is_ok());
+        let workloads: Vec<_> = workloads.collect();
+        let each = self.seconds / workloads.len() as u32;
+        let baseline = |payload_lens: &[usize]| vec![CHACHA.with_ring(payload_lens, each / 4)];
+        let points = workloads
+            .into_iter()
+            .map(|workload| self.measure(realms, workload, each, baseline))
+            .collect::<Result<Vec<_>>>()?;
+
+        let row = |point: &Report| {
+            let [frame, hops, index, payload] =
+                [point.frame, point.hops, point.index, point.mean_payload].map(|number| number.to_string());
+            let (form, ratio) = (if point.short { "short" } else { "full" }, point.baselines[0].ratio);
+            let [time, rate] =
+                [format!("{:.0}", point.ns_per_packet), format!("{:.1}", gigabits(point.frame, point.ns_per_packet))];
+            [form.into(), frame, hops, index, payload, time, rate, format!("{ratio:.2}")]
+        };
+        let heading =
+            ["form", "frame", "hops", "index", "payload", "ns/packet", "Gbit/s", "× ChaCha20-Poly1305 (ring)"]
+                .map(String::from);
+        format.print(&serde_json::json!({ "points": points }), |_| {
+            table(&[heading].into_iter().chain(points.iter().map(row)).collect::<Vec<_>>(), 1)
+        })
+    }
+}
+
+fn gigabits(bytes: usize, ns_per_packet: f64) -> f64 {
+    bytes as f64 * 8.0 / ns_per_packet
+}
+
+fn describe(report: &Report) -> String {
+    let Report { hops, index, frame, mean_payload, packets, forwarded, delivered, .. } = report;
+    let row = |name: String, ns: f64, ratio: String| {
+        [name, format!("{ns:.0}"), format!("{:.2}", 1e3 / ns), format!("{:.1}", gigabits(*mean_payload, ns)), ratio]
+    };
+    let mut rows = vec![["", "ns/packet", "Mpps", "payload Gbit/s", "Waybill's rate is"].map(String::from)];
+    rows.push(row("Waybill, every check on".into(), report.ns_per_packet, String::new()));
+    for Compared { baseline: Baseline { cipher, library, ns_per_packet }, ratio } in &report.baselines {
+        rows.push(row(format!("{cipher} ({library})"), *ns_per_packet, format!("{ratio:.2} times")));
+    }
+    let form = if report.short { "short" } else { "full" };
+    format!(
+        "hop {index} of {hops}, {form} form, frames of up to {frame} bytes, mean payload {mean_payload} bytes\n\
+         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}",
+        table(&rows, 1)
+    )
+}

@@ -1,0 +1,40 @@
+use anyhow::Result;
+
+use crate::bench::memory::{self, Memory};
+use crate::cli::output::Format;
+use crate::cli::{VethBackend, within};
+use crate::lab::sandbox::{self, Signals};
+use crate::wire::path::{MAX_HOPS, MIN_HOPS};
+
+/// Measure the resident memory of a cached path, and of an idle router
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill bench memory")]
+pub struct Args {
+    /// The length of each path
+    #[arg(long, default_value = "7", value_parser = within(MIN_HOPS..=MAX_HOPS))]
+    hops: usize,
+    /// How many paths to cache
+    #[arg(long, default_value = "100000", value_parser = within(1000..=1_000_000))]
+    paths: usize,
+    /// For the idle router
+    #[arg(long, default_value = "auto")]
+    backend: VethBackend,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        sandbox::run(Signals::Fatal, || {
+            format.print(&memory::measure(self.hops, self.paths, self.backend.into())?, describe)?;
+            Ok(0)
+        })
+    }
+}
+
+fn describe(Memory { hops, paths, bytes_per_path, idle_router_bytes, backend }: &Memory) -> String {
+    format!(
+        "{bytes_per_path} bytes for each cached path of {hops} hops, over {paths} paths\n\
+         {:.1} MB for an idle router with a gateway and two AF_{} ports",
+        *idle_router_bytes as f64 / 1e6,
+        backend.to_uppercase()
+    )
+}

@@ -1,0 +1,56 @@
+use anyhow::Result;
+
+use crate::bench::cpu_model;
+use crate::bench::wire::{self, Comparison, Rates};
+use crate::cli::output::{Format, table};
+use crate::cli::{VethBackend, within};
+use crate::lab::sandbox::{self, Signals};
+
+/// Compare ICING forwarding with the kernel's IP forwarding, on the same veth links
+///
+/// The router is hop 3 of 7, on 1,000 paths in the short form. Packets are counted at the far end.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo waybill bench wire --frame 256")]
+pub struct Args {
+    /// Bytes in each frame, with the Ethernet header
+    #[arg(long, value_name = "BYTES", default_value = "1514", value_parser = within(wire::workload(0).header_len()..=9014))]
+    frame: usize,
+    #[arg(long, default_value = "auto")]
+    backend: VethBackend,
+    /// How many packets each contender is offered, in each of three turns
+    #[arg(long, default_value = "400000", value_parser = within(1000..=10_000_000))]
+    packets: usize,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        sandbox::run(Signals::Fatal, || {
+            format.progress(&format!(
+                "{}; {}-byte frames on veth; one CPU generates, another routes\n",
+                cpu_model(),
+                self.frame
+            ))?;
+            format.print(&wire::measure(self.frame, self.backend.into(), self.packets)?, describe)?;
+            Ok(0)
+        })
+    }
+}
+
+fn describe(comparison: &Comparison) -> String {
+    let row = |name: &str, rates: &Rates| {
+        let limit = if rates.generator_was_the_limit { "generator" } else { "router" };
+        let [arrived, offered] = [rates.pps, rates.offered_pps].map(|pps| format!("{:.3}", pps / 1e6));
+        let [both, router] = [rates.cpu_ns_per_packet, rates.router_cpu_ns_per_packet].map(|ns| format!("{ns:.0}"));
+        [name.into(), limit.into(), arrived, offered, both, router]
+    };
+    let mut rows = vec![["", "limited by", "Mpps", "offered", "CPU ns/packet", "router's CPU"].map(String::from)];
+    rows.push(row(&format!("Waybill, AF_{}", comparison.backend.to_uppercase()), &comparison.waybill));
+    rows.push(row("Linux, inline", &comparison.linux_inline));
+    rows.extend(comparison.linux_rps.iter().map(|rates| row("Linux, with RPS", rates)));
+    let caveat = if comparison.linux_rps.is_some() {
+        "the better of Linux's two"
+    } else {
+        "Linux's inline rate; RPS needs root"
+    };
+    format!("{}\nWaybill forwards {:.2} times {caveat}.", table(&rows, 2), comparison.ratio)
+}

@@ -1,0 +1,111 @@
+use std::io::IsTerminal;
+
+use anyhow::Result;
+use clap::builder::styling::{AnsiColor, Style};
+use serde_json::json;
+
+use super::output::Format;
+use crate::base::drop::DropReason;
+use crate::lab::demo::{BOB, Cheat, Demo, FIREWALL, ISP, NODES, Outcome, Transfer};
+use crate::lab::sandbox::{self, Signals};
+
+const MAP: &str = "\
+    alice ────── isp ────── firewall ────── bob
+                  └───────── shortcut ───────┘";
+const INDENT: &str = "    ";
+
+/// Build a small network, show it carrying TCP and stopping cheats, and remove it
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill demo")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let pen = Pen {
+            has_colour: std::io::stdout().is_terminal()
+                && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        };
+        sandbox::run(Signals::Fatal, || {
+            let demo = Demo::build()?;
+            format.progress(&format!(
+                "{}\n\n{INDENT}{MAP}\n",
+                pen.bold("Waybill: every packet proves that it may be where it is.")
+            ))?;
+            format.progress(&format!(
+                "Started {}.\nAlice's path to bob goes through the firewall.\n",
+                demo.lab.summary
+            ))?;
+            let transfer = demo.transfer()?;
+            format.progress(&pen.transfer(&transfer))?;
+            let mut outcomes = Vec::new();
+            for (number, cheat) in (2..).zip(Cheat::ALL) {
+                let outcome = demo.attempt(cheat)?;
+                format.progress(&pen.outcome(number, &outcome))?;
+                outcomes.push(outcome);
+            }
+            let closing = "Each verdict was read from that router's own counters. The network is gone again.\n\
+                           For one that you can log in to: waybill lab run line:7";
+            format.print(&json!({ "path": NODES, "tcp": transfer, "cheats": outcomes }), |_| closing.into())?;
+            Ok(0)
+        })
+    }
+}
+
+struct Pen {
+    has_colour: bool,
+}
+
+impl Pen {
+    fn paint(&self, style: Style, text: &str) -> String {
+        if self.has_colour { format!("{style}{text}{style:#}") } else { text.into() }
+    }
+
+    fn bold(&self, text: &str) -> String {
+        self.paint(Style::new().bold(), text)
+    }
+
+    fn transfer(&self, transfer: &Transfer) -> String {
+        let title =
+            self.bold(&format!("1. Alice sends bob {} MiB over TCP, from an ordinary socket", transfer.bytes >> 20));
+        let line = self.paint(AnsiColor::Green.on_default(), &format!("{} ✓ intact", NODES.join(" ━━━━━▶ ")));
+        let counts: String =
+            NODES.iter().zip(&transfer.packets).map(|(name, count)| format!("{count:<0$}", name.len() + 8)).collect();
+        format!(
+            "{title}\n{INDENT}{line}\n{INDENT}{} packets, and {} on the shortcut\n",
+            counts.trim_end(),
+            transfer.shortcut_packets
+        )
+    }
+
+    fn outcome(&self, number: usize, outcome: &Outcome) -> String {
+        let story = match outcome.cheat {
+            Cheat::NoConsent => "Alice sends a packet that the isp never consented to",
+            Cheat::Shortcut => "The isp skips the firewall, by the shortcut",
+            Cheat::Unstamped => "The isp skips it again, and slips the packet onto the firewall's wire",
+            Cheat::Altered => "The isp alters a packet: \"pay bob 10\" becomes \"pay bob 90\"",
+            Cheat::Replayed => "The isp passes a good packet on, and then replays it",
+        };
+        let end = NODES.iter().position(|name| *name == outcome.dropped_at).unwrap_or(BOB);
+        let skips_firewall = matches!(outcome.cheat, Cheat::Shortcut | Cheat::Unstamped);
+        let mut travelled = NODES[0].to_owned();
+        for (node, name) in NODES.iter().enumerate().take(end + 1).skip(ISP) {
+            travelled += &match node {
+                FIREWALL if skips_firewall => format!(" {}", "━".repeat(name.len() + 7)),
+                BOB if skips_firewall => format!("━━━━━━▶ {name}"),
+                _ => format!(" ━━━━━▶ {name}"),
+            };
+        }
+        let red = AnsiColor::Red.on_default();
+        let verdict = format!(
+            "dropped at {} as {}: {}",
+            outcome.dropped_at,
+            self.paint(red.bold(), &outcome.reason),
+            DropReason::explain(&outcome.reason)
+        );
+        format!(
+            "{}\n{INDENT}{travelled} {}\n{INDENT}{verdict}\n",
+            self.bold(&format!("{number}. {story}")),
+            self.paint(red, "✗")
+        )
+    }
+}

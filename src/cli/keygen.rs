@@ -1,0 +1,50 @@
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow};
+use serde_json::json;
+
+use super::output::{self, Format};
+use crate::config::keys;
+use crate::crypto::Key;
+use crate::crypto::realm::RealmSecret;
+
+/// Make a realm's keys, and print its ID
+///
+/// NAME.key is the realm's secret, and NAME.vnode is the key of all its vnodes. Only their owner can
+/// read them, and existing files are never replaced.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill keygen /etc/waybill/site-a")]
+pub struct Args {
+    /// The path of the two files, without their endings
+    #[arg(value_parser = clap::builder::OsStringValueParser::new())]
+    name: OsString,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let [key_file, vnode_key_file] = [".key", ".vnode"]
+            .map(|ending| PathBuf::from(OsString::from_iter([self.name.as_os_str(), ending.as_ref()])));
+        let secret = RealmSecret::generate();
+        write(&key_file, &*secret.expose())?;
+        // Half a pair would only be in the way of the next try.
+        write(&vnode_key_file, Key::generate().expose()).inspect_err(|_| drop(std::fs::remove_file(&key_file)))?;
+        let (key_file, vnode_key_file) = (key_file.to_string_lossy(), vnode_key_file.to_string_lossy());
+        if format == Format::Text {
+            output::note(&format!("wrote {key_file} and {vnode_key_file}; give this realm ID to your neighbours"));
+        }
+        let result =
+            json!({ "realm_id": secret.id().to_string(), "key_file": key_file, "vnode_key_file": vnode_key_file });
+        format.print(&result, |_| secret.id().to_string())
+    }
+}
+
+fn write(path: &Path, key: &[u8]) -> Result<()> {
+    keys::write(path, key).map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            anyhow!("{} exists, and keys are never replaced; choose another name", path.display())
+        }
+        _ => anyhow!("cannot write {}: {error}", path.display()),
+    })
+}

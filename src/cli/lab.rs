@@ -1,0 +1,159 @@
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command as Process;
+
+use anyhow::Result;
+use nix::unistd::Pid;
+use serde_json::json;
+
+use super::output::{self, Format};
+use super::{VethBackend, within};
+use crate::config::lab::Topology;
+use crate::config::router::MAX_WORKERS;
+use crate::lab::files::{self, Settings};
+use crate::lab::network::Lab;
+use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
+use crate::lab::sandbox::{self, Signals};
+use crate::lab::signals;
+
+/// Run a network of real routers in namespaces, with or without root
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Build a lab, run a command or a shell, and remove the lab
+    #[command(
+        after_help = "Examples:\n  waybill lab run line:7\n  waybill lab run ring:5 -- waybill lab exec r1 -- ping -c 3 10.77.0.3"
+    )]
+    Run {
+        /// line:N, ring:N, or a lab file
+        topology: String,
+        #[arg(long, default_value = "auto")]
+        backend: VethBackend,
+        /// Worker threads in each router
+        #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
+        workers: usize,
+        /// Where paths come from: static writes them into each configuration
+        #[arg(long, default_value = "static", value_parser = ["static"])]
+        control: String,
+        /// What to run once traffic can flow. The lab exits with its status [default: a shell]
+        #[arg(last = true)]
+        command: Vec<OsString>,
+    },
+    /// Run a command in a node, from inside a lab
+    #[command(after_help = "Example:\n  waybill lab exec r2 -- waybill status")]
+    Exec {
+        node: String,
+        /// What to run [default: a shell]
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Print a node's host address
+    #[command(after_help = "Example:\n  waybill lab exec r1 -- ping \"$(waybill lab addr r3 -6)\"")]
+    Addr {
+        node: String,
+        /// The IPv6 address
+        #[arg(short = '6')]
+        ipv6: bool,
+    },
+    /// Print the process ID of a node's daemon
+    #[command(after_help = "Example:\n  kill -9 \"$(waybill lab pid r2)\"")]
+    Pid { node: String },
+    /// Print the path of a node's configuration
+    #[command(after_help = "Example:\n  cat \"$(waybill lab config r2)\"")]
+    Config { node: String },
+    /// Print the log of a node's daemon
+    #[command(after_help = "Example:\n  waybill lab log r2")]
+    Log { node: String },
+    /// Start a node's daemon again, whether it is alive or dead
+    #[command(after_help = "Example:\n  waybill lab restart r2")]
+    Restart { node: String },
+}
+
+impl Command {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let answer = |key: &str, text: String| format.print(&json!({ key: text }), |_| text.clone());
+        let pid =
+            |node: &Node| node.pid().and_then(|pid| format.print(&json!({ "pid": pid.as_raw() }), |_| pid.to_string()));
+        match self {
+            Self::Run { topology, backend, workers, command, control: _ } => {
+                return run_lab(
+                    &Topology::from_argument(&topology)?,
+                    Settings { backend: backend.into(), workers },
+                    &command,
+                );
+            }
+            Self::Exec { node, command } => return exec(&Node::find(&node)?, &command),
+            Self::Addr { node, ipv6 } => answer("address", Node::find(&node)?.address(ipv6)?.to_string()),
+            Self::Pid { node } => pid(&Node::find(&node)?),
+            Self::Config { node } => answer("config", Node::find(&node)?.config_path().display().to_string()),
+            Self::Log { node } => answer("log", Node::find(&node)?.log()?),
+            Self::Restart { node } => {
+                let node = Node::find(&node)?;
+                node.stop_daemon()?;
+                node.await_daemon(&mut node.start_daemon()?, |_| true)?;
+                if format == Format::Json { pid(&node) } else { Ok(()) }
+            }
+        }?;
+        Ok(0)
+    }
+}
+
+fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Result<u8> {
+    sandbox::run(Signals::PassedOn, || {
+        let lab = Lab::build(topology, settings)?;
+        if let Some(status) = signals::interrupted()? {
+            return Ok(status);
+        }
+        if command.is_empty() {
+            let (first, last) = (&topology.nodes[0], files::addresses(topology.nodes.len() - 1)[0]);
+            output::note(&format!("the lab is up: {}", lab.summary));
+            output::note(&format!("try `waybill lab exec {first} -- ping {last}`; `exit` removes the lab"));
+        }
+        let mut process = process(command);
+        offer_own_program(&mut process)?;
+        match signals::unblocked(|| process.spawn())? {
+            Ok(child) => signals::supervise(Pid::from_raw(child.id() as i32)),
+            Err(error) => Ok(cannot_run(&process, &error)),
+        }
+    })
+}
+
+fn exec(node: &Node, command: &[OsString]) -> Result<u8> {
+    node.namespace.enter()?;
+    // A container may refuse, and then only /sys/class/net shows the wrong interfaces.
+    let _ = sandbox::remount_sysfs();
+    let mut process = process(command);
+    let error = process.exec();
+    Ok(cannot_run(&process, &error))
+}
+
+fn process(command: &[OsString]) -> Process {
+    let shell = || std::env::var_os("SHELL").filter(|shell| !shell.is_empty()).unwrap_or_else(|| "/bin/sh".into());
+    let mut process = Process::new(command.first().cloned().unwrap_or_else(shell));
+    process.args(command.iter().skip(1));
+    process
+}
+
+/// Lets the command say `waybill` where it is not installed, as under `cargo run`.
+fn offer_own_program(process: &mut Process) -> Result<()> {
+    let mut directories: Vec<_> =
+        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into())).collect();
+    if !directories.iter().any(|directory| directory.join("waybill").is_file()) {
+        let directory = Path::new(LAB_DIRECTORY).join(".bin");
+        std::fs::create_dir(&directory)?;
+        // Process 1 is this program, wherever its file is.
+        let program =
+            Some(own_program()).filter(|path| !path.starts_with("/proc")).unwrap_or_else(|| "/proc/1/exe".into());
+        std::os::unix::fs::symlink(program, directory.join("waybill"))?;
+        directories.push(directory);
+        process.env("PATH", std::env::join_paths(directories)?);
+    }
+    Ok(())
+}
+
+/// Gives the status that a shell would.
+fn cannot_run(process: &Process, error: &io::Error) -> u8 {
+    output::note(&format!("cannot run {}: {error}", process.get_program().display()));
+    if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }
+}

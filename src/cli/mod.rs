@@ -1,0 +1,119 @@
+//! The command line, one file to a command.
+
+mod bench;
+mod check;
+mod demo;
+mod keygen;
+mod lab;
+mod output;
+mod replay;
+mod run;
+mod status;
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand, ValueEnum};
+
+use self::output::Format;
+use crate::config::router::Backend;
+
+const REFUSED: u8 = 1;
+const WRONG_USAGE: u8 = 2;
+
+/// A software router in which every packet proves that it may be where it is.
+#[derive(Parser)]
+#[command(name = "waybill", version, after_help = "Start with:\n  waybill demo")]
+struct Cli {
+    /// Print one JSON object, and nothing else, on standard output
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Args),
+    Keygen(keygen::Args),
+    Check(check::Args),
+    Run(run::Args),
+    Status(status::Args),
+    Replay(replay::Args),
+    #[command(subcommand)]
+    Lab(lab::Command),
+    #[command(subcommand)]
+    Bench(bench::Command),
+}
+
+/// The back ends that a veth link can have.
+#[derive(Clone, Copy, ValueEnum)]
+enum VethBackend {
+    /// AF_XDP where permitted, and otherwise AF_PACKET
+    Auto,
+    /// AF_XDP, which needs root
+    Xdp,
+    /// AF_PACKET
+    Packet,
+}
+
+impl From<VethBackend> for Backend {
+    fn from(backend: VethBackend) -> Self {
+        match backend {
+            VethBackend::Auto => Self::Auto,
+            VethBackend::Xdp => Self::Xdp,
+            VethBackend::Packet => Self::Packet,
+        }
+    }
+}
+
+/// Arguments that are each valid, and do not go together.
+#[derive(Debug)]
+struct Usage(String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+/// Parses a number within a range, for clap.
+fn within(range: std::ops::RangeInclusive<usize>) -> clap::builder::RangedU64ValueParser<usize> {
+    clap::builder::RangedU64ValueParser::new().range(*range.start() as u64..=*range.end() as u64)
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let format = if cli.json { Format::Json } else { Format::Text };
+    ExitCode::from(dispatch(cli.command, format).unwrap_or_else(|error| report(&error, format)))
+}
+
+/// Gives the exit status.
+fn dispatch(command: Command, format: Format) -> Result<u8> {
+    match command {
+        Command::Demo(args) => return args.run(format),
+        Command::Lab(command) => return command.run(format),
+        Command::Bench(command) => return command.run(format),
+        Command::Keygen(args) => args.run(format),
+        Command::Check(args) => args.run(format),
+        Command::Run(args) => args.run(),
+        Command::Status(args) => args.run(format),
+        Command::Replay(args) => args.run(format),
+    }?;
+    Ok(0)
+}
+
+fn report(error: &anyhow::Error, format: Format) -> u8 {
+    // Whoever closed the pipe has read all that they wanted.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return REFUSED;
+    }
+    output::note(&format!("{error:#}"));
+    if format == Format::Json {
+        let _ = output::line(&serde_json::json!({ "ok": false, "error": format!("{error:#}") }).to_string());
+    }
+    if error.is::<Usage>() { WRONG_USAGE } else { REFUSED }
+}

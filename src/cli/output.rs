@@ -1,0 +1,50 @@
+//! Printing, for people or for scripts. A closed pipe or a full disk is an error here, never a panic.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+impl Format {
+    /// Prints a command's result in one form or the other.
+    pub fn print<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        match self {
+            Self::Text => line(text(value).trim_end()),
+            Self::Json => line(&serde_json::to_string(value)?),
+        }
+    }
+
+    /// Prints part of a result as soon as it is known. Scripts get it all at the end instead.
+    pub fn progress(self, text: &str) -> Result<()> {
+        if self == Self::Text { line(text) } else { Ok(()) }
+    }
+}
+
+pub fn line(text: &str) -> Result<()> {
+    let mut out = io::stdout().lock();
+    writeln!(out, "{text}").and_then(|()| out.flush()).context("cannot write to standard output")
+}
+
+/// A remark on standard error.
+pub fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "waybill: {text}");
+}
+
+/// Lines up rows of cells. The first `left` columns are words, and the rest are numbers.
+pub fn table<const N: usize>(rows: &[[String; N]], left: usize) -> String {
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let render = |row: &[String; N]| {
+        let cell = |(column, (cell, width)): (usize, (&String, usize))| {
+            if column < left { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+        };
+        format!("{}\n", row.iter().zip(widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end())
+    };
+    rows.iter().map(render).collect()
+}

@@ -1,0 +1,168 @@
+use std::fs::{self, File};
+use std::io::{BufWriter, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use pnet_packet::ethernet::EtherTypes;
+
+use super::output::Format;
+use super::status;
+use crate::base::port::PortId;
+use crate::config::error::{FileError, suggest};
+use crate::config::router::RouterConfig;
+use crate::io::capture::{self, CaptureError, CaptureWriter, Record};
+use crate::pipeline::offline::OfflineWorker;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::icing;
+
+/// Captures are held in memory, to be put in order. This is for all of them together.
+const MAX_INPUT_LEN: u64 = 4 << 30;
+/// One packet is in the pipeline at a time, and the gateway may add another.
+const FRAMES: usize = 4;
+
+/// Run captures through the real pipeline, with their timestamps as the clock
+///
+/// Packets go in the order of their timestamps, and every link is up. The same input always gives the same output.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  waybill replay --config b.toml --in west=from-a.pcap --in east=from-c.pcap --out out"
+)]
+pub struct Args {
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// A pcap or pcapng file, and the port that it arrives at. Port "local" takes IP packets for the gateway
+    #[arg(long = "in", value_name = "PORT=CAPTURE", required = true, num_args = 1.., value_parser = parse_input)]
+    inputs: Vec<(String, PathBuf)>,
+    /// Where to write PORT.pcap for every port
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+}
+
+fn parse_input(text: &str) -> Result<(String, PathBuf), &'static str> {
+    text.split_once('=').map(|(port, file)| (port.into(), file.into())).ok_or("write PORT=CAPTURE, as in west=in.pcap")
+}
+
+struct Outlet {
+    port: PortId,
+    path: PathBuf,
+    writer: CaptureWriter<BufWriter<File>>,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let config = RouterConfig::load(&self.config)?;
+        let ports: Vec<_> =
+            config.port_names().filter(|(id, _)| *id != PortId::LOCAL || config.gateway.is_some()).collect();
+        let files = self.read_inputs(&ports)?;
+        let mut timeline = Vec::new();
+        for ((port, bytes), (_, path)) in files.iter().zip(&self.inputs) {
+            let records = capture::records(bytes)
+                .map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend))?;
+            timeline.extend(records.into_iter().map(|record| (*port, record)));
+        }
+        // The sort is stable, so packets with one timestamp keep the order of the arguments and the files.
+        timeline.sort_by_key(|(_, record)| record.time);
+
+        let mut outlets = self.create_outputs(&ports)?;
+        let mut router = OfflineWorker::alone(config, icing::MAX_LEN, FRAMES)?;
+        for (port, record) in timeline {
+            feed(&mut router, port, &record)?;
+            router.settle(record.time);
+            for Outlet { port, path, writer } in &mut outlets {
+                let write = |packet: &[u8]| match *port {
+                    PortId::LOCAL => writer.write(record.time, &[&header_for_ip(packet), packet]),
+                    _ => writer.write(record.time, &[packet]),
+                };
+                router.drain(*port, write).with_context(|| cannot_write(path))?;
+            }
+        }
+        for Outlet { path, writer, .. } in outlets {
+            writer.finish().with_context(|| cannot_write(&path))?;
+        }
+        format.print(&router.status(), status::describe)
+    }
+
+    fn read_inputs(&self, ports: &[(PortId, &str)]) -> Result<Vec<(PortId, Vec<u8>)>> {
+        let mut room = MAX_INPUT_LEN;
+        let read = |(name, path): &(String, PathBuf)| {
+            let Some(&(port, _)) = ports.iter().find(|(_, known)| known == name) else {
+                bail!(
+                    "{} has no port {name:?}; {}",
+                    self.config.display(),
+                    suggest(name, ports.iter().map(|(_, name)| *name))
+                );
+            };
+            let bytes = read_capture(path, room)?;
+            room -= bytes.len() as u64;
+            Ok((port, bytes))
+        };
+        self.inputs.iter().map(read).collect()
+    }
+
+    fn create_outputs(&self, ports: &[(PortId, &str)]) -> Result<Vec<Outlet>> {
+        let paths: Vec<_> = ports.iter().map(|(_, name)| self.out.join(format!("{name}.pcap"))).collect();
+        let identity = |path: &Path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
+        if let Some(path) = paths.iter().find(|path| {
+            identity(path).is_some_and(|it| self.inputs.iter().any(|(_, input)| identity(input) == Some(it)))
+        }) {
+            bail!("{} is an input, and would be overwritten; choose another directory for --out", path.display());
+        }
+        fs::create_dir_all(&self.out).with_context(|| format!("cannot make the directory {}", self.out.display()))?;
+        let create = |(&(port, _), path): (&(PortId, &str), PathBuf)| {
+            let writer = File::create(&path)
+                .map(BufWriter::new)
+                .and_then(CaptureWriter::new)
+                .with_context(|| cannot_write(&path))?;
+            Ok(Outlet { port, path, writer })
+        };
+        ports.iter().zip(paths).map(create).collect()
+    }
+}
+
+fn read_capture(path: &Path, room: u64) -> Result<Vec<u8>, FileError> {
+    let unreadable = |error| FileError::unreadable(path, &error);
+    let too_long = || {
+        FileError::new(
+            path,
+            format!("the captures come to more than {} GiB", MAX_INPUT_LEN >> 30),
+            "split them with `editcap -c`",
+        )
+    };
+    let mut file = File::open(path).map_err(unreadable)?;
+    if file.metadata().map_err(unreadable)?.len() > room {
+        return Err(too_long());
+    }
+    // What does not start as a capture is not read to its end, which a device may not have.
+    let mut bytes = Vec::new();
+    (&mut file).take(capture::MAGIC_LEN as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+    if capture::has_magic(&bytes) {
+        file.take(room).read_to_end(&mut bytes).map_err(unreadable)?;
+    }
+    if bytes.len() as u64 > room { Err(too_long()) } else { Ok(bytes) }
+}
+
+fn feed(router: &mut OfflineWorker, port: PortId, record: &Record<'_>) -> Result<()> {
+    let parts = record.as_ethernet();
+    let is_ip = |header: &[u8]| matches!(ethernet::ether_type(header), Some(EtherTypes::Ipv4 | EtherTypes::Ipv6));
+    // What cannot be framed goes in empty, and so is counted as malformed.
+    let (header, body): (&[u8], &[u8]) = match &parts {
+        Some((header, body)) if port != PortId::LOCAL => (header, body),
+        Some((header, body)) if is_ip(header) => (&[], body),
+        _ => (&[], &[]),
+    };
+    // Bytes past the longest packet can only be padding.
+    let body = &body[..body.len().min(icing::MAX_LEN)];
+    let mut packet = router.pool().copy_of(body).context("no frame is free")?;
+    packet.prepend(header.len()).copy_from_slice(header);
+    router.feed(port, packet);
+    Ok(())
+}
+
+fn header_for_ip(packet: &[u8]) -> ethernet::Header {
+    ethernet::header(Mac::BROADCAST, Mac::default(), ethernet::ether_type_of_ip(packet))
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}

@@ -1,0 +1,90 @@
+//! Key files: one line of hex digits each.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+use zeroize::Zeroizing;
+
+use super::error::FileError;
+use super::source::{Fault, Source};
+use super::text;
+use crate::crypto::Key;
+use crate::crypto::realm::RealmSecret;
+
+const MAX_FILE_LEN: usize = 4096;
+
+/// Finds the key files that a configuration names, and notes those that are not private.
+pub struct KeyFiles<'a> {
+    pub source: &'a Source,
+    pub warnings: Vec<String>,
+}
+
+impl KeyFiles<'_> {
+    pub fn realm_secret(&mut self, name: &Spanned<String>) -> Result<RealmSecret, FileError> {
+        read_realm_secret(&self.locate(name)?)
+    }
+
+    pub fn vnode_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
+        read_hex(&self.locate(name)?, "a vnode key", "NAME.vnode").map(|bytes| Key::new(*bytes))
+    }
+
+    fn locate(&mut self, name: &Spanned<String>) -> Result<PathBuf, FileError> {
+        let path = self.source.resolve(name.get_ref());
+        let text = name.get_ref().trim();
+        let fault = match fs::metadata(&path) {
+            Ok(metadata) => {
+                if metadata.is_file() && metadata.permissions().mode() & 0o077 != 0 {
+                    self.warnings.push(format!(
+                        "{0}: other users can read or change this key; run chmod 600 {0}",
+                        path.display()
+                    ));
+                }
+                return Ok(path);
+            }
+            Err(_) if text.len() >= 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit()) => Fault::new(
+                "this looks like a key, where a file's name belongs",
+                "put the key in a file of mode 600, and name that",
+            ),
+            Err(error) => Fault::new(
+                format!("cannot read {}: {error}", path.display()),
+                "paths are relative to this file, and `waybill keygen NAME` makes new keys",
+            ),
+        };
+        Err(self.source.error(name, fault))
+    }
+}
+
+fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
+    let out_of_range =
+        || FileError::new(path, "this number is not a P-256 secret", "make a key with `waybill keygen NAME`").after("");
+    RealmSecret::from_bytes(&*read_hex(path, "a realm's key", "NAME.key")?).ok_or_else(out_of_range)
+}
+
+fn read_hex<const N: usize>(path: &Path, what: &str, usual_name: &str) -> Result<Zeroizing<[u8; N]>, FileError> {
+    let text = text::read(path, MAX_FILE_LEN)?;
+    let (digits, start) = (text.trim(), text.len() - text.trim_start().len());
+    let error = |problem: String, at: usize| {
+        let mend = format!(
+            "{what} is {} hex digits on one line, as in the {usual_name} that `waybill keygen NAME` makes",
+            2 * N
+        );
+        FileError::new(path, problem, mend).after(&text[..start + at])
+    };
+    if let Some(at) = digits.find(|letter: char| !letter.is_ascii_hexdigit()) {
+        return Err(error("this character is not a hex digit".into(), at));
+    }
+    let mut bytes = Zeroizing::new([0; N]);
+    hex::decode_to_slice(digits, &mut *bytes).map_err(|_| error(format!("it has {} hex digits", digits.len()), 0))?;
+    Ok(bytes)
+}
+
+/// Writes a key that only its owner can read, and never over an existing file.
+pub fn write(path: &Path, key: &[u8]) -> io::Result<()> {
+    let mut line = Zeroizing::new(vec![b'\n'; 2 * key.len() + 1]);
+    hex::encode_to_slice(key, &mut line[..2 * key.len()]).map_err(io::Error::other)?;
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    file.write_all(&line).and_then(|()| file.sync_all()).inspect_err(|_| drop(fs::remove_file(path)))
+}

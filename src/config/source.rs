@@ -1,0 +1,138 @@
+//! A TOML file, kept so that errors can point into it.
+
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use zeroize::Zeroizing;
+
+use super::error::{FileError, suggest};
+use super::text;
+
+const MAX_FILE_LEN: usize = 4 << 20;
+/// Of both the router's file and the lab's.
+pub const FORMAT_VERSION: i64 = 1;
+
+/// What is wrong with a value, and how to mend it.
+pub struct Fault(pub String, pub String);
+
+impl Fault {
+    pub fn new(problem: impl Into<String>, mend: impl Into<String>) -> Self {
+        Self(problem.into(), mend.into())
+    }
+}
+
+pub struct Source {
+    path: PathBuf,
+    text: Zeroizing<String>,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        Ok(Self { path: path.into(), text: text::read(path, MAX_FILE_LEN)? })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A path as the file gives it, which is relative to the file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        #[derive(serde::Deserialize)]
+        struct Versioned {
+            version: Option<Spanned<i64>>,
+        }
+        // The version comes first, because a newer file's keys would otherwise be called unknown.
+        let Versioned { version } = toml::from_str(&self.text).map_err(|error| self.explain(&error))?;
+        if let Some(version) = version.filter(|version| *version.get_ref() != FORMAT_VERSION) {
+            let mend = format!("write version = {FORMAT_VERSION}, or use a newer Waybill");
+            return Err(self.error(&version, Fault::new(format!("version {} is not known", version.get_ref()), mend)));
+        }
+        toml::from_str(&self.text).map_err(|error| self.explain(&error))
+    }
+
+    pub fn error<T>(&self, value: &Spanned<T>, Fault(problem, mend): Fault) -> FileError {
+        FileError::new(&self.path, problem, mend).after(self.text.get(..value.span().start).unwrap_or_default())
+    }
+
+    /// Converts a value, and places any fault at it.
+    pub fn check<T, U>(
+        &self,
+        value: &Spanned<T>,
+        convert: impl FnOnce(&T) -> Result<U, Fault>,
+    ) -> Result<U, FileError> {
+        convert(value.get_ref()).map_err(|fault| self.error(value, fault))
+    }
+
+    pub fn number(
+        &self,
+        key: &str,
+        value: Option<&Spanned<i64>>,
+        range: RangeInclusive<usize>,
+    ) -> Result<Option<usize>, FileError> {
+        let check = |&number: &i64| {
+            let mend = format!("use a number from {} to {}", range.start(), range.end());
+            let fault = Fault::new(format!("{key} cannot be {number}"), mend);
+            usize::try_from(number).ok().filter(|number| range.contains(number)).ok_or(fault)
+        };
+        value.map(|value| self.check(value, check)).transpose()
+    }
+
+    /// Refuses the first entry past the limit.
+    pub fn limit<T>(&self, what: &str, entries: &[Spanned<T>], limit: usize) -> Result<(), FileError> {
+        let fault =
+            || Fault::new(format!("there are {} {what}", entries.len()), format!("keep to the limit of {limit}"));
+        entries.get(limit).map_or(Ok(()), |extra| Err(self.error(extra, fault())))
+    }
+
+    /// Never quotes the line: the file may be a key that was named by mistake.
+    fn explain(&self, error: &toml::de::Error) -> FileError {
+        let start = error.span().map_or(0, |span| span.start);
+        let (before, after) = self.text.split_at_checked(start).unwrap_or(("", &self.text));
+        let line = &self.text[before.rfind('\n').map_or(0, |at| at + 1)
+            ..start + after.find('\n').unwrap_or(after.len()).min(self.text.len() - start)];
+        let message = error.message().trim_end();
+        let mut names = message.split('`').skip(1).step_by(2);
+        let code = line.split('#').next().unwrap_or_default();
+        let look_alike =
+            code.chars().find(|letter| matches!(letter, '\u{a0}' | '\u{200b}' | '\u{feff}' | '‘' | '’' | '“' | '”'));
+        let (problem, mend) = match (message.split_whitespace().take(2).collect::<Vec<_>>().as_slice(), look_alike) {
+            (["unknown", kind], _) => {
+                let name = names.next().unwrap_or_default();
+                (
+                    format!("{name:?} is not a known {}", if *kind == "field" { "key" } else { "value" }),
+                    suggest(name, names),
+                )
+            }
+            (["missing", "field"], _) => {
+                (format!("{:?} is missing", names.next().unwrap_or_default()), "add it".into())
+            }
+            (["duplicate", ..], _) => (message.into(), "keep only one, or write a repeated table as [[name]]".into()),
+            (["invalid", "type:"], _) => {
+                let expected = message.rsplit("expected ").next().unwrap_or_default();
+                let mend = match expected {
+                    "a sequence" => "write a list, as in [\"a\", \"b\"], or a repeated table as [[name]]".into(),
+                    "a string" => "put the value in quotes".into(),
+                    "i64" => "write a whole number, without quotes".into(),
+                    "a boolean" => "write true or false, without quotes".into(),
+                    _ => format!("write {expected}"),
+                };
+                ("this value is of the wrong kind".into(), mend)
+            }
+            (_, Some(letter)) => (
+                format!("this line has U+{:04X}, as word processors write", u32::from(letter)),
+                "retype it with plain quotes and spaces".into(),
+            ),
+            _ => (
+                format!("this is not valid TOML: {}", message.replace('\n', ", ")),
+                "write lines such as key = \"value\"".into(),
+            ),
+        };
+        FileError::new(&self.path, problem, mend).after(before)
+    }
+}

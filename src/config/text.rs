@@ -1,0 +1,97 @@
+//! Text files as editors save them. This is the one place that decodes them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use super::error::FileError;
+
+const SAVE_AS_UTF8: &str = "save the file as UTF-8";
+
+/// The text of a file of at most `limit` bytes, with `\n` for every line ending. It may be a key, so all copies are wiped.
+pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
+    let read = |file: File| {
+        // Room for all of it, so that growing leaves no copy behind. A pipe does not tell its length.
+        let expected = file.metadata()?.len().clamp(4096, limit.max(4096) as u64) as usize;
+        let mut bytes = Zeroizing::new(Vec::with_capacity(expected + 1));
+        file.take(limit as u64 + 1).read_to_end(&mut bytes).map(|_| bytes)
+    };
+    let bytes = File::open(path).and_then(read).map_err(|error| FileError::unreadable(path, &error))?;
+    if bytes.len() > limit {
+        return Err(FileError::new(
+            path,
+            format!("it is longer than the limit of {limit} bytes"),
+            "check that it is the right file",
+        ));
+    }
+    decode(&bytes).map_err(|(before, problem)| FileError::new(path, problem, SAVE_AS_UTF8).after(&before))
+}
+
+/// An error has the text before the fault.
+fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => normalize(utf16(rest, u16::from_le_bytes), bytes.len()),
+        [0xfe, 0xff, rest @ ..] => normalize(utf16(rest, u16::from_be_bytes), bytes.len()),
+        _ => {
+            let chunks = bytes.utf8_chunks().flat_map(|chunk| {
+                let fault = (!chunk.invalid().is_empty())
+                    .then_some(Err("this byte is not UTF-8, and its code page cannot be guessed"));
+                chunk.valid().chars().map(Ok).chain(fault)
+            });
+            normalize(chunks, bytes.len())
+        }
+    }
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = Result<char, &'static str>> {
+    let (units, odd_byte) = bytes.as_chunks();
+    let characters =
+        char::decode_utf16(units.iter().copied().map(unit)).map(Result::ok).chain(odd_byte.first().map(|_| None));
+    characters.map(|character| character.ok_or("this is not valid UTF-16"))
+}
+
+fn normalize(
+    characters: impl Iterator<Item = Result<char, &'static str>>,
+    encoded_len: usize,
+) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
+    let mut text = Zeroizing::new(String::with_capacity(encoded_len * 3 / 2));
+    let mut previous = '\n';
+    for character in characters {
+        match character {
+            Err(problem) => return Err((text, problem)),
+            Ok('\0') => {
+                return Err((text, "this is a zero byte, as in a binary file or in UTF-16 without a byte-order mark"));
+            }
+            // Files joined with `cat` have a mark at the start of each part.
+            Ok('\u{feff}') if previous == '\n' => continue,
+            Ok('\n') if previous == '\r' => {}
+            Ok('\r') => text.push('\n'),
+            Ok(other) => text.push(other),
+        }
+        previous = character.unwrap_or_default();
+    }
+    Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn every_way_of_saving_gives_the_same_text(text in "[a-z \t\né€😀]{0,40}", ending in "\n|\r\n|\r") {
+            let saved = text.replace('\n', &ending);
+            let marked = format!("\u{feff}{saved}");
+            let utf16 = |bytes: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+            for bytes in [saved.clone().into_bytes(), marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+                prop_assert_eq!(&*decode(&bytes).unwrap(), &text);
+            }
+        }
+    }
+}

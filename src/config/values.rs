@@ -1,0 +1,95 @@
+//! The small notations inside configuration files.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::source::Fault;
+use crate::crypto::realm::is_on_curve;
+use crate::wire::path::{RealmId, Vnode, VnodePrefix};
+
+pub const LOCAL_PORT: &str = "local";
+const MAX_NAME_LEN: usize = 64;
+
+pub fn realm_id(text: &str) -> Result<RealmId, Fault> {
+    const MEND: &str = "use the 64 hex digits that `waybill keygen` or `waybill check` prints at that realm";
+    let text = text.trim();
+    let mut realm = RealmId([0; 32]);
+    if let Some(wrong) = text.chars().find(|letter| !letter.is_ascii_hexdigit()) {
+        return Err(Fault::new(format!("{wrong:?} is not a hex digit, so this is not a realm ID"), MEND));
+    }
+    hex::decode_to_slice(text, &mut realm.0)
+        .map_err(|_| Fault::new(format!("this realm ID has {} digits", text.len()), MEND))?;
+    if is_on_curve(realm) {
+        Ok(realm)
+    } else {
+        Err(Fault::new("this realm ID is not a point on the P-256 curve", MEND))
+    }
+}
+
+pub fn vnode_prefix(text: &str) -> Result<VnodePrefix, Fault> {
+    let parse = || {
+        let (vnode, len) = text.split_once('/')?;
+        let vnode = match vnode.trim().to_ascii_lowercase().strip_prefix("0x") {
+            Some(digits) => u32::from_str_radix(digits, 16),
+            None => vnode.trim().parse(),
+        };
+        Some((Vnode(vnode.ok()?), len.trim().parse().ok().filter(|&len| len <= VnodePrefix::MAX_LEN)?))
+    };
+    let mend = r#"write a 32-bit number and a length up to 32, as in "0/0", "7/32" or "0x80000000/8""#;
+    let (vnode, len) = parse().ok_or_else(|| Fault::new(format!("{text:?} is not a vnode prefix"), mend))?;
+    let prefix = VnodePrefix::of(vnode, len);
+    if prefix.first() != vnode {
+        let mend =
+            format!("write \"{prefix}\" for the prefix, or \"{}\" for the one vnode", VnodePrefix::of(vnode, 32));
+        return Err(Fault::new(format!("{text:?} has bits set past its length"), mend));
+    }
+    Ok(prefix)
+}
+
+/// An address with a prefix length, which is the whole address if none is given.
+pub fn ip_address(text: &str) -> Result<IpNet, Fault> {
+    let parsed = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| {
+        Fault::new(format!("{text:?} is not an IP address or prefix"), r#"write it as in "10.1.0.0/16" or "fd00::1""#)
+    })
+}
+
+pub fn ip_prefix(text: &str) -> Result<IpNet, Fault> {
+    let prefix = ip_address(text)?;
+    if prefix != prefix.trunc() {
+        let mend =
+            format!("write \"{}\" for the network, or \"{}\" for the one address", prefix.trunc(), prefix.addr());
+        return Err(Fault::new(format!("{text:?} has bits set past its length"), mend));
+    }
+    Ok(prefix)
+}
+
+/// The kernel's own rule, and no `%`, which it would take for a pattern.
+pub fn interface_name(name: &str) -> Result<String, Fault> {
+    let has_forbidden =
+        name.contains(|letter: char| "/:%".contains(letter) || letter.is_whitespace() || letter.is_control());
+    if has_forbidden || !(1..libc::IFNAMSIZ).contains(&name.len()) || name == "." || name == ".." {
+        return Err(Fault::new(
+            format!("{name:?} cannot name an interface"),
+            "use 1 to 15 characters, without spaces, /, : or %",
+        ));
+    }
+    Ok(name.into())
+}
+
+/// A port's name is also a file's name, and stands before the `=` in `replay --in`.
+pub fn port_name(name: &str) -> Result<String, Fault> {
+    if name == LOCAL_PORT {
+        return Err(Fault::new("\"local\" stands for this realm's own gateway", "give the port another name"));
+    }
+    if !(1..=MAX_NAME_LEN).contains(&name.len())
+        || name.contains(|letter: char| "/=".contains(letter) || letter.is_control())
+    {
+        return Err(Fault::new(
+            format!("{name:?} cannot name a port"),
+            format!("use 1 to {MAX_NAME_LEN} characters, without / or ="),
+        ));
+    }
+    Ok(name.into())
+}

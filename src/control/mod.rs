@@ -1,0 +1,3 @@
+//! The daemon's services. They run on tokio, and never touch a packet.
+
+pub mod socket;

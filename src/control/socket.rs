@@ -1,0 +1,134 @@
+//! The control socket, through which `waybill status` asks the daemon.
+//!
+//! Its default name is abstract, so it belongs to the network namespace and cannot go stale. The
+//! daemon answers only root and its own user.
+
+use std::io::{self, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::Semaphore;
+
+use crate::telemetry::status::Status;
+
+pub const DEFAULT_SOCKET: &str = "@waybill";
+const STATUS_REQUEST: &[u8; 7] = b"status\n";
+const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_CLIENTS: usize = 32;
+const MAX_ANSWER_LEN: u64 = 1 << 20;
+
+/// The name after `@`, if the socket is not a file.
+fn abstract_name(socket: &Path) -> Option<&[u8]> {
+    socket.as_os_str().as_bytes().strip_prefix(b"@")
+}
+
+fn address(socket: &Path) -> io::Result<SocketAddr> {
+    abstract_name(socket).map_or_else(|| SocketAddr::from_pathname(socket), SocketAddr::from_abstract_name)
+}
+
+pub struct Server {
+    listener: tokio::net::UnixListener,
+    file: Option<PathBuf>,
+    clients: Arc<Semaphore>,
+}
+
+impl Server {
+    /// Replaces the socket file of a daemon that has died, and nothing else.
+    pub fn bind(socket: &Path) -> io::Result<Self> {
+        let file = abstract_name(socket).is_none().then(|| socket.to_owned());
+        if let Some(file) = &file {
+            let is_socket = file.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+            if is_socket
+                && UnixStream::connect(file).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+            {
+                std::fs::remove_file(file)?;
+            }
+        }
+        let listener = UnixListener::bind_addr(&address(socket)?)?;
+        listener.set_nonblocking(true)?;
+        if let Some(file) = &file {
+            std::fs::set_permissions(file, std::fs::Permissions::from_mode(0o600))?;
+        }
+        Ok(Self {
+            listener: tokio::net::UnixListener::from_std(listener)?,
+            file,
+            clients: Arc::new(Semaphore::new(MAX_CLIENTS)),
+        })
+    }
+
+    /// The next client that may be answered.
+    pub async fn accept(&self) -> Client {
+        let own_user = nix::unistd::geteuid().as_raw();
+        loop {
+            let Ok((stream, _)) = self.listener.accept().await else {
+                // Out of descriptors, most likely. Trying again at once would only spin.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let is_trusted = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
+            if is_trusted && let Ok(place) = Arc::clone(&self.clients).try_acquire_owned() {
+                return Client { stream, _place: place };
+            }
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.file.iter().for_each(|file| drop(std::fs::remove_file(file)));
+    }
+}
+
+pub struct Client {
+    stream: tokio::net::UnixStream,
+    _place: tokio::sync::OwnedSemaphorePermit,
+}
+
+impl Client {
+    pub async fn answer(mut self, status: Status) {
+        let exchange = async {
+            let mut request = [0; STATUS_REQUEST.len()];
+            self.stream.read_exact(&mut request).await?;
+            if request == *STATUS_REQUEST {
+                self.stream.write_all(&serde_json::to_vec(&status)?).await?;
+            }
+            io::Result::Ok(())
+        };
+        // A client that hangs up or stalls harms only itself.
+        let _ = tokio::time::timeout(PATIENCE, exchange).await;
+    }
+}
+
+pub fn ask_status(socket: &Path) -> Result<Status> {
+    let name = socket.display();
+    let ask = || {
+        let mut stream = UnixStream::connect_addr(&address(socket)?)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(STATUS_REQUEST)?;
+        let mut answer = Vec::new();
+        match stream.take(MAX_ANSWER_LEN).read_to_end(&mut answer)? {
+            0 => Err(io::Error::from(io::ErrorKind::ConnectionReset)),
+            _ => Ok(answer),
+        }
+    };
+    let answer = ask().map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            anyhow!("no daemon is listening at {name}; start one with `waybill run`, or name its socket with --socket")
+        }
+        io::ErrorKind::PermissionDenied | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => {
+            anyhow!("the daemon at {name} answers only root and its own user; try sudo")
+        }
+        io::ErrorKind::WouldBlock => {
+            anyhow!("the daemon at {name} did not answer within {PATIENCE:?}; it may be stopped")
+        }
+        _ => anyhow!("cannot reach the daemon at {name}: {error}"),
+    })?;
+    serde_json::from_slice(&answer).with_context(|| format!("what listens at {name} is not a Waybill daemon"))
+}

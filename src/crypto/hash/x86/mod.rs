@@ -1,0 +1,156 @@
+//! BLAKE3's compression function with one lane in each 32-bit element of a vector.
+//!
+//! The algorithm is written once, here, over [`Vector`]. The two files beside this one supply the instructions.
+
+mod avx2;
+mod avx512;
+
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
+pub use self::avx2::Avx2;
+pub use self::avx512::Avx512;
+use super::Hash;
+use super::tree::{BLOCK_LEN, KEYED_HASH, Lane};
+
+const IV: [u32; 4] = [0x6A09_E667, 0xBB67_AE85, 0x3C6E_F372, 0xA54F_F53A];
+/// For each round, the order in which it takes the words of the block.
+const SCHEDULE: [[usize; 16]; 7] = {
+    const PERMUTATION: [usize; 16] = [2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8];
+    let mut schedule = [[0; 16]; 7];
+    let mut at = 0;
+    while at < 7 * 16 {
+        let (round, word) = (at / 16, at % 16);
+        schedule[round][word] = if round == 0 { word } else { schedule[round - 1][PERMUTATION[word]] };
+        at += 1;
+    }
+    schedule
+};
+const PREFETCH_AHEAD: usize = 2 * BLOCK_LEN;
+
+/// Its alignment also aligns the stack frame, so that no spilled vector straddles two cache lines.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct PaddedBlock([u8; BLOCK_LEN]);
+
+/// `N` words, one for each lane.
+///
+/// Every method is unsafe for one reason: the CPU must have the implementation's instructions.
+trait Vector<const N: usize>: Copy {
+    unsafe fn from_words(words: [u32; N]) -> Self;
+    unsafe fn add(self, other: Self) -> Self;
+    /// `(self ^ other)` rotated right by 16, 12, 8 or 7 bits.
+    unsafe fn xor_rotate<const BITS: i32>(self, other: Self) -> Self;
+    unsafe fn xor(self, other: Self) -> Self;
+    /// In each lane, `then` where `self > other`, else `otherwise`. All words are below 2³¹.
+    unsafe fn select_greater(self, other: Self, then: Self, otherwise: Self) -> Self;
+    /// Reads eight words at `offset` in each row, where they must be readable. Vector `w` gets word `w` of every row.
+    unsafe fn load_columns(rows: &[*const u8; N], offset: usize) -> [Self; 8];
+    /// The reverse of `load_columns`.
+    unsafe fn into_rows(columns: [Self; 8]) -> [Hash; N];
+}
+
+/// Compresses one block in every lane. `tail` is the last row of the state: counter, zero, length and flags.
+#[inline(always)]
+unsafe fn compress_block<V: Vector<N>, const N: usize>(chain: &[V; 8], block: &[V; 16], tail: [V; 4]) -> [V; 8] {
+    // SAFETY: the caller vouches for the instructions.
+    unsafe {
+        let mut state = [tail[0]; 16];
+        state[..8].copy_from_slice(chain);
+        for word in 0..4 {
+            state[8 + word] = V::from_words([IV[word]; N]);
+        }
+        state[12..].copy_from_slice(&tail);
+        // Half of the mixing function on four columns or diagonals, step by step so that they overlap.
+        macro_rules! half_mix {
+            ($round:literal, $first:literal, $second:literal, $([$a:literal $b:literal $c:literal $d:literal] $word:literal)*) => {
+                $(state[$a] = state[$a].add(block[SCHEDULE[$round][$word]]).add(state[$b]);)*
+                $(state[$d] = state[$d].xor_rotate::<$first>(state[$a]);)*
+                $(state[$c] = state[$c].add(state[$d]);)*
+                $(state[$b] = state[$b].xor_rotate::<$second>(state[$c]);)*
+            };
+        }
+        macro_rules! rounds {
+            ($($round:literal)*) => {$(
+                half_mix!($round, 16, 12, [0 4 8 12] 0 [1 5 9 13] 2 [2 6 10 14] 4 [3 7 11 15] 6);
+                half_mix!($round, 8, 7, [0 4 8 12] 1 [1 5 9 13] 3 [2 6 10 14] 5 [3 7 11 15] 7);
+                half_mix!($round, 16, 12, [0 5 10 15] 8 [1 6 11 12] 10 [2 7 8 13] 12 [3 4 9 14] 14);
+                half_mix!($round, 8, 7, [0 5 10 15] 9 [1 6 11 12] 11 [2 7 8 13] 13 [3 4 9 14] 15);
+            )*};
+        }
+        rounds!(0 1 2 3 4 5 6);
+        let mut next = *chain;
+        for word in 0..8 {
+            next[word] = state[word].xor(state[word + 8]);
+        }
+        next
+    }
+}
+
+/// Runs up to `N` lanes to their ends. A lane that ends early is masked, and a missing one repeats the first.
+///
+/// The CPU must have the instructions of `V`.
+#[inline(always)]
+unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], results: &mut [Hash]) {
+    let lane = |at: usize| lanes.get(at).unwrap_or(&lanes[0]);
+    let last_blocks: [u32; N] = std::array::from_fn(|at| lane(at).last_block() as u32);
+    let shortest = last_blocks.into_iter().fold(u32::MAX, u32::min);
+    let longest = last_blocks.into_iter().fold(0, u32::max);
+
+    let mut padded = [PaddedBlock([0; BLOCK_LEN]); N];
+    let mut last_lens = [0; N];
+    let mut last_rows = [std::ptr::null(); N];
+    for (at, PaddedBlock(padded)) in padded.iter_mut().enumerate() {
+        let last = &lane(at).bytes[last_blocks[at] as usize * BLOCK_LEN..];
+        last_lens[at] = last.len() as u32;
+        last_rows[at] = if last.len() == BLOCK_LEN {
+            last.as_ptr()
+        } else {
+            padded[..last.len()].copy_from_slice(last);
+            padded.as_ptr()
+        };
+    }
+    let keys = std::array::from_fn(|at| lane(at).key.as_ptr());
+    let counters = std::array::from_fn(|at| lane(at).counter);
+    let first_flags = std::array::from_fn(|at| (KEYED_HASH | lane(at).first_flags).into());
+    let last_flags = std::array::from_fn(|at| lane(at).last_flags.into());
+    let mut rows: [*const u8; N] = std::array::from_fn(|at| lane(at).bytes.as_ptr());
+
+    // SAFETY: the caller vouches for the instructions. Each key is 32 bytes. Before its last block
+    // a lane's row has a whole block at `offset`; from then on `row + offset` is its entry of
+    // `last_rows`, which is a whole block too. A prefetch may name any address.
+    let hashes = unsafe {
+        let zero = V::from_words([0; N]);
+        let mut chain = V::load_columns(&keys, 0);
+        let mut flags = V::from_words(first_flags);
+        for number in 0..=longest {
+            let offset = number as usize * BLOCK_LEN;
+            let mut len = V::from_words([BLOCK_LEN as u32; N]);
+            let (here, last) = (V::from_words([number; N]), V::from_words(last_blocks));
+            if number >= shortest {
+                for at in 0..N {
+                    rows[at] = if number >= last_blocks[at] { last_rows[at].wrapping_sub(offset) } else { rows[at] };
+                }
+                len = last.select_greater(here, len, V::from_words(last_lens));
+                flags = last.select_greater(here, flags, flags.xor(V::from_words(last_flags)));
+            }
+            let mut block = [zero; 16];
+            block[..8].copy_from_slice(&V::load_columns(&rows, offset));
+            block[8..].copy_from_slice(&V::load_columns(&rows, offset + BLOCK_LEN / 2));
+            for row in rows {
+                _mm_prefetch::<_MM_HINT_T0>(row.wrapping_add(offset + PREFETCH_AHEAD).cast());
+            }
+            let mut next = compress_block(&chain, &block, [V::from_words(counters), zero, len, flags]);
+            if number > shortest {
+                for word in 0..8 {
+                    next[word] = here.select_greater(last, chain[word], next[word]);
+                }
+            }
+            chain = next;
+            flags = V::from_words([KEYED_HASH.into(); N]);
+        }
+        V::into_rows(chain)
+    };
+    for (lane, hash) in lanes.iter().zip(hashes) {
+        results[lane.slot as usize] = hash;
+    }
+}

@@ -1,0 +1,90 @@
+//! Makes the gateway's device, and gives the host its addresses and routes.
+
+use std::io;
+
+use anyhow::{Result, bail};
+use ipnet::IpNet;
+use tracing::{info, warn};
+
+use super::open::{Opened, explain_device};
+use crate::base::port::PortId;
+use crate::config::gateway::{GatewayConfig, GatewayPath};
+use crate::io::host;
+use crate::io::netlink::{InterfaceIndex, Netlink};
+use crate::wire::icing::Form;
+use crate::wire::ip::IPV6_MIN_MTU;
+
+/// The longest IP packet that each of the gateway's paths carries. `port_mtu` gives each port's MTU.
+pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -> Result<Vec<usize>> {
+    let inner_mtu = |path: &GatewayPath| {
+        let ports = PortId::links().filter(|&port| path.egress.contains(port));
+        let (mtu, needed) =
+            (ports.map(&port_mtu).chain(path.mtu).min().unwrap_or_default(), path.header_len(Form::Full));
+        if mtu < needed {
+            bail!(
+                "gateway: the path {:?} needs {needed} bytes, and its first link's MTU is {mtu}; shorten it or raise the MTU",
+                path.names
+            );
+        }
+        let inner = mtu - path.header_len(Form::Short);
+        if inner < IPV6_MIN_MTU && path.prefixes.iter().any(|prefix| matches!(prefix, IpNet::V6(_))) {
+            warn!(
+                "gateway: the path {:?} carries {inner} bytes, less than the {IPV6_MIN_MTU} that IPv6 counts on",
+                path.names
+            );
+        }
+        Ok(inner)
+    };
+    gateway.paths.iter().map(inner_mtu).collect()
+}
+
+pub fn open(gateway: &GatewayConfig, inner_mtus: &[usize], workers: usize, netlink: &mut Netlink) -> Result<Opened> {
+    let name = format!("gateway on {}", gateway.interface);
+    // Below 1,280 the kernel would take IPv6 off the device. Each route has its own MTU as well.
+    let mtu = inner_mtus.iter().copied().fold(IPV6_MIN_MTU, usize::max);
+    let mut make = || {
+        let (ends, device) = host::open(&gateway.interface, mtu, workers)?;
+        let index = netlink.existing_link(&gateway.interface)?.index;
+        netlink.set_mtu(index, mtu)?;
+        netlink.bring_up_quietly(index)?;
+        io::Result::Ok((ends, device, netlink.existing_link(&gateway.interface)?))
+    };
+    let (ends, device, link) = make().map_err(|error| explain_device(&name, error))?;
+    if let Some(taken) = configure(gateway, inner_mtus, link.index, netlink)?.first() {
+        bail!(
+            "{name}: the host has a route to {taken} already; remove it, or set add_routes = false and route by hand"
+        );
+    }
+    info!("{name}: {device}; MTU {mtu}");
+    Ok(Opened { ends, backend: device.name(), link })
+}
+
+/// Adds the addresses and routes, and gives the prefixes that had a route already.
+pub fn configure(
+    gateway: &GatewayConfig,
+    inner_mtus: &[usize],
+    index: InterfaceIndex,
+    netlink: &mut Netlink,
+) -> Result<Vec<IpNet>> {
+    let refused = |what: &str, network: IpNet, error: io::Error| {
+        let hint = if matches!(network, IpNet::V6(_)) {
+            "; if IPv6 is switched off on this host, remove it from the configuration"
+        } else {
+            ""
+        };
+        anyhow::anyhow!("gateway on {}: the kernel refused {what} {network}: {error}{hint}", gateway.interface)
+    };
+    for &address in &gateway.addresses {
+        netlink.add_address(index, address).map_err(|error| refused("the address", address, error))?;
+    }
+    let mut taken = Vec::new();
+    for (path, &mtu) in gateway.paths.iter().zip(inner_mtus).filter(|_| gateway.add_routes) {
+        for &prefix in &path.prefixes {
+            match netlink.add_route(index, prefix, mtu) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),
+                outcome => outcome.map_err(|error| refused("a route to", prefix, error))?,
+            }
+        }
+    }
+    Ok(taken)
+}

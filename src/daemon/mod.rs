@@ -1,0 +1,94 @@
+//! The daemon: it starts the workers, keeps their ports open, answers for their counters, and stops.
+
+mod gateway;
+mod open;
+mod ports;
+mod workers;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use self::ports::Ports;
+use self::workers::Workers;
+pub use self::workers::pin_to;
+use crate::config::router::RouterConfig;
+use crate::control::socket::{Client, DEFAULT_SOCKET, Server};
+use crate::io::netlink::{LinkWatch, Netlink};
+use crate::pipeline::router::Router;
+
+/// How often a port that could not be reopened is tried again.
+const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Runs until SIGTERM or SIGINT.
+pub fn run(config: RouterConfig) -> Result<()> {
+    // A mask is inherited, and a daemon started with SIGTERM blocked could not be stopped.
+    nix::sys::signal::SigSet::all().thread_unblock()?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(Arc::new(config)))
+}
+
+async fn serve(config: Arc<RouterConfig>) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    info!("realm {}; workers: {}; kernels: {}", config.realm.id, config.pipeline.workers, config.pipeline.kernels);
+    config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    let server = listen(&config)?;
+
+    // Watching starts first, so that no change falls between the first look and the first notice.
+    let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
+    let mut netlink = Netlink::open()?;
+    let arena = open::arena(&config, &mut netlink)?;
+    let (router, wirings) = Router::start(config, arena)?;
+    let (workers, mut lost_ports) = Workers::start(&router, wirings)?;
+    let mut ports = Ports::open(router, workers, netlink)?;
+    info!("ready");
+
+    let mut reopen = tokio::time::interval(REOPEN_INTERVAL);
+    reopen.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            _ = hangup.recv() => warn!("SIGHUP changes nothing; restart the daemon to apply a new configuration"),
+            client = next_client(server.as_ref()) => drop(tokio::spawn(client.answer(ports.status()))),
+            Some(port) = lost_ports.recv() => ports.lost(port),
+            _ = reopen.tick(), if ports.has_failed_port() => ports.refresh(),
+            changed = link_watch.changed() => changed.map(|()| ports.refresh())?,
+        }
+    }
+    let status = ports.status();
+    drop(ports);
+    info!(
+        "stopped; received {}, forwarded {}, delivered {}, dropped {}",
+        status.received,
+        status.forwarded,
+        status.delivered,
+        status.total_dropped()
+    );
+    Ok(())
+}
+
+/// Any local user can take the default name, so losing it must not stop the router.
+fn listen(config: &RouterConfig) -> Result<Option<Server>> {
+    let Some(socket) = &config.control_socket else {
+        let mend = "give this daemon a socket of its own with --socket";
+        let complain =
+            |error: &_| warn!("`waybill status` will not reach this daemon: {DEFAULT_SOCKET}: {error}; {mend}");
+        return Ok(Server::bind(Path::new(DEFAULT_SOCKET)).inspect_err(complain).ok());
+    };
+    let mend = "its directory must exist and be writable, and nothing else may have that name";
+    Server::bind(socket)
+        .map(Some)
+        .map_err(|error| anyhow::anyhow!("cannot listen at {}: {error}; {mend}", socket.display()))
+}
+
+async fn next_client(server: Option<&Server>) -> Client {
+    match server {
+        Some(server) => server.accept().await,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,108 @@
+//! The worker threads, and the commands that reach them between batches.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
+use tokio::sync::mpsc;
+
+use crate::base::port::{MAX_PORTS, PortId};
+use crate::io::{Port, PortEnds, clock};
+use crate::pipeline::router::{LinkState, Router, Wiring};
+use crate::pipeline::worker::{Mode, Worker};
+
+const MAX_WAITING_COMMANDS: usize = 256;
+
+enum Command {
+    SetPort(PortId, Option<Box<dyn Port + Send>>),
+    SetLink(PortId, LinkState),
+}
+
+/// Dropping this stops the workers, and waits for them.
+pub struct Workers {
+    router: Arc<Router>,
+    commands: Vec<SyncSender<Command>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Workers {
+    /// Also gives the channel on which workers name a port whose device is gone.
+    pub fn start(router: &Arc<Router>, wirings: Vec<Wiring>) -> Result<(Self, mpsc::Receiver<PortId>)> {
+        let (report_lost, lost_ports) = mpsc::channel(MAX_PORTS + 1);
+        let mut workers = Self { router: Arc::clone(router), commands: Vec::new(), threads: Vec::new() };
+        let pipeline = &router.config.pipeline;
+        for (number, wiring) in wirings.into_iter().enumerate() {
+            let (commands, inbox) = sync_channel(MAX_WAITING_COMMANDS);
+            let (report_pinned, pinned) = sync_channel(1);
+            let (cpu, busy_poll, report_lost) =
+                (pipeline.cpus.get(number).copied(), pipeline.busy_poll, report_lost.clone());
+            let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                let _ = report_pinned.send(cpu.map_or(Ok(()), pin_to));
+                work(Worker::new(wiring, Mode::Live), &inbox, busy_poll, &report_lost);
+            })?;
+            workers.commands.push(commands);
+            workers.threads.push(thread);
+            pinned.recv()?.map_err(|error| {
+                anyhow!("worker {number} cannot have its CPU: {error}; change `cpus` in [pipeline]")
+            })?;
+        }
+        Ok((workers, lost_ports))
+    }
+
+    /// Gives each worker its end of a port. With no ends, it takes the port away.
+    pub fn set_port(&self, port: PortId, ends: PortEnds) {
+        let mut ends = ends.into_iter();
+        self.tell_each(|| Command::SetPort(port, ends.next()));
+    }
+
+    pub fn set_link(&self, port: PortId, state: LinkState) {
+        self.tell_each(|| Command::SetLink(port, state));
+    }
+
+    fn tell_each(&self, mut command: impl FnMut() -> Command) {
+        for (number, commands) in self.commands.iter().enumerate() {
+            commands.send(command()).expect("a worker ends only when this sender is dropped");
+            self.router.wake(number);
+        }
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.commands.clear();
+        (0..self.threads.len()).for_each(|number| self.router.wake(number));
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+/// Keeps the calling thread on one CPU.
+pub fn pin_to(cpu: usize) -> nix::Result<()> {
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu)?;
+    sched_setaffinity(Pid::from_raw(0), &cpus)
+}
+
+fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, report_lost: &mpsc::Sender<PortId>) {
+    let mut last_busy = clock::now();
+    loop {
+        match inbox.try_recv() {
+            Ok(Command::SetPort(id, port)) => worker.set_port(id, port.map(|port| port as _)),
+            Ok(Command::SetLink(id, state)) => worker.set_link(id, state),
+            Err(TryRecvError::Disconnected) => return,
+            Err(TryRecvError::Empty) => {
+                let now = clock::now();
+                if worker.step(now) {
+                    last_busy = now;
+                } else if now.distance(last_busy) >= busy_poll
+                    && let Some(port) = worker.sleep()
+                {
+                    let _ = report_lost.try_send(port);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Puts payloads on a path: writes their headers, and seals a batch of them with proofs.
+
+use arrayvec::ArrayVec;
+
+use super::keys::ProvenanceKeys;
+use super::proofs;
+use crate::base::BATCH;
+use crate::base::time::Expiry;
+use crate::crypto::consent::VnodeKey;
+use crate::crypto::hash::{Hash, HashEngine, Message};
+use crate::crypto::prf::{ExpandedKey, Input, PrfEngine};
+use crate::crypto::{Kernels, path_digest};
+use crate::wire::icing::{Form, Header, Layout, PayloadType};
+use crate::wire::path::{HOP_LEN, Hop, MAX_HOPS, Path, PathDigest, RealmId, Vnode};
+
+/// A hop whose consent the sender can mint for itself.
+#[derive(Clone)]
+pub struct KeyedHop {
+    pub realm: RealmId,
+    pub vnode: Vnode,
+    pub key: VnodeKey,
+}
+
+pub struct Sender {
+    path: Vec<[u8; HOP_LEN]>,
+    digest: PathDigest,
+    consents: Vec<ExpandedKey>,
+    /// The keys of hop 0 and, in a generator, of the further hops that it stands in for.
+    stamps: Vec<ProvenanceKeys>,
+    counter: u64,
+}
+
+impl Sender {
+    /// Mints consent to `hops`, each until `expiry` of its place. Packets count on from `counter`.
+    pub fn mint(
+        hops: &[KeyedHop],
+        expiry: impl Fn(usize) -> Expiry,
+        stamps: Vec<ProvenanceKeys>,
+        counter: u64,
+    ) -> Self {
+        let to_bytes = |(at, hop): (usize, &KeyedHop)| {
+            Hop { realm: hop.realm, vnode: hop.vnode, expiry_bits: expiry(at).low_bits() }.to_bytes()
+        };
+        let path: Vec<_> = hops.iter().enumerate().map(to_bytes).collect();
+        let consent = |(at, hop): (usize, &KeyedHop)| ExpandedKey::new(&hop.key.consent(Path(&path), expiry(at)));
+        let consents = hops.iter().enumerate().map(consent).collect();
+        Self { digest: path_digest(Path(&path)), path, consents, stamps, counter }
+    }
+
+    pub const fn digest(&self) -> PathDigest {
+        self.digest
+    }
+
+    pub const fn next_counter(&self) -> u64 {
+        self.counter
+    }
+
+    pub const fn header_len(&self, form: Form) -> usize {
+        form.header_len(self.path.len())
+    }
+
+    /// Writes the header of the next packet. Its payload, of at most 65,535 bytes, ends `packet`.
+    #[inline]
+    pub fn write_header(&mut self, form: Form, payload_type: PayloadType, packet: &mut [u8]) -> Layout {
+        let payload_len = (packet.len() - self.header_len(form)) as u16;
+        let (path_id, path, counter) = (self.digest.id(), Path(&self.path), self.counter);
+        self.counter = counter.wrapping_add(1);
+        Header { form, path_id, path, counter, payload_type, payload_len }.emit(packet)
+    }
+}
+
+/// A packet with its header written.
+pub struct Unsealed<'a> {
+    pub sender: &'a Sender,
+    pub layout: Layout,
+    pub packet: &'a mut [u8],
+}
+
+pub struct Sealer {
+    hash: HashEngine,
+    prf: PrfEngine,
+}
+
+impl Sealer {
+    pub fn new(kernels: Kernels) -> Self {
+        Self { hash: HashEngine::new(kernels.hash), prf: PrfEngine::new(kernels.aes, BATCH * 2 * MAX_HOPS) }
+    }
+
+    /// Fills in the verifiers of at most [`BATCH`] packets.
+    pub fn seal(&mut self, batch: &mut [Unsealed<'_>]) {
+        let mut hashes = [Hash::default(); BATCH];
+        let messages: ArrayVec<_, BATCH> = batch
+            .iter()
+            .map(|each| Message { key: &each.sender.digest.0, bytes: each.layout.hashed(each.packet) })
+            .collect();
+        self.hash.run(&messages, &mut hashes);
+        drop(messages);
+
+        let receipts: ArrayVec<Input, BATCH> = (batch.iter().zip(&hashes))
+            .map(|(each, hash)| proofs::receipt_input(hash, &each.sender.digest, each.layout.counter(each.packet)))
+            .collect();
+        let mut results = self.prf.run(|jobs| {
+            for ((each, hash), receipt) in batch.iter().zip(&hashes).zip(&receipts) {
+                proofs::push_consents(jobs, &each.sender.consents, hash);
+                for (index, keys) in each.sender.stamps.iter().enumerate() {
+                    proofs::push_stamp(jobs, keys, index, hash, receipt);
+                }
+            }
+        });
+        for each in batch {
+            proofs::show_consents(&mut results, each.layout, each.packet);
+            for _ in &each.sender.stamps {
+                proofs::stamp(&mut results, &mut each.layout, each.packet);
+            }
+        }
+    }
+}

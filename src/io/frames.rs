@@ -1,0 +1,265 @@
+//! Packet memory: one mapping of equal frames, which is also the UMEM of every AF_XDP socket.
+//!
+//! A [`Packet`] owns its frame, so it moves between ports, queues and threads without a copy. Each
+//! thread takes frames from its own [`Pool`], which trades with the shared depot a few hundred at a time.
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::sys::Mapping;
+use crate::base::port::PortId;
+use crate::wire::ethernet;
+
+/// What the kernel keeps free before a packet that it puts in a UMEM.
+pub const XDP_HEADROOM: usize = 256;
+const MIN_FRAME_LEN: usize = 2048;
+/// How many frames a pool trades with the depot at once. It holds at most twice as many.
+pub const TRADE: usize = 256;
+
+/// The place of a frame in its arena. Holding one is owning that frame.
+#[derive(Debug)]
+pub(super) struct Frame(u32);
+
+impl Frame {
+    pub(super) const fn number(&self) -> usize {
+        self.0 as usize
+    }
+}
+
+pub struct Arena {
+    mapping: ManuallyDrop<Mapping>,
+    frame_len: usize,
+    frames: usize,
+    depot: Mutex<Vec<Frame>>,
+}
+
+impl Arena {
+    /// Room for `frames` packets, on links of up to this MTU.
+    pub fn new(mtu: usize, frames: usize) -> io::Result<Arc<Self>> {
+        let frame_len = (XDP_HEADROOM + ethernet::HEADER_LEN + mtu).next_power_of_two().max(MIN_FRAME_LEN);
+        // A UMEM is whole pages, which are 64 kB on some machines.
+        let frames = frames.next_multiple_of(32);
+        let mapping = Mapping::anonymous(frame_len * frames)?;
+        mapping.prefer_huge_pages();
+        let depot = Mutex::new((0..frames as u32).rev().map(Frame).collect());
+        Ok(Arc::new(Self { mapping: ManuallyDrop::new(mapping), frame_len, frames, depot }))
+    }
+
+    /// The largest MTU that its frames can serve.
+    pub const fn mtu(&self) -> usize {
+        self.frame_len - XDP_HEADROOM - ethernet::HEADER_LEN
+    }
+
+    pub(super) const fn frame_len(&self) -> usize {
+        self.frame_len
+    }
+
+    pub(super) const fn frames(&self) -> usize {
+        self.frames
+    }
+
+    pub(super) fn address(&self) -> usize {
+        self.mapping.start().addr().get()
+    }
+
+    pub(super) fn depot(&self) -> MutexGuard<'_, Vec<Frame>> {
+        self.depot.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The `len` bytes from `start` in a frame of this arena.
+    #[inline]
+    pub(super) fn packet(&self, frame: Frame, start: usize, len: usize) -> Packet {
+        assert!(frame.number() < self.frames && start + len <= self.frame_len);
+        // SAFETY: the assertion keeps the offset inside the mapping.
+        let data = unsafe { self.mapping.start().add(frame.number() * self.frame_len + start) };
+        Packet { data, len: len as u32, headroom: start as u32, frame, ingress: PortId::LOCAL }
+    }
+
+    /// A packet's frame, and how far into the arena its bytes start.
+    #[inline]
+    pub(super) fn dissolve(&self, packet: Packet) -> (Frame, usize) {
+        let offset = packet.data.addr().get().wrapping_sub(self.address());
+        assert!(
+            offset == packet.frame.number() * self.frame_len + packet.headroom as usize,
+            "a packet of another arena"
+        );
+        (packet.frame, offset)
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // While a packet is still out, its bytes must stay mapped.
+        if self.depot().len() == self.frames {
+            // SAFETY: every frame is back, so nothing points into the mapping, and it is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.mapping) }
+        }
+    }
+}
+
+/// Bytes in a frame. Give it back with [`Pool::release`]: dropping it loses the frame.
+#[derive(Debug)]
+#[must_use]
+pub struct Packet {
+    data: NonNull<u8>,
+    len: u32,
+    headroom: u32,
+    frame: Frame,
+    pub ingress: PortId,
+}
+
+// SAFETY: a packet is the only way to its frame, and the arena stays mapped while it is out.
+unsafe impl Send for Packet {}
+
+impl Packet {
+    /// Takes `count` bytes off the front.
+    #[inline]
+    pub fn advance(&mut self, count: usize) {
+        self.data = NonNull::from(&mut self[count..]).cast();
+        self.len -= count as u32;
+        self.headroom += count as u32;
+    }
+
+    /// Grows the front by `count` bytes, which hold whatever the frame held before.
+    #[inline]
+    pub fn prepend(&mut self, count: usize) -> &mut [u8] {
+        assert!(count <= self.headroom as usize);
+        // SAFETY: the headroom is part of the same frame.
+        self.data = unsafe { self.data.sub(count) };
+        self.len += count as u32;
+        self.headroom -= count as u32;
+        &mut self[..count]
+    }
+
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.len = len.min(self.len as usize) as u32;
+    }
+
+    /// Starts to bring the cache line at `offset` closer.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let line = self.data.as_ptr().wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch may name any address, and every x86-64 CPU has it.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = line;
+    }
+}
+
+impl Deref for Packet {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: these bytes are mapped, initialised and inside the frame that `self` owns.
+        unsafe { std::slice::from_raw_parts(self.data.as_ptr(), self.len as usize) }
+    }
+}
+
+impl DerefMut for Packet {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `deref`, and `self` is borrowed exclusively.
+        unsafe { std::slice::from_raw_parts_mut(self.data.as_ptr(), self.len as usize) }
+    }
+}
+
+/// One thread's stock of free frames.
+pub struct Pool {
+    arena: Arc<Arena>,
+    free: Vec<Frame>,
+}
+
+impl Pool {
+    pub fn new(arena: &Arc<Arena>) -> Self {
+        Self { arena: Arc::clone(arena), free: Vec::with_capacity(2 * TRADE) }
+    }
+
+    pub fn arena(&self) -> &Arc<Arena> {
+        &self.arena
+    }
+
+    /// The longest packet that it can give.
+    pub fn max_len(&self) -> usize {
+        self.arena.frame_len
+    }
+
+    /// A packet of `len` stale bytes, at the end of its frame so that headers can go before it.
+    /// `None` if it is too long, or if no frame is free.
+    #[inline]
+    pub fn allocate(&mut self, len: usize) -> Option<Packet> {
+        let start = self.arena.frame_len.checked_sub(len)?;
+        let frame = self.take_frame()?;
+        Some(self.arena.packet(frame, start, len))
+    }
+
+    #[inline]
+    pub fn copy_of(&mut self, bytes: &[u8]) -> Option<Packet> {
+        let mut packet = self.allocate(bytes.len())?;
+        packet.copy_from_slice(bytes);
+        Some(packet)
+    }
+
+    #[inline]
+    pub fn release(&mut self, packet: Packet) {
+        let (frame, _) = self.arena.dissolve(packet);
+        self.put_frame(frame);
+    }
+
+    /// Whether every frame is in use.
+    pub fn is_exhausted(&mut self) -> bool {
+        self.take_frame().map(|frame| self.put_frame(frame)).is_none()
+    }
+
+    #[inline]
+    pub(super) fn take_frame(&mut self) -> Option<Frame> {
+        if self.free.is_empty() {
+            let mut depot = self.arena.depot();
+            let kept = depot.len().saturating_sub(TRADE);
+            self.free.extend(depot.drain(kept..));
+        }
+        self.free.pop()
+    }
+
+    #[inline]
+    pub(super) fn put_frame(&mut self, frame: Frame) {
+        if self.free.len() == 2 * TRADE {
+            self.arena.depot().extend(self.free.drain(..TRADE));
+        }
+        self.free.push(frame);
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.arena.depot().append(&mut self.free);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_never_overlap_and_all_come_back_through_another_pool() {
+        let arena = Arena::new(1500, 1024).unwrap();
+        let (mut giver, mut taker) = (Pool::new(&arena), Pool::new(&arena));
+        let packets: Vec<_> = (0u16..).map_while(|n| giver.copy_of(&n.to_be_bytes().repeat(1024))).collect();
+        assert_eq!(packets.len(), 1024);
+        assert!(giver.is_exhausted());
+        for (n, packet) in (0u16..).zip(packets) {
+            assert_eq!(*packet, n.to_be_bytes().repeat(1024));
+            taker.release(packet);
+        }
+        assert!(!giver.is_exhausted());
+        drop((giver, taker));
+        assert_eq!(arena.depot().len(), 1024);
+    }
+}

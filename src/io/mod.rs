@@ -1,0 +1,64 @@
+//! Packets in and out, and the rest of what Waybill asks of Linux.
+#![allow(unsafe_code)]
+
+pub mod capture;
+pub mod clock;
+pub mod frames;
+pub mod host;
+pub mod memory;
+pub mod namespace;
+pub mod netlink;
+pub mod packet_socket;
+mod sys;
+pub mod tap;
+pub mod wake;
+pub mod xdp;
+
+use std::collections::VecDeque;
+use std::os::fd::BorrowedFd;
+
+use arrayvec::ArrayVec;
+
+use self::frames::{Packet, Pool};
+use crate::base::BATCH;
+
+pub type Packets = ArrayVec<Packet, BATCH>;
+
+/// What became of the packets that a port took from a queue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sent {
+    pub accepted: usize,
+    pub refused: usize,
+}
+
+/// One worker's end of a port. No method blocks.
+///
+/// The local port carries IP packets, and every other carries Ethernet frames.
+pub trait Port {
+    /// Adds what has arrived, as far as there is room.
+    fn receive(&mut self, pool: &mut Pool, packets: &mut Packets);
+
+    /// Takes packets from the front of the queue, and leaves those for which there is no room yet.
+    fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent;
+
+    /// What becomes readable when a packet arrives.
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
+
+    /// Whether it needs another turn soon, though no descriptor may say so.
+    fn has_unfinished_work(&self) -> bool {
+        false
+    }
+
+    /// The packets that were lost before Waybill could read them, since the last call.
+    fn take_missed(&mut self) -> u64 {
+        0
+    }
+
+    /// Deals with an error on one of its descriptors. `false` means that the device is gone.
+    fn recover(&mut self) -> bool {
+        false
+    }
+}
+
+/// One end for each worker.
+pub type PortEnds = Vec<Box<dyn Port + Send>>;

@@ -1,0 +1,89 @@
+//! Linux namespaces. Those made here have no name in the caller's world, so they end with their last user.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::signal::Signal;
+use nix::unistd::{ForkResult, Pid, getegid, geteuid};
+
+pub struct NetNamespace(File);
+
+impl NetNamespace {
+    pub fn create() -> io::Result<Self> {
+        on_own_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            Self::open(Path::new("/proc/thread-self/ns/net"))
+        })
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        File::open(path).map(Self)
+    }
+
+    /// Moves the calling thread into it, with the processes that the thread starts from then on.
+    pub fn enter(&self) -> io::Result<()> {
+        Ok(setns(&self.0, CloneFlags::CLONE_NEWNET)?)
+    }
+
+    /// Does some work inside it. Sockets opened there stay there.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> io::Result<T> {
+        on_own_thread(|| self.enter().map(|()| work()))
+    }
+}
+
+impl AsFd for NetNamespace {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+pub enum Side {
+    /// The caller, with the process that it made.
+    Outside(Pid),
+    /// Process 1 of a new PID namespace. When it ends, the kernel kills all the others there.
+    Inside,
+}
+
+/// Forks into new PID and mount namespaces, as root of a new user namespace if it takes that.
+/// The child dies with its parent. The process must have only one thread.
+pub fn fork_isolated() -> io::Result<Side> {
+    if fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("a process with several threads cannot fork safely"));
+    }
+    match unshare(CloneFlags::CLONE_NEWPID) {
+        Err(Errno::EPERM) => {
+            let (user, group) = (geteuid(), getegid());
+            unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWPID)?;
+            fs::write("/proc/self/setgroups", "deny")?;
+            fs::write("/proc/self/uid_map", format!("0 {user} 1"))?;
+            fs::write("/proc/self/gid_map", format!("0 {group} 1"))?;
+        }
+        outcome => outcome?,
+    }
+    let (parent_is_alive, parent_end) =
+        nix::unistd::pipe2(nix::fcntl::OFlag::O_CLOEXEC | nix::fcntl::OFlag::O_NONBLOCK)?;
+    // SAFETY: there is one thread, so the child inherits no lock that another holds.
+    if let ForkResult::Parent { child } = unsafe { nix::unistd::fork() }? {
+        std::mem::forget(parent_end);
+        return Ok(Side::Outside(child));
+    }
+    drop(parent_end);
+    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
+    // The parent may have died before that took effect, and then the pipe has no writer.
+    if nix::unistd::read(&parent_is_alive, &mut [0]) == Ok(0) {
+        std::process::exit(1);
+    }
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    Ok(Side::Inside)
+}

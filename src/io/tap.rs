@@ -1,0 +1,71 @@
+//! TUN and TAP devices, and the port that a TAP device makes.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
+
+use libc::c_int;
+
+use super::frames::{Packet, Pool};
+use super::{Packets, Port, PortEnds, Sent, sys};
+
+pub const CLONE_DEVICE: &str = "/dev/net/tun";
+
+/// Opens the file through which devices are made.
+pub(super) fn open_clone_device() -> io::Result<File> {
+    File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(CLONE_DEVICE)
+}
+
+/// Makes the device, which then lasts as long as the file, or takes up a persistent one of that name.
+pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
+    let mut request = sys::interface_request(name);
+    request.ifr_ifru.ifru_flags = (flags | libc::IFF_NO_PI) as libc::c_short;
+    // SAFETY: this request reads and writes one `ifreq`.
+    sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }).map(drop)
+}
+
+pub(super) fn set_offloads(file: &File, offloads: libc::c_uint) -> io::Result<()> {
+    // SAFETY: this request takes its argument by value.
+    sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) }).map(drop)
+}
+
+/// Opens an end for each worker. All send, and the first receives, which keeps the frames in order.
+pub fn open(name: &str, workers: usize) -> io::Result<PortEnds> {
+    let file = open_clone_device()?;
+    attach(&file, name, libc::IFF_TAP)?;
+    let end = |worker| -> io::Result<Box<dyn Port + Send>> {
+        Ok(Box::new(TapPort { file: file.try_clone()?, receives: worker == 0 }))
+    };
+    (0..workers).map(end).collect()
+}
+
+struct TapPort {
+    file: File,
+    receives: bool,
+}
+
+impl Port for TapPort {
+    fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
+        while self.receives && !packets.is_full() {
+            let Some(mut packet) = pool.allocate(pool.max_len()) else { return };
+            let Ok(len) = self.file.read(&mut packet) else { return pool.release(packet) };
+            packet.truncate(len);
+            packets.push(packet);
+        }
+    }
+
+    fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
+        let mut sent = Sent::default();
+        for packet in queue.drain(..) {
+            *if self.file.write(&packet).is_ok() { &mut sent.accepted } else { &mut sent.refused } += 1;
+            pool.release(packet);
+        }
+        sent
+    }
+
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        self.receives.then(|| self.file.as_fd()).into_iter().collect()
+    }
+}

@@ -1,0 +1,27 @@
+//! Labs: networks of real daemons, each in a network namespace, that vanish when their owner does.
+
+pub mod demo;
+pub mod files;
+pub mod network;
+pub mod node;
+pub mod sandbox;
+pub mod signals;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+/// Generous, for a large lab on a busy machine. Nothing waits this long unless it is broken.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Asks until there is an answer or an error.
+pub fn wait_for<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match ask()? {
+            Some(answer) => return Ok(answer),
+            None if Instant::now() > deadline => bail!("gave up waiting for {what} after {patience:?}"),
+            None => std::thread::sleep(Duration::from_millis(5)),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Waybill, a software router in which every packet proves that it may be where it is.
+//!
+//! What users may rely on is the command line, the files, the wire formats and the JSON. This
+//! library is the inside of the `waybill` program: none of its items is a public interface.
+//!
+//! Each group of modules below uses only the groups before it.
+
+mod base;
+mod crypto;
+mod wire;
+
+mod icing;
+
+mod io;
+
+mod config;
+mod telemetry;
+
+mod pipeline;
+
+mod control;
+
+mod daemon;
+
+mod bench;
+mod cli;
+mod lab;
+
+#[doc(hidden)]
+pub use cli::main;
+
+/// For this package's own tests and benchmarks.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::base::time::UnixTime;
+    pub use crate::bench::pipeline::Rig;
+    pub use crate::bench::traffic::{Frames, Realms, Workload};
+    pub use crate::crypto::consent::PrefixKey;
+    pub use crate::crypto::hash::{HashEngine, HashKernel, Message};
+    pub use crate::crypto::prf::{AesKernel, ExpandedKey, Job, PrfEngine};
+    pub use crate::crypto::realm::RealmSecret;
+    pub use crate::crypto::{Kernel, Kernels, Key};
+    pub use crate::io::capture::{CaptureWriter, records};
+    pub use crate::wire::icing::Form;
+    pub use crate::wire::path::{Path, Vnode};
+}
+
+/// The settings of every property test: a fixed seed, so that a failure always comes again.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0x88b5);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}

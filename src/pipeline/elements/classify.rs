@@ -1,0 +1,50 @@
+//! Classify: sorts packets by kind, checks their lengths and fields, and cuts off link headers and padding.
+//!
+//! Outputs: ICING packets, hellos, and the gateway's IP packets. Drops: `malformed`, `other_protocol`.
+
+use arrayvec::ArrayVec;
+
+use crate::base::BATCH;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::io::Packets;
+use crate::pipeline::batch::Parsed;
+use crate::pipeline::context::Context;
+use crate::telemetry::element::Element;
+use crate::wire::icing::Layout;
+use crate::wire::{ethernet, link};
+
+#[derive(Default)]
+pub struct Classified {
+    pub icing: ArrayVec<Parsed, BATCH>,
+    pub hellos: Packets,
+    pub local: Packets,
+}
+
+#[inline]
+pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classified) {
+    context.enter(Element::Classify, packets.len());
+    // The short header of a usual path. Asking for all before reading any overlaps their cache misses.
+    packets.iter().for_each(|packet| [0, 64, 128, 192].into_iter().for_each(|offset| packet.prefetch(offset)));
+    for mut packet in packets.drain(..) {
+        if packet.ingress == PortId::LOCAL {
+            outputs.local.push(packet);
+            continue;
+        }
+        let ether_type = ethernet::ether_type(&packet);
+        if ether_type != Some(ethernet::ICING) {
+            let reason = ether_type.map_or(DropReason::Malformed, |_| DropReason::OtherProtocol);
+            context.discard(Element::Classify, packet, reason);
+            continue;
+        }
+        packet.advance(ethernet::HEADER_LEN);
+        match Layout::parse(&packet) {
+            Ok(layout) => {
+                packet.truncate(layout.packet_len());
+                outputs.icing.push(Parsed { packet, layout });
+            }
+            Err(_) if link::is_link_frame(&packet) => outputs.hellos.push(packet),
+            Err(malformed) => context.discard(Element::Classify, packet, malformed.into()),
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The elements, one to a file. Each takes a whole batch, and counts what it is given and what it drops.
+
+pub mod classify;
+pub mod deliver;
+pub mod hash;
+pub mod hello;
+pub mod lookup;
+pub mod output;
+pub mod route;
+pub mod stamp;
+pub mod steer;
+pub mod verify;
+pub mod wrap;

@@ -1,0 +1,29 @@
+//! Stamp: proves to every later hop that the packet came through here. Packets that end here pass untouched.
+
+use arrayvec::ArrayVec;
+
+use crate::base::BATCH;
+use crate::base::port::PortId;
+use crate::crypto::prf::{Input, PrfEngine};
+use crate::icing::cache::PathCache;
+use crate::icing::proofs;
+use crate::pipeline::batch::{Batch, Item};
+use crate::pipeline::context::Context;
+use crate::telemetry::element::Element;
+
+#[inline]
+pub fn run(context: &Context, engine: &mut PrfEngine, cache: &PathCache, batch: &mut Batch) {
+    let goes_on = |item: &Item| item.egress != PortId::LOCAL;
+    let receipt =
+        |item: &Item| proofs::receipt_input(&item.hash, &cache[item.slot].digest, item.layout.counter(&item.packet));
+    let receipts: ArrayVec<Input, BATCH> = batch.iter().filter(|item| goes_on(item)).map(receipt).collect();
+    context.enter(Element::Stamp, receipts.len());
+    let mut results = engine.run(|jobs| {
+        for (item, receipt) in batch.iter().filter(|item| goes_on(item)).zip(&receipts) {
+            proofs::push_stamp(jobs, &cache[item.slot].provenance, item.layout.index(), &item.hash, receipt);
+        }
+    });
+    for item in batch.iter_mut().filter(|item| goes_on(item)) {
+        proofs::stamp(&mut results, &mut item.layout, &mut item.packet);
+    }
+}

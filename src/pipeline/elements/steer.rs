@@ -1,0 +1,90 @@
+//! Steer: hands each packet to the worker that owns its path, so that order and replay windows hold.
+//!
+//! AF_PACKET's fanout has mostly done this already. AF_XDP, TAP and the gateway cannot.
+//!
+//! Drops: `handover_full`.
+
+use rtrb::{Consumer, Producer, PushError, RingBuffer};
+
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::io::Packets;
+use crate::io::frames::Packet;
+use crate::pipeline::context::Context;
+use crate::telemetry::element::Element;
+use crate::wire::ip::IpSummary;
+use crate::wire::path::PathId;
+use crate::wire::{ethernet, icing};
+
+/// The packets that one worker can have waiting for one other.
+pub fn ring_len(workers: usize) -> usize {
+    (2048 / workers).max(128)
+}
+
+pub struct Steer {
+    /// To each worker, and none to itself.
+    outboxes: Vec<Option<Producer<Packet>>>,
+    inboxes: Vec<Consumer<Packet>>,
+}
+
+impl Steer {
+    /// One for each worker, with a ring from each to every other.
+    pub fn mesh(workers: usize) -> Vec<Self> {
+        let mut mesh: Vec<_> = (0..workers).map(|_| Self { outboxes: Vec::new(), inboxes: Vec::new() }).collect();
+        for from in 0..workers {
+            for to in 0..workers {
+                let (outbox, inbox) = (from != to).then(|| RingBuffer::new(ring_len(workers))).unzip();
+                mesh[from].outboxes.push(outbox);
+                mesh[to].inboxes.extend(inbox);
+            }
+        }
+        mesh
+    }
+
+    /// Leaves in `packets` those that are this worker's own.
+    #[inline]
+    pub fn run(&mut self, context: &mut Context, packets: &mut Packets) {
+        if self.inboxes.is_empty() {
+            return;
+        }
+        context.enter(Element::Steer, packets.len());
+        let mut to_wake = 0u64;
+        for packet in packets.take() {
+            let owner = owner(context, &packet, self.outboxes.len()).unwrap_or(context.worker);
+            let Some(outbox) = &mut self.outboxes[owner] else {
+                packets.push(packet);
+                continue;
+            };
+            to_wake |= 1 << owner;
+            if let Err(PushError::Full(packet)) = outbox.push(packet) {
+                context.discard(Element::Steer, packet, DropReason::HandoverFull);
+            }
+        }
+        let woken = context.router.wakers.iter().enumerate().filter(|(worker, _)| to_wake >> worker & 1 == 1);
+        woken.for_each(|(_, waker)| waker.wake_if_asleep());
+    }
+
+    pub const fn inbox_count(&self) -> usize {
+        self.inboxes.len()
+    }
+
+    /// Takes what one other worker has handed over.
+    pub fn collect(&mut self, inbox: usize, packets: &mut Packets) {
+        let room = packets.remaining_capacity();
+        packets.extend(std::iter::from_fn(|| self.inboxes[inbox].pop().ok()).take(room));
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        self.inboxes.iter().any(|inbox| !inbox.is_empty())
+    }
+}
+
+/// `None` for a packet that any worker would drop. Hellos have zeros where the path ID starts, so they go to worker 0.
+#[inline]
+fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
+    if packet.ingress == PortId::LOCAL {
+        let routes = &context.router.config.gateway.as_ref()?.routes;
+        return Some(routes.find(IpSummary::parse(packet).ok()?.destination)? % workers);
+    }
+    Some(PathId(*packet.get(ethernet::HEADER_LEN + icing::PATH_ID_OFFSET..)?.first_chunk()?).owner(workers))
+}

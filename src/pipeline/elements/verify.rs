@@ -1,0 +1,27 @@
+//! Verify: checks this hop's verifier, and then the counter, so that only verified packets move a window.
+//!
+//! Drops: `bad_consent`, `bad_provenance`, `replay`.
+
+use crate::crypto::prf::PrfEngine;
+use crate::icing::cache::PathCache;
+use crate::icing::proofs;
+use crate::pipeline::batch::{Batch, sift};
+use crate::pipeline::context::Context;
+use crate::telemetry::element::Element;
+
+#[inline]
+pub fn run(context: &mut Context, engine: &mut PrfEngine, cache: &mut PathCache, batch: &mut Batch) {
+    let mut results = engine.run(|jobs| {
+        for item in batch.iter() {
+            let (path, index) = (&cache[item.slot], item.layout.index());
+            proofs::push_verify(jobs, &path.consent, &path.provenance[..index], index, &item.hash);
+        }
+    });
+    sift(batch, context, Element::Verify, |item, context| {
+        let index = item.layout.index();
+        proofs::verify(&mut results, index, item.layout.own_verifier(&item.packet))?;
+        cache[item.slot].window.accept(item.layout.counter(&item.packet))?;
+        cache.keep(item.slot, index, context.now);
+        Ok(())
+    });
+}

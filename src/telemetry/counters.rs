@@ -1,0 +1,78 @@
+//! One worker's counters. Only that worker writes them, and any thread may read them.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::element::Element;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    /// With one writer, this needs no locked instruction.
+    #[inline]
+    pub fn add(&self, count: usize) {
+        self.0.store(self.0.load(Ordering::Relaxed).wrapping_add(count as u64), Ordering::Release);
+    }
+
+    #[inline]
+    pub fn set(&self, value: usize) {
+        self.0.store(value as u64, Ordering::Release);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+/// Aligned, like [`Counters`], so that no two workers write the same cache line.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct PortCounters {
+    /// Every frame, hellos included.
+    pub frames: Counter,
+    pub hellos: Counter,
+    pub sent: Counter,
+    pub missed: Counter,
+    dropped: [Counter; DropReason::ALL.len()],
+}
+
+impl PortCounters {
+    #[inline]
+    pub fn dropped(&self, reason: DropReason) -> &Counter {
+        &self.dropped[reason as usize]
+    }
+}
+
+#[derive(Default)]
+pub struct ElementCounters {
+    pub packets: Counter,
+    pub dropped: Counter,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Counters {
+    ports: Box<[PortCounters]>,
+    elements: [ElementCounters; Element::ALL.len()],
+    pub cached_paths: Counter,
+    pub cached_realms: Counter,
+    pub parked: Counter,
+}
+
+impl Counters {
+    pub fn new(ports: usize) -> Self {
+        Self { ports: std::iter::repeat_with(PortCounters::default).take(ports).collect(), ..Self::default() }
+    }
+
+    #[inline]
+    pub fn port(&self, port: PortId) -> &PortCounters {
+        &self.ports[port.index()]
+    }
+
+    #[inline]
+    pub fn element(&self, element: Element) -> &ElementCounters {
+        &self.elements[element as usize]
+    }
+}

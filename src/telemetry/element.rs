@@ -1,0 +1,36 @@
+//! The names under which the pipeline's elements are counted and drawn.
+
+macro_rules! elements {
+    ($($variant:ident = $name:literal: $job:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Element {
+            $(#[doc = $job] $variant,)*
+        }
+
+        impl Element {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub const fn job(self) -> &'static str {
+                match self { $(Self::$variant => $job,)* }
+            }
+        }
+    };
+}
+
+elements! {
+    Steer = "steer": "hand each packet to the worker that owns its path",
+    Classify = "classify": "check lengths and fields",
+    Hello = "hello": "learn the MAC addresses of neighbours",
+    Lookup = "lookup": "find the path, or admit a new one",
+    Hash = "hash": "hash the batch",
+    Verify = "verify": "check consent, provenance and the counter",
+    Route = "route": "choose the next port",
+    Stamp = "stamp": "prove this hop to the later ones",
+    Deliver = "deliver": "unwrap packets that end here",
+    Wrap = "wrap": "put IP packets on their paths",
+    Output = "output": "queue and send",
+}

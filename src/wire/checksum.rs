@@ -1,0 +1,47 @@
+//! The Internet checksum of RFC 1071, in a form that the compiler vectorises.
+//!
+//! The sum is the same in either byte order, so words are added as the machine holds them.
+
+#[derive(Clone, Copy, Default)]
+pub struct Sum(u64);
+
+impl Sum {
+    /// Adds bytes that start at an even offset in the packet.
+    #[inline]
+    #[must_use]
+    pub fn with(self, bytes: &[u8]) -> Self {
+        let (words, rest) = bytes.as_chunks();
+        let mut last = [0; 4];
+        last.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
+        let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
+        Self(self.0 + words.iter().map(word).sum::<u64>() + word(&last))
+    }
+
+    #[inline]
+    #[must_use]
+    pub fn with_number(self, number: u16) -> Self {
+        Self(self.0 + u64::from(number.to_be()))
+    }
+
+    /// The sum in 16 bits, as a packet holds it while its checksum is left to the device.
+    #[inline]
+    pub fn partial(self) -> [u8; 2] {
+        let mut sum = self.0;
+        while sum > 0xffff {
+            sum = (sum & 0xffff) + (sum >> 16);
+        }
+        (sum as u16).to_ne_bytes()
+    }
+
+    /// The value of the checksum field.
+    #[inline]
+    pub fn finish(self) -> [u8; 2] {
+        self.partial().map(|byte| !byte)
+    }
+
+    /// Whether bytes that include their checksum field are intact.
+    #[inline]
+    pub fn is_valid(self) -> bool {
+        self.finish() == [0; 2]
+    }
+}

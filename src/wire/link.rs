@@ -1,0 +1,62 @@
+//! Frames that cross one link and are never forwarded. There is one kind: the hello, by which
+//! neighbours learn each other's MAC address.
+
+use super::ethernet::Mac;
+use super::icing::VERSION;
+use super::{Malformed, array_at};
+
+/// Forms from here up stay between neighbours.
+const FIRST_FORM: u8 = 128;
+const HELLO_FORM: u8 = 128;
+const PREAMBLE: [u8; 8] = [VERSION, HELLO_FORM, 0, 0, 0, 0, 0, 0];
+const BODY_LEN: usize = 46;
+pub const TAG_LEN: usize = 16;
+pub const HELLO_LEN: usize = BODY_LEN + TAG_LEN;
+
+#[inline]
+pub fn is_link_frame(packet: &[u8]) -> bool {
+    packet.get(1).is_some_and(|&form| form >= FIRST_FORM)
+}
+
+/// A number that a router has never sent before. All zeros on the wire stands for none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Nonce(pub [u8; 16]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// The address at which the sender receives.
+    pub mac: Mac,
+    /// Asks the neighbour for a hello that echoes this.
+    pub challenge: Option<Nonce>,
+    pub echo: Option<Nonce>,
+}
+
+impl Hello {
+    /// The bytes that the tag covers.
+    pub fn body(&self) -> [u8; BODY_LEN] {
+        let bytes = |nonce: Option<Nonce>| nonce.map_or([0; 16], |nonce| nonce.0);
+        let mut body = [0; BODY_LEN];
+        body[..8].copy_from_slice(&PREAMBLE);
+        body[8..14].copy_from_slice(&self.mac.0);
+        body[14..30].copy_from_slice(&bytes(self.challenge));
+        body[30..].copy_from_slice(&bytes(self.echo));
+        body
+    }
+
+    pub fn emit(&self, tag: &[u8; TAG_LEN]) -> [u8; HELLO_LEN] {
+        let mut frame = [0; HELLO_LEN];
+        frame[..BODY_LEN].copy_from_slice(&self.body());
+        frame[BODY_LEN..].copy_from_slice(tag);
+        frame
+    }
+
+    /// The hello and its tag, which is still to be checked.
+    pub fn parse(packet: &[u8]) -> Result<(Self, &[u8; TAG_LEN]), Malformed> {
+        if packet.len() < HELLO_LEN || !packet.starts_with(&PREAMBLE) {
+            return Err(Malformed);
+        }
+        let nonce = |offset| Some(Nonce(*array_at(packet, offset))).filter(|nonce| nonce.0 != [0; 16]);
+        let hello = Self { mac: Mac(*array_at(packet, 8)), challenge: nonce(14), echo: nonce(30) };
+        Ok((hello, array_at(packet, BODY_LEN)))
+    }
+}

@@ -1,0 +1,19 @@
+//! Checked views of packets, and the values that they carry. No state and no I/O.
+
+pub mod checksum;
+pub mod ethernet;
+pub mod icing;
+pub mod ip;
+pub mod link;
+pub mod offload;
+pub mod path;
+
+/// Bytes that are not what their format allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Malformed;
+
+/// The `N` bytes at `offset`, for callers that have already checked the length.
+#[inline(always)]
+fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> &[u8; N] {
+    bytes[offset..].first_chunk().expect("the length was checked when the view was made")
+}
