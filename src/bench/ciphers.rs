@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use ring::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::Serialize;
 
-const RING_DURATION: Duration = Duration::from_millis(250);
+/// Packets in one turn of a [`Meter`]: a whole number of cycles of the size mix.
+const TURN: usize = 240;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Baseline {
@@ -27,37 +28,8 @@ pub const CHACHA: Cipher = Cipher { name: "chacha20-poly1305", algorithm: &aead:
 pub const AES_GCM: Cipher = Cipher { name: "aes-128-gcm", algorithm: &aead::AES_128_GCM };
 
 impl Cipher {
-    /// Seals payloads of these lengths in turn, in one buffer that stays in the first cache.
-    pub fn with_ring(self, payload_lens: &[usize], duration: Duration) -> Baseline {
-        let key = UnboundKey::new(self.algorithm, &[7; 32][..self.algorithm.key_len()])
-            .expect("the key has the cipher's length");
-        let key = LessSafeKey::new(key);
-        let mut buffer = vec![0; payload_lens.iter().copied().max().unwrap_or(0)];
-        let (start, mut sealed) = (Instant::now(), 0u64);
-        while start.elapsed() < duration {
-            for &len in payload_lens.iter().cycle().take(64 * payload_lens.len()) {
-                let mut nonce = [0; aead::NONCE_LEN];
-                nonce[4..].copy_from_slice(&sealed.to_le_bytes());
-                black_box(
-                    key.seal_in_place_separate_tag(
-                        Nonce::assume_unique_for_key(nonce),
-                        Aad::empty(),
-                        &mut buffer[..len],
-                    )
-                    .is_ok(),
-                );
-                sealed += 1;
-            }
-        }
-        Baseline {
-            cipher: self.name,
-            library: "ring",
-            ns_per_packet: start.elapsed().as_nanos() as f64 / sealed as f64,
-        }
-    }
-
     /// One second of `openssl speed`, if that program is installed and the payloads have one length.
-    fn with_openssl(self, payload_lens: &[usize]) -> Option<Baseline> {
+    pub fn with_openssl(self, payload_lens: &[usize]) -> Option<Baseline> {
         let &[len @ (1..)] = payload_lens else { return None };
         let arguments = ["speed", "-mr", "-seconds", "1", "-bytes", &len.to_string(), "-evp", self.name];
         let output = Command::new("openssl").args(arguments).stdin(Stdio::null()).output().ok()?;
@@ -68,10 +40,39 @@ impl Cipher {
     }
 }
 
-/// Both ciphers, from each library that is at hand.
-pub fn baselines(payload_lens: &[usize]) -> Vec<Baseline> {
-    let both = |cipher: Cipher| {
-        cipher.with_openssl(payload_lens).into_iter().chain([cipher.with_ring(payload_lens, RING_DURATION)])
-    };
-    [CHACHA, AES_GCM].into_iter().flat_map(both).collect()
+/// Times a cipher from `ring` in short turns between the pipeline's rounds, so that both meet the same noise.
+pub struct Meter {
+    cipher: Cipher,
+    key: LessSafeKey,
+    payload_lens: Vec<usize>,
+    /// Just one, so it stays in the first cache, as in `openssl speed`.
+    buffer: Vec<u8>,
+    elapsed: Duration,
+    sealed: u64,
+}
+
+impl Meter {
+    pub fn new(cipher: Cipher, payload_lens: Vec<usize>) -> Self {
+        let key = UnboundKey::new(cipher.algorithm, &[7; 32][..cipher.algorithm.key_len()]);
+        let key = LessSafeKey::new(key.expect("the key has the cipher's length"));
+        let buffer = vec![0; payload_lens.iter().copied().max().unwrap_or(0)];
+        Self { cipher, key, payload_lens, buffer, elapsed: Duration::ZERO, sealed: 0 }
+    }
+
+    pub fn take_turn(&mut self) {
+        let start = Instant::now();
+        for &len in self.payload_lens.iter().cycle().take(TURN) {
+            let mut nonce = [0; aead::NONCE_LEN];
+            nonce[4..].copy_from_slice(&self.sealed.to_le_bytes());
+            let nonce = Nonce::assume_unique_for_key(nonce);
+            black_box(self.key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut self.buffer[..len]).is_ok());
+            self.sealed += 1;
+        }
+        self.elapsed += start.elapsed();
+    }
+
+    pub fn baseline(&self) -> Baseline {
+        let ns_per_packet = self.elapsed.as_nanos() as f64 / self.sealed as f64;
+        Baseline { cipher: self.cipher.name, library: "ring", ns_per_packet }
+    }
 }

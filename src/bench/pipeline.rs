@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
+use super::ciphers::Meter;
 use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
 use crate::base::port::{PortId, PortSet};
 use crate::config::router::{Backend, PortConfig, RouterConfig};
@@ -145,17 +146,18 @@ fn start_router(
     Ok(Router::start(Arc::new(config), arena)?)
 }
 
-/// Runs rounds for about `duration`, counting the time that goes into making packets.
+/// Runs rounds for about `duration` in all. After each, the meters take a turn on the first worker's thread.
 pub fn measure(
     realms: &Realms,
     workload: Workload,
     workers: usize,
     kernels: Kernels,
     duration: Duration,
+    meters: &mut [Meter],
 ) -> Result<Measurement> {
     let (_, wirings) = start_router(realms, &workload, workers, kernels)?;
     let (gate, is_over) = (Gate { arrivals: AtomicUsize::new(0), workers }, AtomicBool::new(false));
-    let work = |(number, wiring)| {
+    let work = |((number, wiring), meters): ((usize, Wiring), &mut [Meter])| {
         let mut rig = Rig::new(realms, workload, wiring, (number, workers));
         rig.learn_paths();
         gate.pass();
@@ -169,11 +171,14 @@ pub fn measure(
             rounds.push((start, Instant::now()));
             is_over.fetch_or(began.elapsed() >= duration, Ordering::Release);
             gate.pass();
+            meters.iter_mut().for_each(Meter::take_turn);
         }
         (rounds, packets, before, rig.status())
     };
     let results: Vec<_> = std::thread::scope(|scope| {
-        let threads: Vec<_> = wirings.into_iter().enumerate().map(|job| scope.spawn(move || work(job))).collect();
+        let meters = std::iter::once(meters).chain(std::iter::repeat_with(Default::default));
+        let threads: Vec<_> =
+            wirings.into_iter().enumerate().zip(meters).map(|job| scope.spawn(move || work(job))).collect();
         threads
             .into_iter()
             .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))

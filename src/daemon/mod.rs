@@ -2,6 +2,7 @@
 
 mod gateway;
 mod open;
+mod pace;
 mod ports;
 mod workers;
 

@@ -10,6 +10,7 @@ use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use tokio::sync::mpsc;
 
+use super::pace::{NAP, Pace, Pause};
 use crate::base::port::{MAX_PORTS, PortId};
 use crate::io::{Port, PortEnds, clock};
 use crate::pipeline::router::{LinkState, Router, Wiring};
@@ -87,7 +88,7 @@ pub fn pin_to(cpu: usize) -> nix::Result<()> {
 }
 
 fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, report_lost: &mpsc::Sender<PortId>) {
-    let mut last_busy = clock::now();
+    let mut pace = Pace::new(busy_poll);
     loop {
         match inbox.try_recv() {
             Ok(Command::SetPort(id, port)) => worker.set_port(id, port.map(|port| port as _)),
@@ -95,12 +96,10 @@ fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, repo
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
                 let now = clock::now();
-                if worker.step(now) {
-                    last_busy = now;
-                } else if now.distance(last_busy) >= busy_poll
-                    && let Some(port) = worker.sleep()
-                {
-                    let _ = report_lost.try_send(port);
+                match pace.after_step(now, worker.step(now)) {
+                    Pause::None => {}
+                    Pause::Nap => std::thread::sleep(NAP),
+                    Pause::Sleep => worker.sleep().into_iter().for_each(|lost| drop(report_lost.try_send(lost))),
                 }
             }
         }

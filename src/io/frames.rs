@@ -138,19 +138,6 @@ impl Packet {
     pub fn truncate(&mut self, len: usize) {
         self.len = len.min(self.len as usize) as u32;
     }
-
-    /// Starts to bring the cache line at `offset` closer.
-    #[inline]
-    pub fn prefetch(&self, offset: usize) {
-        let line = self.data.as_ptr().wrapping_add(offset);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch may name any address, and every x86-64 CPU has it.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.cast());
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = line;
-    }
 }
 
 impl Deref for Packet {

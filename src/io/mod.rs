@@ -9,6 +9,7 @@ pub mod memory;
 pub mod namespace;
 pub mod netlink;
 pub mod packet_socket;
+pub mod prefetch;
 mod sys;
 pub mod tap;
 pub mod wake;

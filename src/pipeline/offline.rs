@@ -56,7 +56,7 @@ impl OfflineWorker {
     /// Runs until every packet fed is sent or dropped, waiting for the slow path where it must.
     pub fn settle(&mut self, now: UnixTime) {
         loop {
-            while self.worker.step(now) {}
+            while self.worker.step(now) > 0 {}
             if !self.worker.has_parked() {
                 return;
             }

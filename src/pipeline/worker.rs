@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use super::batch::{Batch, Parsed};
 use super::context::Context;
 use super::elements::classify::{self, Classified};
@@ -88,16 +90,16 @@ impl Worker {
         self.lookup.has_parked()
     }
 
-    /// Takes one batch from each source of packets. `false` means that there was none.
-    pub fn step(&mut self, now: UnixTime) -> bool {
+    /// Takes one batch from each source of packets. Gives the number of packets.
+    pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;
-        let mut was_busy = self.resume_parked();
+        let mut count = self.resume_parked();
         let mut packets = Packets::new();
         for id in PortId::all().take(self.context.router.config.port_count()) {
             let Some(port) = self.output.port_mut(id) else { continue };
             port.receive(&mut self.context.pool, &mut packets);
             if !packets.is_empty() {
-                was_busy = true;
+                count += packets.len();
                 packets.iter_mut().for_each(|packet| packet.ingress = id);
                 self.context.counters().port(id).frames.add(packets.len());
                 self.steer.run(&mut self.context, &mut packets);
@@ -107,14 +109,14 @@ impl Worker {
         for inbox in 0..self.steer.inbox_count() {
             self.steer.collect(inbox, &mut packets);
             if !packets.is_empty() {
-                was_busy = true;
+                count += packets.len();
                 self.process(&mut packets);
             }
         }
         self.hello.poll(&mut self.context, &mut self.output);
         self.output.flush(&mut self.context);
-        self.count_missed(was_busy);
-        was_busy
+        self.count_missed(count > 0);
+        count
     }
 
     fn process(&mut self, packets: &mut Packets) {
@@ -127,13 +129,13 @@ impl Worker {
             self.wrap.run(&mut self.context, &mut classified.local, &mut self.output);
         }
         if !classified.icing.is_empty() {
-            self.forward(classified.icing.drain(..));
+            self.forward(&mut classified.icing);
         }
         self.output.flush(&mut self.context);
     }
 
     /// The forwarder's steps, in the order in which the wire format gives them.
-    fn forward(&mut self, packets: impl ExactSizeIterator<Item = Parsed>) {
+    fn forward(&mut self, packets: &mut ArrayVec<Parsed, BATCH>) {
         let context = &mut self.context;
         let mut batch = Batch::new();
         self.lookup.run(context, packets, &mut batch);
@@ -151,13 +153,14 @@ impl Worker {
     }
 
     /// One path in each round, so that a crowd of new paths cannot keep the worker from its ports.
-    fn resume_parked(&mut self) -> bool {
-        let Some(mut parked) = self.lookup.resume(&self.context) else { return false };
+    fn resume_parked(&mut self) -> usize {
+        let Some(mut parked) = self.lookup.resume(&self.context) else { return 0 };
+        let count = parked.len();
         while !parked.is_empty() {
-            self.forward(parked.drain(..parked.len().min(BATCH)));
+            self.forward(&mut parked.drain(..parked.len().min(BATCH)).collect());
             self.output.flush(&mut self.context);
         }
-        true
+        count
     }
 
     fn count_missed(&mut self, was_busy: bool) {

@@ -3,7 +3,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::bench::ciphers::{self, Baseline, CHACHA};
+use crate::bench::ciphers::{AES_GCM, Baseline, CHACHA, Meter};
 use crate::bench::traffic::{Frames, Realms, Workload};
 use crate::bench::{cpu_model, pipeline};
 use crate::cli::output::{Format, table};
@@ -104,22 +104,20 @@ impl Args {
         if self.sweep {
             return self.sweep(&realms, format);
         }
-        format.print(&self.measure(&realms, workload, self.seconds, ciphers::baselines)?, describe)
+        format.print(&self.measure(&realms, workload, self.seconds)?, describe)
     }
 
     const fn kernels(&self) -> Kernels {
         Kernels { hash: self.hash, aes: self.aes }
     }
 
-    fn measure(
-        &self,
-        realms: &Realms,
-        workload: Workload,
-        duration: Duration,
-        baselines: impl Fn(&[usize]) -> Vec<Baseline>,
-    ) -> Result<Report> {
-        let measured = pipeline::measure(realms, workload, self.workers, self.kernels(), duration)?;
-        let (ns_per_packet, payload_lens) = (measured.ns_per_packet(), workload.payload_lens());
+    fn measure(&self, realms: &Realms, workload: Workload, duration: Duration) -> Result<Report> {
+        let (ciphers, payload_lens) = ([CHACHA, AES_GCM], workload.payload_lens());
+        let mut meters = ciphers.map(|cipher| Meter::new(cipher, payload_lens.clone()));
+        let measured = pipeline::measure(realms, workload, self.workers, self.kernels(), duration, &mut meters)?;
+        let ns_per_packet = measured.ns_per_packet();
+        // Two seconds at each point would make the sweep last a minute.
+        let openssl = ciphers.iter().filter(|_| !self.sweep).filter_map(|cipher| cipher.with_openssl(&payload_lens));
         let compare = |baseline: Baseline| Compared { ratio: baseline.ns_per_packet / ns_per_packet, baseline };
         Ok(Report {
             ns_per_packet,
@@ -135,7 +133,7 @@ impl Args {
             workers: self.workers,
             hash: self.hash.name(),
             aes: self.aes.name(),
-            baselines: baselines(&payload_lens).into_iter().map(compare).collect(),
+            baselines: meters.iter().map(Meter::baseline).chain(openssl).map(compare).collect(),
         })
     }
 
@@ -161,11 +159,8 @@ impl Args {
             .filter(|workload| workload.check().is_ok());
         let workloads: Vec<_> = workloads.collect();
         let each = self.seconds / workloads.len() as u32;
-        let baseline = |payload_lens: &[usize]| vec![CHACHA.with_ring(payload_lens, each / 4)];
-        let points = workloads
-            .into_iter()
-            .map(|workload| self.measure(realms, workload, each, baseline))
-            .collect::<Result<Vec<_>>>()?;
+        let points =
+            workloads.into_iter().map(|workload| self.measure(realms, workload, each)).collect::<Result<Vec<_>>>()?;
 
         let row = |point: &Report| {
             let [frame, hops, index, payload] =

@@ -7,12 +7,14 @@ use arrayvec::ArrayVec;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::io::Packets;
+use crate::io::{Packets, prefetch};
 use crate::pipeline::batch::Parsed;
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::icing::Layout;
 use crate::wire::{ethernet, link};
+
+const USUAL_HEADERS_LEN: usize = 256;
 
 #[derive(Default)]
 pub struct Classified {
@@ -21,11 +23,9 @@ pub struct Classified {
     pub local: Packets,
 }
 
-#[inline]
 pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classified) {
     context.enter(Element::Classify, packets.len());
-    // The short header of a usual path. Asking for all before reading any overlaps their cache misses.
-    packets.iter().for_each(|packet| [0, 64, 128, 192].into_iter().for_each(|offset| packet.prefetch(offset)));
+    packets.iter().for_each(|packet| prefetch::start_of(&packet[..], USUAL_HEADERS_LEN));
     for mut packet in packets.drain(..) {
         if packet.ingress == PortId::LOCAL {
             outputs.local.push(packet);

@@ -9,7 +9,6 @@ use crate::pipeline::batch::Batch;
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
-#[inline]
 pub fn run(context: &Context, engine: &mut HashEngine, cache: &PathCache, batch: &mut Batch) {
     context.enter(Element::Hash, batch.len());
     let mut hashes: ArrayVec<Hash, BATCH> = batch.iter().map(|_| Hash::default()).collect();

@@ -8,12 +8,16 @@
 
 use std::collections::VecDeque;
 
+use arrayvec::ArrayVec;
+
+use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::router::PipelineConfig;
 use crate::crypto::hash::Hash;
 use crate::icing::admission::{Admission, Refusal};
 use crate::icing::cache::{PathCache, PathKey, Slot};
+use crate::io::prefetch;
 use crate::pipeline::batch::{Batch, Item, Parsed};
 use crate::pipeline::context::Context;
 use crate::pipeline::parking::Parking;
@@ -34,26 +38,36 @@ impl Lookup {
         Self { cache: PathCache::new(config.path_cache), admission, parking: Parking::default(), slow_path }
     }
 
-    /// Starts a batch from at most [`crate::base::BATCH`] packets.
-    #[inline]
-    pub fn run(&mut self, context: &mut Context, packets: impl ExactSizeIterator<Item = Parsed>, batch: &mut Batch) {
+    pub fn run(&mut self, context: &mut Context, packets: &mut ArrayVec<Parsed, BATCH>, batch: &mut Batch) {
         context.enter(Element::Lookup, packets.len());
         self.cache.begin_batch();
-        for Parsed { packet, layout } in packets {
-            let key = PathKey::of(layout, &packet);
-            let cached = self.cache.find(&key).and_then(|slot| {
-                Some(self.cache.check(slot, layout, &packet, packet.ingress, context.now)?.map(|()| slot))
-            });
-            match cached {
+        // Finding every path before reading any lets their cache misses overlap.
+        let mut found = [None; BATCH];
+        for (Parsed { packet, layout }, found) in packets.iter().zip(&mut found) {
+            *found = self.cache.find(&PathKey::of(*layout, packet));
+        }
+        found.iter().flatten().for_each(|&slot| prefetch::start_of(&self.cache[slot], usize::MAX));
+
+        let mut has_missed = false;
+        for (Parsed { packet, layout }, found) in packets.drain(..).zip(found) {
+            // A miss may have admitted this packet's path, or evicted it.
+            let found = if has_missed { self.cache.find(&PathKey::of(layout, &packet)) } else { found };
+            let check =
+                |slot| Some(self.cache.check(slot, layout, &packet, packet.ingress, context.now)?.map(|()| slot));
+            match found.and_then(check) {
                 Some(Ok(slot)) => batch.push(item(Parsed { packet, layout }, slot)),
                 Some(Err(reason)) => context.discard(Element::Lookup, packet, reason),
-                None => self.miss(context, key, Parsed { packet, layout }, batch),
+                None => {
+                    has_missed = true;
+                    self.miss(context, Parsed { packet, layout }, batch);
+                }
             }
         }
     }
 
     #[cold]
-    fn miss(&mut self, context: &mut Context, key: PathKey, parsed: Parsed, batch: &mut Batch) {
+    fn miss(&mut self, context: &mut Context, parsed: Parsed, batch: &mut Batch) {
+        let key = PathKey::of(parsed.layout, &parsed.packet);
         if self.parking.is_waiting(&key) {
             self.park(context, key, parsed, None);
         } else {

@@ -9,7 +9,6 @@ use crate::pipeline::batch::{Batch, sift};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
-#[inline]
 pub fn run(context: &mut Context, cache: &PathCache, batch: &mut Batch) {
     sift(batch, context, Element::Route, |item, context| {
         let path = &cache[item.slot];

@@ -11,7 +11,6 @@ use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
-#[inline]
 pub fn run(context: &Context, engine: &mut PrfEngine, cache: &PathCache, batch: &mut Batch) {
     let goes_on = |item: &Item| item.egress != PortId::LOCAL;
     let receipt =

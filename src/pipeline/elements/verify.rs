@@ -9,7 +9,6 @@ use crate::pipeline::batch::{Batch, sift};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
-#[inline]
 pub fn run(context: &mut Context, engine: &mut PrfEngine, cache: &mut PathCache, batch: &mut Batch) {
     let mut results = engine.run(|jobs| {
         for item in batch.iter() {

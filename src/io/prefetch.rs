@@ -1,0 +1,18 @@
+//! Asks for memory before it is needed, so that the cache misses of a batch overlap.
+
+const LINE: usize = 64;
+
+/// The cache lines of up to `limit` bytes at the start of a value.
+#[inline(always)]
+pub fn start_of<T: ?Sized>(value: &T, limit: usize) {
+    let start = std::ptr::from_ref(value).cast::<i8>();
+    for line in (0..limit.min(size_of_val(value))).step_by(LINE).map(|offset| start.wrapping_add(offset)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch changes nothing, and every x86-64 CPU has it.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line);
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = line;
+    }
+}
