@@ -23,6 +23,12 @@ impl PortId {
         Self::all().skip(1)
     }
 
+    /// The reverse of [`Self::index`].
+    #[inline]
+    pub const fn from_index(index: usize) -> Self {
+        Self((index % (MAX_PORTS + 1)) as u8)
+    }
+
     #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize

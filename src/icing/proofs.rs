@@ -24,14 +24,18 @@ fn number(block: &Block) -> u128 {
 /// `S`, the input of the receipt that a hop leaves in its own verifier.
 #[inline]
 pub fn receipt_input(hash: &Hash, digest: &PathDigest, counter: u64) -> Input {
-    let mut input = *hash;
-    input[14..22].copy_from_slice(&digest.0[..8]);
-    input[22..30].copy_from_slice(&counter.to_be_bytes());
+    // In whole words: a wide read of bytes that were just written in pieces stalls the CPU.
+    let digest = u128::from(u64::from_le_bytes(digest.0.as_chunks().0[0]));
+    let first = number(&hash.as_chunks().0[0]) & u128::MAX >> 16 | digest << 112;
+    let second = digest >> 16 | u128::from(counter.swap_bytes()) << 48;
+    let mut input = [0; 32];
+    input[..16].copy_from_slice(&first.to_le_bytes());
+    input[16..].copy_from_slice(&second.to_le_bytes());
     input
 }
 
 /// The jobs by which hop `index` verifies a packet. `earlier` holds the keys of the hops before it.
-#[inline]
+#[inline(always)]
 pub fn push_verify<'a>(
     jobs: &mut Jobs<'a, '_>,
     consent: &'a ExpandedKey,
@@ -39,10 +43,8 @@ pub fn push_verify<'a>(
     index: usize,
     hash: &'a Hash,
 ) {
-    jobs.push(Job::new(consent, 0, index, hash));
-    for (prover, key) in earlier.iter().enumerate() {
-        jobs.push(Job::new(key, prover, index, hash));
-    }
+    let proofs = earlier.iter().enumerate().map(|(prover, key)| Job::new(key, prover, index, hash));
+    jobs.push(Job::new(consent, 0, index, hash), proofs);
 }
 
 /// Compares in constant time, the hardener first.
@@ -61,7 +63,7 @@ pub fn verify(results: &mut Results<'_>, earlier_hops: usize, verifier: &Verifie
 }
 
 /// The jobs by which hop `index` stamps a packet. `keys` holds one for every hop of the path.
-#[inline]
+#[inline(always)]
 pub fn push_stamp<'a>(
     jobs: &mut Jobs<'a, '_>,
     keys: &'a [Rc<ExpandedKey>],
@@ -69,10 +71,8 @@ pub fn push_stamp<'a>(
     hash: &'a Hash,
     receipt: &'a Input,
 ) {
-    jobs.push(Job::new(&keys[index], index, index, receipt));
-    for (checker, key) in keys.iter().enumerate().skip(index + 1) {
-        jobs.push(Job::new(key, index, checker, hash));
-    }
+    let proofs = keys[index + 1..].iter().zip(index + 1..).map(|(key, checker)| Job::new(key, index, checker, hash));
+    jobs.push(Job::new(&keys[index], index, index, receipt), proofs);
 }
 
 /// Adds the stamp, and hands the packet to the next hop.
@@ -86,11 +86,10 @@ pub fn stamp(results: &mut Results<'_>, layout: &mut Layout, packet: &mut [u8]) 
 }
 
 /// The jobs by which a sender shows every hop's consent.
-#[inline]
+#[inline(always)]
 pub fn push_consents<'a>(jobs: &mut Jobs<'a, '_>, consents: &'a [ExpandedKey], hash: &'a Hash) {
-    for (checker, consent) in consents.iter().enumerate() {
-        jobs.push(Job::new(consent, 0, checker, hash));
-    }
+    let later = consents[1..].iter().zip(1..).map(|(consent, checker)| Job::new(consent, 0, checker, hash));
+    jobs.push(Job::new(&consents[0], 0, 0, hash), later);
 }
 
 #[inline]

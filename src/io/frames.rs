@@ -16,6 +16,8 @@ use crate::wire::ethernet;
 /// What the kernel keeps free before a packet that it puts in a UMEM.
 pub const XDP_HEADROOM: usize = 256;
 const MIN_FRAME_LEN: usize = 2048;
+/// Headroom has 24 bits.
+const MAX_FRAME_LEN: usize = 1 << 24;
 /// How many frames a pool trades with the depot at once. It holds at most twice as many.
 pub const TRADE: usize = 256;
 
@@ -40,6 +42,7 @@ impl Arena {
     /// Room for `frames` packets, on links of up to this MTU.
     pub fn new(mtu: usize, frames: usize) -> io::Result<Arc<Self>> {
         let frame_len = (XDP_HEADROOM + ethernet::HEADER_LEN + mtu).next_power_of_two().max(MIN_FRAME_LEN);
+        assert!(frame_len < MAX_FRAME_LEN);
         // A UMEM is whole pages, which are 64 kB on some machines.
         let frames = frames.next_multiple_of(32);
         let mapping = Mapping::anonymous(frame_len * frames)?;
@@ -75,18 +78,16 @@ impl Arena {
         assert!(frame.number() < self.frames && start + len <= self.frame_len);
         // SAFETY: the assertion keeps the offset inside the mapping.
         let data = unsafe { self.mapping.start().add(frame.number() * self.frame_len + start) };
-        Packet { data, len: len as u32, headroom: start as u32, frame, ingress: PortId::LOCAL }
+        Packet { data, extent: Extent::new(len, start, PortId::LOCAL) }
     }
 
     /// A packet's frame, and how far into the arena its bytes start.
     #[inline]
     pub(super) fn dissolve(&self, packet: Packet) -> (Frame, usize) {
         let offset = packet.data.addr().get().wrapping_sub(self.address());
-        assert!(
-            offset == packet.frame.number() * self.frame_len + packet.headroom as usize,
-            "a packet of another arena"
-        );
-        (packet.frame, offset)
+        let number = offset.wrapping_sub(packet.extent.headroom()) >> self.frame_len.trailing_zeros();
+        assert!(number < self.frames, "a packet of another arena");
+        (Frame(number as u32), offset)
     }
 }
 
@@ -105,38 +106,67 @@ impl Drop for Arena {
 #[must_use]
 pub struct Packet {
     data: NonNull<u8>,
-    len: u32,
-    headroom: u32,
-    frame: Frame,
-    pub ingress: PortId,
+    extent: Extent,
+}
+
+/// A packet's length, headroom and ingress port, in one word so that a packet moves in two registers.
+#[derive(Clone, Copy, Debug)]
+struct Extent(u64);
+
+impl Extent {
+    #[inline]
+    const fn new(len: usize, headroom: usize, ingress: PortId) -> Self {
+        Self(len as u64 | (headroom as u64) << 32 | (ingress.index() as u64) << 56)
+    }
+
+    #[inline]
+    const fn len(self) -> usize {
+        self.0 as u32 as usize
+    }
+
+    #[inline]
+    const fn headroom(self) -> usize {
+        (self.0 >> 32) as usize & (MAX_FRAME_LEN - 1)
+    }
 }
 
 // SAFETY: a packet is the only way to its frame, and the arena stays mapped while it is out.
 unsafe impl Send for Packet {}
 
 impl Packet {
+    /// The port that it came in by, which for a new packet is the local one.
+    #[inline]
+    pub const fn ingress(&self) -> PortId {
+        PortId::from_index((self.extent.0 >> 56) as usize)
+    }
+
+    #[inline]
+    pub const fn set_ingress(&mut self, port: PortId) {
+        self.extent = Extent::new(self.extent.len(), self.extent.headroom(), port);
+    }
+
     /// Takes `count` bytes off the front.
     #[inline]
     pub fn advance(&mut self, count: usize) {
-        self.data = NonNull::from(&mut self[count..]).cast();
-        self.len -= count as u32;
-        self.headroom += count as u32;
+        assert!(count <= self.extent.len());
+        // SAFETY: that is at most the end of the packet.
+        self.data = unsafe { self.data.add(count) };
+        self.extent = Extent::new(self.extent.len() - count, self.extent.headroom() + count, self.ingress());
     }
 
     /// Grows the front by `count` bytes, which hold whatever the frame held before.
     #[inline]
     pub fn prepend(&mut self, count: usize) -> &mut [u8] {
-        assert!(count <= self.headroom as usize);
+        assert!(count <= self.extent.headroom());
         // SAFETY: the headroom is part of the same frame.
         self.data = unsafe { self.data.sub(count) };
-        self.len += count as u32;
-        self.headroom -= count as u32;
+        self.extent = Extent::new(self.extent.len() + count, self.extent.headroom() - count, self.ingress());
         &mut self[..count]
     }
 
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        self.len = len.min(self.len as usize) as u32;
+        self.extent = Extent::new(len.min(self.extent.len()), self.extent.headroom(), self.ingress());
     }
 }
 
@@ -146,7 +176,7 @@ impl Deref for Packet {
     #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: these bytes are mapped, initialised and inside the frame that `self` owns.
-        unsafe { std::slice::from_raw_parts(self.data.as_ptr(), self.len as usize) }
+        unsafe { std::slice::from_raw_parts(self.data.as_ptr(), self.extent.len()) }
     }
 }
 
@@ -154,7 +184,7 @@ impl DerefMut for Packet {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as for `deref`, and `self` is borrowed exclusively.
-        unsafe { std::slice::from_raw_parts_mut(self.data.as_ptr(), self.len as usize) }
+        unsafe { std::slice::from_raw_parts_mut(self.data.as_ptr(), self.extent.len()) }
     }
 }
 

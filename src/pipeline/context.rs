@@ -59,7 +59,7 @@ impl Context {
 
     /// Drops a packet, and counts it against the port that it came in by.
     pub fn discard(&mut self, element: Element, packet: Packet, reason: DropReason) {
-        self.count_drops(element, packet.ingress, reason, 1);
+        self.count_drops(element, packet.ingress(), reason, 1);
         self.pool.release(packet);
     }
 

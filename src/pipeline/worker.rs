@@ -100,7 +100,7 @@ impl Worker {
             port.receive(&mut self.context.pool, &mut packets);
             if !packets.is_empty() {
                 count += packets.len();
-                packets.iter_mut().for_each(|packet| packet.ingress = id);
+                packets.iter_mut().for_each(|packet| packet.set_ingress(id));
                 self.context.counters().port(id).frames.add(packets.len());
                 self.steer.run(&mut self.context, &mut packets);
                 self.process(&mut packets);

@@ -49,13 +49,13 @@ impl PayloadType {
     pub const NOTHING: Self = Self(59);
 }
 
-/// Where the fields of one well-formed packet are. Its methods take that packet's bytes.
+/// Where the fields of one well-formed packet are, in one word. Its methods take that packet's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(align(8))]
 pub struct Layout {
     form: Form,
     hops: u8,
     index: u8,
-    verifiers: u16,
     trailer: u16,
     payload_len: u16,
 }
@@ -87,9 +87,11 @@ impl Layout {
 
     #[inline]
     const fn new(form: Form, hops: u8, index: u8, payload_len: u16) -> Self {
-        let verifiers = form.verifiers_offset(hops as usize) as u16;
-        let trailer = verifiers + VERIFIER_LEN as u16 * hops as u16;
-        Self { form, hops, index, verifiers, trailer, payload_len }
+        Self { form, hops, index, trailer: (form.header_len(hops as usize) - TRAILER_LEN) as u16, payload_len }
+    }
+
+    const fn verifiers(self) -> usize {
+        self.trailer as usize - VERIFIER_LEN * self.hops()
     }
 
     pub const fn hops(self) -> usize {
@@ -118,18 +120,18 @@ impl Layout {
     /// The path, which only the full form carries.
     #[inline]
     pub fn path(self, packet: &[u8]) -> Option<Path<'_>> {
-        (self.form == Form::Full).then(|| Path(packet[FIXED_LEN..self.verifiers.into()].as_chunks().0))
+        (self.form == Form::Full).then(|| Path(packet[FIXED_LEN..self.verifiers()].as_chunks().0))
     }
 
     /// The verifier of the hop that handles the packet next.
     #[inline]
     pub fn own_verifier(self, packet: &[u8]) -> &Verifier {
-        array_at(packet, usize::from(self.verifiers) + VERIFIER_LEN * self.index())
+        array_at(packet, self.verifiers() + VERIFIER_LEN * self.index())
     }
 
     #[inline]
     pub fn verifiers_mut(self, packet: &mut [u8]) -> &mut [Verifier] {
-        packet[self.verifiers.into()..self.trailer.into()].as_chunks_mut().0
+        packet[self.verifiers()..self.trailer.into()].as_chunks_mut().0
     }
 
     #[inline]
@@ -180,7 +182,7 @@ impl Header<'_> {
         packet[..PATH_ID_OFFSET].copy_from_slice(&[VERSION, self.form as u8, hops, 0]);
         packet[PATH_ID_OFFSET..FIXED_LEN].copy_from_slice(&self.path_id.0);
         if self.form == Form::Full {
-            packet[FIXED_LEN..layout.verifiers.into()].copy_from_slice(self.path.as_bytes());
+            packet[FIXED_LEN..layout.verifiers()].copy_from_slice(self.path.as_bytes());
         }
         let trailer = &mut packet[layout.trailer.into()..][..TRAILER_LEN];
         let [high, low] = self.payload_len.to_be_bytes();

@@ -13,6 +13,7 @@ use arrayvec::ArrayVec;
 use zeroize::ZeroizeOnDrop;
 
 use super::{Kernel, Key};
+use crate::wire::path::MAX_HOPS;
 
 pub type Block = [u8; 16];
 /// `X`. Its last two bytes are not read.
@@ -134,17 +135,19 @@ impl PrfEngine {
 
 /// Jobs waiting for enough company to fill the kernel.
 pub struct Jobs<'a, 'engine> {
-    waiting: ArrayVec<Job<'a>, 64>,
+    waiting: ArrayVec<Job<'a>, { 4 * MAX_HOPS }>,
     engine: &'engine mut PrfEngine,
 }
 
 impl<'a> Jobs<'a, '_> {
-    #[inline]
-    pub fn push(&mut self, job: Job<'a>) {
-        if self.waiting.is_full() {
+    /// Adds a job, and then at most one more for each hop of a path.
+    #[inline(always)]
+    pub fn push(&mut self, first: Job<'a>, rest: impl Iterator<Item = Job<'a>>) {
+        if self.waiting.remaining_capacity() <= MAX_HOPS {
             self.flush();
         }
-        self.waiting.push(job);
+        self.waiting.push(first);
+        self.waiting.extend(rest);
     }
 
     fn flush(&mut self) {
@@ -176,7 +179,7 @@ mod tests {
 
         #[test]
         fn every_kernel_agrees_with_the_aes_crate(
-            cases in prop::collection::vec(any::<(Block, u8, u8, Input)>(), 0..150),
+            cases in prop::collection::vec(any::<(Block, u8, u8, Input)>(), 0..300),
         ) {
             let keys: Vec<_> = cases.iter().map(|case| ExpandedKey::new(&Key::new(case.0))).collect();
             let jobs: Vec<_> =
@@ -184,7 +187,7 @@ mod tests {
             let expected: Vec<_> = jobs.iter().map(Job::run_portably).collect();
             for kernel in AesKernel::available() {
                 let mut engine = PrfEngine::new(kernel, 0);
-                let results = engine.run(|queue| jobs.iter().for_each(|job| queue.push(*job)));
+                let results = engine.run(|queue| jobs.iter().for_each(|job| queue.push(*job, std::iter::empty())));
                 prop_assert_eq!(results.0, &expected[..], "{}", kernel.name());
             }
         }

@@ -1,6 +1,8 @@
 //! The PRF on AES-NI, one key to a register, and on VAES, two keys to a register.
 
 use std::arch::x86_64::*;
+use std::hint::black_box;
+use std::mem::transmute;
 
 use super::{Block, Job};
 
@@ -24,7 +26,7 @@ impl AesNi {
 
     pub(super) fn run(self, jobs: &[Job<'_>], results: &mut Vec<Block>) {
         // SAFETY: `self` exists only where the CPU has the feature.
-        in_groups(jobs, results, |group| unsafe { run_aesni(group) });
+        unsafe { run_aesni(jobs, results) }
     }
 }
 
@@ -40,32 +42,20 @@ impl Vaes {
 
     pub(super) fn run(self, jobs: &[Job<'_>], results: &mut Vec<Block>) {
         // SAFETY: `self` exists only where the CPU has the features.
-        in_groups(jobs, results, |group| unsafe { run_vaes(group) });
-    }
-}
-
-#[inline(always)]
-fn in_groups(jobs: &[Job<'_>], results: &mut Vec<Block>, kernel: impl Fn(&[Job<'_>; WIDTH]) -> [Block; WIDTH]) {
-    let (groups, rest) = jobs.as_chunks();
-    for group in groups {
-        results.extend_from_slice(&kernel(group));
-    }
-    if let Some(&filler) = rest.first() {
-        let group = std::array::from_fn(|at| *rest.get(at).unwrap_or(&filler));
-        results.extend_from_slice(&kernel(&group)[..rest.len()]);
+        unsafe { run_vaes(jobs, results) }
     }
 }
 
 #[inline(always)]
 fn load(block: &Block) -> __m128i {
     // SAFETY: both types are 16 plain bytes.
-    unsafe { std::mem::transmute(*block) }
+    unsafe { transmute(*block) }
 }
 
 #[inline(always)]
 fn bytes(vector: __m128i) -> Block {
     // SAFETY: both types are 16 plain bytes.
-    unsafe { std::mem::transmute(vector) }
+    unsafe { transmute(vector) }
 }
 
 #[inline(always)]
@@ -97,11 +87,24 @@ fn expand(rounds: &mut [Block; 11]) {
 }
 
 #[target_feature(enable = "aes")]
-fn run_aesni(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
+fn run_aesni(jobs: &[Job<'_>], results: &mut Vec<Block>) {
+    let (groups, rest) = jobs.as_chunks();
+    for group in groups {
+        results.extend_from_slice(&aesni_group(group));
+    }
+    if let Some(filler) = rest.first() {
+        let group = std::array::from_fn(|at| *rest.get(at).unwrap_or(filler));
+        results.extend_from_slice(&aesni_group(&group)[..rest.len()]);
+    }
+}
+
+#[inline]
+#[target_feature(enable = "aes")]
+fn aesni_group(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
     let mut states = [_mm_setzero_si128(); WIDTH];
     for pass in 0..2 {
-        // Hidden from the optimiser, which would otherwise spill all 88 round keys to reuse them.
-        let jobs = std::hint::black_box(jobs);
+        // Hidden from the optimiser, which would otherwise spill all the round keys to reuse them.
+        let jobs = black_box(jobs);
         for (state, job) in states.iter_mut().zip(jobs) {
             let block = if pass == 0 { first_block(job) } else { second_block(job) };
             *state = _mm_xor_si128(*state, _mm_xor_si128(block, load(&job.key.rounds[0])));
@@ -115,21 +118,28 @@ fn run_aesni(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
             *state = _mm_aesenclast_si128(*state, load(&job.key.rounds[10]));
         }
     }
-    let mut results = [[0; 16]; WIDTH];
-    for (result, state) in results.iter_mut().zip(states) {
-        *result = bytes(state);
-    }
-    results
+    // SAFETY: both types are 128 plain bytes.
+    unsafe { transmute(states) }
 }
 
 #[target_feature(enable = "vaes,avx2")]
-fn run_vaes(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
+fn run_vaes(jobs: &[Job<'_>], results: &mut Vec<Block>) {
+    let (groups, rest) = jobs.as_chunks();
+    for group in groups {
+        results.extend_from_slice(&vaes_group(group));
+    }
+    run_aesni(rest, results);
+}
+
+#[inline]
+#[target_feature(enable = "vaes,avx2")]
+fn vaes_group(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
     let round_key = |[low, high]: &[Job<'_>; 2], round: usize| {
         _mm256_set_m128i(load(&high.key.rounds[round]), load(&low.key.rounds[round]))
     };
     let mut states = [_mm256_setzero_si256(); WIDTH / 2];
     for pass in 0..2 {
-        let pairs: &[[Job<'_>; 2]] = std::hint::black_box(jobs).as_chunks().0;
+        let pairs: &[[Job<'_>; 2]] = black_box(jobs).as_chunks().0;
         for (state, pair @ [low, high]) in states.iter_mut().zip(pairs) {
             let blocks = match pass {
                 0 => _mm256_set_m128i(first_block(high), first_block(low)),
@@ -147,5 +157,5 @@ fn run_vaes(jobs: &[Job<'_>; WIDTH]) -> [Block; WIDTH] {
         }
     }
     // SAFETY: both types are 128 plain bytes, and the low half of each register comes first.
-    unsafe { std::mem::transmute(states) }
+    unsafe { transmute(states) }
 }

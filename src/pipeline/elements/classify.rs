@@ -27,7 +27,7 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
     context.enter(Element::Classify, packets.len());
     packets.iter().for_each(|packet| prefetch::start_of(&packet[..], USUAL_HEADERS_LEN));
     for mut packet in packets.drain(..) {
-        if packet.ingress == PortId::LOCAL {
+        if packet.ingress() == PortId::LOCAL {
             outputs.local.push(packet);
             continue;
         }
@@ -41,6 +41,8 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
         match Layout::parse(&packet) {
             Ok(layout) => {
                 packet.truncate(layout.packet_len());
+                // The hash kernel copies the last block before it starts on the first.
+                prefetch::start_of(&packet[packet.len() - 1..], 1);
                 outputs.icing.push(Parsed { packet, layout });
             }
             Err(_) if link::is_link_frame(&packet) => outputs.hellos.push(packet),

@@ -11,9 +11,12 @@ use crate::telemetry::element::Element;
 
 pub fn run(context: &Context, engine: &mut HashEngine, cache: &PathCache, batch: &mut Batch) {
     context.enter(Element::Hash, batch.len());
-    let mut hashes: ArrayVec<Hash, BATCH> = batch.iter().map(|_| Hash::default()).collect();
-    let messages =
-        batch.iter().map(|item| Message { key: &cache[item.slot].digest.0, bytes: item.layout.hashed(&item.packet) });
-    engine.run(&messages.collect::<ArrayVec<_, BATCH>>(), &mut hashes);
+    let mut hashes = [Hash::default(); BATCH];
+    let mut messages = ArrayVec::<_, BATCH>::new();
+    for item in batch.iter() {
+        messages.push(Message { key: &cache[item.slot].digest.0, bytes: item.layout.hashed(&item.packet) });
+    }
+    engine.run(&messages, &mut hashes);
+    drop(messages);
     batch.iter_mut().zip(&hashes).for_each(|(item, hash)| item.hash = *hash);
 }

@@ -42,7 +42,7 @@ impl Hello {
     pub fn run(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
         context.enter(Element::Hello, packets.len());
         for packet in packets.drain(..) {
-            let port = packet.ingress;
+            let port = packet.ingress();
             let outcome = self.neighbors.get_mut(&port).ok_or(DropReason::Malformed).and_then(|discovery| {
                 let answer = discovery.receive(&packet, context.now)?;
                 publish(context, port, discovery);

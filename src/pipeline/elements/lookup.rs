@@ -53,7 +53,7 @@ impl Lookup {
             // A miss may have admitted this packet's path, or evicted it.
             let found = if has_missed { self.cache.find(&PathKey::of(layout, &packet)) } else { found };
             let check =
-                |slot| Some(self.cache.check(slot, layout, &packet, packet.ingress, context.now)?.map(|()| slot));
+                |slot| Some(self.cache.check(slot, layout, &packet, packet.ingress(), context.now)?.map(|()| slot));
             match found.and_then(check) {
                 Some(Ok(slot)) => batch.push(item(Parsed { packet, layout }, slot)),
                 Some(Err(reason)) => context.discard(Element::Lookup, packet, reason),
@@ -72,7 +72,7 @@ impl Lookup {
             self.park(context, key, parsed, None);
         } else {
             let realm = &context.router.config.realm;
-            match self.admission.admit(realm, parsed.layout, &parsed.packet, parsed.packet.ingress, context.now) {
+            match self.admission.admit(realm, parsed.layout, &parsed.packet, parsed.packet.ingress(), context.now) {
                 // It goes on with the batch like any other packet, to have its counter recorded and be stamped.
                 Ok(path) => batch.push(item(parsed, self.cache.insert(key, path))),
                 Err(Refusal::Drop(reason)) => context.discard(Element::Lookup, parsed.packet, reason),

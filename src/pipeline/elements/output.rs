@@ -50,7 +50,7 @@ impl Output {
         PortId::all().zip(&self.outlets).filter_map(|(id, outlet)| Some((id, outlet.port.as_deref()?)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn queue(&mut self, context: &mut Context, egress: PortId, mut packet: Packet) {
         context.enter(Element::Output, 1);
         let queue = &mut self.outlets[egress.index()].queue;

@@ -13,7 +13,7 @@ pub fn run(context: &mut Context, cache: &PathCache, batch: &mut Batch) {
     sift(batch, context, Element::Route, |item, context| {
         let path = &cache[item.slot];
         item.egress =
-            context.router.config.realm.policy.choose(path.rule, item.packet.ingress, path.egress & context.up())?;
+            context.router.config.realm.policy.choose(path.rule, item.packet.ingress(), path.egress & context.up())?;
         if item.egress != PortId::LOCAL && item.packet.len() > context.link(item.egress).mtu {
             return Err(DropReason::TooBig);
         }

@@ -13,9 +13,10 @@ use crate::telemetry::element::Element;
 
 pub fn run(context: &Context, engine: &mut PrfEngine, cache: &PathCache, batch: &mut Batch) {
     let goes_on = |item: &Item| item.egress != PortId::LOCAL;
-    let receipt =
-        |item: &Item| proofs::receipt_input(&item.hash, &cache[item.slot].digest, item.layout.counter(&item.packet));
-    let receipts: ArrayVec<Input, BATCH> = batch.iter().filter(|item| goes_on(item)).map(receipt).collect();
+    let mut receipts = ArrayVec::<Input, BATCH>::new();
+    for item in batch.iter().filter(|item| goes_on(item)) {
+        receipts.push(proofs::receipt_input(&item.hash, &cache[item.slot].digest, item.layout.counter(&item.packet)));
+    }
     context.enter(Element::Stamp, receipts.len());
     let mut results = engine.run(|jobs| {
         for (item, receipt) in batch.iter().filter(|item| goes_on(item)).zip(&receipts) {

@@ -82,7 +82,7 @@ impl Steer {
 /// `None` for a packet that any worker would drop. Hellos have zeros where the path ID starts, so they go to worker 0.
 #[inline]
 fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
-    if packet.ingress == PortId::LOCAL {
+    if packet.ingress() == PortId::LOCAL {
         let routes = &context.router.config.gateway.as_ref()?.routes;
         return Some(routes.find(IpSummary::parse(packet).ok()?.destination)? % workers);
     }

@@ -91,17 +91,17 @@ unsafe fn compress_block<V: Vector<N>, const N: usize>(chain: &[V; 8], block: &[
 /// The CPU must have the instructions of `V`.
 #[inline(always)]
 unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], results: &mut [Hash]) {
-    let lane = |at: usize| lanes.get(at).unwrap_or(&lanes[0]);
-    let last_blocks: [u32; N] = std::array::from_fn(|at| lane(at).last_block() as u32);
-    let shortest = last_blocks.into_iter().fold(u32::MAX, u32::min);
-    let longest = last_blocks.into_iter().fold(0, u32::max);
-
     let mut padded = [PaddedBlock([0; BLOCK_LEN]); N];
-    let mut last_lens = [0; N];
-    let mut last_rows = [std::ptr::null(); N];
+    let [mut keys, mut rows, mut last_rows] = [[std::ptr::null(); N]; 3];
+    let [mut counters, mut first_flags, mut last_flags, mut last_blocks, mut last_lens] = [[0; N]; 5];
+    let (mut shortest, mut longest) = (u32::MAX, 0);
     for (at, PaddedBlock(padded)) in padded.iter_mut().enumerate() {
-        let last = &lane(at).bytes[last_blocks[at] as usize * BLOCK_LEN..];
-        last_lens[at] = last.len() as u32;
+        let lane = lanes.get(at).unwrap_or(&lanes[0]);
+        let last = &lane.bytes[lane.last_block() * BLOCK_LEN..];
+        (keys[at], rows[at], counters[at]) = (lane.key.as_ptr(), lane.bytes.as_ptr(), lane.counter);
+        (first_flags[at], last_flags[at]) = ((KEYED_HASH | lane.first_flags).into(), lane.last_flags.into());
+        (last_blocks[at], last_lens[at]) = (lane.last_block() as u32, last.len() as u32);
+        (shortest, longest) = (shortest.min(last_blocks[at]), longest.max(last_blocks[at]));
         last_rows[at] = if last.len() == BLOCK_LEN {
             last.as_ptr()
         } else {
@@ -109,11 +109,6 @@ unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], resul
             padded.as_ptr()
         };
     }
-    let keys = std::array::from_fn(|at| lane(at).key.as_ptr());
-    let counters = std::array::from_fn(|at| lane(at).counter);
-    let first_flags = std::array::from_fn(|at| (KEYED_HASH | lane(at).first_flags).into());
-    let last_flags = std::array::from_fn(|at| lane(at).last_flags.into());
-    let mut rows: [*const u8; N] = std::array::from_fn(|at| lane(at).bytes.as_ptr());
 
     // SAFETY: the caller vouches for the instructions. Each key is 32 bytes. Before its last block
     // a lane's row has a whole block at `offset`; from then on `row + offset` is its entry of
