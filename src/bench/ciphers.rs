@@ -2,10 +2,12 @@
 
 use std::hint::black_box;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ring::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::Serialize;
+
+use super::samples::{Cost, Samples};
 
 /// Packets in one turn of a [`Meter`]: a whole number of cycles of the size mix.
 const TURN: usize = 240;
@@ -14,7 +16,8 @@ const TURN: usize = 240;
 pub struct Baseline {
     pub cipher: &'static str,
     pub library: &'static str,
-    pub ns_per_packet: f64,
+    #[serde(flatten)]
+    pub cost: Cost,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +39,11 @@ impl Cipher {
         // The result is a line such as `+F:25:ChaCha20-Poly1305:1557753620.00`, in bytes a second.
         let text = String::from_utf8_lossy(&output.stdout);
         let rate: f64 = text.lines().find(|line| line.starts_with("+F:"))?.rsplit(':').next()?.trim().parse().ok()?;
-        Some(Baseline { cipher: self.name, library: "openssl", ns_per_packet: len as f64 * 1e9 / rate })
+        Some(Baseline {
+            cipher: self.name,
+            library: "openssl",
+            cost: Cost { ns_per_packet: len as f64 * 1e9 / rate, quiet_ns_per_packet: None },
+        })
     }
 }
 
@@ -47,7 +54,7 @@ pub struct Meter {
     payload_lens: Vec<usize>,
     /// Just one, so it stays in the first cache, as in `openssl speed`.
     buffer: Vec<u8>,
-    elapsed: Duration,
+    samples: Samples,
     sealed: u64,
 }
 
@@ -56,7 +63,7 @@ impl Meter {
         let key = UnboundKey::new(cipher.algorithm, &[7; 32][..cipher.algorithm.key_len()]);
         let key = LessSafeKey::new(key.expect("the key has the cipher's length"));
         let buffer = vec![0; payload_lens.iter().copied().max().unwrap_or(0)];
-        Self { cipher, key, payload_lens, buffer, elapsed: Duration::ZERO, sealed: 0 }
+        Self { cipher, key, payload_lens, buffer, samples: Samples::default(), sealed: 0 }
     }
 
     pub fn take_turn(&mut self) {
@@ -68,11 +75,10 @@ impl Meter {
             black_box(self.key.seal_in_place_separate_tag(nonce, Aad::empty(), &mut self.buffer[..len]).is_ok());
             self.sealed += 1;
         }
-        self.elapsed += start.elapsed();
+        self.samples.record(start.elapsed(), TURN);
     }
 
     pub fn baseline(&self) -> Baseline {
-        let ns_per_packet = self.elapsed.as_nanos() as f64 / self.sealed as f64;
-        Baseline { cipher: self.cipher.name, library: "ring", ns_per_packet }
+        Baseline { cipher: self.cipher.name, library: "ring", cost: self.samples.cost() }
     }
 }

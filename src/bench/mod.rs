@@ -3,6 +3,7 @@
 pub mod ciphers;
 pub mod memory;
 pub mod pipeline;
+pub mod samples;
 pub mod traffic;
 pub mod wire;
 

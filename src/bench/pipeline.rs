@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::ciphers::Meter;
+use super::samples::Samples;
 use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
 use crate::base::port::{PortId, PortSet};
 use crate::config::router::{Backend, PortConfig, RouterConfig};
@@ -28,19 +29,11 @@ use crate::wire::path::VnodePrefix;
 /// For each worker. A round's packets do not fit in a core's first two caches, as a receive ring's do not.
 const ROUND: usize = 1024;
 
-#[derive(Clone, Copy, Debug, Default)]
 pub struct Measurement {
-    pub elapsed: Duration,
-    pub packets: u64,
+    pub samples: Samples,
     /// From the router's own counters, as is `delivered`.
     pub forwarded: u64,
     pub delivered: u64,
-}
-
-impl Measurement {
-    pub fn ns_per_packet(&self) -> f64 {
-        self.elapsed.as_nanos() as f64 / self.packets as f64
-    }
 }
 
 /// One worker of a router, and the generator that feeds it.
@@ -162,18 +155,18 @@ pub fn measure(
         rig.learn_paths();
         gate.pass();
         let (before, began) = (rig.status(), Instant::now());
-        let (mut rounds, mut packets) = (Vec::new(), 0);
+        let mut rounds = Vec::new();
         while !is_over.load(Ordering::Acquire) {
-            packets += rig.prepare() as u64;
+            let packets = rig.prepare();
             gate.pass();
             let start = Instant::now();
             rig.forward();
-            rounds.push((start, Instant::now()));
+            rounds.push(Round { start, end: Instant::now(), packets });
             is_over.fetch_or(began.elapsed() >= duration, Ordering::Release);
             gate.pass();
             meters.iter_mut().for_each(Meter::take_turn);
         }
-        (rounds, packets, before, rig.status())
+        (rounds, before, rig.status())
     };
     let results: Vec<_> = std::thread::scope(|scope| {
         let meters = std::iter::once(meters).chain(std::iter::repeat_with(Default::default));
@@ -185,20 +178,31 @@ pub fn measure(
             .collect()
     });
 
-    let (rounds, _, before, after) = &results[0];
-    let span = |round: usize| {
-        let times = results.iter().map(|(rounds, ..)| rounds[round]);
-        times
-            .reduce(|(first, last), (start, end)| (first.min(start), last.max(end)))
-            .map_or(Duration::ZERO, |(first, last)| last - first)
-    };
+    let (rounds, before, after) = &results[0];
     ensure!(after.dropped.is_empty(), "the router dropped valid packets: {:?}", after.dropped);
+    let mut samples = Samples::default();
+    for (number, &first) in rounds.iter().enumerate() {
+        let round = results[1..].iter().map(|(rounds, ..)| rounds[number]).fold(first, Round::together_with);
+        samples.record(round.end - round.start, round.packets);
+    }
     Ok(Measurement {
-        elapsed: (0..rounds.len()).map(span).sum(),
-        packets: results.iter().map(|(_, packets, ..)| packets).sum(),
+        samples,
         forwarded: after.forwarded - before.forwarded,
         delivered: after.delivered - before.delivered,
     })
+}
+
+#[derive(Clone, Copy)]
+struct Round {
+    start: Instant,
+    end: Instant,
+    packets: usize,
+}
+
+impl Round {
+    fn together_with(self, other: Self) -> Self {
+        Self { start: self.start.min(other.start), end: self.end.max(other.end), packets: self.packets + other.packets }
+    }
 }
 
 /// A barrier that does not sleep, since waking from one takes a tenth of a round.

@@ -99,7 +99,10 @@ fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, repo
                 match pace.after_step(now, worker.step(now)) {
                     Pause::None => {}
                     Pause::Nap => std::thread::sleep(NAP),
-                    Pause::Sleep => worker.sleep().into_iter().for_each(|lost| drop(report_lost.try_send(lost))),
+                    Pause::Sleep => {
+                        // There is room for every port, and a port is reported once.
+                        let _ = worker.sleep().map(|lost| report_lost.try_send(lost));
+                    }
                 }
             }
         }

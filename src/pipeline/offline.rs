@@ -74,6 +74,11 @@ impl OfflineWorker {
         Ok(())
     }
 
+    #[cfg(test)]
+    pub(super) const fn inner(&mut self) -> &mut Worker {
+        &mut self.worker
+    }
+
     /// Of the whole router, if it has other workers.
     pub fn status(&self) -> Status {
         self.router.status(|id| ("memory", link_state(&self.router, id)))

@@ -93,7 +93,16 @@ impl Worker {
     /// Takes one batch from each source of packets. Gives the number of packets.
     pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;
-        let mut count = self.resume_parked();
+        let count = self.resume_parked() + self.take_from_ports();
+        self.hello.poll(&mut self.context, &mut self.output);
+        self.output.flush(&mut self.context);
+        self.count_missed(count > 0);
+        count
+    }
+
+    /// And from the other workers.
+    pub(super) fn take_from_ports(&mut self) -> usize {
+        let mut count = 0;
         let mut packets = Packets::new();
         for id in PortId::all().take(self.context.router.config.port_count()) {
             let Some(port) = self.output.port_mut(id) else { continue };
@@ -113,9 +122,6 @@ impl Worker {
                 self.process(&mut packets);
             }
         }
-        self.hello.poll(&mut self.context, &mut self.output);
-        self.output.flush(&mut self.context);
-        self.count_missed(count > 0);
         count
     }
 

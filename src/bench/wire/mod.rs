@@ -4,8 +4,8 @@
 //! source ── router ── sink
 //! ```
 //!
-//! The generator has one CPU and the router another. On veth the kernel forwards in the sender's
-//! own time unless RPS moves that work, so Linux is measured both ways, and the better one counts.
+//! The generator has one CPU and the router another. Plain Linux forwards from a veth in the sender's
+//! own time, and that is the baseline. Linux tuned with RPS, which uses both CPUs, is measured too.
 
 mod load;
 mod meter;
@@ -34,12 +34,12 @@ pub struct Comparison {
     pub waybill_pps: f64,
     pub linux_pps: f64,
     pub ratio: f64,
+    pub ratio_to_rps: Option<f64>,
     pub frame: usize,
     pub backend: String,
     pub waybill: Rates,
-    /// Forwarding on the generator's CPU, as veth does by default.
-    pub linux_inline: Rates,
-    /// Forwarding on the router's CPU. Only real root can switch RPS on.
+    pub linux: Rates,
+    /// Only real root can switch RPS on.
     pub linux_rps: Option<Rates>,
 }
 
@@ -50,10 +50,10 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize) -> Result<Com
     let (introductions, icing) = Load::icing(&realms, &workload, packets, testbed.router_mac());
     let ip = Load::ip(&workload, packets, testbed.router_mac())?;
 
-    let (mut waybill, mut inline, mut rps, mut backend) =
+    let (mut waybill, mut linux, mut rps, mut backend) =
         (Tally::default(), Tally::default(), None::<Tally>, String::new());
     for _ in 0..TURNS {
-        inline.add(testbed.offer(&ip)?);
+        linux.add(testbed.offer(&ip)?);
         if testbed.set_rps(true).is_ok() {
             rps.get_or_insert_default().add(testbed.offer(&ip)?);
             testbed.set_rps(false)?;
@@ -63,16 +63,16 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize) -> Result<Com
         waybill.add(testbed.offer(&icing)?);
         testbed.stop_waybill()?;
     }
-    let (waybill, linux_inline, linux_rps) = (waybill.rates(), inline.rates(), rps.map(|tally| tally.rates()));
-    let linux_pps = linux_rps.as_ref().map_or(0.0, |rates| rates.pps).max(linux_inline.pps);
+    let (waybill, linux, linux_rps) = (waybill.rates(), linux.rates(), rps.map(|tally| tally.rates()));
     Ok(Comparison {
         waybill_pps: waybill.pps,
-        linux_pps,
-        ratio: waybill.pps / linux_pps,
+        linux_pps: linux.pps,
+        ratio: waybill.pps / linux.pps,
+        ratio_to_rps: linux_rps.as_ref().map(|rps| waybill.pps / rps.pps),
         frame: frame_len,
         backend,
         waybill,
-        linux_inline,
+        linux,
         linux_rps,
     })
 }

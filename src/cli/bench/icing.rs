@@ -4,6 +4,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::bench::ciphers::{AES_GCM, Baseline, CHACHA, Meter};
+use crate::bench::samples::Cost;
 use crate::bench::traffic::{Frames, Realms, Workload};
 use crate::bench::{cpu_model, pipeline};
 use crate::cli::output::{Format, table};
@@ -14,6 +15,8 @@ use crate::crypto::prf::AesKernel;
 use crate::crypto::{Kernel, Kernels};
 use crate::wire::icing::Form;
 use crate::wire::path::{MAX_HOPS, MIN_HOPS};
+
+const LEGEND: &str = "Quiet is the fastest tenth of the rounds.";
 
 /// Time the whole pipeline between memory ports, against the cost of encrypting the same payload
 #[derive(clap::Args)]
@@ -62,7 +65,8 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 
 #[derive(Serialize)]
 struct Report {
-    ns_per_packet: f64,
+    #[serde(flatten)]
+    cost: Cost,
     packets: u64,
     forwarded: u64,
     delivered: u64,
@@ -84,6 +88,7 @@ struct Compared {
     baseline: Baseline,
     /// Waybill's packets a second, over the cipher's.
     ratio: f64,
+    quiet_ratio: Option<f64>,
 }
 
 impl Args {
@@ -115,13 +120,21 @@ impl Args {
         let (ciphers, payload_lens) = ([CHACHA, AES_GCM], workload.payload_lens());
         let mut meters = ciphers.map(|cipher| Meter::new(cipher, payload_lens.clone()));
         let measured = pipeline::measure(realms, workload, self.workers, self.kernels(), duration, &mut meters)?;
-        let ns_per_packet = measured.ns_per_packet();
+        let cost = measured.samples.cost();
         // Two seconds at each point would make the sweep last a minute.
         let openssl = ciphers.iter().filter(|_| !self.sweep).filter_map(|cipher| cipher.with_openssl(&payload_lens));
-        let compare = |baseline: Baseline| Compared { ratio: baseline.ns_per_packet / ns_per_packet, baseline };
+        let compare = |baseline: Baseline| Compared {
+            ratio: baseline.cost.ns_per_packet / cost.ns_per_packet,
+            quiet_ratio: baseline
+                .cost
+                .quiet_ns_per_packet
+                .zip(cost.quiet_ns_per_packet)
+                .map(|(theirs, ours)| theirs / ours),
+            baseline,
+        };
         Ok(Report {
-            ns_per_packet,
-            packets: measured.packets,
+            cost,
+            packets: measured.samples.packets(),
             forwarded: measured.forwarded,
             delivered: measured.delivered,
             hops: workload.hops,
@@ -165,38 +178,52 @@ impl Args {
         let row = |point: &Report| {
             let [frame, hops, index, payload] =
                 [point.frame, point.hops, point.index, point.mean_payload].map(|number| number.to_string());
-            let (form, ratio) = (if point.short { "short" } else { "full" }, point.baselines[0].ratio);
-            let [time, rate] =
-                [format!("{:.0}", point.ns_per_packet), format!("{:.1}", gigabits(point.frame, point.ns_per_packet))];
-            [form.into(), frame, hops, index, payload, time, rate, format!("{ratio:.2}")]
+            let [time, ratio, quiet_time, quiet_ratio] = cells(point.cost, Some(&point.baselines[0]));
+            [
+                if point.short { "short" } else { "full" }.into(),
+                frame,
+                hops,
+                index,
+                payload,
+                time,
+                ratio,
+                quiet_time,
+                quiet_ratio,
+            ]
         };
         let heading =
-            ["form", "frame", "hops", "index", "payload", "ns/packet", "Gbit/s", "× ChaCha20-Poly1305 (ring)"]
-                .map(String::from);
+            ["form", "frame", "hops", "index", "payload", "ns/packet", "ratio", "quiet ns", "ratio"].map(String::from);
+        format.progress(&format!("Ratios are to ChaCha20-Poly1305 (ring). {LEGEND}\n"))?;
         format.print(&serde_json::json!({ "points": points }), |_| {
             table(&[heading].into_iter().chain(points.iter().map(row)).collect::<Vec<_>>(), 1)
         })
     }
 }
 
-fn gigabits(bytes: usize, ns_per_packet: f64) -> f64 {
-    bytes as f64 * 8.0 / ns_per_packet
+/// A cost and a ratio, over all rounds and over the quiet ones.
+fn cells(cost: Cost, compared: Option<&Compared>) -> [String; 4] {
+    let time = |ns: Option<f64>| ns.map(|ns| format!("{ns:.0}")).unwrap_or_default();
+    let times = |ratio: Option<f64>| ratio.map(|ratio| format!("{ratio:.2}")).unwrap_or_default();
+    let (ratio, quiet_ratio) =
+        (compared.map(|compared| compared.ratio), compared.and_then(|compared| compared.quiet_ratio));
+    [time(Some(cost.ns_per_packet)), times(ratio), time(cost.quiet_ns_per_packet), times(quiet_ratio)]
 }
 
 fn describe(report: &Report) -> String {
     let Report { hops, index, frame, mean_payload, packets, forwarded, delivered, .. } = report;
-    let row = |name: String, ns: f64, ratio: String| {
-        [name, format!("{ns:.0}"), format!("{:.2}", 1e3 / ns), format!("{:.1}", gigabits(*mean_payload, ns)), ratio]
+    let row = |name: String, cost: Cost, compared| {
+        let [time, ratio, quiet_time, quiet_ratio] = cells(cost, compared);
+        [name, format!("{:.2}", 1e3 / cost.ns_per_packet), time, ratio, quiet_time, quiet_ratio]
     };
-    let mut rows = vec![["", "ns/packet", "Mpps", "payload Gbit/s", "Waybill's rate is"].map(String::from)];
-    rows.push(row("Waybill, every check on".into(), report.ns_per_packet, String::new()));
-    for Compared { baseline: Baseline { cipher, library, ns_per_packet }, ratio } in &report.baselines {
-        rows.push(row(format!("{cipher} ({library})"), *ns_per_packet, format!("{ratio:.2} times")));
+    let mut rows = vec![["", "Mpps", "ns/packet", "ratio", "quiet ns", "ratio"].map(String::from)];
+    rows.push(row("Waybill, every check on".into(), report.cost, None));
+    for compared @ Compared { baseline: Baseline { cipher, library, cost }, .. } in &report.baselines {
+        rows.push(row(format!("{cipher} ({library})"), *cost, Some(compared)));
     }
     let form = if report.short { "short" } else { "full" };
     format!(
         "hop {index} of {hops}, {form} form, frames of up to {frame} bytes, mean payload {mean_payload} bytes\n\
-         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}",
+         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}\nA ratio is Waybill's rate over the cipher's. {LEGEND}",
         table(&rows, 1)
     )
 }

@@ -18,7 +18,7 @@ pub struct Args {
     #[arg(long, default_value = "auto")]
     backend: VethBackend,
     /// How many packets each contender is offered, in each of three turns
-    #[arg(long, default_value = "400000", value_parser = within(1000..=10_000_000))]
+    #[arg(long, default_value = "250000", value_parser = within(1000..=10_000_000))]
     packets: usize,
 }
 
@@ -45,12 +45,10 @@ fn describe(comparison: &Comparison) -> String {
     };
     let mut rows = vec![["", "limited by", "Mpps", "offered", "CPU ns/packet", "router's CPU"].map(String::from)];
     rows.push(row(&format!("Waybill, AF_{}", comparison.backend.to_uppercase()), &comparison.waybill));
-    rows.push(row("Linux, inline", &comparison.linux_inline));
+    rows.push(row("Linux, plain", &comparison.linux));
     rows.extend(comparison.linux_rps.iter().map(|rates| row("Linux, with RPS", rates)));
-    let caveat = if comparison.linux_rps.is_some() {
-        "the better of Linux's two"
-    } else {
-        "Linux's inline rate; RPS needs root"
-    };
-    format!("{}\nWaybill forwards {:.2} times {caveat}.", table(&rows, 2), comparison.ratio)
+    let tuned = comparison
+        .ratio_to_rps
+        .map_or(" (RPS needs root)".into(), |ratio| format!(", and {ratio:.2} times Linux with RPS"));
+    format!("{}\nWaybill forwards {:.2} times plain Linux{tuned}.", table(&rows, 2), comparison.ratio)
 }

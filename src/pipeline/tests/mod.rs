@@ -1,0 +1,177 @@
+//! Packets in and packets out, through real workers and the real slow path.
+
+mod drops;
+mod gateway;
+mod slow_path;
+mod steering;
+mod vectors;
+
+use std::convert::Infallible;
+use std::rc::Rc;
+
+use super::offline::OfflineWorker;
+use crate::base::drop::DropReason;
+use crate::base::port::{PortId, PortSet};
+use crate::base::time::{Expiry, UnixTime};
+use crate::config::router::{Backend, PortConfig, RouterConfig};
+use crate::crypto::consent::PrefixKey;
+use crate::crypto::prf::ExpandedKey;
+use crate::crypto::realm::RealmSecret;
+use crate::crypto::{Kernels, Key};
+use crate::icing::realm::Policy;
+use crate::icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::icing::{Form, PayloadType};
+use crate::wire::path::{RealmId, Vnode, VnodePrefix};
+
+const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
+const EXPIRY: Expiry = Expiry(NOW.seconds() + 600);
+const WEST: PortId = PortId::from_index(1);
+const EAST: PortId = PortId::from_index(2);
+/// Realms are numbered. The router under test is realm 3, between realms 2 and 4.
+const PATH: [u8; 5] = [1, 2, 3, 4, 5];
+const INDEX: usize = 2;
+
+fn secret(realm: u8) -> RealmSecret {
+    RealmSecret::from_bytes(&[realm; 32]).unwrap()
+}
+
+fn root_key(realm: u8) -> Key {
+    Key::new([realm; 16])
+}
+
+fn hop(realm: u8, vnode: u32) -> KeyedHop {
+    let key = PrefixKey::root(root_key(realm)).vnode_key(Vnode(vnode)).unwrap();
+    KeyedHop { realm: secret(realm).id(), vnode: Vnode(vnode), key }
+}
+
+/// A router whose vnodes all lead from any port to any port.
+fn open_config(secret: RealmSecret, root_key: Key, neighbors: &[RealmId]) -> RouterConfig {
+    let port = |(id, &neighbor): (PortId, _)| {
+        let name = format!("p{}", id.index());
+        PortConfig { id, interface: name.clone(), name, neighbor, mtu: None, backend: Backend::Auto }
+    };
+    let mut policy = Policy::default();
+    policy.allow(VnodePrefix::ROOT, PortId::all().collect(), PortId::all().collect());
+    RouterConfig::transit(secret, root_key, PortId::links().zip(neighbors).map(port).collect(), policy)
+}
+
+fn config() -> RouterConfig {
+    open_config(secret(3), root_key(3), &[secret(2).id(), secret(4).id()])
+}
+
+/// Makes packets as they leave the hop before `index`.
+struct Upstream {
+    sender: Sender,
+    sealer: Sealer,
+}
+
+impl Upstream {
+    fn usual() -> Self {
+        Self::on(&PATH, INDEX)
+    }
+
+    fn on(realms: &[u8], index: usize) -> Self {
+        Self::new(&realms.iter().map(|&realm| hop(realm, 0)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
+    }
+
+    /// The usual path, with something about its hops changed.
+    fn changed(change: impl FnOnce(&mut [KeyedHop])) -> Self {
+        let mut hops = PATH.map(|realm| hop(realm, 0));
+        change(&mut hops);
+        Self::new(&hops, &PATH[..INDEX], EXPIRY)
+    }
+
+    /// `stampers` are the realms whose secrets stamp for the first hops.
+    fn new(hops: &[KeyedHop], stampers: &[u8], expiry: Expiry) -> Self {
+        let stamps = stampers.iter().map(|&realm| secret(realm)).map(|secret| {
+            let key = |hop: &KeyedHop| secret.provenance_key(hop.realm).unwrap_or(Key::new([0; 16]));
+            hops.iter().map(|hop| Rc::new(ExpandedKey::new(&key(hop)))).collect()
+        });
+        Self {
+            sender: Sender::mint(hops, |_| expiry, stamps.collect(), NOW.0),
+            sealer: Sealer::new(Kernels::fastest()),
+        }
+    }
+
+    fn carry(&mut self, form: Form, payload_type: PayloadType, payload: &[u8]) -> Vec<u8> {
+        let mut packet = [&vec![0; self.sender.header_len(form)][..], payload].concat();
+        let layout = self.sender.write_header(form, payload_type, &mut packet);
+        self.sealer.seal(&mut [Unsealed { sender: &self.sender, layout, packet: &mut packet }]);
+        packet
+    }
+
+    fn full(&mut self, payload: &[u8]) -> Vec<u8> {
+        self.carry(Form::Full, PayloadType::NOTHING, payload)
+    }
+
+    fn short(&mut self, payload: &[u8]) -> Vec<u8> {
+        self.carry(Form::Short, PayloadType::NOTHING, payload)
+    }
+}
+
+/// A router that takes and gives packets without their Ethernet headers.
+struct Bench {
+    worker: OfflineWorker,
+    now: UnixTime,
+}
+
+impl Bench {
+    fn new(config: RouterConfig) -> Self {
+        Self { worker: OfflineWorker::alone(config, 1500, 8192).unwrap(), now: NOW }
+    }
+
+    /// The usual router, with the usual path in its cache.
+    fn warm() -> (Self, Upstream) {
+        let (mut bench, mut upstream) = (Self::new(config()), Upstream::usual());
+        bench.offer(WEST, &upstream.full(b"")).unwrap();
+        (bench, upstream)
+    }
+
+    fn feed(&mut self, port: PortId, packet: &[u8]) {
+        let header = ethernet::header(Mac::BROADCAST, Mac::default(), ethernet::ICING);
+        let frame = [if port == PortId::LOCAL { &[][..] } else { &header }, packet].concat();
+        let packet = self.worker.pool().copy_of(&frame).unwrap();
+        self.worker.feed(port, packet);
+    }
+
+    /// Runs what was fed, and gives what left by one port.
+    fn sent(&mut self, port: PortId) -> Vec<Vec<u8>> {
+        self.worker.settle(self.now);
+        let (mut sent, header_len) = (Vec::new(), if port == PortId::LOCAL { 0 } else { ethernet::HEADER_LEN });
+        let Ok(()) = self.worker.drain(port, |frame| {
+            sent.push(frame[header_len..].to_vec());
+            Ok::<_, Infallible>(())
+        });
+        sent
+    }
+
+    /// What one packet made the router send, or else the one counter that rose.
+    fn offer(&mut self, port: PortId, packet: &[u8]) -> Result<Vec<(PortId, Vec<u8>)>, DropReason> {
+        let before = self.worker.status();
+        self.feed(port, packet);
+        let ports = PortId::all().take(self.worker.config().port_count());
+        let sent: Vec<_> =
+            ports.flat_map(|port| self.sent(port).into_iter().map(move |packet| (port, packet))).collect();
+        let after = self.worker.status();
+        assert_eq!(after.received, after.forwarded + after.delivered + after.total_dropped());
+        assert_eq!(after.elements.values().map(|element| element.dropped).sum::<u64>(), after.total_dropped());
+        match DropReason::ALL
+            .iter()
+            .find(|reason| after.dropped.get(reason.name()) != before.dropped.get(reason.name()))
+        {
+            Some(&reason) if sent.is_empty() => Err(reason),
+            Some(reason) => panic!("a packet was sent, and one dropped as {reason:?}"),
+            None => Ok(sent),
+        }
+    }
+
+    /// The port that a packet left by, or the local one if it ended here.
+    fn verdict(&mut self, port: PortId, packet: &[u8]) -> Result<PortId, DropReason> {
+        Ok(self.offer(port, packet)?.first().map_or(PortId::LOCAL, |(port, _)| *port))
+    }
+}
+
+fn ports(ports: &[PortId]) -> PortSet {
+    ports.iter().copied().collect()
+}

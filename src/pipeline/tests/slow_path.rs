@@ -1,0 +1,99 @@
+//! Key agreement, parking, and the caches' bounds.
+
+use std::time::Duration;
+
+use super::*;
+use crate::base::drop::DropReason::*;
+use crate::pipeline::parking::{MAX_PARKED_PACKETS, MAX_PARKED_PATHS};
+use crate::wire::icing::Layout;
+
+#[test]
+fn public_key_work_is_earned_step_by_step() {
+    let mut bench = Bench::new(config());
+    let mut offer = |packet: Vec<u8>| (bench.verdict(WEST, &packet), bench.worker.status().key_agreements);
+    assert_eq!(offer(Upstream::changed(|hops| hops[INDEX].key = hop(9, 0).key).full(b"")), (Err(BadConsent), 0));
+    // Consent buys the keys of the earlier hops, and only their proofs buy the rest.
+    assert_eq!(
+        offer(Upstream::new(&PATH.map(|realm| hop(realm, 0)), &[1, 9], EXPIRY).full(b"")),
+        (Err(BadProvenance), 2)
+    );
+    assert_eq!(offer(Upstream::usual().full(b"")), (Ok(EAST), 5));
+    assert_eq!(offer(Upstream::on(&[5, 2, 3, 4, 1], 2).full(b"")), (Ok(EAST), 5));
+}
+
+#[test]
+fn packets_behind_a_new_path_wait_and_keep_their_order() {
+    let (mut bench, mut upstream) = (Bench::new(config()), Upstream::usual());
+    bench.feed(WEST, &upstream.full(b""));
+    (1..1500).for_each(|_| bench.feed(WEST, &upstream.short(b"")));
+    let counters: Vec<_> =
+        bench.sent(EAST).iter().map(|packet| Layout::parse(packet).unwrap().counter(packet)).collect();
+    assert_eq!(counters, (NOW.0..NOW.0 + 1500).collect::<Vec<_>>());
+}
+
+/// Offers packets while the slow path's answers go unread, and gives how many were parked and how many refused.
+fn park(packets: impl Iterator<Item = Vec<u8>>) -> (u64, u64) {
+    let mut bench = Bench::new(config());
+    bench.worker.settle(NOW);
+    for packet in packets {
+        bench.feed(WEST, &packet);
+    }
+    while bench.worker.inner().take_from_ports() > 0 {}
+    let status = bench.worker.status();
+    assert_eq!(bench.sent(EAST).len() as u64, status.parked);
+    (status.parked, status.dropped[SlowPathFull.name()])
+}
+
+#[test]
+fn parked_packets_are_bounded() {
+    let mut upstream = Upstream::usual();
+    assert_eq!(park((0..MAX_PARKED_PACKETS + 7).map(|_| upstream.full(b""))), (MAX_PARKED_PACKETS as u64, 7));
+}
+
+#[test]
+fn parked_paths_are_bounded() {
+    let hops = [2, 3, 4].map(|realm| hop(realm, 0));
+    let keys = hops.iter().map(|hop| Rc::new(ExpandedKey::new(&secret(2).provenance_key(hop.realm).unwrap())));
+    let stamps = vec![keys.collect()];
+    let on_own_path = |number: usize| {
+        let sender = Sender::mint(&hops, |_| Expiry(EXPIRY.0 + number as u64), stamps.clone(), 0);
+        Upstream { sender, sealer: Sealer::new(Kernels::fastest()) }.full(b"")
+    };
+    assert_eq!(park((0..MAX_PARKED_PATHS + 3).map(on_own_path)), (MAX_PARKED_PATHS as u64, 3));
+}
+
+#[test]
+fn a_cached_path_does_not_wait_for_a_parked_one() {
+    let (mut bench, mut upstream) = Bench::warm();
+    bench.feed(WEST, &Upstream::on(&[8, 2, 3, 4], 2).full(b"new"));
+    bench.feed(WEST, &upstream.short(b"old"));
+    assert_eq!(bench.sent(EAST).iter().map(|packet| &packet[packet.len() - 3..]).collect::<Vec<_>>(), [b"old", b"new"]);
+}
+
+fn small_cache(paths: usize) -> (Bench, Vec<Upstream>) {
+    let mut config = config();
+    config.pipeline.path_cache = paths;
+    (Bench::new(config), (0..4).map(|vnode| Upstream::changed(|hops| hops[0] = hop(1, vnode))).collect())
+}
+
+#[test]
+fn a_full_cache_evicts_the_path_that_has_been_quiet_longest() {
+    let (mut bench, mut upstreams) = small_cache(2);
+    for path in [0, 1, 0, 2] {
+        bench.now = bench.now + Duration::from_secs(1);
+        bench.offer(WEST, &upstreams[path].full(b"")).unwrap();
+    }
+    assert_eq!(
+        [0, 1, 2].map(|path| bench.verdict(WEST, &upstreams[path].short(b""))),
+        [Ok(EAST), Err(UnknownPath), Ok(EAST)]
+    );
+    assert_eq!(bench.worker.status().cached_paths, 2);
+}
+
+#[test]
+fn eviction_within_a_batch_does_not_harm_the_packets_already_in_it() {
+    let (mut bench, mut upstreams) = small_cache(1);
+    bench.offer(WEST, &upstreams[0].full(b"")).unwrap();
+    (0..200).for_each(|number| bench.feed(WEST, &upstreams[number % 4].full(b"")));
+    assert_eq!(bench.sent(EAST).len(), 200);
+}
