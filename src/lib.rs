@@ -32,8 +32,8 @@ pub use cli::main;
 /// For this package's own tests and benchmarks.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::base::time::UnixTime;
-    pub use crate::bench::pipeline::Rig;
+    pub use crate::base::time::{Expiry, UnixTime};
+    pub use crate::bench::pipeline::{ROUND, Rig};
     pub use crate::bench::traffic::{Frames, Realms, Workload};
     pub use crate::crypto::consent::PrefixKey;
     pub use crate::crypto::hash::{HashEngine, HashKernel, Message};
@@ -41,6 +41,9 @@ pub mod internals {
     pub use crate::crypto::realm::RealmSecret;
     pub use crate::crypto::{Kernel, Kernels, Key};
     pub use crate::io::capture::{CaptureWriter, records};
+    pub use crate::io::namespace::NetNamespace;
+    pub use crate::io::netlink::Netlink;
+    pub use crate::io::packet_socket::PacketSocket;
     pub use crate::wire::icing::Form;
     pub use crate::wire::path::{Path, Vnode};
 }

@@ -27,7 +27,7 @@ use crate::wire::icing::Form;
 use crate::wire::path::VnodePrefix;
 
 /// For each worker. A round's packets do not fit in a core's first two caches, as a receive ring's do not.
-const ROUND: usize = 1024;
+pub const ROUND: usize = 1024;
 
 pub struct Measurement {
     pub samples: Samples,

@@ -25,6 +25,8 @@ pub const EAST: usize = 2;
 const REALMS: usize = 64;
 /// The IP lengths of the simple Internet mix, 7:4:1. The longest is cut to what the frame holds.
 const MIX: [usize; 12] = [40, 40, 40, 40, 40, 40, 40, 576, 576, 576, 576, usize::MAX];
+/// The generator and the router together keep some 400 bytes for each.
+const MAX_HOPS_IN_ALL: usize = 8_000_000;
 const CONSENT_SECONDS: u64 = 8 * 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +61,10 @@ impl Workload {
         ensure!((1..hops).contains(&index), "--index must be from 1 to {}, on a path of {hops} hops", hops - 1);
         let (least, hint) = (self.header_len(), if self.form == Form::Full { ", or add --short" } else { "" });
         ensure!(self.max_frame_len() >= least, "the headers of {hops} hops take {least} bytes; raise --frame{hint}");
+        ensure!(
+            self.paths * hops <= MAX_HOPS_IN_ALL,
+            "the paths have more than {MAX_HOPS_IN_ALL} hops in all; lower --paths"
+        );
         Ok(())
     }
 

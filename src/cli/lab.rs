@@ -12,6 +12,7 @@ use super::output::{self, Format};
 use super::{VethBackend, within};
 use crate::config::lab::Topology;
 use crate::config::router::MAX_WORKERS;
+use crate::io::namespace::unblock_signals_in;
 use crate::lab::files::{self, Settings};
 use crate::lab::network::Lab;
 use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
@@ -112,7 +113,8 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
         }
         let mut process = process(command);
         offer_own_program(&mut process)?;
-        match signals::unblocked(|| process.spawn())? {
+        unblock_signals_in(&mut process);
+        match process.spawn() {
             Ok(child) => signals::supervise(Pid::from_raw(child.id() as i32)),
             Err(error) => Ok(cannot_run(&process, &error)),
         }

@@ -3,11 +3,13 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{ForkResult, Pid, getegid, geteuid};
 
 pub struct NetNamespace(File);
@@ -86,4 +88,10 @@ pub fn fork_isolated() -> io::Result<Side> {
     }
     unshare(CloneFlags::CLONE_NEWNS)?;
     Ok(Side::Inside)
+}
+
+/// Keeps a child from inheriting blocked signals. Process 1 cannot unblock them around the call: it would lose any that came.
+pub fn unblock_signals_in(child: &mut Command) {
+    // SAFETY: between fork and exec this makes one system call, which is async-signal-safe.
+    unsafe { child.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
 }

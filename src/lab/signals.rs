@@ -40,14 +40,6 @@ pub fn interrupted() -> Result<Option<u8>> {
     Ok(source()?.find(|info| info.ssi_signo != Signal::SIGCHLD as u32).map(|info| 128 + info.ssi_signo as u8))
 }
 
-/// Starts a child with the signals unblocked, since it would inherit the mask.
-pub fn unblocked<T>(spawn: impl FnOnce() -> T) -> Result<T> {
-    watched().thread_unblock()?;
-    let child = spawn();
-    block()?;
-    Ok(child)
-}
-
 /// Waits for `child`, reaping any other process that ends meanwhile. The signals must be blocked.
 pub fn supervise(child: Pid) -> Result<u8> {
     let source = source()?;

@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(long, value_parser = within(1..=MAX_HOPS - 1))]
     index: Option<usize>,
     /// Bytes in each frame, with the Ethernet header
-    #[arg(long, value_name = "BYTES", default_value = "1514", value_parser = within(1..=65535))]
+    #[arg(long, value_name = "BYTES", default_value = "1514", value_parser = within(1..=16000))]
     frame: usize,
     /// How many paths the packets take in turn
     #[arg(long, default_value = "1000", value_parser = within(1..=1_000_000))]

@@ -1,0 +1,89 @@
+//! `keygen`, `check`, and what every command owes a script.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::case;
+use crate::harness::Case;
+use crate::shell::{self, Scratch};
+
+pub fn cases() -> Vec<Case> {
+    vec![
+        case!(keygen_makes_private_files_and_never_replaces_one),
+        case!(check_prints_the_realm_and_places_a_mistake),
+        case!(the_graph_keeps_names_as_text),
+        case!(wrong_usage_exits_with_two),
+        case!(a_full_disk_is_one_line),
+    ]
+}
+
+/// The example transit router, with new keys. Gives its realm ID too.
+fn transit() -> (Scratch, String) {
+    let scratch = Scratch::new();
+    scratch.write("transit.toml", include_str!("../../config/transit.toml"));
+    let realm = shell::ok(&scratch.here("waybill keygen transit"));
+    (scratch, realm)
+}
+
+fn keygen_makes_private_files_and_never_replaces_one() {
+    let (scratch, _) = transit();
+    for (name, digits) in [("transit.key", 64), ("transit.vnode", 32)] {
+        assert_eq!(hex::decode(scratch.read(name).trim_ascii()).unwrap().len() * 2, digits);
+        assert_eq!(scratch.0.path().join(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    let vnode_key = scratch.read("transit.vnode");
+    shell::refused(&scratch.here("waybill keygen transit"), 1, &["transit.key exists"]);
+    shell::refused(&scratch.here("rm transit.key; waybill keygen transit"), 1, &["transit.vnode exists"]);
+    assert_eq!((scratch.read("transit.vnode"), scratch.0.path().join("transit.key").exists()), (vnode_key, false));
+    assert_eq!(shell::json(&scratch.here("waybill keygen a.b --json"))["key_file"], "a.b.key");
+}
+
+fn check_prints_the_realm_and_places_a_mistake() {
+    let (scratch, realm) = transit();
+    // From another directory, because key files are relative to the configuration.
+    assert_eq!(
+        shell::json(&format!("waybill check --json {}/transit.toml", scratch.0.path().display()))["realm_id"],
+        realm
+    );
+    shell::refused(&scratch.here("chmod 644 transit.key; waybill check transit.toml"), 0, &["chmod 600 transit.key"]);
+    shell::ok(&scratch.here("sed -i 's/^neighbor/neighbour/' transit.toml"));
+    for command in ["check", "run --config"] {
+        shell::refused(
+            &scratch.here(&format!("waybill {command} transit.toml")),
+            1,
+            &["transit.toml:12:1:", "did you mean \"neighbor\"?"],
+        );
+    }
+    assert_eq!(shell::json(&scratch.here("waybill check --json transit.toml || true"))["ok"], false);
+    shell::refused("waybill check /dev/zero", 1, &["longer than the limit"]);
+}
+
+fn the_graph_keeps_names_as_text() {
+    let (scratch, _) = transit();
+    scratch.write("transit.toml", include_str!("../../config/transit.toml").replace("\"west\"", r#"'a"]\N&lt;'"#));
+    let graph = shell::ok(&scratch.here("waybill check --graph transit.toml"));
+    assert!(
+        graph.contains(r#"[label="a\"]\\N&amp;lt; (eth0)""#)
+            && graph.contains("hash -> verify")
+            && !graph.contains("-> wrap"),
+        "{graph}"
+    );
+}
+
+fn wrong_usage_exits_with_two() {
+    for arguments in [
+        "",
+        "run",
+        "replay --config a --in west --out b",
+        "lab run line:2 --workers 0",
+        "bench icing --index 7",
+        "bench icing --frame 200",
+    ] {
+        shell::refused(&format!("waybill {arguments}"), 2, &[]);
+    }
+}
+
+fn a_full_disk_is_one_line() {
+    let (scratch, _) = transit();
+    let output = shell::run(&scratch.here("waybill check transit.toml >/dev/full"));
+    assert_eq!((output.status, output.stderr.lines().count()), (1, 1), "{}", output.stderr);
+}

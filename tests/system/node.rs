@@ -1,0 +1,101 @@
+//! A node of the lab that the test is running in.
+
+use std::net::{IpAddr, UdpSocket};
+use std::path::Path;
+
+use serde_json::Value;
+use waybill::internals::NetNamespace;
+
+use crate::shell::{self, PATIENCE, wait_until};
+
+#[derive(Clone, Copy)]
+pub struct Node(pub &'static str);
+
+pub const R1: Node = Node("r1");
+pub const R2: Node = Node("r2");
+pub const R3: Node = Node("r3");
+
+impl Node {
+    /// The command, made to run in this node.
+    pub fn exec(self, command: &str) -> String {
+        format!("waybill lab exec {} -- {command}", self.0)
+    }
+
+    #[track_caller]
+    pub fn ok(self, command: &str) -> String {
+        shell::ok(&self.exec(command))
+    }
+
+    #[track_caller]
+    pub fn lab(self, command: &str) -> String {
+        shell::ok(&format!("waybill lab {command} {}", self.0))
+    }
+
+    pub fn addresses(self) -> [IpAddr; 2] {
+        ["addr", "addr -6"].map(|command| self.lab(command).parse().unwrap())
+    }
+
+    pub fn status(self) -> Value {
+        shell::json(&self.exec("waybill status --json"))
+    }
+
+    pub fn count(self, key: &str) -> u64 {
+        self.status()[key].as_u64().unwrap()
+    }
+
+    pub fn dropped(self, reason: &str) -> u64 {
+        self.status()["dropped"][reason].as_u64().unwrap_or(0)
+    }
+
+    pub fn port(self, name: &str) -> Value {
+        self.status()["ports"].as_array().unwrap().iter().find(|port| port["name"] == name).unwrap().clone()
+    }
+
+    pub fn inside<T: Send>(self, work: impl FnOnce() -> T + Send) -> T {
+        NetNamespace::open(&Path::new("/run/netns").join(self.0)).unwrap().run(work).unwrap()
+    }
+
+    pub fn udp_socket(self, address: IpAddr) -> UdpSocket {
+        let socket = self.inside(|| UdpSocket::bind((address, 0))).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+    }
+
+    /// Changes the daemon's configuration, and restarts it.
+    pub fn reconfigure(self, edit: impl FnOnce(String) -> String) {
+        let path = self.lab("config");
+        std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();
+        self.lab("restart");
+    }
+
+    /// The very next ping must be answered.
+    #[track_caller]
+    pub fn ping(self, address: IpAddr) {
+        self.ok(&format!("ping -c 1 -W 60 {address}"));
+    }
+
+    #[track_caller]
+    pub fn await_reach(self, address: IpAddr) {
+        wait_until(&format!("{} reaches {address}", self.0), || {
+            shell::succeeds(&self.exec(&format!("ping -c 1 -W 1 {address}")))
+        });
+    }
+
+    /// Waits until the router is idle, and so has accounted for every packet. None may have failed a check.
+    #[track_caller]
+    pub fn assert_clean_books(self) {
+        wait_until(&format!("{} accounts for every packet", self.0), || {
+            let status = self.status();
+            let dropped = status["dropped"].as_object().unwrap();
+            // A full queue can cost a path its full form, and then its short packets are unknown for a moment.
+            assert!(
+                dropped
+                    .keys()
+                    .all(|reason| reason.ends_with("_full") || ["send_failed", "unknown_path"].contains(&&**reason)),
+                "{status}"
+            );
+            let fates = dropped.values().chain([&status["forwarded"], &status["delivered"]]);
+            status["received"] == fates.map(|count| count.as_u64().unwrap()).sum::<u64>()
+        });
+    }
+}
