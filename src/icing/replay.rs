@@ -19,8 +19,9 @@ impl ReplayWindow {
     pub fn accept(&mut self, counter: u64) -> Result<(), DropReason> {
         let word = counter / 64;
         if counter > self.highest {
-            let entered = (word - self.highest / 64).min(WORDS);
-            (0..entered).for_each(|back| self.seen[((word - back) % WORDS) as usize] = 0);
+            if word != self.highest / 64 {
+                self.clear_up_to(word);
+            }
             self.highest = counter;
         } else if self.highest - counter > WINDOW {
             return Err(DropReason::Replay);
@@ -31,6 +32,12 @@ impl ReplayWindow {
         }
         *seen |= bit;
         Ok(())
+    }
+
+    #[cold]
+    fn clear_up_to(&mut self, word: u64) {
+        let entered = (word - self.highest / 64).min(WORDS);
+        (0..entered).for_each(|back| self.seen[((word - back) % WORDS) as usize] = 0);
     }
 }
 

@@ -75,7 +75,7 @@ impl HashEngine {
         }
     }
 
-    /// Writes the hash of each message to the same place in `hashes`.
+    /// Messages are shorter than 64 MiB. Writes the hash of each to the same place in `hashes`.
     pub fn run(&mut self, messages: &[Message<'_>], hashes: &mut [Hash]) {
         // A lone packet would pay for a whole vector of lanes.
         let kernel = if messages.len() > 1 { self.kernel } else { HashKernel::Portable };

@@ -20,7 +20,7 @@ pub const KEYED_HASH: u8 = 16;
 pub struct Lane<'a> {
     pub key: &'a [u8; 32],
     pub bytes: &'a [u8],
-    pub counter: u32,
+    pub counter: u16,
     pub first_flags: u8,
     pub last_flags: u8,
     /// Where its result goes.
@@ -85,13 +85,15 @@ impl Trees {
             self.level.resize(slots, Hash::default());
             self.next_level.resize(slots, Hash::default());
         }
-        let mut by_length = [const { Group::new() }; BLOCKS_PER_CHUNK];
+        // Built one by one, because an array expression would write all their eight kilobytes.
+        let mut by_length = ArrayVec::<_, BLOCKS_PER_CHUNK>::new();
+        (0..BLOCKS_PER_CHUNK).for_each(|_| by_length.push(Group::new()));
         for (nodes, Message { key, bytes }) in self.unfinished.iter().zip(messages) {
             for chunk in 0..nodes.count {
                 let lane = Lane {
                     key,
                     bytes: &bytes[chunk * CHUNK_LEN..bytes.len().min((chunk + 1) * CHUNK_LEN)],
-                    counter: chunk as u32,
+                    counter: chunk as u16,
                     first_flags: CHUNK_START,
                     last_flags: CHUNK_END | if nodes.count == 1 { ROOT } else { 0 },
                     slot: (nodes.first + chunk) as u32,
@@ -138,8 +140,8 @@ impl Trees {
 struct Group<'a>(ArrayVec<Lane<'a>, MAX_LANES>);
 
 impl<'a> Group<'a> {
-    const fn new() -> Self {
-        Self(ArrayVec::new_const())
+    fn new() -> Self {
+        Self(ArrayVec::new())
     }
 
     #[inline]

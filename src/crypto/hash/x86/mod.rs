@@ -98,7 +98,7 @@ unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], resul
     for (at, PaddedBlock(padded)) in padded.iter_mut().enumerate() {
         let lane = lanes.get(at).unwrap_or(&lanes[0]);
         let last = &lane.bytes[lane.last_block() * BLOCK_LEN..];
-        (keys[at], rows[at], counters[at]) = (lane.key.as_ptr(), lane.bytes.as_ptr(), lane.counter);
+        (keys[at], rows[at], counters[at]) = (lane.key.as_ptr(), lane.bytes.as_ptr(), lane.counter.into());
         (first_flags[at], last_flags[at]) = ((KEYED_HASH | lane.first_flags).into(), lane.last_flags.into());
         (last_blocks[at], last_lens[at]) = (lane.last_block() as u32, last.len() as u32);
         (shortest, longest) = (shortest.min(last_blocks[at]), longest.max(last_blocks[at]));
@@ -122,12 +122,14 @@ unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], resul
             let mut len = V::from_words([BLOCK_LEN as u32; N]);
             let (here, last) = (V::from_words([number; N]), V::from_words(last_blocks));
             if number >= shortest {
-                for at in 0..N {
-                    rows[at] = if number >= last_blocks[at] { last_rows[at].wrapping_sub(offset) } else { rows[at] };
+                for at in (0..N).filter(|&at| number >= last_blocks[at]) {
+                    rows[at] = last_rows[at].wrapping_sub(offset);
                 }
                 len = last.select_greater(here, len, V::from_words(last_lens));
                 flags = last.select_greater(here, flags, flags.xor(V::from_words(last_flags)));
             }
+            // Left to itself the compiler keeps the pointers in vectors, and spends vector units on getting them out.
+            let rows = *std::hint::black_box(&rows);
             let mut block = [zero; 16];
             block[..8].copy_from_slice(&V::load_columns(&rows, offset));
             block[8..].copy_from_slice(&V::load_columns(&rows, offset + BLOCK_LEN / 2));
