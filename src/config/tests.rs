@@ -134,7 +134,7 @@ fn mistakes_in_files_are_named_without_showing_a_secret() {
         ("b.key", &[b'1'; 5000], "b.key:", "longer than the limit"),
         ("b.vnode", SECRET.as_bytes(), "b.vnode:1:1:", "a vnode key is 32 hex digits"),
         ("b.toml", SECRET.as_bytes(), "b.toml:1:", "not valid TOML"),
-        ("b.toml", b"\n# caf\xe9\n", "b.toml:2:6:", "save the file as UTF-8"),
+        ("b.toml", b"\na = '\xe9'\n", "b.toml:2:6:", "save the file as UTF-8"),
         ("b.toml", b"[\0r\0", "b.toml:1:2:", "UTF-16 without a byte-order mark"),
         ("b.toml", b"", "b.toml:1:1:", "\"realm\" is missing"),
     ] {

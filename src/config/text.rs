@@ -57,10 +57,12 @@ fn normalize(
     encoded_len: usize,
 ) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
     let mut text = Zeroizing::new(String::with_capacity(encoded_len * 3 / 2));
-    let mut previous = '\n';
+    let (mut previous, mut place) = ('\n', Place::default());
     for character in characters {
         match character {
-            Err(problem) => return Err((text, problem)),
+            Err(problem) if !place.is_in_comment => return Err((text, problem)),
+            // Whatever its code page, a comment means the same.
+            Err(_) => text.push('?'),
             Ok('\0') => {
                 return Err((text, "this is a zero byte, as in a binary file or in UTF-16 without a byte-order mark"));
             }
@@ -71,8 +73,34 @@ fn normalize(
             Ok(other) => text.push(other),
         }
         previous = character.unwrap_or_default();
+        place.pass(previous);
     }
     Ok(text)
+}
+
+/// Follows quotes and `#` just far enough to be sure of a comment.
+#[derive(Default)]
+struct Place {
+    is_in_comment: bool,
+    quote: Option<char>,
+    /// An escape or a string of several lines has been seen, and those are not followed.
+    is_lost: bool,
+    previous: char,
+}
+
+impl Place {
+    fn pass(&mut self, letter: char) {
+        match (letter, self.quote) {
+            ('\n' | '\r', _) => self.is_in_comment = false,
+            _ if self.is_in_comment => {}
+            ('\\', Some('"')) => self.is_lost = true,
+            ('"' | '\'', None) => (self.quote, self.is_lost) = (Some(letter), self.is_lost || self.previous == letter),
+            (_, Some(quote)) if letter == quote => self.quote = None,
+            ('#', None) => self.is_in_comment = !self.is_lost,
+            _ => {}
+        }
+        self.previous = letter;
+    }
 }
 
 #[cfg(test)]
@@ -80,6 +108,14 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn another_code_page_is_harmless_only_in_a_comment() {
+        assert_eq!(*decode(b"a = '#' # it's caf\xe9\nb = 1 # \xe9").unwrap(), "a = '#' # it's caf?\nb = 1 # ?");
+        for value in [&b"# x\na = \"#\xe9\""[..], b"a = \"\\\" #\xe9\"", b"a = '''\n' #\xe9'''"] {
+            assert!(decode(value).is_err());
+        }
+    }
 
     proptest! {
         #![proptest_config(crate::seeded(256))]
