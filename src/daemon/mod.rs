@@ -57,7 +57,7 @@ async fn serve(config: Arc<RouterConfig>) -> Result<()> {
             _ = hangup.recv() => warn!("SIGHUP changes nothing; restart the daemon to apply a new configuration"),
             client = next_client(server.as_ref()) => drop(tokio::spawn(client.answer(ports.status()))),
             Some(port) = lost_ports.recv() => ports.lost(port),
-            _ = reopen.tick(), if ports.has_failed_port() => ports.refresh(),
+            _ = reopen.tick(), if ports.has_failed_port() => ports.retry(),
             changed = link_watch.changed() => changed.map(|()| ports.refresh())?,
         }
     }

@@ -47,19 +47,34 @@ impl Ports {
         Ok(ports)
     }
 
-    pub fn status(&self) -> Status {
-        self.router.status(|id| {
-            (self.slots[id.index()].opened.map_or("none", |(_, backend)| backend), self.slots[id.index()].state)
-        })
+    pub fn status(&mut self) -> Status {
+        let link = |id: PortId| &self.slots[id.index()];
+        let mut status =
+            self.router.status(|id| (link(id).opened.map_or("none", |(_, backend)| backend), link(id).state));
+        for (id, port) in PortId::all().zip(&mut status.ports).filter(|(_, port)| is_tun_or_tap(&port.backend)) {
+            let link = self.interface(id).and_then(|name| self.netlink.link(&name).ok()?);
+            port.missed += link.map_or(0, |link| link.unsent_packets);
+        }
+        status
     }
 
     pub fn has_failed_port(&self) -> bool {
         self.slots.iter().any(|slot| slot.failure.is_some())
     }
 
-    /// Looks at every interface again.
+    /// Looks at every interface again, but leaves a device that could not be made to [`Self::retry`].
+    /// Each attempt at one changes the interfaces, and so would bring the next at once.
     pub fn refresh(&mut self) {
-        for id in PortId::all().take(self.slots.len()) {
+        let is_resting = |id: &PortId| self.slots[id.index()].failure.is_some() && self.is_made_by_us(*id);
+        self.refresh_ports(PortId::all().take(self.slots.len()).filter(|id| !is_resting(id)).collect());
+    }
+
+    pub fn retry(&mut self) {
+        self.refresh_ports(PortId::all().take(self.slots.len()).collect());
+    }
+
+    fn refresh_ports(&mut self, ports: Vec<PortId>) {
+        for id in ports {
             let failure = self.refresh_port(id).err().map(|error| format!("{error:#}"));
             if let Some(failure) =
                 failure.as_ref().filter(|failure| self.slots[id.index()].failure.as_ref() != Some(failure))
@@ -77,16 +92,13 @@ impl Ports {
     }
 
     fn refresh_port(&mut self, id: PortId) -> Result<()> {
-        let config = Arc::clone(&self.router.config);
-        let port = config.ports.iter().find(|port| port.id == id);
-        let gateway_interface = config.gateway.as_ref().map(|gateway| &gateway.interface);
-        let Some(interface) = port.map(|port| &port.interface).or(gateway_interface) else { return Ok(()) };
-        let is_made_by_us = port.is_none_or(|port| port.backend == Backend::Tap);
+        let Some(interface) = &self.interface(id) else { return Ok(()) };
+        let is_made_by_us = self.is_made_by_us(id);
         let link = self.netlink.link(interface)?;
         match (self.slots[id.index()].opened, link) {
             (Some((index, _)), Some(link)) if link.index == index => return self.follow(id, &link),
             // It may have been moved to another namespace, where it still works. If not, a worker will say so.
-            (Some((_, backend)), _) if is_made_by_us && backend != "veth" => {
+            (Some((_, backend)), _) if is_tun_or_tap(backend) => {
                 self.publish(id, LinkState { is_up: true, ..self.slots[id.index()].state });
                 return Ok(());
             }
@@ -136,10 +148,10 @@ impl Ports {
         self.publish(id, state);
         if state.is_up != was_up {
             info!("{}: the link is {}", self.label(id), if state.is_up { "up" } else { "down" });
-            // The kernel forgets routes and IPv6 addresses when a device goes down.
-            if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
-                gateway::configure(gateway, &self.inner_mtus, link.index, &mut self.netlink)?;
-            }
+        }
+        // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
+        if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
+            gateway::configure(gateway, &self.inner_mtus, link.index, &mut self.netlink)?;
         }
         Ok(())
     }
@@ -164,7 +176,21 @@ impl Ports {
         self.router.config.ports.iter().find(|port| port.id == id)
     }
 
+    fn interface(&self, id: PortId) -> Option<String> {
+        let gateway = self.router.config.gateway.as_ref().map(|gateway| &gateway.interface);
+        self.port_config(id).map(|port| &port.interface).or(gateway).cloned()
+    }
+
+    fn is_made_by_us(&self, id: PortId) -> bool {
+        self.port_config(id).is_none_or(|port| port.backend == Backend::Tap)
+    }
+
     fn label(&self, id: PortId) -> String {
         self.port_config(id).map_or_else(|| "gateway".into(), |port| format!("port {:?}", port.name))
     }
+}
+
+/// Whether the workers read the device through a file, so that its transmit queue is our receive queue.
+fn is_tun_or_tap(backend: &str) -> bool {
+    matches!(backend, "tun" | "tap")
 }

@@ -96,13 +96,13 @@ fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, repo
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
                 let now = clock::now();
-                match pace.after_step(now, worker.step(now)) {
+                let packets = worker.step(now);
+                // There is room for every port, and a port is reported once.
+                let _ = worker.close_lost_port().map(|lost| report_lost.try_send(lost));
+                match pace.after_step(now, packets) {
                     Pause::None => {}
                     Pause::Nap => std::thread::sleep(NAP),
-                    Pause::Sleep => {
-                        // There is room for every port, and a port is reported once.
-                        let _ = worker.sleep().map(|lost| report_lost.try_send(lost));
-                    }
+                    Pause::Sleep => worker.sleep(),
                 }
             }
         }

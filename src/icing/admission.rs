@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 use super::cache::CachedPath;
-use super::keys::{ProvenanceKeys, RealmKeys, Unavailable};
+use super::keys::RealmKeys;
 use super::proofs;
 use super::realm::Realm;
 use super::replay::ReplayWindow;
@@ -16,6 +16,7 @@ use crate::crypto::consent::VnodeKey;
 use crate::crypto::hash::Message;
 use crate::crypto::path_digest;
 use crate::crypto::prf::{AesKernel, ExpandedKey, PrfEngine};
+use crate::crypto::realm::NotOnCurve;
 use crate::wire::icing::Layout;
 use crate::wire::path::{MAX_HOPS, RealmId, Vnode};
 
@@ -32,15 +33,6 @@ pub enum Refusal {
 impl From<DropReason> for Refusal {
     fn from(reason: DropReason) -> Self {
         Self::Drop(reason)
-    }
-}
-
-impl From<Unavailable> for Refusal {
-    fn from(unavailable: Unavailable) -> Self {
-        match unavailable {
-            Unavailable::NotOnCurve => Self::Drop(DropReason::Malformed),
-            Unavailable::Missing(realms) => Self::AwaitKeys(realms),
-        }
     }
 }
 
@@ -94,10 +86,13 @@ impl Admission {
         }
         self.vnode_keys.put(hop.vnode, vnode_key);
 
-        let mut provenance = ProvenanceKeys::with_capacity(layout.hops());
-        self.realm_keys.collect(path.realms().take(index), &mut provenance)?;
-        verify(&provenance)?;
-        self.realm_keys.collect(path.realms().skip(index), &mut provenance)?;
+        // Asking for the known keys too means that one answer is enough, whatever is evicted meanwhile.
+        let mut keys_of_first = |hops| {
+            let keys = self.realm_keys.all_of(path.realms().take(hops)).map_err(|NotOnCurve| DropReason::Malformed)?;
+            keys.ok_or_else(|| Refusal::AwaitKeys(path.realms().take(hops).collect()))
+        };
+        verify(&keys_of_first(index)?)?;
+        let provenance = keys_of_first(layout.hops())?;
         Ok(CachedPath {
             digest,
             expiry,

@@ -17,12 +17,6 @@ pub type ProvenanceKeys = SmallVec<[Rc<ExpandedKey>; 8]>;
 /// The outcome of one key agreement.
 pub type Agreement = (RealmId, Result<Key, NotOnCurve>);
 
-pub enum Unavailable {
-    NotOnCurve,
-    /// These realms' keys must first be agreed.
-    Missing(Vec<RealmId>),
-}
-
 /// A key that is evicted from here lives on in the cached paths that use it.
 pub struct RealmKeys(LruCache<RealmId, Result<Rc<ExpandedKey>, NotOnCurve>>);
 
@@ -39,20 +33,15 @@ impl RealmKeys {
         self.0.get_or_insert(realm, || key.map(|key| Rc::new(ExpandedKey::new(&key))));
     }
 
-    /// Appends the key of each realm to `keys`.
-    pub fn collect(
-        &mut self,
-        realms: impl Iterator<Item = RealmId>,
-        keys: &mut ProvenanceKeys,
-    ) -> Result<(), Unavailable> {
-        let mut missing = Vec::new();
+    /// The key of each realm, or `None` if some must first be agreed.
+    pub fn all_of(&mut self, realms: impl Iterator<Item = RealmId>) -> Result<Option<ProvenanceKeys>, NotOnCurve> {
+        let (mut keys, mut is_whole) = (ProvenanceKeys::with_capacity(realms.size_hint().0), true);
         for realm in realms {
             match self.0.get(&realm) {
-                Some(Ok(key)) => keys.push(Rc::clone(key)),
-                Some(Err(NotOnCurve)) => return Err(Unavailable::NotOnCurve),
-                None => missing.push(realm),
+                Some(key) => keys.push(key.clone()?),
+                None => is_whole = false,
             }
         }
-        if missing.is_empty() { Ok(()) } else { Err(Unavailable::Missing(missing)) }
+        Ok(is_whole.then_some(keys))
     }
 }

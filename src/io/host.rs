@@ -63,7 +63,7 @@ pub fn open(name: &str, mtu: usize, workers: usize) -> io::Result<(PortEnds, Dev
     };
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
         let buffer = vec![0; if worker == 0 { READ_LEN } else { 0 }];
-        Ok(Box::new(HostPort { device: device.try_clone()?, buffer, unsplit: None, missed: 0 }))
+        Ok(Box::new(HostPort { device: device.try_clone()?, buffer, unsplit: None, missed: 0, is_gone: false }))
     };
     Ok(((0..workers).map(end).collect::<io::Result<_>>()?, kind))
 }
@@ -125,6 +125,7 @@ struct HostPort {
     /// How far the packet in the buffer has been cut up, and where it ends.
     unsplit: Option<(Splitter, usize)>,
     missed: u64,
+    is_gone: bool,
 }
 
 impl HostPort {
@@ -134,7 +135,9 @@ impl HostPort {
 
     /// Reads one packet into the buffer. `false` means that none was waiting.
     fn read(&mut self) -> bool {
-        let Ok(len) = self.device.file.read(&mut self.buffer) else { return false };
+        let outcome = self.device.file.read(&mut self.buffer);
+        self.is_gone = tap::is_gone(&outcome);
+        let Ok(len) = outcome else { return false };
         let splitter = || {
             let header = VirtioHeader::parse(self.buffer.first_chunk()?, self.device.link_header_len() as u16);
             Splitter::new(header, self.buffer.get(self.packet_start()..len).filter(|_| len < READ_LEN)?).ok()
@@ -195,7 +198,11 @@ impl Port for HostPort {
         std::mem::take(&mut self.missed) + self.device.veth.as_ref().map_or(0, |(socket, _)| socket.take_kernel_drops())
     }
 
-    fn recover(&mut self) -> bool {
-        self.device.veth.as_ref().is_some_and(|(socket, _)| socket.clear_error())
+    fn clear_error(&mut self) {
+        self.device.veth.iter().for_each(|(socket, _)| socket.discard_error());
+    }
+
+    fn is_gone(&self) -> bool {
+        self.is_gone
     }
 }

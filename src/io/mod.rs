@@ -55,8 +55,11 @@ pub trait Port {
         0
     }
 
-    /// Deals with an error on one of its descriptors. `false` means that the device is gone.
-    fn recover(&mut self) -> bool {
+    /// Deals with an error that one of its descriptors reports.
+    fn clear_error(&mut self) {}
+
+    /// Whether a read has shown that the device no longer exists.
+    fn is_gone(&self) -> bool {
         false
     }
 }

@@ -44,6 +44,8 @@ pub struct Link {
     pub mac: Mac,
     pub xdp_program: Option<u32>,
     pub received_packets: u64,
+    /// Dropped on their way out of the kernel.
+    pub unsent_packets: u64,
 }
 
 impl From<LinkMessage> for Link {
@@ -60,7 +62,9 @@ impl From<LinkMessage> for Link {
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::Address(bytes) => link.mac = Mac(bytes.try_into().unwrap_or_default()),
-                LinkAttribute::Stats64(stats) => link.received_packets = stats.rx_packets,
+                LinkAttribute::Stats64(stats) => {
+                    (link.received_packets, link.unsent_packets) = (stats.rx_packets, stats.tx_dropped)
+                }
                 LinkAttribute::Xdp(xdp) => {
                     link.xdp_program =
                         xdp.iter().find_map(|item| if let LinkXdp::ProgId(id) = item { Some(*id) } else { None });

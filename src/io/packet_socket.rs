@@ -27,7 +27,12 @@ const SEND_BUFFER: c_int = 1 << 20;
 pub fn open(interface: InterfaceIndex, mtu: usize, workers: usize) -> io::Result<PortEnds> {
     let mut group = None;
     let mut ends = PortEnds::new();
-    for _ in 0..workers {
+    for worker in 0..workers {
+        // Older kernels refuse fanout on a link that is down. Then worker 0 receives, and hands packets over.
+        if worker > 0 && group.is_none() {
+            ends.push(Box::new(PacketSocket::sender(interface)?));
+            continue;
+        }
         let socket = PacketSocket::new()?;
         set_program(&socket.0, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &ONLY_ICING)?;
         // Kernels before 4.20 lack this, and there the filter alone keeps our own frames out.
@@ -36,7 +41,10 @@ pub fn open(interface: InterfaceIndex, mtu: usize, workers: usize) -> io::Result
         // A socket bound to our EtherType alone would be given tagged frames with the tag wiped.
         socket.bind(interface, libc::ETH_P_ALL as u16)?;
         if workers > 1 {
-            group = Some(join_fanout(&socket.0, group)?);
+            group = match join_fanout(&socket.0, group) {
+                Err(error) if worker == 0 && error.raw_os_error() == Some(libc::EINVAL) => None,
+                joined => Some(joined?),
+            };
         }
         ends.push(Box::new(PacketPort { socket, ring }));
     }
@@ -134,11 +142,20 @@ impl PacketSocket {
     }
 
     /// The kernel reports a link that went down as an error, until it is read.
-    pub(super) fn clear_error(&self) -> bool {
-        sys::get_option::<c_int>(&self.0, libc::SOL_SOCKET, libc::SO_ERROR).is_ok()
+    pub(super) fn discard_error(&self) {
+        let _ = sys::get_option::<c_int>(&self.0, libc::SOL_SOCKET, libc::SO_ERROR);
+    }
+}
+
+/// By itself it is an end that only sends.
+impl Port for PacketSocket {
+    fn receive(&mut self, _: &mut Pool, _: &mut Packets) {}
+
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        Vec::new()
     }
 
-    pub(super) fn transmit(&self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
+    fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
         let mut sent = Sent::default();
         while !queue.is_empty() {
             let outcome = self
@@ -224,7 +241,7 @@ impl Port for PacketPort {
         self.socket.take_kernel_drops()
     }
 
-    fn recover(&mut self) -> bool {
-        self.socket.clear_error()
+    fn clear_error(&mut self) {
+        self.socket.discard_error();
     }
 }

@@ -31,12 +31,17 @@ pub(super) fn set_offloads(file: &File, offloads: libc::c_uint) -> io::Result<()
     sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) }).map(drop)
 }
 
+/// Whether a read failed because the device has been deleted.
+pub(super) fn is_gone(read: &io::Result<usize>) -> bool {
+    read.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EBADFD))
+}
+
 /// Opens an end for each worker. All send, and the first receives, which keeps the frames in order.
 pub fn open(name: &str, workers: usize) -> io::Result<PortEnds> {
     let file = open_clone_device()?;
     attach(&file, name, libc::IFF_TAP)?;
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
-        Ok(Box::new(TapPort { file: file.try_clone()?, receives: worker == 0 }))
+        Ok(Box::new(TapPort { file: file.try_clone()?, receives: worker == 0, is_gone: false }))
     };
     (0..workers).map(end).collect()
 }
@@ -44,13 +49,16 @@ pub fn open(name: &str, workers: usize) -> io::Result<PortEnds> {
 struct TapPort {
     file: File,
     receives: bool,
+    is_gone: bool,
 }
 
 impl Port for TapPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
         while self.receives && !packets.is_full() {
             let Some(mut packet) = pool.allocate(pool.max_len()) else { return };
-            let Ok(len) = self.file.read(&mut packet) else { return pool.release(packet) };
+            let outcome = self.file.read(&mut packet);
+            self.is_gone = is_gone(&outcome);
+            let Ok(len) = outcome else { return pool.release(packet) };
             packet.truncate(len);
             packets.push(packet);
         }
@@ -63,6 +71,10 @@ impl Port for TapPort {
             pool.release(packet);
         }
         sent
+    }
+
+    fn is_gone(&self) -> bool {
+        self.is_gone
     }
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {

@@ -183,8 +183,7 @@ impl Worker {
     }
 
     /// Sleeps until there may be work. Call it only after a step that found none.
-    /// It gives the port, if any, that it has closed because the device is gone.
-    pub fn sleep(&mut self) -> Option<PortId> {
+    pub fn sleep(&mut self) {
         let is_exhausted = self.context.pool.is_exhausted();
         let retry = (is_exhausted || self.output.is_unfinished()).then_some(RETRY);
         let timers = [retry, self.hello.due_in(&self.context), self.missed_unread_since.map(|_| MISSED_INTERVAL)];
@@ -192,7 +191,14 @@ impl Worker {
         let watched = if is_exhausted { &mut Watched::new([]) } else { &mut self.watched };
         self.context.router.wakers[self.context.worker]
             .sleep(watched, timers.into_iter().flatten().min(), || self.steer.has_waiting());
-        let gone = watched.failed().filter(|&id| !self.output.port_mut(id).is_some_and(Port::recover))?;
+        if let Some(port) = watched.failed().and_then(|id| self.output.port_mut(id)) {
+            port.clear_error();
+        }
+    }
+
+    /// Closes a port whose device is gone, and gives its number.
+    pub fn close_lost_port(&mut self) -> Option<PortId> {
+        let (gone, _) = self.output.ports().find(|(_, port)| port.is_gone())?;
         self.set_port(gone, None);
         Some(gone)
     }

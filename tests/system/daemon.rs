@@ -25,6 +25,7 @@ pub fn cases() -> Vec<Case> {
         case!(missing_privileges_are_named_with_the_command_that_grants_them)
             .in_lab("line:2")
             .needs(&[Need::Root, Need::Program("setpriv")]),
+        case!(what_overflows_the_gateways_device_is_counted_as_missed).in_lab("line:2"),
         case!(a_socket_file_outlives_no_daemon).in_lab("line:2"),
         case!(the_portable_kernels_work_with_the_vector_ones).in_lab("line:3").needs(&[Need::Program("curl")]),
     ];
@@ -152,10 +153,21 @@ fn a_deleted_gateway_device_is_made_again() {
     R1.ok("ip link del waybill0");
     R1.await_reach(R2.addresses()[1]);
     assert_eq!(R1.lab("log").matches("its interface is gone").count(), 1);
-    R1.ok("ip link set waybill0 down");
-    wait_until("the device is seen to be down", || R1.port("local")["up"] == false);
-    R1.ok("ip link set waybill0 up");
+    // While the daemon is stopped, so that it never sees the device down.
+    let pid = R1.lab("pid");
+    shell::ok(&format!(
+        "kill -STOP {pid}; ip -n r1 link set waybill0 down; ip -n r1 link set waybill0 up; kill -CONT {pid}"
+    ));
     R1.await_reach(R2.addresses()[1]);
+
+    R1.reconfigure(|text| text.replace("[pipeline]", "[pipeline]\nbusy_poll_us = 60000000"));
+    R1.ping(R2.addresses()[0]);
+    shell::ok("ip -n r1 route replace blackhole 10.77.0.2; ip -n r1 link del waybill0");
+    wait_until("a worker that never sleeps reports it too", || {
+        R1.lab("log").contains("has a route to 10.77.0.2/32 already")
+    });
+    R1.ok("ip route del blackhole 10.77.0.2");
+    R1.await_reach(R2.addresses()[0]);
 }
 
 fn missing_privileges_are_named_with_the_command_that_grants_them() {
@@ -175,6 +187,18 @@ fn missing_privileges_are_named_with_the_command_that_grants_them() {
         1,
         &["answers only root and its own user"],
     );
+}
+
+fn what_overflows_the_gateways_device_is_counted_as_missed() {
+    let (socket, pid) = (R1.udp_socket(R1.addresses()[0]), R1.lab("pid"));
+    let sink = R2.udp_socket(R2.addresses()[0]);
+    shell::ok(&format!("kill -STOP {pid}"));
+    (0..20_000).for_each(|_| drop(socket.send_to(b"flood", sink.local_addr().unwrap())));
+    shell::ok(&format!("kill -CONT {pid}"));
+    wait_until("every datagram is either received or missed", || {
+        let [received, missed] = ["received", "missed"].map(|key| R1.port("local")[key].as_u64().unwrap());
+        missed > 0 && received + missed == 20_000
+    });
 }
 
 fn a_socket_file_outlives_no_daemon() {

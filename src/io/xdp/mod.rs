@@ -110,9 +110,13 @@ pub fn open(link: &Link, arena: &Arc<Arena>, workers: usize) -> Result<(PortEnds
         if queues == 1 { "" } else { "s" },
     );
     let end = |sockets: Vec<XdpSocket>| -> Result<Box<dyn Port + Send>, Unavailable> {
-        let spare_sender = sockets.is_empty().then(|| PacketSocket::sender(link.index)).transpose();
-        let spare_sender = spare_sender.map_err(Unavailable::at("opening a socket to send by"))?;
-        Ok(Box::new(XdpPort { _attachment: Arc::clone(&attachment), sockets, spare_sender }))
+        // A queue takes only one socket, so with more workers than queues the rest send by AF_PACKET.
+        if sockets.is_empty() {
+            return Ok(Box::new(
+                PacketSocket::sender(link.index).map_err(Unavailable::at("opening a socket to send by"))?,
+            ));
+        }
+        Ok(Box::new(XdpPort { _attachment: Arc::clone(&attachment), sockets }))
     };
     Ok((sockets.into_iter().map(end).collect::<Result<_, _>>()?, mode))
 }
@@ -121,22 +125,17 @@ struct XdpPort {
     _attachment: Arc<Attachment>,
     /// The queues that this worker serves. It sends on the first.
     sockets: Vec<XdpSocket>,
-    /// A queue takes only one socket, so with more workers than queues the rest send by AF_PACKET.
-    spare_sender: Option<PacketSocket>,
 }
 
 impl Port for XdpPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
         // Each queue has its share of the batch, so that a busy one cannot starve the rest.
-        let share = (packets.remaining_capacity() / self.sockets.len().max(1)).max(1);
+        let share = (packets.remaining_capacity() / self.sockets.len()).max(1);
         self.sockets.iter_mut().for_each(|socket| socket.receive(pool, packets, share));
     }
 
     fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
-        match &self.spare_sender {
-            Some(sender) => sender.transmit(pool, queue),
-            None => self.sockets[0].transmit(pool, queue),
-        }
+        self.sockets[0].transmit(pool, queue)
     }
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {

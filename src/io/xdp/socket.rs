@@ -140,14 +140,17 @@ impl XdpSocket {
             self.lent.lend(frame);
             xdp_desc { addr: offset as u64, len, options: 0 }
         }));
-        self.push_out(pool);
+        if self.push_out(pool).is_err() {
+            return Sent { accepted: 0, refused: taken };
+        }
         let refused = self.refusals.min(taken);
         self.refusals -= refused;
         Sent { accepted: taken - refused, refused }
     }
 
     /// In copy mode the kernel sends only during a call, and only so many frames in each.
-    fn push_out(&mut self, pool: &mut Pool) {
+    /// It fails on a link that is down or gone, where trying again would only spin.
+    fn push_out(&mut self, pool: &mut Pool) -> nix::Result<()> {
         self.is_stalled = false;
         let mut waiting = self.transmit.waiting();
         while waiting > 0 && self.transmit.needs_wakeup() {
@@ -155,13 +158,16 @@ impl XdpSocket {
             self.refusals += usize::from(outcome == Err(Errno::EBUSY));
             self.reclaim(pool);
             let before = std::mem::replace(&mut waiting, self.transmit.waiting());
+            if let Err(down @ (Errno::ENETDOWN | Errno::ENXIO)) = outcome {
+                return Err(down);
+            }
             if waiting >= before {
-                // On a link that is down, trying again would only spin.
-                self.is_stalled = !matches!(outcome, Err(Errno::ENETDOWN | Errno::ENXIO));
+                self.is_stalled = true;
                 break;
             }
         }
         self.reclaim(pool);
+        Ok(())
     }
 
     fn reclaim(&mut self, pool: &mut Pool) {

@@ -57,7 +57,7 @@ impl Wrap {
             }
             match find_way(context, &packet) {
                 Ok((ip, way)) => {
-                    packet.truncate(ip.len);
+                    remove_padding(&mut packet, ip.len);
                     self.write_headers(context, packet, ip.payload_type(), way);
                 }
                 Err(reason) => context.discard(Element::Wrap, packet, reason),
@@ -101,6 +101,16 @@ impl Wrap {
         });
         self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
         self.wrapped.drain(..).for_each(|Wrapped { packet, way, .. }| output.queue(context, way.egress, packet));
+    }
+}
+
+/// Keeps the packet at the end of its frame, where there is room before it for any header that the MTU allows.
+#[inline]
+fn remove_padding(packet: &mut Packet, len: usize) {
+    let padding = packet.len() - len;
+    if padding > 0 {
+        packet.copy_within(..len, padding);
+        packet.advance(padding);
     }
 }
 

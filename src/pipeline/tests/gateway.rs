@@ -70,6 +70,13 @@ fn the_full_form_goes_first_and_after_each_pause() {
 }
 
 #[test]
+fn padding_from_the_host_is_removed_and_leaves_room_for_the_header() {
+    let [mut near, ..] = line("");
+    near.feed(PortId::LOCAL, &[ipv4(1, 3, 30), vec![0; 2000]].concat());
+    assert!(matches!(&near.sent(WEST)[..], [sent] if sent[Form::Full.header_len(3)..] == ipv4(1, 3, 30)));
+}
+
+#[test]
 fn what_cannot_be_sent_is_a_counted_drop() {
     let [mut near, ..] = line("");
     let verdicts = [ipv4(1, 3, 1421), ipv4(1, 9, 40), ipv4(1, 3, 40)[..39].to_vec(), vec![]]

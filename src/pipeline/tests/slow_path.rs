@@ -70,6 +70,19 @@ fn a_cached_path_does_not_wait_for_a_parked_one() {
     assert_eq!(bench.sent(EAST).iter().map(|packet| &packet[packet.len() - 3..]).collect::<Vec<_>>(), [b"old", b"new"]);
 }
 
+#[test]
+fn new_paths_get_through_though_they_evict_each_others_keys() {
+    let mut config = config();
+    config.pipeline.realm_cache = std::num::NonZeroUsize::new(6).unwrap();
+    let mut bench = Bench::new(config);
+    (10..30).for_each(|realm| bench.feed(WEST, &Upstream::on(&[realm, 2, 3, 4, realm + 100], 2).full(b"")));
+    // A number of steps would not do as a bound, since they do not wait for the slow path. Its work does.
+    while bench.worker.inner().step(NOW) > 0 || bench.worker.inner().has_parked() {
+        assert!(bench.worker.status().key_agreements <= 20 * 7, "the paths are going round in circles");
+    }
+    assert_eq!(bench.sent(EAST).len(), 20);
+}
+
 fn small_cache(paths: usize) -> (Bench, Vec<Upstream>) {
     let mut config = config();
     config.pipeline.path_cache = paths;
