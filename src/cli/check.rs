@@ -13,6 +13,7 @@ use crate::pipeline::graph;
     after_help = "Examples:\n  waybill check site-a.toml\n  waybill check --graph site-a.toml | dot -Tsvg > pipeline.svg"
 )]
 pub struct Args {
+    /// A router's configuration
     file: PathBuf,
     /// Print the pipeline that it makes, in Graphviz's DOT
     #[arg(long)]

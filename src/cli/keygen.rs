@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 use serde_json::json;
 
+use super::Usage;
 use super::output::{self, Format};
 use crate::config::keys;
 use crate::crypto::Key;
@@ -24,12 +25,15 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
+        if self.name.as_encoded_bytes().last().is_none_or(|last| *last == b'/') {
+            return Err(Usage(format!("{:?} has no name for the files; write it as in keys/site-a", self.name)).into());
+        }
         let [key_file, vnode_key_file] = [".key", ".vnode"]
             .map(|ending| PathBuf::from(OsString::from_iter([self.name.as_os_str(), ending.as_ref()])));
         let secret = RealmSecret::generate();
-        write(&key_file, &*secret.expose())?;
+        write_key(&key_file, &*secret.expose())?;
         // Half a pair would only be in the way of the next try.
-        write(&vnode_key_file, Key::generate().expose()).inspect_err(|_| drop(std::fs::remove_file(&key_file)))?;
+        write_key(&vnode_key_file, Key::generate().expose()).inspect_err(|_| drop(std::fs::remove_file(&key_file)))?;
         let (key_file, vnode_key_file) = (key_file.to_string_lossy(), vnode_key_file.to_string_lossy());
         if format == Format::Text {
             output::note(&format!("wrote {key_file} and {vnode_key_file}; give this realm ID to your neighbours"));
@@ -40,7 +44,7 @@ impl Args {
     }
 }
 
-fn write(path: &Path, key: &[u8]) -> Result<()> {
+pub fn write_key(path: &Path, key: &[u8]) -> Result<()> {
     keys::write(path, key).map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => {
             anyhow!("{} exists, and keys are never replaced; choose another name", path.display())

@@ -19,6 +19,8 @@ use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
 use crate::lab::sandbox::{self, Signals};
 use crate::lab::signals;
 
+const NODE: &str = "A node's name, such as r1";
+
 /// Run a network of real routers in namespaces, with or without root
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -44,6 +46,7 @@ pub enum Command {
     /// Run a command in a node, from inside a lab
     #[command(after_help = "Example:\n  waybill lab exec r2 -- waybill status")]
     Exec {
+        #[arg(help = NODE)]
         node: String,
         /// What to run [default: a shell]
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -52,6 +55,7 @@ pub enum Command {
     /// Print a node's host address
     #[command(after_help = "Example:\n  waybill lab exec r1 -- ping \"$(waybill lab addr r3 -6)\"")]
     Addr {
+        #[arg(help = NODE)]
         node: String,
         /// The IPv6 address
         #[arg(short = '6')]
@@ -59,16 +63,28 @@ pub enum Command {
     },
     /// Print the process ID of a node's daemon
     #[command(after_help = "Example:\n  kill -9 \"$(waybill lab pid r2)\"")]
-    Pid { node: String },
+    Pid {
+        #[arg(help = NODE)]
+        node: String,
+    },
     /// Print the path of a node's configuration
     #[command(after_help = "Example:\n  cat \"$(waybill lab config r2)\"")]
-    Config { node: String },
+    Config {
+        #[arg(help = NODE)]
+        node: String,
+    },
     /// Print the log of a node's daemon
     #[command(after_help = "Example:\n  waybill lab log r2")]
-    Log { node: String },
+    Log {
+        #[arg(help = NODE)]
+        node: String,
+    },
     /// Start a node's daemon again, whether it is alive or dead
     #[command(after_help = "Example:\n  waybill lab restart r2")]
-    Restart { node: String },
+    Restart {
+        #[arg(help = NODE)]
+        node: String,
+    },
 }
 
 impl Command {
@@ -101,7 +117,8 @@ impl Command {
 }
 
 fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Result<u8> {
-    sandbox::run(Signals::PassedOn, || {
+    let foreground = signals::own_foreground().filter(|_| command.is_empty());
+    let status = sandbox::run(Signals::PassedOn, || {
         let lab = Lab::build(topology, settings)?;
         if let Some(status) = signals::interrupted()? {
             return Ok(status);
@@ -111,6 +128,10 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
             output::note(&format!("the lab is up: {}", lab.summary));
             output::note(&format!("try `waybill lab exec {first} -- ping {last}`; `exit` removes the lab"));
         }
+        if foreground.is_some() {
+            nix::unistd::setpgid(Pid::this(), Pid::this())?;
+            signals::give_terminal_to(Pid::this());
+        }
         let mut process = process(command);
         offer_own_program(&mut process)?;
         unblock_signals_in(&mut process);
@@ -118,7 +139,9 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
             Ok(child) => signals::supervise(Pid::from_raw(child.id() as i32)),
             Err(error) => Ok(cannot_run(&process, &error)),
         }
-    })
+    });
+    foreground.into_iter().for_each(signals::give_terminal_to);
+    status
 }
 
 fn exec(node: &Node, command: &[OsString]) -> Result<u8> {

@@ -2,6 +2,7 @@
 
 mod bench;
 mod check;
+mod delegate;
 mod demo;
 mod keygen;
 mod lab;
@@ -37,6 +38,7 @@ struct Cli {
 enum Command {
     Demo(demo::Args),
     Keygen(keygen::Args),
+    Delegate(delegate::Args),
     Check(check::Args),
     Run(run::Args),
     Status(status::Args),
@@ -98,6 +100,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Lab(command) => return command.run(format),
         Command::Bench(command) => return command.run(format),
         Command::Keygen(args) => args.run(format),
+        Command::Delegate(args) => args.run(format),
         Command::Check(args) => args.run(format),
         Command::Run(args) => args.run(),
         Command::Status(args) => args.run(format),

@@ -29,6 +29,7 @@ const FRAMES: usize = 4;
     after_help = "Example:\n  waybill replay --config b.toml --in west=from-a.pcap --in east=from-c.pcap --out out"
 )]
 pub struct Args {
+    /// The router's configuration
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// A pcap or pcapng file, and the port that it arrives at. Port "local" takes IP packets for the gateway

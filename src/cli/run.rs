@@ -10,6 +10,7 @@ use crate::telemetry::log;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sudo waybill run --config site-a.toml")]
 pub struct Args {
+    /// The router's configuration
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Where to listen for `waybill status`: a file, or @NAME for an abstract socket [default: @waybill]

@@ -79,6 +79,8 @@ impl GatewayPath {
 pub struct GatewayConfig {
     pub interface: String,
     pub addresses: Vec<IpNet>,
+    /// The networks behind this host.
+    pub serves: Vec<IpNet>,
     pub add_routes: bool,
     pub consent_lifetime: Duration,
     /// The destinations that it delivers to.
@@ -146,18 +148,18 @@ impl GatewayConfig {
         }
         let addresses = table.addresses.iter().map(|text| source.check(text, |text| values::ip_address(text)));
         let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+        let serves = table.serves.iter().map(|text| source.check(text, |text| values::ip_prefix(text)));
+        let serves = serves.collect::<Result<Vec<_>, _>>()?;
         let mut served = IpTable::new();
-        for address in &addresses {
-            served.insert(address.addr().into(), ());
-        }
-        for prefix in &table.serves {
-            served.insert(source.check(prefix, |text| values::ip_prefix(text))?, ());
+        for prefix in addresses.iter().map(|address| address.addr().into()).chain(serves.iter().copied()) {
+            served.insert(prefix, ());
         }
         let range = MIN_CONSENT_LIFETIME.as_secs() as usize..=MAX_CONSENT_LIFETIME.as_secs() as usize;
         let seconds = source.number("consent_seconds", table.consent_seconds.as_ref(), range)?;
         Ok(Self {
             interface,
             addresses,
+            serves,
             add_routes: table.add_routes.unwrap_or(true),
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),
             served,
@@ -198,7 +200,7 @@ fn check_hops<'a>(
         let vnode = check_vnode(source, table.vnode.as_ref())?;
         let prefix = table.key_prefix.as_ref().map(|prefix| source.check(prefix, |text| values::vnode_prefix(text)));
         let prefix = prefix.transpose()?.unwrap_or(VnodePrefix::ROOT);
-        let key = PrefixKey::new(prefix, keys.vnode_key(&table.key_file)?).vnode_key(vnode).ok_or_else(|| {
+        let key = PrefixKey::new(prefix, keys.delegated_key(&table.key_file)?).vnode_key(vnode).ok_or_else(|| {
             let problem = format!("the key of {prefix} does not cover vnode {}", vnode.0);
             source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
         })?;

@@ -15,6 +15,7 @@ use crate::crypto::Key;
 use crate::crypto::realm::RealmSecret;
 
 const MAX_FILE_LEN: usize = 4096;
+const OWN_KEY: &str = "`waybill keygen NAME` makes new keys";
 
 /// Finds the key files that a configuration names, and notes those that are not private.
 pub struct KeyFiles<'a> {
@@ -24,14 +25,19 @@ pub struct KeyFiles<'a> {
 
 impl KeyFiles<'_> {
     pub fn realm_secret(&mut self, name: &Spanned<String>) -> Result<RealmSecret, FileError> {
-        read_realm_secret(&self.locate(name)?)
+        read_realm_secret(&self.locate(name, OWN_KEY)?)
     }
 
-    pub fn vnode_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
-        read_hex(&self.locate(name)?, "a vnode key", "NAME.vnode").map(|bytes| Key::new(*bytes))
+    pub fn root_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
+        read_vnode_key(&self.locate(name, OWN_KEY)?)
     }
 
-    fn locate(&mut self, name: &Spanned<String>) -> Result<PathBuf, FileError> {
+    pub fn delegated_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
+        read_vnode_key(&self.locate(name, "that realm makes this key for you with `waybill delegate`")?)
+    }
+
+    /// `origin` says where such a file comes from.
+    fn locate(&mut self, name: &Spanned<String>, origin: &str) -> Result<PathBuf, FileError> {
         let path = self.source.resolve(name.get_ref());
         let text = name.get_ref().trim();
         let fault = match fs::metadata(&path) {
@@ -50,11 +56,15 @@ impl KeyFiles<'_> {
             ),
             Err(error) => Fault::new(
                 format!("cannot read {}: {error}", path.display()),
-                "paths are relative to this file, and `waybill keygen NAME` makes new keys",
+                format!("paths are relative to this file, and {origin}"),
             ),
         };
         Err(self.source.error(name, fault))
     }
+}
+
+pub fn read_vnode_key(path: &Path) -> Result<Key, FileError> {
+    read_hex(path, "a vnode key", "NAME.vnode").map(|bytes| Key::new(*bytes))
 }
 
 fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {

@@ -8,7 +8,7 @@ pub mod router;
 mod schema;
 pub mod source;
 pub mod text;
-mod values;
+pub mod values;
 
 #[cfg(test)]
 mod tests;

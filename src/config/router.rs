@@ -117,7 +117,7 @@ impl RouterConfig {
         let file: RouterFile = source.parse()?;
         let mut keys = KeyFiles { source: &source, warnings: Vec::new() };
         let secret = keys.realm_secret(&file.realm.key_file)?;
-        let root_key = keys.vnode_key(&file.realm.vnode_key_file)?;
+        let root_key = keys.root_key(&file.realm.vnode_key_file)?;
         let ports = check_ports(&source, &file.port, secret.id())?;
         let policy = check_policy(&source, &file.vnode, &ports)?;
 
@@ -135,6 +135,10 @@ impl RouterConfig {
             config
                 .warnings
                 .push(format!("{}: there is no [[vnode]], so every packet is a policy drop", path.display()));
+        } else if config.gateway.is_some() && !file.vnode.iter().any(leads_to_local) {
+            config
+                .warnings
+                .push(format!("{}: no [[vnode]] has to = [\"local\"], so nothing reaches the gateway", path.display()));
         }
         Ok(config)
     }
@@ -148,6 +152,10 @@ impl RouterConfig {
     pub fn port_count(&self) -> usize {
         self.ports.len() + 1
     }
+}
+
+fn leads_to_local(table: &Spanned<VnodeTable>) -> bool {
+    table.get_ref().to.get_ref().iter().any(|name| name.get_ref() == LOCAL_PORT)
 }
 
 fn port_names(ports: &[PortConfig]) -> impl Iterator<Item = (PortId, &str)> + Clone {
@@ -223,7 +231,7 @@ fn check_pipeline(source: &Source, table: &PipelineTable) -> Result<PipelineConf
             cpus.extend(source.number("a CPU", Some(cpu), 0..=libc::CPU_SETSIZE as usize - 1)?);
         }
         if cpus.len() != workers {
-            let problem = format!("the list has {} CPUs, and workers is {workers}", cpus.len());
+            let problem = format!("the length of this list is {}, and workers is {workers}", cpus.len());
             return Err(source.error(list, Fault::new(problem, "list one CPU for each worker")));
         }
     }

@@ -4,6 +4,7 @@
 //! daemon answers only root and its own user.
 
 use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -13,9 +14,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, getsockopt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Semaphore;
 
+use crate::io::linger;
 use crate::telemetry::status::Status;
 
 pub const DEFAULT_SOCKET: &str = "@waybill";
@@ -33,6 +37,11 @@ fn address(socket: &Path) -> io::Result<SocketAddr> {
     abstract_name(socket).map_or_else(|| SocketAddr::from_pathname(socket), SocketAddr::from_abstract_name)
 }
 
+/// Whether the other end is root or our own user.
+fn is_trusted(stream: &impl AsFd) -> bool {
+    getsockopt(stream, PeerCredentials).is_ok_and(|peer| [0, nix::unistd::geteuid().as_raw()].contains(&peer.uid()))
+}
+
 pub struct Server {
     listener: tokio::net::UnixListener,
     file: Option<PathBuf>,
@@ -43,15 +52,12 @@ impl Server {
     /// Replaces the socket file of a daemon that has died, and nothing else.
     pub fn bind(socket: &Path) -> io::Result<Self> {
         let file = abstract_name(socket).is_none().then(|| socket.to_owned());
-        if let Some(file) = &file {
-            let is_socket = file.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
-            if is_socket
-                && UnixStream::connect(file).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-            {
-                std::fs::remove_file(file)?;
-            }
-        }
-        let listener = UnixListener::bind_addr(&address(socket)?)?;
+        let bind = || {
+            file.as_deref().map_or(Ok(()), remove_if_stale)?;
+            UnixListener::bind_addr(&address(socket)?)
+        };
+        let listener =
+            linger::outlast(bind, |bound| bound.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse))?;
         listener.set_nonblocking(true)?;
         if let Some(file) = &file {
             std::fs::set_permissions(file, std::fs::Permissions::from_mode(0o600))?;
@@ -65,19 +71,25 @@ impl Server {
 
     /// The next client that may be answered.
     pub async fn accept(&self) -> Client {
-        let own_user = nix::unistd::geteuid().as_raw();
         loop {
             let Ok((stream, _)) = self.listener.accept().await else {
                 // Out of descriptors, most likely. Trying again at once would only spin.
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let is_trusted = stream.peer_cred().is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
-            if is_trusted && let Ok(place) = Arc::clone(&self.clients).try_acquire_owned() {
+            if is_trusted(&stream)
+                && let Ok(place) = Arc::clone(&self.clients).try_acquire_owned()
+            {
                 return Client { stream, _place: place };
             }
         }
     }
+}
+
+fn remove_if_stale(file: &Path) -> io::Result<()> {
+    let is_socket = file.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    let is_refused = || UnixStream::connect(file).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused);
+    if is_socket && is_refused() { std::fs::remove_file(file) } else { Ok(()) }
 }
 
 impl Drop for Server {
@@ -104,6 +116,16 @@ impl Client {
         // A client that hangs up or stalls harms only itself.
         let _ = tokio::time::timeout(PATIENCE, exchange).await;
     }
+}
+
+/// The realm of the daemon that listens there, if it is root's or our own.
+pub fn trusted_realm_at(socket: &Path) -> Option<String> {
+    // Not blocking, because a stranger's socket may never accept.
+    let probe =
+        socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC, None)
+            .ok()?;
+    socket::connect(probe.as_raw_fd(), &UnixAddr::new_abstract(abstract_name(socket)?).ok()?).ok()?;
+    Some(is_trusted(&probe).then(|| ask_status(socket))?.ok()?.realm_id)
 }
 
 pub fn ask_status(socket: &Path) -> Result<Status> {

@@ -10,7 +10,7 @@ use super::open::{Opened, explain_device};
 use crate::base::port::PortId;
 use crate::config::gateway::{GatewayConfig, GatewayPath};
 use crate::io::host;
-use crate::io::netlink::{InterfaceIndex, Netlink};
+use crate::io::netlink::{Existing, InterfaceIndex, Netlink};
 use crate::wire::icing::Form;
 use crate::wire::ip::IPV6_MIN_MTU;
 
@@ -40,8 +40,7 @@ pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -
 
 pub fn open(gateway: &GatewayConfig, inner_mtus: &[usize], workers: usize, netlink: &mut Netlink) -> Result<Opened> {
     let name = format!("gateway on {}", gateway.interface);
-    // Below 1,280 the kernel would take IPv6 off the device. Each route has its own MTU as well.
-    let mtu = inner_mtus.iter().copied().fold(IPV6_MIN_MTU, usize::max);
+    let mtu = device_mtu(inner_mtus);
     let mut make = || {
         let (ends, device) = host::open(&gateway.interface, mtu, workers)?;
         let index = netlink.existing_link(&gateway.interface)?.index;
@@ -50,13 +49,40 @@ pub fn open(gateway: &GatewayConfig, inner_mtus: &[usize], workers: usize, netli
         io::Result::Ok((ends, device, netlink.existing_link(&gateway.interface)?))
     };
     let (ends, device, link) = make().map_err(|error| explain_device(&name, error))?;
-    if let Some(taken) = configure(gateway, inner_mtus, link.index, netlink)?.first() {
+    if let Some(taken) = configure(gateway, inner_mtus, link.index, Existing::Fail, netlink)?.first() {
         bail!(
             "{name}: the host has a route to {taken} already; remove it, or set add_routes = false and route by hand"
         );
     }
     info!("{name}: {device}; MTU {mtu}");
+    warn_unless_forwarding(&gateway.serves);
     Ok(Opened { ends, backend: device.name(), link })
+}
+
+/// Below 1,280 the kernel would take IPv6 off the device. Each route has its own MTU as well.
+fn device_mtu(inner_mtus: &[usize]) -> usize {
+    inner_mtus.iter().copied().fold(IPV6_MIN_MTU, usize::max)
+}
+
+fn warn_unless_forwarding(serves: &[IpNet]) {
+    for (is_ipv4, switch) in [(true, "net.ipv4.ip_forward"), (false, "net.ipv6.conf.all.forwarding")] {
+        let is_off = std::fs::read_to_string(format!("/proc/sys/{}", switch.replace('.', "/")))
+            .is_ok_and(|value| value.trim() == "0");
+        if let Some(network) = serves.iter().find(|network| is_off && network.addr().is_ipv4() == is_ipv4) {
+            warn!("gateway: it serves {network}, and the kernel does not forward; run `sysctl -w {switch}=1`");
+        }
+    }
+}
+
+/// Tells the host of MTUs that have changed.
+pub fn resize(
+    gateway: &GatewayConfig,
+    inner_mtus: &[usize],
+    index: InterfaceIndex,
+    netlink: &mut Netlink,
+) -> Result<()> {
+    netlink.set_mtu(index, device_mtu(inner_mtus))?;
+    configure(gateway, inner_mtus, index, Existing::Replace, netlink).map(drop)
 }
 
 /// Adds the addresses and routes, and gives the prefixes that had a route already.
@@ -64,6 +90,7 @@ pub fn configure(
     gateway: &GatewayConfig,
     inner_mtus: &[usize],
     index: InterfaceIndex,
+    existing: Existing,
     netlink: &mut Netlink,
 ) -> Result<Vec<IpNet>> {
     let refused = |what: &str, network: IpNet, error: io::Error| {
@@ -80,7 +107,7 @@ pub fn configure(
     let mut taken = Vec::new();
     for (path, &mtu) in gateway.paths.iter().zip(inner_mtus).filter(|_| gateway.add_routes) {
         for &prefix in &path.prefixes {
-            match netlink.add_route(index, prefix, mtu) {
+            match netlink.add_route(index, prefix, mtu, existing) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),
                 outcome => outcome.map_err(|error| refused("a route to", prefix, error))?,
             }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
@@ -18,7 +18,7 @@ use self::ports::Ports;
 use self::workers::Workers;
 pub use self::workers::pin_to;
 use crate::config::router::RouterConfig;
-use crate::control::socket::{Client, DEFAULT_SOCKET, Server};
+use crate::control::socket::{Client, DEFAULT_SOCKET, Server, trusted_realm_at};
 use crate::io::netlink::{LinkWatch, Netlink};
 use crate::pipeline::router::Router;
 
@@ -73,13 +73,20 @@ async fn serve(config: Arc<RouterConfig>) -> Result<()> {
     Ok(())
 }
 
-/// Any local user can take the default name, so losing it must not stop the router.
+/// Any local user can take the default name, so losing it must not stop the router, unless to its own twin.
 fn listen(config: &RouterConfig) -> Result<Option<Server>> {
     let Some(socket) = &config.control_socket else {
-        let mend = "give this daemon a socket of its own with --socket";
-        let complain =
-            |error: &_| warn!("`waybill status` will not reach this daemon: {DEFAULT_SOCKET}: {error}; {mend}");
-        return Ok(Server::bind(Path::new(DEFAULT_SOCKET)).inspect_err(complain).ok());
+        let (default, mend) = (Path::new(DEFAULT_SOCKET), "give this daemon a socket of its own with --socket");
+        return match Server::bind(default) {
+            Ok(server) => Ok(Some(server)),
+            Err(_) if trusted_realm_at(default) == Some(config.realm.id.to_string()) => {
+                bail!("a daemon for this realm is already running here; stop it, or {mend}")
+            }
+            Err(error) => {
+                warn!("`waybill status` will not reach this daemon: {DEFAULT_SOCKET}: {error}; {mend}");
+                Ok(None)
+            }
+        };
     };
     let mend = "its directory must exist and be writable, and nothing else may have that name";
     Server::bind(socket)

@@ -10,7 +10,7 @@ use crate::config::router::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig, RouterC
 use crate::io::frames::Arena;
 use crate::io::netlink::{Link, Netlink};
 use crate::io::xdp::{self, Unavailable};
-use crate::io::{PortEnds, packet_socket, tap};
+use crate::io::{PortEnds, linger, packet_socket, tap};
 use crate::pipeline::router::Router;
 
 /// The least that the kernel lets an Ethernet device have.
@@ -58,7 +58,9 @@ pub fn port(port: &PortConfig, router: &Router, netlink: &mut Netlink) -> Result
         info!("{name}: TAP, as configured");
         return Ok(opened);
     }
-    let link = existing_link(port, netlink)?;
+    let has_program = |link: &Result<Link>| link.as_ref().is_ok_and(|link| link.xdp_program.is_some());
+    let link =
+        linger::outlast(|| existing_link(port, netlink), |link| port.backend != Backend::Packet && has_program(link))?;
     let why = match port.backend {
         Backend::Packet => "as configured".to_owned(),
         _ => match xdp::open(&link, &router.arena, workers) {
@@ -100,25 +102,32 @@ fn open_tap(port: &PortConfig, workers: usize, netlink: &mut Netlink) -> io::Res
 
 /// Words for a failure to make or set up a TUN or TAP device.
 pub fn explain_device(what: &str, error: io::Error) -> Error {
-    match (error.raw_os_error(), error.kind()) {
-        (Some(libc::EBUSY | libc::EINVAL | libc::EEXIST), _) => {
+    match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EINVAL | libc::EEXIST) => {
             anyhow!(
                 "{what}: that name belongs to another interface, or another program holds it ({error}); choose another"
             )
         }
-        (Some(libc::EPERM), _) => anyhow!("{what}: making it needs CAP_NET_ADMIN; {}", grant()),
-        (_, io::ErrorKind::PermissionDenied | io::ErrorKind::NotFound) => {
+        Some(libc::EPERM) => anyhow!("{what}: making it needs CAP_NET_ADMIN; {}", grant()),
+        Some(libc::EACCES) => {
             anyhow!(
-                "{what}: {error}; it needs CAP_NET_ADMIN, and {0} open to this user (`sudo chmod 666 {0}`); {1}",
-                tap::CLONE_DEVICE,
-                grant()
+                "{what}: {0} is closed to this user; run as root, or open it with `sudo chmod 666 {0}`",
+                tap::CLONE_DEVICE
             )
+        }
+        Some(libc::ENOENT | libc::ENODEV) => {
+            anyhow!("{what}: there is no {}; run `sudo modprobe tun`", tap::CLONE_DEVICE)
         }
         _ => anyhow!("{what}: {error}"),
     }
 }
 
 fn grant() -> String {
+    let is_in_user_namespace =
+        std::fs::read_to_string("/proc/self/uid_map").is_ok_and(|map| !map.contains(&u32::MAX.to_string()));
+    if is_in_user_namespace {
+        return "this is inside a user namespace, so start it with sudo, or use the packet back end".into();
+    }
     let program = std::env::current_exe().unwrap_or_else(|_| "waybill".into());
     let quoted = program.to_string_lossy().replace('\'', r"'\''");
     format!(

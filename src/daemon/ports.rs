@@ -11,7 +11,7 @@ use super::{gateway, open};
 use crate::base::port::PortId;
 use crate::config::router::{Backend, PortConfig};
 use crate::io::PortEnds;
-use crate::io::netlink::{InterfaceIndex, Link, Netlink};
+use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use crate::pipeline::router::{LinkState, Router};
 use crate::telemetry::status::Status;
 use crate::wire::ethernet::Mac;
@@ -40,10 +40,8 @@ impl Ports {
         let slots = config.port_names().map(|_| Slot::default()).collect();
         let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new() };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
-        if let Some(gateway) = &config.gateway {
-            ports.inner_mtus = gateway::inner_mtus(gateway, |port| ports.slots[port.index()].state.mtu)?;
-            ports.attach(PortId::LOCAL)?;
-        }
+        ports.resize_gateway()?;
+        ports.attach(PortId::LOCAL)?;
         Ok(ports)
     }
 
@@ -74,6 +72,7 @@ impl Ports {
     }
 
     fn refresh_ports(&mut self, ports: Vec<PortId>) {
+        let mtus_before = self.port_mtus();
         for id in ports {
             let failure = self.refresh_port(id).err().map(|error| format!("{error:#}"));
             if let Some(failure) =
@@ -83,6 +82,23 @@ impl Ports {
             }
             self.slots[id.index()].failure = failure;
         }
+        if self.port_mtus() != mtus_before
+            && let Err(error) = self.resize_gateway()
+        {
+            warn!("{error:#}");
+        }
+    }
+
+    fn port_mtus(&self) -> Vec<usize> {
+        self.slots.iter().skip(1).map(|slot| slot.state.mtu).collect()
+    }
+
+    /// Keeps the host's routes in step with what the gateway's paths now carry.
+    fn resize_gateway(&mut self) -> Result<()> {
+        let Some(gateway) = &self.router.config.gateway else { return Ok(()) };
+        self.inner_mtus = gateway::inner_mtus(gateway, |port| self.slots[port.index()].state.mtu)?;
+        let device = self.slots[PortId::LOCAL.index()].opened;
+        device.map_or(Ok(()), |(index, _)| gateway::resize(gateway, &self.inner_mtus, index, &mut self.netlink))
     }
 
     /// Closes a port whose device is gone, and opens it again if that can be done.
@@ -151,7 +167,7 @@ impl Ports {
         }
         // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
         if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
-            gateway::configure(gateway, &self.inner_mtus, link.index, &mut self.netlink)?;
+            gateway::configure(gateway, &self.inner_mtus, link.index, Existing::Fail, &mut self.netlink)?;
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use super::frames::{Packet, Pool};
 use super::namespace::NetNamespace;
 use super::netlink::{Netlink, Veth};
 use super::packet_socket::PacketSocket;
-use super::{Packets, Port, PortEnds, Sent, sys, tap};
+use super::{Packets, Port, PortEnds, Sent, linger, sys, tap};
 use crate::base::BATCH;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::offload::{MAX_MERGED_HEADERS_LEN, Merged, Splitter, VIRTIO_HEADER_LEN, VirtioHeader};
@@ -100,7 +100,7 @@ fn open_tun(file: File, name: &str) -> io::Result<(Device, DeviceKind)> {
 fn open_veth(name: &str, mtu: usize) -> io::Result<Device> {
     let hidden = NetNamespace::create()?;
     let mut netlink = Netlink::open()?;
-    netlink.await_removal(name)?;
+    linger::outlast(|| netlink.link(name), |link| matches!(link, Ok(Some(_))))?;
     netlink.add_veth(&Veth { name, peer_name: name, peer_namespace: &hidden, mtu, queues: 1 })?;
     let host_end = netlink.existing_link(name)?;
     netlink.turn_off_arp(host_end.index)?;

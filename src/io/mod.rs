@@ -5,6 +5,7 @@ pub mod capture;
 pub mod clock;
 pub mod frames;
 pub mod host;
+pub mod linger;
 pub mod memory;
 pub mod namespace;
 pub mod netlink;

@@ -6,7 +6,6 @@
 use std::io;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use netlink_packet_core::{
@@ -85,6 +84,13 @@ pub struct Veth<'a> {
     pub queues: usize,
 }
 
+/// What to do if there is a route to the prefix already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Fail,
+    Replace,
+}
+
 pub struct Netlink(Socket);
 
 impl Netlink {
@@ -125,15 +131,6 @@ impl Netlink {
 
     pub fn existing_link(&mut self, name: &str) -> io::Result<Link> {
         self.link(name)?.ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, format!("there is no interface {name}")))
-    }
-
-    /// Gives the kernel up to two seconds to finish removing a dead process's interface.
-    pub fn await_removal(&mut self, name: &str) -> io::Result<()> {
-        let deadline = Instant::now() + Duration::from_secs(2);
-        while self.link(name)?.is_some() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        Ok(())
     }
 
     pub fn add_veth(&mut self, veth: &Veth<'_>) -> io::Result<()> {
@@ -195,8 +192,14 @@ impl Netlink {
         self.change(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
     }
 
-    /// Adds a route, unless there is one to this prefix already. Its MTU is locked, so forwarding obeys it too.
-    pub fn add_route(&mut self, index: InterfaceIndex, prefix: IpNet, mtu: usize) -> io::Result<()> {
+    /// Adds a route. Its MTU is locked, so forwarding obeys it too.
+    pub fn add_route(
+        &mut self,
+        index: InterfaceIndex,
+        prefix: IpNet,
+        mtu: usize,
+        existing: Existing,
+    ) -> io::Result<()> {
         const LOCK_MTU: u32 = 1 << 2;
         let mut message = RouteMessage::default();
         message.header = RouteHeader {
@@ -213,7 +216,8 @@ impl Netlink {
             RouteAttribute::Oif(index.0),
             RouteAttribute::Metrics(vec![RouteMetric::Lock(LOCK_MTU), RouteMetric::Mtu(mtu as u32)]),
         ];
-        self.change(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE | NLM_F_EXCL)
+        let flag = if existing == Existing::Replace { NLM_F_REPLACE } else { NLM_F_EXCL };
+        self.change(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE | flag)
     }
 
     /// Adds a permanent ARP entry.

@@ -9,7 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use libc::c_int;
 
 use super::frames::{Packet, Pool};
-use super::{Packets, Port, PortEnds, Sent, sys};
+use super::{Packets, Port, PortEnds, Sent, linger, sys};
 
 pub const CLONE_DEVICE: &str = "/dev/net/tun";
 
@@ -23,7 +23,8 @@ pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
     let mut request = sys::interface_request(name);
     request.ifr_ifru.ifru_flags = (flags | libc::IFF_NO_PI) as libc::c_short;
     // SAFETY: this request reads and writes one `ifreq`.
-    sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }).map(drop)
+    linger::while_busy(|| sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }))
+        .map(drop)
 }
 
 pub(super) fn set_offloads(file: &File, offloads: libc::c_uint) -> io::Result<()> {

@@ -9,7 +9,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgrp, tcgetpgrp, tcsetpgrp};
 
 /// How long a command has to end after SIGTERM or SIGHUP. An interactive shell ignores the first.
 const GRACE: Duration = Duration::from_secs(3);
@@ -72,4 +72,15 @@ pub fn supervise(child: Pid) -> Result<u8> {
             deadline.get_or_insert_with(|| Instant::now() + GRACE);
         }
     }
+}
+
+/// The process group that has the terminal, if that is ours.
+pub fn own_foreground() -> Option<Pid> {
+    tcgetpgrp(std::io::stdin()).ok().filter(|group| *group == getpgrp())
+}
+
+/// Gives the terminal to a process group. A shell in a lab needs one that it can see, to hand the terminal back to.
+pub fn give_terminal_to(group: Pid) {
+    // Otherwise a process in the background is stopped for trying. If this fails, only job control suffers.
+    let _ = SigSet::from(Signal::SIGTTOU).thread_block().and_then(|()| tcsetpgrp(std::io::stdin(), group));
 }

@@ -9,6 +9,7 @@ use crate::shell::{self, Scratch};
 pub fn cases() -> Vec<Case> {
     vec![
         case!(keygen_makes_private_files_and_never_replaces_one),
+        case!(a_delegated_key_can_be_narrowed_and_never_widened),
         case!(check_prints_the_realm_and_places_a_mistake),
         case!(the_graph_keeps_names_as_text),
         case!(wrong_usage_exits_with_two),
@@ -37,6 +38,19 @@ fn keygen_makes_private_files_and_never_replaces_one() {
     assert_eq!(shell::json(&scratch.here("waybill keygen a.b --json"))["key_file"], "a.b.key");
 }
 
+fn a_delegated_key_can_be_narrowed_and_never_widened() {
+    let vectors: serde_json::Value = serde_json::from_str(include_str!("../data/icing-vectors.json")).unwrap();
+    let (scratch, hop) = (Scratch::new(), &vectors["hops"][2]);
+    scratch.write("root", hop["root_key"].as_str().unwrap());
+    shell::ok(&scratch.here("waybill delegate 0x80000000/8 --key root --out eight"));
+    let narrow = |prefix: &str| {
+        scratch.here(&format!("waybill delegate {prefix} --key eight --key-prefix 0x80000000/8 --out leaf"))
+    };
+    shell::refused(&narrow("0x80000000/7"), 1, &["does not cover"]);
+    shell::ok(&narrow(&format!("{}/32", hop["vnode"])));
+    assert_eq!(hop["vnode_key"], String::from_utf8(scratch.read("leaf")).unwrap().trim());
+}
+
 fn check_prints_the_realm_and_places_a_mistake() {
     let (scratch, realm) = transit();
     // From another directory, because key files are relative to the configuration.
@@ -50,7 +64,7 @@ fn check_prints_the_realm_and_places_a_mistake() {
         shell::refused(
             &scratch.here(&format!("waybill {command} transit.toml")),
             1,
-            &["transit.toml:12:1:", "did you mean \"neighbor\"?"],
+            &["transit.toml:18:1:", "did you mean \"neighbor\"?"],
         );
     }
     assert_eq!(shell::json(&scratch.here("waybill check --json transit.toml || true"))["ok"], false);

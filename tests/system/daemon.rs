@@ -26,6 +26,7 @@ pub fn cases() -> Vec<Case> {
             .in_lab("line:2")
             .needs(&[Need::Root, Need::Program("setpriv")]),
         case!(what_overflows_the_gateways_device_is_counted_as_missed).in_lab("line:2"),
+        case!(a_daemon_started_at_once_after_kill_9_gets_all_that_the_last_had).in_lab("line:2"),
         case!(a_socket_file_outlives_no_daemon).in_lab("line:2"),
         case!(the_portable_kernels_work_with_the_vector_ones).in_lab("line:3").needs(&[Need::Program("curl")]),
     ];
@@ -100,6 +101,7 @@ fn only_untagged_icing_frames_are_taken_from_the_kernel() {
     }
     wait_until("the last frame is counted", || R2.dropped("bad_hello") == 1);
     assert_eq!(R2.status()["dropped"], serde_json::json!({ "bad_hello": 1, "malformed": 1 }));
+    assert!(R2.lab("log").contains("port \"to-r1\": a hello came that its neighbour did not write"));
 }
 
 /// r2 makes a TAP device, and its kernel side then becomes r1's interface.
@@ -145,7 +147,8 @@ fn jumbo_frames_fall_back_to_af_packet() {
 
 fn another_xdp_program_is_named_and_left_alone() {
     let second_daemon = R1.exec(&format!("waybill run --config {}", R1.lab("config")));
-    shell::refused(&second_daemon, 1, &["is already attached", "bpftool prog show id"]);
+    shell::refused(&second_daemon, 1, &["a daemon for this realm is already running here"]);
+    shell::refused(&format!("{second_daemon} --socket @second"), 1, &["is already attached", "bpftool prog show id"]);
     R1.ping(R2.addresses()[0]);
 }
 
@@ -201,6 +204,15 @@ fn what_overflows_the_gateways_device_is_counted_as_missed() {
     });
 }
 
+fn a_daemon_started_at_once_after_kill_9_gets_all_that_the_last_had() {
+    let backends = || ["local", "to-r2"].map(|port| R1.port(port)["backend"].clone());
+    let (before, pid) = (backends(), R1.lab("pid"));
+    R1.ok(&format!("sh -c 'kill -9 {pid}; waybill run --config {} >log 2>&1 &'", R1.lab("config")));
+    wait_until("the new daemon is ready", || shell::succeeds("grep -q ready log"));
+    assert_eq!(backends(), before);
+    R1.await_reach(R2.addresses()[0]);
+}
+
 fn a_socket_file_outlives_no_daemon() {
     let node = R1;
     shell::ok(&format!("kill -9 {}", node.lab("pid")));
@@ -208,9 +220,6 @@ fn a_socket_file_outlives_no_daemon() {
     let ask = format!("waybill status --socket {}", socket.display());
     for signal in ["KILL", "TERM"] {
         let run = node.exec(&format!("waybill run --config {} --socket {}", node.lab("config"), socket.display()));
-        wait_until("the last daemon has let go of its device", || {
-            !shell::succeeds(&node.exec("grep -q waybill0 /proc/net/dev"))
-        });
         let pid = shell::ok(&format!("{run} >/dev/null 2>&1 & echo $!"));
         wait_until("the daemon answers", || shell::succeeds(&ask));
         shell::ok(&format!("kill -{signal} {pid}"));

@@ -136,6 +136,7 @@ fn a_gateways_output_is_delivered_by_the_next() {
         scratch.write(&format!("{name}.vnode"), vectors["hops"][hop]["root_key"].as_str().unwrap());
     }
     shell::ok(&scratch.here(&format!("cp '{}'/config/*.toml .", env!("CARGO_MANIFEST_DIR"))));
+    shell::ok(&scratch.here(&shell::from_examples("delegate")));
     let frame = hex::decode(format!("{:024}0800450000180000000040fd00000a0100010a02000168692121", 0)).unwrap();
     scratch.write("ip.pcap", capture([(0, &frame), (1, &frame)]));
     shell::ok(&scratch.here(

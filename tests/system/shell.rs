@@ -97,3 +97,8 @@ impl Scratch {
         std::fs::read(self.0.path().join(name)).unwrap()
     }
 }
+
+/// The commands of this kind that the examples' opening comments give.
+pub fn from_examples(command: &str) -> String {
+    ok(&format!("sed -n 's/^#  *\\(waybill {command} \\)/\\1/p' '{}'/config/*.toml", env!("CARGO_MANIFEST_DIR")))
+}

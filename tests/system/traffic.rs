@@ -27,6 +27,7 @@ pub fn cases() -> Vec<Case> {
             .needs(PROGRAMS),
         case!(consent_is_renewed_without_losing_a_packet).in_lab("line:3"),
         case!(each_route_has_the_mtu_of_its_path).in_lab("line:3"),
+        case!(routes_follow_the_mtu_of_their_first_link).in_lab("line:2").needs(&[Need::Program("ip")]),
         case!(udp_segmentation_offload_is_cut_into_datagrams).in_lab("line:3"),
         case!(the_example_lab_crosses_its_isp_twice).in_lab(firewall_lab),
         case!(the_example_sites_reach_each_other).in_lab("line:3"),
@@ -162,6 +163,14 @@ fn each_route_has_the_mtu_of_its_path() {
     }
 }
 
+fn routes_follow_the_mtu_of_their_first_link() {
+    shell::ok("ip -n r1 link set to-r2 mtu 1400; ip -n r2 link set to-r1 mtu 1400");
+    for (node, family) in [(R1, "-4"), (R1, "-6"), (R2, "-4"), (R2, "-6")] {
+        wait_until("the route has shrunk", || node.ok(&format!("ip {family} route")).contains("mtu lock 1336"));
+    }
+    R2.addresses().into_iter().for_each(|address| drop(R1.ok(&format!("ping -c 1 -W 60 -s 1400 {address}"))));
+}
+
 fn udp_segmentation_offload_is_cut_into_datagrams() {
     let payload: Vec<u8> = (0..10_500u32).map(|at| (at % 251) as u8).collect();
     for (near, far) in R1.addresses().into_iter().zip(R3.addresses()) {
@@ -196,6 +205,7 @@ fn the_example_sites_reach_each_other() {
         "69140a0ba275731368eb27f0343f98a8001e3a86b5454bbd2fcd547f7a142549",
     ];
     let ids = names.map(|name| shell::ok(&format!("waybill keygen {name}")));
+    shell::ok(&shell::from_examples("delegate"));
     for ((name, node), interfaces) in
         names.into_iter().zip([R1, R2, R3]).zip([["to-r2", ""], ["to-r1", "to-r3"], ["to-r2", ""]])
     {

@@ -14,7 +14,7 @@ use super::meter::{Tally, idle_time};
 use crate::bench::traffic::{EAST, ROUTER, Realms, WEST};
 use crate::config::router::{Backend, DEFAULT_MTU};
 use crate::daemon::pin_to;
-use crate::io::netlink::Netlink;
+use crate::io::netlink::{Existing, Netlink};
 use crate::io::packet_socket::PacketSocket;
 use crate::lab::files::{interface_towards, transit_config};
 use crate::lab::network::connect;
@@ -126,7 +126,7 @@ fn route_ip(router: &Node, mtu: usize) -> Result<Mac> {
     for (link, host) in [(&west, SOURCE), (&east, SINK)] {
         let own = IpNet::new(IpAddr::V4(Ipv4Addr::from_bits(host.to_bits() - 1)), 24)?;
         netlink.add_address(link.index, own)?;
-        netlink.add_route(link.index, own.trunc(), mtu)?;
+        netlink.add_route(link.index, own.trunc(), mtu, Existing::Fail)?;
     }
     // An address that is not the sink's, so that it counts these frames and drops them at once, as it does ICING's.
     netlink.add_neighbor(east.index, SINK, Mac::local([0, 0, 0, 0, 0, 1]))?;

@@ -45,6 +45,7 @@ pub struct Args {
     /// Run the sizes, lengths and indices of the ICING paper's Table 4, in both forms
     #[arg(long, conflicts_with_all = ["hops", "index", "frame", "short", "mix"])]
     sweep: bool,
+    /// Worker threads, each with its share of the paths
     #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
     workers: usize,
     /// How long to run, not counting the baselines

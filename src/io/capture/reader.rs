@@ -94,8 +94,9 @@ impl<'a> Reader<'a> {
 
     fn framing(&self, link_type: Linktype) -> Result<Framing, CaptureError> {
         let mend = "capture on an Ethernet, raw IP or loopback interface, or with `tcpdump -i any`";
-        Framing::of(link_type)
-            .ok_or_else(|| self.error(format_args!("link type {} is not supported", link_type.0), mend))
+        let problem =
+            || format!("byte {}: link type {} is not supported", self.file.len() - self.rest.len(), link_type.0);
+        Framing::of(link_type).ok_or_else(|| CaptureError { problem: problem(), mend })
     }
 
     fn damaged<E>(&self, error: &nom::Err<E>) -> CaptureError {

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use libc::{SOL_XDP, c_int, xdp_desc};
 use nix::errno::Errno;
@@ -19,10 +18,8 @@ use crate::base::BATCH;
 use crate::io::frames::{Arena, Frame, Packet, Pool};
 use crate::io::netlink::InterfaceIndex;
 use crate::io::sys::{self, Plain};
-use crate::io::{Packets, Sent};
+use crate::io::{Packets, Sent, linger};
 
-/// The kernel frees a dead process's queue a moment after the process is gone.
-const BUSY_QUEUE_PATIENCE: Duration = Duration::from_secs(2);
 /// From Linux 6.17: how many frames one call may send in copy mode. The default is 32.
 const XDP_MAX_TX_SKB_BUDGET: c_int = 9;
 
@@ -73,14 +70,10 @@ impl XdpSocket {
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
         };
-        let deadline = Instant::now() + BUSY_QUEUE_PATIENCE;
-        while let Err(error) = sys::bind(&this.socket, &address) {
-            match error.raw_os_error() {
-                Some(libc::EBUSY) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
-                Some(libc::EBUSY) => return Err(Unavailable::QueueBusy(queue)),
-                _ => return Err(Unavailable::Failed("binding a socket", error)),
-            }
-        }
+        linger::while_busy(|| sys::bind(&this.socket, &address)).map_err(|error| match error.raw_os_error() {
+            Some(libc::EBUSY) => Unavailable::QueueBusy(queue),
+            _ => Unavailable::Failed("binding a socket", error),
+        })?;
         let _ = sys::set_option(&this.socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &transmit_slots);
         Ok(this)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::output::Output;
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
+use crate::base::port::{PortId, PortSet};
 use crate::crypto::random;
 use crate::icing::discovery::{Discovery, HelloFrame};
 use crate::io::Packets;
@@ -19,6 +19,8 @@ pub struct Hello {
     neighbors: BTreeMap<PortId, Discovery>,
     /// Off where the ports are not real links, so that their output is traffic alone.
     speaks: bool,
+    /// The ports whose bad hellos the log has mentioned. It does so once for each.
+    complained_of: PortSet,
 }
 
 impl Hello {
@@ -29,6 +31,7 @@ impl Hello {
         Self {
             neighbors: keys.map(|(port, keys)| (port, Discovery::new(keys, u128::from_ne_bytes(random())))).collect(),
             speaks,
+            complained_of: PortSet::EMPTY,
         }
     }
 
@@ -54,7 +57,13 @@ impl Hello {
                     context.pool.release(packet);
                     answer.filter(|_| self.speaks).inspect(|answer| send(context, output, port, answer));
                 }
-                Err(reason) => context.discard(Element::Hello, packet, reason),
+                Err(reason) => {
+                    if reason == DropReason::BadHello && !self.complained_of.contains(port) {
+                        self.complained_of = self.complained_of | PortSet::only(port);
+                        complain(context, port);
+                    }
+                    context.discard(Element::Hello, packet, reason);
+                }
             }
         }
     }
@@ -74,6 +83,14 @@ impl Hello {
     pub fn due_in(&self, context: &Context) -> Option<Duration> {
         let asking = self.neighbors.iter().filter(|(port, _)| self.speaks && context.up().contains(**port));
         asking.map(|(_, discovery)| discovery.due_in(context.now)).min()
+    }
+}
+
+fn complain(context: &Context, port: PortId) {
+    if let Some((_, name)) = context.router.config.port_names().nth(port.index()) {
+        tracing::warn!(
+            "port {name:?}: a hello came that its neighbour did not write; check `neighbor` at both ends of the link"
+        );
     }
 }
 

@@ -1,0 +1,47 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use serde_json::json;
+
+use super::keygen::write_key;
+use super::output::Format;
+use crate::config::source::Fault;
+use crate::config::{keys, values};
+use crate::crypto::consent::PrefixKey;
+use crate::wire::path::VnodePrefix;
+
+/// Derive the key of a vnode prefix, to give to another realm
+///
+/// Its holder can mint this realm's consent for the vnodes in that prefix, and for no others.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill delegate 1/32 --key transit.vnode --out transit-1.vnode")]
+pub struct Args {
+    /// Such as 7/32 for one vnode, or 0x80000000/8
+    #[arg(value_parser = parse_prefix)]
+    prefix: VnodePrefix,
+    /// A vnode key that you hold
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    /// The prefix that --key is the key of
+    #[arg(long, value_name = "PREFIX", default_value = "0/0", value_parser = parse_prefix)]
+    key_prefix: VnodePrefix,
+    /// Where to write the new key. An existing file is never replaced
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+fn parse_prefix(text: &str) -> Result<VnodePrefix, String> {
+    values::vnode_prefix(text).map_err(|Fault(problem, mend)| format!("{problem}; {mend}"))
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let Self { prefix, key, key_prefix, out } = self;
+        let delegated = PrefixKey::new(key_prefix, keys::read_vnode_key(&key)?).narrow(prefix);
+        let delegated = delegated
+            .ok_or_else(|| anyhow!("the key of {key_prefix} does not cover {prefix}; name a prefix inside it"))?;
+        write_key(&out, delegated.key().expose())?;
+        let result = json!({ "key_file": out.to_string_lossy(), "key_prefix": prefix.to_string() });
+        format.print(&result, |_| format!("wrote {}; a [[hop]] uses it with key_prefix = \"{prefix}\"", out.display()))
+    }
+}
