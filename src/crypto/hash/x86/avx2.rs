@@ -1,11 +1,12 @@
 //! Eight lanes on AVX2.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
 use super::super::Hash;
 use super::super::tree::{Lane, LaneKernel};
-use super::{Vector, compress_lanes};
+use super::{SCHEDULE, Vector, compress_lanes, seven_rounds};
 
 /// Proof that this CPU has AVX2.
 #[derive(Clone, Copy, Debug)]
@@ -44,8 +45,57 @@ const fn byte_rotation(bytes: usize) -> __m256i {
     unsafe { transmute(order) }
 }
 
-static ROTATE_16: __m256i = byte_rotation(2);
-static ROTATE_8: __m256i = byte_rotation(1);
+/// By 8 bits and by 16.
+static BYTE_ROTATIONS: [__m256i; 2] = [byte_rotation(1), byte_rotation(2)];
+
+/// The state fills all sixteen registers, and a rotation needs one more. So word 8 lives in memory.
+/// This is in assembly because the compiler would instead spill four times as often.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn mix(mut state: [__m256i; 16], block: &[__m256i; 16]) -> [__m256i; 16] {
+    let mut word_8 = state[8];
+    macro_rules! half_mix {
+        (
+            $round:literal, $first:literal, $second:literal,
+            [$a0:literal $b0:literal 8 $d0:literal] $w0:literal [$a1:literal $b1:literal $c1:literal $d1:literal] $w1:literal
+            [$a2:literal $b2:literal $c2:literal $d2:literal] $w2:literal [$a3:literal $b3:literal $c3:literal $d3:literal] $w3:literal
+        ) => {
+            asm!(
+                "vpaddd {a0}, {a0}, [{block} + {w0}]", "vpaddd {a1}, {a1}, [{block} + {w1}]",
+                "vpaddd {a2}, {a2}, [{block} + {w2}]", "vpaddd {a3}, {a3}, [{block} + {w3}]",
+                "vpaddd {a0}, {a0}, {b0}", "vpaddd {a1}, {a1}, {b1}", "vpaddd {a2}, {a2}, {b2}", "vpaddd {a3}, {a3}, {b3}",
+                "vpxor {d0}, {d0}, {a0}", "vpxor {d1}, {d1}, {a1}", "vpxor {d2}, {d2}, {a2}", "vpxor {d3}, {d3}, {a3}",
+                "vmovdqa {t}, [{rotations} + {rotation}]",
+                "vpshufb {d0}, {d0}, {t}", "vpshufb {d1}, {d1}, {t}", "vpshufb {d2}, {d2}, {t}", "vpshufb {d3}, {d3}, {t}",
+                "vpaddd {t}, {d0}, [{c0}]", "vpaddd {c1}, {c1}, {d1}", "vpaddd {c2}, {c2}, {d2}", "vpaddd {c3}, {c3}, {d3}",
+                "vpxor {b0}, {b0}, {t}", "vpxor {b1}, {b1}, {c1}", "vpxor {b2}, {b2}, {c2}", "vpxor {b3}, {b3}, {c3}",
+                "vmovdqa [{c0}], {t}",
+                "vpsrld {t}, {b0}, {right}", "vpslld {b0}, {b0}, 32 - {right}", "vpor {b0}, {b0}, {t}",
+                "vpsrld {t}, {b1}, {right}", "vpslld {b1}, {b1}, 32 - {right}", "vpor {b1}, {b1}, {t}",
+                "vpsrld {t}, {b2}, {right}", "vpslld {b2}, {b2}, 32 - {right}", "vpor {b2}, {b2}, {t}",
+                "vpsrld {t}, {b3}, {right}", "vpslld {b3}, {b3}, 32 - {right}", "vpor {b3}, {b3}, {t}",
+                a0 = inout(ymm_reg) state[$a0], b0 = inout(ymm_reg) state[$b0], d0 = inout(ymm_reg) state[$d0],
+                a1 = inout(ymm_reg) state[$a1], b1 = inout(ymm_reg) state[$b1], d1 = inout(ymm_reg) state[$d1],
+                a2 = inout(ymm_reg) state[$a2], b2 = inout(ymm_reg) state[$b2], d2 = inout(ymm_reg) state[$d2],
+                a3 = inout(ymm_reg) state[$a3], b3 = inout(ymm_reg) state[$b3], d3 = inout(ymm_reg) state[$d3],
+                c1 = inout(ymm_reg) state[$c1], c2 = inout(ymm_reg) state[$c2], c3 = inout(ymm_reg) state[$c3],
+                c0 = in(reg) &raw mut word_8, t = out(ymm_reg) _,
+                block = in(reg) block, rotations = in(reg) &BYTE_ROTATIONS,
+                w0 = const 32 * SCHEDULE[$round][$w0], w1 = const 32 * SCHEDULE[$round][$w1],
+                w2 = const 32 * SCHEDULE[$round][$w2], w3 = const 32 * SCHEDULE[$round][$w3],
+                rotation = const 32 * ($first / 8 - 1), right = const $second,
+                options(nostack, preserves_flags),
+            )
+        };
+    }
+    // SAFETY: this function has AVX2. The code reads four of the block's sixteen vectors and one of the
+    // two rotations, reads and writes `word_8`, all of them aligned, and names every register that it changes.
+    unsafe {
+        seven_rounds!(half_mix);
+    }
+    state[8] = word_8;
+    state
+}
 
 /// Transposes four words by four in each half of the vectors.
 #[inline]
@@ -69,26 +119,9 @@ impl Vector<8> for __m256i {
     }
 
     #[inline(always)]
-    unsafe fn add(self, other: Self) -> Self {
+    unsafe fn mix(state: [Self; 16], block: &[Self; 16]) -> [Self; 16] {
         // SAFETY: the caller vouches for AVX2.
-        unsafe { _mm256_add_epi32(self, other) }
-    }
-
-    #[inline(always)]
-    unsafe fn xor_rotate<const BITS: i32>(self, other: Self) -> Self {
-        // SAFETY: the caller vouches for AVX2, and the volatile reads are of statics. They keep
-        // the compiler from turning one shuffle into two, and from giving up registers for the masks.
-        unsafe {
-            let word = self.xor(other);
-            match BITS {
-                16 => _mm256_shuffle_epi8(word, (&raw const ROTATE_16).read_volatile()),
-                8 => _mm256_shuffle_epi8(word, (&raw const ROTATE_8).read_volatile()),
-                _ => _mm256_or_si256(
-                    _mm256_srli_epi32::<BITS>(word),
-                    _mm256_sll_epi32(word, _mm_cvtsi32_si128(32 - BITS)),
-                ),
-            }
-        }
+        unsafe { mix(state, block) }
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::mem::transmute;
 
 use super::super::Hash;
 use super::super::tree::{Lane, LaneKernel};
-use super::{Vector, compress_lanes};
+use super::{SCHEDULE, Vector, compress_lanes, seven_rounds};
 
 /// Proof that this CPU has AVX-512F.
 #[derive(Clone, Copy, Debug)]
@@ -66,15 +66,20 @@ impl Vector<16> for __m512i {
     }
 
     #[inline(always)]
-    unsafe fn add(self, other: Self) -> Self {
+    unsafe fn mix(mut state: [Self; 16], block: &[Self; 16]) -> [Self; 16] {
+        macro_rules! half_mix {
+            ($round:literal, $first:literal, $second:literal, $([$a:literal $b:literal $c:literal $d:literal] $word:literal)*) => {
+                $(state[$a] = _mm512_add_epi32(_mm512_add_epi32(state[$a], block[SCHEDULE[$round][$word]]), state[$b]);)*
+                $(state[$d] = _mm512_ror_epi32::<$first>(state[$d].xor(state[$a]));)*
+                $(state[$c] = _mm512_add_epi32(state[$c], state[$d]);)*
+                $(state[$b] = _mm512_ror_epi32::<$second>(state[$b].xor(state[$c]));)*
+            };
+        }
         // SAFETY: the caller vouches for AVX-512F.
-        unsafe { _mm512_add_epi32(self, other) }
-    }
-
-    #[inline(always)]
-    unsafe fn xor_rotate<const BITS: i32>(self, other: Self) -> Self {
-        // SAFETY: the caller vouches for AVX-512F.
-        unsafe { _mm512_ror_epi32::<BITS>(self.xor(other)) }
+        unsafe {
+            seven_rounds!(half_mix);
+        }
+        state
     }
 
     #[inline(always)]

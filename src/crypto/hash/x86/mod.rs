@@ -1,11 +1,13 @@
 //! BLAKE3's compression function with one lane in each 32-bit element of a vector.
 //!
-//! The algorithm is written once, here, over [`Vector`]. The two files beside this one supply the instructions.
+//! Blocks, lanes and the order of the rounds are here, over [`Vector`]. The two files beside this one supply
+//! the instructions.
 
 mod avx2;
 mod avx512;
 
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::hint::black_box;
 
 pub use self::avx2::Avx2;
 pub use self::avx512::Avx512;
@@ -32,19 +34,35 @@ const PREFETCH_AHEAD: usize = 2 * BLOCK_LEN;
 #[repr(align(64))]
 struct PaddedBlock([u8; BLOCK_LEN]);
 
+/// Calls `$half_mix!` for each half of the mixing function in each round, on four columns or diagonals at once.
+///
+/// It gets the round, the two rotations, and four groups of the state's words `[a b c d]`, each with the
+/// place in the schedule of the word to add. The group that has word 8 comes first.
+macro_rules! seven_rounds {
+    ($half_mix:ident) => {
+        seven_rounds!($half_mix: 0 1 2 3 4 5 6)
+    };
+    ($half_mix:ident: $($round:literal)*) => {$(
+        $half_mix!($round, 16, 12, [0 4 8 12] 0 [1 5 9 13] 2 [2 6 10 14] 4 [3 7 11 15] 6);
+        $half_mix!($round, 8, 7, [0 4 8 12] 1 [1 5 9 13] 3 [2 6 10 14] 5 [3 7 11 15] 7);
+        $half_mix!($round, 16, 12, [2 7 8 13] 12 [3 4 9 14] 14 [0 5 10 15] 8 [1 6 11 12] 10);
+        $half_mix!($round, 8, 7, [2 7 8 13] 13 [3 4 9 14] 15 [0 5 10 15] 9 [1 6 11 12] 11);
+    )*};
+}
+use seven_rounds;
+
 /// `N` words, one for each lane.
 ///
 /// Every method is unsafe for one reason: the CPU must have the implementation's instructions.
 trait Vector<const N: usize>: Copy {
     unsafe fn from_words(words: [u32; N]) -> Self;
-    unsafe fn add(self, other: Self) -> Self;
-    /// `(self ^ other)` rotated right by 16, 12, 8 or 7 bits.
-    unsafe fn xor_rotate<const BITS: i32>(self, other: Self) -> Self;
     unsafe fn xor(self, other: Self) -> Self;
     /// In each lane, `then` where `self > other`, else `otherwise`. All words are below 2³¹.
     unsafe fn select_greater(self, other: Self, then: Self, otherwise: Self) -> Self;
     /// Reads eight words at `offset` in each row, where they must be readable. Vector `w` gets word `w` of every row.
     unsafe fn load_columns(rows: &[*const u8; N], offset: usize) -> [Self; 8];
+    /// The seven rounds, on a state and a block of sixteen words each.
+    unsafe fn mix(state: [Self; 16], block: &[Self; 16]) -> [Self; 16];
     /// The reverse of `load_columns`.
     unsafe fn into_rows(columns: [Self; 8]) -> [Hash; N];
 }
@@ -60,24 +78,7 @@ unsafe fn compress_block<V: Vector<N>, const N: usize>(chain: &[V; 8], block: &[
             state[8 + word] = V::from_words([IV[word]; N]);
         }
         state[12..].copy_from_slice(&tail);
-        // Half of the mixing function on four columns or diagonals, step by step so that they overlap.
-        macro_rules! half_mix {
-            ($round:literal, $first:literal, $second:literal, $([$a:literal $b:literal $c:literal $d:literal] $word:literal)*) => {
-                $(state[$a] = state[$a].add(block[SCHEDULE[$round][$word]]).add(state[$b]);)*
-                $(state[$d] = state[$d].xor_rotate::<$first>(state[$a]);)*
-                $(state[$c] = state[$c].add(state[$d]);)*
-                $(state[$b] = state[$b].xor_rotate::<$second>(state[$c]);)*
-            };
-        }
-        macro_rules! rounds {
-            ($($round:literal)*) => {$(
-                half_mix!($round, 16, 12, [0 4 8 12] 0 [1 5 9 13] 2 [2 6 10 14] 4 [3 7 11 15] 6);
-                half_mix!($round, 8, 7, [0 4 8 12] 1 [1 5 9 13] 3 [2 6 10 14] 5 [3 7 11 15] 7);
-                half_mix!($round, 16, 12, [0 5 10 15] 8 [1 6 11 12] 10 [2 7 8 13] 12 [3 4 9 14] 14);
-                half_mix!($round, 8, 7, [0 5 10 15] 9 [1 6 11 12] 11 [2 7 8 13] 13 [3 4 9 14] 15);
-            )*};
-        }
-        rounds!(0 1 2 3 4 5 6);
+        let state = V::mix(state, block);
         let mut next = *chain;
         for word in 0..8 {
             next[word] = state[word].xor(state[word + 8]);
@@ -86,7 +87,7 @@ unsafe fn compress_block<V: Vector<N>, const N: usize>(chain: &[V; 8], block: &[
     }
 }
 
-/// Runs up to `N` lanes to their ends. A lane that ends early is masked, and a missing one repeats the first.
+/// Runs up to `N` lanes to their ends. One that ends early runs on unheeded, and a missing one repeats the first.
 ///
 /// The CPU must have the instructions of `V`.
 #[inline(always)]
@@ -117,35 +118,36 @@ unsafe fn compress_lanes<V: Vector<N>, const N: usize>(lanes: &[Lane<'_>], resul
         let zero = V::from_words([0; N]);
         let mut chain = V::load_columns(&keys, 0);
         let mut flags = V::from_words(first_flags);
-        for number in 0..=longest {
+        let (mut block, mut finished) = ([zero; 16], [zero; 8]);
+        for number in 0..longest + 1 {
             let offset = number as usize * BLOCK_LEN;
             let mut len = V::from_words([BLOCK_LEN as u32; N]);
-            let (here, last) = (V::from_words([number; N]), V::from_words(last_blocks));
+            let place = || (V::from_words([number; N]), V::from_words(last_blocks));
             if number >= shortest {
                 for at in (0..N).filter(|&at| number >= last_blocks[at]) {
                     rows[at] = last_rows[at].wrapping_sub(offset);
                 }
+                let (here, last) = place();
                 len = last.select_greater(here, len, V::from_words(last_lens));
                 flags = last.select_greater(here, flags, flags.xor(V::from_words(last_flags)));
             }
-            // Left to itself the compiler keeps the pointers in vectors, and spends vector units on getting them out.
-            let rows = *std::hint::black_box(&rows);
-            let mut block = [zero; 16];
+            // Both `black_box`es keep an array in memory, where the compiler would tie up vectors with it.
+            let rows = *black_box(&rows);
             block[..8].copy_from_slice(&V::load_columns(&rows, offset));
             block[8..].copy_from_slice(&V::load_columns(&rows, offset + BLOCK_LEN / 2));
             for row in rows {
                 _mm_prefetch::<_MM_HINT_T0>(row.wrapping_add(offset + PREFETCH_AHEAD).cast());
             }
-            let mut next = compress_block(&chain, &block, [V::from_words(counters), zero, len, flags]);
-            if number > shortest {
-                for word in 0..8 {
-                    next[word] = here.select_greater(last, chain[word], next[word]);
+            chain = compress_block(&chain, &block, [V::from_words(counters), zero, len, flags]);
+            if number >= shortest {
+                let (here, last) = place();
+                for (finished, word) in black_box(&mut finished).iter_mut().zip(chain) {
+                    *finished = here.select_greater(last, *finished, word);
                 }
             }
-            chain = next;
             flags = V::from_words([KEYED_HASH.into(); N]);
         }
-        V::into_rows(chain)
+        V::into_rows(finished)
     };
     for (lane, hash) in lanes.iter().zip(hashes) {
         results[lane.slot as usize] = hash;
