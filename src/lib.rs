@@ -10,12 +10,15 @@ mod crypto;
 mod wire;
 
 mod icing;
+mod ids;
+mod rbf;
 
 mod io;
 
 mod config;
 mod telemetry;
 
+mod functions;
 mod pipeline;
 
 mod control;

@@ -1,7 +1,10 @@
 //! The few words that every layer shares.
 
+pub mod allowance;
 pub mod drop;
+pub mod ip_table;
 pub mod port;
+pub mod suggest;
 pub mod time;
 
 /// The most packets that an element takes at once.

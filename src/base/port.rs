@@ -35,7 +35,7 @@ impl PortId {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PortSet(u64);
 
 impl PortSet {
@@ -49,6 +49,10 @@ impl PortSet {
     #[inline]
     pub const fn contains(self, port: PortId) -> bool {
         self.0 >> port.0 & 1 == 1
+    }
+
+    pub const fn is_empty(self) -> bool {
+        self.0 == 0
     }
 
     /// The member that comes first in the configuration.

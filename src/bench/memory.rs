@@ -31,7 +31,7 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     let grown = resident_bytes("self")?.saturating_sub(before);
     ensure!(rig.status().cached_paths == paths as u64, "the router did not cache every path");
 
-    let lab = Lab::build(&Topology::from_argument("line:3")?, Settings { backend, workers: 1 })?;
+    let lab = Lab::build(&Topology::from_argument("line:3", None)?, Settings { backend, workers: 1 })?;
     let middle = &lab.nodes[1];
     let backend = middle.status()?.ports.pop().unwrap_or_default().backend;
     Ok(Memory {

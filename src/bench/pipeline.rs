@@ -121,7 +121,7 @@ fn start_router(
     // Memory ports can have any MTU, so even the full form of the longest path gets through.
     let mtu = (workload.max_frame_len() - ethernet::HEADER_LEN).max(Form::Full.header_len(workload.hops));
     let port = |(id, (name, realm)): (PortId, (&str, usize))| {
-        let neighbor = realms.keys(realm).secret.id();
+        let neighbor = Some(realms.keys(realm).secret.id());
         PortConfig { id, name: name.into(), interface: name.into(), neighbor, mtu: Some(mtu), backend: Backend::Auto }
     };
     let ports: Vec<_> = PortId::links().zip([("west", WEST), ("east", EAST)]).map(port).collect();

@@ -24,21 +24,34 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let config = RouterConfig::load(&self.file)?;
         config.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
-        let (realm, paths) = (config.realm.id, config.gateway.as_ref().map(|gateway| gateway.paths.len()));
+        // A router that runs RBF alone makes up a realm each time that it starts.
+        let realm = config.ports.iter().any(|port| port.neighbor.is_some()) || config.rbf.is_none();
+        let realm = realm.then(|| config.realm.id.to_string());
         let ports: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
+        let skipped = config.functions.iter().flat_map(|function| &function.skipped);
+        let skipped: Vec<_> =
+            skipped.map(|(file, it)| format!("{}:{}: {}", file.display(), it.line, it.reason)).collect();
         let mut result =
-            json!({ "ok": true, "realm_id": realm.to_string(), "ports": ports, "warnings": config.warnings });
+            json!({ "ok": true, "realm_id": realm, "ports": ports, "warnings": config.warnings, "skipped": skipped });
         if self.graph {
             result["graph"] = graph::dot(&config).into();
             return format.print(&result, |_| graph::dot(&config));
         }
-        let gateway = paths.map_or("none".into(), |paths| format!("{paths} path{}", if paths == 1 { "" } else { "s" }));
-        format.print(&result, |_| {
-            format!(
-                "{} is valid\nrealm    {realm}\nports    {}\ngateway  {gateway}",
-                self.file.display(),
-                ports.join(", ")
-            )
-        })
+        let mut lines = vec![format!("{} is valid", self.file.display())];
+        lines.extend(realm.map(|realm| format!("realm    {realm}")));
+        lines.push(format!("ports    {}", ports.join(", ")));
+        let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len(), "path"));
+        lines.push(format!("gateway  {}", paths.as_deref().unwrap_or("none")));
+        if let Some(rbf) = &config.rbf {
+            lines.push(format!("rbf      {}", counted(rbf.certifiers.len(), "certifier")));
+            lines.extend(rbf.given.iter().map(|given| format!("rule     {given}")));
+        }
+        lines.extend(config.functions.iter().map(|function| format!("function {}", function.summary())));
+        lines.extend(skipped.iter().map(|line| format!("skipped  {line}")));
+        format.print(&result, |_| lines.join("\n"))
     }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

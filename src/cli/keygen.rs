@@ -1,4 +1,4 @@
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -25,11 +25,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        if self.name.as_encoded_bytes().last().is_none_or(|last| *last == b'/') {
-            return Err(Usage(format!("{:?} has no name for the files; write it as in keys/site-a", self.name)).into());
-        }
-        let [key_file, vnode_key_file] = [".key", ".vnode"]
-            .map(|ending| PathBuf::from(OsString::from_iter([self.name.as_os_str(), ending.as_ref()])));
+        let [key_file, vnode_key_file] = key_paths(&self.name, [".key", ".vnode"])?;
         let secret = RealmSecret::generate();
         write_key(&key_file, &*secret.expose())?;
         // Half a pair would only be in the way of the next try.
@@ -42,6 +38,13 @@ impl Args {
             json!({ "realm_id": secret.id().to_string(), "key_file": key_file, "vnode_key_file": vnode_key_file });
         format.print(&result, |_| secret.id().to_string())
     }
+}
+
+pub fn key_paths<const N: usize>(name: &OsStr, endings: [&str; N]) -> Result<[PathBuf; N]> {
+    if name.as_encoded_bytes().last().is_none_or(|last| *last == b'/') {
+        return Err(Usage(format!("{name:?} has no name for the files; write it as in keys/site-a")).into());
+    }
+    Ok(endings.map(|ending| OsString::from_iter([name, ending.as_ref()]).into()))
 }
 
 pub fn write_key(path: &Path, key: &[u8]) -> Result<()> {

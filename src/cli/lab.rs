@@ -10,10 +10,10 @@ use serde_json::json;
 
 use super::output::{self, Format};
 use super::{VethBackend, within};
-use crate::config::lab::Topology;
-use crate::config::router::MAX_WORKERS;
+use crate::config::lab::{Topology, Underlay, addresses};
+use crate::config::pipeline::MAX_WORKERS;
 use crate::io::namespace::unblock_signals_in;
-use crate::lab::files::{self, Settings};
+use crate::lab::files::Settings;
 use crate::lab::network::Lab;
 use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
 use crate::lab::sandbox::{self, Signals};
@@ -39,6 +39,9 @@ pub enum Command {
         /// Where paths come from: static writes them into each configuration
         #[arg(long, default_value = "static", value_parser = ["static"])]
         control: String,
+        /// Give every node a signed rule, and refuse packets that have none
+        #[arg(long, value_name = "OVER")]
+        rbf: Option<Underlay>,
         /// What to run once traffic can flow. The lab exits with its status [default: a shell]
         #[arg(last = true)]
         command: Vec<OsString>,
@@ -93,9 +96,9 @@ impl Command {
         let pid =
             |node: &Node| node.pid().and_then(|pid| format.print(&json!({ "pid": pid.as_raw() }), |_| pid.to_string()));
         match self {
-            Self::Run { topology, backend, workers, command, control: _ } => {
+            Self::Run { topology, backend, workers, rbf, command, control: _ } => {
                 return run_lab(
-                    &Topology::from_argument(&topology)?,
+                    &Topology::from_argument(&topology, rbf)?,
                     Settings { backend: backend.into(), workers },
                     &command,
                 );
@@ -124,7 +127,7 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
             return Ok(status);
         }
         if command.is_empty() {
-            let (first, last) = (&topology.nodes[0], files::addresses(topology.nodes.len() - 1)[0]);
+            let (first, last) = (&topology.nodes[0], addresses(topology.nodes.len() - 1)[0]);
             output::note(&format!("the lab is up: {}", lab.summary));
             output::note(&format!("try `waybill lab exec {first} -- ping {last}`; `exit` removes the lab"));
         }

@@ -1,6 +1,8 @@
 //! The command line, one file to a command.
 
+mod attribute;
 mod bench;
+mod captures;
 mod check;
 mod delegate;
 mod demo;
@@ -8,10 +10,12 @@ mod keygen;
 mod lab;
 mod output;
 mod replay;
+mod rule;
 mod run;
 mod status;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -19,6 +23,8 @@ use clap::{Parser, Subcommand, ValueEnum};
 
 use self::output::Format;
 use crate::config::router::Backend;
+use crate::control::socket::DEFAULT_SOCKET;
+use crate::rbf::value::Value;
 
 const REFUSED: u8 = 1;
 const WRONG_USAGE: u8 = 2;
@@ -42,7 +48,10 @@ enum Command {
     Check(check::Args),
     Run(run::Args),
     Status(status::Args),
+    Attribute(attribute::Args),
     Replay(replay::Args),
+    #[command(subcommand)]
+    Rule(rule::Command),
     #[command(subcommand)]
     Lab(lab::Command),
     #[command(subcommand)]
@@ -87,6 +96,21 @@ fn within(range: std::ops::RangeInclusive<usize>) -> clap::builder::RangedU64Val
     clap::builder::RangedU64ValueParser::new().range(*range.start() as u64..=*range.end() as u64)
 }
 
+/// Parses `NAME=VALUE`, for clap.
+fn setting(text: &str) -> Result<(String, Value), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, as in state=1")?;
+    let value = Value::parse(value).ok_or("the value must be a whole number from 0, true, false or an address")?;
+    Ok((name.trim().into(), value))
+}
+
+/// Where a command finds the running daemon.
+#[derive(clap::Args)]
+struct Daemon {
+    /// The daemon's control socket. The default reaches the daemon in this network namespace
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+}
+
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let format = if cli.json { Format::Json } else { Format::Text };
@@ -104,7 +128,9 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Check(args) => args.run(format),
         Command::Run(args) => args.run(),
         Command::Status(args) => args.run(format),
+        Command::Attribute(args) => args.run(format),
         Command::Replay(args) => args.run(format),
+        Command::Rule(command) => command.run(format),
     }?;
     Ok(0)
 }

@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::io::{BufWriter, Read};
+use std::io::BufWriter;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -7,19 +7,17 @@ use anyhow::{Context, Result, bail};
 use pnet_packet::ethernet::EtherTypes;
 
 use super::output::Format;
-use super::status;
+use super::{captures, status};
 use crate::base::port::PortId;
-use crate::config::error::{FileError, suggest};
+use crate::base::suggest::suggest;
 use crate::config::router::RouterConfig;
-use crate::io::capture::{self, CaptureError, CaptureWriter, Record};
+use crate::io::capture::{CaptureWriter, Record};
 use crate::pipeline::offline::OfflineWorker;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing;
 
-/// Captures are held in memory, to be put in order. This is for all of them together.
-const MAX_INPUT_LEN: u64 = 4 << 30;
-/// One packet is in the pipeline at a time, and the gateway may add another.
-const FRAMES: usize = 4;
+/// One packet goes in at a time, and a function may answer it with many.
+const FRAMES: usize = 2048;
 
 /// Run captures through the real pipeline, with their timestamps as the clock
 ///
@@ -58,8 +56,7 @@ impl Args {
         let files = self.read_inputs(&ports)?;
         let mut timeline = Vec::new();
         for ((port, bytes), (_, path)) in files.iter().zip(&self.inputs) {
-            let records = capture::records(bytes)
-                .map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend))?;
+            let records = captures::records(path, bytes)?;
             timeline.extend(records.into_iter().map(|record| (*port, record)));
         }
         // The sort is stable, so packets with one timestamp keep the order of the arguments and the files.
@@ -85,7 +82,7 @@ impl Args {
     }
 
     fn read_inputs(&self, ports: &[(PortId, &str)]) -> Result<Vec<(PortId, Vec<u8>)>> {
-        let mut room = MAX_INPUT_LEN;
+        let mut room = captures::MAX_INPUT_LEN;
         let read = |(name, path): &(String, PathBuf)| {
             let Some(&(port, _)) = ports.iter().find(|(_, known)| known == name) else {
                 bail!(
@@ -94,7 +91,7 @@ impl Args {
                     suggest(name, ports.iter().map(|(_, name)| *name))
                 );
             };
-            let bytes = read_capture(path, room)?;
+            let bytes = captures::read(path, room)?;
             room -= bytes.len() as u64;
             Ok((port, bytes))
         };
@@ -119,28 +116,6 @@ impl Args {
         };
         ports.iter().zip(paths).map(create).collect()
     }
-}
-
-fn read_capture(path: &Path, room: u64) -> Result<Vec<u8>, FileError> {
-    let unreadable = |error| FileError::unreadable(path, &error);
-    let too_long = || {
-        FileError::new(
-            path,
-            format!("the captures come to more than {} GiB", MAX_INPUT_LEN >> 30),
-            "split them with `editcap -c`",
-        )
-    };
-    let mut file = File::open(path).map_err(unreadable)?;
-    if file.metadata().map_err(unreadable)?.len() > room {
-        return Err(too_long());
-    }
-    // What does not start as a capture is not read to its end, which a device may not have.
-    let mut bytes = Vec::new();
-    (&mut file).take(capture::MAGIC_LEN as u64).read_to_end(&mut bytes).map_err(unreadable)?;
-    if capture::has_magic(&bytes) {
-        file.take(room).read_to_end(&mut bytes).map_err(unreadable)?;
-    }
-    if bytes.len() as u64 > room { Err(too_long()) } else { Ok(bytes) }
 }
 
 fn feed(router: &mut OfflineWorker, port: PortId, record: &Record<'_>) -> Result<()> {

@@ -1,24 +1,22 @@
-use std::path::PathBuf;
-
 use anyhow::Result;
 
+use super::Daemon;
 use super::output::{Format, table};
 use crate::base::drop::DropReason;
-use crate::control::socket::{DEFAULT_SOCKET, ask_status};
-use crate::telemetry::status::{PortStatus, Status};
+use crate::control::socket::ask_status;
+use crate::telemetry::status::{FunctionStatus, PortStatus, RbfStatus, Status};
 
 /// Show the counters of the running daemon
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sudo waybill status --json")]
 pub struct Args {
-    /// The daemon's control socket. The default reaches the daemon in this network namespace
-    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
-    socket: PathBuf,
+    #[command(flatten)]
+    daemon: Daemon,
 }
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        format.print(&ask_status(&self.socket)?, describe)
+        format.print(&ask_status(&self.daemon.socket)?, describe)
     }
 }
 
@@ -26,6 +24,10 @@ pub fn describe(status: &Status) -> String {
     let Status { realm_id, workers, kernels, received, forwarded, delivered, cached_paths, cached_realms, .. } = status;
     let mut text = format!("realm {realm_id}\nworkers {workers}, hash {}, aes {}, ", kernels.hash, kernels.aes);
     text += &format!("cached paths {cached_paths}, cached realms {cached_realms}\n");
+    if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, signature_checks, .. }) = &status.rbf {
+        text += &format!("routes {routes}, cached rules {cached_rules}, verified rules {verified_rules}, ");
+        text += &format!("learned rules {learned_rules}, signature checks {signature_checks}\n");
+    }
     text += &format!(
         "received {received}, forwarded {forwarded}, delivered {delivered}, dropped {}\n\n",
         status.total_dropped()
@@ -50,6 +52,15 @@ pub fn describe(status: &Status) -> String {
     // The first port is the local one, which has no device without a gateway.
     let ports = status.ports.iter().enumerate().filter(|(at, port)| *at > 0 || port.backend != "none");
     text += &table(&[heading].into_iter().chain(ports.map(|(_, port)| row(port))).collect::<Vec<_>>(), 4);
+    if !status.functions.is_empty() {
+        let row = |FunctionStatus { name, kind, running, packets, dropped, restarts }: &FunctionStatus| {
+            let [packets, dropped, restarts] = [packets, dropped, restarts].map(u64::to_string);
+            [name.clone(), kind.clone(), if *running { "running" } else { "down" }.into(), packets, dropped, restarts]
+        };
+        let heading = ["function", "kind", "state", "packets", "dropped", "restarts"].map(String::from);
+        let rows: Vec<_> = [heading].into_iter().chain(status.functions.iter().map(row)).collect();
+        text += &format!("\n{}", table(&rows, 3));
+    }
     if !status.dropped.is_empty() {
         let row =
             |(reason, count): (&String, &u64)| [reason.clone(), DropReason::explain(reason).into(), count.to_string()];

@@ -26,6 +26,12 @@ impl FileError {
         Self::new(file, format!("cannot read it: {error}"), mend)
     }
 
+    #[must_use]
+    pub const fn on_line(mut self, line: usize) -> Self {
+        self.place = Some((line, 1));
+        self
+    }
+
     /// Places the error just after `before`, the text that precedes it.
     #[must_use]
     pub fn after(mut self, before: &str) -> Self {
@@ -46,19 +52,3 @@ impl fmt::Display for FileError {
 }
 
 impl std::error::Error for FileError {}
-
-/// The mend for a name that is not among `known`: the one that it looks like, or else a few of them.
-pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    const SHOWN: usize = 12;
-    let known: Vec<_> = known.into_iter().collect();
-    let start: String = name.chars().take(64).collect();
-    let distance = |other: &str| strsim::damerau_levenshtein(&start.to_lowercase(), &other.to_lowercase());
-    match known.iter().min_by_key(|other| distance(other)) {
-        None => "define it first".into(),
-        Some(nearest) if distance(nearest) <= nearest.len() / 3 => format!("did you mean {nearest:?}?"),
-        Some(_) => {
-            let names: Vec<_> = known.iter().take(SHOWN).map(|name| format!("{name:?}")).collect();
-            format!("use one of {}{}", names.join(", "), if known.len() > SHOWN { " and so on" } else { "" })
-        }
-    }
-}

@@ -1,20 +1,20 @@
 //! The gateway's part of a configuration: which prefixes take which paths.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use prefix_trie::PrefixMap;
+use ipnet::IpNet;
 use toml::Spanned;
 
-use super::error::{FileError, suggest};
+use super::error::FileError;
 use super::keys::KeyFiles;
 use super::router::{MTU_RANGE, RouterConfig};
 use super::schema::{GatewayTable, HopTable, RouteTable, RouterFile};
 use super::source::{Fault, Source};
 use super::values;
+use crate::base::ip_table::IpTable;
 use crate::base::port::{PortId, PortSet};
+use crate::base::suggest::suggest;
 use crate::crypto::Key;
 use crate::crypto::consent::PrefixKey;
 use crate::icing::realm::RuleId;
@@ -27,33 +27,6 @@ const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
 const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
-
-/// A table of IPv4 and IPv6 prefixes, in which the longest match decides.
-pub struct IpTable<T> {
-    v4: PrefixMap<Ipv4Net, T>,
-    v6: PrefixMap<Ipv6Net, T>,
-}
-
-impl<T> IpTable<T> {
-    fn new() -> Self {
-        Self { v4: PrefixMap::new(), v6: PrefixMap::new() }
-    }
-
-    fn insert(&mut self, prefix: IpNet, value: T) -> Option<T> {
-        match prefix {
-            IpNet::V4(prefix) => self.v4.insert(prefix, value),
-            IpNet::V6(prefix) => self.v6.insert(prefix, value),
-        }
-    }
-
-    #[inline]
-    pub fn find(&self, address: IpAddr) -> Option<&T> {
-        match address {
-            IpAddr::V4(address) => self.v4.get_lpm(&address.into()).map(|(_, value)| value),
-            IpAddr::V6(address) => self.v6.get_lpm(&address.into()).map(|(_, value)| value),
-        }
-    }
-}
 
 pub struct GatewayPath {
     pub keyed: KeyedPath,
@@ -146,14 +119,9 @@ impl GatewayConfig {
             let mend = "add addresses = [\"…\"] for this host, or serves = [\"…\"] for a network behind it";
             return Err(source.error(spanned, Fault::new("the gateway would deliver to no address", mend)));
         }
-        let addresses = table.addresses.iter().map(|text| source.check(text, |text| values::ip_address(text)));
-        let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
-        let serves = table.serves.iter().map(|text| source.check(text, |text| values::ip_prefix(text)));
-        let serves = serves.collect::<Result<Vec<_>, _>>()?;
-        let mut served = IpTable::new();
-        for prefix in addresses.iter().map(|address| address.addr().into()).chain(serves.iter().copied()) {
-            served.insert(prefix, ());
-        }
+        let addresses = source.check_all(&table.addresses, values::ip_address)?;
+        let serves = source.check_all(&table.serves, values::ip_prefix)?;
+        let served = addresses.iter().map(|address| address.addr().into()).chain(serves.iter().copied()).collect();
         let range = MIN_CONSENT_LIFETIME.as_secs() as usize..=MAX_CONSENT_LIFETIME.as_secs() as usize;
         let seconds = source.number("consent_seconds", table.consent_seconds.as_ref(), range)?;
         Ok(Self {
@@ -164,7 +132,7 @@ impl GatewayConfig {
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),
             served,
             paths: Vec::new(),
-            routes: IpTable::new(),
+            routes: IpTable::default(),
         })
     }
 
@@ -252,7 +220,7 @@ impl PathBuilder<'_> {
         let realm = &self.router.realm;
         let mend = "list the hops after this realm, from a port's neighbor to the destination";
         let next = hops.get(1).ok_or_else(|| Fault::new("the path is empty", mend))?;
-        let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor == next.realm).collect();
+        let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor == Some(next.realm)).collect();
         let first =
             ports.first().ok_or_else(|| Fault::new("the path's first hop is not the neighbor on any port", mend))?;
         let is_allowed = |port| realm.policy.choose(self.rule, PortId::LOCAL, PortSet::only(port)).is_ok();

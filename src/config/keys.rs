@@ -13,8 +13,10 @@ use super::source::{Fault, Source};
 use super::text;
 use crate::crypto::Key;
 use crate::crypto::realm::RealmSecret;
+use crate::crypto::signature::SigningSecret;
 
 const MAX_FILE_LEN: usize = 4096;
+const RULE_KEY_FILE: &str = "NAME.secret that `waybill rule keygen NAME` makes";
 const OWN_KEY: &str = "`waybill keygen NAME` makes new keys";
 
 /// Finds the key files that a configuration names, and notes those that are not private.
@@ -36,51 +38,47 @@ impl KeyFiles<'_> {
         read_vnode_key(&self.locate(name, "that realm makes this key for you with `waybill delegate`")?)
     }
 
+    pub fn shared_secret(&mut self, name: &Spanned<String>) -> Result<Zeroizing<[u8; 32]>, FileError> {
+        read_hex(&self.locate(name, "`waybill rule keygen NAME` makes one")?, "a function's key", RULE_KEY_FILE)
+    }
+
     /// `origin` says where such a file comes from.
     fn locate(&mut self, name: &Spanned<String>, origin: &str) -> Result<PathBuf, FileError> {
-        let path = self.source.resolve(name.get_ref());
         let text = name.get_ref().trim();
-        let fault = match fs::metadata(&path) {
-            Ok(metadata) => {
-                if metadata.is_file() && metadata.permissions().mode() & 0o077 != 0 {
-                    self.warnings.push(format!(
-                        "{0}: other users can read or change this key; run chmod 600 {0}",
-                        path.display()
-                    ));
-                }
-                return Ok(path);
-            }
-            Err(_) if text.len() >= 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit()) => Fault::new(
-                "this looks like a key, where a file's name belongs",
-                "put the key in a file of mode 600, and name that",
-            ),
-            Err(error) => Fault::new(
-                format!("cannot read {}: {error}", path.display()),
-                format!("paths are relative to this file, and {origin}"),
-            ),
-        };
-        Err(self.source.error(name, fault))
+        let path = self.source.existing(name, origin).map_err(|error| {
+            let problem = "this looks like a key, where a file's name belongs";
+            let is_key = text.len() >= 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+            let fault = Fault::new(problem, "put the key in a file of mode 600, and name that");
+            if is_key { self.source.error(name, fault) } else { error }
+        })?;
+        if fs::metadata(&path).is_ok_and(|metadata| metadata.is_file() && metadata.permissions().mode() & 0o077 != 0) {
+            self.warnings
+                .push(format!("{0}: other users can read or change this key; run chmod 600 {0}", path.display()));
+        }
+        Ok(path)
     }
 }
 
+pub fn read_signing_secret(path: &Path) -> Result<SigningSecret, FileError> {
+    read_hex(path, "a signing key", RULE_KEY_FILE).map(|bytes| SigningSecret::from_bytes(&bytes))
+}
+
 pub fn read_vnode_key(path: &Path) -> Result<Key, FileError> {
-    read_hex(path, "a vnode key", "NAME.vnode").map(|bytes| Key::new(*bytes))
+    read_hex(path, "a vnode key", "NAME.vnode that `waybill keygen NAME` makes").map(|bytes| Key::new(*bytes))
 }
 
 fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
     let out_of_range =
         || FileError::new(path, "this number is not a P-256 secret", "make a key with `waybill keygen NAME`").after("");
-    RealmSecret::from_bytes(&*read_hex(path, "a realm's key", "NAME.key")?).ok_or_else(out_of_range)
+    RealmSecret::from_bytes(&*read_hex(path, "a realm's key", "NAME.key that `waybill keygen NAME` makes")?)
+        .ok_or_else(out_of_range)
 }
 
-fn read_hex<const N: usize>(path: &Path, what: &str, usual_name: &str) -> Result<Zeroizing<[u8; N]>, FileError> {
+fn read_hex<const N: usize>(path: &Path, what: &str, usual_file: &str) -> Result<Zeroizing<[u8; N]>, FileError> {
     let text = text::read(path, MAX_FILE_LEN)?;
     let (digits, start) = (text.trim(), text.len() - text.trim_start().len());
     let error = |problem: String, at: usize| {
-        let mend = format!(
-            "{what} is {} hex digits on one line, as in the {usual_name} that `waybill keygen NAME` makes",
-            2 * N
-        );
+        let mend = format!("{what} is {} hex digits on one line, as in the {usual_file}", 2 * N);
         FileError::new(path, problem, mend).after(&text[..start + at])
     };
     if let Some(at) = digits.find(|letter: char| !letter.is_ascii_hexdigit()) {

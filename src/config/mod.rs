@@ -1,10 +1,14 @@
 //! Files to checked values.
 
 pub mod error;
+pub mod function;
 pub mod gateway;
 pub mod keys;
 pub mod lab;
+pub mod pipeline;
+pub mod rbf;
 pub mod router;
+pub mod rule_file;
 mod schema;
 pub mod source;
 pub mod text;

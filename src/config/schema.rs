@@ -1,12 +1,16 @@
 //! A router's file as it is written. Every value keeps its place, for errors.
 
-use serde::Deserialize;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::router::Backend;
 
 pub type Text = Spanned<String>;
 type Number = Spanned<i64>;
+pub type Attributes = BTreeMap<Text, Spanned<toml::Value>>;
 pub type List = Spanned<Vec<Text>>;
 
 #[derive(Deserialize)]
@@ -14,7 +18,7 @@ pub type List = Spanned<Vec<Text>>;
 pub struct RouterFile {
     #[serde(rename = "version")]
     pub _version: Option<i64>,
-    pub realm: RealmTable,
+    pub realm: Option<RealmTable>,
     #[serde(default)]
     pub port: Vec<Spanned<PortTable>>,
     #[serde(default)]
@@ -24,6 +28,11 @@ pub struct RouterFile {
     pub hop: Vec<Spanned<HopTable>>,
     #[serde(default)]
     pub route: Vec<Spanned<RouteTable>>,
+    pub rbf: Option<RbfTable>,
+    #[serde(default)]
+    pub rule: Vec<Spanned<RuleTable>>,
+    #[serde(default)]
+    pub function: Vec<Spanned<FunctionTable>>,
     #[serde(default)]
     pub pipeline: PipelineTable,
     #[serde(default)]
@@ -42,10 +51,25 @@ pub struct RealmTable {
 pub struct PortTable {
     pub name: Text,
     pub interface: Text,
-    pub neighbor: Text,
+    pub neighbor: Option<Text>,
     pub mtu: Option<Number>,
     #[serde(default)]
     pub backend: Backend,
+    pub trust_boundary: Option<bool>,
+    pub require_rule: Option<bool>,
+    pub plain_to: Option<List>,
+    pub sources: Option<List>,
+    pub origins: Option<List>,
+    pub routes: Option<List>,
+    pub signatures_per_second: Option<Number>,
+}
+
+impl PortTable {
+    pub fn has_rbf_keys(&self) -> bool {
+        self.trust_boundary.or(self.require_rule).is_some()
+            || [&self.plain_to, &self.sources, &self.origins, &self.routes].iter().any(|list| list.is_some())
+            || self.signatures_per_second.is_some()
+    }
 }
 
 #[derive(Deserialize)]
@@ -54,6 +78,7 @@ pub struct VnodeTable {
     pub prefix: Text,
     pub from: List,
     pub to: List,
+    pub function: Option<Text>,
 }
 
 #[derive(Deserialize)]
@@ -103,4 +128,66 @@ pub struct PipelineTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [control]")]
 pub struct ControlTable {
     pub socket: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [rbf]")]
+pub struct RbfTable {
+    pub certifiers: List,
+    #[serde(default)]
+    pub addresses: Vec<Text>,
+    #[serde(default)]
+    pub attributes: Attributes,
+    pub verified_cache: Option<Number>,
+    pub rule_cache: Option<Number>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[rule]]")]
+pub struct RuleTable {
+    pub file: Text,
+    #[serde(default)]
+    pub to: Vec<Text>,
+    #[serde(default)]
+    pub attributes: Attributes,
+}
+
+/// The keys after the first four belong to some kinds only.
+macro_rules! function_table {
+    ($($key:ident: $kind:ty,)*) => {
+        #[derive(Clone, Debug, Deserialize, Serialize)]
+        #[serde(deny_unknown_fields, expecting = "a table, as [[function]]")]
+        pub struct FunctionTable {
+            pub name: Text,
+            pub kind: Text,
+            pub deliver: Option<bool>,
+            pub timeout_ms: Option<Number>,
+            $(pub $key: Option<$kind>,)*
+        }
+
+        impl FunctionTable {
+            pub fn given_keys(&self) -> impl Iterator<Item = (&'static str, Range<usize>)> {
+                [$(self.$key.as_ref().map(|value| (stringify!($key), value.span()))),*].into_iter().flatten()
+            }
+        }
+    };
+}
+
+function_table! {
+    allow: List,
+    inside: List,
+    rules: List,
+    variables: Spanned<BTreeMap<String, String>>,
+    drop_alerts: Spanned<bool>,
+    key_file: Text,
+    rule: Text,
+    root: Spanned<bool>,
+    seconds: Number,
+    until: Text,
+    megabytes: Number,
+    id_bytes: Number,
+    command: List,
+    directory: Text,
+    socket: Text,
+    tap: Text,
 }

@@ -7,15 +7,25 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use zeroize::Zeroizing;
 
-use super::error::{FileError, suggest};
+use super::error::FileError;
 use super::text;
+use crate::base::suggest::suggest;
 
 const MAX_FILE_LEN: usize = 4 << 20;
 /// Of both the router's file and the lab's.
 pub const FORMAT_VERSION: i64 = 1;
 
 /// What is wrong with a value, and how to mend it.
+#[derive(Debug)]
 pub struct Fault(pub String, pub String);
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{}; {}", self.0, self.1)
+    }
+}
+
+impl std::error::Error for Fault {}
 
 impl Fault {
     pub fn new(problem: impl Into<String>, mend: impl Into<String>) -> Self {
@@ -69,6 +79,26 @@ impl Source {
         convert(value.get_ref()).map_err(|fault| self.error(value, fault))
     }
 
+    pub fn check_all<U>(
+        &self,
+        texts: &[Spanned<String>],
+        convert: impl Fn(&str) -> Result<U, Fault>,
+    ) -> Result<Vec<U>, FileError> {
+        texts.iter().map(|text| self.check(text, |text| convert(text))).collect()
+    }
+
+    /// The path of a file that this one names. `origin` says where such a file comes from.
+    pub fn existing(&self, name: &Spanned<String>, origin: &str) -> Result<PathBuf, FileError> {
+        let path = self.resolve(name.get_ref());
+        let fault = |error| {
+            Fault::new(
+                format!("cannot read {}: {error}", path.display()),
+                format!("paths are relative to this file, and {origin}"),
+            )
+        };
+        self.check(name, |_| path.metadata().map_err(fault)).map(|_| path.clone())
+    }
+
     pub fn number(
         &self,
         key: &str,
@@ -117,6 +147,7 @@ impl Source {
                 let expected = message.rsplit("expected ").next().unwrap_or_default();
                 let mend = match expected {
                     "a sequence" => "write a list, as in [\"a\", \"b\"], or a repeated table as [[name]]".into(),
+                    "a map" => "write a table, as in { name = 1 }".into(),
                     "a string" => "put the value in quotes".into(),
                     "i64" => "write a whole number, without quotes".into(),
                     "a boolean" => "write true or false, without quotes".into(),

@@ -10,8 +10,23 @@ use super::error::FileError;
 
 const SAVE_AS_UTF8: &str = "save the file as UTF-8";
 
-/// The text of a file of at most `limit` bytes, with `\n` for every line ending. It may be a key, so all copies are wiped.
+/// How a kind of file marks its comments, in which any code page will do.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Comments {
+    /// `#`, outside quotes.
+    #[default]
+    Toml,
+    HashOrSlashes,
+    /// `#`, first on its line.
+    WholeLines,
+}
+
 pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
+    read_with(path, limit, Comments::Toml)
+}
+
+/// The text of a file of at most `limit` bytes, with `\n` for every line ending. It may be a key, so all copies are wiped.
+pub fn read_with(path: &Path, limit: usize, comments: Comments) -> Result<Zeroizing<String>, FileError> {
     let read = |file: File| {
         // Room for all of it, so that growing leaves no copy behind. A pipe does not tell its length.
         let expected = file.metadata()?.len().clamp(4096, limit.max(4096) as u64) as usize;
@@ -26,21 +41,21 @@ pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<String>, FileError> {
             "check that it is the right file",
         ));
     }
-    decode(&bytes).map_err(|(before, problem)| FileError::new(path, problem, SAVE_AS_UTF8).after(&before))
+    decode(&bytes, comments).map_err(|(before, problem)| FileError::new(path, problem, SAVE_AS_UTF8).after(&before))
 }
 
 /// An error has the text before the fault.
-fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
+fn decode(bytes: &[u8], comments: Comments) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
     match bytes {
-        [0xff, 0xfe, rest @ ..] => normalize(utf16(rest, u16::from_le_bytes), bytes.len()),
-        [0xfe, 0xff, rest @ ..] => normalize(utf16(rest, u16::from_be_bytes), bytes.len()),
+        [0xff, 0xfe, rest @ ..] => normalize(utf16(rest, u16::from_le_bytes), bytes.len(), comments),
+        [0xfe, 0xff, rest @ ..] => normalize(utf16(rest, u16::from_be_bytes), bytes.len(), comments),
         _ => {
             let chunks = bytes.utf8_chunks().flat_map(|chunk| {
                 let fault = (!chunk.invalid().is_empty())
                     .then_some(Err("this byte is not UTF-8, and its code page cannot be guessed"));
                 chunk.valid().chars().map(Ok).chain(fault)
             });
-            normalize(chunks, bytes.len())
+            normalize(chunks, bytes.len(), comments)
         }
     }
 }
@@ -55,9 +70,10 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = Result<
 fn normalize(
     characters: impl Iterator<Item = Result<char, &'static str>>,
     encoded_len: usize,
+    comments: Comments,
 ) -> Result<Zeroizing<String>, (Zeroizing<String>, &'static str)> {
     let mut text = Zeroizing::new(String::with_capacity(encoded_len * 3 / 2));
-    let (mut previous, mut place) = ('\n', Place::default());
+    let (mut previous, mut place) = ('\n', Place { comments, ..Place::default() });
     for character in characters {
         match character {
             Err(problem) if !place.is_in_comment => return Err((text, problem)),
@@ -81,6 +97,8 @@ fn normalize(
 /// Follows quotes and `#` just far enough to be sure of a comment.
 #[derive(Default)]
 struct Place {
+    comments: Comments,
+    has_text_on_line: bool,
     is_in_comment: bool,
     quote: Option<char>,
     /// An escape or a string of several lines has been seen, and those are not followed.
@@ -91,15 +109,19 @@ struct Place {
 impl Place {
     fn pass(&mut self, letter: char) {
         match (letter, self.quote) {
-            ('\n' | '\r', _) => self.is_in_comment = false,
+            ('\n' | '\r', _) => (self.is_in_comment, self.has_text_on_line) = (false, false),
             _ if self.is_in_comment => {}
+            _ if self.comments == Comments::HashOrSlashes => {
+                self.is_in_comment = letter == '#' || [self.previous, letter] == ['/'; 2];
+            }
+            _ if self.comments == Comments::WholeLines => self.is_in_comment = letter == '#' && !self.has_text_on_line,
             ('\\', Some('"')) => self.is_lost = true,
             ('"' | '\'', None) => (self.quote, self.is_lost) = (Some(letter), self.is_lost || self.previous == letter),
             (_, Some(quote)) if letter == quote => self.quote = None,
             ('#', None) => self.is_in_comment = !self.is_lost,
             _ => {}
         }
-        self.previous = letter;
+        (self.previous, self.has_text_on_line) = (letter, self.has_text_on_line || !letter.is_whitespace());
     }
 }
 
@@ -111,10 +133,19 @@ mod tests {
 
     #[test]
     fn another_code_page_is_harmless_only_in_a_comment() {
-        assert_eq!(*decode(b"a = '#' # it's caf\xe9\nb = 1 # \xe9").unwrap(), "a = '#' # it's caf?\nb = 1 # ?");
+        assert_eq!(
+            *decode(b"a = '#' # it's caf\xe9\nb = 1 # \xe9", Comments::Toml).unwrap(),
+            "a = '#' # it's caf?\nb = 1 # ?"
+        );
         for value in [&b"# x\na = \"#\xe9\""[..], b"a = \"\\\" #\xe9\"", b"a = '''\n' #\xe9'''"] {
-            assert!(decode(value).is_err());
+            assert!(decode(value, Comments::Toml).is_err());
         }
+        for (comments, harmless) in
+            [(Comments::HashOrSlashes, &b"drop // it's \xe9"[..]), (Comments::WholeLines, b"a\n # \xe9")]
+        {
+            assert!(decode(harmless, comments).is_ok() && decode(b"a / \xe9", comments).is_err());
+        }
+        assert!(decode(b"content:\"#\xe9\"", Comments::WholeLines).is_err());
     }
 
     proptest! {
@@ -126,7 +157,7 @@ mod tests {
             let marked = format!("\u{feff}{saved}");
             let utf16 = |bytes: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
             for bytes in [saved.clone().into_bytes(), marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-                prop_assert_eq!(&*decode(&bytes).unwrap(), &text);
+                prop_assert_eq!(&*decode(&bytes, Comments::Toml).unwrap(), &text);
             }
         }
     }

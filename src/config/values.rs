@@ -1,11 +1,16 @@
 //! The small notations inside configuration files.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
 use super::source::Fault;
 use crate::crypto::realm::is_on_curve;
+use crate::crypto::signature::PublicKey;
+use crate::rbf::value::Value;
+use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
+use crate::wire::ip;
 use crate::wire::path::{RealmId, Vnode, VnodePrefix};
 
 pub const LOCAL_PORT: &str = "local";
@@ -92,4 +97,52 @@ pub fn port_name(name: &str) -> Result<String, Fault> {
         ));
     }
     Ok(name.into())
+}
+
+pub fn public_key(text: &str) -> Result<PublicKey, Fault> {
+    let mut bytes = [0; 32];
+    let key = hex::decode_to_slice(text.trim(), &mut bytes).ok().and_then(|()| PublicKey::from_bytes(&bytes));
+    key.ok_or_else(|| {
+        Fault::new("this is not an Ed25519 public key", "use the 64 hex digits that `waybill rule keygen` prints")
+    })
+}
+
+pub fn host_address(text: &str) -> Result<IpAddr, Fault> {
+    let address = text.trim().parse().ok().filter(|address| ip::is_routable(*address));
+    address.ok_or_else(|| {
+        Fault::new(format!("{text:?} is not a router's address"), r#"write it as in "10.0.9.1" or "fd00::9""#)
+    })
+}
+
+pub fn attribute_value(value: &toml::Value) -> Result<Value, Fault> {
+    let parsed = match value {
+        toml::Value::Integer(number) => u64::try_from(*number).ok().map(Value::from),
+        toml::Value::Boolean(flag) => Some(u64::from(*flag).into()),
+        toml::Value::String(text) => Value::parse(text),
+        _ => None,
+    };
+    parsed.ok_or_else(|| {
+        Fault::new("an attribute cannot hold this", "write a whole number from 0, true, false, or an address in quotes")
+    })
+}
+
+/// A protocol, and perhaps a port or a range of them. `icmp` stands for both versions.
+pub fn services(text: &str) -> Result<Vec<(u8, RangeInclusive<u16>)>, Fault> {
+    let parse = || {
+        let text = text.trim().to_ascii_lowercase();
+        let (name, ports) = text.split_once('/').unwrap_or((&text, "0-65535"));
+        let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
+        let ports = Some(first.parse().ok()?..=last.parse().ok()?).filter(|ports| !ports.is_empty())?;
+        let protocols = match name {
+            "tcp" => vec![TCP],
+            "udp" => vec![UDP],
+            _ if text.contains('/') => return None,
+            "icmp" => vec![ICMP, ICMPV6],
+            number => vec![number.parse().ok()?],
+        };
+        Some(protocols.into_iter().map(|protocol| (protocol, ports.clone())).collect())
+    };
+    parse().ok_or_else(|| {
+        Fault::new(format!("{text:?} is not a service"), r#"write it as in "tcp/80", "udp/5000-5010" or "icmp""#)
+    })
 }

@@ -1,4 +1,4 @@
-//! The control socket, through which `waybill status` asks the daemon.
+//! The control socket, through which `waybill status` and its kin ask the daemon.
 //!
 //! Its default name is abstract, so it belongs to the network namespace and cannot go stale. The
 //! daemon answers only root and its own user.
@@ -16,14 +16,17 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, getsockopt};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::Semaphore;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use super::request::Request;
 use crate::io::linger;
 use crate::telemetry::status::Status;
 
 pub const DEFAULT_SOCKET: &str = "@waybill";
-const STATUS_REQUEST: &[u8; 7] = b"status\n";
+const MAX_REQUEST_LEN: u64 = 1 << 16;
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_CLIENTS: usize = 32;
 const MAX_ANSWER_LEN: u64 = 1 << 20;
@@ -103,14 +106,23 @@ pub struct Client {
     _place: tokio::sync::OwnedSemaphorePermit,
 }
 
+/// A request, and where its answer or refusal goes.
+pub type Errand = (Request, oneshot::Sender<Result<Value, String>>);
+
 impl Client {
-    pub async fn answer(mut self, status: Status) {
+    pub async fn serve(mut self, daemon: mpsc::Sender<Errand>) {
         let exchange = async {
-            let mut request = [0; STATUS_REQUEST.len()];
-            self.stream.read_exact(&mut request).await?;
-            if request == *STATUS_REQUEST {
-                self.stream.write_all(&serde_json::to_vec(&status)?).await?;
-            }
+            let (mut line, (reply, answer)) = (Vec::new(), oneshot::channel());
+            BufReader::new((&mut self.stream).take(MAX_REQUEST_LEN)).read_until(b'\n', &mut line).await?;
+            let answer = match Request::from_line(&line) {
+                Some(request) => {
+                    daemon.send((request, reply)).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+                    answer.await.map_err(io::Error::other)?
+                }
+                None => Err("the daemon does not know this request; restart it with this version of Waybill".into()),
+            };
+            let answer = answer.unwrap_or_else(|refusal| json!({ "error": refusal }));
+            self.stream.write_all(&serde_json::to_vec(&answer)?).await?;
             io::Result::Ok(())
         };
         // A client that hangs up or stalls harms only itself.
@@ -129,11 +141,15 @@ pub fn trusted_realm_at(socket: &Path) -> Option<String> {
 }
 
 pub fn ask_status(socket: &Path) -> Result<Status> {
+    ask(socket, &Request::Status)
+}
+
+pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     let name = socket.display();
     let ask = || {
         let mut stream = UnixStream::connect_addr(&address(socket)?)?;
         stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(STATUS_REQUEST)?;
+        stream.write_all(&request.to_line())?;
         let mut answer = Vec::new();
         match stream.take(MAX_ANSWER_LEN).read_to_end(&mut answer)? {
             0 => Err(io::Error::from(io::ErrorKind::ConnectionReset)),
@@ -152,5 +168,10 @@ pub fn ask_status(socket: &Path) -> Result<Status> {
         }
         _ => anyhow!("cannot reach the daemon at {name}: {error}"),
     })?;
-    serde_json::from_slice(&answer).with_context(|| format!("what listens at {name} is not a Waybill daemon"))
+    let stranger = || format!("what listens at {name} is not a Waybill daemon");
+    let answer: Value = serde_json::from_slice(&answer).with_context(stranger)?;
+    match answer["error"].as_str() {
+        Some(refusal) => Err(anyhow!("{refusal}")),
+        None => serde_json::from_value(answer).with_context(stranger),
+    }
 }

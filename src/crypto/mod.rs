@@ -1,9 +1,10 @@
-//! Keys, proofs of consent, and the two vector kernels. No state and no I/O.
+//! Keys, signatures, proofs of consent, and the two vector kernels. No state and no I/O.
 
 pub mod consent;
 pub mod hash;
 pub mod prf;
 pub mod realm;
+pub mod signature;
 
 use std::fmt;
 use std::sync::LazyLock;

@@ -38,9 +38,14 @@ pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -
     gateway.paths.iter().map(inner_mtu).collect()
 }
 
-pub fn open(gateway: &GatewayConfig, inner_mtus: &[usize], workers: usize, netlink: &mut Netlink) -> Result<Opened> {
+pub fn open(
+    gateway: &GatewayConfig,
+    inner_mtus: &[usize],
+    mtu: usize,
+    workers: usize,
+    netlink: &mut Netlink,
+) -> Result<Opened> {
     let name = format!("gateway on {}", gateway.interface);
-    let mtu = device_mtu(inner_mtus);
     let mut make = || {
         let (ends, device) = host::open(&gateway.interface, mtu, workers)?;
         let index = netlink.existing_link(&gateway.interface)?.index;
@@ -60,8 +65,8 @@ pub fn open(gateway: &GatewayConfig, inner_mtus: &[usize], workers: usize, netli
 }
 
 /// Below 1,280 the kernel would take IPv6 off the device. Each route has its own MTU as well.
-fn device_mtu(inner_mtus: &[usize]) -> usize {
-    inner_mtus.iter().copied().fold(IPV6_MIN_MTU, usize::max)
+pub fn device_mtu(inner_mtus: impl Iterator<Item = usize>) -> usize {
+    inner_mtus.fold(IPV6_MIN_MTU, usize::max)
 }
 
 fn warn_unless_forwarding(serves: &[IpNet]) {
@@ -72,17 +77,6 @@ fn warn_unless_forwarding(serves: &[IpNet]) {
             warn!("gateway: it serves {network}, and the kernel does not forward; run `sysctl -w {switch}=1`");
         }
     }
-}
-
-/// Tells the host of MTUs that have changed.
-pub fn resize(
-    gateway: &GatewayConfig,
-    inner_mtus: &[usize],
-    index: InterfaceIndex,
-    netlink: &mut Netlink,
-) -> Result<()> {
-    netlink.set_mtu(index, device_mtu(inner_mtus))?;
-    configure(gateway, inner_mtus, index, Existing::Replace, netlink).map(drop)
 }
 
 /// Adds the addresses and routes, and gives the prefixes that had a route already.

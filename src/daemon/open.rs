@@ -8,6 +8,7 @@ use tracing::info;
 
 use crate::config::router::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig, RouterConfig};
 use crate::io::frames::Arena;
+use crate::io::guard::Guard;
 use crate::io::netlink::{Link, Netlink};
 use crate::io::xdp::{self, Unavailable};
 use crate::io::{PortEnds, linger, packet_socket, tap};
@@ -63,7 +64,7 @@ pub fn port(port: &PortConfig, router: &Router, netlink: &mut Netlink) -> Result
         linger::outlast(|| existing_link(port, netlink), |link| port.backend != Backend::Packet && has_program(link))?;
     let why = match port.backend {
         Backend::Packet => "as configured".to_owned(),
-        _ => match xdp::open(&link, &router.arena, workers) {
+        _ => match xdp::open(&link, router.config.patterns(port.id), &router.arena, workers) {
             Ok((ends, mode)) => {
                 let why = if port.backend == Backend::Xdp { "as configured" } else { "the default where permitted" };
                 info!("{name}: AF_XDP ({mode}), {why}");
@@ -80,12 +81,28 @@ pub fn port(port: &PortConfig, router: &Router, netlink: &mut Netlink) -> Result
             }
         },
     };
-    let ends = packet_socket::open(link.index, router.arena.mtu(), workers).map_err(|error| match error.kind() {
-        io::ErrorKind::PermissionDenied => anyhow!("{name}: opening it needs CAP_NET_RAW; {}", grant()),
-        _ => anyhow!("{name}: cannot open it with AF_PACKET: {error}"),
-    })?;
+    let ends = packet_socket::open(link.index, router.config.patterns(port.id), router.arena.mtu(), workers).map_err(
+        |error| match error.kind() {
+            io::ErrorKind::PermissionDenied => anyhow!("{name}: opening it needs CAP_NET_RAW; {}", grant()),
+            _ => anyhow!("{name}: cannot open it with AF_PACKET: {error}"),
+        },
+    )?;
     info!("{name}: AF_PACKET, {why}");
     Ok(Opened { ends, backend: Backend::Packet.name(), link })
+}
+
+/// For each port that shares its interface with the kernel's IP stack, if RBF is on.
+pub fn guards(config: &RouterConfig) -> Result<Vec<Guard>> {
+    let guard = |port: &PortConfig| {
+        Guard::install(&port.interface, config.patterns(port.id)).map_err(|error| {
+            let mend = match error.kind() {
+                io::ErrorKind::PermissionDenied => format!("if no other daemon has this interface, {}", grant()),
+                _ => "this needs Linux 5.12 with nftables (`sudo modprobe nf_tables`)".into(),
+            };
+            anyhow!("port {:?}: cannot keep RBF packets from the kernel: {error}; {mend}", port.name)
+        })
+    };
+    config.ports.iter().filter(|port| config.rbf.is_some() && port.backend != Backend::Tap).map(guard).collect()
 }
 
 /// A device that was there already is its owner's to set up.

@@ -2,19 +2,24 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tracing::{info, warn};
 
+use super::diversion::Diversion;
 use super::open::Opened;
 use super::workers::Workers;
 use super::{gateway, open};
 use crate::base::port::PortId;
 use crate::config::router::{Backend, PortConfig};
 use crate::io::PortEnds;
+use crate::io::guard::Guard;
 use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use crate::pipeline::router::{LinkState, Router};
+use crate::rbf::book::Given;
 use crate::telemetry::status::Status;
 use crate::wire::ethernet::Mac;
+
+const NO_DIVERSION: &str = "gateway: cannot set up policy routing (add_routes = false leaves that to you)";
 
 #[derive(Default)]
 struct Slot {
@@ -31,6 +36,8 @@ pub struct Ports {
     netlink: Netlink,
     slots: Vec<Slot>,
     inner_mtus: Vec<usize>,
+    diversion: Option<Diversion>,
+    _guards: Vec<Guard>,
 }
 
 impl Ports {
@@ -38,7 +45,11 @@ impl Ports {
     pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink) -> Result<Self> {
         let config = Arc::clone(&router.config);
         let slots = config.port_names().map(|_| Slot::default()).collect();
-        let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new() };
+        let _guards = open::guards(&config)?;
+        let diverting = config.gateway.as_ref().filter(|gateway| gateway.add_routes).zip(config.rbf.as_ref());
+        let diversion =
+            diverting.map(|(gateway, rbf)| Diversion::start(gateway, rbf)).transpose().context(NO_DIVERSION)?;
+        let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new(), diversion, _guards };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
         ports.resize_gateway()?;
         ports.attach(PortId::LOCAL)?;
@@ -97,8 +108,30 @@ impl Ports {
     fn resize_gateway(&mut self) -> Result<()> {
         let Some(gateway) = &self.router.config.gateway else { return Ok(()) };
         self.inner_mtus = gateway::inner_mtus(gateway, |port| self.slots[port.index()].state.mtu)?;
-        let device = self.slots[PortId::LOCAL.index()].opened;
-        device.map_or(Ok(()), |(index, _)| gateway::resize(gateway, &self.inner_mtus, index, &mut self.netlink))
+        let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return Ok(()) };
+        self.netlink.set_mtu(index, self.device_mtu())?;
+        gateway::configure(gateway, &self.inner_mtus, index, Existing::Replace, &mut self.netlink)?;
+        self.lead_to_gateway(index)
+    }
+
+    /// The longest RBF packet that fits every way out.
+    fn outer_mtu(&self) -> usize {
+        self.port_mtus().into_iter().chain(self.inner_mtus.iter().copied()).min().unwrap_or_default()
+    }
+
+    fn device_mtu(&self) -> usize {
+        let with_rules = self.diversion.iter().flat_map(|diversion| diversion.mtus(self.outer_mtu()));
+        gateway::device_mtu(self.inner_mtus.iter().copied().chain(with_rules))
+    }
+
+    fn lead_to_gateway(&mut self, device: InterfaceIndex) -> Result<()> {
+        let mtu = self.outer_mtu();
+        self.diversion.as_mut().map_or(Ok(()), |diversion| diversion.lead_to(device, mtu)).context(NO_DIVERSION)
+    }
+
+    /// Brings the gateway the packets that a new rule is for.
+    pub fn divert(&mut self, given: &Given) -> std::io::Result<()> {
+        self.diversion.as_mut().map_or(Ok(()), |diversion| diversion.include(given))
     }
 
     /// Closes a port whose device is gone, and opens it again if that can be done.
@@ -129,7 +162,9 @@ impl Ports {
         let Opened { ends, backend, link } = match (self.port_config(id).cloned(), &config.gateway) {
             (Some(port), _) => open::port(&port, &self.router, &mut self.netlink)?,
             (None, Some(gateway)) => {
-                gateway::open(gateway, &self.inner_mtus, config.pipeline.workers, &mut self.netlink)?
+                let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
+                let opened = gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?;
+                self.lead_to_gateway(opened.link.index).map(|()| opened)?
             }
             (None, None) => return Ok(()),
         };
@@ -168,6 +203,7 @@ impl Ports {
         // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
         if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
             gateway::configure(gateway, &self.inner_mtus, link.index, Existing::Fail, &mut self.netlink)?;
+            self.lead_to_gateway(link.index)?;
         }
         Ok(())
     }

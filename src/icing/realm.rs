@@ -21,7 +21,7 @@ impl Realm {
 }
 
 /// Names the rule of one vnode prefix in a [`Policy`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RuleId(u32);
 
 /// The pairs of ports that each vnode prefix allows.
@@ -34,7 +34,7 @@ pub struct Policy {
 
 impl Policy {
     /// Adds to whatever the prefix already allows.
-    pub fn allow(&mut self, prefix: VnodePrefix, from: PortSet, to: PortSet) {
+    pub fn allow(&mut self, prefix: VnodePrefix, from: PortSet, to: PortSet) -> RuleId {
         let rule = *self.prefixes.entry(prefix).or_insert_with(|| {
             self.rules.push([PortSet::EMPTY; MAX_PORTS + 1]);
             RuleId(self.rules.len() as u32 - 1)
@@ -44,6 +44,7 @@ impl Policy {
                 *ways_out = *ways_out | to;
             }
         }
+        rule
     }
 
     /// The rule of the longest prefix that holds `vnode`.

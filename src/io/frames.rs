@@ -145,6 +145,12 @@ impl Packet {
         self.extent = Extent::new(self.extent.len(), self.extent.headroom(), port);
     }
 
+    /// How far [`Self::prepend`] can grow it.
+    #[inline]
+    pub const fn headroom(&self) -> usize {
+        self.extent.headroom()
+    }
+
     /// Takes `count` bytes off the front.
     #[inline]
     pub fn advance(&mut self, count: usize) {

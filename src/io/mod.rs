@@ -4,13 +4,17 @@
 pub mod capture;
 pub mod clock;
 pub mod frames;
+pub mod guard;
 pub mod host;
 pub mod linger;
 pub mod memory;
+pub mod messages;
 pub mod namespace;
 pub mod netlink;
 pub mod packet_socket;
 pub mod prefetch;
+pub mod priority;
+mod socket_filter;
 mod sys;
 pub mod tap;
 pub mod wake;

@@ -11,9 +11,10 @@ use libc::{SOL_PACKET, c_int, sock_filter};
 use super::frames::{Packet, Pool};
 use super::netlink::InterfaceIndex;
 use super::sys::{self, Mapping, Plain};
-use super::{Packets, Port, PortEnds, Sent};
+use super::{Packets, Port, PortEnds, Sent, socket_filter};
 use crate::base::BATCH;
-use crate::wire::{ethernet, icing};
+use crate::wire::ethernet;
+use crate::wire::pattern::Pattern;
 
 /// The slots of a port's rings, shared among its workers.
 const RING_SLOTS: usize = 2048;
@@ -23,8 +24,8 @@ const SLOT_OVERHEAD: usize = 96;
 const BLOCK_LEN: usize = 128 * 1024;
 const SEND_BUFFER: c_int = 1 << 20;
 
-/// Opens an end for each worker. The kernel gives each packet to the worker that owns its path.
-pub fn open(interface: InterfaceIndex, mtu: usize, workers: usize) -> io::Result<PortEnds> {
+/// Opens an end for each worker. The kernel gives each packet to the worker that owns its path or flow.
+pub fn open(interface: InterfaceIndex, patterns: &[Pattern], mtu: usize, workers: usize) -> io::Result<PortEnds> {
     let mut group = None;
     let mut ends = PortEnds::new();
     for worker in 0..workers {
@@ -34,7 +35,7 @@ pub fn open(interface: InterfaceIndex, mtu: usize, workers: usize) -> io::Result
             continue;
         }
         let socket = PacketSocket::new()?;
-        set_program(&socket.0, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &ONLY_ICING)?;
+        set_program(&socket.0, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &socket_filter::selection(patterns))?;
         // Kernels before 4.20 lack this, and there the filter alone keeps our own frames out.
         let _ = sys::set_option(&socket.0, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1);
         let ring = Ring::new(&socket.0, mtu, (RING_SLOTS / workers).max(MIN_RING_SLOTS))?;
@@ -51,31 +52,6 @@ pub fn open(interface: InterfaceIndex, mtu: usize, workers: usize) -> io::Result
     Ok(ends)
 }
 
-const fn instruction(code: u32, k: i32, if_true: u8, if_false: u8) -> sock_filter {
-    sock_filter { code: code as u16, jt: if_true, jf: if_false, k: k as u32 }
-}
-
-const LOAD_WORD: u32 = libc::BPF_LD | libc::BPF_W | libc::BPF_ABS;
-const SKIP_IF_EQUAL: u32 = libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K;
-
-/// Takes untagged ICING frames that came in from the link.
-const ONLY_ICING: [sock_filter; 8] = [
-    instruction(libc::BPF_LD | libc::BPF_H | libc::BPF_ABS, 12, 0, 0),
-    instruction(SKIP_IF_EQUAL, ethernet::ICING.0 as i32, 0, 5),
-    instruction(LOAD_WORD, libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT, 0, 0),
-    instruction(SKIP_IF_EQUAL, 0, 0, 3),
-    instruction(LOAD_WORD, libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE, 0, 0),
-    instruction(SKIP_IF_EQUAL, libc::PACKET_OUTGOING as i32, 1, 0),
-    instruction(libc::BPF_RET, i32::MAX, 0, 0),
-    instruction(libc::BPF_RET, 0, 0, 0),
-];
-
-/// Gives the first word of the path ID, which the kernel takes modulo the number of sockets.
-const BY_PATH_ID: [sock_filter; 2] = [
-    instruction(LOAD_WORD, libc::SKF_NET_OFF + icing::PATH_ID_OFFSET as i32, 0, 0),
-    instruction(libc::BPF_RET | libc::BPF_A, 0, 0, 0),
-];
-
 fn set_program(socket: &OwnedFd, level: c_int, name: c_int, program: &[sock_filter]) -> io::Result<()> {
     sys::set_option(
         socket,
@@ -90,7 +66,7 @@ fn join_fanout(socket: &OwnedFd, group: Option<u16>) -> io::Result<u16> {
     let mode = libc::PACKET_FANOUT_CBPF | if group.is_none() { libc::PACKET_FANOUT_FLAG_UNIQUEID } else { 0 };
     sys::set_option(socket, SOL_PACKET, libc::PACKET_FANOUT, &(mode << 16 | u32::from(group.unwrap_or(0))))?;
     if group.is_none() {
-        set_program(socket, SOL_PACKET, libc::PACKET_FANOUT_DATA, &BY_PATH_ID)?;
+        set_program(socket, SOL_PACKET, libc::PACKET_FANOUT_DATA, &socket_filter::FANOUT)?;
     }
     Ok(sys::get_option::<c_int>(socket, SOL_PACKET, libc::PACKET_FANOUT)? as u16)
 }

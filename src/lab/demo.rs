@@ -85,6 +85,7 @@ impl Demo {
             nodes: NODES.map(String::from).into(),
             links: links.into(),
             pinned: vec![vec![ALICE, ISP, FIREWALL, BOB]],
+            ..Topology::default()
         };
         Ok(Self { lab: Lab::build(&topology, Settings { backend: Backend::Auto, workers: 1 })? })
     }

@@ -1,12 +1,12 @@
 //! The keys and the configuration of each node, written as an operator would write them.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use anyhow::Result;
 
+use super::rules::Issued;
 use crate::config::keys;
-use crate::config::lab::{NodeId, Topology};
+use crate::config::lab::{NodeId, Topology, Underlay, addresses};
 use crate::config::router::{Backend, LOCAL_PORT};
 use crate::crypto::Key;
 use crate::crypto::consent::{PrefixKey, VnodeKey};
@@ -46,40 +46,71 @@ impl RealmKeys {
     }
 }
 
-pub fn addresses(node: NodeId) -> [IpAddr; 2] {
-    let number = node as u16 + 1;
-    // The same digits in both families: node 12 is 10.77.0.12 and fd77::12.
-    let digits = (number / 100) << 8 | (number / 10 % 10) << 4 | (number % 10);
-    [Ipv4Addr::new(10, 77, 0, number as u8).into(), Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, digits).into()]
-}
-
 pub fn interface_towards(name: &str) -> String {
     format!("to-{name}")
 }
 
-/// A router that lets every vnode pass between any two of its ports. `pipeline` holds that table's lines.
-pub fn transit_config(neighbors: &[(&str, RealmId)], backend: Backend, pipeline: &str) -> String {
-    let mut text = format!(
-        "version = 1\n\n[realm]\nkey_file = \"realm.key\"\nvnode_key_file = \"realm.vnode\"\n\n[pipeline]\n{pipeline}\n"
-    );
-    let mut ports = vec![LOCAL_PORT.to_owned()];
+/// A router that lets every vnode pass between any two of its ports. Without realm IDs it speaks no ICING.
+/// `pipeline` holds that table's lines, and `port_keys` more for each port.
+pub fn transit_config(
+    neighbors: &[(&str, Option<RealmId>)],
+    backend: Backend,
+    pipeline: &str,
+    port_keys: &str,
+) -> String {
+    let (mut text, mut ports) = (format!("version = 1\n\n[pipeline]\n{pipeline}\n"), vec![LOCAL_PORT.to_owned()]);
     for (name, realm) in neighbors {
         let (port, backend) = (interface_towards(name), backend.name());
-        text += &format!(
-            "\n[[port]]\nname = \"{port}\"\ninterface = \"{port}\"\nneighbor = \"{realm}\"\nbackend = \"{backend}\"\n"
-        );
+        text += &format!("\n[[port]]\nname = \"{port}\"\ninterface = \"{port}\"\n");
+        text.extend(realm.map(|realm| format!("neighbor = \"{realm}\"\n")));
+        text += &format!("backend = \"{backend}\"\n{port_keys}");
         ports.push(port);
     }
-    text + &format!("\n[[vnode]]\nprefix = \"0/0\"\nfrom = {ports:?}\nto = {ports:?}\n")
+    if neighbors.iter().any(|(_, realm)| realm.is_some()) {
+        text += "\n[realm]\nkey_file = \"realm.key\"\nvnode_key_file = \"realm.vnode\"\n";
+        text += &format!("\n[[vnode]]\nprefix = \"0/0\"\nfrom = {ports:?}\nto = {ports:?}\n");
+    }
+    text
 }
 
-/// A transit router with a gateway, and a route to every other node. Names of nodes need no escaping.
-pub fn node_config(topology: &Topology, realms: &[RealmKeys], node: NodeId, settings: Settings) -> String {
+/// A transit router with a gateway, and a way to every other node. Names of nodes need no escaping.
+pub fn node_config(
+    topology: &Topology,
+    (realms, rules): (&[RealmKeys], Option<&Issued>),
+    node: NodeId,
+    Settings { backend, workers }: Settings,
+) -> Result<String> {
+    let is_icing = topology.underlay != Some(Underlay::Ip);
+    let neighbor = |other: NodeId| (topology.nodes[other].as_str(), is_icing.then(|| realms[other].secret.id()));
+    let neighbors: Vec<_> = topology.neighbors(node).map(neighbor).collect();
+    let port_keys = if rules.is_some() { "require_rule = true\n" } else { "" };
+    let mut text = transit_config(&neighbors, backend, &format!("workers = {workers}"), port_keys);
+    let shared = topology.rules.iter().filter(|rule| rule.nodes.contains(&node)).filter_map(|rule| rule.shared_address);
+    let own: Vec<_> = addresses(node).into_iter().chain(shared).map(|address| address.to_string()).collect();
+    text += &format!("\n[gateway]\naddresses = {own:?}\n");
+    if is_icing {
+        text += &icing_routes(topology, realms, node);
+    }
+    text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);
+    Ok(text)
+}
+
+fn rbf_tables(topology: &Topology, Issued { certifier, files }: &Issued, node: NodeId) -> Result<String> {
+    let router = topology.routers.get(&node).cloned().unwrap_or_default();
+    let mut text = format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\n\n[rbf.attributes]\n");
+    text.extend(router.attributes.iter().map(|(name, value)| format!("\"{name}\" = \"{value}\"\n")));
+    text.extend(files.iter().map(|file| format!("\n[[rule]]\nfile = \"{file}\"\n")));
+    for function in &router.functions {
+        text += "\n[[function]]\n";
+        text.extend(toml::Table::try_from(function)?.iter().map(|(key, value)| format!("{key} = {value}\n")));
+    }
+    Ok(text)
+}
+
+fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> String {
     let name = |node: NodeId| topology.nodes[node].as_str();
     let quoted_addresses = |node| addresses(node).map(|address| address.to_string());
-    let neighbors: Vec<_> = topology.neighbors(node).map(|other| (name(other), realms[other].secret.id())).collect();
-    let mut text = transit_config(&neighbors, settings.backend, &format!("workers = {}", settings.workers));
-    text += &format!("\n[gateway]\naddresses = {:?}\n", quoted_addresses(node));
+    let mut text = String::new();
     let paths = topology.paths_from(node);
     for other in (0..realms.len()).filter(|other| paths.iter().any(|path| path[1..].contains(other))) {
         let (name, realm) = (name(other), realms[other].secret.id());

@@ -4,8 +4,10 @@ pub mod demo;
 pub mod files;
 pub mod network;
 pub mod node;
+mod rules;
 pub mod sandbox;
 pub mod signals;
+mod underlay;
 
 use std::time::{Duration, Instant};
 

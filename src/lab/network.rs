@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 
 use super::files::{self, RealmKeys, Settings, interface_towards};
 use super::node::Node;
-use crate::config::lab::Topology;
+use super::{rules, underlay};
+use crate::config::lab::{Topology, Underlay, addresses};
 use crate::io::netlink::Veth;
 use crate::telemetry::status::Status;
 
@@ -24,19 +25,27 @@ impl Lab {
         for link in &topology.links {
             connect(link.ends.map(|end| &nodes[end]), link.mtu, settings.workers)?;
         }
+        let is_icing = topology.underlay != Some(Underlay::Ip);
+        if !is_icing {
+            underlay::route(topology, &nodes).context("cannot give the links their addresses and routes")?;
+        }
+        let rules = topology.underlay.map(|_| rules::issue(topology, &nodes)).transpose()?;
         let realms: Vec<_> = nodes.iter().map(|_| RealmKeys::generate()).collect();
         for (id, (node, realm)) in nodes.iter().zip(&realms).enumerate() {
             realm.write(&node.directory)?;
-            node.record_addresses(files::addresses(id))?;
-            fs::write(node.config_path(), files::node_config(topology, &realms, id, settings))?;
+            node.record_addresses(addresses(id))?;
+            fs::write(node.config_path(), files::node_config(topology, (&realms, rules.as_ref()), id, settings)?)?;
         }
         let mut daemons = nodes.iter().map(Node::start_daemon).collect::<Result<Vec<_>>>()?;
         // First see that all are running: one that has failed would keep its neighbours waiting.
         for (node, daemon) in nodes.iter().zip(&mut daemons) {
             node.await_daemon(daemon, |_| true)?;
         }
-        let statuses =
-            nodes.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, knows_every_neighbor));
+        let is_ready = |status: &Status| {
+            status.ports.iter().all(|port| port.up)
+                && status.ports.iter().skip(1).all(|port| !is_icing || port.neighbor_mac.is_some())
+        };
+        let statuses = nodes.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, is_ready));
         Ok(Self { summary: summarize(&statuses.collect::<Result<Vec<_>>>()?), nodes, realms })
     }
 }
@@ -52,10 +61,6 @@ pub fn connect([near, far]: [&Node; 2], mtu: usize, queues: usize) -> Result<()>
         netlink.bring_up_quietly(index)?;
     }
     Ok(())
-}
-
-fn knows_every_neighbor(status: &Status) -> bool {
-    status.ports.iter().all(|port| port.up) && status.ports.iter().skip(1).all(|port| port.neighbor_mac.is_some())
 }
 
 fn summarize(statuses: &[Status]) -> String {

@@ -13,7 +13,7 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
 use super::{PATIENCE, sandbox, wait_for};
-use crate::config::error::suggest;
+use crate::base::suggest::suggest;
 use crate::control::socket::{DEFAULT_SOCKET, ask_status};
 use crate::io::namespace::NetNamespace;
 use crate::io::netlink::Netlink;

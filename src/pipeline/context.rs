@@ -3,16 +3,20 @@
 use std::sync::Arc;
 
 use super::router::{LinkState, Router};
+use super::worker::Mode;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::UnixTime;
+use crate::config::rbf::PortRules;
 use crate::io::frames::{Packet, Pool};
 use crate::telemetry::counters::Counters;
 use crate::telemetry::element::Element;
+use crate::wire::ethernet;
 
 pub struct Context {
     pub router: Arc<Router>,
     pub worker: usize,
+    pub mode: Mode,
     /// Read once for each round of the ports.
     pub now: UnixTime,
     pub pool: Pool,
@@ -21,9 +25,9 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(router: Arc<Router>, worker: usize) -> Self {
+    pub fn new(router: Arc<Router>, worker: usize, mode: Mode) -> Self {
         let (pool, links) = (Pool::new(&router.arena), vec![LinkState::default(); router.config.port_count()]);
-        Self { router, worker, now: UnixTime::default(), pool, links, up: PortSet::only(PortId::LOCAL) }
+        Self { router, worker, mode, now: UnixTime::default(), pool, links, up: PortSet::only(PortId::LOCAL) }
     }
 
     #[inline]
@@ -61,6 +65,50 @@ impl Context {
     pub fn discard(&mut self, element: Element, packet: Packet, reason: DropReason) {
         self.count_drops(element, packet.ingress(), reason, 1);
         self.pool.release(packet);
+    }
+
+    /// Takes a packet that ends here and that the host does not get. It counts as delivered.
+    pub fn consume(&mut self, packet: Packet) {
+        self.counters().port(PortId::LOCAL).sent.add(1);
+        self.pool.release(packet);
+    }
+
+    /// A packet of the router's own. It counts as received from the local port, and as dropped if it finds no frame.
+    pub fn originate(&mut self, element: Element, bytes: &[u8]) -> Option<Packet> {
+        self.counters().port(PortId::LOCAL).frames.add(1);
+        self.copy(bytes, 0).inspect_err(|reason| self.count_drops(element, PortId::LOCAL, *reason, 1)).ok()
+    }
+
+    /// Gives a packet other bytes.
+    pub fn replace(&mut self, packet: &mut Packet, bytes: &[u8]) -> Result<(), DropReason> {
+        self.copy(bytes, 0).map(|copy| self.swap(packet, copy))
+    }
+
+    /// Makes room before a packet for this many bytes and an Ethernet header.
+    #[inline]
+    pub fn make_headroom(&mut self, packet: &mut Packet, len: usize) -> Result<(), DropReason> {
+        if packet.headroom() >= len + ethernet::HEADER_LEN {
+            return Ok(());
+        }
+        self.copy(packet, len).map(|copy| self.swap(packet, copy))
+    }
+
+    fn copy(&mut self, bytes: &[u8], headroom: usize) -> Result<Packet, DropReason> {
+        if ethernet::HEADER_LEN + headroom + bytes.len() > self.pool.max_len() {
+            return Err(DropReason::TooBig);
+        }
+        self.pool.copy_of(bytes).ok_or(DropReason::OutputFull)
+    }
+
+    fn swap(&mut self, packet: &mut Packet, mut copy: Packet) {
+        copy.set_ingress(packet.ingress());
+        self.pool.release(std::mem::replace(packet, copy));
+    }
+
+    /// For the RBF elements, which exist only where RBF is configured.
+    #[inline]
+    pub fn port_rules(&self, port: PortId) -> &PortRules {
+        &self.router.config.rbf.as_ref().expect("RBF is configured").ports[port.index()]
     }
 
     pub fn count_drops(&self, element: Element, port: PortId, reason: DropReason, packets: usize) {

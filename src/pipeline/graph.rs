@@ -3,8 +3,8 @@
 use crate::config::router::RouterConfig;
 use crate::telemetry::element::Element::{self, *};
 
-/// As `Worker::process` and `Worker::forward` run them.
-const EDGES: [(Element, Element); 12] = [
+/// As `Worker` and `Rules` run them.
+const EDGES: &[(Element, Element)] = &[
     (Steer, Classify),
     (Classify, Hello),
     (Classify, Wrap),
@@ -17,11 +17,35 @@ const EDGES: [(Element, Element); 12] = [
     (Stamp, Output),
     (Deliver, Output),
     (Wrap, Output),
+    (Route, Invoke),
+    (Invoke, Stamp),
+    (Classify, Filter),
+    (Classify, Attach),
+    (Deliver, Filter),
+    (Attach, Admit),
+    (Filter, Admit),
+    (Filter, Errors),
+    (Admit, Execute),
+    (Execute, Invoke),
+    (Invoke, Execute),
+    (Execute, Forward),
+    (Execute, Strip),
+    (Errors, Forward),
+    (Forward, Wrap),
+    (Forward, Output),
+    (Strip, Output),
 ];
 
 pub fn dot(config: &RouterConfig) -> String {
     let (workers, gateway) = (config.pipeline.workers, config.gateway.as_ref());
-    let is_used = |element: Element| (element != Steer || workers > 1) && (element != Wrap || gateway.is_some());
+    let is_used = |element: Element| match element {
+        Steer => workers > 1,
+        Wrap => gateway.is_some(),
+        Attach | Strip => config.rbf.is_some() && gateway.is_some(),
+        Filter | Admit | Execute | Forward | Errors => config.rbf.is_some(),
+        Invoke => !config.functions.is_empty(),
+        _ => true,
+    };
     let mut lines = vec![
         format!("label={}", quote(&format!("realm {:.16}, workers: {workers}", config.realm.id))),
         "node [shape=box]".into(),
@@ -34,6 +58,15 @@ pub fn dot(config: &RouterConfig) -> String {
     lines.extend(edges.map(|(from, to)| format!("{} -> {}", from.name(), to.name())));
     lines.push("slow_path [label=\"slow path\\nECDH, on its own thread\", style=dashed]".into());
     lines.push(format!("{} -> slow_path [dir=both, style=dashed]", Lookup.name()));
+    if is_used(Admit) {
+        lines.push("signatures [label=\"signatures\\nEd25519, on its own thread\", style=dashed]".into());
+        lines.push(format!("{} -> signatures [dir=both, style=dashed]", Admit.name()));
+    }
+    for (number, function) in config.functions.iter().enumerate() {
+        let label = quote(&format!("{} ({})", function.name, function.kind_name));
+        lines.push(format!("function{number} [label={label}, style=dashed]"));
+        lines.push(format!("{} -> function{number} [dir=both, style=dashed]", Invoke.name()));
+    }
 
     let first = if is_used(Steer) { Steer } else { Classify };
     let links = config.ports.iter().map(|port| format!("{} ({})", port.name, port.interface));

@@ -5,11 +5,15 @@
 mod batch;
 mod context;
 mod elements;
+mod fair_queue;
 pub mod graph;
 pub mod offline;
 mod parking;
 pub mod router;
+mod rules;
+mod signatures;
 mod slow_path;
+pub mod tables;
 pub mod worker;
 
 #[cfg(test)]

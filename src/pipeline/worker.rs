@@ -4,31 +4,38 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use super::batch::{Batch, Parsed};
+use super::batch::{Batch, Item, Parsed};
 use super::context::Context;
 use super::elements::classify::{self, Classified};
 use super::elements::hello::Hello;
+use super::elements::invoke::{Invoke, Waiting};
 use super::elements::lookup::Lookup;
 use super::elements::output::Output;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
 use super::elements::{deliver, hash, route, stamp, verify};
 use super::router::{LinkState, Wiring};
+use super::rules::{Admitted, Carrier, Exits, Rules};
 use crate::base::BATCH;
+use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::crypto::hash::HashEngine;
 use crate::crypto::prf::PrfEngine;
-use crate::crypto::random;
-use crate::io::frames::Pool;
+use crate::functions::mail::{Inbox, Letter};
+use crate::icing::cache::PathKey;
+use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
+use crate::telemetry::element::Element;
 use crate::wire::path::MAX_HOPS;
 
 /// How soon to try again when a port has no room, or no frame is free.
 const RETRY: Duration = Duration::from_millis(1);
 /// How often a worker with traffic asks the kernel what it missed.
 const MISSED_INTERVAL: Duration = Duration::from_millis(100);
+/// How often it looks for packets that have waited too long for a neighbour.
+const NEIGHBOR_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -45,6 +52,12 @@ pub struct Worker {
     hash: HashEngine,
     prf: PrfEngine,
     wrap: Wrap,
+    /// Missing where RBF is off.
+    rules: Option<Rules>,
+    /// What rules have sent by ICING, until the wrap element takes it.
+    to_icing: Vec<Packet>,
+    invoke: Invoke,
+    inbox: Inbox,
     output: Output,
     watched: Watched<PortId>,
     /// The time of the first packet since the kernel's drop counts were read.
@@ -53,8 +66,8 @@ pub struct Worker {
 
 impl Worker {
     /// A worker with no ports, and with every link down.
-    pub fn new(Wiring { router, number, steer, slow_path }: Wiring, mode: Mode) -> Self {
-        let context = Context::new(router, number);
+    pub fn new(Wiring { router, number, steer, slow_path, signatures, functions, inbox }: Wiring, mode: Mode) -> Self {
+        let context = Context::new(router, number, mode);
         let config = &context.router.config;
         Self {
             steer,
@@ -62,7 +75,12 @@ impl Worker {
             lookup: Lookup::new(&config.pipeline, slow_path),
             hash: HashEngine::new(config.pipeline.kernels.hash),
             prf: PrfEngine::new(config.pipeline.kernels.aes, BATCH * MAX_HOPS),
-            wrap: Wrap::new(&context, if mode == Mode::Live { u64::from_ne_bytes(random()) } else { 0 }),
+            // Rules can send on one path from several workers, whose seeds must differ for their path IDs to.
+            wrap: Wrap::new(&context, number as u64 + if mode == Mode::Live { context.router.seed.into() } else { 0 }),
+            rules: config.rbf.as_ref().zip(signatures).map(|(rbf, signatures)| Rules::new(&context, rbf, signatures)),
+            to_icing: Vec::new(),
+            invoke: Invoke::new(functions),
+            inbox,
             output: Output::new(config.port_count()),
             watched: Watched::new([]),
             missed_unread_since: None,
@@ -86,14 +104,17 @@ impl Worker {
         &mut self.context.pool
     }
 
-    pub const fn has_parked(&self) -> bool {
-        self.lookup.has_parked()
+    /// Whether another thread still owes it an answer.
+    pub fn has_parked(&self) -> bool {
+        self.lookup.has_parked() || self.invoke.is_holding() || self.rules.as_ref().is_some_and(Rules::has_parked)
     }
 
     /// Takes one batch from each source of packets. Gives the number of packets.
     pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;
-        let count = self.resume_parked() + self.take_from_ports();
+        let resumed = self.with_rules(Rules::resume).unwrap_or(0) + self.resume_parked();
+        let count = resumed + self.read_mail() + self.take_from_ports();
+        self.invoke.dispatch(&mut self.context);
         self.hello.poll(&mut self.context, &mut self.output);
         self.output.flush(&mut self.context);
         self.count_missed(count > 0);
@@ -131,7 +152,11 @@ impl Worker {
         if !classified.hellos.is_empty() {
             self.hello.run(&mut self.context, &mut classified.hellos, &mut self.output);
         }
+        if !classified.rbf.is_empty() {
+            self.with_rules(|rules, context, exits| rules.receive(context, &mut classified.rbf, Carrier::Link, exits));
+        }
         if !classified.local.is_empty() {
+            self.with_rules(|rules, context, exits| rules.attach(context, &mut classified.local, exits));
             self.wrap.run(&mut self.context, &mut classified.local, &mut self.output);
         }
         if !classified.icing.is_empty() {
@@ -149,13 +174,82 @@ impl Worker {
         hash::run(context, &mut self.hash, cache, &mut batch);
         verify::run(context, &mut self.prf, cache, &mut batch);
         route::run(context, cache, &mut batch);
-        stamp::run(context, &mut self.prf, cache, &mut batch);
+        if !context.router.config.vnode_functions.is_empty() {
+            self.invoke.divert(context, cache, &mut batch);
+        }
+        self.send_on(&mut batch);
+    }
+
+    /// The steps after any function's verdict.
+    #[inline]
+    fn send_on(&mut self, batch: &mut Batch) {
+        let (context, cache, mut rbf) = (&mut self.context, &self.lookup.cache, Packets::new());
+        stamp::run(context, &mut self.prf, cache, batch);
         for item in batch.drain(..) {
             match item.egress {
-                PortId::LOCAL => deliver::run(context, &cache[item.slot], item, &mut self.output),
+                PortId::LOCAL => deliver::run(context, &cache[item.slot], item, &mut self.output, &mut rbf),
                 egress => self.output.queue(context, egress, item.packet),
             }
         }
+        if !rbf.is_empty() {
+            self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
+        }
+    }
+
+    /// Does some work of the RBF elements, if there are any, and wraps what they send by ICING.
+    #[inline]
+    fn with_rules<T>(&mut self, work: impl FnOnce(&mut Rules, &mut Context, &mut Exits<'_>) -> T) -> Option<T> {
+        let mut exits = Exits { output: &mut self.output, invoke: &mut self.invoke, to_icing: &mut self.to_icing };
+        let outcome = work(self.rules.as_mut()?, &mut self.context, &mut exits);
+        while !self.to_icing.is_empty() {
+            let mut packets = self.to_icing.drain(..self.to_icing.len().min(BATCH)).collect();
+            self.wrap.run(&mut self.context, &mut packets, &mut self.output);
+            self.output.flush(&mut self.context);
+        }
+        Some(outcome)
+    }
+
+    /// Takes a batch of verdicts, and of packets that other threads have made. Gives their number.
+    fn read_mail(&mut self) -> usize {
+        if !self.inbox.has_mail() {
+            return 0;
+        }
+        let (mut count, mut passed, mut batch) = (0, ArrayVec::<_, BATCH>::new(), Batch::new());
+        self.lookup.cache.begin_batch();
+        while count < BATCH
+            && let Some(letter) = self.inbox.take()
+        {
+            count += 1;
+            let (id, waiting) = match letter {
+                Letter::Verdict(id, verdict, copy) => (id, self.invoke.conclude(&mut self.context, id, verdict, copy)),
+                Letter::Packets(outbox) => {
+                    self.take_back(&mut passed);
+                    self.with_rules(|rules, context, exits| rules.originate(context, &outbox, exits));
+                    count += outbox.len();
+                    continue;
+                }
+            };
+            match waiting {
+                Some(Waiting::Rbf { item, .. }) => {
+                    passed.push((item, self.context.router.config.functions[id.index()].delivers))
+                }
+                Some(Waiting::Icing(item)) => match self.lookup.cache.find(&PathKey::of(item.layout, &item.packet)) {
+                    Some(slot) => batch.push(Item { slot, ..item }),
+                    None => self.context.discard(Element::Invoke, item.packet, DropReason::UnknownPath),
+                },
+                None => {}
+            }
+        }
+        self.take_back(&mut passed);
+        self.send_on(&mut batch);
+        self.output.flush(&mut self.context);
+        count
+    }
+
+    fn take_back(&mut self, passed: &mut ArrayVec<(Admitted, bool), BATCH>) {
+        self.with_rules(|rules, context, exits| {
+            passed.drain(..).for_each(|(item, delivers)| rules.take_back(context, item, delivers, exits));
+        });
     }
 
     /// One path in each round, so that a crowd of new paths cannot keep the worker from its ports.
@@ -186,11 +280,16 @@ impl Worker {
     pub fn sleep(&mut self) {
         let is_exhausted = self.context.pool.is_exhausted();
         let retry = (is_exhausted || self.output.is_unfinished()).then_some(RETRY);
-        let timers = [retry, self.hello.due_in(&self.context), self.missed_unread_since.map(|_| MISSED_INTERVAL)];
+        let timers = [
+            retry,
+            self.hello.due_in(&self.context),
+            self.missed_unread_since.map(|_| MISSED_INTERVAL),
+            self.rules.as_ref().is_some_and(Rules::awaits_neighbors).then_some(NEIGHBOR_INTERVAL),
+        ];
         // Without a free frame a readable port cannot be drained, and would end every sleep at once.
         let watched = if is_exhausted { &mut Watched::new([]) } else { &mut self.watched };
         self.context.router.wakers[self.context.worker]
-            .sleep(watched, timers.into_iter().flatten().min(), || self.steer.has_waiting());
+            .sleep(watched, timers.into_iter().flatten().min(), || self.steer.has_waiting() || self.inbox.has_mail());
         if let Some(port) = watched.failed().and_then(|id| self.output.port_mut(id)) {
             port.clear_error();
         }

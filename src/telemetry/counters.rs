@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::element::Element;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::config::function::{FunctionId, MAX_FUNCTIONS};
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -35,13 +36,21 @@ pub struct PortCounters {
     pub hellos: Counter,
     pub sent: Counter,
     pub missed: Counter,
-    dropped: [Counter; DropReason::ALL.len()],
+    dropped: ByReason,
+}
+
+struct ByReason([Counter; DropReason::ALL.len()]);
+
+impl Default for ByReason {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Counter::default()))
+    }
 }
 
 impl PortCounters {
     #[inline]
     pub fn dropped(&self, reason: DropReason) -> &Counter {
-        &self.dropped[reason as usize]
+        &self.dropped.0[reason as usize]
     }
 }
 
@@ -59,6 +68,10 @@ pub struct Counters {
     pub cached_paths: Counter,
     pub cached_realms: Counter,
     pub parked: Counter,
+    pub cached_rules: Counter,
+    pub verified_rules: Counter,
+    pub parked_for_signatures: Counter,
+    functions: [ElementCounters; MAX_FUNCTIONS],
 }
 
 impl Counters {
@@ -69,6 +82,10 @@ impl Counters {
     #[inline]
     pub fn port(&self, port: PortId) -> &PortCounters {
         &self.ports[port.index()]
+    }
+
+    pub fn function(&self, function: FunctionId) -> &ElementCounters {
+        &self.functions[function.index()]
     }
 
     #[inline]

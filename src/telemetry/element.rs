@@ -22,7 +22,7 @@ macro_rules! elements {
 }
 
 elements! {
-    Steer = "steer": "hand each packet to the worker that owns its path",
+    Steer = "steer": "hand each packet to the worker that owns its path or flow",
     Classify = "classify": "check lengths and fields",
     Hello = "hello": "learn the MAC addresses of neighbours",
     Lookup = "lookup": "find the path, or admit a new one",
@@ -32,5 +32,13 @@ elements! {
     Stamp = "stamp": "prove this hop to the later ones",
     Deliver = "deliver": "unwrap packets that end here",
     Wrap = "wrap": "put IP packets on their paths",
+    Attach = "attach": "put rules on the host's packets",
+    Filter = "filter": "check RBF headers and sources",
+    Admit = "admit": "find the rules, or verify new ones",
+    Execute = "execute": "run the rule",
+    Forward = "forward": "choose the next hop by IP routes",
+    Strip = "strip": "take the rules off packets that end here",
+    Errors = "errors": "make, pass on and translate ICMP errors",
+    Invoke = "invoke": "queue for a function, fairly",
     Output = "output": "queue and send",
 }

@@ -1,6 +1,7 @@
 //! The sum of every worker's counters, as `status` and `replay` print it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +9,7 @@ use super::counters::{Counter, Counters};
 use super::element::Element;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::config::function::{FunctionConfig, FunctionId};
 use crate::config::router::RouterConfig;
 use crate::crypto::Kernel;
 
@@ -31,6 +33,30 @@ pub struct Status {
     pub key_agreements: u64,
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
+    pub rbf: Option<RbfStatus>,
+    pub functions: Vec<FunctionStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RbfStatus {
+    pub cached_rules: u64,
+    pub verified_rules: u64,
+    pub signature_checks: u64,
+    pub learned_rules: usize,
+    pub routes: usize,
+    pub attributes: BTreeMap<String, serde_json::Value>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FunctionStatus {
+    pub name: String,
+    pub kind: String,
+    pub running: bool,
+    pub packets: u64,
+    pub dropped: u64,
+    pub restarts: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,7 +89,7 @@ pub struct ElementStatus {
 }
 
 impl Status {
-    /// Everything but the state of the links and the slow path's count, which the caller knows.
+    /// What the workers count. The caller knows the rest.
     pub fn sum(config: &RouterConfig, workers: &[Counters]) -> Self {
         let total =
             |counter: &dyn Fn(&Counters) -> &Counter| workers.iter().map(|worker| counter(worker).get()).sum::<u64>();
@@ -87,6 +113,13 @@ impl Status {
                 (total(&|worker| &worker.element(element).packets), total(&|worker| &worker.element(element).dropped));
             (element.name().to_owned(), ElementStatus { packets, dropped })
         };
+        let function = |(id, function): (FunctionId, &Arc<FunctionConfig>)| FunctionStatus {
+            name: function.name.clone(),
+            kind: function.kind_name.into(),
+            packets: total(&|worker| &worker.function(id).packets),
+            dropped: total(&|worker| &worker.function(id).dropped),
+            ..FunctionStatus::default()
+        };
         let ports: Vec<_> = config.port_names().map(port).collect();
         let mut dropped = Drops::new();
         for (reason, count) in ports.iter().flat_map(|port| &port.dropped) {
@@ -103,10 +136,16 @@ impl Status {
             kernels: KernelNames { hash: kernels.hash.name().into(), aes: kernels.aes.name().into() },
             cached_paths: total(&|worker| &worker.cached_paths),
             cached_realms: total(&|worker| &worker.cached_realms),
-            parked: total(&|worker| &worker.parked),
+            parked: total(&|worker| &worker.parked) + total(&|worker| &worker.parked_for_signatures),
             key_agreements: 0,
             ports,
             elements: Element::ALL.iter().map(element).collect(),
+            rbf: config.rbf.as_ref().map(|_| RbfStatus {
+                cached_rules: total(&|worker| &worker.cached_rules),
+                verified_rules: total(&|worker| &worker.verified_rules),
+                ..RbfStatus::default()
+            }),
+            functions: FunctionId::all().zip(&config.functions).map(function).collect(),
         }
     }
 

@@ -2,10 +2,21 @@
 //!
 //! The sum is the same in either byte order, so words are added as the machine holds them.
 
+use std::net::IpAddr;
+
 #[derive(Clone, Copy, Default)]
 pub struct Sum(u64);
 
 impl Sum {
+    /// Of what TCP, UDP and ICMPv6 count in from the IP header. The two families differ only in their addresses.
+    pub fn of_pseudo_header(source: IpAddr, destination: IpAddr, protocol: u8, len: u16) -> Self {
+        let add = |sum: Self, address| match address {
+            IpAddr::V4(address) => sum.with(&address.octets()),
+            IpAddr::V6(address) => sum.with(&address.octets()),
+        };
+        add(add(Self::default(), source), destination).with_number(protocol.into()).with_number(len)
+    }
+
     /// Adds bytes that start at an even offset in the packet.
     #[inline]
     #[must_use]
@@ -44,4 +55,10 @@ impl Sum {
     pub fn is_valid(self) -> bool {
         self.finish() == [0; 2]
     }
+}
+
+/// A checksum after `old` has become `new`, both at an even offset (RFC 1624).
+#[inline]
+pub fn updated(checksum: [u8; 2], old: &[u8], new: &[u8]) -> [u8; 2] {
+    Sum::default().with(&checksum.map(|byte| !byte)).with(&Sum::default().with(old).finish()).with(new).finish()
 }

@@ -47,3 +47,13 @@ pub fn ether_type(frame: &[u8]) -> Option<EtherType> {
 pub fn ether_type_of_ip(packet: &[u8]) -> EtherType {
     if packet.first().is_some_and(|byte| byte >> 4 == 6) { EtherTypes::Ipv6 } else { EtherTypes::Ipv4 }
 }
+
+/// The type and the packet that lie behind any VLAN tags.
+pub fn past_tags(mut ether_type: EtherType, mut packet: &[u8]) -> (EtherType, &[u8]) {
+    while matches!(ether_type, EtherTypes::Vlan | EtherTypes::PBridge | EtherTypes::QinQ)
+        && let Some((&[_, _, high, low], rest)) = packet.split_first_chunk()
+    {
+        (ether_type, packet) = (EtherType(u16::from_be_bytes([high, low])), rest);
+    }
+    (ether_type, packet)
+}

@@ -1,17 +1,21 @@
-//! The little that a gateway needs to know of an IP packet.
+//! IPv4 and IPv6 headers: checking, reading, changing and writing them.
 
 use std::net::IpAddr;
 
+use arrayvec::ArrayVec;
 use pnet_packet::ipv4::Ipv4Packet;
 use pnet_packet::ipv6::Ipv6Packet;
 
-use super::Malformed;
+use super::checksum::{self, Sum};
 use super::icing::PayloadType;
+use super::{Malformed, array_at};
 
 pub const IPV4_HEADER_LEN: usize = 20;
 pub const IPV6_HEADER_LEN: usize = 40;
 /// The least MTU on which IPv6 runs.
 pub const IPV6_MIN_MTU: usize = 1280;
+const DEFAULT_TTL: u8 = 64;
+const DONT_FRAGMENT: u8 = 0x40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IpSummary {
@@ -45,5 +49,186 @@ impl IpSummary {
 
     pub const fn payload_type(&self) -> PayloadType {
         if self.source.is_ipv4() { PayloadType::IPV4 } else { PayloadType::IPV6 }
+    }
+}
+
+/// The length of the IP header, if all of it is there.
+#[inline]
+pub fn header_len(packet: &[u8]) -> Option<usize> {
+    let len = match *packet.first()? {
+        first @ 0x45..=0x4f => usize::from(first & 0xf) * 4,
+        0x60..=0x6f => IPV6_HEADER_LEN,
+        _ => return None,
+    };
+    (len <= packet.len()).then_some(len)
+}
+
+/// A packet's length without padding, after the checks that a router makes of its header.
+#[inline]
+pub fn checked_len(packet: &[u8]) -> Result<usize, Malformed> {
+    let (header_len, ip) = (header_len(packet).ok_or(Malformed)?, IpView(packet));
+    let is_intact = match header_len {
+        _ if !ip.is_ipv4() => true,
+        // With its length known, the usual sum is five additions.
+        IPV4_HEADER_LEN => Sum::default().with(array_at::<IPV4_HEADER_LEN>(packet, 0)).is_valid(),
+        _ => Sum::default().with(&packet[..header_len]).is_valid(),
+    };
+    Some(ip.stated_len()).filter(|len| is_intact && (header_len..=packet.len()).contains(len)).ok_or(Malformed)
+}
+
+/// Whether a router may pass on a packet from or to this address.
+#[inline]
+pub const fn is_routable(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => !matches!(address.octets(), [0 | 127 | 224..=239, ..] | [169, 254, ..] | [255, ..]),
+        IpAddr::V6(address) => {
+            address.to_bits() >> 48 != 0 && !address.is_multicast() && !address.is_unicast_link_local()
+        }
+    }
+}
+
+/// A packet that has passed [`header_len`]. Changes keep IPv4's checksum right.
+pub struct IpView<B>(pub B);
+
+impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
+    #[inline]
+    pub fn is_ipv4(&self) -> bool {
+        self.0[0] >> 4 == 4
+    }
+
+    #[inline]
+    fn address(&self, in_ipv4: usize, in_ipv6: usize) -> IpAddr {
+        if self.is_ipv4() {
+            (*array_at::<4>(&self.0, in_ipv4)).into()
+        } else {
+            (*array_at::<16>(&self.0, in_ipv6)).into()
+        }
+    }
+
+    #[inline]
+    pub fn source(&self) -> IpAddr {
+        self.address(12, 8)
+    }
+
+    #[inline]
+    pub fn destination(&self) -> IpAddr {
+        self.address(16, 24)
+    }
+
+    /// In IPv6, this is the first extension header if there is one.
+    #[inline]
+    pub fn protocol(&self) -> u8 {
+        self.0[if self.is_ipv4() { 9 } else { 6 }]
+    }
+
+    #[inline]
+    pub fn ttl(&self) -> u8 {
+        self.0[if self.is_ipv4() { 8 } else { 7 }]
+    }
+
+    /// DSCP and ECN.
+    pub fn traffic_class(&self) -> u8 {
+        if self.is_ipv4() { self.0[1] } else { self.0[0] << 4 | self.0[1] >> 4 }
+    }
+
+    #[inline]
+    pub fn stated_len(&self) -> usize {
+        let number = |at| usize::from(u16::from_be_bytes(*array_at(&self.0, at)));
+        if self.is_ipv4() { number(2) } else { IPV6_HEADER_LEN + number(4) }
+    }
+
+    /// Whether it is no IPv4 fragment, and no router may make any of it.
+    #[inline]
+    pub fn is_indivisible(&self) -> bool {
+        !self.is_ipv4() || *array_at(&self.0, 6) == [DONT_FRAGMENT, 0]
+    }
+}
+
+impl IpView<&mut [u8]> {
+    /// `offset` and the length are even.
+    #[inline]
+    fn replace<const N: usize>(&mut self, offset: usize, new: [u8; N]) {
+        if self.is_ipv4() {
+            let sum = checksum::updated(*array_at(self.0, 10), array_at::<N>(self.0, offset), &new);
+            self.0[10..12].copy_from_slice(&sum);
+        }
+        self.0[offset..offset + N].copy_from_slice(&new);
+    }
+
+    #[inline]
+    pub fn set_ttl(&mut self, ttl: u8) {
+        if self.is_ipv4() { self.replace(8, [ttl, self.0[9]]) } else { self.0[7] = ttl }
+    }
+
+    /// Sets both ECN bits.
+    pub fn mark_congestion(&mut self) {
+        self.replace(0, [self.0[0], self.0[1] | if self.is_ipv4() { 0x03 } else { 0x30 }]);
+    }
+
+    /// `None` if either is of the other family.
+    #[inline]
+    pub fn set_addresses(&mut self, source: IpAddr, destination: IpAddr) -> Option<()> {
+        match (source, destination, self.is_ipv4()) {
+            (IpAddr::V4(source), IpAddr::V4(destination), true) => {
+                self.replace(12, (u64::from(source.to_bits()) << 32 | u64::from(destination.to_bits())).to_be_bytes());
+            }
+            (IpAddr::V6(source), IpAddr::V6(destination), false) => {
+                self.replace(8, source.octets());
+                self.replace(24, destination.octets());
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    /// Makes the header state the length of its bytes. `None` if it cannot.
+    pub fn restate_len(&mut self) -> Option<()> {
+        let len = u16::try_from(self.0.len()).ok()?;
+        let (offset, len) = if self.is_ipv4() { (2, len) } else { (4, len - IPV6_HEADER_LEN as u16) };
+        self.replace(offset, len.to_be_bytes());
+        Some(())
+    }
+}
+
+/// The header of a packet that Waybill makes. No router may fragment it.
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub protocol: u8,
+    pub ttl: u8,
+    pub traffic_class: u8,
+}
+
+impl Header {
+    pub const fn new(source: IpAddr, destination: IpAddr, protocol: u8) -> Self {
+        Self { source, destination, protocol, ttl: DEFAULT_TTL, traffic_class: 0 }
+    }
+
+    pub const fn byte_len(&self) -> usize {
+        if self.source.is_ipv4() { IPV4_HEADER_LEN } else { IPV6_HEADER_LEN }
+    }
+
+    /// `None` if the addresses are of two families, or the packet would be too long.
+    pub fn emit(&self, payload_len: usize) -> Option<ArrayVec<u8, IPV6_HEADER_LEN>> {
+        let Self { protocol, ttl, traffic_class: class, .. } = *self;
+        let total_len = u16::try_from(self.byte_len() + payload_len).ok()?;
+        let mut bytes = ArrayVec::new();
+        match (self.source, self.destination) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let [high, low] = total_len.to_be_bytes();
+                bytes.extend([0x45, class, high, low, 0, 0, DONT_FRAGMENT, 0, ttl, protocol, 0, 0]);
+                bytes.extend(source.octets().into_iter().chain(destination.octets()));
+                let sum = Sum::default().with(&bytes).finish();
+                bytes[10..12].copy_from_slice(&sum);
+            }
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                let [high, low] = (payload_len as u16).to_be_bytes();
+                bytes.extend([0x60 | class >> 4, class << 4, 0, 0, high, low, protocol, ttl]);
+                bytes.extend(source.octets().into_iter().chain(destination.octets()));
+            }
+            _ => return None,
+        }
+        Some(bytes)
     }
 }

@@ -2,11 +2,16 @@
 
 pub mod checksum;
 pub mod ethernet;
+pub mod flow;
 pub mod icing;
+pub mod icmp;
 pub mod ip;
 pub mod link;
 pub mod offload;
 pub mod path;
+pub mod pattern;
+pub mod rbf;
+pub mod reader;
 
 /// Bytes that are not what their format allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

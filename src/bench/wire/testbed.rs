@@ -46,8 +46,9 @@ impl Testbed {
         let router_mac = route_ip(&router, mtu)?;
 
         realms.keys(ROUTER).write(&router.directory)?;
-        let neighbors = [("source", realms.keys(WEST).secret.id()), ("sink", realms.keys(EAST).secret.id())];
-        fs::write(router.config_path(), transit_config(&neighbors, backend, &format!("cpus = [{router_cpu}]")))?;
+        let neighbors =
+            [("source", Some(realms.keys(WEST).secret.id())), ("sink", Some(realms.keys(EAST).secret.id()))];
+        fs::write(router.config_path(), transit_config(&neighbors, backend, &format!("cpus = [{router_cpu}]"), ""))?;
 
         let link = source.netlink()?.existing_link(&interface_towards(&router.name))?;
         let generator = source.namespace.run(|| PacketSocket::sender(link.index))??;

@@ -9,7 +9,7 @@ use crate::bench::traffic::{Frames, Realms, Workload};
 use crate::bench::{cpu_model, pipeline};
 use crate::cli::output::{Format, table};
 use crate::cli::{Usage, within};
-use crate::config::router::MAX_WORKERS;
+use crate::config::pipeline::MAX_WORKERS;
 use crate::crypto::hash::HashKernel;
 use crate::crypto::prf::AesKernel;
 use crate::crypto::{Kernel, Kernels};

@@ -1,4 +1,4 @@
-//! AF_XDP ports: one socket for each receive queue, and a program that sends ICING frames to them.
+//! AF_XDP ports: one socket for each receive queue, and a program that sends our frames to them.
 
 mod program;
 mod ring;
@@ -15,6 +15,7 @@ use super::frames::{Arena, Packet, Pool};
 use super::netlink::Link;
 use super::packet_socket::PacketSocket;
 use super::{Packets, Port, PortEnds, Sent, sys};
+use crate::wire::pattern::Pattern;
 
 /// The receive slots of a port, shared among its queues.
 const RECEIVE_SLOTS: u32 = 2048;
@@ -86,9 +87,14 @@ fn receive_queues(link: &Link) -> u32 {
 }
 
 /// Opens an end for each worker, and describes the mode that the driver gave.
-pub fn open(link: &Link, arena: &Arc<Arena>, workers: usize) -> Result<(PortEnds, String), Unavailable> {
+pub fn open(
+    link: &Link,
+    patterns: &[Pattern],
+    arena: &Arc<Arena>,
+    workers: usize,
+) -> Result<(PortEnds, String), Unavailable> {
     let queues = receive_queues(link);
-    let program = Program::load(queues).map_err(Unavailable::at("loading its program"))?;
+    let program = Program::load(queues, patterns).map_err(Unavailable::at("loading its program"))?;
     if arena.frame_len() > MAX_FRAME_LEN {
         return Err(Unavailable::MtuTooLarge);
     }

@@ -1,4 +1,4 @@
-//! The XDP program, loaded with `bpf(2)`. It takes ICING frames, and passes all else to the kernel.
+//! The XDP program, loaded with `bpf(2)`. It takes ICING frames and what a port's patterns name, and passes all else to the kernel.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use crate::io::netlink::InterfaceIndex;
 use crate::io::sys;
 use crate::wire::ethernet;
+use crate::wire::pattern::{Owner, Pattern};
 
 const MAP_CREATE: u32 = 0;
 const MAP_UPDATE_ELEM: u32 = 2;
@@ -32,27 +33,44 @@ const fn instruction(code: u8, destination: u8, source: u8, offset: i16, immedia
     Instruction { code, registers, offset, immediate }
 }
 
-fn instructions(map: &OwnedFd) -> [Instruction; 15] {
+fn instructions(map: &OwnedFd, patterns: &[Pattern]) -> Vec<Instruction> {
     const XDP_PASS: i32 = 2;
     const REDIRECT_MAP: i32 = 51;
-    let icing = ethernet::ICING.0.to_be().into();
-    [
-        instruction(0x61, 2, 1, 0, 0),                           // r2 = start of the frame
-        instruction(0x61, 3, 1, 4, 0),                           // r3 = its end
-        instruction(0xbf, 4, 2, 0, 0),                           // r4 = r2
-        instruction(0x07, 4, 0, 0, ethernet::HEADER_LEN as i32), // r4 += 14
-        instruction(0x2d, 4, 3, 8, 0),                           // if r4 > r3, pass
-        instruction(0x69, 4, 2, 12, 0),                          // r4 = EtherType
-        instruction(0x55, 4, 0, 6, icing),                       // if it is not ours, pass
-        instruction(0x61, 2, 1, 16, 0),                          // r2 = receive queue
-        instruction(0x18, 1, 1, 0, map.as_raw_fd()),             // r1 = the map,
-        instruction(0x00, 0, 0, 0, 0),                           //   which takes two slots
-        instruction(0xb7, 3, 0, 0, XDP_PASS),                    // r3 = the verdict if the queue has no socket
-        instruction(0x85, 0, 0, 0, REDIRECT_MAP),                // r0 = bpf_redirect_map(r1, r2, r3)
-        instruction(0x95, 0, 0, 0, 0),                           // return r0
-        instruction(0xb7, 0, 0, 0, XDP_PASS),                    // pass: r0 = XDP_PASS
-        instruction(0x95, 0, 0, 0, 0),                           // return r0
-    ]
+    let pass = || [instruction(0xb7, 0, 0, 0, XDP_PASS), instruction(0x95, 0, 0, 0, 0)];
+    let take = || {
+        [
+            instruction(0x61, 2, 1, 16, 0),              // r2 = receive queue
+            instruction(0x18, 1, 1, 0, map.as_raw_fd()), // r1 = the map,
+            instruction(0x00, 0, 0, 0, 0),               //   which takes two slots
+            instruction(0xb7, 3, 0, 0, XDP_PASS),        // r3 = the verdict if the queue has no socket
+            instruction(0x85, 0, 0, 0, REDIRECT_MAP),    // r0 = bpf_redirect_map(r1, r2, r3)
+            instruction(0x95, 0, 0, 0, 0),               // return r0
+        ]
+    };
+    // r2 is the start of the frame, and r3 its end.
+    let mut program = vec![instruction(0x61, 2, 1, 0, 0), instruction(0x61, 3, 1, 4, 0)];
+    let icing = Pattern { ether_type: ethernet::ICING, tests: Vec::new(), owner: Owner::Waybill };
+    for pattern in std::iter::once(&icing).chain(patterns) {
+        let verdict = if pattern.owner == Owner::Waybill { Vec::from(take()) } else { pass().into() };
+        let (tests, to_next) = (pattern.tests.len(), |tests_left: usize| (3 * tests_left + verdict.len()) as i16);
+        program.extend([
+            instruction(0xbf, 4, 2, 0, 0),                          // r4 = r2
+            instruction(0x07, 4, 0, 0, pattern.frame_len() as i32), // r4 += what the tests read
+            instruction(0x2d, 4, 3, to_next(tests) + 2, 0),         // if r4 > r3, try the next pattern
+            instruction(0x69, 4, 2, 12, 0),                         // r4 = EtherType
+            instruction(0x55, 4, 0, to_next(tests), pattern.ether_type.0.to_be().into()),
+        ]);
+        for (test, left) in pattern.tests.iter().zip((0..tests).rev()) {
+            program.extend([
+                instruction(0x61, 4, 2, (ethernet::HEADER_LEN + test.offset) as i16, 0), // r4 = the word
+                instruction(0x54, 4, 0, 0, test.mask.to_be() as i32),                    // r4 &= mask
+                instruction(0x56, 4, 0, to_next(left), test.value.to_be() as i32),       // if it differs, try the next
+            ]);
+        }
+        program.extend(verdict);
+    }
+    program.extend(pass());
+    program
 }
 
 /// `attributes` is the start of `union bpf_attr` for this command, without padding. The kernel zeroes the rest.
@@ -76,7 +94,7 @@ pub struct Program {
 }
 
 impl Program {
-    pub fn load(queues: u32) -> io::Result<Self> {
+    pub fn load(queues: u32, patterns: &[Pattern]) -> io::Result<Self> {
         #[repr(C)]
         struct Load {
             kind: u32,
@@ -87,11 +105,11 @@ impl Program {
             name: [u8; 16],
         }
         let sockets = create(MAP_CREATE, &[MAP_TYPE_XSKMAP, 4, 4, queues])?;
-        let code = instructions(&sockets);
+        let code = instructions(&sockets, patterns);
         let load = Load {
             kind: PROG_TYPE_XDP,
             count: code.len() as u32,
-            instructions: address(&code),
+            instructions: address(&code[..]),
             license: address(c"Apache-2.0 OR MIT"),
             log_and_flags: [0; 6],
             name: *b"waybill\0\0\0\0\0\0\0\0\0",

@@ -1,18 +1,24 @@
 //! Classify: sorts packets by kind, checks their lengths and fields, and cuts off link headers and padding.
 //!
-//! Outputs: ICING packets, hellos, and the gateway's IP packets. Drops: `malformed`, `other_protocol`.
+//! Outputs: ICING packets, hellos, RBF packets with their ICMP errors, and the gateway's IP packets.
+//!
+//! Drops: `malformed`, `other_protocol`, `no_rule`.
 
 use arrayvec::ArrayVec;
 
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::io::frames::Packet;
 use crate::io::{Packets, prefetch};
 use crate::pipeline::batch::Parsed;
 use crate::pipeline::context::Context;
+use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
+use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::Layout;
-use crate::wire::{ethernet, link};
+use crate::wire::pattern::{self, Owner};
+use crate::wire::{ip, link};
 
 const USUAL_HEADERS_LEN: usize = 256;
 
@@ -20,6 +26,7 @@ const USUAL_HEADERS_LEN: usize = 256;
 pub struct Classified {
     pub icing: ArrayVec<Parsed, BATCH>,
     pub hellos: Packets,
+    pub rbf: Packets,
     pub local: Packets,
 }
 
@@ -31,10 +38,14 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
             outputs.local.push(packet);
             continue;
         }
-        let ether_type = ethernet::ether_type(&packet);
-        if ether_type != Some(ethernet::ICING) {
-            let reason = ether_type.map_or(DropReason::Malformed, |_| DropReason::OtherProtocol);
-            context.discard(Element::Classify, packet, reason);
+        if ethernet::ether_type(&packet) != Some(ethernet::ICING) {
+            match check_rbf(context, &packet) {
+                Ok(()) => {
+                    packet.advance(ethernet::HEADER_LEN);
+                    outputs.rbf.push(packet);
+                }
+                Err(reason) => context.discard(Element::Classify, packet, reason),
+            }
             continue;
         }
         packet.advance(ethernet::HEADER_LEN);
@@ -48,5 +59,27 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
             Err(_) if link::is_link_frame(&packet) => outputs.hellos.push(packet),
             Err(malformed) => context.discard(Element::Classify, packet, malformed.into()),
         }
+    }
+}
+
+#[inline]
+fn check_rbf(context: &Context, frame: &Packet) -> Result<(), DropReason> {
+    let (ether_type, packet) =
+        (ethernet::ether_type(frame).ok_or(DropReason::Malformed)?, &frame[ethernet::HEADER_LEN..]);
+    let config = context.router.config.rbf.as_ref().ok_or(DropReason::OtherProtocol)?;
+    // A switch floods frames for others. A capture's addresses mean nothing.
+    let is_ours = [context.link(frame.ingress()).mac, Mac::BROADCAST].iter().any(|mac| frame.starts_with(&mac.0));
+    if !is_ours && context.mode == Mode::Live {
+        return Err(DropReason::OtherProtocol);
+    }
+    if pattern::is_rbf_traffic(ether_type, packet) {
+        return Ok(());
+    }
+    match pattern::owner(&config.ports[frame.ingress().index()].patterns, ether_type, packet) {
+        Owner::Waybill if ip::header_len(packet).is_none() || ether_type != ethernet::ether_type_of_ip(packet) => {
+            Err(DropReason::Malformed)
+        }
+        Owner::Waybill => Err(DropReason::NoRule),
+        Owner::Kernel => Err(DropReason::OtherProtocol),
     }
 }

@@ -3,21 +3,32 @@
 //! A source belongs to the realm at which the gateway's route to it ends. Any other payload, and
 //! everything at a router without a gateway, is counted as delivered and goes no further.
 //!
-//! Drops: `malformed`, `wrong_destination`, `wrong_source`.
+//! An RBF packet goes on to the rule elements instead.
+//!
+//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`.
 
 use super::output::Output;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::gateway::GatewayConfig;
 use crate::icing::cache::CachedPath;
+use crate::io::Packets;
+use crate::io::frames::Packet;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
-use crate::wire::ip::IpSummary;
+use crate::wire::ip::{IpSummary, IpView};
+use crate::wire::{ethernet, pattern};
 
 #[inline]
-pub fn run(context: &mut Context, path: &CachedPath, Item { mut packet, layout, .. }: Item, output: &mut Output) {
+pub fn run(
+    context: &mut Context,
+    path: &CachedPath,
+    Item { mut packet, layout, .. }: Item,
+    output: &mut Output,
+    rbf: &mut Packets,
+) {
     context.enter(Element::Deliver, 1);
     let payload_type = layout.payload_type(&packet);
     let gateway = context
@@ -30,14 +41,22 @@ pub fn run(context: &mut Context, path: &CachedPath, Item { mut packet, layout, 
         Some(Ok(ip)) => {
             packet.advance(layout.header_len());
             packet.truncate(ip.len);
-            output.queue(context, PortId::LOCAL, packet);
+            match context.router.config.rbf.as_ref().map(|rbf| rbf.ports[packet.ingress().index()].requires_rule) {
+                Some(_) if pattern::is_rbf_traffic(ethernet::ether_type_of_ip(&packet), &packet) => rbf.push(packet),
+                Some(true) if !is_exempt(context, &packet) => {
+                    context.discard(Element::Deliver, packet, DropReason::NoRule)
+                }
+                _ => output.queue(context, PortId::LOCAL, packet),
+            }
         }
         Some(Err(reason)) => context.discard(Element::Deliver, packet, reason),
-        None => {
-            context.counters().port(PortId::LOCAL).sent.add(1);
-            context.pool.release(packet);
-        }
+        None => context.consume(packet),
     }
+}
+
+/// By the port's `plain_to`. What is exempt only for being the link's own talk cannot come by a path.
+fn is_exempt(context: &Context, packet: &Packet) -> bool {
+    context.port_rules(packet.ingress()).plain_to.find(IpView(&packet[..]).destination()).is_some()
 }
 
 #[inline]

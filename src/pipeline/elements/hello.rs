@@ -27,7 +27,7 @@ impl Hello {
     pub fn new(context: &Context, speaks: bool) -> Self {
         let config = &context.router.config;
         let ports = config.ports.iter().filter(|_| context.worker == 0);
-        let keys = ports.filter_map(|port| Some((port.id, config.secret.link_keys(port.neighbor).ok()?)));
+        let keys = ports.filter_map(|port| Some((port.id, config.secret.link_keys(port.neighbor?).ok()?)));
         Self {
             neighbors: keys.map(|(port, keys)| (port, Discovery::new(keys, u128::from_ne_bytes(random())))).collect(),
             speaks,

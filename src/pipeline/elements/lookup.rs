@@ -13,14 +13,14 @@ use arrayvec::ArrayVec;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::config::router::PipelineConfig;
+use crate::config::pipeline::PipelineConfig;
 use crate::crypto::hash::Hash;
 use crate::icing::admission::{Admission, Refusal};
 use crate::icing::cache::{PathCache, PathKey, Slot};
 use crate::io::prefetch;
 use crate::pipeline::batch::{Batch, Item, Parsed};
 use crate::pipeline::context::Context;
-use crate::pipeline::parking::Parking;
+use crate::pipeline::parking::{MAX_PARKED_PACKETS, MAX_PARKED_PATHS, Parking};
 use crate::pipeline::slow_path::SlowPathClient;
 use crate::telemetry::element::Element;
 use crate::wire::path::RealmId;
@@ -28,14 +28,19 @@ use crate::wire::path::RealmId;
 pub struct Lookup {
     pub cache: PathCache,
     admission: Admission,
-    parking: Parking,
+    parking: Parking<PathKey, Parsed>,
     slow_path: SlowPathClient,
 }
 
 impl Lookup {
     pub fn new(config: &PipelineConfig, slow_path: SlowPathClient) -> Self {
         let admission = Admission::new(config.realm_cache, config.kernels.aes);
-        Self { cache: PathCache::new(config.path_cache), admission, parking: Parking::default(), slow_path }
+        Self {
+            cache: PathCache::new(config.path_cache),
+            admission,
+            parking: Parking::new(MAX_PARKED_PACKETS, MAX_PARKED_PATHS),
+            slow_path,
+        }
     }
 
     pub fn run(&mut self, context: &mut Context, packets: &mut ArrayVec<Parsed, BATCH>, batch: &mut Batch) {

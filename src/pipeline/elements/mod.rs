@@ -1,9 +1,11 @@
-//! The elements, one to a file. Each takes a whole batch, and counts what it is given and what it drops.
+//! The elements of ICING, and those that RBF shares, one to a file.
+//! Each takes a whole batch, and counts what it is given and what it drops.
 
 pub mod classify;
 pub mod deliver;
 pub mod hash;
 pub mod hello;
+pub mod invoke;
 pub mod lookup;
 pub mod output;
 pub mod route;

@@ -4,6 +4,8 @@
 
 use std::collections::VecDeque;
 
+use pnet_packet::ethernet::EtherType;
+
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
@@ -11,7 +13,7 @@ use crate::io::frames::Packet;
 use crate::io::{Port, Sent};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
-use crate::wire::ethernet;
+use crate::wire::ethernet::{self, Mac};
 
 /// The packets that one worker can have waiting for one port.
 pub fn queue_len(ports: usize) -> usize {
@@ -50,8 +52,19 @@ impl Output {
         PortId::all().zip(&self.outlets).filter_map(|(id, outlet)| Some((id, outlet.port.as_deref()?)))
     }
 
+    /// An ICING packet for a link, or an IP packet for the local port.
     #[inline(always)]
-    pub fn queue(&mut self, context: &mut Context, egress: PortId, mut packet: Packet) {
+    pub fn queue(&mut self, context: &mut Context, egress: PortId, packet: Packet) {
+        self.queue_as(context, egress, (context.router.neighbor_mac(egress), ethernet::ICING), packet);
+    }
+
+    #[inline(always)]
+    pub fn queue_ip(&mut self, context: &mut Context, egress: PortId, next_hop: Mac, packet: Packet) {
+        self.queue_as(context, egress, (next_hop, ethernet::ether_type_of_ip(&packet)), packet);
+    }
+
+    #[inline(always)]
+    fn queue_as(&mut self, context: &mut Context, egress: PortId, (mac, kind): (Mac, EtherType), mut packet: Packet) {
         context.enter(Element::Output, 1);
         let queue = &mut self.outlets[egress.index()].queue;
         if queue.len() == self.queue_len {
@@ -59,11 +72,15 @@ impl Output {
             return context.pool.release(packet);
         }
         if egress != PortId::LOCAL {
-            let header =
-                ethernet::header(context.router.neighbor_mac(egress), context.link(egress).mac, ethernet::ICING);
+            let header = ethernet::header(mac, context.link(egress).mac, kind);
             packet.prepend(header.len()).copy_from_slice(&header);
         }
         queue.push_back(packet);
+    }
+
+    /// Of the fullest queue, in percent. Between batches, a queue holds only what its port could not take.
+    pub fn fullness(&self) -> u64 {
+        (self.outlets.iter().map(|outlet| outlet.queue.len()).max().unwrap_or(0) * 100).div_ceil(self.queue_len) as u64
     }
 
     /// Sends a frame of the router's own ahead of the queue, or not at all.

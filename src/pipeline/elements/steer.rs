@@ -1,4 +1,4 @@
-//! Steer: hands each packet to the worker that owns its path, so that order and replay windows hold.
+//! Steer: hands each packet to the worker that owns its path or flow, so that order and replay windows hold.
 //!
 //! AF_PACKET's fanout has mostly done this already. AF_XDP, TAP and the gateway cannot.
 //!
@@ -14,6 +14,7 @@ use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::ip::IpSummary;
 use crate::wire::path::PathId;
+use crate::wire::rbf::FlowLabel;
 use crate::wire::{ethernet, icing};
 
 /// The packets that one worker can have waiting for one other.
@@ -85,6 +86,9 @@ fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
         let routes = &context.router.config.gateway.as_ref()?.routes;
         return Some(routes.find(IpSummary::parse(packet).ok()?.destination)? % workers);
+    }
+    if ethernet::ether_type(packet)? != ethernet::ICING {
+        return Some(FlowLabel::peek(&packet[ethernet::HEADER_LEN..])?.0 as usize % workers);
     }
     Some(PathId(*packet.get(ethernet::HEADER_LEN + icing::PATH_ID_OFFSET..)?.first_chunk()?).owner(workers))
 }

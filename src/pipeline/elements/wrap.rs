@@ -1,9 +1,11 @@
-//! Wrap: puts the host's IP packets on the paths that the gateway's routes give, as hop 0.
+//! Wrap: puts IP packets, the host's and those that rules send, on the paths that the gateway's routes give, as hop 0.
 //!
 //! Packets take the short form. When the full form is due, a packet that has room takes it, and one
 //! that has not is preceded by an empty one, which counts as received from the local port.
 //!
 //! Drops: `malformed`, `no_path`, `no_route`, `too_big`.
+
+use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 
@@ -11,6 +13,7 @@ use super::output::Output;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::config::gateway::GatewayPath;
 use crate::icing::sender::{Sealer, Unsealed};
 use crate::icing::session::Session;
 use crate::io::Packets;
@@ -117,13 +120,27 @@ fn remove_padding(packet: &mut Packet, len: usize) {
 #[inline]
 fn find_way(context: &Context, packet: &[u8]) -> Result<(IpSummary, Way), DropReason> {
     let ip = IpSummary::parse(packet)?;
-    let gateway = context.router.config.gateway.as_ref().ok_or(DropReason::NoPath)?;
-    let place = *gateway.routes.find(ip.destination).ok_or(DropReason::NoPath)?;
-    let path = &gateway.paths[place];
-    let egress = (path.egress & context.up()).first().ok_or(DropReason::NoRoute)?;
-    let mtu = context.link(egress).mtu.min(path.mtu.unwrap_or(usize::MAX));
-    if path.header_len(Form::Short) + ip.len > mtu || path.header_len(Form::Full) > mtu {
+    let (path, way) = way_to(context, ip.destination)?;
+    if path.header_len(Form::Short) + ip.len > way.mtu || path.header_len(Form::Full) > way.mtu {
         return Err(DropReason::TooBig);
     }
-    Ok((ip, Way { path: place, egress, mtu }))
+    Ok((ip, way))
+}
+
+#[inline]
+fn way_to(context: &Context, destination: IpAddr) -> Result<(&GatewayPath, Way), DropReason> {
+    let gateway = context.router.config.gateway.as_ref().ok_or(DropReason::NoPath)?;
+    let place = *gateway.routes.find(destination).ok_or(DropReason::NoPath)?;
+    let path = &gateway.paths[place];
+    let egress = (path.egress & context.up()).first().ok_or(DropReason::NoRoute)?;
+    Ok((path, Way { path: place, egress, mtu: context.link(egress).mtu.min(path.mtu.unwrap_or(usize::MAX)) }))
+}
+
+/// The longest IP packet that the path to an address carries, and the most that may be put before one of `len` bytes.
+pub fn room_for(context: &Context, destination: IpAddr, len: usize) -> Result<(usize, usize), DropReason> {
+    let (path, way) = way_to(context, destination)?;
+    Ok((
+        way.mtu.saturating_sub(path.header_len(Form::Short)),
+        path.header_len(Form::Full).min(way.mtu.saturating_sub(len)),
+    ))
 }

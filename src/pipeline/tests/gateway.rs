@@ -11,14 +11,16 @@ use crate::wire::icing::Layout;
 
 /// The routers of `line:3`, with realms 1 to 3. `gateway` is added to each `[gateway]` table.
 fn line(gateway: &str) -> [Bench; 3] {
-    let (directory, topology) = (tempfile::tempdir().unwrap(), Topology::from_argument("line:3").unwrap());
+    let (directory, topology) = (tempfile::tempdir().unwrap(), Topology::from_argument("line:3", None).unwrap());
     let realms = [1, 2, 3].map(|realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) });
     for (name, realm) in topology.nodes.iter().zip(&realms) {
         std::fs::create_dir(directory.path().join(name)).unwrap();
         realm.write(&directory.path().join(name)).unwrap();
     }
     [0, 1, 2].map(|node| {
-        let text = files::node_config(&topology, &realms, node, Settings { backend: Backend::Auto, workers: 1 });
+        let text =
+            files::node_config(&topology, (&realms, None), node, Settings { backend: Backend::Auto, workers: 1 })
+                .unwrap();
         let path = directory.path().join(&topology.nodes[node]).join("waybill.toml");
         std::fs::write(&path, text.replace("[gateway]", &format!("[gateway]\n{gateway}"))).unwrap();
         Bench::new(RouterConfig::load(&path).unwrap())

@@ -49,7 +49,7 @@ fn hop(realm: u8, vnode: u32) -> KeyedHop {
 fn open_config(secret: RealmSecret, root_key: Key, neighbors: &[RealmId]) -> RouterConfig {
     let port = |(id, &neighbor): (PortId, _)| {
         let name = format!("p{}", id.index());
-        PortConfig { id, interface: name.clone(), name, neighbor, mtu: None, backend: Backend::Auto }
+        PortConfig { id, interface: name.clone(), name, neighbor: Some(neighbor), mtu: None, backend: Backend::Auto }
     };
     let mut policy = Policy::default();
     policy.allow(VnodePrefix::ROOT, PortId::all().collect(), PortId::all().collect());

@@ -1,18 +1,24 @@
 //! The shape of a lab: `line:N`, `ring:N`, or a lab file.
 
-use std::collections::{HashMap, VecDeque};
+mod paths;
+mod rbf;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::error::{FileError, suggest};
+pub use self::rbf::{LabRouter, LabRule, Underlay};
+use self::rbf::{RouterTable, RuleTable};
+use super::error::FileError;
 use super::router::{DEFAULT_MTU, MTU_RANGE};
 use super::schema::{List, Text};
 use super::source::{Fault, Source};
 use crate::base::port::MAX_PORTS;
-use crate::wire::icing::Form;
+use crate::base::suggest::suggest;
 use crate::wire::path::MAX_HOPS;
 
 pub const MAX_NODES: usize = 250;
@@ -30,12 +36,23 @@ pub struct LinkSpec {
     pub mtu: usize,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Topology {
     pub nodes: Vec<String>,
     pub links: Vec<LinkSpec>,
     /// Paths that their two ends use, in both directions, instead of the shortest.
     pub pinned: Vec<Vec<NodeId>>,
+    /// Missing where RBF is off.
+    pub underlay: Option<Underlay>,
+    pub rules: Vec<LabRule>,
+    pub routers: BTreeMap<NodeId, LabRouter>,
+}
+
+pub fn addresses(node: NodeId) -> [IpAddr; 2] {
+    let number = node as u16 + 1;
+    // The same digits in both families: node 12 is 10.77.0.12 and fd77::12.
+    let digits = (number / 100) << 8 | (number / 10 % 10) << 4 | (number % 10);
+    [Ipv4Addr::new(10, 77, 0, number as u8).into(), Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, digits).into()]
 }
 
 #[derive(Deserialize)]
@@ -48,6 +65,11 @@ struct LabFile {
     link: Vec<LinkTable>,
     #[serde(default)]
     path: Vec<PathTable>,
+    rbf: Option<Underlay>,
+    #[serde(default)]
+    rule: Vec<Spanned<RuleTable>>,
+    #[serde(default)]
+    router: BTreeMap<Text, RouterTable>,
 }
 
 #[derive(Deserialize)]
@@ -64,8 +86,9 @@ struct PathTable {
 }
 
 impl Topology {
-    pub fn from_argument(argument: &str) -> Result<Self> {
-        let topology = match argument.split_once(':') {
+    /// `underlay` switches RBF on, or overrides a lab file's choice.
+    pub fn from_argument(argument: &str, underlay: Option<Underlay>) -> Result<Self> {
+        let mut topology = match argument.split_once(':') {
             Some(("line", count)) => Self::chain(node_count(argument, count, 2)?, false),
             Some(("ring", count)) => Self::chain(node_count(argument, count, 3)?, true),
             _ if !Path::new(argument).exists() => {
@@ -73,6 +96,7 @@ impl Topology {
             }
             _ => Self::load(Path::new(argument))?,
         };
+        topology.underlay = underlay.or(topology.underlay);
         topology.check_paths().map_err(|Fault(problem, mend)| anyhow!("{argument}: {problem}; {mend}"))?;
         Ok(topology)
     }
@@ -83,7 +107,7 @@ impl Topology {
         Self {
             nodes: (1..=count).map(|number| format!("r{number}")).collect(),
             links: links.collect(),
-            pinned: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -91,7 +115,7 @@ impl Topology {
         let source = Source::read(path)?;
         let file: LabFile = source.parse()?;
         source.limit("nodes", file.nodes.get_ref(), MAX_NODES)?;
-        let mut topology = Self { nodes: Vec::new(), links: Vec::new(), pinned: Vec::new() };
+        let mut topology = Self::default();
         for name in file.nodes.get_ref() {
             source.check(name, |name| topology.add_node(name))?;
         }
@@ -109,17 +133,21 @@ impl Topology {
             let nodes = topology.resolve(&source, path.nodes.get_ref())?;
             source.check(&path.nodes, |_| topology.pin(nodes))?;
         }
+        topology.add_rules(&source, &file.rule)?;
+        topology.add_routers(&source, &file.router)?;
+        let needs_rbf = !file.rule.is_empty() || !file.router.is_empty();
+        topology.underlay = file.rbf.or(needs_rbf.then_some(Underlay::Ip));
         Ok(topology)
     }
 
     fn resolve(&self, source: &Source, names: &[Text]) -> Result<Vec<NodeId>, FileError> {
-        let node = |name: &String| {
-            let unknown = || {
-                Fault::new(format!("there is no node {name:?}"), suggest(name, self.nodes.iter().map(String::as_str)))
-            };
-            self.nodes.iter().position(|other| other == name).ok_or_else(unknown)
-        };
-        names.iter().map(|name| source.check(name, node)).collect()
+        source.check_all(names, |name| self.node(name))
+    }
+
+    fn node(&self, name: &str) -> Result<NodeId, Fault> {
+        let unknown =
+            || Fault::new(format!("there is no node {name:?}"), suggest(name, self.nodes.iter().map(String::as_str)));
+        self.nodes.iter().position(|other| other == name).ok_or_else(unknown)
     }
 
     fn add_node(&mut self, name: &str) -> Result<(), Fault> {
@@ -170,63 +198,6 @@ impl Topology {
         }
         self.pinned.push(path);
         Ok(())
-    }
-
-    fn check_paths(&self) -> Result<(), Fault> {
-        for from in 0..self.nodes.len() {
-            let paths = self.paths_from(from);
-            if let Some(cut_off) =
-                (0..self.nodes.len()).find(|to| *to != from && !paths.iter().any(|path| path.last() == Some(to)))
-            {
-                return Err(Fault::new(
-                    format!("{} cannot reach {}", self.nodes[from], self.nodes[cut_off]),
-                    "add a [[link]]",
-                ));
-            }
-            let too_long =
-                |path: &&Vec<NodeId>| path.len() > MAX_HOPS || Form::Full.header_len(path.len()) > self.path_mtu(path);
-            if let Some(path) = paths.iter().find(too_long) {
-                let (from, to, mtu) = (&self.nodes[from], &self.nodes[path[path.len() - 1]], self.path_mtu(path));
-                let most =
-                    (2..=MAX_HOPS).take_while(|&hops| Form::Full.header_len(hops) <= mtu).last().unwrap_or_default();
-                let problem =
-                    format!("the path from {from} to {to} has {} hops, and an MTU of {mtu} allows {most}", path.len());
-                return Err(Fault::new(problem, "use fewer nodes, or a lab file with more links or a larger mtu"));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn neighbors(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
-        let other_end = move |&LinkSpec { ends: [one, other], .. }| {
-            (one == node).then_some(other).or((other == node).then_some(one))
-        };
-        self.links.iter().filter_map(other_end)
-    }
-
-    fn mtu_between(&self, one: NodeId, other: NodeId) -> Option<usize> {
-        self.links.iter().find(|link| link.ends == [one, other] || link.ends == [other, one]).map(|link| link.mtu)
-    }
-
-    pub fn path_mtu(&self, path: &[NodeId]) -> usize {
-        path.windows(2).filter_map(|pair| self.mtu_between(pair[0], pair[1])).min().unwrap_or(DEFAULT_MTU)
-    }
-
-    /// The path to each node that it can reach: the pinned one, or else the shortest by the earliest links.
-    pub fn paths_from(&self, from: NodeId) -> Vec<Vec<NodeId>> {
-        let mut paths = HashMap::from([(from, vec![from])]);
-        let mut frontier = VecDeque::from([from]);
-        while let Some(node) = frontier.pop_front() {
-            for next in self.neighbors(node) {
-                if !paths.contains_key(&next) {
-                    paths.insert(next, [&paths[&node][..], &[next]].concat());
-                    frontier.push_back(next);
-                }
-            }
-        }
-        let both_ways = self.pinned.iter().flat_map(|path| [path.clone(), path.iter().rev().copied().collect()]);
-        paths.extend(both_ways.filter(|path| path[0] == from).map(|path| (path[path.len() - 1], path)));
-        (0..self.nodes.len()).filter(|&to| to != from).filter_map(|to| paths.remove(&to)).collect()
     }
 }
 

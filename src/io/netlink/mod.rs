@@ -3,13 +3,17 @@
 //! Calls block, because the lab makes them from threads that have entered a namespace. A socket
 //! stays with the namespace in which it was opened.
 
+mod routing;
+mod tables;
+mod watch;
+
 use std::io;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
 
 use ipnet::IpNet;
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::link::{
@@ -17,18 +21,17 @@ use netlink_packet_route::link::{
     LinkLayerType, LinkMessage, LinkXdp,
 };
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
-use netlink_packet_route::route::{
-    RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope, RouteType,
-};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
-use tokio::io::unix::AsyncFd;
 
+pub use self::routing::{Existing, Selector, Table};
+pub use self::tables::{KernelHop, KernelRoute, RouteKind};
+pub use self::watch::{LinkWatch, TableWatch};
 use super::namespace::NetNamespace;
 use crate::wire::ethernet::Mac;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct InterfaceIndex(pub u32);
 
 #[derive(Clone, Debug, Default)]
@@ -84,13 +87,6 @@ pub struct Veth<'a> {
     pub queues: usize,
 }
 
-/// What to do if there is a route to the prefix already.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Existing {
-    Fail,
-    Replace,
-}
-
 pub struct Netlink(Socket);
 
 impl Netlink {
@@ -101,19 +97,45 @@ impl Netlink {
         Ok(Self(socket))
     }
 
-    /// Sends a request that has one answer: a message, an acknowledgement or an error.
-    fn exchange(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Option<RouteNetlinkMessage>> {
+    fn send(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
         let mut message = NetlinkMessage::from(request);
         message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();
         let mut bytes = vec![0; message.buffer_len()];
         message.serialize(&mut bytes);
-        self.0.send(&bytes, 0)?;
+        self.0.send(&bytes, 0).map(drop)
+    }
+
+    /// Sends a request that has one answer: a message, an acknowledgement or an error.
+    fn exchange(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Option<RouteNetlinkMessage>> {
+        self.send(request, flags)?;
         let (answer, _) = self.0.recv_from_full()?;
         match NetlinkMessage::deserialize(&answer).map_err(io::Error::other)?.payload {
             NetlinkPayload::InnerMessage(message) => Ok(Some(message)),
             NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
             _ => Ok(None),
+        }
+    }
+
+    /// Asks for a whole table. An entry of a kind that cannot be parsed is left out.
+    fn dump(&mut self, request: RouteNetlinkMessage, mut take: impl FnMut(RouteNetlinkMessage)) -> io::Result<()> {
+        // The kernel fills as much as the reader offers, up to 32 kB.
+        let mut answers = Vec::with_capacity(1 << 16);
+        self.send(request, NLM_F_DUMP)?;
+        loop {
+            answers.clear();
+            self.0.recv(&mut answers, 0)?;
+            let mut rest = &answers[..];
+            while let Some(len) = rest.first_chunk().map(|len| u32::from_ne_bytes(*len) as usize).filter(|len| *len > 0)
+            {
+                match NetlinkMessage::deserialize(rest).map(|message| message.payload) {
+                    Ok(NetlinkPayload::InnerMessage(message)) => take(message),
+                    Ok(NetlinkPayload::Done(_)) => return Ok(()),
+                    Ok(NetlinkPayload::Error(error)) => return Err(error.to_io()),
+                    _ => {}
+                }
+                rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+            }
         }
     }
 
@@ -192,34 +214,6 @@ impl Netlink {
         self.change(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
     }
 
-    /// Adds a route. Its MTU is locked, so forwarding obeys it too.
-    pub fn add_route(
-        &mut self,
-        index: InterfaceIndex,
-        prefix: IpNet,
-        mtu: usize,
-        existing: Existing,
-    ) -> io::Result<()> {
-        const LOCK_MTU: u32 = 1 << 2;
-        let mut message = RouteMessage::default();
-        message.header = RouteHeader {
-            address_family: family(prefix),
-            destination_prefix_length: prefix.prefix_len(),
-            table: RouteHeader::RT_TABLE_MAIN,
-            protocol: RouteProtocol::Static,
-            scope: RouteScope::Link,
-            kind: RouteType::Unicast,
-            ..RouteHeader::default()
-        };
-        message.attributes = vec![
-            RouteAttribute::Destination(prefix.network().into()),
-            RouteAttribute::Oif(index.0),
-            RouteAttribute::Metrics(vec![RouteMetric::Lock(LOCK_MTU), RouteMetric::Mtu(mtu as u32)]),
-        ];
-        let flag = if existing == Existing::Replace { NLM_F_REPLACE } else { NLM_F_EXCL };
-        self.change(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE | flag)
-    }
-
     /// Adds a permanent ARP entry.
     pub fn add_neighbor(&mut self, index: InterfaceIndex, address: Ipv4Addr, mac: Mac) -> io::Result<()> {
         let mut message = NeighbourMessage::default();
@@ -241,25 +235,5 @@ const fn family(network: IpNet) -> AddressFamily {
     match network {
         IpNet::V4(_) => AddressFamily::Inet,
         IpNet::V6(_) => AddressFamily::Inet6,
-    }
-}
-
-/// Tells when any interface has changed. The caller then asks afresh, so a lost notice does no harm.
-pub struct LinkWatch(AsyncFd<Socket>);
-
-impl LinkWatch {
-    pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
-        socket.set_non_blocking(true)?;
-        socket.set_no_enobufs(true)?;
-        // SAFETY: the socket owns its descriptor, and neither closes nor replaces it until it is dropped.
-        Ok(Self(unsafe { AsyncFd::register(socket) }?))
-    }
-
-    pub async fn changed(&self) -> io::Result<()> {
-        self.0.readable().await?.clear_ready();
-        while self.0.get_ref().recv(&mut &mut [0; 64][..], 0).is_ok() {}
-        Ok(())
     }
 }

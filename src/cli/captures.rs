@@ -1,0 +1,37 @@
+//! Reads the captures that commands are given.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use crate::config::error::FileError;
+use crate::io::capture::{self, CaptureError, Record};
+
+/// Captures are held in memory, to be put in order. This is for all of a command's together.
+pub const MAX_INPUT_LEN: u64 = 4 << 30;
+
+pub fn read(path: &Path, room: u64) -> Result<Vec<u8>, FileError> {
+    let unreadable = |error| FileError::unreadable(path, &error);
+    let too_long = || {
+        FileError::new(
+            path,
+            format!("the captures come to more than {} GiB", MAX_INPUT_LEN >> 30),
+            "split them with `editcap -c`",
+        )
+    };
+    let mut file = File::open(path).map_err(unreadable)?;
+    if file.metadata().map_err(unreadable)?.len() > room {
+        return Err(too_long());
+    }
+    // What does not start as a capture is not read to its end, which a device may not have.
+    let mut bytes = Vec::new();
+    (&mut file).take(capture::MAGIC_LEN as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+    if capture::has_magic(&bytes) {
+        file.take(room).read_to_end(&mut bytes).map_err(unreadable)?;
+    }
+    if bytes.len() as u64 > room { Err(too_long()) } else { Ok(bytes) }
+}
+
+pub fn records<'a>(path: &Path, bytes: &'a [u8]) -> Result<Vec<Record<'a>>, FileError> {
+    capture::records(bytes).map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend))
+}

@@ -1,0 +1,24 @@
+use anyhow::Result;
+
+use super::{Input, Output, show};
+use crate::cli::output::Format;
+use crate::config::rule_file::{BYTECODE, armor};
+use crate::rbf::bytecode::MAX_LEN;
+
+/// Check a rule, and write its bytecode
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill rule compile web.rule -o web.bytecode")]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let rule = self.input.read()?;
+        let remark = format!("{} of at most {MAX_LEN} bytes", rule.bytecode.len());
+        self.output.write(format, &armor(BYTECODE, &rule.bytecode), &show::summary(&rule), &remark)
+    }
+}

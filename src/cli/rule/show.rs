@@ -1,0 +1,64 @@
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::Result;
+use serde_json::{Value as Json, json};
+
+use super::Input;
+use crate::base::time::UnixTime;
+use crate::cli::output::Format;
+use crate::config::rule_file::RuleFile;
+use crate::io::clock;
+use crate::rbf::certificate::{self, Certificate};
+use crate::rbf::language::printer;
+
+/// Print a rule as source, and the terms on which it was signed
+///
+/// It does not check the signature. `waybill check` does, for the rules that a configuration names.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  waybill rule show web.signed")]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let rule = self.input.read()?;
+        let mut text = String::new();
+        if let Some(Certificate { certifier, terms, .. }) = certificate_of(&rule) {
+            let kind = if terms.is_source_rule { "Source rule" } else { "Rule" };
+            let addresses: Vec<_> = terms.addresses.iter().map(ToString::to_string).collect();
+            let remark = if clock::now() >= terms.expires { ", which has run out" } else { "" };
+            text += &format!("// {kind} {}, for {}\n// Certifier {certifier}\n", terms.id, addresses.join(", "));
+            text += &format!("// Lease from {} to {}{remark}\n\n", date(terms.issued), date(terms.expires));
+        }
+        format.print(&summary(&rule), |_| text + &printer::source(&rule.tree))
+    }
+}
+
+fn certificate_of(rule: &RuleFile) -> Option<Certificate<'_>> {
+    Certificate::parse(rule.signed.as_ref()?).ok()
+}
+
+pub fn summary(rule: &RuleFile) -> Json {
+    let RuleFile { tree, bytecode, signed } = rule;
+    let mut summary =
+        json!({ "source": printer::source(tree), "bytecode": hex::encode(bytecode), "bytes": bytecode.len() });
+    if let Some((Certificate { certifier, terms, .. }, signed)) = certificate_of(rule).zip(signed.as_ref()) {
+        summary["signed"] = json!({
+            "id": terms.id.to_string(),
+            "certifier": certifier.to_string(),
+            "source_rule": terms.is_source_rule,
+            "addresses": terms.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
+            "issued": date(terms.issued),
+            "expires": date(terms.expires),
+            "digest": hex::encode(certificate::digest(signed).0),
+            "rule": hex::encode(signed),
+        });
+    }
+    summary
+}
+
+pub fn date(time: UnixTime) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_nanos(time.0)).to_string()
+}

@@ -1,0 +1,250 @@
+//! A configuration's `[[function]]` entries.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use toml::Spanned;
+use zeroize::Zeroizing;
+
+use super::error::FileError;
+use super::keys::KeyFiles;
+use super::rbf::RbfConfig;
+use super::schema::{FunctionTable, List};
+use super::source::{Fault, Source};
+use super::text::{self, Comments};
+use super::values;
+use crate::base::ip_table::IpTable;
+use crate::base::suggest::suggest;
+use crate::ids::ruleset::{Loader, Ruleset, Skipped};
+use crate::rbf::certificate::Rule;
+use crate::rbf::tree::{MAX_NAME_LEN, is_name};
+use crate::rbf::value::Symbol;
+use crate::wire::flow::Flow;
+
+pub const MAX_FUNCTIONS: usize = 32;
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_SIGNATURE_FILE_LEN: usize = 64 << 20;
+/// Each kind, with the keys that it takes beyond those that all do.
+const KINDS: [(&str, &[&str]); 10] = [
+    ("firewall", &["allow", "inside"]),
+    ("ids", &["rules", "variables", "drop_alerts"]),
+    ("encrypt", &["key_file"]),
+    ("decrypt", &["key_file"]),
+    ("certify", &["key_file"]),
+    ("verify", &["key_file"]),
+    ("multicast", &["rule", "root", "seconds"]),
+    ("store", &["until", "megabytes"]),
+    ("cache", &["id_bytes", "seconds"]),
+    ("external", &["command", "directory", "socket", "tap"]),
+];
+
+/// A function's place in the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FunctionId(u8);
+
+impl FunctionId {
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..MAX_FUNCTIONS as u8).map(Self)
+    }
+
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+pub type SharedSecret = Zeroizing<[u8; 32]>;
+
+#[derive(Clone)]
+pub struct FirewallPolicy {
+    /// Protocols and destination ports to which anyone may open a connection.
+    pub services: Vec<(u8, RangeInclusive<u16>)>,
+    /// Those who may open any.
+    pub inside: IpTable<()>,
+}
+
+impl FirewallPolicy {
+    pub fn allows(&self, flow: &Flow) -> bool {
+        self.inside.find(flow.source).is_some()
+            || self
+                .services
+                .iter()
+                .any(|(protocol, ports)| *protocol == flow.protocol && ports.contains(&flow.ports[1]))
+    }
+}
+
+pub enum Program {
+    Command { words: Vec<String>, directory: PathBuf },
+    Socket(PathBuf),
+    Tap(String),
+}
+
+pub enum FunctionKind {
+    Firewall(Box<FirewallPolicy>),
+    Ids { ruleset: Arc<Ruleset>, drops_alerts: bool },
+    Encrypt(SharedSecret),
+    Decrypt(SharedSecret),
+    Certify(SharedSecret),
+    Verify(SharedSecret),
+    Multicast { rule: Arc<Rule>, is_root: bool, lifetime: Duration },
+    Store { until: Symbol, capacity: usize },
+    Cache { id_len: usize, lifetime: Duration },
+    External(Program),
+}
+
+impl FunctionKind {
+    /// Whether it can work by passing and dropping alone, as ICING demands.
+    pub const fn is_filter(&self) -> bool {
+        matches!(self, Self::Firewall(_) | Self::Ids { .. } | Self::External(_))
+    }
+}
+
+pub struct FunctionConfig {
+    pub name: String,
+    pub kind_name: &'static str,
+    pub kind: FunctionKind,
+    /// What passes goes to the host, without another run of its rule.
+    pub delivers: bool,
+    pub timeout: Duration,
+    /// The lines of an IDS's files that it does not run.
+    pub skipped: Vec<(PathBuf, Skipped)>,
+}
+
+impl FunctionConfig {
+    /// With how much of an IDS's files it runs.
+    pub fn summary(&self) -> String {
+        let Self { name, kind_name, skipped, .. } = self;
+        match &self.kind {
+            FunctionKind::Ids { ruleset, .. } => {
+                format!("{name:?}: {kind_name}, with {} rules loaded and {} skipped", ruleset.count(), skipped.len())
+            }
+            _ => format!("{name:?}: {kind_name}"),
+        }
+    }
+}
+
+pub(super) fn check(
+    keys: &mut KeyFiles<'_>,
+    tables: &[Spanned<FunctionTable>],
+    rbf: Option<&RbfConfig>,
+) -> Result<Vec<Arc<FunctionConfig>>, FileError> {
+    let source = keys.source;
+    source.limit("functions", tables, MAX_FUNCTIONS)?;
+    let mut functions: Vec<Arc<FunctionConfig>> = Vec::new();
+    for spanned in tables {
+        let table = spanned.get_ref();
+        let name = source.check(&table.name, |name| match functions.iter().any(|other| other.name == *name) {
+            true => Err(Fault::new(format!("two functions are named {name:?}"), "rename one")),
+            false => symbol_name(name),
+        })?;
+        let (kind_name, own_keys) = source.check(&table.kind, |kind| {
+            let unknown =
+                || Fault::new(format!("{kind:?} is not a kind of function"), suggest(kind, KINDS.map(|it| it.0)));
+            KINDS.into_iter().find(|(known, _)| known == kind).ok_or_else(unknown)
+        })?;
+        if let Some((key, span)) = table.given_keys().find(|(key, _)| !own_keys.contains(key)) {
+            let fault =
+                Fault::new(format!("kind {kind_name:?} takes no {key:?}"), suggest(key, own_keys.iter().copied()));
+            return Err(source.error(&Spanned::new(span, ()), fault));
+        }
+        let mut reader = KindReader { keys, spanned, skipped: Vec::new() };
+        let (kind, skipped) = (reader.kind(kind_name, rbf)?, reader.skipped);
+        let millis = source.number("timeout_ms", table.timeout_ms.as_ref(), 10..=60_000)?;
+        let timeout = millis.map_or(DEFAULT_TIMEOUT, |millis| Duration::from_millis(millis as u64));
+        let delivers = table.deliver.unwrap_or(matches!(kind, FunctionKind::Verify(_)));
+        functions.push(Arc::new(FunctionConfig { name, kind_name, kind, delivers, timeout, skipped }));
+    }
+    Ok(functions)
+}
+
+fn symbol_name(name: &str) -> Result<String, Fault> {
+    let mend = format!("use up to {MAX_NAME_LEN} letters, digits, _ and -");
+    is_name(name).then(|| name.into()).ok_or_else(|| Fault::new(format!("a rule could not name {name:?}"), mend))
+}
+
+struct KindReader<'a, 'b> {
+    keys: &'a mut KeyFiles<'b>,
+    spanned: &'a Spanned<FunctionTable>,
+    skipped: Vec<(PathBuf, Skipped)>,
+}
+
+impl KindReader<'_, '_> {
+    fn kind(&mut self, name: &str, rbf: Option<&RbfConfig>) -> Result<FunctionKind, FileError> {
+        let (source, spanned, table) = (self.keys.source, self.spanned, self.spanned.get_ref());
+        let missing = |key: &str| source.error(spanned, Fault::new(format!("kind {name:?} needs {key}"), "add it"));
+        let mut secret = || self.keys.shared_secret(table.key_file.as_ref().ok_or_else(|| missing("\"key_file\""))?);
+        let seconds = source.number("seconds", table.seconds.as_ref(), 1..=86_400)?;
+        let lifetime = Duration::from_secs(seconds.unwrap_or(60) as u64);
+        let flag = |flag: &Option<Spanned<bool>>| flag.as_ref().map(|flag| *flag.get_ref());
+        let items = |list: &Option<List>| list.as_ref().map(|list| list.get_ref().clone()).unwrap_or_default();
+        Ok(match name {
+            "firewall" => FunctionKind::Firewall(Box::new(FirewallPolicy {
+                services: source.check_all(&items(&table.allow), values::services)?.concat(),
+                inside: source.check_all(&items(&table.inside), values::ip_prefix)?.into_iter().collect(),
+            })),
+            "ids" => {
+                let variables = table.variables.as_ref().map(|it| it.get_ref().clone()).unwrap_or_default();
+                let ruleset = self.ruleset(table.rules.as_ref().ok_or_else(|| missing("\"rules\""))?, variables)?;
+                FunctionKind::Ids { ruleset: Arc::new(ruleset), drops_alerts: flag(&table.drop_alerts).unwrap_or(true) }
+            }
+            "encrypt" => FunctionKind::Encrypt(secret()?),
+            "decrypt" => FunctionKind::Decrypt(secret()?),
+            "certify" => FunctionKind::Certify(secret()?),
+            "verify" => FunctionKind::Verify(secret()?),
+            "multicast" => {
+                let file = table.rule.as_ref().ok_or_else(|| missing("\"rule\""))?;
+                let rule = rbf.ok_or_else(|| missing("[rbf]"))?.read_rule(source, file)?;
+                FunctionKind::Multicast { rule, is_root: flag(&table.root).unwrap_or(false), lifetime }
+            }
+            "store" => {
+                let until =
+                    source.check(table.until.as_ref().ok_or_else(|| missing("\"until\""))?, |it| symbol_name(it))?;
+                let megabytes = source.number("megabytes", table.megabytes.as_ref(), 1..=2047)?.unwrap_or(16);
+                FunctionKind::Store { until: Symbol::of(&until), capacity: megabytes << 20 }
+            }
+            "cache" => FunctionKind::Cache {
+                id_len: source.number("id_bytes", table.id_bytes.as_ref(), 0..=64)?.unwrap_or(0),
+                lifetime,
+            },
+            _ => FunctionKind::External(
+                program(source, table)?.ok_or_else(|| missing("exactly one of \"command\", \"socket\" and \"tap\""))?,
+            ),
+        })
+    }
+
+    fn ruleset(&mut self, files: &List, variables: BTreeMap<String, String>) -> Result<Ruleset, FileError> {
+        let (source, mut loader) = (self.keys.source, Loader::new(variables));
+        for file in files.get_ref() {
+            let path = source.existing(file, "this one holds Snort rules")?;
+            let skipped = loader.load(&text::read_with(&path, MAX_SIGNATURE_FILE_LEN, Comments::WholeLines)?);
+            self.skipped.extend(skipped.into_iter().map(|skipped| (path.clone(), skipped)));
+        }
+        let ruleset =
+            source.check(files, |_| loader.finish().map_err(|problem| Fault::new(problem, "use fewer rules")))?;
+        match self.skipped.first() {
+            _ if ruleset.count() > 0 => Ok(ruleset),
+            Some((path, Skipped { line, reason })) => Err(FileError::new(
+                path,
+                format!("no rule can be run, and this is the first: {reason}"),
+                "use rules written for Snort 2",
+            )
+            .on_line(*line)),
+            None => Err(source.error(files, Fault::new("these files hold no rule", "list one that does"))),
+        }
+    }
+}
+
+fn program(source: &Source, table: &FunctionTable) -> Result<Option<Program>, FileError> {
+    Ok(Some(match (&table.command, &table.socket, &table.tap) {
+        (Some(words), None, None) if !words.get_ref().is_empty() => {
+            let directory = source.resolve(table.directory.as_ref().map_or(".", |directory| directory.get_ref()));
+            let directory = std::path::absolute(&directory).unwrap_or(directory);
+            Program::Command { words: words.get_ref().iter().map(|word| word.get_ref().clone()).collect(), directory }
+        }
+        (None, Some(path), None) => Program::Socket(source.resolve(path.get_ref())),
+        (None, None, Some(name)) => Program::Tap(source.check(name, |name| values::interface_name(name))?),
+        _ => return Ok(None),
+    }))
+}

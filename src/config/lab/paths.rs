@@ -1,0 +1,75 @@
+//! The ways through a lab.
+
+use std::collections::{HashMap, VecDeque};
+
+use super::{LinkSpec, NodeId, Topology, Underlay};
+use crate::config::router::DEFAULT_MTU;
+use crate::config::source::Fault;
+use crate::wire::icing::Form;
+use crate::wire::path::MAX_HOPS;
+
+impl Topology {
+    pub(super) fn check_paths(&self) -> Result<(), Fault> {
+        let is_icing = self.underlay != Some(Underlay::Ip);
+        if !is_icing && !self.pinned.is_empty() {
+            return Err(Fault::new(
+                "a [[path]] is for ICING, and this lab runs over IP",
+                "remove it, or use --rbf icing",
+            ));
+        }
+        for from in 0..self.nodes.len() {
+            let paths = self.paths_from(from);
+            if let Some(cut_off) =
+                (0..self.nodes.len()).find(|to| *to != from && !paths.iter().any(|path| path.last() == Some(to)))
+            {
+                return Err(Fault::new(
+                    format!("{} cannot reach {}", self.nodes[from], self.nodes[cut_off]),
+                    "add a [[link]]",
+                ));
+            }
+            let too_long =
+                |path: &&Vec<NodeId>| path.len() > MAX_HOPS || Form::Full.header_len(path.len()) > self.path_mtu(path);
+            if let Some(path) = paths.iter().filter(|_| is_icing).find(too_long) {
+                let (from, to, mtu) = (&self.nodes[from], &self.nodes[path[path.len() - 1]], self.path_mtu(path));
+                let most =
+                    (2..=MAX_HOPS).take_while(|&hops| Form::Full.header_len(hops) <= mtu).last().unwrap_or_default();
+                let problem =
+                    format!("the path from {from} to {to} has {} hops, and an MTU of {mtu} allows {most}", path.len());
+                return Err(Fault::new(problem, "use fewer nodes, or a lab file with more links or a larger mtu"));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn neighbors(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        let other_end = move |&LinkSpec { ends: [one, other], .. }| {
+            (one == node).then_some(other).or((other == node).then_some(one))
+        };
+        self.links.iter().filter_map(other_end)
+    }
+
+    pub(super) fn mtu_between(&self, one: NodeId, other: NodeId) -> Option<usize> {
+        self.links.iter().find(|link| link.ends == [one, other] || link.ends == [other, one]).map(|link| link.mtu)
+    }
+
+    pub fn path_mtu(&self, path: &[NodeId]) -> usize {
+        path.windows(2).filter_map(|pair| self.mtu_between(pair[0], pair[1])).min().unwrap_or(DEFAULT_MTU)
+    }
+
+    /// The path to each node that it can reach: the pinned one, or else the shortest by the earliest links.
+    pub fn paths_from(&self, from: NodeId) -> Vec<Vec<NodeId>> {
+        let mut paths = HashMap::from([(from, vec![from])]);
+        let mut frontier = VecDeque::from([from]);
+        while let Some(node) = frontier.pop_front() {
+            for next in self.neighbors(node) {
+                if !paths.contains_key(&next) {
+                    paths.insert(next, [&paths[&node][..], &[next]].concat());
+                    frontier.push_back(next);
+                }
+            }
+        }
+        let both_ways = self.pinned.iter().flat_map(|path| [path.clone(), path.iter().rev().copied().collect()]);
+        paths.extend(both_ways.filter(|path| path[0] == from).map(|path| (path[path.len() - 1], path)));
+        (0..self.nodes.len()).filter(|&to| to != from).filter_map(|to| paths.remove(&to)).collect()
+    }
+}

@@ -1,0 +1,145 @@
+//! The RBF part of a lab file: its rules, and each router's attributes and functions.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{NodeId, Topology, addresses};
+use crate::config::error::FileError;
+use crate::config::keys::KeyFiles;
+use crate::config::rule_file::RuleFile;
+use crate::config::schema::{Attributes, FunctionTable, List, Text};
+use crate::config::source::{Fault, Source};
+use crate::config::{function, rbf, values};
+use crate::rbf::attributes::RouterAttributes;
+use crate::rbf::language::Constant;
+
+const MAX_RULES: usize = 1024;
+
+/// What carries RBF packets from one router to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Underlay {
+    /// The links have addresses and routes, and every router runs each packet's rule
+    Ip,
+    /// A rule picks the waypoints, and ICING proves the way between them
+    Icing,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[rule]]")]
+pub struct RuleTable {
+    #[serde(rename = "for")]
+    nodes: List,
+    file: Text,
+    address: Option<Text>,
+    #[serde(default)]
+    constants: Attributes,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [router.NAME]")]
+pub struct RouterTable {
+    #[serde(default)]
+    attributes: Attributes,
+    #[serde(default)]
+    function: Vec<Spanned<FunctionTable>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct LabRule {
+    /// The first is its owner.
+    pub nodes: Vec<NodeId>,
+    /// An address at which they all answer. Without one, the rule is for the node's own.
+    pub shared_address: Option<IpAddr>,
+    pub bytecode: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct LabRouter {
+    pub attributes: RouterAttributes,
+    /// With their paths made absolute.
+    pub functions: Vec<FunctionTable>,
+}
+
+impl Topology {
+    pub(super) fn add_rules(&mut self, source: &Source, tables: &[Spanned<RuleTable>]) -> Result<(), FileError> {
+        source.limit("[[rule]] entries", tables, MAX_RULES)?;
+        let mut taken = HashSet::new();
+        for table in tables.iter().map(Spanned::get_ref) {
+            let nodes = self.resolve(source, table.nodes.get_ref())?;
+            let shared = |text: &Text| source.check(text, |text| self.shared_address(text));
+            let shared_address = table.address.as_ref().map(shared).transpose()?;
+            source.check(&table.nodes, |_| match (&nodes[..], shared_address) {
+                ([], _) => Err(Fault::new("this rule is for no node", "name the one that it leads to")),
+                ([_, _, ..], None) => {
+                    Err(Fault::new("several nodes can share a rule only for one `address`", "add it"))
+                }
+                _ if nodes.iter().collect::<HashSet<_>>().len() < nodes.len() => {
+                    Err(Fault::new("a node is named twice", "keep only one"))
+                }
+                ([node, ..], address) if taken.insert(address.unwrap_or(addresses(*node)[0])) => Ok(()),
+                _ => Err(Fault::new("there is a rule for this address already", "keep only one")),
+            })?;
+            let constant =
+                |(name, value): (&Text, _)| Ok((name.get_ref().clone(), source.check(value, |it| self.constant(it))?));
+            let constants = table.constants.iter().map(constant).collect::<Result<Vec<_>, _>>()?;
+            let rule = RuleFile::read(&source.existing(&table.file, "this one holds a rule")?, &constants)?;
+            self.rules.push(LabRule { nodes, shared_address, bytecode: rule.bytecode });
+        }
+        Ok(())
+    }
+
+    fn shared_address(&self, text: &str) -> Result<IpAddr, Fault> {
+        let address = values::host_address(text)?;
+        match (0..self.nodes.len()).find(|node| addresses(*node).contains(&address)) {
+            Some(node) => Err(Fault::new(format!("this is {}'s address", self.nodes[node]), "choose another, or none")),
+            None => Ok(address),
+        }
+    }
+
+    /// A node's name stands for its IPv4 address.
+    fn constant(&self, value: &toml::Value) -> Result<Constant, Fault> {
+        let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+        match self.node(&text) {
+            Ok(node) if value.is_str() => Ok(Constant::Address(addresses(node)[0])),
+            node => Constant::parse(&text).map_err(|(problem, mend)| match node {
+                Err(unknown) if text.starts_with(char::is_alphabetic) && !text.contains(':') => unknown,
+                _ => Fault(problem, mend),
+            }),
+        }
+    }
+
+    pub(super) fn add_routers(
+        &mut self,
+        source: &Source,
+        tables: &BTreeMap<Text, RouterTable>,
+    ) -> Result<(), FileError> {
+        for (name, RouterTable { attributes, function: functions }) in tables {
+            let node = source.check(name, |name| self.node(name))?;
+            if let Some(rule) = functions.iter().find_map(|function| function.get_ref().rule.as_ref()) {
+                let mend = "once the lab is up, sign the rule and add the function to the node's configuration";
+                return Err(source.error(rule, Fault::new("a lab's certifier exists only while it runs", mend)));
+            }
+            function::check(&mut KeyFiles { source, warnings: Vec::new() }, functions, None)?;
+            let functions = functions.iter().map(|function| relocated(source, function.get_ref().clone())).collect();
+            self.routers.insert(node, LabRouter { attributes: rbf::router_attributes(source, attributes)?, functions });
+        }
+        Ok(())
+    }
+}
+
+/// The same function, for a configuration in another directory.
+fn relocated(source: &Source, mut table: FunctionTable) -> FunctionTable {
+    if table.command.is_some() {
+        table.directory.get_or_insert_with(|| Spanned::new(0..0, ".".into()));
+    }
+    let files = table.rules.iter_mut().flat_map(Spanned::get_mut);
+    for path in files.chain(&mut table.key_file).chain(&mut table.socket).chain(&mut table.directory) {
+        let resolved = source.resolve(path.get_ref());
+        *path.get_mut() = std::path::absolute(&resolved).unwrap_or(resolved).to_string_lossy().into_owned();
+    }
+    table
+}

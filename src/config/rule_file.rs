@@ -1,0 +1,88 @@
+//! A rule in a file: as source, as bytecode, or signed. The last two are a heading and then hex.
+
+use std::path::Path;
+
+use super::error::FileError;
+use super::source::Fault;
+use super::text::{self, Comments};
+use crate::base::drop::DropReason;
+use crate::crypto::signature::PublicKey;
+use crate::rbf::bytecode;
+use crate::rbf::certificate::{Certificate, Rule};
+use crate::rbf::language::{self, Constant, SyntaxError};
+use crate::rbf::tree::Tree;
+
+const MAX_FILE_LEN: usize = 1 << 20;
+const VERSION: &str = "1";
+const DIGITS_PER_LINE: usize = 64;
+pub const BYTECODE: &str = "waybill-bytecode";
+pub const SIGNED: &str = "waybill-signed-rule";
+
+pub struct RuleFile {
+    pub tree: Tree,
+    pub bytecode: Vec<u8>,
+    pub signed: Option<Vec<u8>>,
+}
+
+impl RuleFile {
+    /// `overrides` take the place of a source file's `let` values.
+    pub fn read(path: &Path, overrides: &[(String, Constant)]) -> Result<Self, FileError> {
+        let text = text::read_with(path, MAX_FILE_LEN, Comments::HashOrSlashes)?;
+        let Some(heading @ (BYTECODE | SIGNED)) = text.split_whitespace().next() else {
+            return Self::from_source(&text, overrides).map_err(|SyntaxError { offset, problem, mend }| {
+                FileError::new(path, problem, mend).after(&text[..offset])
+            });
+        };
+        if !overrides.is_empty() {
+            return Err(FileError::new(path, "a compiled rule has no constants left to set", "name the rule's source"));
+        }
+        let (first_line, digits) = text.trim_start().split_once('\n').unwrap_or((&text, ""));
+        let (mend, start) = ("make it again from the rule's source", text.len() - digits.len());
+        if first_line.split_whitespace().nth(1) != Some(VERSION) {
+            return Err(
+                FileError::new(path, "this version of the format is not known", "use a newer Waybill").after("")
+            );
+        }
+        if let Some(at) = digits.find(|letter: char| !letter.is_ascii_hexdigit() && !letter.is_whitespace()) {
+            return Err(FileError::new(path, "this character is not a hex digit", mend).after(&text[..start + at]));
+        }
+        let decode = || {
+            let bytes = hex::decode(digits.split_whitespace().collect::<String>()).ok()?;
+            let bytecode = if heading == SIGNED { Certificate::parse(&bytes).ok()?.bytecode } else { &bytes }.to_vec();
+            Some(Self {
+                tree: bytecode::decode(&bytecode).ok()?,
+                bytecode,
+                signed: (heading == SIGNED).then_some(bytes),
+            })
+        };
+        decode().ok_or_else(|| FileError::new(path, "the rule is damaged or cut short", mend).after(&text[..start]))
+    }
+
+    pub fn from_source(text: &str, overrides: &[(String, Constant)]) -> Result<Self, SyntaxError> {
+        let tree = language::parse(text, overrides)?;
+        Ok(Self { bytecode: bytecode::encode(&tree).expect("the parser checks that it fits"), tree, signed: None })
+    }
+
+    pub fn read_signed(path: &Path) -> Result<Vec<u8>, FileError> {
+        Self::read(path, &[])?
+            .signed
+            .ok_or_else(|| FileError::new(path, "this rule is not signed", "run `waybill rule sign`"))
+    }
+}
+
+/// The rule, if one of these certifiers signed it.
+pub fn verify(bytes: &[u8], certifiers: &[PublicKey]) -> Result<Rule, Fault> {
+    Rule::verified(bytes, certifiers).map_err(|reason| match reason {
+        DropReason::UnknownCertifier => Fault::new(
+            "this rule's certifier is not a trusted one",
+            "add its public key to `certifiers` in [rbf], or sign the rule with one that is there",
+        ),
+        _ => Fault::new("this rule has been changed since it was signed", "sign it again"),
+    })
+}
+
+/// The text of a file with this heading.
+pub fn armor(heading: &str, bytes: &[u8]) -> String {
+    let lines = bytes.chunks(DIGITS_PER_LINE / 2).map(|line| hex::encode(line) + "\n");
+    format!("{heading} {VERSION}\n{}", lines.collect::<String>())
+}

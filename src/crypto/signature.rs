@@ -1,0 +1,102 @@
+//! Ed25519, with which certifiers sign rules.
+
+use std::fmt;
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey, verify_batch};
+use zeroize::Zeroizing;
+
+use super::random;
+
+pub const SIGNATURE_LEN: usize = 64;
+
+/// A hash of a public key, which names a certifier or a rule's owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyId(pub [u8; 16]);
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&hex::encode(self.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct PublicKey {
+    key: VerifyingKey,
+    id: KeyId,
+}
+
+impl PublicKey {
+    /// `None` unless it is a point of large order. Anyone can sign for the others.
+    pub fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
+        VerifyingKey::from_bytes(bytes).ok().filter(|key| !key.is_weak()).map(Self::new)
+    }
+
+    fn new(key: VerifyingKey) -> Self {
+        let mut id = KeyId([0; 16]);
+        blake3::Hasher::new_derive_key("waybill 1 key id").update(key.as_bytes()).finalize_xof().fill(&mut id.0);
+        Self { key, id }
+    }
+
+    pub const fn id(&self) -> KeyId {
+        self.id
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&hex::encode(self.key.as_bytes()))
+    }
+}
+
+/// It cannot be printed, and is wiped when dropped.
+pub struct SigningSecret {
+    key: SigningKey,
+    public: PublicKey,
+}
+
+impl SigningSecret {
+    pub fn from_bytes(bytes: &[u8; 32]) -> Self {
+        let key = SigningKey::from_bytes(bytes);
+        Self { public: PublicKey::new(key.verifying_key()), key }
+    }
+
+    pub fn generate() -> Self {
+        Self::from_bytes(&Zeroizing::new(random()))
+    }
+
+    pub fn expose(&self) -> &[u8; 32] {
+        self.key.as_bytes()
+    }
+
+    pub const fn public_key(&self) -> PublicKey {
+        self.public
+    }
+
+    pub fn sign(&self, message: &[u8]) -> [u8; SIGNATURE_LEN] {
+        self.key.sign(message).to_bytes()
+    }
+}
+
+/// That this key signed this message.
+pub struct Claim {
+    pub key: PublicKey,
+    pub message: Vec<u8>,
+    pub signature: [u8; SIGNATURE_LEN],
+}
+
+impl Claim {
+    pub fn holds(&self) -> bool {
+        self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
+    }
+}
+
+/// Whether each holds. They are checked together, and one by one only if some is false.
+///
+/// The two checks differ only on signatures that the key's holder crafted so.
+pub fn check_all(claims: &[&Claim]) -> Vec<bool> {
+    let messages: Vec<_> = claims.iter().map(|claim| &claim.message[..]).collect();
+    let signatures: Vec<_> = claims.iter().map(|claim| Signature::from_bytes(&claim.signature)).collect();
+    let keys: Vec<_> = claims.iter().map(|claim| claim.key.key).collect();
+    let all_hold = claims.len() > 1 && verify_batch(&messages, &signatures, &keys).is_ok();
+    claims.iter().map(|claim| all_hold || claim.holds()).collect()
+}

@@ -1,0 +1,122 @@
+//! Keeps the workers' routes and neighbours the same as the kernel's, which BIRD, FRR or `ip route` may feed.
+//!
+//! Each table has a thread, which reads all of it again after any change.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tracing::warn;
+
+use crate::base::port::PortId;
+use crate::io::netlink::{InterfaceIndex, KernelHop, KernelRoute, Netlink, RouteKind, TableWatch};
+use crate::pipeline::router::Router;
+use crate::pipeline::tables::NeighborRequest;
+use crate::rbf::routes::{Neighbor, Neighbors, NextHop, Place, Via};
+use crate::wire::ip;
+
+/// Twice a full table of the Internet.
+const MAX_ROUTES: usize = 1 << 21;
+const MAX_NEIGHBORS: usize = 1 << 16;
+/// After a read it rests this many times as long, so that a large table that keeps changing takes a fifth of a core.
+const REST_FACTOR: u32 = 4;
+const RETRY: Duration = Duration::from_secs(1);
+
+type Read = fn(&Router, &mut Netlink) -> io::Result<()>;
+
+/// Returns once both tables have been read. The threads last as long as the process.
+pub fn start(router: &Arc<Router>) -> Result<()> {
+    follow(router, "routes", TableWatch::routes(), read_routes).context("cannot read the kernel's routes")?;
+    follow(router, "neighbours", TableWatch::neighbors(), read_neighbors)
+        .context("cannot read the kernel's neighbours")?;
+    let (router, requests, netlink) = (Arc::clone(router), router.tables.take_neighbor_requests(), Netlink::open()?);
+    let requests = requests.context("the kernel's tables are mirrored already")?;
+    std::thread::Builder::new().name("resolver".into()).spawn(move || resolve(&router, &requests, netlink))?;
+    Ok(())
+}
+
+fn follow(router: &Arc<Router>, name: &'static str, watch: io::Result<TableWatch>, read: Read) -> io::Result<()> {
+    // Watching starts first, so that no change falls between the first look and the first notice.
+    let (router, watch) = (Arc::clone(router), watch?);
+    let read = move || read(&router, &mut Netlink::open()?);
+    read()?;
+    let work = move || {
+        loop {
+            watch.wait();
+            let start = Instant::now();
+            while let Err(error) = read() {
+                warn!("cannot read the kernel's {name}: {error}; the old ones stay in use");
+                std::thread::sleep(RETRY);
+            }
+            std::thread::sleep((start.elapsed() * REST_FACTOR).min(10 * RETRY));
+        }
+    };
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+fn ports_by_interface(router: &Router, netlink: &mut Netlink) -> io::Result<HashMap<InterfaceIndex, PortId>> {
+    let gateway = router.config.gateway.iter().map(|gateway| (&gateway.interface, PortId::LOCAL));
+    let mut ports = HashMap::new();
+    for (name, id) in router.config.ports.iter().map(|port| (&port.interface, port.id)).chain(gateway) {
+        ports.extend(netlink.link(name)?.map(|link| (link.index, id)));
+    }
+    Ok(ports)
+}
+
+fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
+    let (ports, mut routes, mut surplus) = (ports_by_interface(router, netlink)?, Vec::new(), 0);
+    let next_hop = |hop: &KernelHop| {
+        Some(NextHop { port: *ports.get(&hop.interface)?, via: hop.gateway.map_or(Via::Link, Via::Router) })
+    };
+    netlink.each_route(|KernelRoute { prefix, metric, kind }| {
+        let place = match kind {
+            RouteKind::Local if ip::is_routable(prefix.addr()) => Place::Own,
+            RouteKind::Local => return,
+            RouteKind::Unicast { hops, mtu } => match hops.iter().filter_map(next_hop).collect::<Vec<_>>() {
+                // Such a route brings the host's packets to us, and says nothing of where they go next.
+                hops if hops.iter().any(|hop| hop.port == PortId::LOCAL) => return,
+                hops => Place::behind(hops, mtu),
+            },
+            RouteKind::Unreachable => Place::Unreachable,
+            RouteKind::Prohibit => Place::Prohibited,
+            RouteKind::Blackhole => Place::Blackhole,
+        };
+        if routes.len() < MAX_ROUTES { routes.push((metric, prefix, place)) } else { surplus += 1 }
+    })?;
+    if surplus > 0 {
+        warn!("the kernel has {surplus} routes more than the limit of {MAX_ROUTES}, and those are not used");
+    }
+    // The last route to a prefix counts, and the kernel's choice is the first with the least metric.
+    routes.reverse();
+    routes.sort_by_key(|(metric, ..)| Reverse(*metric));
+    let routes = routes.into_iter().map(|(_, prefix, place)| (prefix, place)).collect();
+    if let Some(rbf) = &router.config.rbf {
+        router.tables.set_routes(rbf.routes(router.config.gateway.as_ref(), routes));
+    }
+    Ok(())
+}
+
+fn read_neighbors(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
+    let (ports, mut neighbors) = (ports_by_interface(router, netlink)?, Neighbors::new());
+    netlink.each_neighbor(|found| {
+        if let Some(port) = ports.get(&found.interface).filter(|_| neighbors.len() < MAX_NEIGHBORS) {
+            neighbors.insert((*port, found.address), Neighbor { mac: found.mac, is_stale: found.is_stale });
+        }
+    })?;
+    router.tables.set_neighbors(neighbors);
+    Ok(())
+}
+
+/// A request that fails shows as `no_neighbor` drops, and is made again with a later packet.
+fn resolve(router: &Router, requests: &Receiver<NeighborRequest>, mut netlink: Netlink) {
+    for (id, address) in requests {
+        let port = router.config.ports.iter().find(|port| port.id == id);
+        if let Some(Ok(Some(link))) = port.map(|port| netlink.link(&port.interface)) {
+            let _ = netlink.use_neighbor(link.index, address);
+        }
+    }
+}

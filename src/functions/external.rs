@@ -1,0 +1,126 @@
+//! External functions: another program, behind a Unix socket or a TAP device.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use super::{Call, Function, Outbox, Verdict};
+use crate::config::function::Program;
+use crate::io::messages::MessageChannel;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::ip::IpSummary;
+
+/// The first byte of each request, and then flags.
+const VERSION: u8 = 1;
+const MAY_CHANGE: u8 = 1;
+/// The first byte of each answer.
+const DROP: u8 = 0;
+const PASS: u8 = 1;
+/// How long a program behind a TAP device may take before its silence means a drop.
+const TAP_PATIENCE: Duration = Duration::from_millis(100);
+/// Frames go to an address that the kernel will not take for its own.
+const TAP_DESTINATION: Mac = Mac([0x02, 0x88, 0xb5, 0, 0, 0]);
+
+pub fn open(program: &Program, timeout: Duration) -> io::Result<Box<dyn Function>> {
+    let explain =
+        |what: String| move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"));
+    let channel = match program {
+        Program::Socket(path) => {
+            MessageChannel::connect(path).map_err(explain(format!("connect to {}", path.display())))
+        }
+        Program::Command { words, directory } => {
+            MessageChannel::spawn(words, directory).map_err(explain(format!("run {:?}", words[0])))
+        }
+        Program::Tap(name) => {
+            let channel = MessageChannel::tap(name).map_err(explain(format!("make the TAP device {name}")))?;
+            let patience = timeout.min(TAP_PATIENCE);
+            return Ok(Box::new(Tap { channel, patience, sent: 0, judged: 0, early: None, deadline: Instant::now() }));
+        }
+    };
+    Ok(Box::new(Socket { channel: channel?, timeout }))
+}
+
+/// The sender's packet, without what other functions have put after it.
+fn inner_packet(call: &Call) -> &[u8] {
+    &call.payload()[..call.datagram().map_or(0, |datagram| datagram.end)]
+}
+
+/// The verdict on a packet that the program has sent back.
+fn returned(call: &mut Call, packet: &[u8]) -> Verdict {
+    match IpSummary::parse(packet).map(|ip| &packet[..ip.len]) {
+        Ok(packet) if packet == inner_packet(call) => Verdict::Pass,
+        Ok(packet) if call.invocation.is_some() => {
+            call.packet.truncate(call.inner);
+            call.packet.extend(packet);
+            Verdict::Changed
+        }
+        _ => Verdict::Drop,
+    }
+}
+
+struct Socket {
+    channel: MessageChannel,
+    timeout: Duration,
+}
+
+impl Function for Socket {
+    fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
+        let deadline = Instant::now() + self.timeout;
+        for call in calls {
+            let head = [VERSION, if call.invocation.is_some() { MAY_CHANGE } else { 0 }, 0, 0];
+            self.channel.send([&head, inner_packet(call)], deadline)?;
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+        match self.channel.receive(Instant::now() + self.timeout)? {
+            Some([DROP]) => Ok(Verdict::Drop),
+            Some([PASS]) => Ok(Verdict::Pass),
+            Some([PASS, packet @ ..]) => Ok(returned(call, packet)),
+            Some([]) => Err(io::Error::other("its program has ended, or closed the socket")),
+            Some(_) => Err(io::Error::other("its program's answer starts with neither a lone 0 nor a 1")),
+            None => Err(io::Error::other(format!("its program did not answer within {:?}", self.timeout))),
+        }
+    }
+}
+
+/// Each frame has its number for a source address. The program sends back, in order, those that may pass.
+struct Tap {
+    channel: MessageChannel,
+    patience: Duration,
+    sent: u32,
+    judged: u32,
+    /// A later frame that came back, which shows that those before it were dropped.
+    early: Option<(u32, Vec<u8>)>,
+    deadline: Instant,
+}
+
+impl Function for Tap {
+    fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
+        self.deadline = Instant::now() + self.patience;
+        for packet in calls.map(inner_packet) {
+            self.sent = self.sent.wrapping_add(1);
+            let [a, b, c, d] = self.sent.to_be_bytes();
+            let header = ethernet::header(TAP_DESTINATION, Mac([2, 0, a, b, c, d]), ethernet::ether_type_of_ip(packet));
+            self.channel.send([&header, packet], self.deadline)?;
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+        self.judged = self.judged.wrapping_add(1);
+        while self.early.is_none()
+            && let Some(frame) = self.channel.receive(self.deadline)?
+        {
+            if let Some((&[ref destination @ .., 2, 0, a, b, c, d, _, _], packet)) = frame.split_first_chunk::<14>()
+                && let number = u32::from_be_bytes([a, b, c, d])
+                && *destination == TAP_DESTINATION.0
+                && number.wrapping_sub(self.judged) <= self.sent.wrapping_sub(self.judged)
+            {
+                (self.early, self.deadline) = (Some((number, packet.into())), Instant::now() + self.patience);
+            }
+        }
+        let own = self.early.take_if(|(number, _)| *number == self.judged);
+        Ok(own.map_or(Verdict::Drop, |(_, packet)| returned(call, &packet)))
+    }
+}

@@ -1,0 +1,43 @@
+//! The IDS: drops what its signatures say, and logs what they find.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Call, Function, Outbox, Verdict};
+use crate::base::allowance::Allowance;
+use crate::ids::inspector::{Finding, Inspector};
+use crate::ids::ruleset::Ruleset;
+use crate::wire::flow::Flow;
+
+const LINES_PER_SECOND: u32 = 10;
+
+pub struct Ids {
+    name: String,
+    inspector: Inspector,
+    log: Allowance,
+}
+
+impl Ids {
+    pub fn new(name: &str, ruleset: &Arc<Ruleset>, drops_alerts: bool) -> Self {
+        let log = Allowance::new(LINES_PER_SECOND, 10 * LINES_PER_SECOND);
+        Self { name: name.into(), inspector: Inspector::new(Arc::clone(ruleset), drops_alerts), log }
+    }
+}
+
+impl Function for Ids {
+    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+        let finding = self.inspector.inspect(call.payload());
+        let Finding::Match { sid, message, demands_drop } = finding else {
+            return Ok(Verdict::pass_if(finding == Finding::Clean));
+        };
+        if let Some(datagram) = call.datagram().filter(|_| self.log.take(call.now)) {
+            let Flow { source, destination, ports: [_, port], .. } = datagram.flow;
+            let verb = if demands_drop { "dropped" } else { "saw" };
+            tracing::warn!(
+                "function {:?}: {verb} sid {sid} {message:?} from {source} to {destination} port {port}",
+                self.name
+            );
+        }
+        Ok(Verdict::pass_if(!demands_drop))
+    }
+}

@@ -1,0 +1,129 @@
+//! Multicast: one router's part of a tree from a single source.
+//!
+//! A UDP datagram that comes under this router's own rule is the group's data, and is copied to each
+//! member. Any other is a registration, whose return rule says how to reach the new member.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Call, Function, Invocation, Outbox, Verdict};
+use crate::base::time::UnixTime;
+use crate::rbf::certificate::Rule;
+use crate::rbf::envelope::{Envelope, Form, Primed};
+use crate::wire::flow::Flow;
+use crate::wire::ip::IpView;
+
+const MAX_GROUPS: usize = 256;
+const MAX_MEMBERS: usize = 256;
+const FULL_FORM_INTERVAL: Duration = Duration::from_millis(250);
+const UPSTREAM_INTERVAL: Duration = Duration::from_secs(1);
+const LEAVE: &[u8] = b"leave";
+
+struct Member {
+    /// From the group to the member.
+    flow: Flow,
+    rule: Primed,
+    registered: UnixTime,
+    last_full: Option<UnixTime>,
+}
+
+#[derive(Default)]
+struct Group {
+    members: Vec<Member>,
+    registered_upstream: Option<UnixTime>,
+}
+
+pub struct Multicast {
+    own_rule: Arc<Rule>,
+    is_root: bool,
+    /// How long a member stays without registering again.
+    lifetime: Duration,
+    groups: HashMap<(IpAddr, u16), Group>,
+}
+
+/// Restarts a timer that has run out, and says whether it had.
+fn is_due(last: &mut Option<UnixTime>, interval: Duration, now: UnixTime) -> bool {
+    let is_due = last.is_none_or(|last| now.distance(last) >= interval);
+    *last = if is_due { Some(now) } else { *last };
+    is_due
+}
+
+impl Multicast {
+    pub fn new(own_rule: Arc<Rule>, is_root: bool, lifetime: Duration) -> Self {
+        Self { own_rule, is_root, lifetime, groups: HashMap::new() }
+    }
+
+    fn take(&mut self, call: &Call, outbox: &mut Outbox) -> Option<()> {
+        let (invocation, datagram) = (call.invocation.as_ref()?, call.datagram()?);
+        let (flow, payload) = (datagram.flow, datagram.udp_payload(call.payload())?);
+        let (key, ttl) =
+            ((flow.destination, flow.ports[1]), IpView(&call.packet[..]).ttl().checked_sub(1).filter(|it| *it > 0)?);
+        let is_live = |member: &Member| call.now.distance(member.registered) < self.lifetime;
+        if self.groups.len() == MAX_GROUPS && !self.groups.contains_key(&key) {
+            self.groups.retain(|_, group| group.members.iter().any(is_live));
+        }
+        if !self.own_rule.terms.covers(key.0) || self.groups.len() == MAX_GROUPS && !self.groups.contains_key(&key) {
+            return None;
+        }
+        let group = self.groups.entry(key).or_default();
+        group.members.retain(is_live);
+        if invocation.rules.in_force().terms.id == self.own_rule.terms.id {
+            return group.copy(payload, (invocation.router_address?, ttl), call.now, outbox);
+        }
+        // This router as its own member would copy each packet for ever.
+        let rule = invocation.rules.return_rule.as_ref().filter(|rule| rule.terms.id != self.own_rule.terms.id)?;
+        rule.terms.covers(flow.source).then_some(())?;
+        group.members.retain(|member| member.flow != flow.reversed() || member.rule.rule.terms.id != rule.terms.id);
+        if payload.trim_ascii() == LEAVE {
+            return Some(());
+        }
+        let rule = Some(Primed::new(Arc::clone(rule), &[])).filter(|_| group.members.len() < MAX_MEMBERS)?;
+        group.members.push(Member { flow: flow.reversed(), rule, registered: call.now, last_full: None });
+        if !self.is_root && is_due(&mut group.registered_upstream, UPSTREAM_INTERVAL, call.now) {
+            self.register_upstream(call, invocation, flow, ttl, outbox)?;
+        }
+        Some(())
+    }
+
+    /// Sends the registration on as this router's own, from the group's address and port.
+    fn register_upstream(
+        &self,
+        call: &Call,
+        from: &Invocation,
+        flow: Flow,
+        ttl: u8,
+        outbox: &mut Outbox,
+    ) -> Option<()> {
+        let rule = Primed::as_in(&from.rules.destination_rule, from.layout.destination_rule(), &call.packet);
+        let flow = Flow { source: flow.destination, ports: [flow.ports[1]; 2], ..flow };
+        let mut envelope =
+            Envelope { return_rule: Some(&self.own_rule), ..Envelope::new(from.router_address?, flow, &rule) };
+        envelope.outer.ttl = ttl;
+        outbox.extend(envelope.enclose(Form::Full, &flow.udp_packet(b"")?));
+        Some(())
+    }
+}
+
+impl Group {
+    fn copy(&mut self, payload: &[u8], (source, ttl): (IpAddr, u8), now: UnixTime, outbox: &mut Outbox) -> Option<()> {
+        for Member { flow, rule, last_full, .. } in &mut self.members {
+            let (mut envelope, packet) = (Envelope::new(source, *flow, rule), flow.udp_packet(payload)?);
+            envelope.outer.ttl = ttl;
+            if is_due(last_full, FULL_FORM_INTERVAL, now) {
+                outbox.extend(envelope.enclose_fully(&packet));
+            } else {
+                outbox.extend(envelope.enclose(Form::Cached, &packet));
+            }
+        }
+        Some(())
+    }
+}
+
+impl Function for Multicast {
+    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
+        Ok(self.take(call, outbox).map_or(Verdict::Drop, |()| Verdict::Consumed))
+    }
+}

@@ -1,0 +1,105 @@
+//! The sets of addresses and ports in a signature's header, and the variables that name them.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::rbf::value::Value;
+
+/// Variables can name each other, so a short line could otherwise be a huge set.
+const MAX_PARTS: usize = 4096;
+const MAX_DEPTH: usize = 16;
+
+pub type Variables = HashMap<String, String>;
+
+pub fn usual_variables() -> Variables {
+    let ports = [
+        ("HTTP_PORTS", "[80,81,591,3128,8000,8008,8080,8081,8088,8888]"),
+        ("FILE_DATA_PORTS", "[$HTTP_PORTS,110,143]"),
+        ("SHELLCODE_PORTS", "!80"),
+        ("SSH_PORTS", "22"),
+        ("FTP_PORTS", "21"),
+        ("SIP_PORTS", "[5060,5061]"),
+        ("ORACLE_PORTS", "1521"),
+    ];
+    let servers = ["HTTP", "SMTP", "SQL", "DNS", "TELNET", "SSH", "FTP", "SIP"];
+    let named = [("HOME_NET", "any"), ("EXTERNAL_NET", "any")].into_iter().chain(ports);
+    let servers = servers.map(|kind| (format!("{kind}_SERVERS"), "$HOME_NET".into()));
+    named.map(|(name, value)| (name.into(), value.into())).chain(servers).collect()
+}
+
+#[derive(Debug, Default)]
+pub enum Set {
+    #[default]
+    Any,
+    Range([Value; 2]),
+    Not(Box<Set>),
+    /// What is in some plain member, if there is one, and outside every negated member.
+    List(Vec<Set>),
+}
+
+impl Set {
+    pub fn contains(&self, value: Value) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Range([first, last]) => value.is_within(*first, *last),
+            Self::Not(set) => !set.contains(value),
+            Self::List(members) => {
+                let of_kind = |is_negated| members.iter().filter(move |it| matches!(it, Self::Not(_)) == is_negated);
+                of_kind(true).all(|member| member.contains(value))
+                    && (of_kind(false).next().is_none() || of_kind(false).any(|member| member.contains(value)))
+            }
+        }
+    }
+
+    pub fn addresses(text: &str, variables: &Variables) -> Result<Self, String> {
+        let prefix = |text: &str| text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        Parser { variables, leaf: &|text| prefix(text).map(Value::range_of), parts: 0 }.set(text, 0)
+    }
+
+    pub fn ports(text: &str, variables: &Variables) -> Result<Self, String> {
+        let port = |text: &str, or: u16| if text.is_empty() { Some(or) } else { text.parse().ok() };
+        let range = |text: &str| {
+            let (first, last) = text.split_once(':').or((!text.is_empty()).then_some((text, text)))?;
+            Some([port(first, 0)?, port(last, u16::MAX)?].map(|port| Value(port.into())))
+        };
+        Parser { variables, leaf: &range, parts: 0 }.set(text, 0)
+    }
+}
+
+struct Parser<'a> {
+    variables: &'a Variables,
+    leaf: &'a dyn Fn(&str) -> Option<[Value; 2]>,
+    parts: usize,
+}
+
+impl Parser<'_> {
+    fn set(&mut self, text: &str, depth: usize) -> Result<Set, String> {
+        let text = text.trim();
+        self.parts += 1;
+        if depth > MAX_DEPTH || self.parts > MAX_PARTS {
+            Err(format!("a set has more than {MAX_PARTS} parts or {MAX_DEPTH} levels"))
+        } else if text == "any" {
+            Ok(Set::Any)
+        } else if let Some(name) = text.strip_prefix('$') {
+            self.set(self.variables.get(name).ok_or_else(|| format!("the variable {text:.64?} is not set"))?, depth + 1)
+        } else if let Some(negated) = text.strip_prefix('!') {
+            Ok(Set::Not(Box::new(self.set(negated, depth + 1)?)))
+        } else if let Some(list) = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')) {
+            let members = split_outside_brackets(list, |letter| letter == ',');
+            members.map(|member| self.set(member, depth + 1)).collect::<Result<_, _>>().map(Set::List)
+        } else {
+            (self.leaf)(text).map(Set::Range).ok_or_else(|| format!("{text:.64?} is not an address or a port here"))
+        }
+    }
+}
+
+pub fn split_outside_brackets(text: &str, is_separator: impl Fn(char) -> bool) -> impl Iterator<Item = &str> {
+    let mut depth = 0isize;
+    let splits = move |letter| {
+        depth += isize::from(letter == '[') - isize::from(letter == ']');
+        depth == 0 && is_separator(letter)
+    };
+    text.split(splits).filter(|part| !part.is_empty())
+}

@@ -1,0 +1,67 @@
+//! Runs a signature's patterns, in order, over the parts of one message.
+
+use std::ops::Range;
+
+use super::signature::{Buffer, Check, Pattern};
+
+/// A text that takes more tries than this was built to tire the search, and counts as a match.
+const MAX_TRIES: usize = 20_000;
+
+/// `None` for a part that the message lacks, which fails every check of it.
+pub type Buffers<'a> = [Option<&'a [u8]>; Buffer::COUNT];
+
+pub fn matches(checks: &[Check], buffers: &Buffers<'_>) -> bool {
+    Search { buffers, tries: 0 }.from(checks, [0; Buffer::COUNT])
+}
+
+struct Search<'a> {
+    buffers: &'a Buffers<'a>,
+    tries: usize,
+}
+
+impl Search<'_> {
+    /// `cursors` has the end of the last match in each buffer.
+    fn from(&mut self, checks: &[Check], mut cursors: [usize; Buffer::COUNT]) -> bool {
+        let Some((check, rest)) = checks.split_first() else { return true };
+        let Some(text) = self.buffers[check.buffer as usize] else { return false };
+        let origin = if check.is_relative { cursors[check.buffer as usize] } else { 0 };
+        let first = origin.saturating_add_signed(check.skip).min(text.len());
+        let text = &text[..check.span.map_or(text.len(), |span| text.len().min(first.saturating_add(span)))];
+        if check.is_negated {
+            return find(&check.pattern, &text[first..], 0).is_none() && self.from(rest, cursors);
+        }
+        // The earliest match serves best, unless the next check has to be near it.
+        let next = rest.iter().find(|next| next.buffer == check.buffer);
+        let place_matters = next.is_some_and(|next| {
+            next.is_relative && (next.span.is_some() || next.is_negated || matches!(next.pattern, Pattern::Regex(_)))
+        });
+        let mut start = 0;
+        while let Some(found) = find(&check.pattern, &text[first..], start) {
+            self.tries += 1;
+            if !matches!(check.pattern, Pattern::Something) {
+                cursors[check.buffer as usize] = first + found.end;
+            }
+            if self.tries > MAX_TRIES || self.from(rest, cursors) {
+                return true;
+            }
+            if !place_matters || matches!(check.pattern, Pattern::Something) {
+                break;
+            }
+            start = found.start + 1;
+        }
+        false
+    }
+}
+
+fn find(pattern: &Pattern, text: &[u8], start: usize) -> Option<Range<usize>> {
+    let rest = text.get(start..)?;
+    let (at, len) = match pattern {
+        Pattern::Regex(regex) => return regex.find_at(text, start).map(|found| found.range()),
+        Pattern::Bytes { bytes, ignores_case: false } => (memchr::memmem::find(rest, bytes)?, bytes.len()),
+        Pattern::Bytes { bytes, .. } => {
+            (rest.windows(bytes.len()).position(|it| it.eq_ignore_ascii_case(bytes))?, bytes.len())
+        }
+        Pattern::Something => (rest.first().map(|_| 0)?, 1),
+    };
+    Some(start + at..start + at + len)
+}

@@ -1,0 +1,101 @@
+//! Whole messages to and from another program, with deadlines: over a Unix socket, or as frames on a TAP device.
+
+use std::fs::File;
+use std::io::{self, IoSlice, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+use std::process::{Child, Command};
+use std::time::Instant;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
+
+use super::netlink::Netlink;
+use super::{sys, tap};
+
+/// The longest IP packet, and what goes before it.
+const MAX_MESSAGE_LEN: usize = (1 << 16) + 64;
+/// The largest that a TAP device allows, so that the program can send back whatever it is sent.
+const TAP_MTU: usize = 65521;
+
+pub struct MessageChannel {
+    file: File,
+    buffer: Vec<u8>,
+    child: Option<Child>,
+}
+
+impl MessageChannel {
+    fn new(file: impl Into<File>, child: Option<Child>) -> Self {
+        Self { file: file.into(), buffer: vec![0; MAX_MESSAGE_LEN], child }
+    }
+
+    pub fn connect(path: &Path) -> io::Result<Self> {
+        let socket = sys::socket(libc::AF_UNIX, libc::SOCK_SEQPACKET)?;
+        socket::connect(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
+        Ok(Self::new(socket, None))
+    }
+
+    /// Starts a program with the other end for its standard input. Dropping the channel kills it.
+    pub fn spawn(words: &[String], directory: &Path) -> io::Result<Self> {
+        let (ours, theirs) =
+            socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
+        fcntl(&ours, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        let program = if words[0].contains('/') { directory.join(&words[0]) } else { (&words[0]).into() };
+        let mut command = Command::new(program);
+        // Standard output may be a command's JSON.
+        command.args(&words[1..]).current_dir(directory).stdin(theirs).stdout(io::stderr());
+        Ok(Self::new(ours, Some(command.spawn()?)))
+    }
+
+    /// A device that was there already is its owner's to set up.
+    pub fn tap(name: &str) -> io::Result<Self> {
+        let (file, mut netlink) = (tap::open_clone_device()?, Netlink::open()?);
+        let existed = netlink.link(name)?.is_some();
+        tap::attach(&file, name, libc::IFF_TAP)?;
+        if !existed {
+            let index = netlink.existing_link(name)?.index;
+            netlink.set_mtu(index, TAP_MTU)?;
+            netlink.bring_up_quietly(index)?;
+        }
+        Ok(Self::new(file, None))
+    }
+
+    pub fn send(&mut self, parts: [&[u8]; 2], deadline: Instant) -> io::Result<()> {
+        let write = || (&self.file).write_vectored(&parts.map(IoSlice::new));
+        let written = until(deadline, &self.file, PollFlags::POLLOUT, write)?;
+        written.map(drop).ok_or_else(|| io::Error::other("its program does not read its packets"))
+    }
+
+    /// `None` if none came in time. An empty message is the end of the socket.
+    pub fn receive(&mut self, deadline: Instant) -> io::Result<Option<&[u8]>> {
+        let len = until(deadline, &self.file, PollFlags::POLLIN, || (&self.file).read(&mut self.buffer))?;
+        Ok(len.map(|len| &self.buffer[..len.min(MAX_MESSAGE_LEN)]))
+    }
+}
+
+impl Drop for MessageChannel {
+    fn drop(&mut self) {
+        if let Some(child) = &mut self.child {
+            let _ = child.kill().and_then(|()| child.wait());
+        }
+    }
+}
+
+fn until(
+    deadline: Instant,
+    file: &File,
+    event: PollFlags,
+    mut attempt: impl FnMut() -> io::Result<usize>,
+) -> io::Result<Option<usize>> {
+    loop {
+        match attempt() {
+            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+            outcome => return outcome.map(Some),
+        }
+        let Some(left) = deadline.checked_duration_since(Instant::now()) else { return Ok(None) };
+        let timeout = PollTimeout::try_from(left.as_millis() + 1).unwrap_or(PollTimeout::MAX);
+        // A failure, such as a signal, only brings the next attempt sooner.
+        let _ = poll(&mut [PollFd::new(file.as_fd(), event)], timeout);
+    }
+}

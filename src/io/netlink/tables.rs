@@ -1,0 +1,159 @@
+//! Reads the kernel's routes and neighbours.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use netlink_packet_core::NLM_F_CREATE;
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHopFlags, RouteType,
+    RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+
+use super::{InterfaceIndex, Netlink, family};
+use crate::wire::ethernet::Mac;
+
+const LOCAL_TABLE: u8 = 255;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KernelHop {
+    pub interface: InterfaceIndex,
+    pub gateway: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RouteKind {
+    /// An address of this host.
+    Local,
+    Unicast {
+        hops: Vec<KernelHop>,
+        mtu: Option<usize>,
+    },
+    Unreachable,
+    Prohibit,
+    Blackhole,
+}
+
+pub struct KernelRoute {
+    pub prefix: IpNet,
+    pub metric: u32,
+    pub kind: RouteKind,
+}
+
+pub struct KernelNeighbor {
+    pub interface: InterfaceIndex,
+    pub address: IpAddr,
+    pub mac: Mac,
+    pub is_stale: bool,
+}
+
+impl Netlink {
+    /// The main table, and the host's own addresses.
+    pub fn each_route(&mut self, mut take: impl FnMut(KernelRoute)) -> io::Result<()> {
+        self.dump(RouteNetlinkMessage::GetRoute(RouteMessage::default()), |message| {
+            if let RouteNetlinkMessage::NewRoute(message) = message {
+                read_route(&message).into_iter().for_each(&mut take);
+            }
+        })
+    }
+
+    /// Those whose MAC addresses are known.
+    pub fn each_neighbor(&mut self, mut take: impl FnMut(KernelNeighbor)) -> io::Result<()> {
+        self.dump(RouteNetlinkMessage::GetNeighbour(NeighbourMessage::default()), |message| {
+            if let RouteNetlinkMessage::NewNeighbour(message) = message {
+                read_neighbor(message).into_iter().for_each(&mut take);
+            }
+        })
+    }
+
+    /// Has the kernel find or confirm a neighbour, as if it had a packet of its own for it.
+    pub fn use_neighbor(&mut self, interface: InterfaceIndex, address: IpAddr) -> io::Result<()> {
+        let mut message = NeighbourMessage::default();
+        (message.header.family, message.header.ifindex, message.header.flags) =
+            (family(address.into()), interface.0, NeighbourFlags::Use);
+        message.attributes = vec![NeighbourAttribute::Destination(match address {
+            IpAddr::V4(address) => NeighbourAddress::Inet(address),
+            IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+        })];
+        self.change(RouteNetlinkMessage::NewNeighbour(message), NLM_F_CREATE)
+    }
+}
+
+const fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(IpAddr::V4(address)),
+        RouteAddress::Inet6(address) => Some(IpAddr::V6(address)),
+        _ => None,
+    }
+}
+
+/// `None` for a hop that needs a tunnel's header, which Waybill does not write.
+fn read_hop(interface: u32, attributes: &[RouteAttribute]) -> Option<KernelHop> {
+    let mut hop = KernelHop { interface: InterfaceIndex(interface), gateway: None };
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Oif(index) => hop.interface = InterfaceIndex(*index),
+            RouteAttribute::Gateway(address) => hop.gateway = ip_address(address),
+            RouteAttribute::Via(RouteVia::Inet6(address)) => hop.gateway = Some((*address).into()),
+            RouteAttribute::Encap(_) => return None,
+            _ => {}
+        }
+    }
+    Some(hop).filter(|hop| hop.interface.0 != 0)
+}
+
+fn read_route(RouteMessage { header, attributes, .. }: &RouteMessage) -> Option<KernelRoute> {
+    let mut address = match header.address_family {
+        AddressFamily::Inet => IpAddr::from(Ipv4Addr::UNSPECIFIED),
+        AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+        _ => return None,
+    };
+    let mut hops: Vec<_> =
+        read_hop(0, attributes).filter(|_| !header.flags.contains(RouteFlags::Dead)).into_iter().collect();
+    let (mut metric, mut mtu) = (0, None);
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Destination(destination) => address = ip_address(destination)?,
+            RouteAttribute::Priority(priority) => metric = *priority,
+            RouteAttribute::Metrics(metrics) => {
+                mtu = metrics
+                    .iter()
+                    .find_map(|it| if let RouteMetric::Mtu(mtu) = it { Some(*mtu as usize) } else { None });
+            }
+            RouteAttribute::MultiPath(all) => {
+                let live = all.iter().filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead));
+                hops = live.filter_map(|hop| read_hop(hop.interface_index, &hop.attributes)).collect();
+            }
+            _ => {}
+        }
+    }
+    let is_general = header.source_prefix_length == 0 && header.tos == 0 && !header.flags.contains(RouteFlags::Cloned);
+    let kind = match (header.table, header.kind) {
+        (LOCAL_TABLE, RouteType::Local) => RouteKind::Local,
+        (table, _) if table != RouteHeader::RT_TABLE_MAIN || !is_general => return None,
+        (_, RouteType::Unicast) => RouteKind::Unicast { hops, mtu },
+        (_, RouteType::Prohibit) => RouteKind::Prohibit,
+        (_, RouteType::BlackHole) => RouteKind::Blackhole,
+        _ => RouteKind::Unreachable,
+    };
+    Some(KernelRoute { prefix: IpNet::new(address, header.destination_prefix_length).ok()?, metric, kind })
+}
+
+fn read_neighbor(NeighbourMessage { header, attributes, .. }: NeighbourMessage) -> Option<KernelNeighbor> {
+    let (mut address, mut mac) = (None, None);
+    for attribute in attributes {
+        match attribute {
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(found)) => address = Some(found.into()),
+            NeighbourAttribute::Destination(NeighbourAddress::Inet6(found)) => address = Some(found.into()),
+            NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes.try_into().ok().map(Mac),
+            _ => {}
+        }
+    }
+    let is_known = !matches!(header.state, NeighbourState::None | NeighbourState::Incomplete | NeighbourState::Failed);
+    let (interface, is_stale) = (InterfaceIndex(header.ifindex), header.state == NeighbourState::Stale);
+    Some(KernelNeighbor { interface, address: address?, mac: mac.filter(|_| is_known)?, is_stale })
+}

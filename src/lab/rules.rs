@@ -1,0 +1,61 @@
+//! A lab's certifier, and the rules that it signs for the nodes.
+
+use std::fs;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+
+use super::node::Node;
+use crate::config::keys;
+use crate::config::lab::{LabRule, NodeId, Topology, addresses};
+use crate::config::rule_file::{RuleFile, SIGNED, armor};
+use crate::crypto::signature::{PublicKey, SigningSecret};
+use crate::io::clock;
+use crate::rbf::certificate::{RuleId, Terms};
+use crate::rbf::language::Constant;
+
+const OPEN_RULE: &str = include_str!("../../config/rules/open.rule");
+const LEASE: Duration = Duration::from_secs(365 * 86_400);
+
+/// What every node's configuration says of the lab's rules.
+pub struct Issued {
+    pub certifier: PublicKey,
+    /// Relative to any node's directory.
+    pub files: Vec<String>,
+}
+
+/// Writes the keys and signed rules. A node that the lab file gives no rule gets an open one.
+pub fn issue(topology: &Topology, nodes: &[Node]) -> Result<Issued> {
+    let (certifier, mut files, now) = (SigningSecret::generate(), Vec::new(), clock::now());
+    for (id, node) in nodes.iter().enumerate() {
+        let owner = SigningSecret::generate();
+        keys::write(&node.directory.join("certifier.secret"), certifier.expose())?;
+        keys::write(&node.directory.join("owner.secret"), owner.expose())?;
+        let (shared, own): (Vec<_>, Vec<_>) =
+            topology.rules.iter().filter(|rule| rule.nodes[0] == id).partition(|rule| rule.shared_address.is_some());
+        let open = open_rule(id)?;
+        for (index, rule) in (0..).zip(own.first().copied().or(Some(&open)).into_iter().chain(shared)) {
+            let (name, covered): (_, Vec<IpAddr>) = match rule.shared_address {
+                Some(address) => (format!("{address}.signed"), vec![address]),
+                None => ("rule.signed".into(), addresses(id).into()),
+            };
+            let terms = Terms {
+                id: RuleId { owner: owner.public_key().id(), index },
+                is_source_rule: false,
+                issued: now,
+                expires: now + LEASE,
+                addresses: covered.into_iter().map(Into::into).collect(),
+            };
+            fs::write(node.directory.join(&name), armor(SIGNED, &terms.sign(&rule.bytecode, &certifier)))?;
+            files.push(format!("../{}/{name}", node.name));
+        }
+    }
+    Ok(Issued { certifier: certifier.public_key(), files })
+}
+
+fn open_rule(node: NodeId) -> Result<LabRule> {
+    let [ipv4, ipv6] = addresses(node).map(Constant::Address);
+    let rule = RuleFile::from_source(OPEN_RULE, &[("Host".into(), ipv4), ("Host6".into(), ipv6)]);
+    Ok(LabRule { nodes: vec![node], shared_address: None, bytecode: rule.map_err(|it| anyhow!(it.problem))?.bytecode })
+}

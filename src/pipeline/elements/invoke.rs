@@ -1,0 +1,187 @@
+//! Invoke: keeps each function's packets in a fair queue, and shows the function copies of a few at a time.
+//!
+//! It never waits. An invoker is a rule's owner or, on ICING, the sending realm.
+//!
+//! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::mpsc::SyncSender;
+
+use crate::base::drop::DropReason;
+use crate::config::function::FunctionId;
+use crate::functions::station::{Job, WINDOW};
+use crate::functions::{Call, Invocation, Verdict};
+use crate::icing::cache::PathCache;
+use crate::io::frames::Packet;
+use crate::pipeline::batch::{Batch, Item};
+use crate::pipeline::context::Context;
+use crate::pipeline::fair_queue::FairQueue;
+use crate::pipeline::rules::Admitted;
+use crate::telemetry::element::Element;
+use crate::wire::icing::PayloadType;
+use crate::wire::ip::{self, IpView};
+use crate::wire::rbf;
+
+/// For each function, on each worker.
+pub const QUEUE_LEN: usize = 256;
+
+pub type Invoker = [u8; 16];
+
+pub enum Waiting {
+    Rbf {
+        item: Admitted,
+        arrived_from: IpAddr,
+        router_address: Option<IpAddr>,
+    },
+    /// Its slot means nothing by the time that it comes back.
+    Icing(Item),
+}
+
+impl Waiting {
+    const fn packet(&mut self) -> &mut Packet {
+        match self {
+            Self::Rbf { item, .. } => &mut item.packet,
+            Self::Icing(item) => &mut item.packet,
+        }
+    }
+
+    fn into_packet(self) -> Packet {
+        match self {
+            Self::Rbf { item, .. } => item.packet,
+            Self::Icing(item) => item.packet,
+        }
+    }
+
+    fn call(&self, mut packet: Vec<u8>, context: &Context) -> Result<Call, DropReason> {
+        packet.clear();
+        let (layout, invocation) = match self {
+            Self::Rbf { item, arrived_from, router_address } => {
+                packet.extend_from_slice(&item.packet);
+                let (layout, rules) = (item.layout, item.rules.clone());
+                (
+                    Some(layout),
+                    Some(Invocation { layout, rules, arrived_from: *arrived_from, router_address: *router_address }),
+                )
+            }
+            Self::Icing(Item { packet: whole, layout, .. }) => {
+                let is_ip = matches!(layout.payload_type(whole), PayloadType::IPV4 | PayloadType::IPV6);
+                packet
+                    .extend_from_slice(Some(layout.payload(whole)).filter(|_| is_ip).ok_or(DropReason::FunctionDrop)?);
+                (is_rbf(&packet).then(|| rbf::Layout::parse(&packet)).transpose()?.map(|(layout, _)| layout), None)
+            }
+        };
+        layout.map(|layout| layout.settle(&mut packet)).transpose()?;
+        Ok(Call { packet, inner: layout.map_or(0, rbf::Layout::payload), now: context.now, invocation })
+    }
+}
+
+fn is_rbf(packet: &[u8]) -> bool {
+    ip::header_len(packet).is_some() && IpView(packet).protocol() == rbf::PROTOCOL
+}
+
+struct Line {
+    queue: FairQueue<Invoker, Waiting>,
+    /// Those whose copies the function has, the oldest first.
+    open: VecDeque<Waiting>,
+    jobs: SyncSender<Job>,
+}
+
+pub struct Invoke {
+    lines: Vec<Line>,
+    spare_buffers: Vec<Vec<u8>>,
+    held: usize,
+}
+
+impl Invoke {
+    pub fn new(functions: Vec<SyncSender<Job>>) -> Self {
+        let line = |jobs| Line { queue: FairQueue::new(QUEUE_LEN), open: VecDeque::with_capacity(WINDOW), jobs };
+        Self { lines: functions.into_iter().map(line).collect(), spare_buffers: Vec::new(), held: 0 }
+    }
+
+    pub const fn is_holding(&self) -> bool {
+        self.held > 0
+    }
+
+    pub fn submit(&mut self, context: &mut Context, id: FunctionId, invoker: Invoker, mut waiting: Waiting) {
+        context.enter(Element::Invoke, 1);
+        context.counters().function(id).packets.add(1);
+        self.held += 1;
+        if let Some(refused) = self.lines[id.index()].queue.push(invoker, waiting.packet().len(), waiting) {
+            self.discard(context, id, refused, DropReason::FunctionFull);
+        }
+    }
+
+    /// Takes from the batch the packets whose vnode names a function. Those that carry nothing stay.
+    pub fn divert(&mut self, context: &mut Context, cache: &PathCache, batch: &mut Batch) {
+        for item in batch.take() {
+            let (path, payload) = (&cache[item.slot], item.layout.payload(&item.packet));
+            let is_introduction =
+                rbf::Layout::parse(payload).is_ok_and(|(layout, _)| layout.introducer(payload).is_some());
+            let function = path.rule.and_then(|rule| context.router.config.vnode_functions.get(&rule).copied());
+            match function.filter(|_| !payload.is_empty() && !is_introduction) {
+                Some(id) => {
+                    let sender = path.path().realms().next().and_then(|realm| realm.0.first_chunk().copied());
+                    self.submit(context, id, sender.unwrap_or_default(), Waiting::Icing(item));
+                }
+                None => batch.push(item),
+            }
+        }
+    }
+
+    /// Fills each function's window.
+    #[inline]
+    pub fn dispatch(&mut self, context: &mut Context) {
+        for id in FunctionId::all().take(if self.is_holding() { self.lines.len() } else { 0 }) {
+            while self.lines[id.index()].open.len() < WINDOW
+                && let Some(waiting) = self.lines[id.index()].queue.pop()
+            {
+                let (line, worker) = (&mut self.lines[id.index()], context.worker);
+                let send = |call| line.jobs.try_send(Job { worker, call }).map_err(|_| DropReason::FunctionFailed);
+                match waiting.call(self.spare_buffers.pop().unwrap_or_default(), context).and_then(send) {
+                    Ok(()) => line.open.push_back(waiting),
+                    Err(reason) => self.discard(context, id, waiting, reason),
+                }
+            }
+        }
+    }
+
+    /// Gives back the function's oldest packet, if the verdict lets it go on.
+    pub fn conclude(
+        &mut self,
+        context: &mut Context,
+        id: FunctionId,
+        verdict: Verdict,
+        copy: Vec<u8>,
+    ) -> Option<Waiting> {
+        let mut waiting = self.lines[id.index()].open.pop_front()?;
+        let outcome = match (verdict, &waiting) {
+            (Verdict::Pass | Verdict::Consumed, _) => Ok(()),
+            (Verdict::Changed, Waiting::Rbf { .. }) => replace(context, waiting.packet(), &copy),
+            (Verdict::Failed, _) => Err(DropReason::FunctionFailed),
+            _ => Err(DropReason::FunctionDrop),
+        };
+        self.spare_buffers.push(copy);
+        if let Err(reason) = outcome {
+            self.discard(context, id, waiting, reason);
+            return None;
+        }
+        self.held -= 1;
+        if verdict == Verdict::Consumed {
+            context.consume(waiting.into_packet());
+            return None;
+        }
+        Some(waiting)
+    }
+
+    fn discard(&mut self, context: &mut Context, id: FunctionId, waiting: Waiting, reason: DropReason) {
+        self.held -= 1;
+        context.counters().function(id).dropped.add(1);
+        context.discard(Element::Invoke, waiting.into_packet(), reason);
+    }
+}
+
+fn replace(context: &mut Context, packet: &mut Packet, bytes: &[u8]) -> Result<(), DropReason> {
+    context.replace(packet, bytes)?;
+    IpView(&mut packet[..]).restate_len().ok_or(DropReason::TooBig)
+}

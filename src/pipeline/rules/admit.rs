@@ -1,0 +1,242 @@
+//! Admit: finds each packet's rules in the cache, or checks new ones, and holds them to their leases.
+//!
+//! A flow with a signature that is not yet checked is parked, and its later packets are parked behind it.
+//! Each port has its own parking space and its own budget of checks.
+//!
+//! Drops: `unknown_rule`, `rule_too_long`, `altered_rule`, `unknown_certifier`, `bad_signature`, `bad_rule`,
+//! `rule_expired`, `malformed`, `over_budget`, `slow_path_full`.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+
+use super::forward::Refusal;
+use super::{Admitted, Arrival};
+use crate::base::BATCH;
+use crate::base::allowance::Allowance;
+use crate::base::drop::DropReason;
+use crate::base::time::UnixTime;
+use crate::config::rbf::{PortRules, RbfConfig};
+use crate::crypto::signature::{Claim, PublicKey};
+use crate::io::prefetch;
+use crate::pipeline::context::Context;
+use crate::pipeline::parking::{MAX_PARKED_PACKETS, Parking};
+use crate::pipeline::signatures::SignatureClient;
+use crate::pipeline::worker::Mode;
+use crate::rbf::cache::DigestCache;
+use crate::rbf::certificate::{self, Certificate, Rule};
+use crate::rbf::envelope::Carried;
+use crate::telemetry::element::Element;
+use crate::wire::icmp::Problem;
+use crate::wire::rbf::{Digest, FlowLabel, Section};
+
+const FORGERIES_REMEMBERED: usize = 4096;
+
+/// The packets that one port may have parked on one worker. `ports` counts the local one, which parks none.
+pub fn parking_limit(ports: usize) -> usize {
+    (MAX_PARKED_PACKETS / (ports - 1).max(1)).max(BATCH)
+}
+
+struct Cached {
+    rule: Arc<Rule>,
+    is_verified: bool,
+}
+
+struct Gate {
+    parking: Parking<FlowLabel, Arrival>,
+    budget: Allowance,
+}
+
+enum Miss {
+    /// Its signature has been added to those to ask about.
+    Unverified,
+    Refused(DropReason, Section),
+}
+
+pub struct Admit {
+    rules: DigestCache<Cached>,
+    verified: DigestCache<()>,
+    forged: DigestCache<()>,
+    certifiers: Vec<PublicKey>,
+    gates: Vec<Gate>,
+    parked: usize,
+    /// Those of the packet in hand.
+    claims: Vec<(Digest, Claim)>,
+    signatures: SignatureClient,
+}
+
+impl Admit {
+    pub fn new(config: &RbfConfig, signatures: SignatureClient) -> Self {
+        let limit = parking_limit(config.ports.len());
+        let gate = |&PortRules { signatures_per_second: rate, .. }: &PortRules| Gate {
+            parking: Parking::new(limit, limit),
+            budget: Allowance::new(rate, rate),
+        };
+        Self {
+            rules: DigestCache::new(config.rule_cache),
+            verified: DigestCache::new(config.verified_cache),
+            forged: DigestCache::new(FORGERIES_REMEMBERED),
+            certifiers: config.certifiers.clone(),
+            gates: config.ports.iter().map(gate).collect(),
+            parked: 0,
+            claims: Vec::new(),
+            signatures,
+        }
+    }
+
+    pub const fn has_parked(&self) -> bool {
+        self.parked > 0
+    }
+
+    #[inline]
+    pub fn run(
+        &mut self,
+        context: &Context,
+        arrivals: &mut ArrayVec<Arrival, BATCH>,
+        admitted: &mut ArrayVec<Admitted, BATCH>,
+        refusals: &mut ArrayVec<Refusal, BATCH>,
+    ) {
+        context.enter(Element::Admit, arrivals.len());
+        // Finding every rule before reading any lets their cache misses overlap.
+        for Arrival { packet, layout, .. } in arrivals.iter() {
+            self.rules.get(layout.destination_rule().digest(packet)).inspect(|it| prefetch::start_of(&*it.rule, 64));
+        }
+        for arrival in arrivals.drain(..) {
+            let gate = &self.gates[arrival.packet.ingress().index()];
+            let is_behind = self.parked > 0 && gate.parking.is_waiting(&arrival.layout.label(&arrival.packet));
+            match if is_behind { Err(Miss::Unverified) } else { self.find_all(context, &arrival) } {
+                Ok((rules, return_fault)) => {
+                    let (instructions, constants) = rules.in_force().program.memory();
+                    prefetch::start_of(instructions, 128);
+                    prefetch::start_of(constants, 128);
+                    let Arrival { packet, layout, .. } = arrival;
+                    admitted.push(Admitted { packet, layout, rules, return_fault, invocations: 0 });
+                }
+                Err(miss) => refusals.extend(self.miss(context, arrival, miss)),
+            }
+        }
+        self.publish_sizes(context);
+    }
+
+    #[inline(always)]
+    fn find_all(&mut self, context: &Context, arrival: &Arrival) -> Result<(Carried, Option<DropReason>), Miss> {
+        let Arrival { packet, layout, needs_signatures } = arrival;
+        let mut find = |section: Section, is_source_rule: bool| {
+            let refuse = |reason| Miss::Refused(reason, section);
+            match self.find(section, packet, *needs_signatures, context.now).map_err(refuse)? {
+                Some(rule) if rule.is_source_rule != is_source_rule => Err(refuse(DropReason::BadRule)),
+                Some(rule) if rule.packing.byte_len() != section.attributes(packet).len() => {
+                    Err(refuse(DropReason::Malformed))
+                }
+                rule => Ok(rule),
+            }
+        };
+        let destination_rule = find(layout.destination_rule(), false)?;
+        let source_rule = layout.source_rule(packet).map(|section| find(section, true)).transpose()?;
+        let (mut return_rule, mut return_fault) = (None, None);
+        // Only those who use a return rule check it, so a trusted port says nothing of it.
+        if let Some(section) = layout.return_rule().filter(|_| context.router.config.uses_return_rules()) {
+            match self.find(section, packet, super::is_in_transit(packet), context.now) {
+                Ok(Some(rule)) if rule.is_source_rule => return_fault = Some(DropReason::BadRule),
+                Ok(rule) => return_rule = rule,
+                Err(reason) => return_fault = Some(reason),
+            }
+        }
+        let destination_rule = destination_rule.filter(|_| self.claims.is_empty()).ok_or(Miss::Unverified)?;
+        Ok((Carried { destination_rule, source_rule: source_rule.flatten(), return_rule }, return_fault))
+    }
+
+    /// `None` for a rule whose signature must be checked first.
+    #[inline(always)]
+    fn find(
+        &mut self,
+        section: Section,
+        packet: &[u8],
+        verify: bool,
+        now: UnixTime,
+    ) -> Result<Option<Arc<Rule>>, DropReason> {
+        let (digest, shown) = (section.digest(packet), &packet[section.rule(packet)]);
+        match self.rules.get(digest) {
+            Some(Cached { rule, is_verified })
+                if (*is_verified || !verify) && (shown.is_empty() || *shown == *rule.bytes) =>
+            {
+                if rule.has_expired(now) { Err(DropReason::RuleExpired) } else { Ok(Some(Arc::clone(rule))) }
+            }
+            _ => self.learn(digest, shown, verify, now),
+        }
+    }
+
+    #[cold]
+    fn learn(
+        &mut self,
+        digest: Digest,
+        shown: &[u8],
+        verify: bool,
+        now: UnixTime,
+    ) -> Result<Option<Arc<Rule>>, DropReason> {
+        let cached = self.rules.get(digest).map(|cached| Arc::clone(&cached.rule));
+        let bytes = if shown.is_empty() { &cached.as_ref().ok_or(DropReason::UnknownRule)?.bytes } else { shown };
+        let certificate = Certificate::parse(bytes)?;
+        if certificate::digest(bytes) != digest {
+            return Err(DropReason::AlteredRule);
+        }
+        if now >= certificate.terms.expires {
+            return Err(DropReason::RuleExpired);
+        }
+        let is_verified = self.verified.get(digest).is_some();
+        if verify && !is_verified {
+            self.forged.get(digest).map_or(Ok(()), |()| Err(DropReason::BadSignature))?;
+            self.claims.push((digest, certificate.claim(&self.certifiers)?));
+            return Ok(None);
+        }
+        let rule = Arc::new(Rule::new(certificate, digest)?);
+        self.rules.insert(digest, Cached { rule: Arc::clone(&rule), is_verified });
+        Ok(Some(rule))
+    }
+
+    #[cold]
+    fn miss(&mut self, context: &Context, arrival: Arrival, miss: Miss) -> Option<Refusal> {
+        let (claims, port) = (std::mem::take(&mut self.claims), arrival.packet.ingress());
+        let (label, gate) = (arrival.layout.label(&arrival.packet), &mut self.gates[port.index()]);
+        // A capture's timestamps say nothing of how fast its packets are being checked.
+        let mut is_affordable =
+            || context.mode == Mode::Offline || claims.iter().all(|_| gate.budget.take(context.now));
+        let (reason, problem) = match miss {
+            Miss::Refused(reason, section) => {
+                (reason, (reason == DropReason::UnknownRule).then_some(Problem::Parameter { offset: section.offset() }))
+            }
+            Miss::Unverified if !gate.parking.has_room_for(&label) => (DropReason::SlowPathFull, None),
+            Miss::Unverified if !is_affordable() => (DropReason::OverBudget, None),
+            Miss::Unverified if !claims.is_empty() && !self.signatures.ask(port, label, claims) => {
+                (DropReason::SlowPathFull, None)
+            }
+            Miss::Unverified => {
+                gate.parking.park(label, arrival);
+                self.parked += 1;
+                return None;
+            }
+        };
+        Some(Refusal { packet: arrival.packet, reason, problem })
+    }
+
+    /// Adds the packets of some flows whose signatures have been checked. They must run before any newer packet.
+    pub fn resume(&mut self, context: &Context, backlog: &mut Vec<Arrival>) {
+        // Few at a time, so that the smallest cache of results still holds all of theirs.
+        for answer in std::iter::from_fn(|| self.signatures.answer()).take(BATCH) {
+            for (digest, holds) in answer.results {
+                if holds { &mut self.verified } else { &mut self.forged }.insert(digest, ());
+            }
+            let packets = self.gates[answer.port.index()].parking.release(&answer.label);
+            self.parked -= packets.len();
+            backlog.extend(packets);
+        }
+        self.publish_sizes(context);
+    }
+
+    fn publish_sizes(&self, context: &Context) {
+        let counters = context.counters();
+        counters.cached_rules.set(self.rules.count());
+        counters.verified_rules.set(self.verified.count());
+        counters.parked_for_signatures.set(self.parked);
+    }
+}

@@ -1,0 +1,116 @@
+//! Execute: runs a packet's rule, and writes what it has changed back into the headers.
+//!
+//! The rule runs again when it sends the packet to another of this router's addresses, and the destination
+//! rule takes over where the source rule would deliver.
+//!
+//! Drops: `rule_drop`, `wrong_family`, `no_function`, `invocation_loop`.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::Admitted;
+use crate::base::drop::DropReason;
+use crate::config::function::{FunctionConfig, FunctionId};
+use crate::pipeline::context::Context;
+use crate::pipeline::tables::View;
+use crate::rbf::attributes::{Fields, Here};
+use crate::rbf::program::Action;
+use crate::rbf::routes::Place;
+use crate::rbf::tree::Field;
+use crate::rbf::value::{Symbol, Value};
+use crate::wire::ip::IpView;
+
+/// How often one router runs a packet's rules again, for functions and for its own addresses together.
+const MAX_RERUNS: u8 = 12;
+
+pub enum Outcome<'a> {
+    Forward(&'a Place),
+    Deliver,
+    Invoke { function: FunctionId, arrived_from: IpAddr, router_address: Option<IpAddr> },
+}
+
+pub struct Execute {
+    fields: Fields,
+    functions: Vec<(Symbol, FunctionId)>,
+    /// `router.congested`, as of the start of the batch.
+    pub congested: u64,
+}
+
+impl Execute {
+    pub fn new(functions: &[Arc<FunctionConfig>]) -> Self {
+        let functions = functions.iter().map(|function| Symbol::of(&function.name)).zip(FunctionId::all()).collect();
+        Self { fields: Fields::default(), functions, congested: 0 }
+    }
+
+    #[inline(always)]
+    pub fn run<'a>(
+        &mut self,
+        context: &Context,
+        view: &'a View,
+        item: &mut Admitted,
+    ) -> Result<Outcome<'a>, DropReason> {
+        let Admitted { packet, layout, rules, invocations, .. } = item;
+        let (fields, arrived_from) = (&mut self.fields, IpView(&packet[..]).source());
+        loop {
+            let (flow, rule) = (layout.flow(packet), rules.in_force());
+            // It may have run out while the packet waited for a function.
+            if rule.has_expired(context.now) {
+                return Err(DropReason::RuleExpired);
+            }
+            let place = view.routes.find(flow.destination);
+            let router_address = if matches!(place, Place::Own) {
+                Some(flow.destination)
+            } else {
+                view.routes.own_address(flow.source.is_ipv4())
+            };
+            let address = router_address.map_or(Value::ZERO, Value::from);
+            let attributes = layout.source_rule(packet).unwrap_or(layout.destination_rule()).attributes(packet);
+            fields.set_flow(&flow);
+            rule.packing.read(&packet[attributes.clone()], fields);
+            let before = [fields[Field::SOURCE], fields[Field::DESTINATION]];
+
+            let here = Here { address, congested: self.congested.into(), attributes: &view.attributes };
+            let action = rule.program.run(fields, &here);
+            if action == Action::Drop {
+                return Err(DropReason::RuleDrop);
+            }
+            rule.packing.write(fields, &mut packet[attributes]);
+            layout.set_ports(packet, fields.ports());
+            let [source, target] = [fields[Field::SOURCE], fields[Field::DESTINATION]];
+            if [source, target] != before {
+                IpView(&mut packet[..])
+                    .set_addresses(source.address(), target.address())
+                    .ok_or(DropReason::WrongFamily)?;
+            }
+
+            if let Action::Invoke(name) = action {
+                let known = self.functions.iter().find(|(known, _)| *known == name);
+                let (_, function) = *known.ok_or(DropReason::NoFunction)?;
+                count_rerun(invocations)?;
+                // An introduction has nothing to judge, and must go the way that its flow will.
+                if layout.introducer(packet).is_none() {
+                    return Ok(Outcome::Invoke { function, arrived_from, router_address });
+                } else if context.router.config.functions[function.index()].delivers {
+                    return Ok(Outcome::Deliver);
+                }
+                continue;
+            }
+            match if target == before[1] { place } else { view.routes.find(target.address()) } {
+                Place::Own if target != address => {}
+                Place::Own if rules.source_rule.take().is_none() => return Ok(Outcome::Deliver),
+                Place::Own => {
+                    // From here on the packet comes from the waypoint, or the next router would take it for spoofed.
+                    layout.finish_source_rule(packet);
+                    IpView(&mut packet[..]).set_addresses(target.address(), target.address());
+                }
+                place => return Ok(Outcome::Forward(place)),
+            }
+            count_rerun(invocations)?;
+        }
+    }
+}
+
+fn count_rerun(count: &mut u8) -> Result<(), DropReason> {
+    *count += 1;
+    if *count > MAX_RERUNS { Err(DropReason::InvocationLoop) } else { Ok(()) }
+}

@@ -1,0 +1,51 @@
+//! Filter: checks an RBF packet's headers, and that its source lies behind the port that it came in by.
+//!
+//! Drops: `malformed`, `spoofed_source`.
+
+use std::net::IpAddr;
+
+use super::Carrier;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::config::rbf::Sources;
+use crate::io::frames::Packet;
+use crate::pipeline::context::Context;
+use crate::rbf::routes::{Place, Routes};
+use crate::wire::ip::{self, IpView};
+use crate::wire::rbf::Layout;
+
+/// Cuts off any padding. Also says whether its rules' signatures must be checked here.
+#[inline]
+pub fn check(
+    context: &Context,
+    routes: &Routes,
+    packet: &mut Packet,
+    carrier: Carrier,
+) -> Result<(Layout, bool), DropReason> {
+    let (layout, len) = Layout::parse(packet)?;
+    packet.truncate(len);
+    check_source(context, routes, IpView(&packet[..]).source(), packet.ingress(), carrier)?;
+    let port = context.port_rules(packet.ingress());
+    if let Some(origins) = port.origins.as_ref().filter(|_| carrier == Carrier::Link) {
+        origins.find(layout.origin(packet).ok_or(DropReason::Malformed)?).ok_or(DropReason::SpoofedSource)?;
+    }
+    // An ICING path may start at any realm, however well the last one on it is trusted.
+    Ok((layout, carrier == Carrier::Icing || carrier == Carrier::Link && port.is_boundary))
+}
+
+#[inline]
+pub fn check_source(
+    context: &Context,
+    routes: &Routes,
+    source: IpAddr,
+    ingress: PortId,
+    carrier: Carrier,
+) -> Result<(), DropReason> {
+    let is_plausible = carrier != Carrier::Link
+        || match &context.port_rules(ingress).sources {
+            Sources::Any => true,
+            Sources::Routed => matches!(routes.find(source), Place::Behind(links) if links.ports.contains(ingress)),
+            Sources::Listed(sources) => sources.find(source).is_some() && *routes.find(source) != Place::Own,
+        };
+    if is_plausible && ip::is_routable(source) { Ok(()) } else { Err(DropReason::SpoofedSource) }
+}

@@ -1,0 +1,202 @@
+//! Forward: what an IP router does. It finds the next hop and its MAC address, and counts the hop in the TTL.
+//!
+//! A packet whose next hop is not yet known waits while the kernel asks for it.
+//!
+//! Drops: `no_route`, `ttl_exceeded`, `too_big`, `no_neighbor`.
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use lru::LruCache;
+
+use super::{Exits, is_in_transit};
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::base::time::UnixTime;
+use crate::io::frames::Packet;
+use crate::pipeline::context::Context;
+use crate::pipeline::elements::wrap;
+use crate::pipeline::tables::{NeighborRequest, View};
+use crate::rbf::routes::{Links, Place, Via};
+use crate::telemetry::element::Element;
+use crate::wire::ethernet::Mac;
+use crate::wire::icmp::Problem;
+use crate::wire::ip::{self, IpView};
+use crate::wire::rbf::FlowLabel;
+
+/// For one worker.
+pub const MAX_AWAITING_NEIGHBORS: usize = 512;
+const MAX_AWAITING_ONE: usize = 128;
+/// As long as the kernel itself goes on asking.
+const NEIGHBOR_PATIENCE: Duration = Duration::from_secs(3);
+const ASK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A packet to drop, and what its sender should be told.
+pub struct Refusal {
+    pub packet: Packet,
+    pub reason: DropReason,
+    pub problem: Option<Problem>,
+}
+
+type Fault = (DropReason, Option<Problem>);
+const NO_ROUTE: Fault = (DropReason::NoRoute, Some(Problem::NoRoute));
+
+enum Way {
+    Link(PortId, Mac),
+    Awaiting(NeighborRequest),
+    Icing,
+}
+
+struct Awaiting {
+    packet: Packet,
+    neighbor: NeighborRequest,
+    since: UnixTime,
+}
+
+pub struct Forward {
+    awaiting: VecDeque<Awaiting>,
+    asked: LruCache<NeighborRequest, UnixTime>,
+}
+
+impl Default for Forward {
+    fn default() -> Self {
+        let capacity = const { NonZeroUsize::new(2 * MAX_AWAITING_NEIGHBORS).unwrap() };
+        Self { awaiting: VecDeque::new(), asked: LruCache::sparse(capacity) }
+    }
+}
+
+impl Forward {
+    pub fn is_waiting(&self) -> bool {
+        !self.awaiting.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn run(
+        &mut self,
+        context: &mut Context,
+        view: &View,
+        mut packet: Packet,
+        (place, label): (&Place, FlowLabel),
+        exits: &mut Exits<'_>,
+    ) -> Result<(), Refusal> {
+        context.enter(Element::Forward, 1);
+        match self.find_way(context, view, &mut packet, place, label) {
+            Ok(Way::Link(port, mac)) => send(context, packet, port, mac, exits),
+            Ok(Way::Icing) => exits.to_icing.push(count_hop(packet)),
+            Ok(Way::Awaiting(neighbor)) => self.awaiting.push_back(Awaiting { packet, neighbor, since: context.now }),
+            Err((reason, problem)) => return Err(Refusal { packet, reason, problem }),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn find_way(
+        &mut self,
+        context: &mut Context,
+        view: &View,
+        packet: &mut Packet,
+        place: &Place,
+        label: FlowLabel,
+    ) -> Result<Way, Fault> {
+        let ip = IpView(&packet[..]);
+        match place {
+            _ if !ip::is_routable(ip.destination()) || !ip::is_routable(ip.source()) => {
+                Err((DropReason::NoRoute, None))
+            }
+            Place::Own | Place::Blackhole => Err((DropReason::NoRoute, None)),
+            Place::Unreachable => Err(NO_ROUTE),
+            Place::Prohibited => Err((DropReason::NoRoute, Some(Problem::Prohibited))),
+            _ if ip.ttl() <= u8::from(is_in_transit(packet)) => {
+                Err((DropReason::TtlExceeded, Some(Problem::TimeExceeded)))
+            }
+            Place::Behind(links) => self.by_link(context, view, packet, links, label),
+            Place::Icing => {
+                let (mtu, header_len) =
+                    wrap::room_for(context, ip.destination(), packet.len()).map_err(|_| NO_ROUTE)?;
+                check_len(packet, mtu)?;
+                context.make_headroom(packet, header_len).map(|()| Way::Icing).map_err(|reason| (reason, None))
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn by_link(
+        &mut self,
+        context: &Context,
+        view: &View,
+        packet: &[u8],
+        links: &Links,
+        label: FlowLabel,
+    ) -> Result<Way, Fault> {
+        let hop = links.choose(label, context.up()).ok_or(NO_ROUTE)?;
+        check_len(packet, context.link(hop.port).mtu.min(links.mtu.unwrap_or(usize::MAX)))?;
+        let request = match hop.via {
+            Via::PortNeighbor => return Ok(Way::Link(hop.port, context.router.neighbor_mac(hop.port))),
+            Via::Router(address) => (hop.port, address),
+            Via::Link => (hop.port, IpView(packet).destination()),
+        };
+        let neighbor = view.neighbors.get(&request);
+        if neighbor.is_none_or(|neighbor| neighbor.is_stale) {
+            self.ask(context, request);
+        }
+        match neighbor {
+            Some(neighbor) => Ok(Way::Link(hop.port, neighbor.mac)),
+            None if self.has_room_for(request) => Ok(Way::Awaiting(request)),
+            None => Err((DropReason::NoNeighbor, None)),
+        }
+    }
+
+    fn has_room_for(&self, neighbor: NeighborRequest) -> bool {
+        self.awaiting.len() < MAX_AWAITING_NEIGHBORS
+            && self.awaiting.iter().filter(|other| other.neighbor == neighbor).count() < MAX_AWAITING_ONE
+    }
+
+    #[cold]
+    fn ask(&mut self, context: &Context, request: NeighborRequest) {
+        if self.asked.peek(&request).is_none_or(|last| context.now.distance(*last) >= ASK_INTERVAL) {
+            self.asked.put(request, context.now);
+            context.router.tables.ask_for_neighbor(request);
+        }
+    }
+
+    /// Sends the packets whose neighbours have answered, and gives those that have waited too long.
+    pub fn retry(&mut self, context: &mut Context, view: &View, has_news: bool, exits: &mut Exits<'_>) -> Vec<Refusal> {
+        for _ in 0..if has_news { self.awaiting.len() } else { 0 } {
+            let Some(awaiting) = self.awaiting.pop_front() else { break };
+            match view.neighbors.get(&awaiting.neighbor) {
+                Some(neighbor) => {
+                    send(context, awaiting.packet, awaiting.neighbor.0, neighbor.mac, exits);
+                    exits.output.flush(context);
+                }
+                None => self.awaiting.push_back(awaiting),
+            }
+        }
+        let late = self.awaiting.iter().take_while(|it| context.now.distance(it.since) >= NEIGHBOR_PATIENCE).count();
+        let refusal = |Awaiting { packet, .. }| Refusal {
+            packet,
+            reason: DropReason::NoNeighbor,
+            problem: Some(Problem::NoNeighbor),
+        };
+        self.awaiting.drain(..late).map(refusal).collect()
+    }
+}
+
+#[inline]
+fn check_len(packet: &[u8], mtu: usize) -> Result<(), Fault> {
+    if packet.len() <= mtu { Ok(()) } else { Err((DropReason::TooBig, Some(Problem::TooBig { mtu }))) }
+}
+
+#[inline(always)]
+fn count_hop(mut packet: Packet) -> Packet {
+    if is_in_transit(&packet) {
+        let mut ip = IpView(&mut packet[..]);
+        ip.set_ttl(ip.ttl() - 1);
+    }
+    packet
+}
+
+#[inline(always)]
+fn send(context: &mut Context, packet: Packet, port: PortId, mac: Mac, exits: &mut Exits<'_>) {
+    exits.output.queue_ip(context, port, mac, count_hop(packet));
+}

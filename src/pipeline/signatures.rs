@@ -1,0 +1,116 @@
+//! The thread that checks rules' signatures, in batches.
+//!
+//! Ports take turns, and a batch holds one port's requests. So a bad signature, which makes a batch be
+//! checked again one by one, slows only the port that it came in by.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use super::router::Router;
+use super::rules::parking_limit;
+use crate::base::port::PortId;
+use crate::crypto::signature::{Claim, check_all};
+use crate::io::priority;
+use crate::rbf::cache::DigestCache;
+use crate::wire::rbf::{Digest, FlowLabel};
+
+const MAX_BATCH: usize = 64;
+/// Many flows often ask about one rule before the first has its answer.
+const RECENT_RESULTS: usize = 4096;
+
+struct Request {
+    worker: usize,
+    port: PortId,
+    label: FlowLabel,
+    claims: Vec<(Digest, Claim)>,
+}
+
+pub struct Answer {
+    pub port: PortId,
+    pub label: FlowLabel,
+    pub results: Vec<(Digest, bool)>,
+}
+
+/// One worker's line to the thread. It has one request open for each parked flow, so neither queue overflows.
+pub struct SignatureClient {
+    worker: usize,
+    requests: SyncSender<Request>,
+    answers: Receiver<Answer>,
+}
+
+impl SignatureClient {
+    /// `false` means that no answer will come.
+    pub fn ask(&self, port: PortId, label: FlowLabel, claims: Vec<(Digest, Claim)>) -> bool {
+        self.requests.try_send(Request { worker: self.worker, port, label, claims }).is_ok()
+    }
+
+    pub fn answer(&self) -> Option<Answer> {
+        self.answers.try_recv().ok()
+    }
+}
+
+/// Gives a client for each worker. The thread ends when all are dropped.
+pub fn start(router: &Arc<Router>) -> io::Result<Vec<SignatureClient>> {
+    let (workers, ports) = (router.config.pipeline.workers, router.config.port_count());
+    let (requests, inbox) = sync_channel(workers * ports * parking_limit(ports));
+    let client = |worker| {
+        let (outbox, answers) = sync_channel(ports * parking_limit(ports));
+        (SignatureClient { worker, requests: requests.clone(), answers }, outbox)
+    };
+    let (clients, outboxes): (_, Vec<_>) = (0..workers).map(client).unzip();
+    let mut checker = Checker { router: Arc::clone(router), outboxes, recent: DigestCache::new(RECENT_RESULTS) };
+    std::thread::Builder::new().name("signatures".into()).spawn(move || checker.serve(&inbox))?;
+    Ok(clients)
+}
+
+struct Checker {
+    router: Arc<Router>,
+    outboxes: Vec<SyncSender<Answer>>,
+    recent: DigestCache<bool>,
+}
+
+impl Checker {
+    fn serve(&mut self, inbox: &Receiver<Request>) {
+        priority::yield_to_workers();
+        let mut queues: Vec<_> = self.router.config.port_names().map(|_| VecDeque::new()).collect();
+        for turn in (0..queues.len()).cycle() {
+            let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {
+                Some(Err(_)) => return,
+                first => first.and_then(Result::ok),
+            };
+            for request in first.into_iter().chain(inbox.try_iter()) {
+                queues[request.port.index()].push_back(request);
+            }
+            let count = queues[turn].len().min(MAX_BATCH);
+            if count > 0 {
+                self.answer(queues[turn].drain(..count).collect());
+            }
+        }
+    }
+
+    fn answer(&mut self, requests: Vec<Request>) {
+        let (mut results, mut digests, mut claims) = (hashbrown::HashMap::new(), Vec::new(), Vec::new());
+        for (digest, claim) in requests.iter().flat_map(|request| &request.claims) {
+            let known = self.recent.get(*digest).copied();
+            if results.insert(*digest, known == Some(true)).is_none() && known.is_none() {
+                digests.push(*digest);
+                claims.push(claim);
+            }
+        }
+        self.router.signature_checks.add(claims.len());
+        for (digest, holds) in digests.into_iter().zip(check_all(&claims)) {
+            self.recent.insert(digest, holds);
+            results.insert(digest, holds);
+        }
+        let mut to_wake = 0u64;
+        for Request { worker, port, label, claims } in requests {
+            let results = claims.iter().map(|(digest, _)| (*digest, results[digest])).collect();
+            to_wake |= u64::from(self.outboxes[worker].send(Answer { port, label, results }).is_ok()) << worker;
+        }
+        (0..self.outboxes.len())
+            .filter(|worker| to_wake >> worker & 1 == 1)
+            .for_each(|worker| self.router.wake(worker));
+    }
+}

@@ -1,0 +1,104 @@
+//! What RBF needs that changes while the router runs. Other threads publish, and workers take a snapshot.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arc_swap::ArcSwap;
+
+use crate::base::port::PortId;
+use crate::config::router::RouterConfig;
+use crate::io::wake::Waker;
+use crate::rbf::attributes::RouterAttributes;
+use crate::rbf::book::RuleBook;
+use crate::rbf::routes::{Neighbors, Routes};
+
+const MAX_NEIGHBOR_REQUESTS: usize = 1024;
+
+pub type NeighborRequest = (PortId, IpAddr);
+
+pub struct Tables {
+    pub routes: ArcSwap<Routes>,
+    neighbors: ArcSwap<Neighbors>,
+    pub attributes: Arc<ArcSwap<RouterAttributes>>,
+    epoch: AtomicU64,
+    /// Locked once for a batch of the host's own packets, and for a return rule. Transit never touches it.
+    book: Mutex<RuleBook>,
+    neighbor_requests: SyncSender<NeighborRequest>,
+    unclaimed_requests: Mutex<Option<Receiver<NeighborRequest>>>,
+    wakers: Arc<[Waker]>,
+}
+
+/// One worker's snapshot.
+#[derive(Default)]
+pub struct View {
+    epoch: u64,
+    pub routes: Arc<Routes>,
+    pub neighbors: Arc<Neighbors>,
+    pub attributes: Arc<RouterAttributes>,
+}
+
+impl Tables {
+    pub fn new(config: &RouterConfig, wakers: &Arc<[Waker]>) -> Self {
+        let (rbf, (neighbor_requests, requests)) = (config.rbf.as_ref(), sync_channel(MAX_NEIGHBOR_REQUESTS));
+        Self {
+            routes: ArcSwap::from_pointee(
+                rbf.map(|rbf| rbf.routes(config.gateway.as_ref(), Vec::new())).unwrap_or_default(),
+            ),
+            neighbors: ArcSwap::default(),
+            attributes: Arc::new(ArcSwap::from_pointee(rbf.map(|rbf| rbf.attributes.clone()).unwrap_or_default())),
+            epoch: AtomicU64::new(1),
+            book: Mutex::new(RuleBook::new(rbf.map_or(&[], |rbf| &rbf.given))),
+            neighbor_requests,
+            unclaimed_requests: Mutex::new(Some(requests)),
+            wakers: Arc::clone(wakers),
+        }
+    }
+
+    fn publish<T>(&self, table: &ArcSwap<T>, value: T) {
+        table.store(Arc::new(value));
+        self.epoch.fetch_add(1, Ordering::Release);
+        self.wakers.iter().for_each(Waker::wake);
+    }
+
+    pub fn set_routes(&self, routes: Routes) {
+        self.publish(&self.routes, routes);
+    }
+
+    pub fn set_neighbors(&self, neighbors: Neighbors) {
+        if **self.neighbors.load() != neighbors {
+            self.publish(&self.neighbors, neighbors);
+        }
+    }
+
+    pub fn set_attributes(&self, attributes: RouterAttributes) {
+        self.publish(&self.attributes, attributes);
+    }
+
+    /// Says whether anything has changed.
+    #[inline]
+    pub(super) fn refresh(&self, view: &mut View) -> bool {
+        let epoch = self.epoch.load(Ordering::Acquire);
+        let is_stale = epoch != view.epoch;
+        if is_stale {
+            let (routes, neighbors) = (self.routes.load_full(), self.neighbors.load_full());
+            *view = View { epoch, routes, neighbors, attributes: self.attributes.load_full() };
+        }
+        is_stale
+    }
+
+    pub fn book(&self) -> MutexGuard<'_, RuleBook> {
+        self.book.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A request that finds no room is made again with a later packet.
+    pub(super) fn ask_for_neighbor(&self, request: NeighborRequest) {
+        let _ = self.neighbor_requests.try_send(request);
+    }
+
+    /// For the one thread that answers them.
+    pub fn take_neighbor_requests(&self) -> Option<Receiver<NeighborRequest>> {
+        self.unclaimed_requests.lock().ok()?.take()
+    }
+}

@@ -1,0 +1,93 @@
+//! A bounded table of what is known of rules, by their digests.
+//!
+//! When it is full, a hand goes round and evicts the first entry that has not been used since its last
+//! visit. So a hit writes no list, and an entry costs about ten bytes beyond its digest and value.
+
+use std::hash::BuildHasher;
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+
+use crate::wire::rbf::Digest;
+
+struct Entry<T> {
+    digest: Digest,
+    is_used: bool,
+    value: T,
+}
+
+pub struct DigestCache<T> {
+    entries: Vec<Entry<T>>,
+    places: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+    capacity: usize,
+    hand: usize,
+}
+
+impl<T> DigestCache<T> {
+    pub fn new(capacity: usize) -> Self {
+        // Reserved now, so that growing never holds two copies. Untouched pages cost nothing.
+        let (entries, hasher) = (Vec::with_capacity(capacity), DefaultHashBuilder::default());
+        Self { entries, places: HashTable::new(), hasher, capacity, hand: 0 }
+    }
+
+    pub const fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    #[inline]
+    pub fn get(&mut self, digest: Digest) -> Option<&mut T> {
+        let is_it = |place: &u32| self.entries[*place as usize].digest == digest;
+        let place = *self.places.find(self.hasher.hash_one(digest), is_it)?;
+        let entry = &mut self.entries[place as usize];
+        entry.is_used = true;
+        Some(&mut entry.value)
+    }
+
+    pub fn insert(&mut self, digest: Digest, value: T) {
+        if let Some(old) = self.get(digest) {
+            return *old = value;
+        }
+        let (entry, mut place) = (Entry { digest, is_used: false, value }, self.entries.len());
+        if place < self.capacity {
+            self.entries.push(entry);
+        } else {
+            place = self.evict();
+            self.entries[place] = entry;
+        }
+        let rehash = |place: &u32| self.hasher.hash_one(self.entries[*place as usize].digest);
+        self.places.insert_unique(self.hasher.hash_one(digest), place as u32, rehash);
+    }
+
+    fn evict(&mut self) -> usize {
+        // The search is bounded, so that one insertion never walks a million busy entries.
+        for _ in 0..64 {
+            if !std::mem::take(&mut self.entries[self.hand].is_used) {
+                break;
+            }
+            self.hand = (self.hand + 1) % self.capacity;
+        }
+        let (place, hash) = (self.hand, self.hasher.hash_one(self.entries[self.hand].digest));
+        if let Ok(found) = self.places.find_entry(hash, |other| *other as usize == place) {
+            found.remove();
+        }
+        self.hand = (place + 1) % self.capacity;
+        place
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_of_new_entries_keeps_to_the_bound_and_spares_those_in_use() {
+        let (mut cache, digest) = (DigestCache::new(100), |number: u128| Digest(number.to_le_bytes()));
+        for number in 0..10_000 {
+            cache.insert(digest(number), number);
+            assert_eq!(cache.get(digest(0)), Some(&mut 0));
+        }
+        let kept: Vec<_> = (0..10_000).filter_map(|number| cache.get(digest(number)).copied()).collect();
+        assert_eq!((cache.count(), cache.places.len(), kept.len()), (100, 100, 100));
+        assert!(kept[1..].iter().all(|number| *number >= 9_800));
+    }
+}

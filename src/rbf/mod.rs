@@ -1,0 +1,17 @@
+//! Rule-based forwarding: the rule language, its bytecode and interpreter, and what routers and hosts know of rules.
+
+pub mod attributes;
+pub mod book;
+pub mod bytecode;
+pub mod cache;
+pub mod certificate;
+pub mod envelope;
+pub mod fragments;
+pub mod language;
+pub mod program;
+pub mod routes;
+pub mod tree;
+pub mod value;
+
+#[cfg(test)]
+mod tests;

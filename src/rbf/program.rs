@@ -1,0 +1,283 @@
+//! The interpreter, and the flat form of a checked rule that it runs.
+//!
+//! A jump is a count of instructions to skip, so a run takes each at most once. It sees only the
+//! attributes that it is handed, never the packet.
+
+use std::net::IpAddr;
+
+use super::attributes::Fields;
+use super::language::printer;
+use super::tree::{Block, Comparison, Condition, Field, MAX_FIELDS, Operand, Statement, Tree};
+use super::value::{Symbol, Value};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Drop,
+    SendTo(IpAddr),
+    Invoke(Symbol),
+}
+
+/// The router, as a rule sees it.
+pub trait Surroundings {
+    fn address(&self) -> Value;
+
+    /// Zero, if the router lacks it.
+    fn attribute(&self, name: Symbol) -> Value;
+}
+
+/// What one instruction did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// The left operand's value, and the outcome.
+    Tested(Value, bool),
+    Stored(Value),
+    Ended,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Input {
+    Field(Field),
+    Constant(u8),
+    Small(u8),
+    RouterAddress,
+    /// The constant is its symbol.
+    Router(u8),
+}
+
+/// A test skips `skips[0]` instructions if it fails, and `skips[1]` if it holds.
+#[derive(Clone, Copy, Debug)]
+enum Instruction {
+    /// `orders` has a bit for each of less, equal and greater.
+    Compare {
+        orders: u8,
+        left: Input,
+        right: Input,
+        skips: [u8; 2],
+    },
+    Within {
+        left: Input,
+        first: u8,
+        last: u8,
+        skips: [u8; 2],
+    },
+    Set {
+        field: Field,
+        value: Input,
+        max: Input,
+    },
+    Skip(u8),
+    SendTo(u8),
+    Invoke(u8),
+    Drop,
+}
+
+#[derive(Debug)]
+pub struct Program {
+    instructions: Box<[Instruction]>,
+    constants: Box<[Value]>,
+}
+
+impl Program {
+    /// The tree must be one whose bytecode fits, so that every count here fits a byte.
+    pub fn new(tree: &Tree) -> Self {
+        Builder::build(tree, None).0
+    }
+
+    /// Also gives the source of each instruction.
+    pub fn with_listing(tree: &Tree) -> (Self, Vec<String>) {
+        Builder::build(tree, Some(Vec::new()))
+    }
+
+    /// What [`Self::run`] reads, for prefetching.
+    #[inline]
+    pub fn memory(&self) -> (&[impl Sized], &[Value]) {
+        (&self.instructions, &self.constants)
+    }
+
+    #[inline]
+    pub fn run(&self, fields: &mut Fields, router: &impl Surroundings) -> Action {
+        self.run_traced(fields, router, |_, _| {})
+    }
+
+    /// `trace` is told the place and the effect of each instruction but the jumps.
+    #[inline(always)]
+    pub fn run_traced(
+        &self,
+        fields: &mut Fields,
+        router: &impl Surroundings,
+        mut trace: impl FnMut(usize, Effect),
+    ) -> Action {
+        let constant = |place: u8| self.constants.get(usize::from(place)).copied().unwrap_or_default();
+        let read = |input: Input, fields: &Fields| match input {
+            Input::Field(field) => fields[field],
+            Input::Constant(place) => constant(place),
+            Input::Small(number) => Value(number.into()),
+            Input::RouterAddress => router.address(),
+            Input::Router(place) => router.attribute(Symbol(constant(place).0)),
+        };
+        let mut at = 0;
+        while let Some(&instruction) = self.instructions.get(at) {
+            let mut tested = |left, holds: bool, skips: [u8; 2]| {
+                trace(at, Effect::Tested(left, holds));
+                skips[usize::from(holds)]
+            };
+            let skip = match instruction {
+                Instruction::Compare { orders, left, right, skips } => {
+                    let left = read(left, fields);
+                    tested(left, orders >> (left.cmp(&read(right, fields)) as i8 + 1) & 1 == 1, skips)
+                }
+                Instruction::Within { left, first, last, skips } => {
+                    let left = read(left, fields);
+                    tested(left, left.is_within(constant(first), constant(last)), skips)
+                }
+                Instruction::Set { field, value, max } => {
+                    fields[field] = read(value, fields).min(read(max, fields));
+                    trace(at, Effect::Stored(fields[field]));
+                    0
+                }
+                Instruction::Skip(count) => count,
+                Instruction::SendTo(place) => {
+                    trace(at, Effect::Ended);
+                    fields[Field::DESTINATION] = constant(place);
+                    return Action::SendTo(constant(place).address());
+                }
+                Instruction::Invoke(place) => {
+                    trace(at, Effect::Ended);
+                    return Action::Invoke(Symbol(constant(place).0));
+                }
+                Instruction::Drop => {
+                    trace(at, Effect::Ended);
+                    break;
+                }
+            };
+            at += 1 + usize::from(skip);
+        }
+        Action::Drop
+    }
+}
+
+/// Works from the last instruction to the first, so that every jump's target is already in place.
+struct Builder<'a> {
+    tree: &'a Tree,
+    reversed: Vec<Instruction>,
+    constants: Vec<Value>,
+    listing: Option<Vec<String>>,
+}
+
+/// An instruction, as the number of those from it to the end.
+type Label = usize;
+
+impl<'a> Builder<'a> {
+    fn build(tree: &'a Tree, listing: Option<Vec<String>>) -> (Program, Vec<String>) {
+        let (reversed, constants) = (Vec::with_capacity(2 * MAX_FIELDS), Vec::with_capacity(MAX_FIELDS));
+        let mut builder = Self { tree, reversed, constants, listing };
+        builder.block(&tree.body);
+        let (instructions, constants) = (builder.reversed.into_iter().rev().collect(), builder.constants.into());
+        (Program { instructions, constants }, builder.listing.into_iter().flatten().rev().collect())
+    }
+
+    const fn here(&self) -> Label {
+        self.reversed.len()
+    }
+
+    const fn skip_to(&self, label: Label) -> u8 {
+        (self.here() - label) as u8
+    }
+
+    fn push(&mut self, instruction: Instruction, source: impl FnOnce(&Tree) -> String) {
+        self.reversed.push(instruction);
+        if let Some(listing) = &mut self.listing {
+            listing.push(source(self.tree));
+        }
+    }
+
+    fn block(&mut self, block: &Block) {
+        for statement in block.iter().rev() {
+            let instruction = match statement {
+                Statement::Drop => Instruction::Drop,
+                Statement::SendTo(address) => Instruction::SendTo(self.constant((*address).into())),
+                Statement::Invoke(name) => Instruction::Invoke(self.constant(Value(Symbol::of(name).0))),
+                Statement::Set(field, value) => {
+                    let value = self.input(value);
+                    let max = match value {
+                        Input::Small(_) => value,
+                        _ => Input::Constant(self.constant(self.tree.width(*field).max())),
+                    };
+                    Instruction::Set { field: *field, value, max }
+                }
+                Statement::If(condition, then, otherwise) => {
+                    self.conditional(condition, then, otherwise);
+                    continue;
+                }
+            };
+            self.push(instruction, |tree| printer::statement(tree, statement));
+        }
+    }
+
+    fn conditional(&mut self, condition: &Condition, then: &Block, otherwise: &Block) {
+        let end = self.here();
+        self.block(otherwise);
+        let if_false = self.here();
+        if if_false != end && matches!(then.last(), Some(Statement::Set(..) | Statement::If(..))) {
+            self.push(Instruction::Skip(self.skip_to(end)), |_| String::new());
+        }
+        self.block(then);
+        self.condition(condition, [if_false, self.here()]);
+    }
+
+    fn condition(&mut self, condition: &Condition, [if_false, if_true]: [Label; 2]) {
+        let skips = [self.skip_to(if_false), self.skip_to(if_true)];
+        let instruction = match condition {
+            Condition::Compare(comparison, left, right) => Instruction::Compare {
+                orders: orders(*comparison),
+                left: self.input(left),
+                right: self.input(right),
+                skips,
+            },
+            Condition::In(left, prefix) => {
+                let [first, last] = Value::range_of(*prefix).map(|value| self.constant(value));
+                Instruction::Within { left: self.input(left), first, last, skips }
+            }
+            Condition::Not(inner) => return self.condition(inner, [if_true, if_false]),
+            Condition::And(both) => {
+                self.condition(&both[1], [if_false, if_true]);
+                return self.condition(&both[0], [if_false, self.here()]);
+            }
+            Condition::Or(both) => {
+                self.condition(&both[1], [if_false, if_true]);
+                return self.condition(&both[0], [self.here(), if_true]);
+            }
+        };
+        self.push(instruction, |tree| printer::condition(tree, condition));
+    }
+
+    fn input(&mut self, operand: &Operand) -> Input {
+        match operand {
+            Operand::Packet(field) => Input::Field(*field),
+            Operand::RouterAddress => Input::RouterAddress,
+            Operand::Router(name) => Input::Router(self.constant(Value(Symbol::of(name).0))),
+            Operand::Number(small @ ..=0xff) => Input::Small(*small as u8),
+            Operand::Number(number) => Input::Constant(self.constant((*number).into())),
+            Operand::Address(address) => Input::Constant(self.constant((*address).into())),
+        }
+    }
+
+    fn constant(&mut self, value: Value) -> u8 {
+        let place = self.constants.iter().position(|other| *other == value).unwrap_or(self.constants.len());
+        if place == self.constants.len() {
+            self.constants.push(value);
+        }
+        place as u8
+    }
+}
+
+const fn orders(comparison: Comparison) -> u8 {
+    match comparison {
+        Comparison::Less => 0b001,
+        Comparison::Equal => 0b010,
+        Comparison::AtMost => 0b011,
+        Comparison::Greater => 0b100,
+        Comparison::Unequal => 0b101,
+        Comparison::AtLeast => 0b110,
+    }
+}

@@ -1,0 +1,120 @@
+//! Which IP packets a port takes from the kernel, said once for every kind of filter.
+//!
+//! The socket filter, the XDP program and the nftables chain are all made from these patterns.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::LazyLock;
+
+use ipnet::IpNet;
+use pnet_packet::ethernet::{EtherType, EtherTypes};
+
+use super::flow::{ICMP, ICMPV6};
+use super::ip::{self, IPV4_HEADER_LEN, IPV6_HEADER_LEN, IpView};
+use super::{ethernet, icmp, rbf};
+
+/// Holds if the 32-bit word at `offset` from the IP header has `value` under `mask`.
+#[derive(Clone, Copy, Debug)]
+pub struct Test {
+    pub offset: usize,
+    pub mask: u32,
+    pub value: u32,
+}
+
+impl Test {
+    const fn byte(offset: usize, value: u8) -> Self {
+        let shift = 24 - 8 * (offset % 4);
+        Self { offset: offset / 4 * 4, mask: 0xff << shift, value: (value as u32) << shift }
+    }
+
+    fn holds(&self, packet: &[u8]) -> bool {
+        let word = packet.get(self.offset..).and_then(<[u8]>::first_chunk);
+        word.is_some_and(|word| u32::from_be_bytes(*word) & self.mask == self.value)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Waybill,
+    Kernel,
+}
+
+/// The first pattern that a packet matches names its owner. With none, it is the kernel's.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    pub ether_type: EtherType,
+    pub tests: Vec<Test>,
+    pub owner: Owner,
+}
+
+impl Pattern {
+    /// The shortest Ethernet frame that can match.
+    pub fn frame_len(&self) -> usize {
+        ethernet::HEADER_LEN + self.tests.iter().map(|test| test.offset + 4).max().unwrap_or(0)
+    }
+}
+
+pub fn owner(patterns: &[Pattern], ether_type: EtherType, packet: &[u8]) -> Owner {
+    let matches = |it: &&Pattern| it.ether_type == ether_type && it.tests.iter().all(|test| test.holds(packet));
+    patterns.iter().find(matches).map_or(Owner::Kernel, |pattern| pattern.owner)
+}
+
+/// Whether [`rbf_traffic`] takes this packet, and it is of the IP version that its frame says.
+#[inline]
+pub fn is_rbf_traffic(ether_type: EtherType, packet: &[u8]) -> bool {
+    static PATTERNS: LazyLock<Vec<Pattern>> = LazyLock::new(rbf_traffic);
+    ip::header_len(packet).is_some()
+        && ether_type == ethernet::ether_type_of_ip(packet)
+        && (IpView(packet).protocol() == rbf::PROTOCOL || owner(&PATTERNS, ether_type, packet) == Owner::Waybill)
+}
+
+/// RBF packets, and the ICMP errors that quote one.
+pub fn rbf_traffic() -> Vec<Pattern> {
+    const IPV4_PROTOCOL: usize = 9;
+    const IPV6_PROTOCOL: usize = 6;
+    let pattern = |ether_type, tests: &[Test]| Pattern { ether_type, tests: tests.into(), owner: Owner::Waybill };
+    let is_whole_without_options = [Test::byte(0, 0x45), Test { offset: 4, mask: 0x3fff, value: 0 }];
+    let ipv4_errors = icmp::IPV4_ERRORS.map(|kind| {
+        let quotes_rbf = Test::byte(IPV4_HEADER_LEN + icmp::HEADER_LEN + IPV4_PROTOCOL, rbf::PROTOCOL);
+        let tests = [Test::byte(IPV4_PROTOCOL, ICMP), Test::byte(IPV4_HEADER_LEN, kind), quotes_rbf];
+        pattern(EtherTypes::Ipv4, &[&tests[..], &is_whole_without_options].concat())
+    });
+    let ipv6_errors = icmp::IPV6_ERRORS.map(|kind| {
+        let quotes_rbf = Test::byte(IPV6_HEADER_LEN + icmp::HEADER_LEN + IPV6_PROTOCOL, rbf::PROTOCOL);
+        pattern(EtherTypes::Ipv6, &[Test::byte(IPV6_PROTOCOL, ICMPV6), Test::byte(IPV6_HEADER_LEN, kind), quotes_rbf])
+    });
+    let packets = [(EtherTypes::Ipv4, IPV4_PROTOCOL), (EtherTypes::Ipv6, IPV6_PROTOCOL)]
+        .map(|(ether_type, at)| pattern(ether_type, &[Test::byte(at, rbf::PROTOCOL)]));
+    packets.into_iter().chain(ipv4_errors).chain(ipv6_errors).collect()
+}
+
+/// All IP packets, except neighbour discovery and those that are sent to the link alone or to `exempt`.
+pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
+    const NEIGHBOR_SOLICITATION: u8 = 135;
+    const NEIGHBOR_ADVERTISEMENT: u8 = 136;
+    let on_link = [
+        IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 24),
+        IpNet::new_assert(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into(), 16),
+        IpNet::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0).into(), 10),
+    ];
+    let discovery = [NEIGHBOR_SOLICITATION, NEIGHBOR_ADVERTISEMENT].map(|kind| Pattern {
+        ether_type: EtherTypes::Ipv6,
+        tests: vec![Test::byte(6, ICMPV6), Test::byte(7, 255), Test::byte(IPV6_HEADER_LEN, kind)],
+        owner: Owner::Kernel,
+    });
+    let rest = [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
+        ether_type,
+        tests: Vec::new(),
+        owner: Owner::Waybill,
+    });
+    rbf_traffic().into_iter().chain(discovery).chain(on_link.iter().chain(exempt).map(sent_to)).chain(rest).collect()
+}
+
+fn sent_to(prefix: &IpNet) -> Pattern {
+    let (ether_type, offset, [mask, value]) = match prefix {
+        IpNet::V4(it) => (EtherTypes::Ipv4, 16, [it.netmask(), it.network()].map(|it| u128::from(it.to_bits()) << 96)),
+        IpNet::V6(it) => (EtherTypes::Ipv6, 24, [it.netmask(), it.network()].map(Ipv6Addr::to_bits)),
+    };
+    let word = |bits: u128, at: usize| (bits >> (96 - 32 * at)) as u32;
+    let tests = (0..4).map(|at| Test { offset: offset + 4 * at, mask: word(mask, at), value: word(value, at) });
+    Pattern { ether_type, tests: tests.filter(|test| test.mask != 0).collect(), owner: Owner::Kernel }
+}
