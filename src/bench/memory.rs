@@ -1,22 +1,30 @@
-//! Resident memory: what a cached path adds, and what an idle daemon holds.
+//! Resident memory: what a cached path or rule adds, and what an idle daemon holds.
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
 use super::pipeline::Rig;
+use super::rule_traffic::{MAX_RULES, RuleTraffic};
 use super::traffic::{Frames, Realms, Workload};
 use crate::config::lab::Topology;
+use crate::config::rbf::RbfConfig;
 use crate::config::router::Backend;
 use crate::crypto::Kernels;
 use crate::lab::files::Settings;
 use crate::lab::network::Lab;
+use crate::rbf::cache::DigestCache;
 use crate::wire::icing::Form;
+use crate::wire::rbf::Digest;
 
 #[derive(Serialize)]
 pub struct Memory {
     pub hops: usize,
     pub paths: usize,
     pub bytes_per_path: u64,
+    /// A full cache of verification results, at its default size, after many evictions.
+    pub verified_rules: usize,
+    pub verified_rules_bytes: u64,
+    pub bytes_per_rule: u64,
     pub idle_router_bytes: u64,
     pub backend: String,
 }
@@ -31,6 +39,16 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     let grown = resident_bytes("self")?.saturating_sub(before);
     ensure!(rig.status().cached_paths == paths as u64, "the router did not cache every path");
 
+    let (verified_rules, before) = (RbfConfig::new(Vec::new(), 0).verified_cache, resident_bytes("self")?);
+    let mut verified = DigestCache::new(verified_rules);
+    (0..4 * verified_rules as u128).for_each(|number| verified.insert(Digest(number.to_le_bytes()), ()));
+    let verified_rules_bytes = resident_bytes("self")?.saturating_sub(before);
+    ensure!(verified.count() == verified_rules, "the cache of verification results is not full");
+
+    let before = resident_bytes("self")?;
+    let rules = RuleTraffic::new(MAX_RULES)?.conversations;
+    let bytes_per_rule = resident_bytes("self")?.saturating_sub(before) / rules.len() as u64;
+
     let lab = Lab::build(&Topology::from_argument("line:3", None)?, Settings { backend, workers: 1 })?;
     let middle = &lab.nodes[1];
     let backend = middle.status()?.ports.pop().unwrap_or_default().backend;
@@ -38,6 +56,9 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
         hops,
         paths,
         bytes_per_path: grown / paths as u64,
+        verified_rules,
+        verified_rules_bytes,
+        bytes_per_rule,
         idle_router_bytes: resident_bytes(&middle.pid()?.to_string())?,
         backend,
     })

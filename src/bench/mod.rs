@@ -3,6 +3,8 @@
 pub mod ciphers;
 pub mod memory;
 pub mod pipeline;
+pub mod rule_traffic;
+pub mod rules;
 pub mod samples;
 pub mod traffic;
 pub mod wire;

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arrayvec::ArrayVec;
@@ -10,22 +11,28 @@ use pnet_packet::ip::IpNextHeaderProtocols;
 use pnet_packet::ipv4::{self, MutableIpv4Packet};
 use pnet_packet::udp::MutableUdpPacket;
 
+use super::FLOWS;
 use crate::base::BATCH;
+use crate::bench::rule_traffic::{Conversation, MIN_FRAME_LEN};
 use crate::bench::traffic::{Generator, Realms, Workload};
 use crate::io::clock;
 use crate::io::packet_socket::PacketSocket;
+use crate::rbf::envelope;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::Form;
 use crate::wire::ip::IPV4_HEADER_LEN;
 
 pub const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 78, 1, 2);
 pub const SINK: Ipv4Addr = Ipv4Addr::new(10, 78, 2, 2);
+const MAX_ARREARS: Duration = Duration::from_millis(5);
 
 /// Frames that each have a head of their own, and share one tail.
 pub struct Load {
     heads: Vec<u8>,
     head_len: usize,
     tail: Vec<u8>,
+    /// Frames a second, unless it goes flat out.
+    rate: Option<f64>,
 }
 
 impl Load {
@@ -51,10 +58,32 @@ impl Load {
         )
     }
 
-    /// UDP in as many flows as the workload has paths, with heads and tails of the same lengths.
-    pub fn ip(workload: &Workload, packets: usize, router: Mac) -> Result<Self> {
-        let (head_len, ip_len) = (workload.header_len(), workload.max_frame_len() - ethernet::HEADER_LEN);
-        let mut load = Self::empty(head_len, workload.max_frame_len() - head_len, packets);
+    pub fn rbf<'a>(
+        conversations: impl Iterator<Item = &'a Conversation>,
+        form: envelope::Form,
+        frame_len: usize,
+        router: Mac,
+    ) -> Result<Self> {
+        let head_len = if form == envelope::Form::Full { frame_len } else { MIN_FRAME_LEN };
+        let (mut load, mut frame) = (Self::empty(head_len, frame_len - head_len, 0), vec![0; frame_len]);
+        for conversation in conversations {
+            conversation.write(form, router, &mut frame).context("the frame has no room for the headers")?;
+            load.heads.extend_from_slice(&frame[..head_len]);
+        }
+        Ok(load)
+    }
+
+    #[must_use]
+    pub const fn paced(mut self, rate: f64) -> Self {
+        self.rate = Some(rate);
+        self
+    }
+
+    /// As many UDP packets, in as many flows, with heads and tails of the same lengths.
+    pub fn ip_like(other: &Self, router: Mac) -> Result<Self> {
+        let (head_len, packets) = (other.head_len, other.count());
+        let ip_len = head_len + other.tail.len() - ethernet::HEADER_LEN;
+        let mut load = Self::empty(head_len, other.tail.len(), packets);
         let mut head = ethernet::header(router, Mac::local([0; 6]), EtherTypes::Ipv4).to_vec();
         head.resize(head_len, 0);
         let mut ip = MutableIpv4Packet::new(&mut head[ethernet::HEADER_LEN..]).context("no room for an IP header")?;
@@ -66,7 +95,7 @@ impl Load {
         ip.set_source(SOURCE);
         ip.set_destination(SINK);
         ip.set_checksum(ipv4::checksum(&ip.to_immutable()));
-        for flow in (0..workload.paths).cycle().take(packets) {
+        for flow in (0..FLOWS).cycle().take(packets) {
             let mut udp = MutableUdpPacket::new(&mut head[ethernet::HEADER_LEN + IPV4_HEADER_LEN..])
                 .context("no room for a UDP header")?;
             udp.set_source(1024 + flow as u16);
@@ -78,17 +107,27 @@ impl Load {
     }
 
     fn empty(head_len: usize, tail_len: usize, count: usize) -> Self {
-        Self { heads: Vec::with_capacity(head_len * count), head_len, tail: (0..tail_len).map(|at| at as u8).collect() }
+        Self {
+            heads: Vec::with_capacity(head_len * count),
+            head_len,
+            tail: (0..tail_len).map(|at| at as u8).collect(),
+            rate: None,
+        }
     }
 
     pub const fn count(&self) -> usize {
         self.heads.len() / self.head_len
     }
 
-    /// Offers every frame once, as fast as the socket takes them. One that the link drops was still offered.
+    /// Offers every frame once, at its rate or as fast as the socket takes them. One that the link drops was still offered.
     pub fn send(&self, socket: &PacketSocket) -> io::Result<()> {
-        let mut sent = 0;
+        let (mut sent, mut due) = (0, Instant::now());
         while sent < self.count() {
+            if let Some(rate) = self.rate {
+                while Instant::now() < due {}
+                // After a stall it makes up for only so much, since the rest would come flat out.
+                due = due.max(Instant::now() - MAX_ARREARS) + Duration::from_secs_f64(BATCH as f64 / rate);
+            }
             let heads = self.heads[sent * self.head_len..].chunks(self.head_len).take(BATCH);
             let frames: ArrayVec<_, BATCH> = heads.map(|head| [IoSlice::new(head), IoSlice::new(&self.tail)]).collect();
             sent += match socket.send(&frames) {

@@ -1,4 +1,4 @@
-//! ICING forwarding against the kernel's IP forwarding, on the same veth links, generator and cores.
+//! ICING or RBF forwarding against the kernel's IP forwarding, on the same veth links, generator and cores.
 //!
 //! ```text
 //! source ── router ── sink
@@ -9,6 +9,7 @@
 
 mod load;
 mod meter;
+pub mod overload;
 mod testbed;
 
 use anyhow::Result;
@@ -18,15 +19,19 @@ use self::load::Load;
 pub use self::meter::Rates;
 use self::meter::Tally;
 use self::testbed::Testbed;
-use super::traffic::{Frames, Realms, Workload};
+use super::rule_traffic::{MIN_FULL_FRAME_LEN, RuleTraffic};
+use super::traffic::{EAST, Frames, ROUTER, Realms, WEST, Workload};
 use crate::config::router::Backend;
+use crate::rbf::envelope;
 use crate::wire::icing::Form;
 
 /// The contenders take turns, so that a noisy moment does not fall on one alone.
 const TURNS: usize = 3;
+/// Paths, rules or UDP flows.
+const FLOWS: usize = 1000;
 
 pub const fn workload(frame_len: usize) -> Workload {
-    Workload { hops: 7, index: 3, frames: Frames::Fixed(frame_len), paths: 1000, form: Form::Short }
+    Workload { hops: 7, index: 3, frames: Frames::Fixed(frame_len), paths: FLOWS, form: Form::Short }
 }
 
 #[derive(Serialize)]
@@ -44,11 +49,23 @@ pub struct Comparison {
 }
 
 /// Offers each contender `packets` packets in each turn. Call it inside a sandbox.
-pub fn measure(frame_len: usize, backend: Backend, packets: usize) -> Result<Comparison> {
-    let (realms, workload) = (Realms::generate(), workload(frame_len));
-    let mut testbed = Testbed::build(&realms, frame_len, backend)?;
-    let (introductions, icing) = Load::icing(&realms, &workload, packets, testbed.router_mac());
-    let ip = Load::ip(&workload, packets, testbed.router_mac())?;
+pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool) -> Result<Comparison> {
+    let mut testbed = Testbed::build(frame_len)?;
+    let mac = testbed.router_mac();
+    let (config, (introductions, load)) = if is_rbf {
+        let traffic = RuleTraffic::new(FLOWS)?;
+        let introductions = Load::rbf(traffic.conversations.iter(), envelope::Form::Full, MIN_FULL_FRAME_LEN, mac)?;
+        let load =
+            Load::rbf(traffic.conversations.iter().cycle().take(packets), envelope::Form::Cached, frame_len, mac)?;
+        (rbf_config(&testbed, &traffic, backend), (introductions, load))
+    } else {
+        let realms = Realms::generate();
+        realms.keys(ROUTER).write(&testbed.router.directory)?;
+        let config = testbed.config([WEST, EAST].map(|realm| Some(realms.keys(realm).secret.id())), backend);
+        (config, Load::icing(&realms, &workload(frame_len), packets, mac))
+    };
+    std::fs::write(testbed.router.config_path(), config)?;
+    let ip = Load::ip_like(&load, mac)?;
 
     let (mut waybill, mut linux, mut rps, mut backend) =
         (Tally::default(), Tally::default(), None::<Tally>, String::new());
@@ -60,7 +77,7 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize) -> Result<Com
         }
         // A new daemon has new replay windows, so the same packets serve each turn.
         backend = testbed.start_waybill(&introductions)?;
-        waybill.add(testbed.offer(&icing)?);
+        waybill.add(testbed.offer(&load)?);
         testbed.stop_waybill()?;
     }
     let (waybill, linux, linux_rps) = (waybill.rates(), linux.rates(), rps.map(|tally| tally.rates()));
@@ -75,4 +92,10 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize) -> Result<Com
         linux,
         linux_rps,
     })
+}
+
+fn rbf_config(testbed: &Testbed, traffic: &RuleTraffic, backend: Backend) -> String {
+    let certifier = traffic.certifier.public_key();
+    testbed.config([None; 2], backend)
+        + &format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\nattributes = {{ mbits = 10000 }}\n")
 }

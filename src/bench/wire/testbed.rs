@@ -11,19 +11,20 @@ use nix::unistd::Pid;
 
 use super::load::{Load, SINK, SOURCE};
 use super::meter::{Tally, idle_time};
-use crate::bench::traffic::{EAST, ROUTER, Realms, WEST};
+use crate::bench::rule_traffic::{RECEIVERS, SENDERS};
 use crate::config::router::{Backend, DEFAULT_MTU};
 use crate::daemon::pin_to;
-use crate::io::netlink::{Existing, Netlink};
+use crate::io::netlink::{Existing, KernelHop, Netlink};
 use crate::io::packet_socket::PacketSocket;
 use crate::lab::files::{interface_towards, transit_config};
 use crate::lab::network::connect;
 use crate::lab::node::Node;
 use crate::lab::{PATIENCE, sandbox, wait_for};
 use crate::wire::ethernet::{self, Mac};
+use crate::wire::path::RealmId;
 
 pub struct Testbed {
-    router: Node,
+    pub router: Node,
     router_mac: Mac,
     generator: PacketSocket,
     sink: Netlink,
@@ -32,7 +33,7 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    pub fn build(realms: &Realms, frame_len: usize, backend: Backend) -> Result<Self> {
+    pub fn build(frame_len: usize) -> Result<Self> {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let allowed: Vec<_> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
         let &[generator_cpu, router_cpu, ..] = &allowed[..] else {
@@ -45,11 +46,6 @@ impl Testbed {
         connect([&router, &sink], mtu, 1)?;
         let router_mac = route_ip(&router, mtu)?;
 
-        realms.keys(ROUTER).write(&router.directory)?;
-        let neighbors =
-            [("source", Some(realms.keys(WEST).secret.id())), ("sink", Some(realms.keys(EAST).secret.id()))];
-        fs::write(router.config_path(), transit_config(&neighbors, backend, &format!("cpus = [{router_cpu}]"), ""))?;
-
         let link = source.netlink()?.existing_link(&interface_towards(&router.name))?;
         let generator = source.namespace.run(|| PacketSocket::sender(link.index))??;
         generator.bypass_qdisc()?;
@@ -58,6 +54,20 @@ impl Testbed {
 
     pub const fn router_mac(&self) -> Mac {
         self.router_mac
+    }
+
+    /// `realms` are the source's and the sink's, if it is to speak ICING.
+    pub fn config(&self, realms: [Option<RealmId>; 2], backend: Backend) -> String {
+        transit_config(
+            &[("source", realms[0]), ("sink", realms[1])],
+            backend,
+            &format!("cpus = [{}]", self.cpus[1]),
+            "",
+        )
+    }
+
+    pub fn arrived(&mut self) -> Result<u64> {
+        Ok(self.sink.existing_link(&interface_towards("router"))?.received_packets)
     }
 
     /// Has the kernel handle what arrives from the source on the router's CPU.
@@ -70,14 +80,15 @@ impl Testbed {
         })?
     }
 
-    /// Starts the daemon and teaches it the paths. Gives the back end that it got.
+    /// Starts the daemon and teaches it the paths or rules. Gives the back end that it got.
     pub fn start_waybill(&mut self, introductions: &Load) -> Result<String> {
         let mut daemon = self.router.start_daemon()?;
         self.router.await_daemon(&mut daemon, |status| status.ports.iter().skip(1).all(|port| port.up))?;
-        let mut status = wait_for("the router to learn its paths", PATIENCE, || {
+        let mut status = wait_for("the router to learn its paths or rules", PATIENCE, || {
             let status = self.router.status()?;
+            let known = status.rbf.as_ref().map_or(status.cached_paths, |rbf| rbf.cached_rules);
             // Sending them again makes up for any that came before the worker had its ports.
-            if status.parked == 0 && status.cached_paths < introductions.count() as u64 {
+            if status.parked == 0 && known < introductions.count() as u64 {
                 introductions.send(&self.generator)?;
                 return Ok(None);
             }
@@ -97,16 +108,16 @@ impl Testbed {
 
     /// Sends the load, and counts what has reached the sink's interface by the time that the last frame leaves.
     pub fn offer(&mut self, load: &Load) -> Result<Tally> {
-        let Self { generator, sink, cpus, .. } = self;
-        let mut read = || -> Result<_> {
-            let arrived = sink.existing_link(&interface_towards("router"))?.received_packets;
+        let cpus = self.cpus;
+        let read = |testbed: &mut Self| -> Result<_> {
+            let arrived = testbed.arrived()?;
             Ok((Instant::now(), arrived, [idle_time(cpus[0])?, idle_time(cpus[1])?]))
         };
         let turn = || -> Result<_> {
             pin_to(cpus[0]).context("cannot pin the generator")?;
-            let (start, arrived_before, idle_before) = read()?;
-            load.send(generator).context("the generator cannot send")?;
-            let (end, arrived, idle) = read()?;
+            let (start, arrived_before, idle_before) = read(self)?;
+            load.send(&self.generator).context("the generator cannot send")?;
+            let (end, arrived, idle) = read(self)?;
             let elapsed = end - start;
             let busy = [0, 1].map(|at| elapsed.saturating_sub(idle[at].saturating_sub(idle_before[at])));
             Ok(Tally { offered: load.count() as u64, arrived: arrived - arrived_before, elapsed, busy })
@@ -124,10 +135,11 @@ fn route_ip(router: &Node, mtu: usize) -> Result<Mac> {
     let mut netlink = router.netlink()?;
     let (west, east) =
         (netlink.existing_link(&interface_towards("source"))?, netlink.existing_link(&interface_towards("sink"))?);
-    for (link, host) in [(&west, SOURCE), (&east, SINK)] {
+    for (link, host, beyond) in [(&west, SOURCE, SENDERS), (&east, SINK, RECEIVERS)] {
         let own = IpNet::new(IpAddr::V4(Ipv4Addr::from_bits(host.to_bits() - 1)), 24)?;
         netlink.add_address(link.index, own)?;
         netlink.add_route(link.index, own.trunc(), mtu, Existing::Fail)?;
+        netlink.set_route_via(beyond, &[KernelHop { interface: link.index, gateway: Some(host.into()) }])?;
     }
     // An address that is not the sink's, so that it counts these frames and drops them at once, as it does ICING's.
     netlink.add_neighbor(east.index, SINK, Mac::local([0, 0, 0, 0, 0, 1]))?;

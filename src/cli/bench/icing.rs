@@ -3,7 +3,9 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::bench::ciphers::{AES_GCM, Baseline, CHACHA, Meter};
+use super::comparison::{Compared, LEGEND, cells, comparison_table};
+use super::parse_seconds;
+use crate::bench::ciphers::{AES_GCM, CHACHA, Meter};
 use crate::bench::samples::Cost;
 use crate::bench::traffic::{Frames, Realms, Workload};
 use crate::bench::{cpu_model, pipeline};
@@ -15,8 +17,6 @@ use crate::crypto::prf::AesKernel;
 use crate::crypto::{Kernel, Kernels};
 use crate::wire::icing::Form;
 use crate::wire::path::{MAX_HOPS, MIN_HOPS};
-
-const LEGEND: &str = "Quiet is the fastest tenth of the rounds.";
 
 /// Time the whole pipeline between memory ports, against the cost of encrypting the same payload
 #[derive(clap::Args)]
@@ -59,11 +59,6 @@ pub struct Args {
     aes: AesKernel,
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
-}
-
 #[derive(Serialize)]
 struct Report {
     #[serde(flatten)]
@@ -81,15 +76,6 @@ struct Report {
     hash: &'static str,
     aes: &'static str,
     baselines: Vec<Compared>,
-}
-
-#[derive(Serialize)]
-struct Compared {
-    #[serde(flatten)]
-    baseline: Baseline,
-    /// Waybill's packets a second, over the cipher's.
-    ratio: f64,
-    quiet_ratio: Option<f64>,
 }
 
 impl Args {
@@ -124,15 +110,6 @@ impl Args {
         let cost = measured.samples.cost();
         // Two seconds at each point would make the sweep last a minute.
         let openssl = ciphers.iter().filter(|_| !self.sweep).filter_map(|cipher| cipher.with_openssl(&payload_lens));
-        let compare = |baseline: Baseline| Compared {
-            ratio: baseline.cost.ns_per_packet / cost.ns_per_packet,
-            quiet_ratio: baseline
-                .cost
-                .quiet_ns_per_packet
-                .zip(cost.quiet_ns_per_packet)
-                .map(|(theirs, ours)| theirs / ours),
-            baseline,
-        };
         Ok(Report {
             cost,
             packets: measured.samples.packets(),
@@ -147,7 +124,12 @@ impl Args {
             workers: self.workers,
             hash: self.hash.name(),
             aes: self.aes.name(),
-            baselines: meters.iter().map(Meter::baseline).chain(openssl).map(compare).collect(),
+            baselines: meters
+                .iter()
+                .map(Meter::baseline)
+                .chain(openssl)
+                .map(|baseline| Compared::new(baseline, cost))
+                .collect(),
         })
     }
 
@@ -201,30 +183,12 @@ impl Args {
     }
 }
 
-/// A cost and a ratio, over all rounds and over the quiet ones.
-fn cells(cost: Cost, compared: Option<&Compared>) -> [String; 4] {
-    let time = |ns: Option<f64>| ns.map(|ns| format!("{ns:.0}")).unwrap_or_default();
-    let times = |ratio: Option<f64>| ratio.map(|ratio| format!("{ratio:.2}")).unwrap_or_default();
-    let (ratio, quiet_ratio) =
-        (compared.map(|compared| compared.ratio), compared.and_then(|compared| compared.quiet_ratio));
-    [time(Some(cost.ns_per_packet)), times(ratio), time(cost.quiet_ns_per_packet), times(quiet_ratio)]
-}
-
 fn describe(report: &Report) -> String {
     let Report { hops, index, frame, mean_payload, packets, forwarded, delivered, .. } = report;
-    let row = |name: String, cost: Cost, compared| {
-        let [time, ratio, quiet_time, quiet_ratio] = cells(cost, compared);
-        [name, format!("{:.2}", 1e3 / cost.ns_per_packet), time, ratio, quiet_time, quiet_ratio]
-    };
-    let mut rows = vec![["", "Mpps", "ns/packet", "ratio", "quiet ns", "ratio"].map(String::from)];
-    rows.push(row("Waybill, every check on".into(), report.cost, None));
-    for compared @ Compared { baseline: Baseline { cipher, library, cost }, .. } in &report.baselines {
-        rows.push(row(format!("{cipher} ({library})"), *cost, Some(compared)));
-    }
     let form = if report.short { "short" } else { "full" };
     format!(
         "hop {index} of {hops}, {form} form, frames of up to {frame} bytes, mean payload {mean_payload} bytes\n\
-         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}\nA ratio is Waybill's rate over the cipher's. {LEGEND}",
-        table(&rows, 1)
+         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}",
+        comparison_table(report.cost, &report.baselines)
     )
 }

@@ -6,7 +6,7 @@ use crate::cli::{VethBackend, within};
 use crate::lab::sandbox::{self, Signals};
 use crate::wire::path::{MAX_HOPS, MIN_HOPS};
 
-/// Measure the resident memory of a cached path, and of an idle router
+/// Measure the resident memory of cached paths and rules, and of an idle router
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  waybill bench memory")]
 pub struct Args {
@@ -30,10 +30,14 @@ impl Args {
     }
 }
 
-fn describe(Memory { hops, paths, bytes_per_path, idle_router_bytes, backend }: &Memory) -> String {
+fn describe(memory: &Memory) -> String {
+    let Memory { hops, paths, bytes_per_path, verified_rules, bytes_per_rule, idle_router_bytes, backend, .. } = memory;
     format!(
         "{bytes_per_path} bytes for each cached path of {hops} hops, over {paths} paths\n\
+         {bytes_per_rule} bytes for each whole rule, over the examples\n\
+         {:.1} MB for {verified_rules} verification results\n\
          {:.1} MB for an idle router with a gateway and two AF_{} ports",
+        memory.verified_rules_bytes as f64 / 1e6,
         *idle_router_bytes as f64 / 1e6,
         backend.to_uppercase()
     )

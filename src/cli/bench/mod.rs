@@ -1,6 +1,11 @@
+mod comparison;
 mod icing;
 mod memory;
+mod overload;
+mod rbf;
 mod wire;
+
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -10,7 +15,9 @@ use super::output::{self, Format};
 #[derive(clap::Subcommand)]
 pub enum Command {
     Icing(icing::Args),
+    Rbf(rbf::Args),
     Wire(wire::Args),
+    Overload(overload::Args),
     Memory(memory::Args),
 }
 
@@ -21,8 +28,15 @@ impl Command {
         }
         match self {
             Self::Icing(args) => args.run(format).map(|()| 0),
+            Self::Rbf(args) => args.run(format).map(|()| 0),
             Self::Wire(args) => args.run(format),
+            Self::Overload(args) => args.run(format),
             Self::Memory(args) => args.run(format),
         }
     }
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }

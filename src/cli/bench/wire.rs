@@ -1,12 +1,13 @@
 use anyhow::Result;
 
 use crate::bench::cpu_model;
+use crate::bench::rule_traffic::MIN_FRAME_LEN;
 use crate::bench::wire::{self, Comparison, Rates};
 use crate::cli::output::{Format, table};
-use crate::cli::{VethBackend, within};
+use crate::cli::{Usage, VethBackend, within};
 use crate::lab::sandbox::{self, Signals};
 
-/// Compare ICING forwarding with the kernel's IP forwarding, on the same veth links
+/// Compare ICING or RBF forwarding with the kernel's IP forwarding, on the same veth links
 ///
 /// The router is hop 3 of 7, on 1,000 paths in the short form. Packets are counted at the far end.
 #[derive(clap::Args)]
@@ -20,17 +21,23 @@ pub struct Args {
     /// How many packets each contender is offered, in each of three turns
     #[arg(long, default_value = "250000", value_parser = within(1000..=10_000_000))]
     packets: usize,
+    /// Forward by 1,000 RBF rules in the cached form instead
+    #[arg(long)]
+    rbf: bool,
 }
 
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
+        if self.rbf && self.frame < MIN_FRAME_LEN {
+            return Err(Usage(format!("RBF needs a --frame of {MIN_FRAME_LEN} bytes or more")).into());
+        }
         sandbox::run(Signals::Fatal, || {
             format.progress(&format!(
                 "{}; {}-byte frames on veth; one CPU generates, another routes\n",
                 cpu_model(),
                 self.frame
             ))?;
-            format.print(&wire::measure(self.frame, self.backend.into(), self.packets)?, describe)?;
+            format.print(&wire::measure(self.frame, self.backend.into(), self.packets, self.rbf)?, describe)?;
             Ok(0)
         })
     }
