@@ -53,6 +53,7 @@ reasons! {
     RuleExpired = "rule_expired": "its rule's lease has run out",
     OverBudget = "over_budget": "its port had used up its signature checks or ICMP errors",
     RuleDrop = "rule_drop": "its rule dropped it",
+    NotProxy = "not_proxy": "its source rule is not its sender's, or uses a router that is no proxy for it",
     WrongFamily = "wrong_family": "its rule gave it an address of the other IP version",
     TtlExceeded = "ttl_exceeded": "its TTL ran out",
     NoNeighbor = "no_neighbor": "the next hop did not give its MAC address in time",

@@ -6,15 +6,19 @@ use serde_json::json;
 
 use super::output::Format;
 use crate::base::drop::DropReason;
-use crate::lab::demo::{BOB, Cheat, Demo, FIREWALL, ISP, NODES, Outcome, Transfer};
+use crate::lab::demo::paths::{BOB, Cheat, Demo, FIREWALL, ISP, NODES, Outcome, Transfer};
+use crate::lab::demo::rules::{Attack, Request, Website};
 use crate::lab::sandbox::{self, Signals};
 
 const MAP: &str = "\
     alice ────── isp ────── firewall ────── bob
                   └───────── shortcut ───────┘";
+const WEBSITE_MAP: &str = "\
+    client ────── edge ────── server
+                   └── ids";
 const INDENT: &str = "    ";
 
-/// Build a small network, show it carrying TCP and stopping cheats, and remove it
+/// Build two small networks, show them carrying TCP and stopping cheats, and remove them
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  waybill demo")]
 pub struct Args {}
@@ -43,9 +47,20 @@ impl Args {
                 format.progress(&pen.outcome(number, &outcome))?;
                 outcomes.push(outcome);
             }
-            let closing = "Each verdict was read from that router's own counters. The network is gone again.\n\
+            let (site, number) = (Website::build()?, 2 + outcomes.len());
+            let rule: String = site.rule.lines().map(|line| format!("{INDENT}{line}\n")).collect();
+            let heading = pen.bold("A receiver's signed rule says how it may be reached, and every router runs it.");
+            format.progress(&format!("{heading}\n\n{INDENT}{WEBSITE_MAP}\n\n{rule}"))?;
+            let request = site.request()?;
+            format.progress(&pen.request(number, &request))?;
+            let attack = site.attack()?;
+            format.progress(&pen.attack(number + 1, &attack))?;
+            let rule = json!({ "source": site.rule, "request": request, "attack": attack });
+            let closing = "Each verdict was read from that router's own counters. The networks are gone again.\n\
                            For one that you can log in to: waybill lab run line:7";
-            format.print(&json!({ "path": NODES, "tcp": transfer, "cheats": outcomes }), |_| closing.into())?;
+            format.print(&json!({ "path": NODES, "tcp": transfer, "cheats": outcomes, "rule": rule }), |_| {
+                closing.into()
+            })?;
             Ok(0)
         })
     }
@@ -95,17 +110,25 @@ impl Pen {
                 _ => format!(" ━━━━━▶ {name}"),
             };
         }
+        self.stopped(&format!("{number}. {story}"), &travelled, outcome.dropped_at, &outcome.reason)
+    }
+
+    fn request(&self, number: usize, Request { path, answer, packets_inspected }: &Request) -> String {
+        let title = self.bold(&format!("{number}. The client asks the server for {path}"));
+        let way = ["client", "edge", "ids", "edge", "server"].join(" ━━━━━▶ ");
+        let line = self.paint(AnsiColor::Green.on_default(), &format!("{way} ✓ {answer}"));
+        format!("{title}\n{INDENT}{line}\n{INDENT}the IDS inspected {packets_inspected} packets\n")
+    }
+
+    fn attack(&self, number: usize, Attack { path, dropped_at, reason }: &Attack) -> String {
+        let travelled = ["client", "edge", dropped_at].join(" ━━━━━▶ ");
+        self.stopped(&format!("{number}. The client asks for {path}"), &travelled, dropped_at, reason)
+    }
+
+    fn stopped(&self, title: &str, travelled: &str, node: &str, reason: &str) -> String {
         let red = AnsiColor::Red.on_default();
-        let verdict = format!(
-            "dropped at {} as {}: {}",
-            outcome.dropped_at,
-            self.paint(red.bold(), &outcome.reason),
-            DropReason::explain(&outcome.reason)
-        );
-        format!(
-            "{}\n{INDENT}{travelled} {}\n{INDENT}{verdict}\n",
-            self.bold(&format!("{number}. {story}")),
-            self.paint(red, "✗")
-        )
+        let verdict =
+            format!("dropped at {node} as {}: {}", self.paint(red.bold(), reason), DropReason::explain(reason));
+        format!("{}\n{INDENT}{travelled} {}\n{INDENT}{verdict}\n", self.bold(title), self.paint(red, "✗"))
     }
 }

@@ -73,6 +73,8 @@ pub struct RbfConfig {
     pub addresses: Vec<IpAddr>,
     pub certifiers: Vec<PublicKey>,
     pub attributes: RouterAttributes,
+    /// The senders whose source rules may use this router as a waypoint.
+    pub proxy_for: IpTable<()>,
     /// For each port, the local one first.
     pub ports: Vec<PortRules>,
     /// The ports' own routes.
@@ -89,6 +91,7 @@ impl RbfConfig {
             addresses: Vec::new(),
             certifiers,
             attributes: RouterAttributes::default(),
+            proxy_for: IpTable::default(),
             ports: vec![PortRules::default(); port_count],
             routes: Vec::new(),
             given: Vec::new(),
@@ -169,6 +172,7 @@ impl RbfConfig {
         }
         let mut rbf = Self::new(source.check_all(table.certifiers.get_ref(), values::public_key)?, port_count);
         rbf.addresses = source.check_all(&table.addresses, values::host_address)?;
+        rbf.proxy_for = source.check_all(&table.proxy_for, values::ip_prefix)?.into_iter().collect();
         rbf.attributes = router_attributes(source, &table.attributes)?;
         let size = |key, number: &Option<_>, most| source.number(key, number.as_ref(), 256..=most);
         rbf.verified_cache = size("verified_cache", &table.verified_cache, 1 << 24)?.unwrap_or(rbf.verified_cache);

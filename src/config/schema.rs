@@ -138,6 +138,8 @@ pub struct RbfTable {
     pub addresses: Vec<Text>,
     #[serde(default)]
     pub attributes: Attributes,
+    #[serde(default)]
+    pub proxy_for: Vec<Text>,
     pub verified_cache: Option<Number>,
     pub rule_cache: Option<Number>,
 }

@@ -1,6 +1,7 @@
 //! Carries out what comes in by the control socket.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 use tracing::info;
@@ -14,9 +15,10 @@ use crate::functions::mail::Letter;
 use crate::io::clock;
 use crate::pipeline::router::Router;
 use crate::rbf::book::{MAX_GIVEN, Role};
+use crate::rbf::certificate::Rule;
 use crate::rbf::value::Value;
 
-pub fn answer(request: Request, router: &Router, ports: &mut Ports) -> Result<Json, Fault> {
+pub fn answer(request: Request, router: &Arc<Router>, ports: &mut Ports) -> Result<Json, Fault> {
     let rbf = || {
         router.config.rbf.as_ref().ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"))
     };
@@ -42,7 +44,7 @@ fn set_attributes(router: &Router, settings: &[(String, Value)]) -> Result<Json,
 }
 
 fn use_rule(
-    router: &Router,
+    router: &Arc<Router>,
     rbf: &RbfConfig,
     ports: &mut Ports,
     (digits, to): (&str, &[String]),
@@ -62,10 +64,19 @@ fn use_rule(
         .map_err(|error| Fault::new(format!("the kernel refused a policy rule: {error}"), "see `ip rule`"))?;
     router.tables.book().give(&given);
     if given.role == Role::Return {
-        let announcements = router.tables.book().announcements(&given.rule, &router.tables.routes.load(), now);
-        router.post.send(0, Letter::Packets(announcements));
+        tokio::spawn(announce(Arc::downgrade(router), Arc::clone(&given.rule)));
     }
     let prefixes: Vec<_> = given.prefixes().iter().map(ToString::to_string).collect();
     info!("gateway: rule {given}");
     Ok(json!({ "id": given.rule.terms.id.to_string(), "role": given.role.name(), "prefixes": prefixes }))
+}
+
+/// Nothing acknowledges an introduction, and a host that has just moved may not be reachable yet, so they are repeated.
+async fn announce(router: Weak<Router>, rule: Arc<Rule>) {
+    for pause in [0, 250, 1000, 4000].map(Duration::from_millis) {
+        tokio::time::sleep(pause).await;
+        let Some(router) = router.upgrade() else { return };
+        let announcements = router.tables.book().announcements(&rule, &router.tables.routes.load(), clock::now());
+        router.post.send(0, Letter::Packets(announcements));
+    }
 }

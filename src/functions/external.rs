@@ -3,6 +3,8 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use pnet_packet::ethernet::EtherType;
+
 use super::{Call, Function, Outbox, Verdict};
 use crate::config::function::Program;
 use crate::io::messages::MessageChannel;
@@ -19,6 +21,8 @@ const PASS: u8 = 1;
 const TAP_PATIENCE: Duration = Duration::from_millis(100);
 /// Frames go to an address that the kernel will not take for its own.
 const TAP_DESTINATION: Mac = Mac([0x02, 0x88, 0xb5, 0, 0, 0]);
+/// Of an empty frame after each batch. When it comes back, the wait for those that were dropped is over.
+const MARKER: EtherType = EtherType(0x88b6);
 
 pub fn open(program: &Program, timeout: Duration) -> io::Result<Box<dyn Function>> {
     let explain =
@@ -95,14 +99,24 @@ struct Tap {
     deadline: Instant,
 }
 
+impl Tap {
+    fn send(&mut self, ether_type: EtherType, payload: &[u8]) -> io::Result<()> {
+        self.sent = self.sent.wrapping_add(1);
+        let [a, b, c, d] = self.sent.to_be_bytes();
+        self.channel
+            .send([&ethernet::header(TAP_DESTINATION, Mac([2, 0, a, b, c, d]), ether_type), payload], self.deadline)
+    }
+}
+
 impl Function for Tap {
     fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
-        self.deadline = Instant::now() + self.patience;
+        // The marker of the last batch has a number too.
+        (self.deadline, self.judged, self.early) = (Instant::now() + self.patience, self.sent, None);
         for packet in calls.map(inner_packet) {
-            self.sent = self.sent.wrapping_add(1);
-            let [a, b, c, d] = self.sent.to_be_bytes();
-            let header = ethernet::header(TAP_DESTINATION, Mac([2, 0, a, b, c, d]), ethernet::ether_type_of_ip(packet));
-            self.channel.send([&header, packet], self.deadline)?;
+            self.send(ethernet::ether_type_of_ip(packet), packet)?;
+        }
+        if self.sent != self.judged {
+            self.send(MARKER, &[0; 46])?;
         }
         Ok(())
     }

@@ -26,7 +26,7 @@ impl Ids {
 
 impl Function for Ids {
     fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
-        let finding = self.inspector.inspect(call.payload());
+        let finding = self.inspector.inspect(call.payload(), call.now);
         let Finding::Match { sid, message, demands_drop } = finding else {
             return Ok(Verdict::pass_if(finding == Finding::Clean));
         };

@@ -9,8 +9,6 @@ mod multicast;
 mod seal;
 pub mod station;
 mod store;
-#[cfg(test)]
-mod tests;
 
 use std::io;
 use std::net::IpAddr;

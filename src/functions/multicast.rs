@@ -73,13 +73,16 @@ impl Multicast {
         if invocation.rules.in_force().terms.id == self.own_rule.terms.id {
             return group.copy(payload, (invocation.router_address?, ttl), call.now, outbox);
         }
+        if payload.trim_ascii() == LEAVE {
+            // It may be in the cached form, with no return rule, so the sender is known by where it is.
+            let is_sender = |member: &Member| member.rule.rule.destinations.contains(&invocation.arrived_from);
+            group.members.retain(|member| member.flow != flow.reversed() || !is_sender(member));
+            return Some(());
+        }
         // This router as its own member would copy each packet for ever.
         let rule = invocation.rules.return_rule.as_ref().filter(|rule| rule.terms.id != self.own_rule.terms.id)?;
         rule.terms.covers(flow.source).then_some(())?;
         group.members.retain(|member| member.flow != flow.reversed() || member.rule.rule.terms.id != rule.terms.id);
-        if payload.trim_ascii() == LEAVE {
-            return Some(());
-        }
         let rule = Some(Primed::new(Arc::clone(rule), &[])).filter(|_| group.members.len() < MAX_MEMBERS)?;
         group.members.push(Member { flow: flow.reversed(), rule, registered: call.now, last_full: None });
         if !self.is_root && is_due(&mut group.registered_upstream, UPSTREAM_INTERVAL, call.now) {

@@ -104,7 +104,7 @@ impl Function for Decrypt {
 
 /// It covers the rule too, so a visit under a lax rule proves nothing under a strict one.
 fn proof(key: &DerivedKey, time: [u8; 8], call: &Call) -> Option<[u8; PROOF_LEN]> {
-    let digest = call.invocation.as_ref()?.rules.destination_rule.digest;
+    let digest = call.invocation.as_ref()?.rules.in_force().digest;
     let mut hasher = Zeroizing::new(blake3::Hasher::new_keyed(key));
     hasher.update(&time).update(&digest.0).update(call.payload()).finalize().as_bytes().first_chunk().copied()
 }

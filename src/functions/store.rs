@@ -48,7 +48,7 @@ impl Store {
         self.held.pop_front().inspect(|held| self.room += held.byte_len())
     }
 
-    fn hold(&mut self, call: &Call) -> Option<()> {
+    fn hold(&mut self, call: &Call, outbox: &mut Outbox) -> Option<()> {
         let Invocation { layout, rules, .. } = call.invocation.as_ref()?;
         let destination_rule = Primed::as_in(&rules.destination_rule, layout.destination_rule(), &call.packet);
         let source_rule = rules.source_rule.as_ref().zip(layout.source_rule(&call.packet));
@@ -59,7 +59,8 @@ impl Store {
         let held =
             Held { packets: envelope.enclose_fully(call.payload()).collect(), expires: rules.in_force().expires };
         while self.room < held.byte_len() && self.held.front().is_some_and(|oldest| oldest.expires <= call.now) {
-            self.take_oldest();
+            // The router drops it, and so counts it.
+            outbox.extend(self.take_oldest()?.packets);
         }
         self.room = self.room.checked_sub(held.byte_len())?;
         self.held.push_back(held);
@@ -68,11 +69,11 @@ impl Store {
 }
 
 impl Function for Store {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
         if self.held.is_empty() && self.is_open() {
             return Ok(Verdict::Pass);
         }
-        Ok(self.hold(call).map_or(Verdict::Drop, |()| Verdict::Consumed))
+        Ok(self.hold(call, outbox).map_or(Verdict::Drop, |()| Verdict::Consumed))
     }
 
     fn poll(&mut self, outbox: &mut Outbox) -> bool {

@@ -4,20 +4,19 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
-use pnet_packet::tcp::{TcpFlags, TcpPacket};
 
+use super::connection::Connection;
 use super::http::{self, Message};
 use super::matcher::{self, Buffers};
 use super::ruleset::Ruleset;
 use super::signature::{Action, Buffer, FlowBit, Quantity, Signature};
-use super::stream::{Stream, WINDOW};
+use super::stream::WINDOW;
+use crate::base::time::UnixTime;
 use crate::rbf::fragments::Fragments;
 use crate::rbf::value::Value;
-use crate::wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
+use crate::wire::flow::{Datagram, Flow, TCP};
 
 const MAX_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// Of UDP, and of ICMP.
-const SHORT_HEADER_LEN: usize = 8;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Finding<'a> {
@@ -29,16 +28,6 @@ pub enum Finding<'a> {
     },
     /// It cannot be inspected as it stands, or its connection was blocked earlier.
     Refused,
-}
-
-#[derive(Default)]
-struct Connection {
-    /// From the end that sent the first packet seen, and to it.
-    streams: [Stream; 2],
-    /// Which of those is the client's, if that is known.
-    client: Option<usize>,
-    bits: Vec<u16>,
-    is_blocked: bool,
 }
 
 pub struct Inspector {
@@ -65,21 +54,21 @@ impl Inspector {
         Self { ruleset, connections: LruCache::sparse(MAX_CONNECTIONS), fragments: Fragments::default(), drops_alerts }
     }
 
-    pub fn inspect(&mut self, packet: &[u8]) -> Finding<'_> {
-        self.try_inspect(packet).unwrap_or(Finding::Refused)
+    pub fn inspect(&mut self, packet: &[u8], now: UnixTime) -> Finding<'_> {
+        self.try_inspect(packet, now).unwrap_or(Finding::Refused)
     }
 
-    fn try_inspect(&mut self, packet: &[u8]) -> Option<Finding<'_>> {
+    fn try_inspect(&mut self, packet: &[u8], now: UnixTime) -> Option<Finding<'_>> {
         let datagram = Datagram::parse(packet).ok()?;
         let (flow, segment) = (self.fragments.flow_of(&datagram)?, datagram.segment(packet));
         let side = usize::from(!self.connections.contains(&flow) && self.connections.contains(&flow.reversed()));
         let connection = self.connections.get_or_insert_mut([flow, flow.reversed()][side], Connection::default);
         let (sequence, payload) = match flow.protocol {
             TCP if datagram.fragment.is_some() => return None,
-            TCP => connection.follow_tcp(side, segment)?,
+            TCP => connection.follow_tcp(side, flow, segment, now)?,
             _ => connection.follow_datagram(side, &datagram, packet)?,
         };
-        let (stream, is_to_server) = (&mut connection.streams[side], connection.client.map(|client| client == side));
+        let (is_to_server, stream) = (connection.is_client(side), &mut connection.streams[side]);
         let is_new = !payload.is_empty() && stream.add(sequence, payload).ok()? > 0;
         let window = if is_new { stream.bytes() } else { payload };
         let messages: Vec<_> = if flow.protocol == TCP { http::messages(window).collect() } else { Vec::new() };
@@ -92,37 +81,6 @@ impl Inspector {
         // Or else a second copy of the last segment alone would complete the attack.
         connection.is_blocked = flow.protocol == TCP && matches!(finding, Finding::Match { demands_drop: true, .. });
         Some(finding)
-    }
-}
-
-impl Connection {
-    /// The segment's data, and its place in the stream.
-    fn follow_tcp<'a>(&mut self, side: usize, segment: &'a [u8]) -> Option<(u32, &'a [u8])> {
-        let tcp = TcpPacket::new(segment)?;
-        let payload = segment.get(usize::from(tcp.get_data_offset().max(5)) * 4..)?;
-        let (is_syn, is_ack) = (tcp.get_flags() & TcpFlags::SYN != 0, tcp.get_flags() & TcpFlags::ACK != 0);
-        let sequence = tcp.get_sequence().wrapping_add(is_syn.into());
-        // A SYN in mid-stream must not wipe what was seen. But sequence numbers that run ahead start a new connection.
-        let is_new = is_syn && (!self.streams[side].has_begun() || self.streams[side].add(sequence, &[]).is_err());
-        if is_new && !is_ack {
-            *self = Self::default();
-        }
-        if is_new {
-            (self.streams[side], self.client) = (Stream::starting_at(sequence), Some(side ^ usize::from(is_ack)));
-        }
-        (!self.is_blocked).then_some((sequence, payload))
-    }
-
-    /// The fragments of one datagram make a stream.
-    fn follow_datagram<'a>(&mut self, side: usize, datagram: &Datagram, packet: &'a [u8]) -> Option<(u32, &'a [u8])> {
-        self.client = Some(0);
-        if let Some(fragment) = datagram.fragment.filter(|fragment| fragment.offset > 0) {
-            return Some((fragment.offset as u32, datagram.segment(packet)));
-        }
-        let header_len = if matches!(datagram.flow.protocol, UDP | ICMP | ICMPV6) { SHORT_HEADER_LEN } else { 0 };
-        let offset = (datagram.fragment.map_or(0, |fragment| datagram.transport - fragment.start) + header_len) as u32;
-        self.streams[side] = Stream::starting_at(offset);
-        Some((offset, datagram.segment(packet).get(header_len..)?))
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! To keep them apart from RBF's rules, Snort's are called signatures here.
 
+mod connection;
 mod endpoints;
 mod http;
 pub mod inspector;

@@ -6,13 +6,23 @@ const LINE: usize = 64;
 #[inline(always)]
 pub fn start_of<T: ?Sized>(value: &T, limit: usize) {
     let start = std::ptr::from_ref(value).cast::<i8>();
-    for line in (0..limit.min(size_of_val(value))).step_by(LINE).map(|offset| start.wrapping_add(offset)) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch changes nothing, and every x86-64 CPU has it.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line);
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = line;
+    (0..limit.min(size_of_val(value))).step_by(LINE).for_each(|offset| line(start.wrapping_add(offset)));
+}
+
+/// This line and the next, whatever they hold. It spares a branch on the length.
+#[inline(always)]
+pub fn two_lines<T>(start: *const T) {
+    line(start.cast());
+    line(start.cast::<i8>().wrapping_add(LINE));
+}
+
+#[inline(always)]
+fn line(address: *const i8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing and cannot fault, and every x86-64 CPU has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address);
     }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }

@@ -97,7 +97,10 @@ pub fn node_config(
 
 fn rbf_tables(topology: &Topology, Issued { certifier, files }: &Issued, node: NodeId) -> Result<String> {
     let router = topology.routers.get(&node).cloned().unwrap_or_default();
-    let mut text = format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\n\n[rbf.attributes]\n");
+    let mut text = format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\n");
+    let senders: Vec<_> = router.proxy_for.iter().flat_map(|node| addresses(*node)).map(|it| it.to_string()).collect();
+    text.extend((!senders.is_empty()).then(|| format!("proxy_for = {senders:?}\n")));
+    text += "\n[rbf.attributes]\n";
     text.extend(router.attributes.iter().map(|(name, value)| format!("\"{name}\" = \"{value}\"\n")));
     text.extend(files.iter().map(|file| format!("\n[[rule]]\nfile = \"{file}\"\n")));
     for function in &router.functions {

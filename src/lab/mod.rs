@@ -4,7 +4,7 @@ pub mod demo;
 pub mod files;
 pub mod network;
 pub mod node;
-mod rules;
+pub mod rules;
 pub mod sandbox;
 pub mod signals;
 mod underlay;

@@ -48,6 +48,10 @@ impl Lab {
         let statuses = nodes.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, is_ready));
         Ok(Self { summary: summarize(&statuses.collect::<Result<Vec<_>>>()?), nodes, realms })
     }
+
+    pub fn statuses(&self) -> Result<Vec<Status>> {
+        self.nodes.iter().map(Node::status).collect()
+    }
 }
 
 /// Joins two nodes with a veth pair that has no addresses, so that only the routers can use it.

@@ -79,6 +79,11 @@ impl OfflineWorker {
         &mut self.worker
     }
 
+    #[cfg(test)]
+    pub(super) fn router(&self) -> &Router {
+        &self.router
+    }
+
     /// Of the whole router, if it has other workers.
     pub fn status(&self) -> Status {
         self.router.status(|id| ("memory", link_state(&self.router, id)))

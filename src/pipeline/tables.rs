@@ -12,6 +12,7 @@ use crate::config::router::RouterConfig;
 use crate::io::wake::Waker;
 use crate::rbf::attributes::RouterAttributes;
 use crate::rbf::book::RuleBook;
+use crate::rbf::route_cache::RouteCache;
 use crate::rbf::routes::{Neighbors, Routes};
 
 const MAX_NEIGHBOR_REQUESTS: usize = 1024;
@@ -31,12 +32,22 @@ pub struct Tables {
 }
 
 /// One worker's snapshot.
-#[derive(Default)]
 pub struct View {
     epoch: u64,
-    pub routes: Arc<Routes>,
+    pub routes: RouteCache,
     pub neighbors: Arc<Neighbors>,
     pub attributes: Arc<RouterAttributes>,
+}
+
+impl Default for View {
+    fn default() -> Self {
+        Self {
+            epoch: 0,
+            routes: RouteCache::new(Arc::default()),
+            neighbors: Arc::default(),
+            attributes: Arc::default(),
+        }
+    }
 }
 
 impl Tables {
@@ -82,8 +93,12 @@ impl Tables {
         let epoch = self.epoch.load(Ordering::Acquire);
         let is_stale = epoch != view.epoch;
         if is_stale {
-            let (routes, neighbors) = (self.routes.load_full(), self.neighbors.load_full());
-            *view = View { epoch, routes, neighbors, attributes: self.attributes.load_full() };
+            let routes = self.routes.load_full();
+            if !view.routes.is_of(&routes) {
+                view.routes = RouteCache::new(routes);
+            }
+            (view.epoch, view.neighbors, view.attributes) =
+                (epoch, self.neighbors.load_full(), self.attributes.load_full());
         }
         is_stale
     }

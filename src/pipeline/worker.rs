@@ -104,6 +104,12 @@ impl Worker {
         &mut self.context.pool
     }
 
+    /// Applies the limits that only a live clock can, and still sends no hellos.
+    #[cfg(test)]
+    pub(super) const fn go_live(&mut self) {
+        self.context.mode = Mode::Live;
+    }
+
     /// Whether another thread still owes it an answer.
     pub fn has_parked(&self) -> bool {
         self.lookup.has_parked() || self.invoke.is_holding() || self.rules.as_ref().is_some_and(Rules::has_parked)

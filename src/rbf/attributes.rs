@@ -20,7 +20,7 @@ pub struct Fields([Value; MAX_FIELDS]);
 
 impl Fields {
     /// Sets the five that IP and transport give.
-    #[inline]
+    #[inline(always)]
     pub fn set_flow(&mut self, flow: &Flow) {
         (self[Field::SOURCE], self[Field::DESTINATION]) = (flow.source.into(), flow.destination.into());
         (self[Field::SRC_PORT], self[Field::DST_PORT]) = (Value(flow.ports[0].into()), Value(flow.ports[1].into()));
@@ -80,6 +80,10 @@ impl Packing {
         for (field, is_address) in self.fields() {
             fields[field] = Value(if is_address { next() << 64 | next() } else { next() });
         }
+    }
+
+    pub fn clear_state(self, bytes: &mut [u8]) {
+        Self { count: 1, ..self }.write(&Fields::default(), bytes);
     }
 
     #[inline]

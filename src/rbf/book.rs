@@ -1,5 +1,6 @@
 //! A gateway's rules: those that it was given, those that it has learned, and when each flow last showed them.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
@@ -108,7 +109,7 @@ fn supersedes(new: &Rule, old: &Rule, now: UnixTime) -> bool {
 
 impl Shelves {
     fn destination_rule(&self, address: IpAddr, now: UnixTime) -> Option<&Primed> {
-        match (self.destinations.find(address), self.learned.peek(&address)) {
+        match (self.destinations.find(address), self.learned.peek(&address).filter(|it| !it.rule.has_expired(now))) {
             (Some(given), Some(learned)) if supersedes(&learned.rule, &given.primed.rule, now) => Some(learned),
             (given, learned) => given.map(|given| &given.primed).or(learned),
         }
@@ -140,6 +141,8 @@ impl RuleBook {
     /// It takes the place of whatever was given for the same prefixes.
     pub fn give(&mut self, given @ Given { rule, role, presets }: &Given) {
         let (shelves, primed) = (&mut self.shelves, Primed::new(Arc::clone(rule), presets));
+        // Other presets can take the same rule another way, to routers that have not seen it.
+        self.flows.iter_mut().for_each(|(_, state)| state.shown = None);
         let destination = Destination { primed: primed.clone(), presets: presets.clone() };
         for &prefix in given.prefixes() {
             match role {
@@ -224,6 +227,8 @@ impl RuleBook {
     /// Introductions that tell recent peers of a new return rule, since the host may have nothing to send them.
     pub fn announcements(&self, rule: &Rule, routes: &Routes, now: UnixTime) -> Vec<Vec<u8>> {
         let flows = self.flows.iter().map(|(_, state)| state.flow).filter(|flow| rule.terms.covers(flow.source));
+        let mut told = HashSet::new();
+        let flows = flows.filter(|flow| told.insert((flow.source, flow.destination)));
         let introduction = |flow: Flow| self.shelves.envelope(flow, routes, now)?.ok()?.introduction(flow.source);
         flows.filter_map(introduction).take(MAX_ANNOUNCEMENTS).collect()
     }

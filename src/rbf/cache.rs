@@ -34,13 +34,25 @@ impl<T> DigestCache<T> {
         self.entries.len()
     }
 
+    /// An entry and its place, without counting it as used.
     #[inline]
-    pub fn get(&mut self, digest: Digest) -> Option<&mut T> {
+    pub fn locate(&self, digest: Digest) -> Option<(usize, &T)> {
         let is_it = |place: &u32| self.entries[*place as usize].digest == digest;
-        let place = *self.places.find(self.hasher.hash_one(digest), is_it)?;
-        let entry = &mut self.entries[place as usize];
+        let place = *self.places.find(self.hasher.hash_one(digest), is_it)? as usize;
+        Some((place, &self.entries[place].value))
+    }
+
+    /// The entry, if it is still at the place where it was located.
+    #[inline]
+    pub fn at(&mut self, place: usize, digest: Digest) -> Option<&mut T> {
+        let entry = self.entries.get_mut(place).filter(|entry| entry.digest == digest)?;
         entry.is_used = true;
         Some(&mut entry.value)
+    }
+
+    #[inline]
+    pub fn get(&mut self, digest: Digest) -> Option<&mut T> {
+        self.at(self.locate(digest)?.0, digest)
     }
 
     pub fn insert(&mut self, digest: Digest, value: T) {

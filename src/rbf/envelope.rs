@@ -60,6 +60,7 @@ pub struct Envelope<'a> {
     pub source_rule: Option<&'a Primed>,
     /// Only the full form carries it.
     pub return_rule: Option<&'a Rule>,
+    pub locator: Option<IpAddr>,
 }
 
 impl<'a> Envelope<'a> {
@@ -68,7 +69,8 @@ impl<'a> Envelope<'a> {
         let mut destinations = std::iter::once(&flow.destination).chain(&destination_rule.rule.destinations);
         let destination = *destinations.find(|address| address.is_ipv4() == source.is_ipv4()).unwrap_or(&source);
         let (outer, label) = (ip::Header::new(source, destination, rbf::PROTOCOL), FlowLabel::of(&flow));
-        Self { outer, label, flow, destination_rule, source_rule: None, return_rule: None }
+        let locator = (source != flow.source).then_some(source);
+        Self { outer, label, flow, destination_rule, source_rule: None, return_rule: None, locator }
     }
 
     /// For a packet that goes on as it was.
@@ -76,7 +78,8 @@ impl<'a> Envelope<'a> {
         let (flow, ip) = (layout.flow(packet), IpView(packet));
         let outer = ip::Header::new(flow.source, flow.destination, rbf::PROTOCOL);
         let outer = ip::Header { ttl: ip.ttl(), traffic_class: ip.traffic_class(), ..outer };
-        Self { outer, label: layout.label(packet), flow, destination_rule, source_rule: None, return_rule: None }
+        let (label, locator) = (layout.label(packet), layout.locator(packet));
+        Self { outer, label, flow, destination_rule, source_rule: None, return_rule: None, locator }
     }
 
     fn header(&self, form: Form) -> rbf::Header<'_> {
@@ -86,7 +89,13 @@ impl<'a> Envelope<'a> {
             self.source_rule.map(|rule| rule.content(form)),
             return_rule.map(|rule| SectionContent { digest: rule.digest, attributes: &[], rule: &rule.bytes }),
         ];
-        rbf::Header { label: self.label, protocol: self.flow.protocol, ports: self.flow.ports, sections }
+        rbf::Header {
+            label: self.label,
+            protocol: self.flow.protocol,
+            ports: self.flow.ports,
+            sections,
+            locator: self.locator,
+        }
     }
 
     pub fn header_len(&self, form: Form) -> usize {

@@ -9,6 +9,7 @@ pub mod envelope;
 pub mod fragments;
 pub mod language;
 pub mod program;
+pub mod route_cache;
 pub mod routes;
 pub mod tree;
 pub mod value;

@@ -34,7 +34,7 @@ pub struct Links {
 
 impl Links {
     /// The same for every packet of a flow, while the same links are up.
-    #[inline]
+    #[inline(always)]
     pub fn choose(&self, label: FlowLabel, up: PortSet) -> Option<NextHop> {
         let (before, after) = self.hops.split_at(((u64::from(label.0) * self.hops.len() as u64) >> 32) as usize);
         after.iter().chain(before).find(|hop| up.contains(hop.port)).copied()
@@ -81,12 +81,20 @@ impl Routes {
         Self { table, places, addresses }
     }
 
-    #[inline]
     pub fn find(&self, address: IpAddr) -> &Place {
-        self.table.find(address).map_or(&Place::Unreachable, |number| &self.places[*number as usize])
+        self.place(self.place_number(address))
+    }
+
+    /// The one past the last stands for no route.
+    pub(super) fn place_number(&self, address: IpAddr) -> u32 {
+        self.table.find(address).copied().unwrap_or(self.places.len() as u32)
     }
 
     #[inline]
+    pub(super) fn place(&self, number: u32) -> &Place {
+        self.places.get(number as usize).unwrap_or(&Place::Unreachable)
+    }
+
     pub fn own_address(&self, is_ipv4: bool) -> Option<IpAddr> {
         self.addresses.iter().copied().find(|address| address.is_ipv4() == is_ipv4)
     }

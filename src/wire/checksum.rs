@@ -37,11 +37,9 @@ impl Sum {
     /// The sum in 16 bits, as a packet holds it while its checksum is left to the device.
     #[inline]
     pub fn partial(self) -> [u8; 2] {
-        let mut sum = self.0;
-        while sum > 0xffff {
-            sum = (sum & 0xffff) + (sum >> 16);
-        }
-        (sum as u16).to_ne_bytes()
+        // Adding a number to itself with its halves swapped leaves their sum, and its carry, in the high half.
+        let sum = (self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32;
+        ((sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_ne_bytes()
     }
 
     /// The value of the checksum field.

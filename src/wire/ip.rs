@@ -96,7 +96,7 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         self.0[0] >> 4 == 4
     }
 
-    #[inline]
+    #[inline(always)]
     fn address(&self, in_ipv4: usize, in_ipv6: usize) -> IpAddr {
         if self.is_ipv4() {
             (*array_at::<4>(&self.0, in_ipv4)).into()
@@ -105,12 +105,12 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn source(&self) -> IpAddr {
         self.address(12, 8)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn destination(&self) -> IpAddr {
         self.address(16, 24)
     }
@@ -121,7 +121,7 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         self.0[if self.is_ipv4() { 9 } else { 6 }]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn ttl(&self) -> u8 {
         self.0[if self.is_ipv4() { 8 } else { 7 }]
     }
@@ -146,7 +146,7 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
 
 impl IpView<&mut [u8]> {
     /// `offset` and the length are even.
-    #[inline]
+    #[inline(always)]
     fn replace<const N: usize>(&mut self, offset: usize, new: [u8; N]) {
         if self.is_ipv4() {
             let sum = checksum::updated(*array_at(self.0, 10), array_at::<N>(self.0, offset), &new);
@@ -155,7 +155,7 @@ impl IpView<&mut [u8]> {
         self.0[offset..offset + N].copy_from_slice(&new);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_ttl(&mut self, ttl: u8) {
         if self.is_ipv4() { self.replace(8, [ttl, self.0[9]]) } else { self.0[7] = ttl }
     }

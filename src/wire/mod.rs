@@ -12,6 +12,8 @@ pub mod path;
 pub mod pattern;
 pub mod rbf;
 pub mod reader;
+#[cfg(test)]
+pub mod samples;
 
 /// Bytes that are not what their format allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,6 +12,9 @@ use super::flow::{ICMP, ICMPV6};
 use super::ip::{self, IPV4_HEADER_LEN, IPV6_HEADER_LEN, IpView};
 use super::{ethernet, icmp, rbf};
 
+const IPV4_PROTOCOL: usize = 9;
+const IPV6_PROTOCOL: usize = 6;
+
 /// Holds if the 32-bit word at `offset` from the IP header has `value` under `mask`.
 #[derive(Clone, Copy, Debug)]
 pub struct Test {
@@ -69,8 +72,6 @@ pub fn is_rbf_traffic(ether_type: EtherType, packet: &[u8]) -> bool {
 
 /// RBF packets, and the ICMP errors that quote one.
 pub fn rbf_traffic() -> Vec<Pattern> {
-    const IPV4_PROTOCOL: usize = 9;
-    const IPV6_PROTOCOL: usize = 6;
     let pattern = |ether_type, tests: &[Test]| Pattern { ether_type, tests: tests.into(), owner: Owner::Waybill };
     let is_whole_without_options = [Test::byte(0, 0x45), Test { offset: 4, mask: 0x3fff, value: 0 }];
     let ipv4_errors = icmp::IPV4_ERRORS.map(|kind| {
@@ -87,18 +88,30 @@ pub fn rbf_traffic() -> Vec<Pattern> {
     packets.into_iter().chain(ipv4_errors).chain(ipv6_errors).collect()
 }
 
-/// All IP packets, except neighbour discovery and those that are sent to the link alone or to `exempt`.
+/// All IP packets, except neighbour discovery, the link's own control protocols, and those that are sent to `exempt`.
 pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
     const NEIGHBOR_SOLICITATION: u8 = 135;
     const NEIGHBOR_ADVERTISEMENT: u8 = 136;
-    let on_link = [
-        IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 24),
-        IpNet::new_assert(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into(), 16),
-        IpNet::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0).into(), 10),
-    ];
+    const IGMP: u8 = 2;
+    const OSPF: u8 = 89;
+    const VRRP: u8 = 112;
+    let multicast = IpNet::new_assert(Ipv4Addr::new(224, 0, 0, 0).into(), 24);
+    let multicast6 = IpNet::new_assert(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into(), 16);
+    let link_local = IpNet::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0).into(), 10);
+    // MLD follows a hop-by-hop header, in which the next header comes first.
+    let listeners = [Test::byte(IPV6_PROTOCOL, 0), Test::byte(IPV6_HEADER_LEN, ICMPV6)].into();
+    let control = [IGMP, OSPF, VRRP].map(|protocol| (multicast, vec![Test::byte(IPV4_PROTOCOL, protocol)]));
+    let control6 =
+        [(multicast6, ICMPV6), (multicast6, OSPF), (multicast6, VRRP), (link_local, ICMPV6), (link_local, OSPF)]
+            .map(|(prefix, protocol)| (prefix, vec![Test::byte(IPV6_PROTOCOL, protocol)]));
+    let on_link = control.into_iter().chain(control6).chain([(multicast6, listeners)]).map(|(prefix, tests)| {
+        let mut pattern = sent_to(&prefix);
+        pattern.tests.extend(tests);
+        pattern
+    });
     let discovery = [NEIGHBOR_SOLICITATION, NEIGHBOR_ADVERTISEMENT].map(|kind| Pattern {
         ether_type: EtherTypes::Ipv6,
-        tests: vec![Test::byte(6, ICMPV6), Test::byte(7, 255), Test::byte(IPV6_HEADER_LEN, kind)],
+        tests: vec![Test::byte(IPV6_PROTOCOL, ICMPV6), Test::byte(7, 255), Test::byte(IPV6_HEADER_LEN, kind)],
         owner: Owner::Kernel,
     });
     let rest = [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
@@ -106,7 +119,7 @@ pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
         tests: Vec::new(),
         owner: Owner::Waybill,
     });
-    rbf_traffic().into_iter().chain(discovery).chain(on_link.iter().chain(exempt).map(sent_to)).chain(rest).collect()
+    rbf_traffic().into_iter().chain(discovery).chain(on_link).chain(exempt.iter().map(sent_to)).chain(rest).collect()
 }
 
 fn sent_to(prefix: &IpNet) -> Pattern {

@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::ops::Range;
 
-use super::flow::{Datagram, Flow};
+use super::flow::{Datagram, Flow, TCP, UDP};
 use super::ip::{self, IpSummary, IpView};
 use super::{Malformed, array_at};
 
@@ -19,6 +19,7 @@ const VERSION: u8 = 1;
 const HAS_SOURCE_RULE: u8 = 1;
 const SOURCE_RULE_IS_DONE: u8 = 2;
 const HAS_RETURN_RULE: u8 = 4;
+const HAS_LOCATOR: u8 = 8;
 
 /// The hash of a signed rule.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,6 +90,7 @@ pub struct Layout {
     header: u16,
     source_rule: u16,
     return_rule: u16,
+    locator: u16,
     payload: u16,
 }
 
@@ -105,17 +107,21 @@ impl Layout {
     pub fn parse_start(packet: &[u8]) -> Result<Self, Malformed> {
         let header = Self::fixed_part(packet)?;
         let flags = packet[header + 1];
+        let fits = |end: &usize| *end <= packet.len().min(u16::MAX.into());
         let end_of = |start: usize, is_there: bool| {
             let end = || Section(start as u16).rule(packet).end;
-            let fits = |end: &usize| *end <= packet.len().min(u16::MAX.into());
             if is_there { Some(start + SECTION_HEAD_LEN).filter(fits).map(|_| end()).filter(fits) } else { Some(start) }
         };
         let source_rule = end_of(header + FIXED_LEN, true).ok_or(Malformed)?;
         let return_rule = end_of(source_rule, flags & HAS_SOURCE_RULE != 0).ok_or(Malformed)?;
-        let payload = end_of(return_rule, flags & HAS_RETURN_RULE != 0).ok_or(Malformed)?;
-        let [header, source_rule, return_rule, payload] =
-            [header, source_rule, return_rule, payload].map(|at| at as u16);
-        Ok(Self { header, source_rule, return_rule, payload })
+        let locator = end_of(return_rule, flags & HAS_RETURN_RULE != 0).ok_or(Malformed)?;
+        let payload = match flags & HAS_LOCATOR {
+            0 => locator,
+            _ => Some(locator + address_len(IpView(packet).is_ipv4())).filter(fits).ok_or(Malformed)?,
+        };
+        let [header, source_rule, return_rule, locator, payload] =
+            [header, source_rule, return_rule, locator, payload].map(|at| at as u16);
+        Ok(Self { header, source_rule, return_rule, locator, payload })
     }
 
     /// Where the RBF header starts, if at least its fixed part is there and valid.
@@ -125,7 +131,7 @@ impl Layout {
         let fixed: &[u8; FIXED_LEN] = packet.get(header..).and_then(<[u8]>::first_chunk).ok_or(Malformed)?;
         let ip = IpView(packet);
         match fixed {
-            [VERSION, 0..8, _, 0, ..] if ip.protocol() == PROTOCOL && ip.is_indivisible() => Ok(header),
+            [VERSION, 0..16, _, 0, ..] if ip.protocol() == PROTOCOL && ip.is_indivisible() => Ok(header),
             _ => Err(Malformed),
         }
     }
@@ -153,7 +159,12 @@ impl Layout {
 
     #[inline]
     pub fn return_rule(self) -> Option<Section> {
-        (self.return_rule < self.payload).then_some(Section(self.return_rule))
+        (self.return_rule < self.locator).then_some(Section(self.return_rule))
+    }
+
+    /// The first outer source, if that is not the sender's own address, as after a move.
+    pub fn locator(self, packet: &[u8]) -> Option<IpAddr> {
+        address_in(&packet[self.locator.into()..self.payload()])
     }
 
     /// Where the sender's own packet starts.
@@ -165,8 +176,7 @@ impl Layout {
     /// The sender's address, if this is an introduction: a packet that has only that after its rules.
     #[inline]
     pub fn introducer(self, packet: &[u8]) -> Option<IpAddr> {
-        let payload = packet.get(self.payload()..IpView(packet).stated_len())?;
-        <[u8; 4]>::try_from(payload).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(payload).map(IpAddr::from)).ok()
+        address_in(packet.get(self.payload()..IpView(packet).stated_len())?)
     }
 
     /// The address by which the sender's programs know themselves.
@@ -189,7 +199,7 @@ impl Layout {
     pub fn full_form_extra(self, packet: &[u8]) -> usize {
         let source_rule = (self.source_rule < self.return_rule).then_some(Section(self.source_rule));
         let rules = [Some(self.destination_rule()), source_rule].into_iter().flatten();
-        rules.map(|section| section.rule(packet).len()).sum::<usize>() + usize::from(self.payload - self.return_rule)
+        rules.map(|section| section.rule(packet).len()).sum::<usize>() + usize::from(self.locator - self.return_rule)
     }
 
     #[inline]
@@ -198,10 +208,12 @@ impl Layout {
     }
 
     /// What rules see: the outer addresses, with the protocol and ports of the packet inside.
-    #[inline]
+    #[inline(always)]
     pub fn flow(self, packet: &[u8]) -> Flow {
         let (fixed, ip) = (self.fixed(packet), IpView(packet));
         let ports = [PORTS_OFFSET, PORTS_OFFSET + 2].map(|at| u16::from_be_bytes(*array_at(fixed, at)));
+        // Or a sender could give any protocol the port that a rule looks for.
+        let ports = if matches!(fixed[2], TCP | UDP) { ports } else { [0; 2] };
         Flow { source: ip.source(), destination: ip.destination(), protocol: fixed[2], ports }
     }
 
@@ -210,6 +222,14 @@ impl Layout {
         packet[usize::from(self.header) + PORTS_OFFSET..][..4]
             .copy_from_slice(ports.map(u16::to_be_bytes).as_flattened());
     }
+}
+
+const fn address_len(is_ipv4: bool) -> usize {
+    if is_ipv4 { 4 } else { 16 }
+}
+
+fn address_in(bytes: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
 /// One rule, as a sender writes it. `rule` is empty in the cached form.
@@ -226,12 +246,15 @@ pub struct Header<'a> {
     pub ports: [u16; 2],
     /// The destination rule, which must be there, the source rule and the return rule.
     pub sections: [Option<SectionContent<'a>>; 3],
+    /// In the family of the outer header.
+    pub locator: Option<IpAddr>,
 }
 
 impl Header<'_> {
     pub fn byte_len(&self) -> usize {
         let sections = self.sections.iter().flatten();
         FIXED_LEN
+            + self.locator.map_or(0, |locator| address_len(locator.is_ipv4()))
             + sections.map(|section| SECTION_HEAD_LEN + section.attributes.len() + section.rule.len()).sum::<usize>()
     }
 
@@ -239,7 +262,8 @@ impl Header<'_> {
     pub fn emit(&self, mut bytes: &mut [u8]) {
         let mut put = |part: &[u8]| bytes.split_off_mut(..part.len()).map(|room| room.copy_from_slice(part));
         let flag = |at: usize, flag| if self.sections[at].is_some() { flag } else { 0 };
-        put(&[VERSION, flag(1, HAS_SOURCE_RULE) | flag(2, HAS_RETURN_RULE), self.protocol, 0]);
+        let flags = flag(1, HAS_SOURCE_RULE) | flag(2, HAS_RETURN_RULE) | self.locator.map_or(0, |_| HAS_LOCATOR);
+        put(&[VERSION, flags, self.protocol, 0]);
         put(&self.label.0.to_be_bytes());
         put(self.ports.map(u16::to_be_bytes).as_flattened());
         for SectionContent { digest, attributes, rule } in self.sections.iter().flatten() {
@@ -248,5 +272,9 @@ impl Header<'_> {
             put(attributes);
             put(rule);
         }
+        self.locator.and_then(|locator| match locator {
+            IpAddr::V4(locator) => put(&locator.octets()),
+            IpAddr::V6(locator) => put(&locator.octets()),
+        });
     }
 }

@@ -45,6 +45,8 @@ pub struct RouterTable {
     #[serde(default)]
     attributes: Attributes,
     #[serde(default)]
+    proxy_for: Vec<Text>,
+    #[serde(default)]
     function: Vec<Spanned<FunctionTable>>,
 }
 
@@ -60,6 +62,7 @@ pub struct LabRule {
 #[derive(Clone, Debug, Default)]
 pub struct LabRouter {
     pub attributes: RouterAttributes,
+    pub proxy_for: Vec<NodeId>,
     /// With their paths made absolute.
     pub functions: Vec<FunctionTable>,
 }
@@ -117,7 +120,7 @@ impl Topology {
         source: &Source,
         tables: &BTreeMap<Text, RouterTable>,
     ) -> Result<(), FileError> {
-        for (name, RouterTable { attributes, function: functions }) in tables {
+        for (name, RouterTable { attributes, proxy_for, function: functions }) in tables {
             let node = source.check(name, |name| self.node(name))?;
             if let Some(rule) = functions.iter().find_map(|function| function.get_ref().rule.as_ref()) {
                 let mend = "once the lab is up, sign the rule and add the function to the node's configuration";
@@ -125,7 +128,9 @@ impl Topology {
             }
             function::check(&mut KeyFiles { source, warnings: Vec::new() }, functions, None)?;
             let functions = functions.iter().map(|function| relocated(source, function.get_ref().clone())).collect();
-            self.routers.insert(node, LabRouter { attributes: rbf::router_attributes(source, attributes)?, functions });
+            let (attributes, proxy_for) =
+                (rbf::router_attributes(source, attributes)?, self.resolve(source, proxy_for)?);
+            self.routers.insert(node, LabRouter { attributes, proxy_for, functions });
         }
         Ok(())
     }

@@ -116,8 +116,10 @@ impl Invoke {
     pub fn divert(&mut self, context: &mut Context, cache: &PathCache, batch: &mut Batch) {
         for item in batch.take() {
             let (path, payload) = (&cache[item.slot], item.layout.payload(&item.packet));
-            let is_introduction =
-                rbf::Layout::parse(payload).is_ok_and(|(layout, _)| layout.introducer(payload).is_some());
+            // Anyone can dress bytes as one, so only a router that is told of RBF lets them by.
+            let is_introduction = context.router.config.rbf.is_some()
+                && rbf::Layout::parse(payload)
+                    .is_ok_and(|(it, len)| len == payload.len() && it.introducer(payload).is_some());
             let function = path.rule.and_then(|rule| context.router.config.vnode_functions.get(&rule).copied());
             match function.filter(|_| !payload.is_empty() && !is_introduction) {
                 Some(id) => {

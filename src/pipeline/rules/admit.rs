@@ -98,17 +98,28 @@ impl Admit {
     ) {
         context.enter(Element::Admit, arrivals.len());
         // Finding every rule before reading any lets their cache misses overlap.
-        for Arrival { packet, layout, .. } in arrivals.iter() {
-            self.rules.get(layout.destination_rule().digest(packet)).inspect(|it| prefetch::start_of(&*it.rule, 64));
-        }
-        for arrival in arrivals.drain(..) {
+        let mut usual = ArrayVec::<_, BATCH>::new();
+        usual.extend(arrivals.iter().map(|arrival| self.find_usual(arrival)));
+        for (arrival, usual) in arrivals.drain(..).zip(usual) {
             let gate = &self.gates[arrival.packet.ingress().index()];
             let is_behind = self.parked > 0 && gate.parking.is_waiting(&arrival.layout.label(&arrival.packet));
-            match if is_behind { Err(Miss::Unverified) } else { self.find_all(context, &arrival) } {
+            let attributes_len = arrival.layout.destination_rule().attributes(&arrival.packet).len();
+            let fits = |rule: &&Arc<Rule>| {
+                !rule.has_expired(context.now) && !rule.is_source_rule && rule.packing.byte_len() == attributes_len
+            };
+            let digest = arrival.layout.destination_rule().digest(&arrival.packet);
+            let found = match usual.and_then(|place| self.rules.at(place, digest)).map(|it| &it.rule).filter(fits) {
+                _ if is_behind => Err(Miss::Unverified),
+                Some(rule) => {
+                    Ok((Carried { destination_rule: Arc::clone(rule), source_rule: None, return_rule: None }, None))
+                }
+                None => self.find_all(context, &arrival),
+            };
+            match found {
                 Ok((rules, return_fault)) => {
                     let (instructions, constants) = rules.in_force().program.memory();
-                    prefetch::start_of(instructions, 128);
-                    prefetch::start_of(constants, 128);
+                    prefetch::two_lines(instructions.as_ptr());
+                    prefetch::two_lines(constants.as_ptr());
                     let Arrival { packet, layout, .. } = arrival;
                     admitted.push(Admitted { packet, layout, rules, return_fault, invocations: 0 });
                 }
@@ -118,7 +129,17 @@ impl Admit {
         self.publish_sizes(context);
     }
 
+    /// The place in the cache of a packet's one rule, if it shows only the digest and needs no signature checked.
     #[inline(always)]
+    fn find_usual(&self, Arrival { packet, layout, needs_signatures }: &Arrival) -> Option<usize> {
+        let section = layout.destination_rule();
+        let (place, Cached { rule, is_verified }) = self.rules.locate(section.digest(packet))?;
+        // From the reference count, which lies just before the rule.
+        prefetch::two_lines(Arc::as_ptr(rule).wrapping_byte_sub(2 * size_of::<usize>()));
+        (section.attributes(packet).end == layout.payload() && (*is_verified || !needs_signatures)).then_some(place)
+    }
+
+    #[inline(never)]
     fn find_all(&mut self, context: &Context, arrival: &Arrival) -> Result<(Carried, Option<DropReason>), Miss> {
         let Arrival { packet, layout, needs_signatures } = arrival;
         let mut find = |section: Section, is_source_rule: bool| {

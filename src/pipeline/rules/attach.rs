@@ -2,7 +2,7 @@
 //!
 //! An introduction counts as received from the local port.
 //!
-//! Drops: `no_rule`, `stray_fragment`, `wrong_family`, `too_big`.
+//! Drops: `no_rule`, `spoofed_source`, `stray_fragment`, `wrong_family`, `too_big`.
 
 use std::sync::Arc;
 
@@ -35,6 +35,7 @@ pub fn run(context: &mut Context, routes: &Routes, packets: &mut Packets, arriva
                 continue;
             }
             None => Err(DropReason::NoRule),
+            Some(_) if *routes.find(datagram.flow.source) != Place::Own => Err(DropReason::SpoofedSource),
             Some(found) => found.and_then(|(envelope, showing)| {
                 packet.truncate(datagram.end);
                 enclose(context, &mut packet, envelope, showing, arrivals)

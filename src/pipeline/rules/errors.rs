@@ -1,7 +1,7 @@
 //! Errors: ICMP about RBF packets. It makes them, passes them on, and turns them into errors that the host knows.
 //!
 //! An error goes without a rule to the outer source of the packet that it quotes. If that is a waypoint, the
-//! waypoint sends it on to the inner source. Each port may cause, and bring in, only so many a second.
+//! waypoint sends it on to the locator, or else the inner source. Each port may cause, and bring in, only so many a second.
 //!
 //! Drops: `malformed`, `spoofed_source`, `over_budget`, `wrong_destination`.
 
@@ -15,6 +15,7 @@ use crate::base::time::UnixTime;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::output::Output;
+use crate::rbf::route_cache::RouteCache;
 use crate::rbf::routes::{Place, Routes};
 use crate::telemetry::element::Element;
 use crate::wire::flow::{Datagram, Flow};
@@ -62,7 +63,7 @@ impl Errors {
     pub fn run(
         &mut self,
         context: &mut Context,
-        routes: &Routes,
+        routes: &RouteCache,
         mut packet: Packet,
         carrier: Carrier,
         output: &mut Output,
@@ -84,7 +85,7 @@ impl Errors {
     fn judge(
         &mut self,
         context: &Context,
-        routes: &Routes,
+        routes: &RouteCache,
         packet: &mut Packet,
         carrier: Carrier,
     ) -> Result<(Fate, FlowLabel), DropReason> {
@@ -94,8 +95,11 @@ impl Errors {
             Layout::fixed_part(error.quote).ok().and(FlowLabel::peek(error.quote)).ok_or(DropReason::Malformed)?;
         let layout = Layout::parse_start(error.quote).ok();
         let (sender, origin) = (IpView(error.quote).source(), layout.and_then(|layout| layout.origin(error.quote)));
-        filter::check_source(context, routes, error.source, packet.ingress(), carrier)?;
-        if error.destination != sender && Some(error.destination) != origin {
+        let whereabouts = layout.and_then(|layout| layout.locator(error.quote)).or(origin);
+        // A router's own address need not be routed, but it lies on the way to where the packet was going.
+        let check = |address| filter::check_source(context, routes, address, packet.ingress(), carrier);
+        check(error.source).or_else(|_| check(IpView(error.quote).destination()))?;
+        if error.destination != sender && Some(error.destination) != whereabouts {
             return Err(DropReason::Malformed);
         }
         if carrier != Carrier::Local && !self.brought[packet.ingress().index()].take(context.now) {
@@ -104,8 +108,8 @@ impl Errors {
         if *routes.find(error.destination) != Place::Own {
             return Ok((Fate::Onward, label));
         }
-        if let Some(origin) = origin.filter(|origin| *routes.find(*origin) != Place::Own) {
-            let relayed = Error { source: error.destination, destination: origin, ..error }.emit();
+        if let Some(destination) = whereabouts.filter(|address| *routes.find(*address) != Place::Own) {
+            let relayed = Error { source: error.destination, destination, ..error }.emit();
             return Ok((Fate::Relayed(relayed.ok_or(DropReason::WrongDestination)?), label));
         }
         let mut book = context.router.tables.book();

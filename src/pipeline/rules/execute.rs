@@ -3,17 +3,18 @@
 //! The rule runs again when it sends the packet to another of this router's addresses, and the destination
 //! rule takes over where the source rule would deliver.
 //!
-//! Drops: `rule_drop`, `wrong_family`, `no_function`, `invocation_loop`.
+//! Drops: `rule_drop`, `not_proxy`, `wrong_family`, `no_function`, `invocation_loop`.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Admitted;
+use super::{Admitted, is_in_transit};
 use crate::base::drop::DropReason;
 use crate::config::function::{FunctionConfig, FunctionId};
 use crate::pipeline::context::Context;
 use crate::pipeline::tables::View;
 use crate::rbf::attributes::{Fields, Here};
+use crate::rbf::certificate::Rule;
 use crate::rbf::program::Action;
 use crate::rbf::routes::Place;
 use crate::rbf::tree::Field;
@@ -50,24 +51,19 @@ impl Execute {
         item: &mut Admitted,
     ) -> Result<Outcome<'a>, DropReason> {
         let Admitted { packet, layout, rules, invocations, .. } = item;
-        let (fields, arrived_from) = (&mut self.fields, IpView(&packet[..]).source());
+        let (fields, arrived_from) = (&mut self.fields, Value::from(IpView(&packet[..]).source()));
         loop {
             let (flow, rule) = (layout.flow(packet), rules.in_force());
             // It may have run out while the packet waited for a function.
             if rule.has_expired(context.now) {
                 return Err(DropReason::RuleExpired);
             }
-            let place = view.routes.find(flow.destination);
-            let router_address = if matches!(place, Place::Own) {
-                Some(flow.destination)
-            } else {
-                view.routes.own_address(flow.source.is_ipv4())
-            };
-            let address = router_address.map_or(Value::ZERO, Value::from);
-            let attributes = layout.source_rule(packet).unwrap_or(layout.destination_rule()).attributes(packet);
             fields.set_flow(&flow);
-            rule.packing.read(&packet[attributes.clone()], fields);
             let before = [fields[Field::SOURCE], fields[Field::DESTINATION]];
+            let (place, is_ipv4) = (view.routes.place_of(before[1]), IpView(&packet[..]).is_ipv4());
+            let address = if matches!(place, Place::Own) { before[1] } else { view.routes.own_value(is_ipv4) };
+            let attributes = layout.source_rule(packet).unwrap_or(layout.destination_rule()).attributes(packet);
+            rule.packing.read(&packet[attributes.clone()], fields);
 
             let here = Here { address, congested: self.congested.into(), attributes: &view.attributes };
             let action = rule.program.run(fields, &here);
@@ -77,6 +73,12 @@ impl Execute {
             rule.packing.write(fields, &mut packet[attributes]);
             layout.set_ports(packet, fields.ports());
             let [source, target] = [fields[Field::SOURCE], fields[Field::DESTINATION]];
+            if rules.source_rule.is_some() {
+                let passes_by = source == before[0]
+                    && matches!(action, Action::SendTo(_))
+                    && *view.routes.place_of(target) != Place::Own;
+                check_source_rule(context, rule, layout.origin(packet), passes_by || !is_in_transit(packet))?;
+            }
             if [source, target] != before {
                 IpView(&mut packet[..])
                     .set_addresses(source.address(), target.address())
@@ -89,18 +91,22 @@ impl Execute {
                 count_rerun(invocations)?;
                 // An introduction has nothing to judge, and must go the way that its flow will.
                 if layout.introducer(packet).is_none() {
-                    return Ok(Outcome::Invoke { function, arrived_from, router_address });
+                    let router_address = (address != Value::ZERO).then(|| address.address());
+                    return Ok(Outcome::Invoke { function, arrived_from: arrived_from.address(), router_address });
                 } else if context.router.config.functions[function.index()].delivers {
                     return Ok(Outcome::Deliver);
                 }
                 continue;
             }
-            match if target == before[1] { place } else { view.routes.find(target.address()) } {
+            match if target == before[1] { place } else { view.routes.place_of(target) } {
                 Place::Own if target != address => {}
                 Place::Own if rules.source_rule.take().is_none() => return Ok(Outcome::Deliver),
                 Place::Own => {
                     // From here on the packet comes from the waypoint, or the next router would take it for spoofed.
                     layout.finish_source_rule(packet);
+                    // So a preset state, with that source, would look like a visit which the rule had asked for.
+                    let attributes = layout.destination_rule().attributes(packet);
+                    rules.destination_rule.packing.clear_state(&mut packet[attributes]);
                     IpView(&mut packet[..]).set_addresses(target.address(), target.address());
                 }
                 place => return Ok(Outcome::Forward(place)),
@@ -108,6 +114,19 @@ impl Execute {
             count_rerun(invocations)?;
         }
     }
+}
+
+/// Destination rules trust a router's address and its functions, so it lends them only to senders that it lists.
+#[cold]
+fn check_source_rule(
+    context: &Context,
+    rule: &Rule,
+    origin: Option<IpAddr>,
+    asks_nothing: bool,
+) -> Result<(), DropReason> {
+    let is_listed = |origin| context.router.config.rbf.as_ref().is_some_and(|rbf| rbf.proxy_for.find(origin).is_some());
+    let is_allowed = origin.is_some_and(|origin| rule.terms.covers(origin) && (asks_nothing || is_listed(origin)));
+    is_allowed.then_some(()).ok_or(DropReason::NotProxy)
 }
 
 fn count_rerun(count: &mut u8) -> Result<(), DropReason> {

@@ -9,8 +9,10 @@ use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::rbf::Sources;
 use crate::io::frames::Packet;
+use crate::io::{Packets, prefetch};
 use crate::pipeline::context::Context;
-use crate::rbf::routes::{Place, Routes};
+use crate::rbf::route_cache::RouteCache;
+use crate::rbf::routes::Place;
 use crate::wire::ip::{self, IpView};
 use crate::wire::rbf::Layout;
 
@@ -18,7 +20,7 @@ use crate::wire::rbf::Layout;
 #[inline]
 pub fn check(
     context: &Context,
-    routes: &Routes,
+    routes: &RouteCache,
     packet: &mut Packet,
     carrier: Carrier,
 ) -> Result<(Layout, bool), DropReason> {
@@ -33,10 +35,10 @@ pub fn check(
     Ok((layout, carrier == Carrier::Icing || carrier == Carrier::Link && port.is_boundary))
 }
 
-#[inline]
+#[inline(always)]
 pub fn check_source(
     context: &Context,
-    routes: &Routes,
+    routes: &RouteCache,
     source: IpAddr,
     ingress: PortId,
     carrier: Carrier,
@@ -44,8 +46,19 @@ pub fn check_source(
     let is_plausible = carrier != Carrier::Link
         || match &context.port_rules(ingress).sources {
             Sources::Any => true,
-            Sources::Routed => matches!(routes.find(source), Place::Behind(links) if links.ports.contains(ingress)),
+            Sources::Routed => {
+                matches!(routes.place_of(source.into()), Place::Behind(links) if links.ports.contains(ingress))
+            }
             Sources::Listed(sources) => sources.find(source).is_some() && *routes.find(source) != Place::Own,
         };
     if is_plausible && ip::is_routable(source) { Ok(()) } else { Err(DropReason::SpoofedSource) }
+}
+
+/// Asks for the routes that these packets will need.
+#[inline]
+pub fn prefetch_routes(routes: &RouteCache, packets: &Packets) {
+    for ip in packets.iter().filter(|packet| ip::header_len(packet).is_some()).map(|packet| IpView(&packet[..])) {
+        prefetch::start_of(routes.memory(ip.source().into()), 1);
+        prefetch::start_of(routes.memory(ip.destination().into()), 1);
+    }
 }

@@ -12,13 +12,14 @@ use lru::LruCache;
 
 use super::{Exits, is_in_transit};
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
+use crate::base::port::{MAX_PORTS, PortId};
 use crate::base::time::UnixTime;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::wrap;
 use crate::pipeline::tables::{NeighborRequest, View};
 use crate::rbf::routes::{Links, Place, Via};
+use crate::rbf::value::Value;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::Mac;
 use crate::wire::icmp::Problem;
@@ -57,16 +58,22 @@ struct Awaiting {
 pub struct Forward {
     awaiting: VecDeque<Awaiting>,
     asked: LruCache<NeighborRequest, UnixTime>,
+    /// Each port's last next hop, which is usually its only one.
+    latest: [Option<(Value, Mac)>; MAX_PORTS + 1],
 }
 
 impl Default for Forward {
     fn default() -> Self {
         let capacity = const { NonZeroUsize::new(2 * MAX_AWAITING_NEIGHBORS).unwrap() };
-        Self { awaiting: VecDeque::new(), asked: LruCache::sparse(capacity) }
+        Self { awaiting: VecDeque::new(), asked: LruCache::sparse(capacity), latest: [None; _] }
     }
 }
 
 impl Forward {
+    pub fn forget_neighbors(&mut self) {
+        self.latest.fill(None);
+    }
+
     pub fn is_waiting(&self) -> bool {
         !self.awaiting.is_empty()
     }
@@ -136,7 +143,12 @@ impl Forward {
             Via::Router(address) => (hop.port, address),
             Via::Link => (hop.port, IpView(packet).destination()),
         };
+        let latest = &mut self.latest[hop.port.index()];
+        if let Some((_, mac)) = latest.filter(|(address, _)| *address == Value::from(request.1)) {
+            return Ok(Way::Link(hop.port, mac));
+        }
         let neighbor = view.neighbors.get(&request);
+        *latest = neighbor.filter(|it| !it.is_stale).map(|it| (request.1.into(), it.mac));
         if neighbor.is_none_or(|neighbor| neighbor.is_stale) {
             self.ask(context, request);
         }

@@ -103,6 +103,9 @@ impl Rules {
     #[inline]
     pub fn resume(&mut self, context: &mut Context, exits: &mut Exits<'_>) -> usize {
         let has_news = context.router.tables.refresh(&mut self.view);
+        if has_news {
+            self.forward.forget_neighbors();
+        }
         if self.forward.is_waiting() {
             for refusal in self.forward.retry(context, &self.view, has_news, exits) {
                 self.refuse(context, Element::Forward, refusal, exits);
@@ -118,6 +121,7 @@ impl Rules {
     #[inline]
     pub fn receive(&mut self, context: &mut Context, packets: &mut Packets, carrier: Carrier, exits: &mut Exits<'_>) {
         context.enter(Element::Filter, packets.len());
+        filter::prefetch_routes(&self.view.routes, packets);
         let mut arrivals = ArrayVec::new();
         for mut packet in packets.drain(..) {
             if ip::header_len(&packet).is_some() && IpView(&packet[..]).protocol() != rbf::PROTOCOL {

@@ -2,6 +2,7 @@
 
 mod drops;
 mod gateway;
+mod rules;
 mod slow_path;
 mod steering;
 mod vectors;
@@ -130,17 +131,25 @@ impl Bench {
 
     fn feed(&mut self, port: PortId, packet: &[u8]) {
         let header = ethernet::header(Mac::BROADCAST, Mac::default(), ethernet::ICING);
-        let frame = [if port == PortId::LOCAL { &[][..] } else { &header }, packet].concat();
-        let packet = self.worker.pool().copy_of(&frame).unwrap();
+        self.feed_frame(port, &[if port == PortId::LOCAL { &[][..] } else { &header }, packet].concat());
+    }
+
+    fn feed_frame(&mut self, port: PortId, frame: &[u8]) {
+        let packet = self.worker.pool().copy_of(frame).unwrap();
         self.worker.feed(port, packet);
     }
 
     /// Runs what was fed, and gives what left by one port.
     fn sent(&mut self, port: PortId) -> Vec<Vec<u8>> {
         self.worker.settle(self.now);
-        let (mut sent, header_len) = (Vec::new(), if port == PortId::LOCAL { 0 } else { ethernet::HEADER_LEN });
+        let header_len = if port == PortId::LOCAL { 0 } else { ethernet::HEADER_LEN };
+        self.sent_frames(port).into_iter().map(|frame| frame[header_len..].into()).collect()
+    }
+
+    fn sent_frames(&mut self, port: PortId) -> Vec<Vec<u8>> {
+        let mut sent = Vec::new();
         let Ok(()) = self.worker.drain(port, |frame| {
-            sent.push(frame[header_len..].to_vec());
+            sent.push(frame.to_vec());
             Ok::<_, Infallible>(())
         });
         sent

@@ -127,7 +127,7 @@ impl Scope {
         } else {
             self.tree.attributes.push(Attribute { name: name.into(), is_address });
         }
-        if cursor.skip(",") { self.declare(cursor) } else { Ok(()) }
+        Ok(())
     }
 }
 
@@ -155,7 +155,12 @@ pub fn extract<'a>(
         while !cursor.is_finished() {
             match cursor.peek().text {
                 "let" => scope.define(cursor_after_keyword(&mut cursor), overrides)?,
-                "attribute" if !cursor_after_keyword(&mut cursor).is_finished() => scope.declare(&mut cursor)?,
+                "attribute" if !cursor_after_keyword(&mut cursor).is_finished() => {
+                    scope.declare(&mut cursor)?;
+                    while cursor.skip(",") {
+                        scope.declare(&mut cursor)?;
+                    }
+                }
                 "attribute" => return Err(cursor.unexpected("a name", "write it as in `attribute visits`")),
                 _ if declares => return Err(cursor.unexpected("the end of the line", "start a new line here")),
                 _ => break,

@@ -25,7 +25,7 @@ impl Expressions {
     /// Counts a part of the tree, so that a huge rule is refused before it is deep.
     pub fn count_node(&mut self, at: Token<'_>) -> Result<(), SyntaxError> {
         self.nodes += 1;
-        if self.nodes > MAX_LEN { Err(too_long(at.offset)) } else { Ok(()) }
+        if self.nodes >= MAX_LEN { Err(too_long(at.offset)) } else { Ok(()) }
     }
 
     pub fn condition(&mut self, cursor: &mut Cursor<'_>) -> Result<Condition, SyntaxError> {

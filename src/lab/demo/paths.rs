@@ -1,27 +1,24 @@
-//! The demonstration: honest TCP, then cheats, with each outcome read from the routers' counters.
+//! The ICING scenes: honest TCP, and then cheats.
 
 use std::io::{IoSlice, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::files::{RealmKeys, Settings, interface_towards};
-use super::network::Lab;
-use super::node::Node;
-use super::wait_for;
+use super::{PATIENCE, SETTINGS, await_drop};
 use crate::base::time::Expiry;
 use crate::config::lab::{LinkSpec, NodeId, Topology};
-use crate::config::router::{Backend, DEFAULT_MTU};
+use crate::config::router::DEFAULT_MTU;
 use crate::crypto::Kernels;
 use crate::crypto::prf::ExpandedKey;
 use crate::icing::keys::ProvenanceKeys;
 use crate::icing::sender::{Sealer, Sender, Unsealed};
 use crate::io::clock;
 use crate::io::packet_socket::PacketSocket;
-use crate::telemetry::status::Status;
+use crate::lab::files::{RealmKeys, interface_towards};
+use crate::lab::network::Lab;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::{Form, Layout, PayloadType};
 use crate::wire::path::Vnode;
@@ -32,7 +29,6 @@ pub const ISP: NodeId = 1;
 pub const FIREWALL: NodeId = 2;
 pub const BOB: NodeId = 3;
 const TRANSFER_LEN: usize = 4 << 20;
-const PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -87,7 +83,7 @@ impl Demo {
             pinned: vec![vec![ALICE, ISP, FIREWALL, BOB]],
             ..Topology::default()
         };
-        Ok(Self { lab: Lab::build(&topology, Settings { backend: Backend::Auto, workers: 1 })? })
+        Ok(Self { lab: Lab::build(&topology, SETTINGS)? })
     }
 
     /// Sends bytes from alice to bob through ordinary sockets, and compares what arrives.
@@ -109,7 +105,7 @@ impl Demo {
         })?;
         ensure!(sent == arrived, "bob received other bytes than alice sent");
 
-        let statuses = self.statuses()?;
+        let statuses = self.lab.statuses()?;
         let shortcut = statuses[BOB].ports.iter().find(|port| port.name == interface_towards(NODES[ISP]));
         let shortcut_packets = shortcut.map(|port| port.received + port.sent).context("bob has no shortcut")?;
         Ok(Transfer {
@@ -122,18 +118,13 @@ impl Demo {
     /// Sends the bad packet, and waits for some router to count a drop.
     pub fn attempt(&self, cheat: Cheat) -> Result<Outcome> {
         let packet = self.forge(cheat)?;
-        let before = self.statuses()?;
+        let before = self.lab.statuses()?;
         // A copy is only a replay after the original, so that goes first.
         for _ in 0..if cheat == Cheat::Replayed { 2 } else { 1 } {
             self.inject(cheat.link(), &packet)?;
         }
-        wait_for("a router to drop the packet", PATIENCE, || {
-            Ok(self.statuses()?.iter().zip(&before).zip(NODES).find_map(|((after, before), dropped_at)| {
-                let (reason, _) =
-                    after.dropped.iter().find(|&(reason, count)| before.dropped.get(reason) != Some(count))?;
-                Some(Outcome { cheat, dropped_at, reason: reason.clone() })
-            }))
-        })
+        let (node, reason) = await_drop(&self.lab, &before)?;
+        Ok(Outcome { cheat, dropped_at: NODES[node], reason })
     }
 
     /// A packet on the path through the firewall, with the stamps that the cheat's author can make.
@@ -178,9 +169,5 @@ impl Demo {
             IoSlice::new(packet),
         ]])?;
         Ok(())
-    }
-
-    fn statuses(&self) -> Result<Vec<Status>> {
-        self.lab.nodes.iter().map(Node::status).collect()
     }
 }
