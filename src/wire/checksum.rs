@@ -18,7 +18,7 @@ impl Sum {
     }
 
     /// Adds bytes that start at an even offset in the packet.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn with(self, bytes: &[u8]) -> Self {
         let (words, rest) = bytes.as_chunks();
@@ -56,7 +56,7 @@ impl Sum {
 }
 
 /// A checksum after `old` has become `new`, both at an even offset (RFC 1624).
-#[inline]
+#[inline(always)]
 pub fn updated(checksum: [u8; 2], old: &[u8], new: &[u8]) -> [u8; 2] {
     Sum::default().with(&checksum.map(|byte| !byte)).with(&Sum::default().with(old).finish()).with(new).finish()
 }

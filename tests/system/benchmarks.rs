@@ -7,6 +7,8 @@ use crate::shell;
 pub fn cases() -> Vec<Case> {
     vec![
         case!(icing_forwards_every_packet_that_it_times),
+        case!(rbf_forwards_every_packet_and_checks_each_new_rule),
+        case!(overload_accounts_for_both_kinds_of_traffic).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(the_sweep_covers_the_papers_table),
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
@@ -28,6 +30,20 @@ fn icing_forwards_every_packet_that_it_times() {
     }
 }
 
+fn rbf_forwards_every_packet_and_checks_each_new_rule() {
+    for (arguments, new_percent) in [("", 0), ("--full --frame 512", 0), ("--new-rules 25", 25)] {
+        let report = shell::json(&format!("waybill bench rbf --json --rules 50 --seconds 0.05 {arguments}"));
+        assert!(report["forwarded"] == report["packets"] && report["ns_per_packet"].as_f64() > Some(0.0), "{report}");
+        assert_eq!(report["signature_checks"], report["packets"].as_u64().unwrap() * new_percent / 100);
+    }
+}
+
+fn overload_accounts_for_both_kinds_of_traffic() {
+    let report = shell::json("waybill bench overload --json --seconds 0.2");
+    assert!(report["function_pps"].as_f64() > Some(0.0), "{report}");
+    assert!(report["other_lost"].as_u64().unwrap() < report["other_packets"].as_u64().unwrap(), "{report}");
+}
+
 fn the_sweep_covers_the_papers_table() {
     let report = shell::json("waybill bench icing --json --sweep --paths 4 --seconds 0.05");
     let points = report["points"].as_array().unwrap();
@@ -36,13 +52,12 @@ fn the_sweep_covers_the_papers_table() {
 }
 
 fn wire_counts_arrivals_for_both_contenders() {
-    let report = shell::json("waybill bench wire --json --frame 256 --packets 20000");
-    for contender in ["waybill", "linux"] {
-        assert!(
-            report[format!("{contender}_pps")].as_f64() > Some(0.0)
-                && report[contender]["cpu_ns_per_packet"].is_number(),
-            "{report}"
-        );
+    for protocol in ["", "--rbf"] {
+        let report = shell::json(&format!("waybill bench wire --json --frame 256 --packets 20000 {protocol}"));
+        for contender in ["waybill", "linux"] {
+            let has_rate = report[format!("{contender}_pps")].as_f64() > Some(0.0);
+            assert!(has_rate && report[contender]["cpu_ns_per_packet"].is_number(), "{report}");
+        }
     }
 }
 

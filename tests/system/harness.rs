@@ -82,7 +82,7 @@ impl Case {
         self
     }
 
-    /// Runs the body as the command of `waybill lab run ARGUMENTS`.
+    /// Runs the body as the command of `waybill lab run ARGUMENTS`, beside a copy of `config`.
     pub fn in_lab(self, arguments: &str) -> Self {
         self.in_lab_as(User::Same, arguments)
     }
@@ -125,6 +125,8 @@ pub fn run(cases: Vec<Case>) {
 
 fn run_in_lab(name: &str, arguments: &str, user: User) {
     let directory = tempfile::tempdir().unwrap();
+    // A copy, since the source may be closed to other users.
+    shell::ok(&format!("cp -r '{}/config' '{}'", env!("CARGO_MANIFEST_DIR"), directory.path().display()));
     let lab = format!("waybill lab run {arguments} -- ./tests");
     let script = match user {
         User::Same => {
@@ -146,7 +148,7 @@ fn run_in_lab(name: &str, arguments: &str, user: User) {
         }
     };
     let mut command = shell::command(&script);
-    command.env(INSIDE, name).env("WAYBILL_TEST_SOURCE", env!("CARGO_MANIFEST_DIR")).current_dir(&directory);
+    command.env(INSIDE, name).current_dir(&directory);
     let output = shell::Output::of(&mut command);
     assert_eq!(output.status, 0, "\n{}{}", output.stdout, output.stderr);
 }

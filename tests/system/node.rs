@@ -61,6 +61,26 @@ impl Node {
         socket
     }
 
+    /// The path of a file beside its configuration.
+    pub fn file(self, name: &str) -> String {
+        Path::new(&self.lab("config")).with_file_name(name).display().to_string()
+    }
+
+    /// Signs a rule for this node's IPv4 address, with the lab's certifier.
+    #[track_caller]
+    pub fn sign(self, arguments: &str) {
+        let ([certifier, owner], address) =
+            (["certifier.secret", "owner.secret"].map(|it| self.file(it)), self.lab("addr"));
+        shell::ok(&format!(
+            "waybill rule sign --certifier {certifier} --owner {owner} --address {address} {arguments}"
+        ));
+    }
+
+    pub fn stop(self) {
+        shell::ok(&format!("kill {}", self.lab("pid")));
+        wait_until("its gateway is gone", || !self.ok("cat /proc/net/dev").contains("waybill0"));
+    }
+
     /// Changes the daemon's configuration, and restarts it.
     pub fn reconfigure(self, edit: impl FnOnce(String) -> String) {
         let path = self.lab("config");

@@ -12,11 +12,11 @@ use crate::case;
 use crate::harness::{Case, Need, User};
 use crate::node::{Node, R1, R2, R3};
 use crate::shell::{self, wait_until};
+use crate::web::CURL;
 
 const PROGRAMS: &[Need] = &[Need::Program("curl"), Need::Program("iperf3")];
 
 pub fn cases() -> Vec<Case> {
-    let firewall_lab = "\"$WAYBILL_TEST_SOURCE/config/firewall-lab.toml\"";
     let mut cases = vec![
         case!(line_of_seven_works_as_root_on_af_xdp).in_lab("line:7").needs(&[Need::Root]).needs(PROGRAMS),
         case!(line_of_seven_works_as_a_user_on_af_packet)
@@ -29,7 +29,7 @@ pub fn cases() -> Vec<Case> {
         case!(each_route_has_the_mtu_of_its_path).in_lab("line:3"),
         case!(routes_follow_the_mtu_of_their_first_link).in_lab("line:2").needs(&[Need::Program("ip")]),
         case!(udp_segmentation_offload_is_cut_into_datagrams).in_lab("line:3"),
-        case!(the_example_lab_crosses_its_isp_twice).in_lab(firewall_lab),
+        case!(the_example_lab_crosses_its_isp_twice).in_lab("config/firewall-lab.toml"),
         case!(the_example_sites_reach_each_other).in_lab("line:3"),
         case!(the_longest_line_carries_tcp).in_lab("line:27").needs(&[Need::Program("curl")]),
     ];
@@ -54,7 +54,7 @@ pub fn curl(client: Node, server: Node) {
             write!(stream, "HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body_to_serve.len()).unwrap();
             stream.write_all(&body_to_serve).unwrap();
         });
-        client.ok(&format!("curl --silent --show-error --fail --globoff --noproxy '*' --max-time 90 -o saved {url}"));
+        client.ok(&format!("{CURL} -o saved {url}"));
         assert!(std::fs::read("saved").unwrap() == body, "curl saved other bytes from {url}");
     }
 }

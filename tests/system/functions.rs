@@ -1,0 +1,69 @@
+//! The example of an external function, behind each kind of channel.
+
+use crate::case;
+use crate::harness::{Case, Need};
+use crate::node::{R1, R2, R3};
+use crate::shell::{self, wait_until};
+use crate::web::{self, WebServer, assert_stopped};
+
+const PROGRAM: &str = "python3 config/functions/block_word.py secret";
+
+pub fn cases() -> Vec<Case> {
+    let cases = [
+        case!(a_command_is_started_again_when_it_dies_or_sticks).in_lab("line:3 --rbf ip"),
+        case!(a_program_behind_a_socket_may_start_late).in_lab("line:3 --rbf ip"),
+        case!(a_program_behind_a_tap_device_filters_a_vnode).in_lab("line:3").needs(&[Need::OpenTun]),
+    ];
+    cases.map(|case| case.needs(&[Need::Program("curl"), Need::Program("python3")])).into()
+}
+
+fn function(keys: &str) -> String {
+    format!("\n[[function]]\nname = 'words'\nkind = 'external'\n{keys}\n")
+}
+
+/// Packets for r3 are shown to r2's function.
+fn invoke_by_rule(keys: &str) {
+    R2.reconfigure(|text| text + &function(keys));
+    let rule =
+        "if (router.address == 10.77.0.2 and packet.state == 0)\n  packet.state = 1\n  invoke words\nsendto 10.77.0.3";
+    std::fs::write("words.rule", rule).unwrap();
+    R3.sign("words.rule -o words.signed");
+    R1.ok("waybill rule use words.signed");
+}
+
+fn assert_filters(server: &WebServer) {
+    R1.await_reach(R3.addresses()[0]);
+    assert_eq!(web::get(R1, "http://10.77.0.3/public"), "r3");
+    assert_stopped(R1, "http://10.77.0.3/secret", R2, "function_drop");
+    assert!(server.paths().iter().all(|path| path == "/public"));
+}
+
+fn a_command_is_started_again_when_it_dies_or_sticks() {
+    let (server, directory) = (WebServer::start(R3, &[80]), std::env::current_dir().unwrap());
+    invoke_by_rule(&format!("command = ['sh', '-c', 'echo $$ > pid; exec {PROGRAM}']\ndirectory = {directory:?}"));
+    assert_filters(&server);
+    for signal in ["KILL", "STOP"] {
+        let restarts = || R2.status()["functions"][0]["restarts"].as_u64();
+        let before = restarts();
+        shell::ok(&format!("kill -{signal} $(cat pid)"));
+        R1.ping(R2.addresses()[0]);
+        assert_filters(&server);
+        assert!(restarts() > before && R2.dropped("function_failed") > 0);
+    }
+}
+
+fn a_program_behind_a_socket_may_start_late() {
+    let (server, socket) = (WebServer::start(R3, &[80]), R2.file("words.socket"));
+    invoke_by_rule("socket = 'words.socket'");
+    assert_stopped(R1, "http://10.77.0.3/early", R2, "function_failed");
+    shell::ok(&format!("{PROGRAM} --socket {socket} > log 2>&1 &"));
+    assert_filters(&server);
+}
+
+fn a_program_behind_a_tap_device_filters_a_vnode() {
+    let server = WebServer::start(R3, &[80]);
+    R2.reconfigure(|text| text.replace("[[vnode]]", "[[vnode]]\nfunction = 'words'") + &function("tap = 'words0'"));
+    wait_until("the device is there", || R2.status()["functions"][0]["running"] == true);
+    R2.ok(&format!("{PROGRAM} --tap words0 > log 2>&1 &"));
+    assert_filters(&server);
+}
