@@ -1,6 +1,6 @@
 //! One worker's routes, with the answers for recent addresses. A walk of the trie costs as much as running a rule.
 //!
-//! Each address has one slot, so a flood of new ones costs a walk each and nothing more.
+//! Each address has one cache line, so a flood of new ones costs a walk each and nothing more.
 
 use std::cell::Cell;
 use std::ops::Deref;
@@ -9,26 +9,31 @@ use std::sync::Arc;
 use super::routes::{Place, Routes};
 use super::value::Value;
 
-const SLOTS: usize = 1 << 14;
+const LINES: usize = 1 << 13;
+const WAYS: usize = 3;
 
-#[derive(Clone, Copy)]
-struct Slot {
-    address: Value,
-    place: u32,
+/// The newest first.
+#[derive(Clone)]
+#[repr(align(64))]
+struct Line {
+    addresses: [Cell<Value>; WAYS],
+    places: [Cell<u32>; WAYS],
 }
 
 pub struct RouteCache {
     routes: Arc<Routes>,
-    slots: Box<[Cell<Slot>]>,
+    lines: Box<[Line; LINES]>,
     /// `router.address`, for IPv6 and for IPv4.
     own: [Value; 2],
 }
 
 impl RouteCache {
     pub fn new(routes: Arc<Routes>) -> Self {
-        let first = Slot { address: Value::ZERO, place: routes.place_number(Value::ZERO.address()) };
+        let place = routes.place_number(Value::ZERO.address());
+        let line = Line { addresses: Default::default(), places: [place; WAYS].map(Cell::new) };
+        let Ok(lines) = vec![line; LINES].into_boxed_slice().try_into() else { unreachable!("it has that length") };
         let own = [false, true].map(|is_ipv4| routes.own_address(is_ipv4).map_or(Value::ZERO, Value::from));
-        Self { slots: vec![Cell::new(first); SLOTS].into(), own, routes }
+        Self { lines, own, routes }
     }
 
     pub fn is_of(&self, routes: &Arc<Routes>) -> bool {
@@ -36,30 +41,31 @@ impl RouteCache {
     }
 
     #[inline(always)]
-    fn slot(&self, address: Value) -> &Cell<Slot> {
+    fn line(&self, address: Value) -> &Line {
         const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
         let folded = (address.0 as u64) ^ ((address.0 >> 64) as u64).wrapping_mul(GOLDEN);
-        &self.slots[(folded.wrapping_mul(GOLDEN) >> (u64::BITS - SLOTS.ilog2())) as usize]
+        &self.lines[(folded.wrapping_mul(GOLDEN) >> (u64::BITS - LINES.ilog2())) as usize]
     }
 
     /// What [`Self::place_of`] reads, for prefetching.
     #[inline(always)]
     pub fn memory(&self, address: Value) -> &impl Sized {
-        self.slot(address)
+        self.line(address)
     }
 
     #[inline(always)]
     pub fn place_of(&self, address: Value) -> &Place {
-        let slot = self.slot(address);
-        if slot.get().address != address {
-            self.fill(slot, address);
-        }
-        self.routes.place(slot.get().place)
+        let line = self.line(address);
+        let way = line.addresses.iter().position(|other| other.get() == address);
+        self.routes.place(way.map_or_else(|| self.fill(line, address), |way| line.places[way].get()))
     }
 
-    #[inline(never)]
-    fn fill(&self, slot: &Cell<Slot>, address: Value) {
-        slot.set(Slot { address, place: self.routes.place_number(address.address()) });
+    #[cold]
+    fn fill(&self, line: &Line, address: Value) -> u32 {
+        let place = self.routes.place_number(address.address());
+        line.addresses.iter().fold(address, |newer, cell| cell.replace(newer));
+        line.places.iter().fold(place, |newer, cell| cell.replace(newer));
+        place
     }
 
     /// Zero if it has none in that family.
@@ -82,11 +88,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_agrees_with_the_table_when_addresses_outnumber_its_slots() {
+    fn it_agrees_with_the_table_when_addresses_outnumber_its_room() {
         let routes = [("10.0.0.0/16", Place::Own), ("10.0.7.0/24", Place::Icing), ("::/0", Place::Blackhole)];
         let routes = Routes::new(routes.map(|(prefix, place)| (prefix.parse().unwrap(), place)), Vec::new());
         let (cache, mut random) = (RouteCache::new(Arc::new(routes)), fastrand::Rng::with_seed(1));
-        for _ in 0..8 * SLOTS {
+        for _ in 0..16 * LINES {
             let address = Value([0xffff_0a00_0000, 0][random.usize(..2)] + random.u128(..1 << 17));
             assert_eq!(cache.place_of(address), cache.find(address.address()));
         }

@@ -213,19 +213,21 @@ impl Header {
     pub fn emit(&self, payload_len: usize) -> Option<ArrayVec<u8, IPV6_HEADER_LEN>> {
         let Self { protocol, ttl, traffic_class: class, .. } = *self;
         let total_len = u16::try_from(self.byte_len() + payload_len).ok()?;
-        let mut bytes = ArrayVec::new();
+        let mut bytes = ArrayVec::from([0; IPV6_HEADER_LEN]);
         match (self.source, self.destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 let [high, low] = total_len.to_be_bytes();
-                bytes.extend([0x45, class, high, low, 0, 0, DONT_FRAGMENT, 0, ttl, protocol, 0, 0]);
-                bytes.extend(source.octets().into_iter().chain(destination.octets()));
-                let sum = Sum::default().with(&bytes).finish();
-                bytes[10..12].copy_from_slice(&sum);
+                let start = [0x45, class, high, low, 0, 0, DONT_FRAGMENT, 0, ttl, protocol, 0, 0];
+                let addresses = [source.octets(), destination.octets()];
+                bytes[..12].copy_from_slice(&start);
+                bytes[10..12].copy_from_slice(&Sum::default().with(&start).with(addresses.as_flattened()).finish());
+                bytes[12..IPV4_HEADER_LEN].copy_from_slice(addresses.as_flattened());
+                bytes.truncate(IPV4_HEADER_LEN);
             }
             (IpAddr::V6(source), IpAddr::V6(destination)) => {
                 let [high, low] = (payload_len as u16).to_be_bytes();
-                bytes.extend([0x60 | class >> 4, class << 4, 0, 0, high, low, protocol, ttl]);
-                bytes.extend(source.octets().into_iter().chain(destination.octets()));
+                bytes[..8].copy_from_slice(&[0x60 | class >> 4, class << 4, 0, 0, high, low, protocol, ttl]);
+                bytes[8..].copy_from_slice([source.octets(), destination.octets()].as_flattened());
             }
             _ => return None,
         }
