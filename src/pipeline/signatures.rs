@@ -16,7 +16,8 @@ use crate::io::priority;
 use crate::rbf::cache::DigestCache;
 use crate::wire::rbf::{Digest, FlowLabel};
 
-const MAX_BATCH: usize = 64;
+/// A full batch takes about 5 ms, and smaller ones cost more for each signature.
+const MAX_BATCH: usize = 256;
 /// Many flows often ask about one rule before the first has its answer.
 const RECENT_RESULTS: usize = 4096;
 
