@@ -21,13 +21,17 @@ pub struct DigestCache<T> {
     hasher: DefaultHashBuilder,
     capacity: usize,
     hand: usize,
+    /// Busy entries lie in runs, which would outlast the search if the hand went one by one.
+    stride: usize,
 }
 
 impl<T> DigestCache<T> {
     pub fn new(capacity: usize) -> Self {
         // Reserved now, so that growing never holds two copies. Untouched pages cost nothing.
         let (entries, hasher) = (Vec::with_capacity(capacity), DefaultHashBuilder::default());
-        Self { entries, places: HashTable::new(), hasher, capacity, hand: 0 }
+        let visits_all = |stride: &usize| greatest_common_divisor(*stride, capacity) == 1;
+        let stride = (capacity * 89 / 144..capacity).find(visits_all).unwrap_or(1);
+        Self { entries, places: HashTable::new(), hasher, capacity, hand: 0, stride }
     }
 
     pub const fn count(&self) -> usize {
@@ -76,15 +80,19 @@ impl<T> DigestCache<T> {
             if !std::mem::take(&mut self.entries[self.hand].is_used) {
                 break;
             }
-            self.hand = (self.hand + 1) % self.capacity;
+            self.hand = (self.hand + self.stride) % self.capacity;
         }
         let (place, hash) = (self.hand, self.hasher.hash_one(self.entries[self.hand].digest));
         if let Ok(found) = self.places.find_entry(hash, |other| *other as usize == place) {
             found.remove();
         }
-        self.hand = (place + 1) % self.capacity;
+        self.hand = (place + self.stride) % self.capacity;
         place
     }
+}
+
+const fn greatest_common_divisor(a: usize, b: usize) -> usize {
+    if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
 #[cfg(test)]
@@ -93,13 +101,13 @@ mod tests {
 
     #[test]
     fn a_stream_of_new_entries_keeps_to_the_bound_and_spares_those_in_use() {
-        let (mut cache, digest) = (DigestCache::new(100), |number: u128| Digest(number.to_le_bytes()));
+        let (mut cache, digest) = (DigestCache::new(1000), |number: u128| Digest(number.to_le_bytes()));
         for number in 0..10_000 {
             cache.insert(digest(number), number);
-            assert_eq!(cache.get(digest(0)), Some(&mut 0));
+            assert!((0..number.min(300)).all(|busy| cache.get(digest(busy)).is_some()));
         }
         let kept: Vec<_> = (0..10_000).filter_map(|number| cache.get(digest(number)).copied()).collect();
-        assert_eq!((cache.count(), cache.places.len(), kept.len()), (100, 100, 100));
-        assert!(kept[1..].iter().all(|number| *number >= 9_800));
+        assert_eq!((cache.count(), cache.places.len(), kept.len()), (1000, 1000, 1000));
+        assert!(kept[300..].iter().all(|number| *number >= 9_000));
     }
 }
