@@ -103,6 +103,7 @@ fn mistakes_are_named_with_their_place_and_no_file_is_lost() {
         ("rule eval web.rule --capture web.rule", 1, &["web.rule"]),
         ("rule sign web.rule --certifier certifier.secret", 1, &["--address"]),
         ("rule sign web.rule --certifier certifier.secret --lease soon", 2, &["1s"]),
+        ("rule sign /dev/null --certifier certifier.secret --address 10.0.2.1", 1, &["no statement"]),
         ("rule show cut.signed", 1, &["cut.signed:2", "cut short"]),
         ("rule use web.rule", 1, &["not signed"]),
         ("check host.toml", 1, &["host.toml:", "not a trusted one"]),

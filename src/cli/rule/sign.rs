@@ -60,6 +60,9 @@ fn owner_key(argument: &str) -> Result<PublicKey> {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let (rule, certifier) = (self.input.read()?, keys::read_signing_secret(&self.certifier)?);
+        if rule.tree.body.is_empty() {
+            bail!("{} has no statement; write `drop` if it should refuse everything", self.input.file.display());
+        }
         let old = rule.signed.as_ref().and_then(|signed| Certificate::parse(signed).ok()).map(|it| it.terms);
         let owner = self.owner.as_deref().map(owner_key).transpose()?;
         let id = old.as_ref().map_or(RuleId { owner: certifier.public_key().id(), index: 0 }, |old| old.id);
