@@ -18,11 +18,15 @@ impl Allowance {
         Self { interval, burst: interval * burst, full_at: UnixTime::default() }
     }
 
-    /// Takes a token, if there is one.
-    pub fn take(&mut self, now: UnixTime) -> bool {
+    pub fn has_token(&mut self, now: UnixTime) -> bool {
         // The upper bound keeps a clock that is set back from shutting the bucket until it catches up.
         self.full_at = self.full_at.clamp(now, now + self.burst);
-        let has_token = self.full_at + self.interval <= now + self.burst;
+        self.full_at + self.interval <= now + self.burst
+    }
+
+    /// Takes a token, if there is one.
+    pub fn take(&mut self, now: UnixTime) -> bool {
+        let has_token = self.has_token(now);
         if has_token {
             self.full_at = self.full_at + self.interval;
         }

@@ -4,6 +4,8 @@ pub mod allowance;
 pub mod drop;
 pub mod ip_table;
 pub mod port;
+pub mod rate;
+pub mod shares;
 pub mod suggest;
 pub mod time;
 

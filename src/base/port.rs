@@ -1,11 +1,15 @@
 //! Numbers for a router's ports, and sets of them.
 
 use std::ops::{BitAnd, BitOr};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The most ports in one router, besides the local one.
 pub const MAX_PORTS: usize = 63;
 
-/// Zero is the local port. The configuration's ports follow in their order.
+/// The length of a table with a place for every port.
+pub const PORT_SLOTS: usize = MAX_PORTS + 1;
+
+/// Zero is the local port. The configuration's ports follow in their order, and keep their numbers over a reload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct PortId(u8);
 
@@ -55,10 +59,37 @@ impl PortSet {
         self.0 == 0
     }
 
-    /// The member that comes first in the configuration.
+    #[inline]
+    #[must_use]
+    pub const fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    #[inline]
+    pub fn iter(mut self) -> impl Iterator<Item = PortId> {
+        std::iter::from_fn(move || self.first().inspect(|_| self.0 &= self.0 - 1))
+    }
+
+    /// The member with the lowest number.
     #[inline]
     pub fn first(self) -> Option<PortId> {
         (self.0 != 0).then(|| PortId(self.0.trailing_zeros() as u8))
+    }
+}
+
+/// A set that one thread changes, and any may read.
+#[derive(Default)]
+pub struct SharedPortSet(AtomicU64);
+
+impl SharedPortSet {
+    #[inline]
+    pub fn get(&self) -> PortSet {
+        PortSet(self.0.load(Ordering::Relaxed))
+    }
+
+    pub fn set(&self, port: PortId, is_member: bool) {
+        let others = self.get().without(PortSet::only(port));
+        self.0.store(others.0 | u64::from(is_member) << port.0, Ordering::Relaxed);
     }
 }
 

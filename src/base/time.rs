@@ -18,6 +18,10 @@ impl UnixTime {
         self.0 / NANOS_PER_SECOND
     }
 
+    pub const fn millis(self) -> u64 {
+        self.0 / 1_000_000
+    }
+
     pub const fn subsec_micros(self) -> u32 {
         (self.0 % NANOS_PER_SECOND / 1000) as u32
     }

@@ -39,7 +39,7 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     let grown = resident_bytes("self")?.saturating_sub(before);
     ensure!(rig.status().cached_paths == paths as u64, "the router did not cache every path");
 
-    let (verified_rules, before) = (RbfConfig::new(Vec::new(), 0).verified_cache, resident_bytes("self")?);
+    let (verified_rules, before) = (RbfConfig::new(Vec::new()).verified_cache, resident_bytes("self")?);
     let mut verified = DigestCache::new(verified_rules);
     (0..4 * verified_rules as u128).for_each(|number| verified.insert(Digest(number.to_le_bytes()), ()));
     let verified_rules_bytes = resident_bytes("self")?.saturating_sub(before);

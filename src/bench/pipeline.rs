@@ -14,9 +14,9 @@ use super::ciphers::Meter;
 use super::samples::Samples;
 use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
 use crate::base::port::{PortId, PortSet};
-use crate::config::router::{Backend, PortConfig, RouterConfig};
+use crate::config::router::{PortConfig, RouterConfig};
 use crate::crypto::Kernels;
-use crate::icing::realm::Policy;
+use crate::icing::policy::{Policy, Way};
 use crate::io::clock;
 use crate::io::frames::{Arena, Packet, TRADE};
 use crate::pipeline::offline::OfflineWorker;
@@ -122,19 +122,17 @@ fn start_router(
     let mtu = (workload.max_frame_len() - ethernet::HEADER_LEN).max(Form::Full.header_len(workload.hops));
     let port = |(id, (name, realm)): (PortId, (&str, usize))| {
         let neighbor = Some(realms.keys(realm).secret.id());
-        PortConfig { id, name: name.into(), interface: name.into(), neighbor, mtu: Some(mtu), backend: Backend::Auto }
+        PortConfig::new(id, name, neighbor, Some(mtu))
     };
     let ports: Vec<_> = PortId::links().zip([("west", WEST), ("east", EAST)]).map(port).collect();
     let mut policy = Policy::default();
-    policy.allow(
-        VnodePrefix::ROOT,
-        PortSet::only(ports[0].id),
-        PortSet::only(ports[1].id) | PortSet::only(PortId::LOCAL),
-    );
+    let exits = PortSet::only(ports[1].id) | PortSet::only(PortId::LOCAL);
+    policy.allow(VnodePrefix::ROOT, Way::between(PortSet::only(ports[0].id), exits));
     let keys = realms.keys(ROUTER);
     let mut config = RouterConfig::transit(keys.secret.clone(), keys.root.key().clone(), ports, policy);
     (config.pipeline.workers, config.pipeline.kernels) = (workers, kernels);
     config.pipeline.path_cache = config.pipeline.path_cache.max(workload.paths);
+    config.pipeline.replay_table = config.pipeline.replay_table.max(2 * workload.paths);
     let arena = Arena::new(mtu, workers * (ROUND + 3 * TRADE)).context("cannot map memory for packets")?;
     Ok(Router::start(Arc::new(config), arena)?)
 }

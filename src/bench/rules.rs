@@ -15,11 +15,11 @@ use super::rule_traffic::{Conversation, MIN_FULL_FRAME_LEN, RECEIVERS, RuleTraff
 use super::samples::Samples;
 use crate::base::port::PortId;
 use crate::config::rbf::RbfConfig;
-use crate::config::router::{Backend, PortConfig, RouterConfig};
+use crate::config::router::{PortConfig, RouterConfig};
 use crate::crypto::Key;
 use crate::crypto::realm::RealmSecret;
 use crate::crypto::signature::Claim;
-use crate::icing::realm::Policy;
+use crate::icing::policy::Policy;
 use crate::io::clock;
 use crate::io::frames::{Arena, TRADE};
 use crate::pipeline::offline::OfflineWorker;
@@ -68,17 +68,10 @@ impl Rig {
     fn new(workload: RuleWorkload) -> Result<Self> {
         let traffic = RuleTraffic::new(workload.rules)?;
         let mtu = workload.frame_len.max(MIN_FULL_FRAME_LEN) - ethernet::HEADER_LEN;
-        let port = |(id, name): (PortId, &str)| PortConfig {
-            id,
-            name: name.into(),
-            interface: name.into(),
-            neighbor: None,
-            mtu: Some(mtu),
-            backend: Backend::Auto,
-        };
+        let port = |(id, name): (PortId, &str)| PortConfig::new(id, name, None, Some(mtu));
         let ports = [(WEST, "west"), (EAST, "east")].map(port).into();
         let mut config = RouterConfig::transit(RealmSecret::generate(), Key::generate(), ports, Policy::default());
-        let mut rbf = RbfConfig::new(vec![traffic.certifier.public_key()], config.port_count());
+        let mut rbf = RbfConfig::new(vec![traffic.certifier.public_key()]);
         let _ = rbf.attributes.set("mbits", Value(10_000));
         config.rbf = Some(rbf);
         let (router, mut wirings) = Router::start(Arc::new(config), Arena::new(mtu, ROUND + 3 * TRADE)?)?;

@@ -25,8 +25,8 @@ impl Args {
         let config = RouterConfig::load(&self.file)?;
         config.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
         // A router that runs RBF alone makes up a realm each time that it starts.
-        let realm = config.ports.iter().any(|port| port.neighbor.is_some()) || config.rbf.is_none();
-        let realm = realm.then(|| config.realm.id.to_string());
+        let realm = config.ports.iter().any(|port| !port.neighbor.is_empty()) || config.rbf.is_none();
+        let realm = realm.then(|| config.realm.id().to_string());
         let ports: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
         let skipped = config.functions.iter().flat_map(|function| &function.skipped);
         let skipped: Vec<_> =

@@ -21,11 +21,19 @@ pub struct Args {
     /// The path of the two files, without their endings
     #[arg(value_parser = clap::builder::OsStringValueParser::new())]
     name: OsString,
+    /// Make only NAME.vnode, as a new key for a [[vnode_key]]
+    #[arg(long)]
+    vnode: bool,
 }
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let [key_file, vnode_key_file] = key_paths(&self.name, [".key", ".vnode"])?;
+        if self.vnode {
+            write_key(&vnode_key_file, Key::generate().expose())?;
+            let file = vnode_key_file.to_string_lossy();
+            return format.print(&json!({ "vnode_key_file": file }), |_| format!("wrote {file}"));
+        }
         let secret = RealmSecret::generate();
         write_key(&key_file, &*secret.expose())?;
         // Half a pair would only be in the way of the next try.

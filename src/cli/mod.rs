@@ -9,6 +9,7 @@ mod demo;
 mod keygen;
 mod lab;
 mod output;
+mod reload;
 mod replay;
 mod rule;
 mod run;
@@ -48,6 +49,7 @@ enum Command {
     Check(check::Args),
     Run(run::Args),
     Status(status::Args),
+    Reload(reload::Args),
     Attribute(attribute::Args),
     Replay(replay::Args),
     #[command(subcommand)]
@@ -128,6 +130,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Check(args) => args.run(format),
         Command::Run(args) => args.run(),
         Command::Status(args) => args.run(format),
+        Command::Reload(args) => args.run(format),
         Command::Attribute(args) => args.run(format),
         Command::Replay(args) => args.run(format),
         Command::Rule(command) => command.run(format),

@@ -2,11 +2,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::config::router::RouterConfig;
 use crate::daemon;
 use crate::telemetry::log;
 
-/// Run the router, until SIGTERM or Ctrl-C
+/// Run the router, until SIGTERM or Ctrl-C. SIGHUP reloads its configuration
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sudo waybill run --config site-a.toml")]
 pub struct Args {
@@ -20,9 +19,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let mut config = RouterConfig::load(&self.config)?;
-        config.control_socket = self.socket.or(config.control_socket);
         log::start();
-        daemon::run(config)
+        daemon::run(daemon::Launch { config: self.config, socket: self.socket })
     }
 }

@@ -4,7 +4,7 @@ use super::Daemon;
 use super::output::{Format, table};
 use crate::base::drop::DropReason;
 use crate::control::socket::ask_status;
-use crate::telemetry::status::{FunctionStatus, PortStatus, RbfStatus, Status};
+use crate::telemetry::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 
 /// Show the counters of the running daemon
 #[derive(clap::Args)]
@@ -34,14 +34,20 @@ pub fn describe(status: &Status) -> String {
     );
 
     let row = |port: &PortStatus| {
-        let link = if port.up { "up" } else { "down" };
+        let link = if port.silent {
+            "silent"
+        } else if port.up {
+            "up"
+        } else {
+            "down"
+        };
         let [received, sent, dropped, missed] =
             [port.received, port.sent, port.dropped.values().sum(), port.missed].map(|n| n.to_string());
         [
             port.name.clone(),
             port.backend.clone(),
             link.into(),
-            port.neighbor_mac.clone().unwrap_or_else(|| "-".into()),
+            port.peer.clone().or_else(|| port.neighbor_mac.clone()).unwrap_or_else(|| "-".into()),
             received,
             sent,
             dropped,
@@ -52,6 +58,21 @@ pub fn describe(status: &Status) -> String {
     // The first port is the local one, which has no device without a gateway.
     let ports = status.ports.iter().enumerate().filter(|(at, port)| *at > 0 || port.backend != "none");
     text += &table(&[heading].into_iter().chain(ports.map(|(_, port)| row(port))).collect::<Vec<_>>(), 4);
+    if !status.vnodes.is_empty() {
+        let row = |VnodeStatus { vnode, packets, bytes }: &VnodeStatus| {
+            [vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string()), packets.to_string(), bytes.to_string()]
+        };
+        let rows: Vec<_> = [["vnode", "packets", "bytes"].map(String::from)]
+            .into_iter()
+            .chain(status.vnodes.iter().map(row))
+            .collect();
+        text += &format!("\n{}", table(&rows, 1));
+    }
+    for PathStatus { path, dead, mtu } in &status.troubled_paths {
+        let troubles: Vec<_> =
+            dead.then(|| "is dead".into()).into_iter().chain(mtu.map(|mtu| format!("has an MTU of {mtu}"))).collect();
+        text += &format!("\nthe path {path:?} {}\n", troubles.join(", and "));
+    }
     if !status.functions.is_empty() {
         let row = |FunctionStatus { name, kind, running, packets, dropped, restarts }: &FunctionStatus| {
             let [packets, dropped, restarts] = [packets, dropped, restarts].map(u64::to_string);

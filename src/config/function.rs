@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 
 use super::error::FileError;
 use super::keys::KeyFiles;
+use super::numbering::Numbering;
 use super::rbf::RbfConfig;
 use super::schema::{FunctionTable, List};
 use super::source::{Fault, Source};
@@ -41,15 +42,14 @@ const KINDS: [(&str, &[&str]); 10] = [
     ("external", &["command", "directory", "socket", "tap"]),
 ];
 
-/// A function's place in the configuration.
+/// Twice as many as there can be, so that those of two configurations never clash.
+pub const FUNCTION_SLOTS: usize = 2 * MAX_FUNCTIONS;
+
+/// It lasts for as long as the function's settings stay the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FunctionId(u8);
 
 impl FunctionId {
-    pub fn all() -> impl Iterator<Item = Self> {
-        (0..MAX_FUNCTIONS as u8).map(Self)
-    }
-
     pub const fn index(self) -> usize {
         self.0 as usize
     }
@@ -102,6 +102,9 @@ impl FunctionKind {
 }
 
 pub struct FunctionConfig {
+    pub id: FunctionId,
+    /// A hash of its settings and its files.
+    fingerprint: blake3::Hash,
     pub name: String,
     pub kind_name: &'static str,
     pub kind: FunctionKind,
@@ -129,10 +132,10 @@ pub(super) fn check(
     keys: &mut KeyFiles<'_>,
     tables: &[Spanned<FunctionTable>],
     rbf: Option<&RbfConfig>,
-) -> Result<Vec<Arc<FunctionConfig>>, FileError> {
+) -> Result<Vec<FunctionConfig>, FileError> {
     let source = keys.source;
     source.limit("functions", tables, MAX_FUNCTIONS)?;
-    let mut functions: Vec<Arc<FunctionConfig>> = Vec::new();
+    let mut functions: Vec<FunctionConfig> = Vec::new();
     for spanned in tables {
         let table = spanned.get_ref();
         let name = source.check(&table.name, |name| match functions.iter().any(|other| other.name == *name) {
@@ -149,14 +152,41 @@ pub(super) fn check(
                 Fault::new(format!("kind {kind_name:?} takes no {key:?}"), suggest(key, own_keys.iter().copied()));
             return Err(source.error(&Spanned::new(span, ()), fault));
         }
-        let mut reader = KindReader { keys, spanned, skipped: Vec::new() };
-        let (kind, skipped) = (reader.kind(kind_name, rbf)?, reader.skipped);
+        let mut reader = KindReader { keys, spanned, skipped: Vec::new(), contents: Zeroizing::default() };
+        reader.contents.update(toml::to_string(table).unwrap_or_default().as_bytes());
+        let (kind, fingerprint, skipped) = (reader.kind(kind_name, rbf)?, reader.contents.finalize(), reader.skipped);
         let millis = source.number("timeout_ms", table.timeout_ms.as_ref(), 10..=60_000)?;
         let timeout = millis.map_or(DEFAULT_TIMEOUT, |millis| Duration::from_millis(millis as u64));
         let delivers = table.deliver.unwrap_or(matches!(kind, FunctionKind::Verify(_)));
-        functions.push(Arc::new(FunctionConfig { name, kind_name, kind, delivers, timeout, skipped }));
+        functions.push(FunctionConfig {
+            id: FunctionId(0),
+            fingerprint,
+            name,
+            kind_name,
+            kind,
+            delivers,
+            timeout,
+            skipped,
+        });
     }
     Ok(functions)
+}
+
+/// One that is among the `old` stays the same function, and so keeps running with all that it knows.
+pub(super) fn number(
+    new: Vec<FunctionConfig>,
+    old: &[Arc<FunctionConfig>],
+    numbering: &mut Numbering,
+) -> Vec<Arc<FunctionConfig>> {
+    let former = |function: &FunctionConfig| old.iter().find(|old| old.fingerprint == function.fingerprint);
+    let kept: Vec<_> = new.iter().map(|function| Some(former(function)?.id.index())).collect();
+    let numbers = numbering.assign(&kept, &old.iter().map(|old| old.id.index()).collect::<Vec<_>>());
+    let finish = |(function, number): (FunctionConfig, usize)| {
+        former(&function)
+            .cloned()
+            .unwrap_or_else(|| Arc::new(FunctionConfig { id: FunctionId(number as u8), ..function }))
+    };
+    new.into_iter().zip(numbers).map(finish).collect()
 }
 
 fn symbol_name(name: &str) -> Result<String, Fault> {
@@ -168,13 +198,17 @@ struct KindReader<'a, 'b> {
     keys: &'a mut KeyFiles<'b>,
     spanned: &'a Spanned<FunctionTable>,
     skipped: Vec<(PathBuf, Skipped)>,
+    contents: Zeroizing<blake3::Hasher>,
 }
 
 impl KindReader<'_, '_> {
     fn kind(&mut self, name: &str, rbf: Option<&RbfConfig>) -> Result<FunctionKind, FileError> {
         let (source, spanned, table) = (self.keys.source, self.spanned, self.spanned.get_ref());
         let missing = |key: &str| source.error(spanned, Fault::new(format!("kind {name:?} needs {key}"), "add it"));
-        let mut secret = || self.keys.shared_secret(table.key_file.as_ref().ok_or_else(|| missing("\"key_file\""))?);
+        let mut secret = || {
+            let secret = self.keys.shared_secret(table.key_file.as_ref().ok_or_else(|| missing("\"key_file\""))?);
+            secret.inspect(|secret| _ = self.contents.update(&secret[..]))
+        };
         let seconds = source.number("seconds", table.seconds.as_ref(), 1..=86_400)?;
         let lifetime = Duration::from_secs(seconds.unwrap_or(60) as u64);
         let flag = |flag: &Option<Spanned<bool>>| flag.as_ref().map(|flag| *flag.get_ref());
@@ -196,6 +230,7 @@ impl KindReader<'_, '_> {
             "multicast" => {
                 let file = table.rule.as_ref().ok_or_else(|| missing("\"rule\""))?;
                 let rule = rbf.ok_or_else(|| missing("[rbf]"))?.read_rule(source, file)?;
+                self.contents.update(&rule.bytes);
                 FunctionKind::Multicast { rule, is_root: flag(&table.root).unwrap_or(false), lifetime }
             }
             "store" => {
@@ -218,7 +253,9 @@ impl KindReader<'_, '_> {
         let (source, mut loader) = (self.keys.source, Loader::new(variables));
         for file in files.get_ref() {
             let path = source.existing(file, "this one holds Snort rules")?;
-            let skipped = loader.load(&text::read_with(&path, MAX_SIGNATURE_FILE_LEN, Comments::WholeLines)?);
+            let text = text::read_with(&path, MAX_SIGNATURE_FILE_LEN, Comments::WholeLines)?;
+            self.contents.update(text.as_bytes());
+            let skipped = loader.load(&text);
             self.skipped.extend(skipped.into_iter().map(|skipped| (path.clone(), skipped)));
         }
         let ruleset =

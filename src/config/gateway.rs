@@ -1,6 +1,7 @@
 //! The gateway's part of a configuration: which prefixes take which paths.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -9,7 +10,7 @@ use toml::Spanned;
 use super::error::FileError;
 use super::keys::KeyFiles;
 use super::router::{MTU_RANGE, RouterConfig};
-use super::schema::{GatewayTable, HopTable, RouteTable, RouterFile};
+use super::schema::{GatewayTable, HopTable, List, RouteTable, RouterFile};
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::ip_table::IpTable;
@@ -17,22 +18,24 @@ use crate::base::port::{PortId, PortSet};
 use crate::base::suggest::suggest;
 use crate::crypto::Key;
 use crate::crypto::consent::PrefixKey;
-use crate::icing::realm::RuleId;
+use crate::icing::policy::RuleId;
 use crate::icing::sender::KeyedHop;
 use crate::icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
 use crate::wire::icing::Form;
-use crate::wire::path::{MAX_HOPS, RealmId, Vnode, VnodePrefix};
+use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode, VnodePrefix};
 
 const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
 const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
+const MAX_BACKUPS: usize = 7;
 
 pub struct GatewayPath {
     pub keyed: KeyedPath,
     /// The names of the hops after this realm.
     pub names: Vec<String>,
-    pub prefixes: Vec<IpNet>,
+    /// The rule of this realm's own vnode on it.
+    pub rule: Option<RuleId>,
     /// The ports to hop 1 that this realm's vnode allows.
     pub egress: PortSet,
     /// The least MTU along it, where the configuration knows better than the first link.
@@ -40,13 +43,17 @@ pub struct GatewayPath {
 }
 
 impl GatewayPath {
-    pub fn last_realm(&self) -> Option<RealmId> {
-        self.keyed.hops.last().map(|hop| hop.realm)
-    }
-
     pub fn header_len(&self, form: Form) -> usize {
         form.header_len(self.keyed.hops.len())
     }
+}
+
+pub struct Route {
+    pub prefixes: Vec<IpNet>,
+    /// Places among the gateway's paths, the preferred one first.
+    pub paths: Vec<usize>,
+    /// Every identity of the realms at which those end. They may send from these prefixes.
+    pub owners: Vec<RealmId>,
 }
 
 pub struct GatewayConfig {
@@ -60,7 +67,8 @@ pub struct GatewayConfig {
     pub served: IpTable<()>,
     /// No two have the same hops, or two senders would share a path ID.
     pub paths: Vec<GatewayPath>,
-    /// The place in `paths` for each destination.
+    pub route_list: Vec<Route>,
+    /// The place in `route_list` for each destination.
     pub routes: IpTable<usize>,
 }
 
@@ -80,27 +88,44 @@ impl GatewayConfig {
         };
         let mut gateway = Self::without_routes(source, table, router)?;
         let vnode = check_vnode(source, table.get_ref().vnode.as_ref())?;
-        let key = router.realm.root_key.vnode_key(vnode).expect("the root prefix holds every vnode");
         let mut builder = PathBuilder {
             source,
             router,
-            own_hop: KeyedHop { realm: router.realm.id, vnode, key },
+            own_hop: KeyedHop { realm: router.realm.id(), vnode, key: router.realm.vnode_key(vnode) },
             rule: router.realm.policy.rule(vnode),
             hops,
             provenance: HashMap::new(),
         };
         let mut places = HashMap::new();
         for route in file.route.iter().map(Spanned::get_ref) {
-            let path = builder.build(route)?;
-            let hop_ids: Vec<_> = path.keyed.hops.iter().map(|hop| (hop.realm, hop.vnode)).collect();
-            let place = *places.entry(hop_ids).or_insert(gateway.paths.len());
-            match gateway.paths.get_mut(place) {
-                Some(same) => same.mtu = same.mtu.into_iter().chain(path.mtu).min(),
-                None => gateway.paths.push(path),
+            source.limit("backups", &route.backups, MAX_BACKUPS)?;
+            let (mut paths, mut owners) = (Vec::new(), Vec::new());
+            for names in std::iter::once(&route.path).chain(&route.backups) {
+                let path = builder.build(names, source.number("mtu", route.mtu.as_ref(), MTU_RANGE)?)?;
+                owners.extend(
+                    path.names.last().and_then(|name| builder.hops.get(&name[..])).into_iter().flat_map(|it| &it.1),
+                );
+                let hop_ids: Vec<_> = path.keyed.hops.iter().map(|hop| (hop.realm, hop.vnode)).collect();
+                let place = *places.entry(hop_ids).or_insert(gateway.paths.len());
+                match gateway.paths.get_mut(place) {
+                    Some(_) if paths.contains(&place) => {
+                        return Err(source.error(names, Fault::new("the route has this path already", "keep only one")));
+                    }
+                    Some(same) => same.mtu = same.mtu.into_iter().chain(path.mtu).min(),
+                    None => gateway.paths.push(path),
+                }
+                paths.push(place);
             }
-            gateway.add_prefixes(source, route, place)?;
+            let prefixes = gateway.add_prefixes(source, route)?;
+            gateway.route_list.push(Route { prefixes, paths, owners });
         }
         Ok(Some(gateway))
+    }
+
+    /// The route to an address, and its place.
+    #[inline]
+    pub fn route_to(&self, address: IpAddr) -> Option<(usize, &Route)> {
+        self.routes.find(address).map(|place| (*place, &self.route_list[*place]))
     }
 
     fn without_routes(
@@ -111,7 +136,7 @@ impl GatewayConfig {
         let table = spanned.get_ref();
         let interface = table.interface.as_ref().map(|name| source.check(name, |name| values::interface_name(name)));
         let interface = interface.transpose()?.unwrap_or_else(|| DEFAULT_INTERFACE.into());
-        if let Some(port) = router.ports.iter().find(|port| port.interface == interface) {
+        if let Some(port) = router.ports.iter().find(|port| port.interface() == Some(&interface)) {
             let problem = format!("port {:?} has interface {interface:?} already", port.name);
             return Err(source.error(spanned, Fault::new(problem, "name a new interface, which the gateway will make")));
         }
@@ -132,23 +157,21 @@ impl GatewayConfig {
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),
             served,
             paths: Vec::new(),
+            route_list: Vec::new(),
             routes: IpTable::default(),
         })
     }
 
-    fn add_prefixes(&mut self, source: &Source, route: &RouteTable, place: usize) -> Result<(), FileError> {
+    fn add_prefixes(&mut self, source: &Source, route: &RouteTable) -> Result<Vec<IpNet>, FileError> {
         if route.to.get_ref().is_empty() {
             return Err(source
                 .error(&route.to, Fault::new("the route leads to no prefix", "list one, as in [\"10.2.0.0/16\"]")));
         }
-        for text in route.to.get_ref() {
-            let prefix = source.check(text, |text| values::ip_prefix(text))?;
-            if self.routes.insert(prefix, place).is_some() {
-                return Err(source.error(text, Fault::new(format!("{prefix} has a route already"), "keep only one")));
-            }
-            self.paths[place].prefixes.push(prefix);
-        }
-        Ok(())
+        source.check_all(route.to.get_ref(), |text| {
+            let prefix = values::ip_prefix(text)?;
+            let twice = |_| Err(Fault::new(format!("{prefix} has a route already"), "keep only one"));
+            self.routes.insert(prefix, self.route_list.len()).map_or(Ok(prefix), twice)
+        })
     }
 }
 
@@ -156,15 +179,15 @@ fn check_vnode(source: &Source, number: Option<&Spanned<i64>>) -> Result<Vnode, 
     Ok(Vnode(source.number("vnode", number, 0..=u32::MAX as usize)?.unwrap_or(0) as u32))
 }
 
-fn check_hops<'a>(
-    keys: &mut KeyFiles<'_>,
-    tables: &'a [Spanned<HopTable>],
-) -> Result<HashMap<&'a str, KeyedHop>, FileError> {
+/// By their names, each with all its realm's identities.
+type Hops<'a> = HashMap<&'a str, (KeyedHop, Vec<RealmId>)>;
+
+fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> Result<Hops<'a>, FileError> {
     let source = keys.source;
     let mut hops = HashMap::new();
     for spanned in tables {
         let table = spanned.get_ref();
-        let realm = source.check(&table.realm, |id| values::realm_id(id))?;
+        let identities = source.check(&table.realm, values::identities)?;
         let vnode = check_vnode(source, table.vnode.as_ref())?;
         let prefix = table.key_prefix.as_ref().map(|prefix| source.check(prefix, |text| values::vnode_prefix(text)));
         let prefix = prefix.transpose()?.unwrap_or(VnodePrefix::ROOT);
@@ -173,7 +196,7 @@ fn check_hops<'a>(
             source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
         })?;
         let name = table.name.get_ref().as_str();
-        if hops.insert(name, KeyedHop { realm, vnode, key }).is_some() {
+        if hops.insert(name, (KeyedHop { realm: identities[0], vnode, key }, identities)).is_some() {
             return Err(source.error(&table.name, Fault::new(format!("two hops are named {name:?}"), "rename one")));
         }
     }
@@ -185,31 +208,31 @@ struct PathBuilder<'a> {
     router: &'a RouterConfig,
     own_hop: KeyedHop,
     rule: Option<RuleId>,
-    hops: HashMap<&'a str, KeyedHop>,
+    hops: Hops<'a>,
     /// One ECDH for each realm, however many paths name it.
     provenance: HashMap<RealmId, Key>,
 }
 
 impl PathBuilder<'_> {
-    fn build(&mut self, route: &RouteTable) -> Result<GatewayPath, FileError> {
-        let (source, names) = (self.source, route.path.get_ref());
+    fn build(&mut self, list: &List, mtu: Option<usize>) -> Result<GatewayPath, FileError> {
+        let (source, names) = (self.source, list.get_ref());
         source.limit("hops after this realm", names, MAX_HOPS - 1)?;
         let mut hops = vec![self.own_hop.clone()];
         for name in names {
             hops.push(source.check(name, |name| self.hop(name))?);
         }
-        let mtu = source.number("mtu", route.mtu.as_ref(), MTU_RANGE)?;
-        let egress = source.check(&route.path, |_| self.egress(&hops, mtu))?;
-        let agree = |realm| self.router.secret.provenance_key(realm).expect("realm IDs are checked as they are read");
+        let egress = source.check(list, |_| self.egress(&hops, mtu))?;
+        let agree =
+            |realm| self.router.realm.secret().provenance_key(realm).expect("realm IDs are checked as they are read");
         let provenance =
             hops.iter().map(|hop| self.provenance.entry(hop.realm).or_insert_with(|| agree(hop.realm)).clone());
         let keyed = KeyedPath { provenance: provenance.collect(), hops };
         let names = names.iter().map(|name| name.get_ref().clone()).collect();
-        Ok(GatewayPath { keyed, names, prefixes: Vec::new(), egress, mtu })
+        Ok(GatewayPath { keyed, names, rule: self.rule, egress, mtu })
     }
 
     fn hop(&self, name: &str) -> Result<KeyedHop, Fault> {
-        self.hops.get(name).cloned().ok_or_else(|| {
+        self.hops.get(name).map(|(hop, _)| hop.clone()).ok_or_else(|| {
             let mut known: Vec<_> = self.hops.keys().copied().collect();
             known.sort_unstable();
             Fault::new(format!("there is no [[hop]] named {name:?}"), suggest(name, known))
@@ -220,16 +243,21 @@ impl PathBuilder<'_> {
         let realm = &self.router.realm;
         let mend = "list the hops after this realm, from a port's neighbor to the destination";
         let next = hops.get(1).ok_or_else(|| Fault::new("the path is empty", mend))?;
-        let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor == Some(next.realm)).collect();
+        let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor.contains(&next.realm)).collect();
         let first =
             ports.first().ok_or_else(|| Fault::new("the path's first hop is not the neighbor on any port", mend))?;
-        let is_allowed = |port| realm.policy.choose(self.rule, PortId::LOCAL, PortSet::only(port)).is_ok();
-        let allowed: Vec<_> = ports.iter().filter(|port| is_allowed(port.id)).collect();
+        let path: Vec<_> =
+            hops.iter().map(|hop| Hop { realm: hop.realm, vnode: hop.vnode, expiry_bits: 0 }.to_bytes()).collect();
+        let exits = realm.policy.passes(self.rule, Path(&path), 0, PortSet::only(PortId::LOCAL)).exits(PortId::LOCAL);
+        let allowed: Vec<_> = ports.iter().filter(|port| exits.contains(port.id)).collect();
         if allowed.is_empty() {
             let problem = format!("the gateway's vnode {} may not send to port {:?}", self.own_hop.vnode.0, first.name);
             return Err(Fault::new(
                 problem,
-                format!("give it a [[vnode]] with from = [\"local\"] and to = [{:?}]", first.name),
+                format!(
+                    "give it a [[vnode]] with from = [\"local\"] and to = [{:?}], which does not avoid this path",
+                    first.name
+                ),
             ));
         }
         let full_len = Form::Full.header_len(hops.len());

@@ -30,7 +30,7 @@ impl KeyFiles<'_> {
         read_realm_secret(&self.locate(name, OWN_KEY)?)
     }
 
-    pub fn root_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
+    pub fn own_vnode_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
         read_vnode_key(&self.locate(name, OWN_KEY)?)
     }
 

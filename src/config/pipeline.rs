@@ -20,6 +20,8 @@ pub struct PipelineConfig {
     pub busy_poll: Duration,
     pub path_cache: usize,
     pub realm_cache: NonZeroUsize,
+    /// How many paths with live consent a worker keeps track of, cached or not.
+    pub replay_table: usize,
     pub kernels: Kernels,
 }
 
@@ -31,6 +33,7 @@ impl Default for PipelineConfig {
             busy_poll: Duration::ZERO,
             path_cache: 1 << 17,
             realm_cache: const { NonZeroUsize::new(1 << 16).unwrap() },
+            replay_table: 1 << 19,
             kernels: Kernels::fastest(),
         }
     }
@@ -53,7 +56,9 @@ pub(super) fn check(source: &Source, table: &PipelineTable) -> Result<PipelineCo
     let path_cache = source.number("path_cache", table.path_cache.as_ref(), 1..=MAX_PATH_CACHE)?;
     // Twice the longest path, so that a path's own keys cannot push each other out.
     let realm_cache = source.number("realm_cache", table.realm_cache.as_ref(), 128..=1 << 22)?;
+    let replay_table = source.number("replay_table", table.replay_table.as_ref(), 16..=1 << 26)?;
     Ok(PipelineConfig {
+        replay_table: replay_table.unwrap_or(default.replay_table),
         workers,
         cpus,
         busy_poll: busy_poll.map_or(default.busy_poll, |micros| Duration::from_micros(micros as u64)),

@@ -15,7 +15,7 @@ use super::schema::{Attributes, List, PortTable, RbfTable, RouterFile, RuleTable
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::ip_table::IpTable;
-use crate::base::port::PortId;
+use crate::base::port::{PORT_SLOTS, PortId};
 use crate::base::suggest::suggest;
 use crate::crypto::signature::PublicKey;
 use crate::io::clock;
@@ -75,7 +75,7 @@ pub struct RbfConfig {
     pub attributes: RouterAttributes,
     /// The senders whose source rules may use this router as a waypoint.
     pub proxy_for: IpTable<()>,
-    /// For each port, the local one first.
+    /// By the ports' numbers.
     pub ports: Vec<PortRules>,
     /// The ports' own routes.
     pub routes: Vec<(IpNet, Place)>,
@@ -86,13 +86,13 @@ pub struct RbfConfig {
 
 impl RbfConfig {
     /// With every setting at its default.
-    pub fn new(certifiers: Vec<PublicKey>, port_count: usize) -> Self {
+    pub fn new(certifiers: Vec<PublicKey>) -> Self {
         Self {
             addresses: Vec::new(),
             certifiers,
             attributes: RouterAttributes::default(),
             proxy_for: IpTable::default(),
-            ports: vec![PortRules::default(); port_count],
+            ports: vec![PortRules::default(); PORT_SLOTS],
             routes: Vec::new(),
             given: Vec::new(),
             verified_cache: 1 << 20,
@@ -132,9 +132,9 @@ impl RbfConfig {
             let port = file.port.iter().find(|port| port.get_ref().has_rbf_keys()).map(|it| source.error(it, fault()));
             return port.or(file.rule.first().map(|rule| source.error(rule, fault()))).map_or(Ok(None), Err);
         };
-        let mut rbf = Self::from_table(source, table, router.port_count())?;
+        let mut rbf = Self::from_table(source, table)?;
         let mut routed = HashSet::new();
-        for (id, port) in PortId::links().zip(file.port.iter().map(Spanned::get_ref)) {
+        for (id, port) in router.ports.iter().map(|port| port.id).zip(file.port.iter().map(Spanned::get_ref)) {
             rbf.ports[id.index()] = check_port(source, port)?;
             for text in port.routes.iter().flat_map(Spanned::get_ref) {
                 let prefix = source.check(text, |text| values::ip_prefix(text))?;
@@ -163,14 +163,14 @@ impl RbfConfig {
         Ok(Some(rbf))
     }
 
-    fn from_table(source: &Source, table: &RbfTable, port_count: usize) -> Result<Self, FileError> {
+    fn from_table(source: &Source, table: &RbfTable) -> Result<Self, FileError> {
         source.limit("certifiers", table.certifiers.get_ref(), MAX_CERTIFIERS)?;
         source.limit("addresses", &table.addresses, MAX_ADDRESSES)?;
         if table.certifiers.get_ref().is_empty() {
             let fault = Fault::new("no certifier is trusted", "list the key that `waybill rule keygen` prints");
             return Err(source.error(&table.certifiers, fault));
         }
-        let mut rbf = Self::new(source.check_all(table.certifiers.get_ref(), values::public_key)?, port_count);
+        let mut rbf = Self::new(source.check_all(table.certifiers.get_ref(), values::public_key)?);
         rbf.addresses = source.check_all(&table.addresses, values::host_address)?;
         rbf.proxy_for = source.check_all(&table.proxy_for, values::ip_prefix)?.into_iter().collect();
         rbf.attributes = router_attributes(source, &table.attributes)?;

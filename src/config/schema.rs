@@ -6,12 +6,20 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::router::Backend;
+use super::port::Backend;
 
 pub type Text = Spanned<String>;
 type Number = Spanned<i64>;
 pub type Attributes = BTreeMap<Text, Spanned<toml::Value>>;
 pub type List = Spanned<Vec<Text>>;
+
+/// A realm's ID or, while it changes its key, both.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "write a realm ID in quotes, or a list of two")]
+pub enum Identities {
+    One(String),
+    Several(Vec<String>),
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +31,8 @@ pub struct RouterFile {
     pub port: Vec<Spanned<PortTable>>,
     #[serde(default)]
     pub vnode: Vec<Spanned<VnodeTable>>,
+    #[serde(default)]
+    pub vnode_key: Vec<Spanned<VnodeKeyTable>>,
     pub gateway: Option<Spanned<GatewayTable>>,
     #[serde(default)]
     pub hop: Vec<Spanned<HopTable>>,
@@ -43,15 +53,27 @@ pub struct RouterFile {
 #[serde(deny_unknown_fields, expecting = "a table, as [realm]")]
 pub struct RealmTable {
     pub key_file: Text,
+    pub second_key_file: Option<Text>,
     pub vnode_key_file: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[vnode_key]]")]
+pub struct VnodeKeyTable {
+    pub prefix: Text,
+    pub key_file: Text,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [[port]]")]
 pub struct PortTable {
     pub name: Text,
-    pub interface: Text,
-    pub neighbor: Option<Text>,
+    pub interface: Option<Text>,
+    pub listen: Option<Text>,
+    pub peer: Option<Text>,
+    pub neighbor: Option<Spanned<Identities>>,
+    pub rate: Option<Text>,
+    pub silence_ms: Option<Number>,
     pub mtu: Option<Number>,
     #[serde(default)]
     pub backend: Backend,
@@ -79,6 +101,13 @@ pub struct VnodeTable {
     pub from: List,
     pub to: List,
     pub function: Option<Text>,
+    #[serde(default)]
+    pub via: Vec<Text>,
+    #[serde(default)]
+    pub avoid: Vec<Text>,
+    pub priority: Option<Number>,
+    pub weight: Option<Number>,
+    pub rate: Option<Text>,
 }
 
 #[derive(Deserialize)]
@@ -98,7 +127,7 @@ pub struct GatewayTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [[hop]]")]
 pub struct HopTable {
     pub name: Text,
-    pub realm: Text,
+    pub realm: Spanned<Identities>,
     pub vnode: Option<Number>,
     pub key_file: Text,
     pub key_prefix: Option<Text>,
@@ -109,6 +138,8 @@ pub struct HopTable {
 pub struct RouteTable {
     pub to: List,
     pub path: List,
+    #[serde(default)]
+    pub backups: Vec<List>,
     pub mtu: Option<Number>,
 }
 
@@ -120,6 +151,7 @@ pub struct PipelineTable {
     pub busy_poll_us: Option<Number>,
     pub path_cache: Option<Number>,
     pub realm_cache: Option<Number>,
+    pub replay_table: Option<Number>,
     pub hash: Option<Text>,
     pub aes: Option<Text>,
 }

@@ -82,7 +82,7 @@ impl Source {
     pub fn check_all<U>(
         &self,
         texts: &[Spanned<String>],
-        convert: impl Fn(&str) -> Result<U, Fault>,
+        mut convert: impl FnMut(&str) -> Result<U, Fault>,
     ) -> Result<Vec<U>, FileError> {
         texts.iter().map(|text| self.check(text, |text| convert(text))).collect()
     }

@@ -152,15 +152,15 @@ fn files_load_as_editors_save_them() {
     };
     let router = utf16(&ROUTER.replace(WEST_ID, &WEST_ID.to_uppercase()));
     let config = load(&[("b.toml", &router), ("b.key", &utf16(&format!("{}\n\n", SECRET.to_uppercase())))]).unwrap();
-    assert_eq!([config.realm.id.to_string(), config.ports[0].neighbor.unwrap().to_string()], [OWN_ID, WEST_ID]);
+    assert_eq!([config.realm.id().to_string(), config.ports[0].neighbor[0].to_string()], [OWN_ID, WEST_ID]);
 }
 
 #[test]
 fn routes_with_the_same_hops_share_one_sender() {
     let config =
         load(&[("b.toml", format!("{ROUTER}[[route]]\nto = [\"fd00::/8\"]\npath = [\"c\"]").as_bytes())]).unwrap();
-    let paths = config.gateway.unwrap().paths;
-    assert_eq!((paths.len(), paths[0].prefixes.len()), (1, 2));
+    let gateway = config.gateway.unwrap();
+    assert_eq!((gateway.paths.len(), gateway.route_list.len()), (1, 2));
 }
 
 #[test]

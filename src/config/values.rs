@@ -5,7 +5,9 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
+use super::schema::Identities;
 use super::source::Fault;
+use crate::base::rate::Rate;
 use crate::crypto::realm::is_on_curve;
 use crate::crypto::signature::PublicKey;
 use crate::rbf::value::Value;
@@ -30,6 +32,32 @@ pub fn realm_id(text: &str) -> Result<RealmId, Fault> {
     } else {
         Err(Fault::new("this realm ID is not a point on the P-256 curve", MEND))
     }
+}
+
+/// The first is the one to use.
+pub fn identities(identities: &Identities) -> Result<Vec<RealmId>, Fault> {
+    match identities {
+        Identities::One(text) => Ok(vec![realm_id(text)?]),
+        Identities::Several(texts) if (1..=2).contains(&texts.len()) => {
+            texts.iter().map(|text| realm_id(text)).collect()
+        }
+        Identities::Several(_) => {
+            Err(Fault::new("a realm has one ID, or two while it changes its key", "list so many"))
+        }
+    }
+}
+
+/// In bits a second, with decimal prefixes, as `tc` takes it.
+pub fn rate(text: &str) -> Result<Rate, Fault> {
+    let lower = text.trim().to_ascii_lowercase();
+    let parse = || {
+        let (number, unit) = lower.split_at(lower.find(char::is_alphabetic)?);
+        let power = ["bit", "kbit", "mbit", "gbit", "tbit"].iter().position(|it| *it == unit.trim_end_matches("/s"))?;
+        Some((number.trim().parse::<f64>().ok()? * 1000f64.powi(power as i32)).round() as u64)
+    };
+    parse().filter(|rate| (Rate::MIN.0..=Rate::MAX.0).contains(rate)).map(Rate).ok_or_else(|| {
+        Fault::new(format!("{text:?} is not a rate"), r#"write one from "8kbit" to "1Tbit", as in "2.5Mbit""#)
+    })
 }
 
 pub fn vnode_prefix(text: &str) -> Result<VnodePrefix, Fault> {

@@ -9,6 +9,7 @@ pub type Setting = (String, String);
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
+    Reload,
     SetAttributes(Vec<Setting>),
     /// `rule` is the signed rule in hex.
     UseRule {

@@ -28,8 +28,10 @@ use crate::telemetry::status::Status;
 pub const DEFAULT_SOCKET: &str = "@waybill";
 const MAX_REQUEST_LEN: u64 = 1 << 16;
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A reload may compile many signatures, and wait for ports to be free.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
 const MAX_CLIENTS: usize = 32;
-const MAX_ANSWER_LEN: u64 = 1 << 20;
+const MAX_ANSWER_LEN: u64 = 1 << 26;
 
 /// The name after `@`, if the socket is not a file.
 fn abstract_name(socket: &Path) -> Option<&[u8]> {
@@ -111,22 +113,20 @@ pub type Errand = (Request, oneshot::Sender<Result<Value, String>>);
 
 impl Client {
     pub async fn serve(mut self, daemon: mpsc::Sender<Errand>) {
-        let exchange = async {
-            let (mut line, (reply, answer)) = (Vec::new(), oneshot::channel());
-            BufReader::new((&mut self.stream).take(MAX_REQUEST_LEN)).read_until(b'\n', &mut line).await?;
-            let answer = match Request::from_line(&line) {
-                Some(request) => {
-                    daemon.send((request, reply)).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
-                    answer.await.map_err(io::Error::other)?
-                }
-                None => Err("the daemon does not know this request; restart it with this version of Waybill".into()),
-            };
-            let answer = answer.unwrap_or_else(|refusal| json!({ "error": refusal }));
-            self.stream.write_all(&serde_json::to_vec(&answer)?).await?;
-            io::Result::Ok(())
-        };
         // A client that hangs up or stalls harms only itself.
-        let _ = tokio::time::timeout(PATIENCE, exchange).await;
+        let (mut line, (reply, answer)) = (Vec::new(), oneshot::channel());
+        let mut reader = BufReader::new((&mut self.stream).take(MAX_REQUEST_LEN));
+        let Ok(Ok(_)) = tokio::time::timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await else { return };
+        let answer = match Request::from_line(&line) {
+            Some(request) => {
+                let Ok(()) = daemon.send((request, reply)).await else { return };
+                let Ok(answer) = answer.await else { return };
+                answer
+            }
+            None => Err("the daemon does not know this request; restart it with this version of Waybill".into()),
+        };
+        let answer = answer.unwrap_or_else(|refusal| json!({ "error": refusal })).to_string();
+        let _ = tokio::time::timeout(PATIENCE, self.stream.write_all(answer.as_bytes())).await;
     }
 }
 
@@ -145,10 +145,11 @@ pub fn ask_status(socket: &Path) -> Result<Status> {
 }
 
 pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
-    let name = socket.display();
+    let (name, patience) =
+        (socket.display(), if matches!(request, Request::Reload) { RELOAD_PATIENCE } else { PATIENCE });
     let ask = || {
         let mut stream = UnixStream::connect_addr(&address(socket)?)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(patience))?;
         stream.write_all(&request.to_line())?;
         let mut answer = Vec::new();
         match stream.take(MAX_ANSWER_LEN).read_to_end(&mut answer)? {
@@ -164,7 +165,7 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
             anyhow!("the daemon at {name} answers only root and its own user; try sudo")
         }
         io::ErrorKind::WouldBlock => {
-            anyhow!("the daemon at {name} did not answer within {PATIENCE:?}; it may be stopped")
+            anyhow!("the daemon at {name} did not answer within {patience:?}; it may be stopped")
         }
         _ => anyhow!("cannot reach the daemon at {name}: {error}"),
     })?;

@@ -24,6 +24,10 @@ impl PrefixKey {
         Self::new(VnodePrefix::ROOT, key)
     }
 
+    pub const fn prefix(&self) -> VnodePrefix {
+        self.prefix
+    }
+
     pub const fn key(&self) -> &Key {
         &self.key
     }
@@ -50,7 +54,7 @@ impl PrefixKey {
 }
 
 /// The key of one vnode. Whoever holds it can consent to any path through that vnode.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct VnodeKey(Key);
 
 impl VnodeKey {

@@ -21,6 +21,12 @@ use crate::wire::path::{Path, PathDigest};
 #[derive(Clone, ZeroizeOnDrop)]
 pub struct Key([u8; 16]);
 
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        subtle::ConstantTimeEq::ct_eq(&self.0[..], &other.0[..]).into()
+    }
+}
+
 impl Key {
     pub const fn new(bytes: [u8; 16]) -> Self {
         Self(bytes)

@@ -3,6 +3,7 @@
 //! The main table cannot do this, since it must go on saying where those addresses really are. So packets from
 //! the gateway's addresses, and to those that it has rules for, use a table whose only way leads to its device.
 
+use std::collections::HashSet;
 use std::io;
 
 use ipnet::IpNet;
@@ -24,27 +25,44 @@ pub struct Diversion {
     netlink: Netlink,
     /// What the RBF header adds in the cached form.
     overhead: usize,
+    selectors: HashSet<Selector>,
+    exceptions: Vec<IpNet>,
 }
 
 impl Diversion {
-    pub fn start(gateway: &GatewayConfig, rbf: &RbfConfig) -> io::Result<Self> {
-        let mut diversion = Self { netlink: Netlink::open()?, overhead: overhead(&rbf.given) };
-        diversion.netlink.remove_table(TABLE)?;
-        for address in &gateway.addresses {
-            diversion.netlink.add_policy_rule(Selector::From(address.addr().into()), TABLE, PRIORITY)?;
+    /// With nothing diverted yet.
+    pub fn start() -> io::Result<Self> {
+        let mut netlink = Netlink::open()?;
+        netlink.remove_table(TABLE)?;
+        Ok(Self { netlink, overhead: 0, selectors: HashSet::new(), exceptions: Vec::new() })
+    }
+
+    /// Adds before it removes, so that nothing that stays is ever missing.
+    pub fn configure(&mut self, gateway: &GatewayConfig, rbf: &RbfConfig) -> io::Result<()> {
+        gateway.serves.iter().try_for_each(|network| self.netlink.set_exception(TABLE, *network))?;
+        let own = gateway.addresses.iter().map(|address| Selector::From(address.addr().into()));
+        let wanted: HashSet<_> = own.chain(rbf.given.iter().flat_map(selectors)).collect();
+        wanted.iter().try_for_each(|selector| self.select(*selector))?;
+        for stale in self.selectors.extract_if(|selector| !wanted.contains(selector)) {
+            let _ = self.netlink.remove_policy_rule(stale, TABLE, PRIORITY);
         }
-        gateway.serves.iter().try_for_each(|network| diversion.netlink.set_exception(TABLE, *network))?;
-        rbf.given.iter().try_for_each(|given| diversion.include(given))?;
-        Ok(diversion)
+        for stale in std::mem::replace(&mut self.exceptions, gateway.serves.clone()) {
+            let _ = (!gateway.serves.contains(&stale)).then(|| self.netlink.remove_route(TABLE, None, stale));
+        }
+        self.overhead = overhead(&rbf.given);
+        Ok(())
     }
 
     pub fn include(&mut self, given: &Given) -> io::Result<()> {
-        let selector = match given.role {
-            Role::Destination => Selector::To,
-            Role::Return => Selector::From,
-            Role::Source(_) => return Ok(()),
-        };
-        given.prefixes().iter().try_for_each(|prefix| self.netlink.add_policy_rule(selector(*prefix), TABLE, PRIORITY))
+        selectors(given).try_for_each(|selector| self.select(selector))
+    }
+
+    fn select(&mut self, selector: Selector) -> io::Result<()> {
+        if !self.selectors.contains(&selector) {
+            self.netlink.add_policy_rule(selector, TABLE, PRIORITY)?;
+            self.selectors.insert(selector);
+        }
+        Ok(())
     }
 
     /// The longest IPv4 and IPv6 packets that fit `outer_mtu` with their rules.
@@ -67,6 +85,14 @@ impl Drop for Diversion {
     fn drop(&mut self) {
         let _ = self.netlink.remove_table(TABLE);
     }
+}
+
+fn selectors(given: &Given) -> impl Iterator<Item = Selector> {
+    given.prefixes().iter().filter_map(|prefix| match given.role {
+        Role::Destination => Some(Selector::To(*prefix)),
+        Role::Return => Some(Selector::From(*prefix)),
+        Role::Source(_) => None,
+    })
 }
 
 fn overhead(given: &[Given]) -> usize {

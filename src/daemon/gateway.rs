@@ -10,14 +10,14 @@ use super::open::{Opened, explain_device};
 use crate::base::port::PortId;
 use crate::config::gateway::{GatewayConfig, GatewayPath};
 use crate::io::host;
-use crate::io::netlink::{Existing, InterfaceIndex, Netlink};
+use crate::io::netlink::{Existing, InterfaceIndex, Netlink, Table};
 use crate::wire::icing::Form;
 use crate::wire::ip::IPV6_MIN_MTU;
 
-/// The longest IP packet that each of the gateway's paths carries. `port_mtu` gives each port's MTU.
+/// The longest IP packet that each of the gateway's paths carries whole. `port_mtu` gives each port's MTU.
 pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -> Result<Vec<usize>> {
     let inner_mtu = |path: &GatewayPath| {
-        let ports = PortId::links().filter(|&port| path.egress.contains(port));
+        let ports = path.egress.iter();
         let (mtu, needed) =
             (ports.map(&port_mtu).chain(path.mtu).min().unwrap_or_default(), path.header_len(Form::Full));
         if mtu < needed {
@@ -26,14 +26,7 @@ pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -
                 path.names
             );
         }
-        let inner = mtu - path.header_len(Form::Short);
-        if inner < IPV6_MIN_MTU && path.prefixes.iter().any(|prefix| matches!(prefix, IpNet::V6(_))) {
-            warn!(
-                "gateway: the path {:?} carries {inner} bytes, less than the {IPV6_MIN_MTU} that IPv6 counts on",
-                path.names
-            );
-        }
-        Ok(inner)
+        Ok(mtu - path.header_len(Form::Short))
     };
     gateway.paths.iter().map(inner_mtu).collect()
 }
@@ -61,7 +54,7 @@ pub fn open(
     }
     info!("{name}: {device}; MTU {mtu}");
     warn_unless_forwarding(&gateway.serves);
-    Ok(Opened { ends, backend: device.name(), link })
+    Ok(Opened::new(ends, device.name(), link))
 }
 
 /// Below 1,280 the kernel would take IPv6 off the device. Each route has its own MTU as well.
@@ -99,8 +92,11 @@ pub fn configure(
         netlink.add_address(index, address).map_err(|error| refused("the address", address, error))?;
     }
     let mut taken = Vec::new();
-    for (path, &mtu) in gateway.paths.iter().zip(inner_mtus).filter(|_| gateway.add_routes) {
-        for &prefix in &path.prefixes {
+    for route in gateway.route_list.iter().filter(|_| gateway.add_routes) {
+        // The least, so that a change of path never needs a change of MTU.
+        let mtu = route.paths.iter().map(|path| inner_mtus[*path]).min().unwrap_or_default();
+        for &prefix in &route.prefixes {
+            let mtu = if prefix.addr().is_ipv6() { mtu.max(IPV6_MIN_MTU) } else { mtu };
             match netlink.add_route(index, prefix, mtu, existing) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),
                 outcome => outcome.map_err(|error| refused("a route to", prefix, error))?,
@@ -108,4 +104,17 @@ pub fn configure(
         }
     }
     Ok(taken)
+}
+
+/// Removes the addresses and routes that only `old` has.
+pub fn prune(old: &GatewayConfig, new: &GatewayConfig, index: InterfaceIndex, netlink: &mut Netlink) {
+    // One that someone else has removed already is no loss.
+    for address in old.addresses.iter().filter(|address| !new.addresses.contains(address)) {
+        let _ = netlink.remove_address(index, *address);
+    }
+    for (prefix, _) in
+        old.routes.iter().filter(|(prefix, _)| old.add_routes && !(new.add_routes && new.routes.contains(*prefix)))
+    {
+        let _ = netlink.remove_route(Table::MAIN, Some(index), prefix);
+    }
 }

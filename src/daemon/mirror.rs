@@ -5,8 +5,8 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
 use std::sync::mpsc::Receiver;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -28,21 +28,49 @@ const RETRY: Duration = Duration::from_secs(1);
 
 type Read = fn(&Router, &mut Netlink) -> io::Result<()>;
 
-/// Returns once both tables have been read. The threads last as long as the process.
-pub fn start(router: &Arc<Router>) -> Result<()> {
-    follow(router, "routes", TableWatch::routes(), read_routes).context("cannot read the kernel's routes")?;
-    follow(router, "neighbours", TableWatch::neighbors(), read_neighbors)
-        .context("cannot read the kernel's neighbours")?;
-    let (router, requests, netlink) = (Arc::clone(router), router.tables.take_neighbor_requests(), Netlink::open()?);
-    let requests = requests.context("the kernel's tables are mirrored already")?;
-    std::thread::Builder::new().name("resolver".into()).spawn(move || resolve(&router, &requests, netlink))?;
-    Ok(())
+/// Its threads last as long as the process.
+#[derive(Clone)]
+pub struct Mirror {
+    /// For each table. It is held during a read, so that none under an old configuration can come out last.
+    routers: Arc<[Mutex<Arc<Router>>; 2]>,
 }
 
-fn follow(router: &Arc<Router>, name: &'static str, watch: io::Result<TableWatch>, read: Read) -> io::Result<()> {
+const READS: [Read; 2] = [read_routes, read_neighbors];
+
+impl Mirror {
+    /// Returns once both tables have been read.
+    pub fn start(router: &Arc<Router>) -> Result<Self> {
+        let mirror = Self { routers: Arc::new([(); 2].map(|()| Mutex::new(Arc::clone(router)))) };
+        follow(mirror.clone(), (0, "routes"), TableWatch::routes()).context("cannot read the kernel's routes")?;
+        follow(mirror.clone(), (1, "neighbours"), TableWatch::neighbors())
+            .context("cannot read the kernel's neighbours")?;
+        let (resolver, requests, netlink) = (mirror.clone(), router.tables.take_neighbor_requests(), Netlink::open()?);
+        let requests = requests.context("the kernel's tables are mirrored already")?;
+        std::thread::Builder::new().name("resolver".into()).spawn(move || resolve(&resolver, &requests, netlink))?;
+        Ok(mirror)
+    }
+
+    fn router(&self, table: usize) -> MutexGuard<'_, Arc<Router>> {
+        self.routers[table].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn read(&self, table: usize) -> io::Result<()> {
+        READS[table](&self.router(table), &mut Netlink::open()?)
+    }
+
+    pub fn reconfigure(&self, router: &Arc<Router>) {
+        for table in 0..READS.len() {
+            *self.router(table) = Arc::clone(router);
+            if let Err(error) = self.read(table) {
+                warn!("cannot read the kernel's tables: {error}; the old ones stay in use");
+            }
+        }
+    }
+}
+
+fn follow(mirror: Mirror, (table, name): (usize, &'static str), watch: io::Result<TableWatch>) -> io::Result<()> {
     // Watching starts first, so that no change falls between the first look and the first notice.
-    let (router, watch) = (Arc::clone(router), watch?);
-    let read = move || read(&router, &mut Netlink::open()?);
+    let (watch, read) = (watch?, move || mirror.read(table));
     read()?;
     let work = move || {
         loop {
@@ -59,9 +87,9 @@ fn follow(router: &Arc<Router>, name: &'static str, watch: io::Result<TableWatch
 }
 
 fn ports_by_interface(router: &Router, netlink: &mut Netlink) -> io::Result<HashMap<InterfaceIndex, PortId>> {
-    let gateway = router.config.gateway.iter().map(|gateway| (&gateway.interface, PortId::LOCAL));
+    let gateway = router.config.gateway.iter().map(|gateway| (gateway.interface.as_str(), PortId::LOCAL));
     let mut ports = HashMap::new();
-    for (name, id) in router.config.ports.iter().map(|port| (&port.interface, port.id)).chain(gateway) {
+    for (name, id) in router.config.ports.iter().filter_map(|port| Some((port.interface()?, port.id))).chain(gateway) {
         ports.extend(netlink.link(name)?.map(|link| (link.index, id)));
     }
     Ok(ports)
@@ -112,10 +140,10 @@ fn read_neighbors(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
 }
 
 /// A request that fails shows as `no_neighbor` drops, and is made again with a later packet.
-fn resolve(router: &Router, requests: &Receiver<NeighborRequest>, mut netlink: Netlink) {
+fn resolve(mirror: &Mirror, requests: &Receiver<NeighborRequest>, mut netlink: Netlink) {
     for (id, address) in requests {
-        let port = router.config.ports.iter().find(|port| port.id == id);
-        if let Some(Ok(Some(link))) = port.map(|port| netlink.link(&port.interface)) {
+        let config = Arc::clone(&mirror.router(1).config);
+        if let Some(Ok(Some(link))) = config.port(id).and_then(|port| port.interface()).map(|name| netlink.link(name)) {
             let _ = netlink.use_neighbor(link.index, address);
         }
     }

@@ -1,48 +1,63 @@
 //! Opens a port on the best back end that it can have, and says which and why.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, anyhow, bail};
 use tracing::info;
 
+use crate::config::port::{Medium, Overlay};
 use crate::config::router::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig, RouterConfig};
 use crate::io::frames::Arena;
 use crate::io::guard::Guard;
 use crate::io::netlink::{Link, Netlink};
 use crate::io::xdp::{self, Unavailable};
-use crate::io::{PortEnds, linger, packet_socket, tap};
+use crate::io::{PortEnds, linger, packet_socket, tap, udp};
 use crate::pipeline::router::Router;
 
 /// The least that the kernel lets an Ethernet device have.
 const MIN_ETHERNET_MTU: usize = 68;
+/// A reload can give one more port AF_XDP, out of the frames for the workers' queues, which are never all full at once.
+const FOR_ONE_MORE_PORT: usize = 3072;
 
 pub struct Opened {
     pub ends: PortEnds,
     pub backend: &'static str,
     pub link: Link,
+    /// On a UDP port.
+    pub peer: Option<udp::Peer>,
+    /// Those that it keeps for AF_XDP.
+    pub frames: usize,
+}
+
+impl Opened {
+    pub const fn new(ends: PortEnds, backend: &'static str, link: Link) -> Self {
+        Self { ends, backend, link, peer: None, frames: 0 }
+    }
 }
 
 /// Packet memory for the workers' queues and every port's rings, with frames for the largest MTU.
-pub fn arena(config: &RouterConfig, netlink: &mut Netlink) -> Result<Arc<Arena>> {
-    let (mut mtu, mut frames) = (DEFAULT_MTU, Router::frames_needed(config));
+/// Also gives how many frames AF_XDP may keep.
+pub fn arena(config: &RouterConfig, netlink: &mut Netlink) -> Result<(Arc<Arena>, usize)> {
+    let (mut mtu, mut for_xdp) = (DEFAULT_MTU, 0);
     for port in &config.ports {
-        let link = match port.backend {
-            Backend::Tap => {
-                netlink.link(&port.interface)?.unwrap_or(Link { mtu: port.mtu.unwrap_or(0), ..Link::default() })
-            }
-            _ => existing_link(port, netlink)?,
+        let unmade = Link { mtu: port.mtu.unwrap_or(0), ..Link::default() };
+        let link = match port.interface() {
+            None => unmade,
+            Some(interface) if port.backend == Backend::Tap => netlink.link(interface)?.unwrap_or(unmade),
+            Some(interface) => existing_link(&port.name, interface, netlink)?,
         };
         mtu = mtu.max(link.mtu.min(*MTU_RANGE.end()));
         if matches!(port.backend, Backend::Auto | Backend::Xdp) {
-            frames += xdp::frames_needed(&link, config.pipeline.workers);
+            for_xdp += xdp::frames_needed(&link, config.pipeline.workers);
         }
     }
-    Arena::new(mtu, frames).context("cannot map memory for packets")
+    let arena = Arena::new(mtu, Router::frames_needed(config) + for_xdp).context("cannot map memory for packets")?;
+    Ok((arena, for_xdp + FOR_ONE_MORE_PORT))
 }
 
-fn existing_link(port: &PortConfig, netlink: &mut Netlink) -> Result<Link> {
-    let PortConfig { name, interface, .. } = port;
+fn existing_link(name: &str, interface: &str, netlink: &mut Netlink) -> Result<Link> {
     match netlink.link(interface)? {
         Some(link) if link.is_ethernet => Ok(link),
         Some(_) => bail!("port {name:?}: {interface} is not an Ethernet interface; name one that is"),
@@ -52,23 +67,32 @@ fn existing_link(port: &PortConfig, netlink: &mut Netlink) -> Result<Link> {
     }
 }
 
-pub fn port(port: &PortConfig, router: &Router, netlink: &mut Netlink) -> Result<Opened> {
-    let (workers, name) = (router.config.pipeline.workers, format!("port {:?} on {}", port.name, port.interface));
+pub fn port(port: &PortConfig, router: &Router, spare_frames: usize, netlink: &mut Netlink) -> Result<Opened> {
+    let (workers, name) = (router.config.pipeline.workers, format!("port {:?} on {}", port.name, port.medium));
+    let interface = match &port.medium {
+        Medium::Interface(interface) => interface,
+        Medium::Overlay(overlay) => return open_overlay(&name, overlay, workers),
+    };
     if port.backend == Backend::Tap {
-        let opened = open_tap(port, workers, netlink).map_err(|error| explain_device(&name, error))?;
+        let opened = open_tap(interface, port.mtu, workers, netlink).map_err(|error| explain_device(&name, error))?;
         info!("{name}: TAP, as configured");
         return Ok(opened);
     }
     let has_program = |link: &Result<Link>| link.as_ref().is_ok_and(|link| link.xdp_program.is_some());
-    let link =
-        linger::outlast(|| existing_link(port, netlink), |link| port.backend != Backend::Packet && has_program(link))?;
+    let link = linger::outlast(
+        || existing_link(&port.name, interface, netlink),
+        |link| port.backend != Backend::Packet && has_program(link),
+    )?;
     let why = match port.backend {
         Backend::Packet => "as configured".to_owned(),
-        _ => match xdp::open(&link, router.config.patterns(port.id), &router.arena, workers) {
+        _ => match xdp::open(&link, router.config.patterns(port.id), (&router.arena, spare_frames), workers) {
             Ok((ends, mode)) => {
                 let why = if port.backend == Backend::Xdp { "as configured" } else { "the default where permitted" };
                 info!("{name}: AF_XDP ({mode}), {why}");
-                return Ok(Opened { ends, backend: Backend::Xdp.name(), link });
+                return Ok(Opened {
+                    frames: xdp::frames_needed(&link, workers),
+                    ..Opened::new(ends, Backend::Xdp.name(), link)
+                });
             }
             Err(unavailable) if port.backend == Backend::Auto => {
                 format!("since AF_XDP is not available: {unavailable}")
@@ -88,33 +112,55 @@ pub fn port(port: &PortConfig, router: &Router, netlink: &mut Netlink) -> Result
         },
     )?;
     info!("{name}: AF_PACKET, {why}");
-    Ok(Opened { ends, backend: Backend::Packet.name(), link })
+    Ok(Opened::new(ends, Backend::Packet.name(), link))
 }
 
-/// For each port that shares its interface with the kernel's IP stack, if RBF is on.
-pub fn guards(config: &RouterConfig) -> Result<Vec<Guard>> {
-    let guard = |port: &PortConfig| {
-        Guard::install(&port.interface, config.patterns(port.id)).map_err(|error| {
-            let mend = match error.kind() {
-                io::ErrorKind::PermissionDenied => format!("if no other daemon has this interface, {}", grant()),
-                _ => "this needs Linux 5.12 with nftables (`sudo modprobe nf_tables`)".into(),
-            };
-            anyhow!("port {:?}: cannot keep RBF packets from the kernel: {error}; {mend}", port.name)
-        })
+/// The peer's address as it is now, if one is given.
+pub fn peer_address(name: &str, Overlay { listen, peer }: &Overlay) -> Result<Option<SocketAddr>> {
+    let resolve = |peer: &String| {
+        udp::resolve(peer, *listen).map_err(|error| anyhow!("{name}: cannot find {peer}: {error}; check `peer`"))
     };
-    config.ports.iter().filter(|port| config.rbf.is_some() && port.backend != Backend::Tap).map(guard).collect()
+    peer.as_ref().map(resolve).transpose()
+}
+
+fn open_overlay(name: &str, overlay: &Overlay, workers: usize) -> Result<Opened> {
+    let address = peer_address(name, overlay)?;
+    let (ends, peer) = udp::open(overlay.listen, address, workers).map_err(|error| {
+        anyhow!("{name}: cannot listen there: {error}; give `listen` an address of this host, and a free port")
+    })?;
+    info!(
+        "{name}: {}",
+        address.map_or_else(|| "waiting to hear from its neighbour".into(), |it| format!("its peer is {it}"))
+    );
+    let link =
+        Link { name: "UDP".into(), mtu: *MTU_RANGE.end(), is_enabled: true, has_carrier: true, ..Link::default() };
+    Ok(Opened { peer: Some(peer), ..Opened::new(ends, Backend::Udp.name(), link) })
+}
+
+/// For a port that shares its interface with the kernel's IP stack, if RBF is on.
+pub fn guard(port: &PortConfig, config: &RouterConfig) -> Result<Option<Guard>> {
+    let Some(interface) = port.interface().filter(|_| config.rbf.is_some() && port.backend != Backend::Tap) else {
+        return Ok(None);
+    };
+    Guard::install(interface, config.patterns(port.id)).map(Some).map_err(|error| {
+        let mend = match error.kind() {
+            io::ErrorKind::PermissionDenied => format!("if no other daemon has this interface, {}", grant()),
+            _ => "this needs Linux 5.12 with nftables (`sudo modprobe nf_tables`)".into(),
+        };
+        anyhow!("port {:?}: cannot keep RBF packets from the kernel: {error}; {mend}", port.name)
+    })
 }
 
 /// A device that was there already is its owner's to set up.
-fn open_tap(port: &PortConfig, workers: usize, netlink: &mut Netlink) -> io::Result<Opened> {
-    let existed = netlink.link(&port.interface)?.is_some();
-    let ends = tap::open(&port.interface, workers)?;
+fn open_tap(interface: &str, mtu: Option<usize>, workers: usize, netlink: &mut Netlink) -> io::Result<Opened> {
+    let existed = netlink.link(interface)?.is_some();
+    let ends = tap::open(interface, workers)?;
     if !existed {
-        let index = netlink.existing_link(&port.interface)?.index;
-        netlink.set_mtu(index, port.mtu.unwrap_or(DEFAULT_MTU).max(MIN_ETHERNET_MTU))?;
+        let index = netlink.existing_link(interface)?.index;
+        netlink.set_mtu(index, mtu.unwrap_or(DEFAULT_MTU).max(MIN_ETHERNET_MTU))?;
         netlink.bring_up_quietly(index)?;
     }
-    Ok(Opened { ends, backend: Backend::Tap.name(), link: netlink.existing_link(&port.interface)? })
+    Ok(Opened::new(ends, Backend::Tap.name(), netlink.existing_link(interface)?))
 }
 
 /// Words for a failure to make or set up a TUN or TAP device.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 use tracing::info;
 
-use super::ports::Ports;
+use super::Daemon;
+use super::overrides::Overrides;
 use crate::config::rbf::{RbfConfig, give};
 use crate::config::source::Fault;
 use crate::config::{rule_file, values};
@@ -16,16 +17,29 @@ use crate::io::clock;
 use crate::pipeline::router::Router;
 use crate::rbf::book::{MAX_GIVEN, Role};
 use crate::rbf::certificate::Rule;
-use crate::rbf::value::Value;
+use crate::rbf::value::{Symbol, Value};
 
-pub fn answer(request: Request, router: &Arc<Router>, ports: &mut Ports) -> Result<Json, Fault> {
-    let rbf = || {
-        router.config.rbf.as_ref().ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"))
-    };
-    match request {
-        Request::Status => Ok(json!(ports.status())),
-        Request::SetAttributes(settings) => rbf().and_then(|_| set_attributes(router, &parse(settings)?)),
-        Request::UseRule { rule, to, attributes } => use_rule(router, rbf()?, ports, (&rule, &to), parse(attributes)?),
+impl Daemon {
+    pub(super) fn answer(&mut self, request: Request) -> Result<Json, String> {
+        let router = &Arc::clone(self.ports.router());
+        let rbf = router.config.rbf.as_ref();
+        let rbf = rbf.ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"));
+        let outcome = match request {
+            Request::Status => Ok(json!(self.ports.status())),
+            Request::Reload => {
+                return self
+                    .reload()
+                    .map(|warnings| json!({ "ok": true, "warnings": warnings }))
+                    .map_err(|it| format!("{it:#}"));
+            }
+            Request::SetAttributes(settings) => {
+                rbf.and_then(|_| set_attributes(router, &parse(settings)?, &mut self.overrides))
+            }
+            Request::UseRule { rule, to, attributes } => {
+                rbf.and_then(|rbf| use_rule(router, rbf, self, (&rule, &to), parse(attributes)?))
+            }
+        };
+        outcome.map_err(|fault| fault.to_string())
     }
 }
 
@@ -33,10 +47,13 @@ fn parse(settings: Vec<Setting>) -> Result<Vec<(String, Value)>, Fault> {
     settings.into_iter().map(|(name, text)| Ok((name, values::attribute_value(&text.into())?))).collect()
 }
 
-fn set_attributes(router: &Router, settings: &[(String, Value)]) -> Result<Json, Fault> {
+fn set_attributes(router: &Router, settings: &[(String, Value)], overrides: &mut Overrides) -> Result<Json, Fault> {
     let mut attributes = (**router.tables.attributes.load()).clone();
     for (name, value) in settings {
         attributes.set(name, *value).map_err(|(problem, mend)| Fault(problem, mend))?;
+    }
+    for (name, value) in settings {
+        overrides.set_attribute(name, *value, router.tables.attributes.load().get(Symbol::of(name)));
     }
     let result = json!({ "attributes": attributes.to_json() });
     router.tables.set_attributes(attributes);
@@ -46,7 +63,7 @@ fn set_attributes(router: &Router, settings: &[(String, Value)]) -> Result<Json,
 fn use_rule(
     router: &Arc<Router>,
     rbf: &RbfConfig,
-    ports: &mut Ports,
+    Daemon { ports, overrides, .. }: &mut Daemon,
     (digits, to): (&str, &[String]),
     presets: Vec<(String, Value)>,
 ) -> Result<Json, Fault> {
@@ -63,6 +80,7 @@ fn use_rule(
         .divert(&given)
         .map_err(|error| Fault::new(format!("the kernel refused a policy rule: {error}"), "see `ip rule`"))?;
     router.tables.book().give(&given);
+    overrides.add_rule(given.clone());
     if given.role == Role::Return {
         tokio::spawn(announce(Arc::downgrade(router), Arc::clone(&given.rule)));
     }

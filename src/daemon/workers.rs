@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tokio::sync::mpsc;
 
@@ -21,6 +21,8 @@ const MAX_WAITING_COMMANDS: usize = 256;
 enum Command {
     SetPort(PortId, Option<Box<dyn Port + Send>>),
     SetLink(PortId, LinkState),
+    /// Dropping the sender says that it is done.
+    Reconfigure(Arc<Router>, SyncSender<()>),
 }
 
 /// Dropping this stops the workers, and waits for them.
@@ -43,7 +45,7 @@ impl Workers {
                 (pipeline.cpus.get(number).copied(), pipeline.busy_poll, report_lost.clone());
             let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 let _ = report_pinned.send(cpu.map_or(Ok(()), pin_to));
-                work(Worker::new(wiring, Mode::Live), &inbox, busy_poll, &report_lost);
+                work((number, Worker::new(wiring, Mode::Live)), &inbox, busy_poll, &report_lost);
             })?;
             workers.commands.push(commands);
             workers.threads.push(thread);
@@ -62,6 +64,15 @@ impl Workers {
 
     pub fn set_link(&self, port: PortId, state: LinkState) {
         self.tell_each(|| Command::SetLink(port, state));
+    }
+
+    /// Returns once every worker has taken it up.
+    pub fn reconfigure(&mut self, router: &Arc<Router>) {
+        let (sender, done) = sync_channel(0);
+        self.router = Arc::clone(router);
+        self.tell_each(|| Command::Reconfigure(Arc::clone(router), sender.clone()));
+        drop(sender);
+        let _ = done.recv();
     }
 
     fn tell_each(&self, mut command: impl FnMut() -> Command) {
@@ -87,12 +98,29 @@ pub fn pin_to(cpu: usize) -> nix::Result<()> {
     sched_setaffinity(Pid::from_raw(0), &cpus)
 }
 
-fn work(mut worker: Worker, inbox: &Receiver<Command>, busy_poll: Duration, report_lost: &mpsc::Sender<PortId>) {
+/// Without a CPU of its own, a worker may use all that the process may.
+fn move_to(cpu: Option<usize>) -> nix::Result<()> {
+    cpu.map_or_else(|| sched_setaffinity(Pid::from_raw(0), &sched_getaffinity(Pid::this())?), pin_to)
+}
+
+fn work(
+    (number, mut worker): (usize, Worker),
+    inbox: &Receiver<Command>,
+    busy_poll: Duration,
+    report_lost: &mpsc::Sender<PortId>,
+) {
     let mut pace = Pace::new(busy_poll);
     loop {
         match inbox.try_recv() {
             Ok(Command::SetPort(id, port)) => worker.set_port(id, port.map(|port| port as _)),
             Ok(Command::SetLink(id, state)) => worker.set_link(id, state),
+            Ok(Command::Reconfigure(router, _done)) => {
+                pace = Pace::new(router.config.pipeline.busy_poll);
+                if let Err(error) = move_to(router.config.pipeline.cpus.get(number).copied()) {
+                    tracing::warn!("worker {number} cannot have its CPU: {error}; change `cpus` in [pipeline]");
+                }
+                worker.reconfigure(router);
+            }
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
                 let now = clock::now();

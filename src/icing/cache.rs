@@ -5,9 +5,11 @@ use std::ops::{Index, IndexMut};
 use lru::LruCache;
 
 use super::keys::ProvenanceKeys;
-use super::realm::RuleId;
+use super::ledger::{Ledger, Owner, Remains};
+use super::policy::{Passes, RuleId};
 use super::replay::ReplayWindow;
 use crate::base::BATCH;
+use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::{Expiry, UnixTime};
@@ -16,7 +18,7 @@ use crate::wire::icing::Layout;
 use crate::wire::path::{HOP_LEN, Path, PathDigest, PathId};
 
 /// A realm may be on a path twice, so its place there is part of the key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PathKey {
     id: PathId,
     index: u8,
@@ -36,31 +38,71 @@ impl std::hash::Hash for PathKey {
     }
 }
 
-pub struct CachedPath {
-    pub digest: PathDigest,
-    /// The whole time, or consent would come back to life when its 16 bits came round again.
-    pub expiry: Expiry,
-    /// The ports to the previous hop.
+/// What one configuration says of a path.
+pub struct Standing {
+    pub generation: u32,
+    /// The ports to the previous hop, or the local port at the first.
     pub ingress: PortSet,
     /// The ports to the next hop, or the local port at the last.
     pub egress: PortSet,
     pub rule: Option<RuleId>,
+    pub is_limited: bool,
+    pub passes: Passes,
+}
+
+/// Few paths ever meet an error.
+pub struct ErrorState {
+    pub window: ReplayWindow,
+    /// For those that this hop reports.
+    pub allowance: Allowance,
+}
+
+/// The place of a vnode's counters.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Account(pub u16);
+
+pub struct CachedPath {
+    pub digest: PathDigest,
+    /// The whole time, or consent would come back to life when its 16 bits came round again.
+    pub expiry: Expiry,
+    pub standing: Standing,
+    pub account: Account,
     pub consent: ExpandedKey,
     pub provenance: ProvenanceKeys,
     pub window: ReplayWindow,
+    errors: Option<Box<ErrorState>>,
     /// A full packet is compared with this, which is cheaper than hashing its path.
-    pub path: Box<[[u8; HOP_LEN]]>,
-    /// The second in which it last moved to the front of the cache.
-    pub promoted: u64,
+    path: Box<[[u8; HOP_LEN]]>,
+    /// The cache's count of insertions when this last moved to its front.
+    promoted: u32,
 }
 
 impl CachedPath {
+    pub fn new(
+        digest: PathDigest,
+        expiry: Expiry,
+        standing: Standing,
+        (consent, provenance): (ExpandedKey, ProvenanceKeys),
+        path: Path<'_>,
+    ) -> Self {
+        let (account, window, path) = (Account::default(), ReplayWindow::default(), path.0.into());
+        Self { digest, expiry, standing, account, consent, provenance, window, errors: None, path, promoted: 0 }
+    }
+
+    pub fn errors(&mut self) -> &mut ErrorState {
+        const PER_SECOND: u32 = 100;
+        let fresh =
+            || ErrorState { window: ReplayWindow::default(), allowance: Allowance::new(PER_SECOND, PER_SECOND / 5) };
+        self.errors.get_or_insert_with(|| Box::new(fresh()))
+    }
+
     /// The forwarder's steps before the hardener.
     #[inline]
     fn check(&self, layout: Layout, packet: &[u8], ingress: PortId, now: UnixTime) -> Result<(), DropReason> {
+        let ports = if layout.error_hop().is_some() { self.standing.egress } else { self.standing.ingress };
         if layout.hops() != self.path.len() || layout.path(packet).is_some_and(|path| *path.0 != *self.path) {
             Err(DropReason::Malformed)
-        } else if !self.ingress.contains(ingress) {
+        } else if !ports.contains(ingress) {
             Err(DropReason::WrongIngress)
         } else if self.expiry.has_passed(now) {
             Err(DropReason::Expired)
@@ -82,12 +124,15 @@ pub struct PathCache {
     capacity: usize,
     slots: LruCache<PathKey, Slot>,
     paths: Vec<CachedPath>,
-    evicted_in_batch: Vec<Slot>,
+    /// Packets in hand may still move their windows, so the ledger hears of them only after the batch.
+    evicted_in_batch: Vec<(PathKey, Slot)>,
     free: Vec<Slot>,
+    insertions: u32,
+    pub ledger: Ledger,
 }
 
 impl PathCache {
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(capacity: usize, ledger_capacity: usize) -> Self {
         Self {
             capacity,
             slots: LruCache::unbounded(),
@@ -95,6 +140,8 @@ impl PathCache {
             paths: Vec::with_capacity(capacity + BATCH),
             evicted_in_batch: Vec::with_capacity(BATCH),
             free: Vec::with_capacity(BATCH),
+            insertions: 0,
+            ledger: Ledger::new(ledger_capacity),
         }
     }
 
@@ -102,8 +149,20 @@ impl PathCache {
         self.slots.len()
     }
 
-    pub fn begin_batch(&mut self) {
-        self.free.append(&mut self.evicted_in_batch);
+    /// A cache that is now too full shrinks by a path for each new one.
+    pub const fn resize(&mut self, capacity: usize, ledger_capacity: usize) {
+        self.capacity = capacity;
+        self.ledger.resize(ledger_capacity);
+    }
+
+    #[inline]
+    pub fn begin_batch(&mut self, now: UnixTime) {
+        while let Some((key, slot)) = self.evicted_in_batch.pop() {
+            let CachedPath { expiry, window, errors, .. } = &self[slot];
+            let highest = [window.highest(), errors.as_ref().and_then(|errors| errors.window.highest())];
+            self.ledger.leave(key, Remains { expiry: *expiry, highest }, now);
+            self.free.push(slot);
+        }
     }
 
     #[inline]
@@ -129,27 +188,53 @@ impl PathCache {
         (!may_be_renewed).then_some(verdict)
     }
 
-    /// Keeps a path with verified traffic from eviction. Once a second is enough, and spares the list.
+    /// Keeps a path with verified traffic from eviction. It needs to move only once it has fallen some way back.
     #[inline]
-    pub fn keep(&mut self, slot: Slot, index: usize, now: UnixTime) {
+    pub fn keep(&mut self, slot: Slot, index: usize) {
         let path = &mut self.paths[slot.0 as usize];
-        if path.promoted != now.seconds() {
-            path.promoted = now.seconds();
+        if self.insertions.wrapping_sub(path.promoted) as usize > self.capacity / 8 {
+            path.promoted = self.insertions;
             self.slots.promote(&PathKey { id: path.digest.id(), index: index as u8 });
         }
     }
 
-    /// Caches a path in place of its older self or, if there is no room, of the least recently used.
-    pub fn insert(&mut self, key: PathKey, path: CachedPath) -> Slot {
-        let is_full = self.slots.len() >= self.capacity;
-        let evicted = self.slots.pop(&key).or_else(|| if is_full { Some(self.slots.pop_lru()?.1) } else { None });
-        self.evicted_in_batch.extend(evicted);
+    /// Whether the ledger knows this path, or can take it.
+    pub fn has_room_for(&mut self, key: &PathKey, owner: Owner, now: UnixTime) -> bool {
+        self.ledger.has_room_for(key, owner, now) || self.evicted_in_batch.iter().any(|(other, _)| other == key)
+    }
+
+    /// Caches a path in place of its expired self or, if there is no room, of the least recently used.
+    pub fn insert(&mut self, key: PathKey, mut path: CachedPath, owner: Owner) -> Slot {
+        self.evicted_in_batch.extend(self.slots.pop_entry(&key));
+        for _ in 0..2 {
+            let is_full = self.slots.len() >= self.capacity;
+            self.evicted_in_batch.extend(is_full.then(|| self.slots.pop_lru()).flatten());
+        }
+        self.insertions = self.insertions.wrapping_add(1);
+        let is_same = |(other, slot): &(PathKey, Slot)| *other == key && self[*slot].expiry == path.expiry;
+        let slot = match self.evicted_in_batch.iter().position(is_same) {
+            Some(at) => {
+                let (_, slot) = self.evicted_in_batch.swap_remove(at);
+                (self[slot].consent, self[slot].standing) = (path.consent, path.standing);
+                slot
+            }
+            None => {
+                let [packets, errors] = self.ledger.enter(key, path.expiry, owner);
+                (path.window, path.promoted) = (ReplayWindow::after(packets), self.insertions);
+                errors.inspect(|_| path.errors().window = ReplayWindow::after(errors));
+                self.store(path)
+            }
+        };
+        self.slots.put(key, slot);
+        slot
+    }
+
+    fn store(&mut self, path: CachedPath) -> Slot {
         let slot = self.free.pop().unwrap_or(Slot(self.paths.len() as u32));
         match self.paths.get_mut(slot.0 as usize) {
             Some(reused) => *reused = path,
             None => self.paths.push(path),
         }
-        self.slots.put(key, slot);
         slot
     }
 }

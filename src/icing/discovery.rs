@@ -1,6 +1,6 @@
-//! Learns a neighbour's MAC address from its answer to a challenge.
+//! Learns a neighbour's address from its answer to a challenge, and notices when it stops answering.
 //!
-//! Only a fresh answer moves the address, so a recorded hello cannot send traffic astray.
+//! Only a fresh answer moves the address or shows life, so a recorded hello does neither.
 
 use std::time::Duration;
 
@@ -12,35 +12,68 @@ use crate::wire::link::{HELLO_LEN, Hello, Nonce};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const SLOWEST_RETRY: Duration = Duration::from_secs(2);
-/// A neighbour speaks up when it starts or changes address. Asking again only covers the loss of that.
-const RECHECK: Duration = Duration::from_secs(15);
+/// It is challenges that are counted, and not time, so a router that has stalled does not blame its neighbour.
+/// So many let one through on a link that a flood has filled.
+const UNANSWERED_WHEN_SILENT: u32 = 40;
 
 pub type HelloFrame = [u8; HELLO_LEN];
 
+/// What a hello has brought about.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Heard {
+    pub answer: Option<HelloFrame>,
+    /// If it answered our challenge: how far the neighbour's clock is ahead, in milliseconds.
+    pub fresh_offset: Option<i64>,
+}
+
 pub struct Discovery {
-    keys: LinkKeys,
+    /// For each pair of the two realms' identities. It sends under the first.
+    keys: Vec<LinkKeys>,
+    patience: Duration,
     own_mac: Mac,
     neighbor_mac: Option<Mac>,
+    is_silent: bool,
     /// Starts at a random number and counts up.
     last_nonce: u128,
     unanswered: Option<Nonce>,
+    repeats: u32,
     asked: UnixTime,
     wait: Duration,
 }
 
 impl Discovery {
-    pub fn new(keys: LinkKeys, seed: u128) -> Self {
-        let (own_mac, asked) = (Mac::default(), UnixTime::default());
-        Self { keys, own_mac, neighbor_mac: None, last_nonce: seed, unanswered: None, asked, wait: Duration::ZERO }
+    /// A neighbour that has answered once counts as silent when it has not for `patience`.
+    pub fn new(keys: Vec<LinkKeys>, patience: Duration, seed: u128) -> Self {
+        Self {
+            keys,
+            patience,
+            own_mac: Mac::default(),
+            neighbor_mac: None,
+            is_silent: false,
+            last_nonce: seed,
+            unanswered: None,
+            repeats: 0,
+            asked: UnixTime::default(),
+            wait: Duration::ZERO,
+        }
+    }
+
+    pub fn reconfigure(&mut self, keys: Vec<LinkKeys>, patience: Duration) {
+        (self.keys, self.patience, self.wait) = (keys, patience, Duration::ZERO);
     }
 
     pub const fn neighbor_mac(&self) -> Option<Mac> {
         self.neighbor_mac
     }
 
+    pub const fn is_silent(&self) -> bool {
+        self.is_silent
+    }
+
     /// Starts again on a link that has come up or has a new address.
     pub fn restart(&mut self, own_mac: Mac) {
-        (self.own_mac, self.neighbor_mac, self.unanswered, self.wait) = (own_mac, None, None, Duration::ZERO);
+        (self.own_mac, self.neighbor_mac, self.is_silent) = (own_mac, None, false);
+        (self.unanswered, self.wait) = (None, Duration::ZERO);
     }
 
     /// How long until [`Self::poll`] has something to send.
@@ -52,41 +85,51 @@ impl Discovery {
         if !self.due_in(now).is_zero() {
             return None;
         }
-        // After two seconds of silence the address may be stale, and broadcast is sure to arrive.
-        if self.unanswered.is_some() && self.wait >= SLOWEST_RETRY {
-            self.neighbor_mac = None;
-        }
         let challenge = self.challenge(now);
-        (self.asked, self.wait) = (now, (self.wait * 2).clamp(FIRST_RETRY, SLOWEST_RETRY));
-        Some(self.write(Some(challenge), None))
+        self.repeats = self.repeats.saturating_add(1);
+        if self.repeats > UNANSWERED_WHEN_SILENT && self.neighbor_mac.take().is_some() {
+            self.is_silent = true;
+        }
+        let backed_off = (self.wait * 2).clamp(FIRST_RETRY, SLOWEST_RETRY);
+        (self.asked, self.wait) = (now, if self.neighbor_mac.is_some() { self.retry() } else { backed_off });
+        Some(self.write(Some(challenge), None, now))
     }
 
-    /// Takes a hello, and gives the answer that it asks for.
-    pub fn receive(&mut self, packet: &[u8], now: UnixTime) -> Result<Option<HelloFrame>, DropReason> {
+    /// `is_elsewhere` says that the hello came from another place than the neighbour's known one.
+    pub fn receive(&mut self, packet: &[u8], is_elsewhere: bool, now: UnixTime) -> Result<Heard, DropReason> {
         let (hello, tag) = Hello::parse(packet)?;
-        if !self.keys.receive.verifies(&hello.body(), tag) {
+        if !self.keys.iter().any(|keys| keys.receive.verifies(&hello.body(), tag)) {
             return Err(DropReason::BadHello);
         }
-        if self.unanswered.take_if(|nonce| hello.echo == Some(*nonce)).is_some() {
-            (self.neighbor_mac, self.asked, self.wait) = (Some(hello.mac), now, RECHECK);
-        }
-        let Some(theirs) = hello.challenge else { return Ok(None) };
-        let ours = (self.neighbor_mac != Some(hello.mac)).then(|| self.challenge(now));
-        Ok(Some(self.write(ours, Some(theirs))))
+        let fresh_offset = self.unanswered.take_if(|nonce| hello.echo == Some(*nonce)).map(|_| {
+            (self.neighbor_mac, self.is_silent, self.asked, self.wait) =
+                (Some(hello.mac), false, now, self.patience / 4);
+            hello.millis as i64 - now.millis() as i64
+        });
+        let is_unproven = self.neighbor_mac != Some(hello.mac) || is_elsewhere && fresh_offset.is_none();
+        let answer = hello.challenge.map(|theirs| {
+            let ours = is_unproven.then(|| self.challenge(now));
+            self.write(ours, Some(theirs), now)
+        });
+        Ok(Heard { answer, fresh_offset })
+    }
+
+    fn retry(&self) -> Duration {
+        self.patience * 3 / 4 / UNANSWERED_WHEN_SILENT
     }
 
     /// A challenge stands until it is answered, so an answer counts however slow the link is.
     fn challenge(&mut self, now: UnixTime) -> Nonce {
         *self.unanswered.get_or_insert_with(|| {
             self.last_nonce = self.last_nonce.wrapping_add(1).max(1);
-            (self.asked, self.wait) = (now, FIRST_RETRY);
+            (self.asked, self.wait, self.repeats) = (now, FIRST_RETRY, 0);
             Nonce(self.last_nonce.to_be_bytes())
         })
     }
 
-    fn write(&self, challenge: Option<Nonce>, echo: Option<Nonce>) -> HelloFrame {
-        let hello = Hello { mac: self.own_mac, challenge, echo };
-        hello.emit(&self.keys.send.tag(&hello.body()))
+    fn write(&self, challenge: Option<Nonce>, echo: Option<Nonce>, now: UnixTime) -> HelloFrame {
+        let hello = Hello { millis: now.millis(), mac: self.own_mac, challenge, echo };
+        hello.emit(&self.keys[0].send.tag(&hello.body()))
     }
 }
 
@@ -99,11 +142,16 @@ mod tests {
 
     const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
 
+    const PATIENCE: Duration = Duration::from_secs(2);
+
     fn neighbors() -> [Discovery; 2] {
         let secrets = [1, 2].map(|byte| RealmSecret::from_bytes(&[byte; 32]).unwrap());
         [0, 1].map(|side| {
-            let mut discovery =
-                Discovery::new(secrets[side].link_keys(secrets[1 - side].id()).unwrap(), 7 << (64 * side));
+            let mut discovery = Discovery::new(
+                vec![secrets[side].link_keys(secrets[1 - side].id()).unwrap()],
+                PATIENCE,
+                7 << (64 * side),
+            );
             discovery.restart(Mac([side as u8; 6]));
             discovery
         })
@@ -112,8 +160,10 @@ mod tests {
     /// Lets `first` speak and both answer until they fall silent. Gives all that `first` said.
     fn converse(sides: &mut [Discovery; 2], first: usize, now: UnixTime) -> Vec<HelloFrame> {
         let mut said = Vec::from_iter(sides[first].poll(now));
-        while let Some(answer) = said.last().and_then(|hello| sides[1 - first].receive(hello, now).unwrap()) {
-            let Some(next) = sides[first].receive(&answer, now).unwrap() else { break };
+        while let Some(answer) =
+            said.last().and_then(|hello| sides[1 - first].receive(hello, false, now).unwrap().answer)
+        {
+            let Some(next) = sides[first].receive(&answer, false, now).unwrap().answer else { break };
             said.push(next);
             assert!(said.len() < 4, "they never stop");
         }
@@ -125,7 +175,7 @@ mod tests {
         let mut sides = neighbors();
         converse(&mut sides, 0, NOW);
         assert_eq!(sides.each_ref().map(Discovery::neighbor_mac), [Some(Mac([1; 6])), Some(Mac([0; 6]))]);
-        assert_eq!(sides[0].due_in(NOW), RECHECK);
+        assert_eq!(sides[0].due_in(NOW), PATIENCE / 4);
     }
 
     #[test]
@@ -135,7 +185,7 @@ mod tests {
         sides[0].restart(Mac([9; 6]));
         converse(&mut sides, 0, NOW);
         for hello in recorded.iter().cycle().take(6) {
-            sides[1].receive(hello, NOW).unwrap();
+            sides[1].receive(hello, false, NOW).unwrap();
             assert_eq!(sides[1].neighbor_mac(), Some(Mac([9; 6])));
         }
     }
@@ -144,24 +194,32 @@ mod tests {
     fn a_reflected_or_altered_hello_is_refused() {
         let [mut near, mut far] = neighbors();
         let hello = near.poll(NOW).unwrap();
-        assert_eq!(near.receive(&hello, NOW), Err(DropReason::BadHello));
+        assert_eq!(near.receive(&hello, false, NOW), Err(DropReason::BadHello));
         for bit in 0..HELLO_LEN * 8 {
             let mut altered = hello;
             altered[bit / 8] ^= 1 << (bit % 8);
-            assert!(far.receive(&altered, NOW).is_err(), "bit {bit}");
+            assert!(far.receive(&altered, false, NOW).is_err(), "bit {bit}");
         }
     }
 
     #[test]
-    fn a_silent_neighbour_is_forgotten() {
+    fn only_a_neighbour_that_has_answered_can_fall_silent_and_no_recording_revives_it() {
+        let time_to_silence = |side: &mut Discovery| {
+            let mut now = NOW;
+            while !side.is_silent() && now < NOW + 100 * PATIENCE {
+                now = now + side.due_in(now);
+                assert!(side.poll(now).is_some());
+            }
+            side.is_silent().then(|| now.distance(NOW))
+        };
+        assert_eq!(time_to_silence(&mut neighbors()[0]), None);
         let mut sides = neighbors();
-        converse(&mut sides, 0, NOW);
-        let mut now = NOW;
-        while now < NOW + 2 * RECHECK {
-            now = now + sides[0].due_in(now);
-            assert!(sides[0].poll(now).is_some());
-        }
-        assert_eq!(sides[0].neighbor_mac(), None);
+        let recorded = converse(&mut sides, 1, NOW);
+        assert_eq!((time_to_silence(&mut sides[0]), sides[0].neighbor_mac()), (Some(PATIENCE), None));
+        recorded.iter().for_each(|hello| _ = sides[0].receive(hello, false, NOW));
+        assert!(sides[0].is_silent());
+        converse(&mut sides, 1, NOW + PATIENCE);
+        assert!(!sides[0].is_silent());
     }
 
     proptest! {
@@ -177,12 +235,12 @@ mod tests {
                 match (kind % 4, old) {
                     (0, _) => sides[side].restart(Mac([pick; 6])),
                     (1, _) | (_, None) => said[side].extend(sides[side].poll(now)),
-                    (_, Some(hello)) => said[side].extend(sides[side].receive(&hello, now).unwrap()),
+                    (_, Some(hello)) => said[side].extend(sides[side].receive(&hello, false, now).unwrap().answer),
                 }
                 now = now + Duration::from_millis(pick.into());
             }
             for side in [0, 1, 0, 1] {
-                now = now + RECHECK;
+                now = now + PATIENCE;
                 converse(&mut sides, side, now);
             }
             prop_assert_eq!(sides[0].neighbor_mac(), Some(sides[1].own_mac));

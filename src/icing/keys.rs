@@ -17,8 +17,8 @@ pub type ProvenanceKeys = SmallVec<[Rc<ExpandedKey>; 8]>;
 /// The outcome of one key agreement.
 pub type Agreement = (RealmId, Result<Key, NotOnCurve>);
 
-/// A key that is evicted from here lives on in the cached paths that use it.
-pub struct RealmKeys(LruCache<RealmId, Result<Rc<ExpandedKey>, NotOnCurve>>);
+/// By this realm's identity, and the other realm. A key that is evicted from here lives on in the cached paths that use it.
+pub struct RealmKeys(LruCache<[RealmId; 2], Result<Rc<ExpandedKey>, NotOnCurve>>);
 
 impl RealmKeys {
     pub fn new(capacity: NonZeroUsize) -> Self {
@@ -29,15 +29,23 @@ impl RealmKeys {
         self.0.len()
     }
 
-    pub fn learn(&mut self, (realm, key): Agreement) {
-        self.0.get_or_insert(realm, || key.map(|key| Rc::new(ExpandedKey::new(&key))));
+    pub fn resize(&mut self, capacity: NonZeroUsize) {
+        self.0.resize(capacity);
+    }
+
+    pub fn learn(&mut self, own: RealmId, (realm, key): Agreement) {
+        self.0.get_or_insert([own, realm], || key.map(|key| Rc::new(ExpandedKey::new(&key))));
     }
 
     /// The key of each realm, or `None` if some must first be agreed.
-    pub fn all_of(&mut self, realms: impl Iterator<Item = RealmId>) -> Result<Option<ProvenanceKeys>, NotOnCurve> {
+    pub fn all_of(
+        &mut self,
+        own: RealmId,
+        realms: impl Iterator<Item = RealmId>,
+    ) -> Result<Option<ProvenanceKeys>, NotOnCurve> {
         let (mut keys, mut is_whole) = (ProvenanceKeys::with_capacity(realms.size_hint().0), true);
         for realm in realms {
-            match self.0.get(&realm) {
+            match self.0.get(&[own, realm]) {
                 Some(key) => keys.push(key.clone()?),
                 None => is_whole = false,
             }

@@ -3,9 +3,15 @@
 pub mod admission;
 pub mod cache;
 pub mod discovery;
+pub mod errors;
+pub mod health;
 pub mod keys;
+pub mod ledger;
+pub mod patience;
+pub mod policy;
 pub mod proofs;
 pub mod realm;
+pub mod reassembly;
 pub mod replay;
 pub mod sender;
 pub mod session;

@@ -78,11 +78,16 @@ pub fn push_stamp<'a>(
 /// Adds the stamp, and hands the packet to the next hop.
 #[inline]
 pub fn stamp(results: &mut Results<'_>, layout: &mut Layout, packet: &mut [u8]) {
-    let verifiers = &mut layout.verifiers_mut(packet)[layout.index()..];
+    add(results, &mut layout.verifiers_mut(packet)[layout.index()..]);
+    layout.raise_index(packet);
+}
+
+/// Adds one result to each verifier.
+#[inline]
+pub fn add(results: &mut Results<'_>, verifiers: &mut [Verifier]) {
     for (proof, verifier) in results.take(verifiers.len()).iter().zip(verifiers) {
         *verifier = (number(verifier) ^ (number(proof) & PROOFS)).to_le_bytes();
     }
-    layout.raise_index(packet);
 }
 
 /// The jobs by which a sender shows every hop's consent.

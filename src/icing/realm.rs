@@ -1,62 +1,43 @@
-//! What a forwarder knows of its own realm: who its neighbours are, and what each vnode allows.
+//! What a forwarder knows of its own realm: its identities, its vnode keys, and who its neighbours are.
 
-use std::collections::HashMap;
-
-use crate::base::drop::DropReason;
-use crate::base::port::{MAX_PORTS, PortId, PortSet};
-use crate::crypto::consent::PrefixKey;
-use crate::wire::path::{RealmId, Vnode, VnodePrefix};
+use super::policy::Policy;
+use crate::base::port::{PortId, PortSet};
+use crate::crypto::consent::{PrefixKey, VnodeKey};
+use crate::crypto::realm::RealmSecret;
+use crate::wire::path::{RealmId, Vnode};
 
 pub struct Realm {
-    pub id: RealmId,
-    pub root_key: PrefixKey,
+    /// The one that it sends under, and a second while it changes its key.
+    pub identities: Vec<RealmSecret>,
+    /// That of `0/0`, and those of prefixes that have been given keys of their own.
+    pub vnode_keys: Vec<PrefixKey>,
     pub neighbors: Vec<(PortId, RealmId)>,
     pub policy: Policy,
+    /// Counts reloads, so that a cached path can tell that what it knows is old.
+    pub generation: u32,
 }
 
 impl Realm {
+    pub fn secret(&self) -> &RealmSecret {
+        &self.identities[0]
+    }
+
+    pub fn id(&self) -> RealmId {
+        self.secret().id()
+    }
+
+    pub fn identity(&self, id: RealmId) -> Option<&RealmSecret> {
+        self.identities.iter().find(|secret| secret.id() == id)
+    }
+
+    /// From the longest prefix that has a key.
+    pub fn vnode_key(&self, vnode: Vnode) -> VnodeKey {
+        let holders = self.vnode_keys.iter().filter(|key| key.prefix().contains(vnode));
+        let key = holders.max_by_key(|key| key.prefix().bit_len()).and_then(|key| key.vnode_key(vnode));
+        key.expect("the root prefix holds every vnode")
+    }
+
     pub fn ports_to(&self, neighbor: RealmId) -> PortSet {
         self.neighbors.iter().filter(|(_, realm)| *realm == neighbor).map(|(port, _)| *port).collect()
-    }
-}
-
-/// Names the rule of one vnode prefix in a [`Policy`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct RuleId(u32);
-
-/// The pairs of ports that each vnode prefix allows.
-#[derive(Default)]
-pub struct Policy {
-    prefixes: HashMap<VnodePrefix, RuleId>,
-    /// For each rule and each way in, the ways out.
-    rules: Vec<[PortSet; MAX_PORTS + 1]>,
-}
-
-impl Policy {
-    /// Adds to whatever the prefix already allows.
-    pub fn allow(&mut self, prefix: VnodePrefix, from: PortSet, to: PortSet) -> RuleId {
-        let rule = *self.prefixes.entry(prefix).or_insert_with(|| {
-            self.rules.push([PortSet::EMPTY; MAX_PORTS + 1]);
-            RuleId(self.rules.len() as u32 - 1)
-        });
-        for (port, ways_out) in PortId::all().zip(&mut self.rules[rule.0 as usize]) {
-            if from.contains(port) {
-                *ways_out = *ways_out | to;
-            }
-        }
-        rule
-    }
-
-    /// The rule of the longest prefix that holds `vnode`.
-    pub fn rule(&self, vnode: Vnode) -> Option<RuleId> {
-        (0..=VnodePrefix::MAX_LEN).rev().find_map(|len| self.prefixes.get(&VnodePrefix::of(vnode, len)).copied())
-    }
-
-    /// The first of the ports to the next hop that is up and that the rule allows.
-    #[inline]
-    pub fn choose(&self, rule: Option<RuleId>, ingress: PortId, up_to_next_hop: PortSet) -> Result<PortId, DropReason> {
-        up_to_next_hop.first().ok_or(DropReason::NoRoute)?;
-        let allowed = rule.map_or(PortSet::EMPTY, |rule| self.rules[rule.0 as usize][ingress.index()]);
-        (up_to_next_hop & allowed).first().ok_or(DropReason::Policy)
     }
 }

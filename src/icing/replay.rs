@@ -14,6 +14,19 @@ pub struct ReplayWindow {
 }
 
 impl ReplayWindow {
+    /// One that refuses every counter up to this, or a fresh one.
+    pub fn after(highest: Option<u64>) -> Self {
+        let Some(highest) = highest else { return Self::default() };
+        let mut seen = [u64::MAX; WORDS as usize];
+        seen[(highest / 64 % WORDS) as usize] = u64::MAX >> (63 - highest % 64);
+        Self { highest, seen }
+    }
+
+    /// `None` if it has accepted nothing.
+    pub fn highest(&self) -> Option<u64> {
+        (self.highest > 0 || self.seen[0] != 0).then_some(self.highest)
+    }
+
     /// Records the counter of a verified packet.
     #[inline]
     pub fn accept(&mut self, counter: u64) -> Result<(), DropReason> {
@@ -62,6 +75,11 @@ mod tests {
                 let counter = seen.last().unwrap_or(&start).saturating_add_signed(step);
                 let is_recent = seen.last().is_none_or(|highest: &u64| highest.saturating_sub(counter) <= 1024);
                 prop_assert_eq!(window.accept(counter).is_ok(), is_recent && seen.insert(counter));
+            }
+            let mut successor = ReplayWindow::after(window.highest());
+            let probes = seen.last().into_iter().flat_map(|highest| highest.saturating_sub(1100)..=highest.saturating_add(70));
+            for counter in probes {
+                prop_assert_eq!(successor.accept(counter).is_ok(), Some(&counter) > seen.last());
             }
         }
     }

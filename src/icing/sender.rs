@@ -14,7 +14,7 @@ use crate::wire::icing::{Form, Header, Layout, PayloadType};
 use crate::wire::path::{HOP_LEN, Hop, MAX_HOPS, Path, PathDigest, RealmId, Vnode};
 
 /// A hop whose consent the sender can mint for itself.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct KeyedHop {
     pub realm: RealmId,
     pub vnode: Vnode,
@@ -49,6 +49,10 @@ impl Sender {
 
     pub const fn digest(&self) -> PathDigest {
         self.digest
+    }
+
+    pub fn path(&self) -> Path<'_> {
+        Path(&self.path)
     }
 
     pub const fn next_counter(&self) -> u64 {

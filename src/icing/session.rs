@@ -47,18 +47,29 @@ impl Session {
 
     /// Renews the consent once half of it is used up, so that packets under way still arrive in time.
     #[inline]
-    pub fn renew_if_due(&mut self, now: UnixTime) {
-        if now.distance(self.minted) >= self.lifetime / 2 {
+    pub fn renew_if_due(&mut self, now: UnixTime) -> bool {
+        let is_due = now.distance(self.minted) >= self.lifetime / 2;
+        if is_due {
             // A clock that is set back can bring an old path ID round again, but not its counters.
             let counter = self.sender.next_counter().max(now.0);
             self.sender = mint(&self.hops, &self.provenance, now + self.lifetime, self.salt, counter);
             (self.minted, self.last_full) = (now, None);
         }
+        is_due
+    }
+
+    pub fn is_for(&self, path: &KeyedPath, lifetime: Duration) -> bool {
+        self.hops == path.hops && self.lifetime == lifetime
     }
 
     #[inline]
     pub fn full_form_is_due(&self, now: UnixTime) -> bool {
         self.last_full.is_none_or(|last| now.distance(last) >= FULL_FORM_INTERVAL)
+    }
+
+    /// For when some hop may not have seen the last full packet.
+    pub const fn send_full_form_next(&mut self) {
+        self.last_full = None;
     }
 
     pub fn sent_full_form(&mut self, now: UnixTime) {

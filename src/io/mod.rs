@@ -17,6 +17,7 @@ pub mod priority;
 mod socket_filter;
 mod sys;
 pub mod tap;
+pub mod udp;
 pub mod wake;
 pub mod xdp;
 
@@ -27,6 +28,7 @@ use arrayvec::ArrayVec;
 
 use self::frames::{Packet, Pool};
 use crate::base::BATCH;
+use crate::wire::ethernet::Mac;
 
 pub type Packets = ArrayVec<Packet, BATCH>;
 
@@ -59,6 +61,14 @@ pub trait Port {
     fn take_missed(&mut self) -> u64 {
         0
     }
+
+    /// Whether a frame with this source came from another place than the neighbour's known one. On a link there is only one.
+    fn is_stranger(&self, _source: Mac) -> bool {
+        false
+    }
+
+    /// Takes the place that this source stands for to be the neighbour's.
+    fn adopt(&mut self, _source: Mac) {}
 
     /// Deals with an error that one of its descriptors reports.
     fn clear_error(&mut self) {}

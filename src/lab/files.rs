@@ -12,6 +12,7 @@ use crate::crypto::Key;
 use crate::crypto::consent::{PrefixKey, VnodeKey};
 use crate::crypto::realm::RealmSecret;
 use crate::icing::sender::KeyedHop;
+use crate::wire::icing::Form;
 use crate::wire::path::{RealmId, Vnode};
 
 #[derive(Clone, Copy, Debug)]
@@ -122,9 +123,15 @@ fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Stri
         );
     }
     for path in &paths {
-        let names: Vec<_> = path[1..].iter().copied().map(name).collect();
-        let (to, mtu) = (quoted_addresses(path[path.len() - 1]), topology.path_mtu(path));
-        text += &format!("\n[[route]]\nto = {to:?}\npath = {names:?}\nmtu = {mtu}\n");
+        let (names, backup) =
+            (|path: &[NodeId]| path[1..].iter().copied().map(name).collect::<Vec<_>>(), topology.backup_of(path));
+        let mtu = backup.iter().map(|backup| topology.path_mtu(backup)).fold(topology.path_mtu(path), usize::min);
+        let backup = backup.filter(|backup| Form::Full.header_len(backup.len().max(path.len())) <= mtu);
+        text += &format!("\n[[route]]\nto = {:?}\npath = {:?}\n", quoted_addresses(path[path.len() - 1]), names(path));
+        text += &match backup {
+            Some(backup) => format!("backups = [{:?}]\nmtu = {mtu}\n", names(&backup)),
+            None => format!("mtu = {}\n", topology.path_mtu(path)),
+        };
     }
     text
 }

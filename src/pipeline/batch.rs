@@ -37,7 +37,19 @@ pub fn sift(
     batch: &mut Batch,
     context: &mut Context,
     element: Element,
+    verdict: impl FnMut(&mut Item, &Context) -> Result<(), DropReason>,
+) {
+    sift_into(batch, context, element, verdict, |context, item, reason| context.discard(element, item.packet, reason));
+}
+
+/// Gives those that fail to `refuse`, the last first.
+#[inline]
+pub fn sift_into(
+    batch: &mut Batch,
+    context: &mut Context,
+    element: Element,
     mut verdict: impl FnMut(&mut Item, &Context) -> Result<(), DropReason>,
+    mut refuse: impl FnMut(&mut Context, Item, DropReason),
 ) {
     context.enter(element, batch.len());
     let mut failed = ArrayVec::<_, BATCH>::new();
@@ -47,6 +59,6 @@ pub fn sift(
         }
     }
     while let Some((at, reason)) = failed.pop() {
-        context.discard(element, batch.remove(at).packet, reason);
+        refuse(context, batch.remove(at), reason);
     }
 }

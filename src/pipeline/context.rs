@@ -1,17 +1,22 @@
 //! What every element may use: the time, the links, the frame pool and the counters.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use hashbrown::HashMap;
+
+use super::clocks::ExpiryLog;
 use super::router::{LinkState, Router};
 use super::worker::Mode;
 use crate::base::drop::DropReason;
-use crate::base::port::{PortId, PortSet};
+use crate::base::port::{PORT_SLOTS, PortId, PortSet};
 use crate::base::time::UnixTime;
 use crate::config::rbf::PortRules;
+use crate::icing::cache::Account;
 use crate::io::frames::{Packet, Pool};
-use crate::telemetry::counters::Counters;
+use crate::telemetry::counters::{ACCOUNTS, Counters};
 use crate::telemetry::element::Element;
 use crate::wire::ethernet;
+use crate::wire::path::Vnode;
 
 pub struct Context {
     pub router: Arc<Router>,
@@ -20,14 +25,25 @@ pub struct Context {
     /// Read once for each round of the ports.
     pub now: UnixTime,
     pub pool: Pool,
-    links: Vec<LinkState>,
+    pub expiry_log: ExpiryLog,
+    links: [LinkState; PORT_SLOTS],
     up: PortSet,
+    accounts: HashMap<Vnode, Account>,
 }
 
 impl Context {
     pub fn new(router: Arc<Router>, worker: usize, mode: Mode) -> Self {
-        let (pool, links) = (Pool::new(&router.arena), vec![LinkState::default(); router.config.port_count()]);
-        Self { router, worker, mode, now: UnixTime::default(), pool, links, up: PortSet::only(PortId::LOCAL) }
+        Self {
+            pool: Pool::new(&router.arena),
+            router,
+            worker,
+            mode,
+            now: UnixTime::default(),
+            expiry_log: ExpiryLog::default(),
+            links: [LinkState::default(); _],
+            up: PortSet::only(PortId::LOCAL),
+            accounts: HashMap::new(),
+        }
     }
 
     #[inline]
@@ -35,10 +51,10 @@ impl Context {
         &self.links[port.index()]
     }
 
-    /// The ports whose links are up, and always the local one.
+    /// The ports whose links are up and whose neighbours have not fallen silent, and always the local one.
     #[inline]
-    pub const fn up(&self) -> PortSet {
-        self.up
+    pub fn up(&self) -> PortSet {
+        self.up.without(self.router.silent.get())
     }
 
     pub fn set_link(&mut self, port: PortId, state: LinkState) {
@@ -53,6 +69,22 @@ impl Context {
     #[inline]
     pub fn counters(&self) -> &Counters {
         &self.router.counters[self.worker]
+    }
+
+    pub fn account_of(&mut self, vnode: Vnode) -> Account {
+        let next = self.accounts.len() + 1;
+        if next < ACCOUNTS && !self.accounts.contains_key(&vnode) {
+            self.accounts.insert(vnode, Account(next as u16));
+            self.counters().vnode(Account(next as u16)).vnode.set(vnode.0 as usize);
+        }
+        self.accounts.get(&vnode).copied().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn charge(&self, account: Account, len: usize) {
+        let counters = self.counters().vnode(account);
+        counters.packets.add(1);
+        counters.bytes.add(len);
     }
 
     /// Counts packets into an element.
@@ -93,7 +125,7 @@ impl Context {
         self.copy(packet, len).map(|copy| self.swap(packet, copy))
     }
 
-    fn copy(&mut self, bytes: &[u8], headroom: usize) -> Result<Packet, DropReason> {
+    pub fn copy(&mut self, bytes: &[u8], headroom: usize) -> Result<Packet, DropReason> {
         if ethernet::HEADER_LEN + headroom + bytes.len() > self.pool.max_len() {
             return Err(DropReason::TooBig);
         }
@@ -105,10 +137,11 @@ impl Context {
         self.pool.release(std::mem::replace(packet, copy));
     }
 
-    /// For the RBF elements, which exist only where RBF is configured.
+    /// The defaults serve packets that were under way when a reload switched RBF off.
     #[inline]
     pub fn port_rules(&self, port: PortId) -> &PortRules {
-        &self.router.config.rbf.as_ref().expect("RBF is configured").ports[port.index()]
+        static DEFAULTS: LazyLock<PortRules> = LazyLock::new(PortRules::default);
+        self.router.config.rbf.as_ref().map_or_else(|| &*DEFAULTS, |rbf| &rbf.ports[port.index()])
     }
 
     pub fn count_drops(&self, element: Element, port: PortId, reason: DropReason, packets: usize) {

@@ -25,6 +25,10 @@ impl<K: PartialEq, T> FairQueue<K, T> {
         Self { lanes: VecDeque::new(), spare: Vec::new(), count: 0, capacity }
     }
 
+    pub const fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
     /// Gives back the item that there is no room for, which may be another.
     pub fn push(&mut self, key: K, len: usize, item: T) -> Option<T> {
         let own = self.lanes.iter().position(|lane| lane.key == key);

@@ -13,6 +13,10 @@ const EDGES: &[(Element, Element)] = &[
     (Hash, Verify),
     (Verify, Route),
     (Route, Stamp),
+    (Route, Report),
+    (Lookup, Report),
+    (Report, Wrap),
+    (Report, Output),
     (Route, Deliver),
     (Stamp, Output),
     (Deliver, Output),
@@ -47,7 +51,7 @@ pub fn dot(config: &RouterConfig) -> String {
         _ => true,
     };
     let mut lines = vec![
-        format!("label={}", quote(&format!("realm {:.16}, workers: {workers}", config.realm.id))),
+        format!("label={}", quote(&format!("realm {:.16}, workers: {workers}", config.realm.id()))),
         "node [shape=box]".into(),
     ];
     for element in Element::ALL.iter().filter(|element| is_used(**element)) {
@@ -69,7 +73,7 @@ pub fn dot(config: &RouterConfig) -> String {
     }
 
     let first = if is_used(Steer) { Steer } else { Classify };
-    let links = config.ports.iter().map(|port| format!("{} ({})", port.name, port.interface));
+    let links = config.ports.iter().map(|port| format!("{} ({})", port.name, port.medium));
     for (number, label) in
         gateway.map(|gateway| format!("local ({})", gateway.interface)).into_iter().chain(links).enumerate()
     {

@@ -3,14 +3,18 @@
 //! The daemon, `replay` and the benchmarks all run this same code, and differ only in their ports and clock.
 
 mod batch;
+mod clocks;
 mod context;
 mod elements;
 mod fair_queue;
 pub mod graph;
 pub mod offline;
+mod own_paths;
 mod parking;
 pub mod router;
 mod rules;
+mod scheduler;
+mod shaper;
 mod signatures;
 mod slow_path;
 pub mod tables;

@@ -17,6 +17,7 @@ pub struct OfflineWorker {
     router: Arc<Router>,
     worker: Worker,
     ports: Vec<MemoryPort>,
+    now: UnixTime,
 }
 
 impl OfflineWorker {
@@ -30,15 +31,35 @@ impl OfflineWorker {
     /// Every link is up.
     pub fn new(wiring: Wiring) -> Self {
         let router = Arc::clone(&wiring.router);
-        let mut worker = Worker::new(wiring, Mode::Offline);
-        let attach = |id| {
-            let port = MemoryPort::default();
-            worker.set_port(id, Some(Box::new(port.clone())));
-            worker.set_link(id, link_state(&router, id));
-            port
-        };
-        let ports = PortId::all().take(router.config.port_count()).map(attach).collect();
-        Self { router, worker, ports }
+        let (worker, ports) =
+            (Worker::new(wiring, Mode::Offline), PortId::all().map(|_| MemoryPort::default()).collect());
+        let mut offline = Self { router, worker, ports, now: UnixTime::default() };
+        offline.attach_ports();
+        offline
+    }
+
+    fn attach_ports(&mut self) {
+        for (id, _) in self.router.config.port_names() {
+            self.worker.set_port(id, Some(Box::new(self.ports[id.index()].clone())));
+            self.worker.set_link(id, link_state(&self.router, id));
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn reconfigure(&mut self, config: RouterConfig) {
+        self.router = self.router.successor(Arc::new(config)).unwrap();
+        self.router.tables.reconfigure(&self.router.config);
+        self.router.tables.set_routes(
+            self.router
+                .config
+                .rbf
+                .iter()
+                .map(|rbf| rbf.routes(self.router.config.gateway.as_ref(), Vec::new()))
+                .next()
+                .unwrap_or_default(),
+        );
+        self.worker.reconfigure(Arc::clone(&self.router));
+        self.attach_ports();
     }
 
     pub fn config(&self) -> &RouterConfig {
@@ -55,6 +76,7 @@ impl OfflineWorker {
 
     /// Runs until every packet fed is sent or dropped, waiting for the slow path where it must.
     pub fn settle(&mut self, now: UnixTime) {
+        self.now = now;
         loop {
             while self.worker.step(now) > 0 {}
             if !self.worker.has_parked() {
@@ -80,17 +102,17 @@ impl OfflineWorker {
     }
 
     #[cfg(test)]
-    pub(super) fn router(&self) -> &Router {
+    pub(super) const fn router(&self) -> &Arc<Router> {
         &self.router
     }
 
     /// Of the whole router, if it has other workers.
     pub fn status(&self) -> Status {
-        self.router.status(|id| ("memory", link_state(&self.router, id)))
+        self.router.status(self.now, |id| ("memory", link_state(&self.router, id)))
     }
 }
 
 fn link_state(router: &Router, id: PortId) -> LinkState {
-    let mtu = router.config.ports.iter().find(|port| port.id == id).and_then(|port| port.mtu).unwrap_or(DEFAULT_MTU);
+    let mtu = router.config.port(id).and_then(|port| port.mtu).unwrap_or(DEFAULT_MTU);
     LinkState { is_up: true, mtu, mac: Mac::local([0, 0, 0, 0, 0, id.index() as u8]) }
 }

@@ -3,20 +3,15 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 
-/// Both bounds are for one worker's ICING packets.
-pub const MAX_PARKED_PACKETS: usize = 2048;
-pub const MAX_PARKED_PATHS: usize = 1024;
-
+/// Its users keep to their own bounds.
 pub struct Parking<K, T> {
     queues: HashMap<K, VecDeque<T>>,
     packets: usize,
-    max_packets: usize,
-    max_queues: usize,
 }
 
 impl<K: Eq + Hash, T> Parking<K, T> {
-    pub fn new(max_packets: usize, max_queues: usize) -> Self {
-        Self { queues: HashMap::new(), packets: 0, max_packets, max_queues }
+    pub fn new() -> Self {
+        Self { queues: HashMap::new(), packets: 0 }
     }
 
     pub const fn count(&self) -> usize {
@@ -26,10 +21,6 @@ impl<K: Eq + Hash, T> Parking<K, T> {
     #[inline]
     pub fn is_waiting(&self, key: &K) -> bool {
         self.packets > 0 && self.queues.contains_key(key)
-    }
-
-    pub fn has_room_for(&self, key: &K) -> bool {
-        self.packets < self.max_packets && (self.queues.len() < self.max_queues || self.is_waiting(key))
     }
 
     pub fn park(&mut self, key: K, packet: T) {

@@ -1,30 +1,38 @@
 //! What the workers of one router share, and how they are wired to each other and to the slow path.
 
+use std::collections::HashMap;
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 
 use super::elements::steer::{self, Steer};
-use super::elements::{invoke, output};
-use super::parking::MAX_PARKED_PACKETS;
+use super::elements::{invoke, lookup, output};
+use super::own_paths::{OwnPaths, PathState};
 use super::rules::{MAX_AWAITING_NEIGHBORS, parking_limit};
+use super::shaper::Shaper;
 use super::signatures::{self, SignatureClient};
 use super::slow_path::{self, SlowPathClient};
 use super::tables::Tables;
 use crate::base::BATCH;
-use crate::base::port::PortId;
-use crate::config::function::FunctionId;
-use crate::config::router::RouterConfig;
+use crate::base::port::{PORT_SLOTS, PortId, SharedPortSet};
+use crate::base::time::UnixTime;
+use crate::config::function::FunctionConfig;
+use crate::config::gateway::GatewayPath;
+use crate::config::router::{PortConfig, RouterConfig};
 use crate::crypto::random;
+use crate::crypto::realm::LinkKeys;
 use crate::functions::mail::{Inbox, Post};
 use crate::functions::station::{self, Health, Job};
 use crate::functions::{self, Factory};
 use crate::io::frames::{Arena, TRADE};
 use crate::io::wake::Waker;
 use crate::telemetry::counters::{Counter, Counters};
-use crate::telemetry::status::Status;
+use crate::telemetry::status::{PathStatus, Status};
 use crate::wire::ethernet::Mac;
+
+const UNKNOWN_OFFSET: i64 = i64::MIN;
 
 /// A port's link, as the workers need to know it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,8 +42,8 @@ pub struct LinkState {
     pub mac: Mac,
 }
 
-pub struct Router {
-    pub config: Arc<RouterConfig>,
+/// What lasts through every reload.
+pub struct Shared {
     pub arena: Arc<Arena>,
     pub(super) counters: Box<[Counters]>,
     pub(super) wakers: Arc<[Waker]>,
@@ -45,9 +53,40 @@ pub struct Router {
     pub(super) seed: u32,
     pub tables: Tables,
     pub post: Post,
-    function_health: Vec<Arc<Health>>,
-    /// For each port. Worker 0 writes one when it changes, which is seldom.
-    neighbor_macs: Box<[AtomicU64]>,
+    pub(super) own_paths: OwnPaths,
+    /// Worker 0 writes these three, and seldom changes them.
+    neighbor_macs: [AtomicU64; PORT_SLOTS],
+    clock_offsets: [AtomicI64; PORT_SLOTS],
+    pub(super) silent: SharedPortSet,
+}
+
+/// Its thread ends when the last of these is dropped.
+#[derive(Clone)]
+pub(super) struct RunningFunction {
+    pub config: Arc<FunctionConfig>,
+    pub jobs: SyncSender<Job>,
+    health: Arc<Health>,
+}
+
+/// A router under one configuration.
+pub struct Router {
+    pub config: Arc<RouterConfig>,
+    shared: Arc<Shared>,
+    pub(super) functions: Vec<RunningFunction>,
+    /// For each of the gateway's paths.
+    pub(super) path_states: Vec<Arc<PathState>>,
+    pub(super) shapers: HashMap<PortId, Arc<Shaper>>,
+    /// For each port. They are agreed here, so that a reload costs a worker no ECDH.
+    link_keys: Vec<Vec<LinkKeys>>,
+}
+
+impl Deref for Router {
+    type Target = Shared;
+
+    #[inline]
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
 }
 
 /// The parts of a worker that must be made together with the others'. It is finished on its own thread.
@@ -56,8 +95,7 @@ pub struct Wiring {
     pub(super) number: usize,
     pub(super) steer: Steer,
     pub(super) slow_path: SlowPathClient,
-    pub(super) signatures: Option<SignatureClient>,
-    pub(super) functions: Vec<SyncSender<Job>>,
+    pub(super) signatures: SignatureClient,
     pub(super) inbox: Inbox,
 }
 
@@ -68,55 +106,149 @@ impl Router {
         let handed_over = (workers - 1) * steer::ring_len(workers);
         let queued = config.port_count() * output::queue_len(config.port_count());
         let parked_for_rbf = config.ports.len() * parking_limit(config.port_count()) + MAX_AWAITING_NEIGHBORS;
-        let parked = MAX_PARKED_PACKETS + if config.rbf.is_some() { parked_for_rbf } else { 0 };
+        let parked = lookup::MAX_PARKED + if config.rbf.is_some() { parked_for_rbf } else { 0 };
         let invoking = config.functions.len() * (invoke::QUEUE_LEN + station::WINDOW);
         workers * (parked + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
     }
 
     /// Starts the slow path and the functions, which run until the last worker is dropped.
     pub fn start(config: Arc<RouterConfig>, arena: Arc<Arena>) -> io::Result<(Arc<Self>, Vec<Wiring>)> {
-        Self::start_with(config, arena, |_, factory| factory)
+        Self::start_with(config, arena, |factory| factory)
     }
 
     /// `choose` may put another function in the place of each that is configured.
     pub fn start_with(
         config: Arc<RouterConfig>,
         arena: Arc<Arena>,
-        mut choose: impl FnMut(FunctionId, Factory) -> Factory,
+        choose: impl FnMut(Factory) -> Factory,
     ) -> io::Result<(Arc<Self>, Vec<Wiring>)> {
         let workers = config.pipeline.workers;
         let wakers = (0..workers).map(|_| Waker::new()).collect::<io::Result<_>>()?;
         let ((post, inboxes), tables) = (Post::open(&wakers), Tables::new(&config, &wakers));
-        let stations = FunctionId::all().zip(&config.functions).map(|(id, function)| {
-            let factory = choose(id, functions::factory(function, &tables.attributes));
-            // An external function keeps its own time, and should be the one to say what went wrong.
-            station::start((id, &function.name), factory, function.timeout * 3 / 2, (post.clone(), workers))
-        });
-        let (functions, function_health): (Vec<_>, _) = stations.collect::<io::Result<_>>()?;
-        let router = Arc::new(Self {
-            counters: (0..workers).map(|_| Counters::new(config.port_count())).collect(),
-            neighbor_macs: (0..config.port_count()).map(|_| AtomicU64::new(pack(Mac::BROADCAST))).collect(),
+        let shared = Arc::new(Shared {
+            counters: (0..workers).map(|_| Counters::default()).collect(),
+            neighbor_macs: std::array::from_fn(|_| AtomicU64::new(pack(Mac::BROADCAST))),
+            clock_offsets: std::array::from_fn(|_| AtomicI64::new(UNKNOWN_OFFSET)),
+            silent: SharedPortSet::default(),
+            own_paths: OwnPaths::default(),
             key_agreements: Counter::default(),
             signature_checks: Counter::default(),
             seed: u32::from_ne_bytes(random()),
             wakers,
             tables,
             post,
-            function_health,
-            config,
             arena,
         });
-        let signatures = router.config.rbf.as_ref().map(|_| signatures::start(&router)).transpose()?;
-        let mut signatures = signatures.into_iter().flatten();
-        let parts = Steer::mesh(workers).into_iter().zip(slow_path::start(&router)?).zip(inboxes).enumerate();
-        let wirings = parts.map(|(number, ((steer, slow_path), inbox))| {
-            let (router, signatures, functions) = (Arc::clone(&router), signatures.next(), functions.clone());
-            Wiring { router, number, steer, slow_path, signatures, functions, inbox }
+        let clients = slow_path::start(&shared)?.into_iter().zip(signatures::start(&shared)?);
+        let router = Self::assemble(shared, config, None, choose)?;
+        let parts = Steer::mesh(workers).into_iter().zip(clients).zip(inboxes).enumerate();
+        let wirings = parts.map(|(number, ((steer, (slow_path, signatures)), inbox))| Wiring {
+            router: Arc::clone(&router),
+            number,
+            steer,
+            slow_path,
+            signatures,
+            inbox,
         });
         let wirings = wirings.collect();
         Ok((router, wirings))
     }
 
+    /// The same router under a configuration that was loaded after this one's, with as many workers.
+    /// Nothing changes until the workers are given it.
+    pub fn successor(&self, config: Arc<RouterConfig>) -> io::Result<Arc<Self>> {
+        Self::assemble(Arc::clone(&self.shared), config, Some(self), |factory| factory)
+    }
+
+    fn assemble(
+        shared: Arc<Shared>,
+        config: Arc<RouterConfig>,
+        old: Option<&Self>,
+        mut choose: impl FnMut(Factory) -> Factory,
+    ) -> io::Result<Arc<Self>> {
+        let workers = shared.wakers.len();
+        let function = |config: &Arc<FunctionConfig>| {
+            if let Some(same) = old.iter().flat_map(|old| &old.functions).find(|it| Arc::ptr_eq(&it.config, config)) {
+                return Ok(same.clone());
+            }
+            let (factory, post) = (choose(functions::factory(config, &shared.tables.attributes)), shared.post.clone());
+            // An external function keeps its own time, and should be the one to say what went wrong.
+            let (jobs, health) =
+                station::start((config.id, &config.name), factory, config.timeout * 3 / 2, (post, workers))?;
+            Ok(RunningFunction { config: Arc::clone(config), jobs, health })
+        };
+        let functions = config.functions.iter().map(function).collect::<io::Result<_>>()?;
+        let name = |path: &GatewayPath| {
+            (path.names.clone(), path.keyed.hops.iter().map(|it| (it.realm, it.vnode)).collect::<Vec<_>>())
+        };
+        let known: HashMap<_, _> =
+            old.iter().flat_map(|old| paths(&old.config).iter().map(name).zip(&old.path_states)).collect();
+        let state = |path: &GatewayPath| {
+            known
+                .get(&name(path))
+                .map_or_else(|| Arc::new(PathState::new(path.names.clone())), |state| Arc::clone(state))
+        };
+        let shaper = |port: &PortConfig| {
+            let (rate, queue_len) = (port.rate?, output::queue_len(config.port_count()));
+            let same =
+                old.and_then(|old| old.shapers.get(&port.id)).filter(|shaper| shaper.bucket.rate == rate).cloned();
+            Some((port.id, same.unwrap_or_else(|| Arc::new(Shaper::new(rate, port.id.index() % workers, queue_len)))))
+        };
+        let (path_states, shapers) =
+            (paths(&config).iter().map(state).collect(), config.ports.iter().filter_map(shaper).collect());
+        let keys = |port: &PortConfig| {
+            let pairs =
+                config.realm.identities.iter().flat_map(|own| port.neighbor.iter().map(move |other| (own, *other)));
+            pairs.flat_map(|(own, other)| own.link_keys(other)).collect()
+        };
+        let link_keys = config.ports.iter().map(keys).collect();
+        Ok(Arc::new(Self { config, shared, functions, path_states, shapers, link_keys }))
+    }
+
+    /// For each port that has a neighbour.
+    pub(super) fn link_keys(&self) -> impl Iterator<Item = (&PortConfig, &[LinkKeys])> {
+        self.config.ports.iter().zip(self.link_keys.iter().map(Vec::as_slice)).filter(|(_, keys)| !keys.is_empty())
+    }
+
+    pub(super) fn port_name(&self, id: PortId) -> &str {
+        self.config.port_names().find(|(other, _)| *other == id).map_or("", |(_, name)| name)
+    }
+
+    /// `link` gives each port's back end and state.
+    pub fn status(&self, now: UnixTime, link: impl Fn(PortId) -> (&'static str, LinkState)) -> Status {
+        let mut status =
+            Status { key_agreements: self.key_agreements.get(), ..Status::sum(&self.config, &self.counters) };
+        for ((id, _), port) in self.config.port_names().zip(&mut status.ports) {
+            let (backend, state) = link(id);
+            (port.backend, port.up, port.mtu) = (backend.into(), state.is_up, state.mtu);
+            (port.silent, port.clock_offset) = (self.silent.get().contains(id), self.clock_offset(id).unwrap_or(0));
+            port.neighbor_mac =
+                Some(self.neighbor_mac(id)).filter(|mac| *mac != Mac::BROADCAST).map(|mac| mac.to_string());
+        }
+        if let Some(rbf) = &mut status.rbf {
+            (rbf.signature_checks, rbf.learned_rules) =
+                (self.signature_checks.get(), self.tables.book().learned_count());
+            (rbf.routes, rbf.attributes) = (self.tables.routes.load().count(), self.tables.attributes.load().to_json());
+        }
+        for (function, RunningFunction { health, .. }) in status.functions.iter_mut().zip(&self.functions) {
+            (function.running, function.restarts) =
+                (health.is_running.load(Ordering::Relaxed), health.restarts.load(Ordering::Relaxed));
+        }
+        let paths = self.path_states.iter().map(|it| PathStatus {
+            path: it.names.clone(),
+            dead: it.is_dead(),
+            mtu: it.learned_mtu(now),
+        });
+        status.troubled_paths = paths.filter(|path| path.dead || path.mtu.is_some()).collect();
+        status
+    }
+}
+
+fn paths(config: &RouterConfig) -> &[GatewayPath] {
+    config.gateway.as_ref().map_or(&[], |gateway| &gateway.paths)
+}
+
+impl Shared {
     /// Broadcast, until the neighbour has answered a hello.
     #[inline]
     pub(super) fn neighbor_mac(&self, port: PortId) -> Mac {
@@ -128,30 +260,17 @@ impl Router {
         self.neighbor_macs[port.index()].store(pack(mac), Ordering::Relaxed);
     }
 
-    pub fn wake(&self, worker: usize) {
-        self.wakers[worker].wake();
+    /// How many seconds the neighbour's clock is ahead.
+    pub(super) fn clock_offset(&self, port: PortId) -> Option<i64> {
+        Some(self.clock_offsets[port.index()].load(Ordering::Relaxed)).filter(|offset| *offset != UNKNOWN_OFFSET)
     }
 
-    /// `link` gives each port's back end and state.
-    pub fn status(&self, link: impl Fn(PortId) -> (&'static str, LinkState)) -> Status {
-        let mut status =
-            Status { key_agreements: self.key_agreements.get(), ..Status::sum(&self.config, &self.counters) };
-        for (id, port) in PortId::all().zip(&mut status.ports) {
-            let (backend, state) = link(id);
-            (port.backend, port.up, port.mtu) = (backend.into(), state.is_up, state.mtu);
-            port.neighbor_mac =
-                Some(self.neighbor_mac(id)).filter(|mac| *mac != Mac::BROADCAST).map(|mac| mac.to_string());
-        }
-        if let Some(rbf) = &mut status.rbf {
-            (rbf.signature_checks, rbf.learned_rules) =
-                (self.signature_checks.get(), self.tables.book().learned_count());
-            (rbf.routes, rbf.attributes) = (self.tables.routes.load().count(), self.tables.attributes.load().to_json());
-        }
-        for (function, health) in status.functions.iter_mut().zip(&self.function_health) {
-            (function.running, function.restarts) =
-                (health.is_running.load(Ordering::Relaxed), health.restarts.load(Ordering::Relaxed));
-        }
-        status
+    pub(super) fn set_clock_offset(&self, port: PortId, seconds: Option<i64>) {
+        self.clock_offsets[port.index()].store(seconds.unwrap_or(UNKNOWN_OFFSET), Ordering::Relaxed);
+    }
+
+    pub fn wake(&self, worker: usize) {
+        self.wakers[worker].wake();
     }
 }
 

@@ -8,9 +8,9 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use super::router::Router;
-use super::rules::parking_limit;
-use crate::base::port::PortId;
+use super::router::Shared;
+use crate::base::BATCH;
+use crate::base::port::{PORT_SLOTS, PortId};
 use crate::crypto::signature::{Claim, check_all};
 use crate::io::priority;
 use crate::rbf::cache::DigestCache;
@@ -18,6 +18,8 @@ use crate::wire::rbf::{Digest, FlowLabel};
 
 /// A full batch takes about 5 ms, and smaller ones cost more for each signature.
 const MAX_BATCH: usize = 256;
+/// The most that a worker parks, which it does with the most ports.
+const MAX_OPEN: usize = PORT_SLOTS * BATCH;
 /// Many flows often ask about one rule before the first has its answer.
 const RECENT_RESULTS: usize = 4096;
 
@@ -53,11 +55,11 @@ impl SignatureClient {
 }
 
 /// Gives a client for each worker. The thread ends when all are dropped.
-pub fn start(router: &Arc<Router>) -> io::Result<Vec<SignatureClient>> {
-    let (workers, ports) = (router.config.pipeline.workers, router.config.port_count());
-    let (requests, inbox) = sync_channel(workers * ports * parking_limit(ports));
+pub fn start(router: &Arc<Shared>) -> io::Result<Vec<SignatureClient>> {
+    let workers = router.wakers.len();
+    let (requests, inbox) = sync_channel(workers * MAX_OPEN);
     let client = |worker| {
-        let (outbox, answers) = sync_channel(ports * parking_limit(ports));
+        let (outbox, answers) = sync_channel(MAX_OPEN);
         (SignatureClient { worker, requests: requests.clone(), answers }, outbox)
     };
     let (clients, outboxes): (_, Vec<_>) = (0..workers).map(client).unzip();
@@ -67,7 +69,7 @@ pub fn start(router: &Arc<Router>) -> io::Result<Vec<SignatureClient>> {
 }
 
 struct Checker {
-    router: Arc<Router>,
+    router: Arc<Shared>,
     outboxes: Vec<SyncSender<Answer>>,
     recent: DigestCache<bool>,
 }
@@ -75,7 +77,7 @@ struct Checker {
 impl Checker {
     fn serve(&mut self, inbox: &Receiver<Request>) {
         priority::yield_to_workers();
-        let mut queues: Vec<_> = self.router.config.port_names().map(|_| VecDeque::new()).collect();
+        let mut queues: Vec<_> = PortId::all().map(|_| VecDeque::new()).collect();
         for turn in (0..queues.len()).cycle() {
             let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {
                 Some(Err(_)) => return,

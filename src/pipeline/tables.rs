@@ -67,6 +67,13 @@ impl Tables {
         }
     }
 
+    /// Routes and neighbours are for their own keepers to publish again.
+    pub fn reconfigure(&self, config: &RouterConfig) {
+        let (given, certifiers) = config.rbf.as_ref().map_or((&[][..], &[][..]), |rbf| (&rbf.given, &rbf.certifiers));
+        self.book().reconfigure(given, |rule| rule.is_from(certifiers));
+        self.set_attributes(config.rbf.as_ref().map(|rbf| rbf.attributes.clone()).unwrap_or_default());
+    }
+
     fn publish<T>(&self, table: &ArcSwap<T>, value: T) {
         table.store(Arc::new(value));
         self.epoch.fetch_add(1, Ordering::Release);

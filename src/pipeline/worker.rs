@@ -1,5 +1,6 @@
 //! One worker: it takes each batch from a port, through the elements, to the next port.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -7,15 +8,18 @@ use arrayvec::ArrayVec;
 use super::batch::{Batch, Item, Parsed};
 use super::context::Context;
 use super::elements::classify::{self, Classified};
+use super::elements::deliver::Deliver;
 use super::elements::hello::Hello;
 use super::elements::invoke::{Invoke, Waiting};
 use super::elements::lookup::Lookup;
-use super::elements::output::Output;
+use super::elements::output::{Output, RETRY, Ticket};
+use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
-use super::elements::{deliver, hash, route, stamp, verify};
-use super::router::{LinkState, Wiring};
+use super::elements::{hash, route, stamp, verify};
+use super::router::{LinkState, Router, Wiring};
 use super::rules::{Admitted, Carrier, Exits, Rules};
+use super::signatures::SignatureClient;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
@@ -28,10 +32,10 @@ use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
 use crate::telemetry::element::Element;
+use crate::wire::icing::PayloadType;
 use crate::wire::path::MAX_HOPS;
+use crate::wire::{ethernet, pattern};
 
-/// How soon to try again when a port has no room, or no frame is free.
-const RETRY: Duration = Duration::from_millis(1);
 /// How often a worker with traffic asks the kernel what it missed.
 const MISSED_INTERVAL: Duration = Duration::from_millis(100);
 /// How often it looks for packets that have waited too long for a neighbour.
@@ -52,8 +56,11 @@ pub struct Worker {
     hash: HashEngine,
     prf: PrfEngine,
     wrap: Wrap,
-    /// Missing where RBF is off.
+    reporter: Reporter,
+    deliver: Deliver,
+    /// Missing until RBF is first switched on, when it takes the line to the signature thread.
     rules: Option<Rules>,
+    signatures: Option<SignatureClient>,
     /// What rules have sent by ICING, until the wrap element takes it.
     to_icing: Vec<Packet>,
     invoke: Invoke,
@@ -66,26 +73,54 @@ pub struct Worker {
 
 impl Worker {
     /// A worker with no ports, and with every link down.
-    pub fn new(Wiring { router, number, steer, slow_path, signatures, functions, inbox }: Wiring, mode: Mode) -> Self {
-        let context = Context::new(router, number, mode);
-        let config = &context.router.config;
-        Self {
+    pub fn new(Wiring { router, number, steer, slow_path, signatures, inbox }: Wiring, mode: Mode) -> Self {
+        let mut context = Context::new(Arc::clone(&router), number, mode);
+        let pipeline = &router.config.pipeline;
+        let mut worker = Self {
             steer,
             hello: Hello::new(&context, mode == Mode::Live),
-            lookup: Lookup::new(&config.pipeline, slow_path),
-            hash: HashEngine::new(config.pipeline.kernels.hash),
-            prf: PrfEngine::new(config.pipeline.kernels.aes, BATCH * MAX_HOPS),
-            // Rules can send on one path from several workers, whose seeds must differ for their path IDs to.
-            wrap: Wrap::new(&context, number as u64 + if mode == Mode::Live { context.router.seed.into() } else { 0 }),
-            rules: config.rbf.as_ref().zip(signatures).map(|(rbf, signatures)| Rules::new(&context, rbf, signatures)),
+            lookup: Lookup::new(pipeline, slow_path),
+            hash: HashEngine::new(pipeline.kernels.hash),
+            prf: PrfEngine::new(pipeline.kernels.aes, BATCH * MAX_HOPS),
+            // Several workers can send on one path, and their seeds must differ for their path IDs to.
+            wrap: Wrap::new(&context, number as u64 + if mode == Mode::Live { router.seed.into() } else { 0 }),
+            reporter: Reporter::new(pipeline.kernels.aes),
+            deliver: Deliver::new(&context),
+            rules: None,
+            signatures: Some(signatures),
             to_icing: Vec::new(),
-            invoke: Invoke::new(functions),
+            invoke: Invoke::new(&context),
             inbox,
-            output: Output::new(config.port_count()),
+            output: Output::new(&mut context),
             watched: Watched::new([]),
             missed_unread_since: None,
             context,
+        };
+        worker.reconfigure_rules();
+        worker
+    }
+
+    /// Takes up a new configuration, between two batches. Ports, queues, caches and replay windows stay.
+    pub fn reconfigure(&mut self, router: Arc<Router>) {
+        let pipeline = &router.config.pipeline;
+        self.lookup.reconfigure(pipeline);
+        self.hash = HashEngine::new(pipeline.kernels.hash);
+        self.prf = PrfEngine::new(pipeline.kernels.aes, BATCH * MAX_HOPS);
+        self.reporter = Reporter::new(pipeline.kernels.aes);
+        self.context.router = router;
+        self.hello.reconfigure(&self.context);
+        self.wrap.reconfigure(&self.context);
+        self.invoke.reconfigure(&self.context);
+        self.output.reconfigure(&mut self.context);
+        self.reconfigure_rules();
+    }
+
+    fn reconfigure_rules(&mut self) {
+        let config = &self.context.router.config;
+        if let Some((rbf, signatures)) = config.rbf.as_ref().and_then(|rbf| Some((rbf, self.signatures.take()?))) {
+            self.rules = Some(Rules::new(rbf, signatures));
         }
+        self.rules.iter_mut().for_each(|rules| rules.reconfigure(config));
     }
 
     pub fn set_port(&mut self, id: PortId, port: Option<Box<dyn Port>>) {
@@ -122,6 +157,11 @@ impl Worker {
         let count = resumed + self.read_mail() + self.take_from_ports();
         self.invoke.dispatch(&mut self.context);
         self.hello.poll(&mut self.context, &mut self.output);
+        self.wrap.poll(&mut self.context, &mut self.output);
+        self.deliver.expire(&self.context);
+        if !self.wrap.bounced.is_empty() {
+            self.return_icmp_errors();
+        }
         self.output.flush(&mut self.context);
         self.count_missed(count > 0);
         count
@@ -131,7 +171,7 @@ impl Worker {
     pub(super) fn take_from_ports(&mut self) -> usize {
         let mut count = 0;
         let mut packets = Packets::new();
-        for id in PortId::all().take(self.context.router.config.port_count()) {
+        for id in self.output.open_ports().iter() {
             let Some(port) = self.output.port_mut(id) else { continue };
             port.receive(&mut self.context.pool, &mut packets);
             if !packets.is_empty() {
@@ -162,7 +202,9 @@ impl Worker {
             self.with_rules(|rules, context, exits| rules.receive(context, &mut classified.rbf, Carrier::Link, exits));
         }
         if !classified.local.is_empty() {
-            self.with_rules(|rules, context, exits| rules.attach(context, &mut classified.local, exits));
+            if self.context.router.config.rbf.is_some() {
+                self.with_rules(|rules, context, exits| rules.attach(context, &mut classified.local, exits));
+            }
             self.wrap.run(&mut self.context, &mut classified.local, &mut self.output);
         }
         if !classified.icing.is_empty() {
@@ -176,10 +218,21 @@ impl Worker {
         let context = &mut self.context;
         let mut batch = Batch::new();
         self.lookup.run(context, packets, &mut batch);
-        let cache = &mut self.lookup.cache;
+        let (cache, output) = (&mut self.lookup.cache, &mut self.output);
+        if batch.iter().any(|item| item.layout.error_hop().is_some()) {
+            for item in batch.take() {
+                if item.layout.error_hop().is_none() {
+                    batch.push(item);
+                } else if let Some(tiding) = self.reporter.carry(context, cache, item, output) {
+                    self.wrap.hear(context, tiding, output);
+                }
+            }
+        }
         hash::run(context, &mut self.hash, cache, &mut batch);
         verify::run(context, &mut self.prf, cache, &mut batch);
-        route::run(context, cache, &mut batch);
+        route::run(context, cache, &mut batch, |context, cache, item, reason| {
+            self.reporter.refuse(context, &mut cache[item.slot], item, reason, output);
+        });
         if !context.router.config.vnode_functions.is_empty() {
             self.invoke.divert(context, cache, &mut batch);
         }
@@ -189,16 +242,37 @@ impl Worker {
     /// The steps after any function's verdict.
     #[inline]
     fn send_on(&mut self, batch: &mut Batch) {
-        let (context, cache, mut rbf) = (&mut self.context, &self.lookup.cache, Packets::new());
+        let (context, cache, mut rbf) = (&mut self.context, &mut self.lookup.cache, Packets::new());
         stamp::run(context, &mut self.prf, cache, batch);
         for item in batch.drain(..) {
-            match item.egress {
-                PortId::LOCAL => deliver::run(context, &cache[item.slot], item, &mut self.output, &mut rbf),
-                egress => self.output.queue(context, egress, item.packet),
+            let path = &mut cache[item.slot];
+            if item.egress != PortId::LOCAL {
+                let (index, rule) = (item.layout.index() - 1, path.standing.rule);
+                let ticket = Ticket { path: path.path(), index, rule, account: path.account };
+                self.output.queue_icing(context, item.egress, item.packet, &ticket);
+                continue;
             }
+            if item.layout.payload_type(&item.packet) == PayloadType::PROBE {
+                self.reporter.answer(context, path, &item, &mut self.output);
+            }
+            self.deliver.run(context, path, item, &mut self.output, &mut rbf);
         }
         if !rbf.is_empty() {
             self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
+        }
+    }
+
+    /// One about an RBF packet goes back as RBF's own do, and any other goes to the host.
+    #[cold]
+    fn return_icmp_errors(&mut self) {
+        let has_rbf = self.context.router.config.rbf.is_some();
+        let is_rbf = |error: &Vec<u8>| has_rbf && pattern::is_rbf_traffic(ethernet::ether_type_of_ip(error), error);
+        let (rbf, plain): (Vec<_>, Vec<_>) = self.wrap.bounced.drain(..).partition(is_rbf);
+        self.with_rules(|rules, context, exits| rules.originate(context, &rbf, exits));
+        for error in plain {
+            if let Some(packet) = self.context.originate(Element::Wrap, &error) {
+                self.output.queue_for_host(&mut self.context, packet);
+            }
         }
     }
 
@@ -221,13 +295,13 @@ impl Worker {
             return 0;
         }
         let (mut count, mut passed, mut batch) = (0, ArrayVec::<_, BATCH>::new(), Batch::new());
-        self.lookup.cache.begin_batch();
+        self.lookup.cache.begin_batch(self.context.now);
         while count < BATCH
             && let Some(letter) = self.inbox.take()
         {
             count += 1;
-            let (id, waiting) = match letter {
-                Letter::Verdict(id, verdict, copy) => (id, self.invoke.conclude(&mut self.context, id, verdict, copy)),
+            let waiting = match letter {
+                Letter::Verdict(id, verdict, copy) => self.invoke.conclude(&mut self.context, id, verdict, copy),
                 Letter::Packets(outbox) => {
                     self.take_back(&mut passed);
                     self.with_rules(|rules, context, exits| rules.originate(context, &outbox, exits));
@@ -236,13 +310,17 @@ impl Worker {
                 }
             };
             match waiting {
-                Some(Waiting::Rbf { item, .. }) => {
-                    passed.push((item, self.context.router.config.functions[id.index()].delivers))
+                Some((Waiting::Rbf { item, .. }, delivers)) => passed.push((item, delivers)),
+                Some((Waiting::Icing(item), _)) => {
+                    let slot =
+                        self.lookup.cache.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
+                    match slot
+                        .and_then(|slot| self.lookup.review(&self.context, slot, item.layout.index()).map(|()| slot))
+                    {
+                        Ok(slot) => batch.push(Item { slot, ..item }),
+                        Err(reason) => self.context.discard(Element::Invoke, item.packet, reason),
+                    }
                 }
-                Some(Waiting::Icing(item)) => match self.lookup.cache.find(&PathKey::of(item.layout, &item.packet)) {
-                    Some(slot) => batch.push(Item { slot, ..item }),
-                    None => self.context.discard(Element::Invoke, item.packet, DropReason::UnknownPath),
-                },
                 None => {}
             }
         }
@@ -272,7 +350,7 @@ impl Worker {
     fn count_missed(&mut self, was_busy: bool) {
         let now = self.context.now;
         if self.missed_unread_since.take_if(|since| now.distance(*since) >= MISSED_INTERVAL).is_some() {
-            for id in PortId::all().take(self.context.router.config.port_count()) {
+            for id in self.output.open_ports().iter() {
                 let missed = self.output.port_mut(id).map_or(0, Port::take_missed);
                 self.context.counters().port(id).missed.add(missed as usize);
             }
@@ -285,9 +363,11 @@ impl Worker {
     /// Sleeps until there may be work. Call it only after a step that found none.
     pub fn sleep(&mut self) {
         let is_exhausted = self.context.pool.is_exhausted();
-        let retry = (is_exhausted || self.output.is_unfinished()).then_some(RETRY);
         let timers = [
-            retry,
+            is_exhausted.then_some(RETRY),
+            self.output.due_in(&self.context),
+            self.wrap.due_in(self.context.now),
+            self.deliver.due_in(),
             self.hello.due_in(&self.context),
             self.missed_unread_since.map(|_| MISSED_INTERVAL),
             self.rules.as_ref().is_some_and(Rules::awaits_neighbors).then_some(NEIGHBOR_INTERVAL),

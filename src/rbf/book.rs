@@ -138,11 +138,29 @@ impl RuleBook {
         book
     }
 
-    /// It takes the place of whatever was given for the same prefixes.
-    pub fn give(&mut self, given @ Given { rule, role, presets }: &Given) {
-        let (shelves, primed) = (&mut self.shelves, Primed::new(Arc::clone(rule), presets));
-        // Other presets can take the same rule another way, to routers that have not seen it.
+    /// Forgets what was given, and the learned rules that `is_trusted` refuses.
+    pub fn reconfigure(&mut self, given: &[Given], is_trusted: impl Fn(&Rule) -> bool) {
+        let Shelves { destinations, learned, return_rules, source_rules } = &mut self.shelves;
+        (*destinations, *return_rules, *source_rules) = Default::default();
+        let doubtful: Vec<_> = learned.iter().filter(|(_, it)| !is_trusted(&it.rule)).map(|(peer, _)| *peer).collect();
+        doubtful.iter().for_each(|peer| drop(learned.pop(peer)));
+        given.iter().for_each(|given| self.shelve(given));
+        self.show_all_again();
+    }
+
+    /// Other presets can take the same rule another way, to routers that have not seen it.
+    fn show_all_again(&mut self) {
         self.flows.iter_mut().for_each(|(_, state)| state.shown = None);
+    }
+
+    /// It takes the place of whatever was given for the same prefixes.
+    pub fn give(&mut self, given: &Given) {
+        self.shelve(given);
+        self.show_all_again();
+    }
+
+    fn shelve(&mut self, given @ Given { rule, role, presets }: &Given) {
+        let (shelves, primed) = (&mut self.shelves, Primed::new(Arc::clone(rule), presets));
         let destination = Destination { primed: primed.clone(), presets: presets.clone() };
         for &prefix in given.prefixes() {
             match role {
@@ -163,6 +181,12 @@ impl RuleBook {
         };
         let new = given.prefixes().iter().filter(is_new).count();
         new == 0 || destinations.count() + return_rules.count() + source_rules.count() + new <= MAX_GIVEN
+    }
+
+    pub fn given_rules(&self) -> impl Iterator<Item = &Rule> {
+        let Shelves { destinations, return_rules, source_rules, .. } = &self.shelves;
+        let primed = destinations.iter().map(|(_, it)| &it.primed).chain(source_rules.iter().map(|(_, it)| it));
+        primed.map(|it| &*it.rule).chain(return_rules.iter().map(|(_, rule)| &**rule))
     }
 
     pub fn learned_count(&self) -> usize {

@@ -38,6 +38,18 @@ impl<T> DigestCache<T> {
         self.entries.len()
     }
 
+    /// Keeps as many entries as fit.
+    pub fn resize(&mut self, capacity: usize) {
+        if capacity != self.capacity {
+            let old = std::mem::replace(self, Self::new(capacity));
+            old.entries.into_iter().take(capacity).for_each(|entry| self.insert(entry.digest, entry.value));
+        }
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.entries.iter_mut().map(|entry| &mut entry.value)
+    }
+
     /// An entry and its place, without counting it as used.
     #[inline]
     pub fn locate(&self, digest: Digest) -> Option<(usize, &T)> {

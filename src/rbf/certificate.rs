@@ -174,6 +174,10 @@ impl Rule {
         if is_signed { Self::new(certificate, digest(bytes)) } else { Err(DropReason::BadSignature) }
     }
 
+    pub fn is_from(&self, certifiers: &[PublicKey]) -> bool {
+        Certificate::parse(&self.bytes).is_ok_and(|it| certifiers.iter().any(|key| key.id() == it.certifier))
+    }
+
     #[inline]
     pub fn has_expired(&self, now: UnixTime) -> bool {
         now >= self.expires

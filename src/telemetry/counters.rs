@@ -4,8 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::element::Element;
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
-use crate::config::function::{FunctionId, MAX_FUNCTIONS};
+use crate::base::port::{PORT_SLOTS, PortId};
+use crate::config::function::{FUNCTION_SLOTS, FunctionId};
+use crate::icing::cache::Account;
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -60,10 +61,33 @@ pub struct ElementCounters {
     pub dropped: Counter,
 }
 
+/// How many vnodes a worker counts one by one. The first account takes all the rest.
+pub const ACCOUNTS: usize = 1024;
+
+#[derive(Default)]
+pub struct VnodeCounters {
+    pub vnode: Counter,
+    pub packets: Counter,
+    pub bytes: Counter,
+}
+
+/// An array that is longer than `Default` allows.
+struct Table<T, const N: usize>(Box<[T; N]>);
+
+impl<T: Default, const N: usize> Default for Table<T, N> {
+    fn default() -> Self {
+        Self(Box::new(std::array::from_fn(|_| T::default())))
+    }
+}
+
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Counters {
-    ports: Box<[PortCounters]>,
+    ports: Table<PortCounters, PORT_SLOTS>,
+    vnodes: Table<VnodeCounters, ACCOUNTS>,
+    pub tracked_paths: Counter,
+    /// Errors and answers to probes that this router has written.
+    pub reports: Counter,
     elements: [ElementCounters; Element::ALL.len()],
     pub cached_paths: Counter,
     pub cached_realms: Counter,
@@ -71,21 +95,22 @@ pub struct Counters {
     pub cached_rules: Counter,
     pub verified_rules: Counter,
     pub parked_for_signatures: Counter,
-    functions: [ElementCounters; MAX_FUNCTIONS],
+    functions: Table<ElementCounters, FUNCTION_SLOTS>,
 }
 
 impl Counters {
-    pub fn new(ports: usize) -> Self {
-        Self { ports: std::iter::repeat_with(PortCounters::default).take(ports).collect(), ..Self::default() }
+    #[inline]
+    pub fn vnode(&self, account: Account) -> &VnodeCounters {
+        &self.vnodes.0[usize::from(account.0) % ACCOUNTS]
     }
 
     #[inline]
     pub fn port(&self, port: PortId) -> &PortCounters {
-        &self.ports[port.index()]
+        &self.ports.0[port.index()]
     }
 
     pub fn function(&self, function: FunctionId) -> &ElementCounters {
-        &self.functions[function.index()]
+        &self.functions.0[function.index()]
     }
 
     #[inline]

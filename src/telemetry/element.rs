@@ -30,6 +30,7 @@ elements! {
     Verify = "verify": "check consent, provenance and the counter",
     Route = "route": "choose the next port",
     Stamp = "stamp": "prove this hop to the later ones",
+    Report = "report": "write errors, and carry them back along their paths",
     Deliver = "deliver": "unwrap packets that end here",
     Wrap = "wrap": "put IP packets on their paths",
     Attach = "attach": "put rules on the host's packets",

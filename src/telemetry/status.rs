@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::counters::{Counter, Counters};
+use super::counters::{ACCOUNTS, Counter, Counters};
 use super::element::Element;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::config::function::{FunctionConfig, FunctionId};
+use crate::config::function::FunctionConfig;
 use crate::config::router::RouterConfig;
 use crate::crypto::Kernel;
+use crate::icing::cache::Account;
 
 /// Only reasons with a count appear.
 pub type Drops = BTreeMap<String, u64>;
@@ -31,10 +32,33 @@ pub struct Status {
     pub cached_realms: u64,
     pub parked: u64,
     pub key_agreements: u64,
+    pub tracked_paths: u64,
+    pub reports: u64,
+    pub reloads: u32,
+    pub vnodes: Vec<VnodeStatus>,
+    /// Those of the gateway's paths that are dead, or have been found narrower.
+    pub troubled_paths: Vec<PathStatus>,
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
     pub rbf: Option<RbfStatus>,
     pub functions: Vec<FunctionStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct VnodeStatus {
+    /// `None` for all those that found no place of their own.
+    pub vnode: Option<u32>,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PathStatus {
+    pub path: Vec<String>,
+    pub dead: bool,
+    pub mtu: Option<usize>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -74,6 +98,12 @@ pub struct PortStatus {
     pub up: bool,
     pub mtu: usize,
     pub neighbor_mac: Option<String>,
+    /// Its neighbour has answered hellos, and has stopped.
+    pub silent: bool,
+    /// How far the neighbour's clock is ahead, in seconds.
+    pub clock_offset: i64,
+    /// The neighbour's address, on a UDP port.
+    pub peer: Option<String>,
     pub received: u64,
     pub sent: u64,
     /// Lost in the kernel before they could be read, and so not among those received.
@@ -113,31 +143,38 @@ impl Status {
                 (total(&|worker| &worker.element(element).packets), total(&|worker| &worker.element(element).dropped));
             (element.name().to_owned(), ElementStatus { packets, dropped })
         };
-        let function = |(id, function): (FunctionId, &Arc<FunctionConfig>)| FunctionStatus {
+        let function = |function: &Arc<FunctionConfig>| FunctionStatus {
             name: function.name.clone(),
             kind: function.kind_name.into(),
-            packets: total(&|worker| &worker.function(id).packets),
-            dropped: total(&|worker| &worker.function(id).dropped),
+            packets: total(&|worker| &worker.function(function.id).packets),
+            dropped: total(&|worker| &worker.function(function.id).dropped),
             ..FunctionStatus::default()
         };
-        let ports: Vec<_> = config.port_names().map(port).collect();
-        let mut dropped = Drops::new();
-        for (reason, count) in ports.iter().flat_map(|port| &port.dropped) {
+        // The totals go on counting ports that a reload has removed.
+        let (all, mut dropped): (Vec<_>, _) = (PortId::all().map(|id| port((id, ""))).collect(), Drops::new());
+        for (reason, count) in all.iter().flat_map(|port| &port.dropped) {
             *dropped.entry(reason.clone()).or_default() += count;
         }
+        let ports =
+            config.port_names().map(|(id, name)| PortStatus { name: name.into(), ..all[id.index()].clone() }).collect();
         let kernels = config.pipeline.kernels;
         Self {
-            received: ports.iter().map(|port| port.received).sum(),
-            forwarded: ports.iter().skip(1).map(|port| port.sent).sum(),
-            delivered: ports[PortId::LOCAL.index()].sent,
+            received: all.iter().map(|port| port.received).sum(),
+            forwarded: all.iter().skip(1).map(|port| port.sent).sum(),
+            delivered: all[PortId::LOCAL.index()].sent,
             dropped,
-            realm_id: config.realm.id.to_string(),
+            realm_id: config.realm.id().to_string(),
             workers: workers.len(),
             kernels: KernelNames { hash: kernels.hash.name().into(), aes: kernels.aes.name().into() },
             cached_paths: total(&|worker| &worker.cached_paths),
             cached_realms: total(&|worker| &worker.cached_realms),
             parked: total(&|worker| &worker.parked) + total(&|worker| &worker.parked_for_signatures),
             key_agreements: 0,
+            tracked_paths: total(&|worker| &worker.tracked_paths),
+            reports: total(&|worker| &worker.reports),
+            reloads: config.realm.generation,
+            vnodes: vnodes(workers),
+            troubled_paths: Vec::new(),
             ports,
             elements: Element::ALL.iter().map(element).collect(),
             rbf: config.rbf.as_ref().map(|_| RbfStatus {
@@ -145,11 +182,22 @@ impl Status {
                 verified_rules: total(&|worker| &worker.verified_rules),
                 ..RbfStatus::default()
             }),
-            functions: FunctionId::all().zip(&config.functions).map(function).collect(),
+            functions: config.functions.iter().map(function).collect(),
         }
     }
 
     pub fn total_dropped(&self) -> u64 {
         self.dropped.values().sum()
     }
+}
+
+fn vnodes(workers: &[Counters]) -> Vec<VnodeStatus> {
+    let mut sums = BTreeMap::<Option<u32>, VnodeStatus>::new();
+    let accounts = workers.iter().flat_map(|worker| (0..ACCOUNTS as u16).map(|at| (at, worker.vnode(Account(at)))));
+    for (at, counters) in accounts.filter(|(_, counters)| counters.packets.get() > 0) {
+        let vnode = (at > 0).then(|| counters.vnode.get() as u32);
+        let sum = sums.entry(vnode).or_insert(VnodeStatus { vnode, ..VnodeStatus::default() });
+        (sum.packets, sum.bytes) = (sum.packets + counters.packets.get(), sum.bytes + counters.bytes.get());
+    }
+    sums.into_values().collect()
 }

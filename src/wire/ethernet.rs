@@ -57,3 +57,7 @@ pub fn past_tags(mut ether_type: EtherType, mut packet: &[u8]) -> (EtherType, &[
     }
     (ether_type, packet)
 }
+
+pub fn source(frame: &[u8]) -> Option<Mac> {
+    frame.get(6..HEADER_LEN)?.first_chunk().copied().map(Mac)
+}

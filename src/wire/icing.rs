@@ -4,7 +4,7 @@
 //! the elements of the pipeline can read and write them in place.
 
 use super::path::{HOP_LEN, MAX_HOPS, MIN_HOPS, Path, PathId};
-use super::{Malformed, array_at};
+use super::{Malformed, array_at, report};
 
 pub const VERSION: u8 = 1;
 pub const PATH_ID_OFFSET: usize = 4;
@@ -46,7 +46,10 @@ impl PayloadType {
     pub const ERROR: Self = Self(1);
     pub const IPV4: Self = Self(4);
     pub const IPV6: Self = Self(41);
+    pub const SEGMENT: Self = Self(44);
     pub const NOTHING: Self = Self(59);
+    /// The last hop answers it with [`report::Report::Answer`].
+    pub const PROBE: Self = Self(254);
 }
 
 /// Where the fields of one well-formed packet are, in one word. Its methods take that packet's bytes.
@@ -56,12 +59,13 @@ pub struct Layout {
     form: Form,
     hops: u8,
     index: u8,
+    error_hop: u8,
     trailer: u16,
     payload_len: u16,
 }
 
 impl Layout {
-    /// Checks an ordinary packet, which link padding may follow.
+    /// Checks a packet or an error, which link padding may follow.
     #[inline]
     pub fn parse(packet: &[u8]) -> Result<Self, Malformed> {
         let &[VERSION, form, hops, index] = packet.first_chunk().ok_or(Malformed)? else {
@@ -72,22 +76,32 @@ impl Layout {
             1 => Form::Short,
             _ => return Err(Malformed),
         };
-        if !(MIN_HOPS..=MAX_HOPS).contains(&hops.into()) || index == 0 || index >= hops {
+        if !(MIN_HOPS..=MAX_HOPS).contains(&hops.into()) || index >= hops {
             return Err(Malformed);
         }
         let mut layout = Self::new(form, hops, index, 0);
         let trailer = packet.get(layout.trailer.into()..).and_then(<[u8]>::first_chunk::<TRAILER_LEN>);
         let &[.., payload_type, error_hop, high, low] = trailer.ok_or(Malformed)?;
-        layout.payload_len = u16::from_be_bytes([high, low]);
-        if PayloadType(payload_type) == PayloadType::ERROR || error_hop != 0 || layout.packet_len() > packet.len() {
-            return Err(Malformed);
-        }
-        Ok(layout)
+        (layout.error_hop, layout.payload_len) = (error_hop, u16::from_be_bytes([high, low]));
+        let is_valid = match PayloadType(payload_type) {
+            PayloadType::ERROR => {
+                index < error_hop && error_hop < hops && report::PAYLOAD_LENS.contains(&layout.payload_len.into())
+            }
+            _ => index > 0 && error_hop == 0,
+        };
+        if is_valid && layout.packet_len() <= packet.len() { Ok(layout) } else { Err(Malformed) }
     }
 
     #[inline]
     const fn new(form: Form, hops: u8, index: u8, payload_len: u16) -> Self {
-        Self { form, hops, index, trailer: (form.header_len(hops as usize) - TRAILER_LEN) as u16, payload_len }
+        Self {
+            form,
+            hops,
+            index,
+            error_hop: 0,
+            trailer: (form.header_len(hops as usize) - TRAILER_LEN) as u16,
+            payload_len,
+        }
     }
 
     const fn verifiers(self) -> usize {
@@ -101,6 +115,12 @@ impl Layout {
     /// The hop that handles the packet next.
     pub const fn index(self) -> usize {
         self.index as usize
+    }
+
+    /// The hop that reported it, if it is an error.
+    #[inline]
+    pub const fn error_hop(self) -> Option<usize> {
+        if self.error_hop == 0 { None } else { Some(self.error_hop as usize) }
     }
 
     pub const fn header_len(self) -> usize {
@@ -160,6 +180,20 @@ impl Layout {
     pub fn raise_index(&mut self, packet: &mut [u8]) {
         self.index += 1;
         packet[INDEX_OFFSET] = self.index;
+    }
+
+    /// Hands an error to the hop before.
+    pub fn lower_index(&mut self, packet: &mut [u8]) {
+        self.index -= 1;
+        packet[INDEX_OFFSET] = self.index;
+    }
+
+    /// Makes a copy of this packet's header, with an error's payload after it, an error of the hop that has it.
+    pub fn into_error(self, error: &mut [u8]) -> Self {
+        let payload_len = (error.len() - self.header_len()) as u16;
+        let [high, low] = payload_len.to_be_bytes();
+        error[usize::from(self.trailer) + 8..][..4].copy_from_slice(&[PayloadType::ERROR.0, self.index, high, low]);
+        Self { error_hop: self.index, payload_len, ..self }
     }
 }
 

@@ -137,6 +137,11 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         if self.is_ipv4() { number(2) } else { IPV6_HEADER_LEN + number(4) }
     }
 
+    /// Whether its sender has undertaken to keep to the path's MTU.
+    pub fn forbids_fragments(&self) -> bool {
+        !self.is_ipv4() || self.0[6] & DONT_FRAGMENT != 0
+    }
+
     /// Whether it is no IPv4 fragment, and no router may make any of it.
     #[inline]
     pub fn is_indivisible(&self) -> bool {

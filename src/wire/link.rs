@@ -1,5 +1,5 @@
 //! Frames that cross one link and are never forwarded. There is one kind: the hello, by which
-//! neighbours learn each other's MAC address.
+//! neighbours learn each other's address, and that the other is alive.
 
 use super::ethernet::Mac;
 use super::icing::VERSION;
@@ -8,7 +8,7 @@ use super::{Malformed, array_at};
 /// Forms from here up stay between neighbours.
 const FIRST_FORM: u8 = 128;
 const HELLO_FORM: u8 = 128;
-const PREAMBLE: [u8; 8] = [VERSION, HELLO_FORM, 0, 0, 0, 0, 0, 0];
+const PREAMBLE: [u8; 2] = [VERSION, HELLO_FORM];
 const BODY_LEN: usize = 46;
 pub const TAG_LEN: usize = 16;
 pub const HELLO_LEN: usize = BODY_LEN + TAG_LEN;
@@ -24,6 +24,8 @@ pub struct Nonce(pub [u8; 16]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
+    /// The sender's clock, in Unix milliseconds.
+    pub millis: u64,
     /// The address at which the sender receives.
     pub mac: Mac,
     /// Asks the neighbour for a hello that echoes this.
@@ -36,7 +38,8 @@ impl Hello {
     pub fn body(&self) -> [u8; BODY_LEN] {
         let bytes = |nonce: Option<Nonce>| nonce.map_or([0; 16], |nonce| nonce.0);
         let mut body = [0; BODY_LEN];
-        body[..8].copy_from_slice(&PREAMBLE);
+        body[..2].copy_from_slice(&PREAMBLE);
+        body[2..8].copy_from_slice(&self.millis.to_be_bytes()[2..]);
         body[8..14].copy_from_slice(&self.mac.0);
         body[14..30].copy_from_slice(&bytes(self.challenge));
         body[30..].copy_from_slice(&bytes(self.echo));
@@ -56,7 +59,8 @@ impl Hello {
             return Err(Malformed);
         }
         let nonce = |offset| Some(Nonce(*array_at(packet, offset))).filter(|nonce| nonce.0 != [0; 16]);
-        let hello = Self { mac: Mac(*array_at(packet, 8)), challenge: nonce(14), echo: nonce(30) };
+        let millis = u64::from_be_bytes(*array_at(packet, 0)) & u64::MAX >> 16;
+        let hello = Self { millis, mac: Mac(*array_at(packet, 8)), challenge: nonce(14), echo: nonce(30) };
         Ok((hello, array_at(packet, BODY_LEN)))
     }
 }

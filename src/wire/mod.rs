@@ -12,8 +12,10 @@ pub mod path;
 pub mod pattern;
 pub mod rbf;
 pub mod reader;
+pub mod report;
 #[cfg(test)]
 pub mod samples;
+pub mod segment;
 
 /// Bytes that are not what their format allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

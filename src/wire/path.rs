@@ -81,7 +81,7 @@ impl PathDigest {
 }
 
 /// The first half of `D`, which every packet carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct PathId(pub [u8; 16]);
 
 impl PathId {

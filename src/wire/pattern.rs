@@ -16,7 +16,7 @@ const IPV4_PROTOCOL: usize = 9;
 const IPV6_PROTOCOL: usize = 6;
 
 /// Holds if the 32-bit word at `offset` from the IP header has `value` under `mask`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Test {
     pub offset: usize,
     pub mask: u32,
@@ -42,7 +42,7 @@ pub enum Owner {
 }
 
 /// The first pattern that a packet matches names its owner. With none, it is the kernel's.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {
     pub ether_type: EtherType,
     pub tests: Vec<Test>,

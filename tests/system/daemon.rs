@@ -59,7 +59,7 @@ fn a_killed_router_restarts_and_learns_its_paths_again() {
 
     let pid = R2.lab("pid");
     shell::ok(&format!("kill -HUP {pid}"));
-    wait_until("SIGHUP is logged", || R2.lab("log").contains("SIGHUP"));
+    wait_until("it has reloaded", || R2.count("reloads") == 1);
     R1.ping(far_address());
     shell::ok(&format!("kill -TERM {pid}"));
     wait_until("the daemon has stopped cleanly", || R2.lab("log").contains("stopped; received"));

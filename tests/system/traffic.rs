@@ -114,8 +114,9 @@ fn tcp_crosses_a_ring_with_several_workers() {
     curl(R1, R3);
     iperf3(R2, Node("r5"));
     [R1, R2, R3, Node("r4"), Node("r5")].into_iter().for_each(Node::assert_clean_books);
-    // Traffic takes the short way round.
-    assert_eq!(Node("r4").count("received"), 0);
+    // Traffic takes the short way round, and only probes the long.
+    let [short, long] = [R1, Node("r4")].map(|node| node.status()["vnodes"][0]["bytes"].as_u64().unwrap());
+    assert!(long * 20 < short, "{short} {long}");
 }
 
 /// Sends a burst of numbered datagrams, which all must arrive in order.
@@ -166,7 +167,7 @@ fn each_route_has_the_mtu_of_its_path() {
 fn routes_follow_the_mtu_of_their_first_link() {
     shell::ok("ip -n r1 link set to-r2 mtu 1400; ip -n r2 link set to-r1 mtu 1400");
     for (node, family) in [(R1, "-4"), (R1, "-6"), (R2, "-4"), (R2, "-6")] {
-        wait_until("the route has shrunk", || node.ok(&format!("ip {family} route")).contains("mtu lock 1336"));
+        wait_until("the route has shrunk", || node.ok(&format!("ip {family} route")).contains("mtu 1336"));
     }
     R2.addresses().into_iter().for_each(|address| drop(R1.ok(&format!("ping -c 1 -W 60 -s 1400 {address}"))));
 }

@@ -56,18 +56,34 @@ impl Topology {
         path.windows(2).filter_map(|pair| self.mtu_between(pair[0], pair[1])).min().unwrap_or(DEFAULT_MTU)
     }
 
-    /// The path to each node that it can reach: the pinned one, or else the shortest by the earliest links.
-    pub fn paths_from(&self, from: NodeId) -> Vec<Vec<NodeId>> {
-        let mut paths = HashMap::from([(from, vec![from])]);
-        let mut frontier = VecDeque::from([from]);
+    /// The shortest path between the same ends that shares no link with this one, and if it can no node. A pinned path has none.
+    pub fn backup_of(&self, path: &[NodeId]) -> Option<Vec<NodeId>> {
+        let (from, to, between) = (*path.first()?, *path.last()?, path.get(1..path.len() - 1)?);
+        let is_pinned = self.pinned.iter().any(|it| [[from, to], [to, from]].contains(&[it[0], it[it.len() - 1]]));
+        let is_other =
+            |[one, other]: [NodeId; 2]| !path.windows(2).any(|link| *link == [one, other] || *link == [other, one]);
+        let fits = |it: &Vec<NodeId>| it.len() <= MAX_HOPS && Form::Full.header_len(it.len()) <= self.path_mtu(it);
+        let apart =
+            self.shortest_from(from, |link| is_other(link) && !between.contains(&link[1])).remove(&to).filter(fits);
+        apart.or_else(|| self.shortest_from(from, is_other).remove(&to).filter(fits)).filter(|_| !is_pinned)
+    }
+
+    fn shortest_from(&self, from: NodeId, may_use: impl Fn([NodeId; 2]) -> bool) -> HashMap<NodeId, Vec<NodeId>> {
+        let (mut paths, mut frontier) = (HashMap::from([(from, vec![from])]), VecDeque::from([from]));
         while let Some(node) = frontier.pop_front() {
-            for next in self.neighbors(node) {
+            for next in self.neighbors(node).filter(|next| may_use([node, *next])) {
                 if !paths.contains_key(&next) {
                     paths.insert(next, [&paths[&node][..], &[next]].concat());
                     frontier.push_back(next);
                 }
             }
         }
+        paths
+    }
+
+    /// The path to each node that it can reach: the pinned one, or else the shortest by the earliest links.
+    pub fn paths_from(&self, from: NodeId) -> Vec<Vec<NodeId>> {
+        let mut paths = self.shortest_from(from, |_| true);
         let both_ways = self.pinned.iter().flat_map(|path| [path.clone(), path.iter().rev().copied().collect()]);
         paths.extend(both_ways.filter(|path| path[0] == from).map(|path| (path[path.len() - 1], path)));
         (0..self.nodes.len()).filter(|&to| to != from).filter_map(|to| paths.remove(&to)).collect()

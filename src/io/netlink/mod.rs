@@ -203,15 +203,11 @@ impl Netlink {
 
     /// Adds an address that is usable at once and brings no route with it.
     pub fn add_address(&mut self, index: InterfaceIndex, address: IpNet) -> io::Result<()> {
-        let mut message = AddressMessage::default();
-        (message.header.family, message.header.prefix_len, message.header.index) =
-            (family(address), address.prefix_len(), index.0);
-        message.attributes = vec![
-            AddressAttribute::Local(address.addr()),
-            AddressAttribute::Address(address.addr()),
-            AddressAttribute::Flags(AddressFlags::Nodad | AddressFlags::Noprefixroute),
-        ];
-        self.change(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+        self.change(RouteNetlinkMessage::NewAddress(address_message(index, address)), NLM_F_CREATE | NLM_F_REPLACE)
+    }
+
+    pub fn remove_address(&mut self, index: InterfaceIndex, address: IpNet) -> io::Result<()> {
+        self.change(RouteNetlinkMessage::DelAddress(address_message(index, address)), 0)
     }
 
     /// Adds a permanent ARP entry.
@@ -223,6 +219,18 @@ impl Netlink {
             vec![NeighbourAttribute::Destination(address.into()), NeighbourAttribute::LinkLayerAddress(mac.0.into())];
         self.change(RouteNetlinkMessage::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE)
     }
+}
+
+fn address_message(index: InterfaceIndex, address: IpNet) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    (message.header.family, message.header.prefix_len, message.header.index) =
+        (family(address), address.prefix_len(), index.0);
+    message.attributes = vec![
+        AddressAttribute::Local(address.addr()),
+        AddressAttribute::Address(address.addr()),
+        AddressAttribute::Flags(AddressFlags::Nodad | AddressFlags::Noprefixroute),
+    ];
+    message
 }
 
 fn link_message(attributes: Vec<LinkAttribute>) -> LinkMessage {

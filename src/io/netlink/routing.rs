@@ -28,14 +28,14 @@ impl Table {
 }
 
 /// Which packets a policy rule sends to its table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Selector {
     From(IpNet),
     To(IpNet),
 }
 
 impl Netlink {
-    /// Adds a route to a device. Its MTU is locked, so forwarding obeys it too.
+    /// Adds a route to a device. ICMP can lower its MTU.
     pub fn add_route(
         &mut self,
         index: InterfaceIndex,
@@ -43,8 +43,7 @@ impl Netlink {
         mtu: usize,
         existing: Existing,
     ) -> io::Result<()> {
-        const LOCK_MTU: u32 = 1 << 2;
-        let metrics = RouteAttribute::Metrics(vec![RouteMetric::Lock(LOCK_MTU), RouteMetric::Mtu(mtu as u32)]);
+        let metrics = RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu as u32)]);
         let mut message = route(Table::MAIN, prefix, vec![RouteAttribute::Oif(index.0), metrics]);
         message.header.scope = RouteScope::Link;
         let flag = if existing == Existing::Replace { NLM_F_REPLACE } else { NLM_F_EXCL };
@@ -55,6 +54,13 @@ impl Netlink {
     pub fn set_route(&mut self, table: Table, index: InterfaceIndex, prefix: IpNet, mtu: usize) -> io::Result<()> {
         let metrics = RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu as u32)]);
         self.replace(route(table, prefix, vec![RouteAttribute::Oif(index.0), metrics]))
+    }
+
+    /// Removes a route that [`Self::add_route`] or [`Self::set_exception`] has made.
+    pub fn remove_route(&mut self, table: Table, index: Option<InterfaceIndex>, prefix: IpNet) -> io::Result<()> {
+        let mut message = route(table, prefix, index.map(|index| RouteAttribute::Oif(index.0)).into_iter().collect());
+        (message.header.scope, message.header.kind) = (RouteScope::NoWhere, RouteType::Unspec);
+        self.change(RouteNetlinkMessage::DelRoute(message), 0)
     }
 
     /// Sends a prefix on to the next table.
@@ -80,20 +86,15 @@ impl Netlink {
 
     /// It does nothing if the rule is there already.
     pub fn add_policy_rule(&mut self, selector: Selector, table: Table, priority: u32) -> io::Result<()> {
-        let (Selector::From(prefix) | Selector::To(prefix)) = selector;
-        let mut message = policy_rule(family(prefix), table);
-        message.attributes.push(RuleAttribute::Priority(priority));
-        if selector == Selector::From(prefix) {
-            message.header.src_len = prefix.prefix_len();
-            message.attributes.push(RuleAttribute::Source(prefix.addr()));
-        } else {
-            message.header.dst_len = prefix.prefix_len();
-            message.attributes.push(RuleAttribute::Destination(prefix.addr()));
-        }
+        let message = selecting_rule(selector, table, priority);
         match self.change(RouteNetlinkMessage::NewRule(message), NLM_F_CREATE | NLM_F_EXCL) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
             outcome => outcome,
         }
+    }
+
+    pub fn remove_policy_rule(&mut self, selector: Selector, table: Table, priority: u32) -> io::Result<()> {
+        self.change(RouteNetlinkMessage::DelRule(selecting_rule(selector, table, priority)), 0)
     }
 
     /// Removes every rule that leads to the table, and the table's exceptions. Its other routes end with their device.
@@ -133,5 +134,19 @@ fn policy_rule(family: AddressFamily, table: Table) -> RuleMessage {
     let mut message = RuleMessage::default();
     (message.header.family, message.header.action) = (family, RuleAction::ToTable);
     message.attributes.push(RuleAttribute::Table(table.0));
+    message
+}
+
+fn selecting_rule(selector: Selector, table: Table, priority: u32) -> RuleMessage {
+    let (Selector::From(prefix) | Selector::To(prefix)) = selector;
+    let mut message = policy_rule(family(prefix), table);
+    message.attributes.push(RuleAttribute::Priority(priority));
+    if selector == Selector::From(prefix) {
+        message.header.src_len = prefix.prefix_len();
+        message.attributes.push(RuleAttribute::Source(prefix.addr()));
+    } else {
+        message.header.dst_len = prefix.prefix_len();
+        message.attributes.push(RuleAttribute::Destination(prefix.addr()));
+    }
     message
 }

@@ -30,6 +30,7 @@ pub enum Unavailable {
     NoPrivilege,
     MemlockLimit,
     MtuTooLarge,
+    NoFrames,
     OtherProgram(u32),
     QueueBusy(u32),
     Failed(&'static str, io::Error),
@@ -43,6 +44,7 @@ impl fmt::Display for Unavailable {
             }
             Self::MemlockLimit => write!(formatter, "its buffers exceed `ulimit -l`, and CAP_IPC_LOCK is missing"),
             Self::MtuTooLarge => write!(formatter, "the largest MTU among the ports is too large for XDP"),
+            Self::NoFrames => write!(formatter, "packet memory for so many ports takes a restart"),
             Self::OtherProgram(id) => {
                 write!(formatter, "XDP program {id} is already attached (see `bpftool prog show id {id}`)")
             }
@@ -86,17 +88,20 @@ fn receive_queues(link: &Link) -> u32 {
     (channels[5] + channels[8]).max(1)
 }
 
-/// Opens an end for each worker, and describes the mode that the driver gave.
+/// Opens an end for each worker, if that takes no more than `spare_frames`, and describes the mode that the driver gave.
 pub fn open(
     link: &Link,
     patterns: &[Pattern],
-    arena: &Arc<Arena>,
+    (arena, spare_frames): (&Arc<Arena>, usize),
     workers: usize,
 ) -> Result<(PortEnds, String), Unavailable> {
     let queues = receive_queues(link);
     let program = Program::load(queues, patterns).map_err(Unavailable::at("loading its program"))?;
     if arena.frame_len() > MAX_FRAME_LEN {
         return Err(Unavailable::MtuTooLarge);
+    }
+    if frames_needed(link, workers) > spare_frames {
+        return Err(Unavailable::NoFrames);
     }
     if let Some(id) = link.xdp_program {
         return Err(Unavailable::OtherProgram(id));

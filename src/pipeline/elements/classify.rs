@@ -1,6 +1,6 @@
 //! Classify: sorts packets by kind, checks their lengths and fields, and cuts off link headers and padding.
 //!
-//! Outputs: ICING packets, hellos, RBF packets with their ICMP errors, and the gateway's IP packets.
+//! Outputs: ICING packets and errors, hellos in their frames, RBF packets with their ICMP errors, and the gateway's IP packets.
 //!
 //! Drops: `malformed`, `other_protocol`, `no_rule`.
 
@@ -56,7 +56,10 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
                 prefetch::start_of(&packet[packet.len() - 1..], 1);
                 outputs.icing.push(Parsed { packet, layout });
             }
-            Err(_) if link::is_link_frame(&packet) => outputs.hellos.push(packet),
+            Err(_) if link::is_link_frame(&packet) => {
+                packet.prepend(ethernet::HEADER_LEN);
+                outputs.hellos.push(packet);
+            }
             Err(malformed) => context.discard(Element::Classify, packet, malformed.into()),
         }
     }

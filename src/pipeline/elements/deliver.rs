@@ -1,78 +1,118 @@
 //! Deliver: hands the IP packet inside to the gateway, if its addresses are ones that this path may carry.
 //!
-//! A source belongs to the realm at which the gateway's route to it ends. Any other payload, and
+//! A source belongs to the realms at which the gateway's route to it ends. Any other payload, and
 //! everything at a router without a gateway, is counted as delivered and goes no further.
 //!
-//! An RBF packet goes on to the rule elements instead.
+//! Segments wait here for the rest of their packet. An RBF packet goes on to the rule elements.
 //!
-//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`.
+//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`.
+
+use std::time::Duration;
 
 use super::output::Output;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::config::gateway::GatewayConfig;
 use crate::icing::cache::CachedPath;
+use crate::icing::reassembly::{PATIENCE, Reassembly};
 use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
-use crate::wire::ip::{IpSummary, IpView};
+use crate::wire::ip::IpSummary;
+use crate::wire::segment::Segment;
 use crate::wire::{ethernet, pattern};
 
-#[inline]
-pub fn run(
-    context: &mut Context,
-    path: &CachedPath,
-    Item { mut packet, layout, .. }: Item,
-    output: &mut Output,
-    rbf: &mut Packets,
-) {
-    context.enter(Element::Deliver, 1);
-    let payload_type = layout.payload_type(&packet);
-    let gateway = context
-        .router
-        .config
-        .gateway
-        .as_ref()
-        .filter(|_| matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6));
-    match gateway.map(|gateway| check(gateway, path, payload_type, layout.payload(&packet))) {
-        Some(Ok(ip)) => {
-            packet.advance(layout.header_len());
-            packet.truncate(ip.len);
-            match context.router.config.rbf.as_ref().map(|rbf| rbf.ports[packet.ingress().index()].requires_rule) {
-                Some(_) if pattern::is_rbf_traffic(ethernet::ether_type_of_ip(&packet), &packet) => rbf.push(packet),
-                Some(true) if !is_exempt(context, &packet) => {
-                    context.discard(Element::Deliver, packet, DropReason::NoRule)
-                }
-                _ => output.queue(context, PortId::LOCAL, packet),
-            }
-        }
-        Some(Err(reason)) => context.discard(Element::Deliver, packet, reason),
-        None => context.consume(packet),
-    }
+enum Fate {
+    Host,
+    Rules,
+    Nowhere,
+    Held,
 }
 
-/// By the port's `plain_to`. What is exempt only for being the link's own talk cannot come by a path.
-fn is_exempt(context: &Context, packet: &Packet) -> bool {
-    context.port_rules(packet.ingress()).plain_to.find(IpView(&packet[..]).destination()).is_some()
+pub struct Deliver(Reassembly);
+
+impl Deliver {
+    pub fn new(context: &Context) -> Self {
+        Self(Reassembly::new(context.pool.max_len() - ethernet::HEADER_LEN))
+    }
+
+    #[inline]
+    pub fn run(
+        &mut self,
+        context: &mut Context,
+        path: &CachedPath,
+        item: Item,
+        output: &mut Output,
+        rbf: &mut Packets,
+    ) {
+        context.enter(Element::Deliver, 1);
+        let Item { mut packet, layout, .. } = item;
+        context.charge(path.account, packet.len());
+        let payload_type = layout.payload_type(&packet);
+        packet.advance(layout.header_len());
+        let fate = match payload_type {
+            _ if context.router.config.gateway.is_none() => Ok(Fate::Nowhere),
+            PayloadType::IPV4 | PayloadType::IPV6 => check(context, path, &mut packet, Some(payload_type)),
+            PayloadType::SEGMENT => self.reassemble(context, path, &mut packet),
+            _ => Ok(Fate::Nowhere),
+        };
+        match fate {
+            Ok(Fate::Host) => output.queue_for_host(context, packet),
+            Ok(Fate::Rules) => rbf.push(packet),
+            Ok(Fate::Nowhere) => context.consume(packet),
+            Ok(Fate::Held) => context.pool.release(packet),
+            Err(reason) => context.discard(Element::Deliver, packet, reason),
+        }
+    }
+
+    /// The last segment to come stands for the whole packet, and the others then count as delivered.
+    #[cold]
+    fn reassemble(
+        &mut self,
+        context: &mut Context,
+        path: &CachedPath,
+        packet: &mut Packet,
+    ) -> Result<Fate, DropReason> {
+        let whole = self.0.add(path.digest.id(), Segment::parse(packet)?, packet.ingress(), context.now);
+        self.expire(context);
+        let Some((bytes, segments)) = whole? else { return Ok(Fate::Held) };
+        context.counters().port(PortId::LOCAL).sent.add(segments - 1);
+        context.replace(packet, &bytes)?;
+        check(context, path, packet, None)
+    }
+
+    #[inline]
+    pub fn expire(&mut self, context: &Context) {
+        while let Some((ingress, segments)) = self.0.give_up(context.now) {
+            context.count_drops(Element::Deliver, ingress, DropReason::LostSegment, segments);
+        }
+    }
+
+    pub fn due_in(&self) -> Option<Duration> {
+        self.0.is_waiting().then_some(PATIENCE / 4)
+    }
 }
 
 #[inline]
 fn check(
-    gateway: &GatewayConfig,
+    context: &Context,
     path: &CachedPath,
-    payload_type: PayloadType,
-    payload: &[u8],
-) -> Result<IpSummary, DropReason> {
-    let ip =
-        IpSummary::parse(payload).ok().filter(|ip| ip.payload_type() == payload_type).ok_or(DropReason::Malformed)?;
+    packet: &mut Packet,
+    stated: Option<PayloadType>,
+) -> Result<Fate, DropReason> {
+    let config = &context.router.config;
+    let ip = IpSummary::parse(packet).ok().filter(|ip| stated.is_none_or(|it| it == ip.payload_type()));
+    let (ip, gateway) = ip.zip(config.gateway.as_ref()).ok_or(DropReason::Malformed)?;
     gateway.served.find(ip.destination).ok_or(DropReason::WrongDestination)?;
-    let way_back = gateway.routes.find(ip.source).ok_or(DropReason::WrongSource)?;
-    if gateway.paths[*way_back].last_realm() == path.path().realms().next() {
-        Ok(ip)
-    } else {
-        Err(DropReason::WrongSource)
+    let way_back = gateway.route_to(ip.source).zip(path.path().realms().next());
+    way_back.filter(|((_, route), sender)| route.owners.contains(sender)).ok_or(DropReason::WrongSource)?;
+    packet.truncate(ip.len);
+    match config.rbf.as_ref().map(|rbf| &rbf.ports[packet.ingress().index()]) {
+        Some(_) if pattern::is_rbf_traffic(ethernet::ether_type_of_ip(packet), packet) => Ok(Fate::Rules),
+        // What is exempt only for being the link's own talk cannot come by a path.
+        Some(port) if port.requires_rule && port.plain_to.find(ip.destination).is_none() => Err(DropReason::NoRule),
+        _ => Ok(Fate::Host),
     }
 }

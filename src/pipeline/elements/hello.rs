@@ -1,22 +1,29 @@
-//! Hello: asks each neighbour for its MAC address, and answers its questions. Worker 0 alone does this.
+//! Hello: asks each neighbour for its address, answers its questions, and notices its silence. Worker 0 alone does this.
 //!
 //! Good hellos are not traffic, and count as neither received nor forwarded. Drops: `malformed`, `bad_hello`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use tracing::{info, warn};
+
 use super::output::Output;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
+use crate::config::router::PortConfig;
 use crate::crypto::random;
-use crate::icing::discovery::{Discovery, HelloFrame};
+use crate::icing::discovery::{Discovery, Heard, HelloFrame};
 use crate::io::Packets;
+use crate::io::frames::Packet;
+use crate::pipeline::clocks::{NOTABLE_SKEW_SECONDS, describe_offset};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::{self, Mac};
+use crate::wire::path::RealmId;
 
 pub struct Hello {
-    neighbors: BTreeMap<PortId, Discovery>,
+    /// Each with the neighbour's identities.
+    neighbors: BTreeMap<PortId, (Discovery, Vec<RealmId>)>,
     /// Off where the ports are not real links, so that their output is traffic alone.
     speaks: bool,
     /// The ports whose bad hellos the log has mentioned. It does so once for each.
@@ -25,86 +32,126 @@ pub struct Hello {
 
 impl Hello {
     pub fn new(context: &Context, speaks: bool) -> Self {
-        let config = &context.router.config;
-        let ports = config.ports.iter().filter(|_| context.worker == 0);
-        let keys = ports.filter_map(|port| Some((port.id, config.secret.link_keys(port.neighbor?).ok()?)));
-        Self {
-            neighbors: keys.map(|(port, keys)| (port, Discovery::new(keys, u128::from_ne_bytes(random())))).collect(),
-            speaks,
-            complained_of: PortSet::EMPTY,
+        let mut hello = Self { neighbors: BTreeMap::new(), speaks, complained_of: PortSet::EMPTY };
+        hello.reconfigure(context);
+        hello
+    }
+
+    /// A neighbour that keeps one of its identities is still known.
+    pub fn reconfigure(&mut self, context: &Context) {
+        if context.worker != 0 {
+            return;
         }
+        let mut old = std::mem::take(&mut self.neighbors);
+        for (&PortConfig { id, ref neighbor, silence, .. }, keys) in context.router.link_keys() {
+            let known = old.remove(&id).filter(|(_, ids)| ids.iter().any(|it| neighbor.contains(it)));
+            let mut discovery = known.map(|(discovery, _)| discovery).unwrap_or_else(|| {
+                let mut discovery = Discovery::new(Vec::new(), silence, u128::from_ne_bytes(random()));
+                discovery.restart(context.link(id).mac);
+                context.router.set_clock_offset(id, None);
+                discovery
+            });
+            discovery.reconfigure(keys.to_vec(), silence);
+            publish(context, id, Some(&discovery));
+            self.neighbors.insert(id, (discovery, neighbor.clone()));
+        }
+        old.into_keys().for_each(|id| publish(context, id, None));
+        self.complained_of = PortSet::EMPTY;
     }
 
     pub fn link_changed(&mut self, context: &Context, port: PortId) {
-        if let Some(discovery) = self.neighbors.get_mut(&port) {
+        if let Some((discovery, _)) = self.neighbors.get_mut(&port) {
             discovery.restart(context.link(port).mac);
-            publish(context, port, discovery);
+            publish(context, port, Some(discovery));
         }
     }
 
-    pub fn run(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
-        context.enter(Element::Hello, packets.len());
-        for packet in packets.drain(..) {
-            let port = packet.ingress();
-            let outcome = self.neighbors.get_mut(&port).ok_or(DropReason::Malformed).and_then(|discovery| {
-                let answer = discovery.receive(&packet, context.now)?;
-                publish(context, port, discovery);
-                Ok(answer)
-            });
-            match outcome {
-                Ok(answer) => {
+    /// Takes whole frames.
+    pub fn run(&mut self, context: &mut Context, frames: &mut Packets, output: &mut Output) {
+        context.enter(Element::Hello, frames.len());
+        for frame in frames.drain(..) {
+            let port = frame.ingress();
+            match self.hear(context, &frame, output) {
+                Ok(()) => {
                     context.counters().port(port).hellos.add(1);
-                    context.pool.release(packet);
-                    answer.filter(|_| self.speaks).inspect(|answer| send(context, output, port, answer));
+                    context.pool.release(frame);
                 }
                 Err(reason) => {
                     if reason == DropReason::BadHello && !self.complained_of.contains(port) {
                         self.complained_of = self.complained_of | PortSet::only(port);
-                        complain(context, port);
+                        let name = context.router.port_name(port);
+                        warn!(
+                            "port {name:?}: a hello came that its neighbour did not write; check `neighbor` at both ends of the link"
+                        );
                     }
-                    context.discard(Element::Hello, packet, reason);
+                    context.discard(Element::Hello, frame, reason);
                 }
             }
         }
+    }
+
+    fn hear(&mut self, context: &mut Context, frame: &Packet, output: &mut Output) -> Result<(), DropReason> {
+        let (port, source) = (frame.ingress(), ethernet::source(frame).ok_or(DropReason::Malformed)?);
+        let (discovery, _) = self.neighbors.get_mut(&port).ok_or(DropReason::Malformed)?;
+        let is_stranger = output.port_mut(port).is_some_and(|it| it.is_stranger(source));
+        let Heard { answer, fresh_offset } =
+            discovery.receive(&frame[ethernet::HEADER_LEN..], is_stranger, context.now)?;
+        if let Some(millis) = fresh_offset {
+            output.port_mut(port).filter(|_| is_stranger).into_iter().for_each(|it| it.adopt(source));
+            note_offset(context, port, millis / 1000);
+        }
+        publish(context, port, Some(discovery));
+        let way_back = if is_stranger { source } else { Mac::BROADCAST };
+        answer.filter(|_| self.speaks).inspect(|answer| send(context, output, (port, way_back), answer));
+        Ok(())
     }
 
     /// Sends the hellos that are due.
     #[inline]
     pub fn poll(&mut self, context: &mut Context, output: &mut Output) {
-        let up = context.up();
-        for (&port, discovery) in self.neighbors.iter_mut().filter(|(port, _)| self.speaks && up.contains(**port)) {
-            if let Some(hello) = discovery.poll(context.now) {
-                publish(context, port, discovery);
-                send(context, output, port, &hello);
+        for (&port, (discovery, _)) in self.neighbors.iter_mut().filter(|_| self.speaks) {
+            if let Some(hello) = context.link(port).is_up.then(|| discovery.poll(context.now)).flatten() {
+                publish(context, port, Some(discovery));
+                send(context, output, (port, Mac::BROADCAST), &hello);
             }
         }
     }
 
     pub fn due_in(&self, context: &Context) -> Option<Duration> {
-        let asking = self.neighbors.iter().filter(|(port, _)| self.speaks && context.up().contains(**port));
-        asking.map(|(_, discovery)| discovery.due_in(context.now)).min()
+        let asking = self.neighbors.iter().filter(|(port, _)| self.speaks && context.link(**port).is_up);
+        asking.map(|(_, (discovery, _))| discovery.due_in(context.now)).min()
     }
 }
 
-fn complain(context: &Context, port: PortId) {
-    if let Some((_, name)) = context.router.config.port_names().nth(port.index()) {
-        tracing::warn!(
-            "port {name:?}: a hello came that its neighbour did not write; check `neighbor` at both ends of the link"
-        );
+fn note_offset(context: &Context, port: PortId, seconds: i64) {
+    let (router, is_skewed) = (&context.router, |seconds: i64| seconds.abs() > NOTABLE_SKEW_SECONDS);
+    let known = router.clock_offset(port);
+    if is_skewed(seconds) && !known.is_some_and(is_skewed) {
+        warn!("port {:?}: clock skew: the neighbour's clock is {}", router.port_name(port), describe_offset(seconds));
+    }
+    if known != Some(seconds) {
+        router.set_clock_offset(port, Some(seconds));
     }
 }
 
-fn publish(context: &Context, port: PortId, discovery: &Discovery) {
-    let mac = discovery.neighbor_mac().unwrap_or(Mac::BROADCAST);
-    if mac != context.router.neighbor_mac(port) {
-        context.router.set_neighbor_mac(port, mac);
+fn publish(context: &Context, port: PortId, discovery: Option<&Discovery>) {
+    let (router, mac) = (&context.router, discovery.and_then(Discovery::neighbor_mac));
+    if mac.unwrap_or(Mac::BROADCAST) != router.neighbor_mac(port) {
+        router.set_neighbor_mac(port, mac.unwrap_or(Mac::BROADCAST));
+    }
+    let is_silent = discovery.is_some_and(Discovery::is_silent);
+    if is_silent != router.silent.get().contains(port) {
+        router.silent.set(port, is_silent);
+        match mac {
+            _ if is_silent => warn!("port {:?}: the neighbour has fallen silent", router.port_name(port)),
+            Some(_) => info!("port {:?}: the neighbour answers again", router.port_name(port)),
+            None => {}
+        }
     }
 }
 
-fn send(context: &mut Context, output: &mut Output, port: PortId, hello: &HelloFrame) {
-    let header = ethernet::header(Mac::BROADCAST, context.link(port).mac, ethernet::ICING);
-    if let Some(mut packet) = context.pool.copy_of(hello) {
-        packet.prepend(header.len()).copy_from_slice(&header);
-        output.send_uncounted(context, port, packet);
+fn send(context: &mut Context, output: &mut Output, (port, mac): (PortId, Mac), hello: &HelloFrame) {
+    if let Some(packet) = context.pool.copy_of(hello) {
+        output.send_uncounted(context, port, mac, packet);
     }
 }

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::sync::mpsc::SyncSender;
+use std::sync::Arc;
 
 use crate::base::drop::DropReason;
 use crate::config::function::FunctionId;
@@ -17,6 +17,7 @@ use crate::io::frames::Packet;
 use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
 use crate::pipeline::fair_queue::FairQueue;
+use crate::pipeline::router::RunningFunction;
 use crate::pipeline::rules::Admitted;
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
@@ -84,7 +85,9 @@ struct Line {
     queue: FairQueue<Invoker, Waiting>,
     /// Those whose copies the function has, the oldest first.
     open: VecDeque<Waiting>,
-    jobs: SyncSender<Job>,
+    function: RunningFunction,
+    /// A reload has removed it, and it ends once it has judged what it was given.
+    is_retired: bool,
 }
 
 pub struct Invoke {
@@ -94,9 +97,32 @@ pub struct Invoke {
 }
 
 impl Invoke {
-    pub fn new(functions: Vec<SyncSender<Job>>) -> Self {
-        let line = |jobs| Line { queue: FairQueue::new(QUEUE_LEN), open: VecDeque::with_capacity(WINDOW), jobs };
-        Self { lines: functions.into_iter().map(line).collect(), spare_buffers: Vec::new(), held: 0 }
+    pub fn new(context: &Context) -> Self {
+        let mut invoke = Self { lines: Vec::new(), spare_buffers: Vec::new(), held: 0 };
+        invoke.reconfigure(context);
+        invoke
+    }
+
+    pub fn reconfigure(&mut self, context: &Context) {
+        let functions = &context.router.functions;
+        let is_same = |line: &Line, function: &RunningFunction| Arc::ptr_eq(&line.function.config, &function.config);
+        self.lines.iter_mut().for_each(|line| line.is_retired = !functions.iter().any(|it| is_same(line, it)));
+        for function in functions {
+            if !self.lines.iter().any(|line| is_same(line, function)) {
+                let (queue, open) = (FairQueue::new(QUEUE_LEN), VecDeque::with_capacity(WINDOW));
+                self.lines.push(Line { queue, open, function: function.clone(), is_retired: false });
+            }
+        }
+        self.close_idle_lines();
+    }
+
+    fn close_idle_lines(&mut self) {
+        self.lines.retain(|line| !line.is_retired || !line.open.is_empty() || !line.queue.is_empty());
+    }
+
+    /// The oldest, if a retired one's number has come round again.
+    fn line(&mut self, id: FunctionId) -> Option<&mut Line> {
+        self.lines.iter_mut().find(|line| line.function.config.id == id)
     }
 
     pub const fn is_holding(&self) -> bool {
@@ -107,7 +133,8 @@ impl Invoke {
         context.enter(Element::Invoke, 1);
         context.counters().function(id).packets.add(1);
         self.held += 1;
-        if let Some(refused) = self.lines[id.index()].queue.push(invoker, waiting.packet().len(), waiting) {
+        let Some(line) = self.line(id) else { return self.discard(context, id, waiting, DropReason::NoFunction) };
+        if let Some(refused) = line.queue.push(invoker, waiting.packet().len(), waiting) {
             self.discard(context, id, refused, DropReason::FunctionFull);
         }
     }
@@ -120,7 +147,8 @@ impl Invoke {
             let is_introduction = context.router.config.rbf.is_some()
                 && rbf::Layout::parse(payload)
                     .is_ok_and(|(it, len)| len == payload.len() && it.introducer(payload).is_some());
-            let function = path.rule.and_then(|rule| context.router.config.vnode_functions.get(&rule).copied());
+            let function =
+                path.standing.rule.and_then(|rule| context.router.config.vnode_functions.get(&rule).copied());
             match function.filter(|_| !payload.is_empty() && !is_introduction) {
                 Some(id) => {
                     let sender = path.path().realms().next().and_then(|realm| realm.0.first_chunk().copied());
@@ -134,12 +162,14 @@ impl Invoke {
     /// Fills each function's window.
     #[inline]
     pub fn dispatch(&mut self, context: &mut Context) {
-        for id in FunctionId::all().take(if self.is_holding() { self.lines.len() } else { 0 }) {
-            while self.lines[id.index()].open.len() < WINDOW
-                && let Some(waiting) = self.lines[id.index()].queue.pop()
+        for at in 0..if self.is_holding() { self.lines.len() } else { 0 } {
+            while self.lines[at].open.len() < WINDOW
+                && let Some(waiting) = self.lines[at].queue.pop()
             {
-                let (line, worker) = (&mut self.lines[id.index()], context.worker);
-                let send = |call| line.jobs.try_send(Job { worker, call }).map_err(|_| DropReason::FunctionFailed);
+                let (line, worker) = (&mut self.lines[at], context.worker);
+                let id = line.function.config.id;
+                let send =
+                    |call| line.function.jobs.try_send(Job { worker, call }).map_err(|_| DropReason::FunctionFailed);
                 match waiting.call(self.spare_buffers.pop().unwrap_or_default(), context).and_then(send) {
                     Ok(()) => line.open.push_back(waiting),
                     Err(reason) => self.discard(context, id, waiting, reason),
@@ -148,15 +178,17 @@ impl Invoke {
         }
     }
 
-    /// Gives back the function's oldest packet, if the verdict lets it go on.
+    /// Gives back the function's oldest packet, if the verdict lets it go on, and says whether it goes to the host.
     pub fn conclude(
         &mut self,
         context: &mut Context,
         id: FunctionId,
         verdict: Verdict,
         copy: Vec<u8>,
-    ) -> Option<Waiting> {
-        let mut waiting = self.lines[id.index()].open.pop_front()?;
+    ) -> Option<(Waiting, bool)> {
+        let line = self.line(id)?;
+        let (mut waiting, delivers) = (line.open.pop_front()?, line.function.config.delivers);
+        self.close_idle_lines();
         let outcome = match (verdict, &waiting) {
             (Verdict::Pass | Verdict::Consumed, _) => Ok(()),
             (Verdict::Changed, Waiting::Rbf { .. }) => replace(context, waiting.packet(), &copy),
@@ -173,7 +205,7 @@ impl Invoke {
             context.consume(waiting.into_packet());
             return None;
         }
-        Some(waiting)
+        Some((waiting, delivers))
     }
 
     fn discard(&mut self, context: &mut Context, id: FunctionId, waiting: Waiting, reason: DropReason) {

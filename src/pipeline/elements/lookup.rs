@@ -1,51 +1,78 @@
 //! Lookup: finds each packet's path in the cache, or admits a new one.
 //!
 //! A new path that names unknown realms is parked while the slow path agrees their keys, and all its
-//! later packets are parked behind it.
+//! later packets are parked behind it. Parking places, and the work spent on new paths that fail, are shared
+//! out by ingress port and vnode.
 //!
-//! Drops: `malformed`, `unknown_path`, `wrong_realm`, `wrong_ingress`, `expired`, `slow_path_full`
+//! Drops: `malformed`, `unknown_path`, `wrong_realm`, `wrong_ingress`, `expired`, `table_full`, `slow_path_full`
 //! and, for the first packet of a path, `bad_consent` and `bad_provenance`.
 
 use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
+use hashbrown::HashMap;
 
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::base::shares::Shares;
+use crate::base::time::{Expiry, UnixTime};
 use crate::config::pipeline::PipelineConfig;
 use crate::crypto::hash::Hash;
-use crate::icing::admission::{Admission, Refusal};
+use crate::icing::admission::{Admission, Candidate, Refusal};
 use crate::icing::cache::{PathCache, PathKey, Slot};
+use crate::icing::ledger::Owner;
+use crate::icing::patience::Patience;
 use crate::io::prefetch;
 use crate::pipeline::batch::{Batch, Item, Parsed};
+use crate::pipeline::clocks;
 use crate::pipeline::context::Context;
-use crate::pipeline::parking::{MAX_PARKED_PACKETS, MAX_PARKED_PATHS, Parking};
-use crate::pipeline::slow_path::SlowPathClient;
+use crate::pipeline::parking::Parking;
+use crate::pipeline::slow_path::{Request, SlowPathClient};
+use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
-use crate::wire::path::RealmId;
+use crate::wire::path::{Path, Vnode};
+
+/// These three are for one worker. Past the second, only the first packet of a path is parked.
+pub const MAX_PARKED_PATHS: usize = 2048;
+pub const MAX_PARKED_BEHIND: usize = 2048;
+pub const MAX_PARKED: usize = 3072;
 
 pub struct Lookup {
     pub cache: PathCache,
     admission: Admission,
+    patience: Patience,
     parking: Parking<PathKey, Parsed>,
+    parked_paths: HashMap<PathKey, Owner>,
+    places: Shares<PortId, Vnode>,
+    /// The path whose keys have just come. It has been let in once, and is not turned away now for others' failures.
+    resumed: Option<PathKey>,
     slow_path: SlowPathClient,
 }
 
 impl Lookup {
     pub fn new(config: &PipelineConfig, slow_path: SlowPathClient) -> Self {
-        let admission = Admission::new(config.realm_cache, config.kernels.aes);
         Self {
-            cache: PathCache::new(config.path_cache),
-            admission,
-            parking: Parking::new(MAX_PARKED_PACKETS, MAX_PARKED_PATHS),
+            cache: PathCache::new(config.path_cache, config.replay_table),
+            admission: Admission::new(config.realm_cache, config.kernels.aes),
+            patience: Patience::default(),
+            parking: Parking::new(),
+            parked_paths: HashMap::new(),
+            places: Shares::new(MAX_PARKED_PATHS),
+            resumed: None,
             slow_path,
         }
     }
 
+    /// Each cached path is held to the new configuration when its next packet comes.
+    pub fn reconfigure(&mut self, config: &PipelineConfig) {
+        self.cache.resize(config.path_cache, config.replay_table);
+        self.admission.reconfigure(config.realm_cache, config.kernels.aes);
+    }
+
     pub fn run(&mut self, context: &mut Context, packets: &mut ArrayVec<Parsed, BATCH>, batch: &mut Batch) {
         context.enter(Element::Lookup, packets.len());
-        self.cache.begin_batch();
+        self.cache.begin_batch(context.now);
         // Finding every path before reading any lets their cache misses overlap.
         let mut found = [None; BATCH];
         for (Parsed { packet, layout }, found) in packets.iter().zip(&mut found) {
@@ -57,11 +84,15 @@ impl Lookup {
         for (Parsed { packet, layout }, found) in packets.drain(..).zip(found) {
             // A miss may have admitted this packet's path, or evicted it.
             let found = if has_missed { self.cache.find(&PathKey::of(layout, &packet)) } else { found };
-            let check =
-                |slot| Some(self.cache.check(slot, layout, &packet, packet.ingress(), context.now)?.map(|()| slot));
+            let check = |slot| match self.review(context, slot, layout.index()) {
+                Ok(()) => Some((slot, self.cache.check(slot, layout, &packet, packet.ingress(), context.now)?)),
+                refusal => Some((slot, refusal)),
+            };
             match found.and_then(check) {
-                Some(Ok(slot)) => batch.push(item(Parsed { packet, layout }, slot)),
-                Some(Err(reason)) => context.discard(Element::Lookup, packet, reason),
+                Some((slot, Ok(()))) => batch.push(item(Parsed { packet, layout }, slot)),
+                Some((slot, Err(reason))) => {
+                    refuse(context, Parsed { packet, layout }, reason, Some(self.cache[slot].expiry))
+                }
                 None => {
                     has_missed = true;
                     self.miss(context, Parsed { packet, layout }, batch);
@@ -70,37 +101,91 @@ impl Lookup {
         }
     }
 
+    #[inline]
+    pub fn review(&mut self, context: &Context, slot: Slot, index: usize) -> Result<(), DropReason> {
+        let (realm, path) = (&context.router.config.realm, &mut self.cache[slot]);
+        if path.standing.generation == realm.generation { Ok(()) } else { self.admission.review(realm, path, index) }
+    }
+
     #[cold]
     fn miss(&mut self, context: &mut Context, parsed: Parsed, batch: &mut Batch) {
-        let key = PathKey::of(parsed.layout, &parsed.packet);
-        if self.parking.is_waiting(&key) {
-            self.park(context, key, parsed, None);
-        } else {
-            let realm = &context.router.config.realm;
-            match self.admission.admit(realm, parsed.layout, &parsed.packet, parsed.packet.ingress(), context.now) {
-                // It goes on with the batch like any other packet, to have its counter recorded and be stamped.
-                Ok(path) => batch.push(item(parsed, self.cache.insert(key, path))),
-                Err(Refusal::Drop(reason)) => context.discard(Element::Lookup, parsed.packet, reason),
-                Err(Refusal::AwaitKeys(realms)) => self.park(context, key, parsed, Some(realms)),
-            }
+        let (key, mut expiry) = (PathKey::of(parsed.layout, &parsed.packet), None);
+        let outcome = match self.parking.is_waiting(&key) {
+            true if self.parking.count() < MAX_PARKED_BEHIND => Ok(None),
+            true => Err(DropReason::SlowPathFull),
+            false => self.admit(context, key, &parsed, &mut expiry),
+        };
+        match outcome {
+            // It goes on with the batch like any other packet, to have its counter recorded and be stamped.
+            Ok(Some(slot)) => batch.push(item(parsed, slot)),
+            Ok(None) => self.parking.park(key, parsed),
+            Err(reason) => refuse(context, parsed, reason, expiry),
         }
         self.publish_sizes(context);
     }
 
-    /// The first packet of a path comes with the realms to ask for.
-    fn park(&mut self, context: &mut Context, key: PathKey, parsed: Parsed, realms: Option<Vec<RealmId>>) {
-        if self.parking.has_room_for(&key) && realms.is_none_or(|realms| self.slow_path.ask(key, realms)) {
-            self.parking.park(key, parsed);
-        } else {
-            context.discard(Element::Lookup, parsed.packet, DropReason::SlowPathFull);
+    /// `None` if the packet must wait for keys, which have been asked for.
+    fn admit(
+        &mut self,
+        context: &mut Context,
+        key: PathKey,
+        &Parsed { ref packet, layout }: &Parsed,
+        expiry: &mut Option<Expiry>,
+    ) -> Result<Option<Slot>, DropReason> {
+        let own = (layout.index() == 0).then(|| context.router.own_paths.find(layout.path_id(packet))).flatten();
+        let path = layout.path(packet).or(own.as_ref().map(|own| Path(&own.hops))).ok_or(DropReason::UnknownPath)?;
+        let (hop, ingress, now) =
+            (path.hop(layout.index()).ok_or(DropReason::Malformed)?, packet.ingress(), context.now);
+        let (owner, suspect) =
+            ((ingress, hop.vnode), (ingress, self.admission.is_in_use(hop.vnode).then_some(hop.vnode)));
+        *expiry = Expiry::widen(hop.expiry_bits, now);
+        // A capture's timestamps say nothing of how fast its packets are being checked.
+        if context.mode == Mode::Live
+            && self.resumed.take_if(|it| *it == key).is_none()
+            && !self.patience.lasts(suspect, now)
+        {
+            return Err(DropReason::TableFull);
         }
+        let (realm, candidate) = (&context.router.config.realm, Candidate { layout, packet, ingress, path, hop });
+        let outcome = match self.admission.admit(realm, candidate, now, || self.cache.has_room_for(&key, owner, now)) {
+            Ok(mut path) => {
+                path.account = context.account_of(hop.vnode);
+                Ok(Some(self.cache.insert(key, path, owner)))
+            }
+            Err(Refusal::Drop(reason)) => Err(reason),
+            Err(Refusal::AwaitKeys(hops)) => {
+                let (identity, realms) =
+                    (realm.identity(hop.realm).unwrap_or(realm.secret()), path.realms().take(hops));
+                self.await_keys(owner, || Request {
+                    path: key,
+                    owner,
+                    identity: identity.clone(),
+                    realms: realms.collect(),
+                })
+            }
+        };
+        outcome.inspect_err(|_| self.patience.spend(suspect, now))
+    }
+
+    fn await_keys(&mut self, owner: Owner, request: impl FnOnce() -> Request) -> Result<Option<Slot>, DropReason> {
+        if !self.places.has_room_for(owner) || self.parking.count() >= MAX_PARKED {
+            return Err(DropReason::TableFull);
+        }
+        let request = request();
+        let key = request.path;
+        self.slow_path.ask(request).then_some(()).ok_or(DropReason::SlowPathFull)?;
+        self.places.take(owner);
+        self.parked_paths.insert(key, owner);
+        Ok(None)
     }
 
     /// The packets of one path whose keys have come. They must run before any newer packet.
     #[inline]
     pub fn resume(&mut self, context: &Context) -> Option<VecDeque<Parsed>> {
         let answer = self.has_parked().then(|| self.slow_path.answer())??;
-        answer.agreements.into_iter().for_each(|agreement| self.admission.realm_keys.learn(agreement));
+        answer.agreements.into_iter().for_each(|agreement| self.admission.realm_keys.learn(answer.identity, agreement));
+        self.parked_paths.remove(&answer.path).into_iter().for_each(|owner| self.places.give_back(owner));
+        self.resumed = Some(answer.path);
         let packets = self.parking.release(&answer.path);
         self.publish_sizes(context);
         Some(packets)
@@ -113,6 +198,7 @@ impl Lookup {
     fn publish_sizes(&self, context: &Context) {
         let counters = context.counters();
         counters.cached_paths.set(self.cache.count());
+        counters.tracked_paths.set(self.cache.ledger.count());
         counters.cached_realms.set(self.admission.realm_keys.count());
         counters.parked.set(self.parking.count());
     }
@@ -121,4 +207,12 @@ impl Lookup {
 #[inline]
 fn item(Parsed { packet, layout }: Parsed, slot: Slot) -> Item {
     Item { packet, layout, slot, hash: Hash::default(), egress: PortId::LOCAL }
+}
+
+#[cold]
+fn refuse(context: &mut Context, Parsed { packet, .. }: Parsed, reason: DropReason, expiry: Option<Expiry>) {
+    if let Some(expiry) = expiry.filter(|_| reason == DropReason::Expired) {
+        clocks::note_expired(context, packet.ingress(), "a packet's consent", UnixTime::from_seconds(expiry.0));
+    }
+    context.discard(Element::Lookup, packet, reason);
 }

@@ -15,7 +15,7 @@ use crate::telemetry::element::Element;
 use crate::wire::ip::IpSummary;
 use crate::wire::path::PathId;
 use crate::wire::rbf::FlowLabel;
-use crate::wire::{ethernet, icing};
+use crate::wire::{ethernet, icing, link};
 
 /// The packets that one worker can have waiting for one other.
 pub fn ring_len(workers: usize) -> usize {
@@ -80,15 +80,20 @@ impl Steer {
     }
 }
 
-/// `None` for a packet that any worker would drop. Hellos have zeros where the path ID starts, so they go to worker 0.
+/// `None` for a packet that any worker would drop.
 #[inline]
 fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
-        let routes = &context.router.config.gateway.as_ref()?.routes;
-        return Some(routes.find(IpSummary::parse(packet).ok()?.destination)? % workers);
+        // By its preferred path, so that routes which share one share its session.
+        let (_, route) =
+            context.router.config.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
+        return Some(route.paths[0] % workers);
     }
     if ethernet::ether_type(packet)? != ethernet::ICING {
         return Some(FlowLabel::peek(&packet[ethernet::HEADER_LEN..])?.0 as usize % workers);
+    }
+    if link::is_link_frame(&packet[ethernet::HEADER_LEN..]) {
+        return Some(0);
     }
     Some(PathId(*packet.get(ethernet::HEADER_LEN + icing::PATH_ID_OFFSET..)?.first_chunk()?).owner(workers))
 }

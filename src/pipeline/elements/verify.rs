@@ -16,11 +16,11 @@ pub fn run(context: &mut Context, engine: &mut PrfEngine, cache: &mut PathCache,
             proofs::push_verify(jobs, &path.consent, &path.provenance[..index], index, &item.hash);
         }
     });
-    sift(batch, context, Element::Verify, |item, context| {
+    sift(batch, context, Element::Verify, |item, _| {
         let index = item.layout.index();
         proofs::verify(&mut results, index, item.layout.own_verifier(&item.packet))?;
         cache[item.slot].window.accept(item.layout.counter(&item.packet))?;
-        cache.keep(item.slot, index, context.now);
+        cache.keep(item.slot, index);
         Ok(())
     });
 }

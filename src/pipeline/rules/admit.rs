@@ -15,12 +15,15 @@ use super::{Admitted, Arrival};
 use crate::base::BATCH;
 use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
+use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::config::rbf::{PortRules, RbfConfig};
 use crate::crypto::signature::{Claim, PublicKey};
+use crate::io::frames::Packet;
 use crate::io::prefetch;
+use crate::pipeline::clocks;
 use crate::pipeline::context::Context;
-use crate::pipeline::parking::{MAX_PARKED_PACKETS, Parking};
+use crate::pipeline::parking::Parking;
 use crate::pipeline::signatures::SignatureClient;
 use crate::pipeline::worker::Mode;
 use crate::rbf::cache::DigestCache;
@@ -34,7 +37,7 @@ const FORGERIES_REMEMBERED: usize = 4096;
 
 /// The packets that one port may have parked on one worker. `ports` counts the local one, which parks none.
 pub fn parking_limit(ports: usize) -> usize {
-    (MAX_PARKED_PACKETS / (ports - 1).max(1)).max(BATCH)
+    (2048 / (ports - 1).max(1)).max(BATCH)
 }
 
 struct Cached {
@@ -60,6 +63,7 @@ pub struct Admit {
     certifiers: Vec<PublicKey>,
     gates: Vec<Gate>,
     parked: usize,
+    parking_limit: usize,
     /// Those of the packet in hand.
     claims: Vec<(Digest, Claim)>,
     signatures: SignatureClient,
@@ -67,20 +71,33 @@ pub struct Admit {
 
 impl Admit {
     pub fn new(config: &RbfConfig, signatures: SignatureClient) -> Self {
-        let limit = parking_limit(config.ports.len());
-        let gate = |&PortRules { signatures_per_second: rate, .. }: &PortRules| Gate {
-            parking: Parking::new(limit, limit),
-            budget: Allowance::new(rate, rate),
-        };
         Self {
             rules: DigestCache::new(config.rule_cache),
             verified: DigestCache::new(config.verified_cache),
             forged: DigestCache::new(FORGERIES_REMEMBERED),
-            certifiers: config.certifiers.clone(),
-            gates: config.ports.iter().map(gate).collect(),
+            certifiers: Vec::new(),
+            gates: config
+                .ports
+                .iter()
+                .map(|_| Gate { parking: Parking::new(), budget: Allowance::new(1, 0) })
+                .collect(),
             parked: 0,
+            parking_limit: 0,
             claims: Vec::new(),
             signatures,
+        }
+    }
+
+    pub fn reconfigure(&mut self, config: &RbfConfig, port_count: usize) {
+        if !self.certifiers.iter().all(|old| config.certifiers.iter().any(|new| new.id() == old.id())) {
+            // Each is looked at again when it is next used, and its signature is still remembered.
+            self.rules.values_mut().for_each(|cached| cached.is_verified = false);
+        }
+        self.rules.resize(config.rule_cache);
+        self.verified.resize(config.verified_cache);
+        (self.certifiers, self.parking_limit) = (config.certifiers.clone(), parking_limit(port_count));
+        for (gate, &PortRules { signatures_per_second: rate, .. }) in self.gates.iter_mut().zip(&config.ports) {
+            gate.budget = Allowance::new(rate, rate);
         }
     }
 
@@ -144,7 +161,7 @@ impl Admit {
         let Arrival { packet, layout, needs_signatures } = arrival;
         let mut find = |section: Section, is_source_rule: bool| {
             let refuse = |reason| Miss::Refused(reason, section);
-            match self.find(section, packet, *needs_signatures, context.now).map_err(refuse)? {
+            match self.find(section, packet, *needs_signatures, context).map_err(refuse)? {
                 Some(rule) if rule.is_source_rule != is_source_rule => Err(refuse(DropReason::BadRule)),
                 Some(rule) if rule.packing.byte_len() != section.attributes(packet).len() => {
                     Err(refuse(DropReason::Malformed))
@@ -157,7 +174,7 @@ impl Admit {
         let (mut return_rule, mut return_fault) = (None, None);
         // Only those who use a return rule check it, so a trusted port says nothing of it.
         if let Some(section) = layout.return_rule().filter(|_| context.router.config.uses_return_rules()) {
-            match self.find(section, packet, super::is_in_transit(packet), context.now) {
+            match self.find(section, packet, super::is_in_transit(packet), context) {
                 Ok(Some(rule)) if rule.is_source_rule => return_fault = Some(DropReason::BadRule),
                 Ok(rule) => return_rule = rule,
                 Err(reason) => return_fault = Some(reason),
@@ -172,18 +189,18 @@ impl Admit {
     fn find(
         &mut self,
         section: Section,
-        packet: &[u8],
+        packet: &Packet,
         verify: bool,
-        now: UnixTime,
+        context: &Context,
     ) -> Result<Option<Arc<Rule>>, DropReason> {
         let (digest, shown) = (section.digest(packet), &packet[section.rule(packet)]);
         match self.rules.get(digest) {
             Some(Cached { rule, is_verified })
                 if (*is_verified || !verify) && (shown.is_empty() || *shown == *rule.bytes) =>
             {
-                if rule.has_expired(now) { Err(DropReason::RuleExpired) } else { Ok(Some(Arc::clone(rule))) }
+                check_lease(context, packet.ingress(), rule.expires).map(|()| Some(Arc::clone(rule)))
             }
-            _ => self.learn(digest, shown, verify, now),
+            _ => self.learn(digest, shown, verify, (context, packet.ingress())),
         }
     }
 
@@ -193,7 +210,7 @@ impl Admit {
         digest: Digest,
         shown: &[u8],
         verify: bool,
-        now: UnixTime,
+        (context, port): (&Context, PortId),
     ) -> Result<Option<Arc<Rule>>, DropReason> {
         let cached = self.rules.get(digest).map(|cached| Arc::clone(&cached.rule));
         let bytes = if shown.is_empty() { &cached.as_ref().ok_or(DropReason::UnknownRule)?.bytes } else { shown };
@@ -201,16 +218,18 @@ impl Admit {
         if certificate::digest(bytes) != digest {
             return Err(DropReason::AlteredRule);
         }
-        if now >= certificate.terms.expires {
-            return Err(DropReason::RuleExpired);
-        }
-        let is_verified = self.verified.get(digest).is_some();
+        check_lease(context, port, certificate.terms.expires)?;
+        let is_trusted = self.certifiers.iter().any(|key| key.id() == certificate.certifier);
+        let is_verified = is_trusted && self.verified.get(digest).is_some();
         if verify && !is_verified {
             self.forged.get(digest).map_or(Ok(()), |()| Err(DropReason::BadSignature))?;
             self.claims.push((digest, certificate.claim(&self.certifiers)?));
             return Ok(None);
         }
         let rule = Arc::new(Rule::new(certificate, digest)?);
+        if is_verified {
+            clocks::note_issued(context, rule.terms.issued);
+        }
         self.rules.insert(digest, Cached { rule: Arc::clone(&rule), is_verified });
         Ok(Some(rule))
     }
@@ -226,7 +245,7 @@ impl Admit {
             Miss::Refused(reason, section) => {
                 (reason, (reason == DropReason::UnknownRule).then_some(Problem::Parameter { offset: section.offset() }))
             }
-            Miss::Unverified if !gate.parking.has_room_for(&label) => (DropReason::SlowPathFull, None),
+            Miss::Unverified if gate.parking.count() >= self.parking_limit => (DropReason::SlowPathFull, None),
             Miss::Unverified if !is_affordable() => (DropReason::OverBudget, None),
             Miss::Unverified if !claims.is_empty() && !self.signatures.ask(port, label, claims) => {
                 (DropReason::SlowPathFull, None)
@@ -260,4 +279,12 @@ impl Admit {
         counters.verified_rules.set(self.verified.count());
         counters.parked_for_signatures.set(self.parked);
     }
+}
+
+fn check_lease(context: &Context, port: PortId, expires: UnixTime) -> Result<(), DropReason> {
+    if context.now < expires {
+        return Ok(());
+    }
+    clocks::note_expired(context, port, "a rule's lease", expires);
+    Err(DropReason::RuleExpired)
 }

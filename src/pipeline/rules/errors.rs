@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use super::{Carrier, filter};
 use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
+use crate::base::port::PORT_SLOTS;
 use crate::base::time::UnixTime;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
@@ -40,8 +40,8 @@ pub struct Errors {
 }
 
 impl Errors {
-    pub fn new(ports: usize) -> Self {
-        let allowances = vec![Allowance::new(PER_SECOND, BURST); ports];
+    pub fn new() -> Self {
+        let allowances = vec![Allowance::new(PER_SECOND, BURST); PORT_SLOTS];
         Self { caused: allowances.clone(), brought: allowances }
     }
 
@@ -75,7 +75,7 @@ impl Errors {
         });
         match outcome {
             Ok((Fate::Onward | Fate::Relayed(_), label)) => return Some((packet, label)),
-            Ok((Fate::ToHost(_), _)) => output.queue(context, PortId::LOCAL, packet),
+            Ok((Fate::ToHost(_), _)) => output.queue_for_host(context, packet),
             Ok((Fate::Consumed, _)) => context.consume(packet),
             Err(reason) => context.discard(Element::Errors, packet, reason),
         }

@@ -32,14 +32,14 @@ pub enum Outcome<'a> {
 
 pub struct Execute {
     fields: Fields,
-    functions: Vec<(Symbol, FunctionId)>,
+    functions: Vec<(Symbol, Arc<FunctionConfig>)>,
     /// `router.congested`, as of the start of the batch.
     pub congested: u64,
 }
 
 impl Execute {
     pub fn new(functions: &[Arc<FunctionConfig>]) -> Self {
-        let functions = functions.iter().map(|function| Symbol::of(&function.name)).zip(FunctionId::all()).collect();
+        let functions = functions.iter().map(|function| (Symbol::of(&function.name), Arc::clone(function))).collect();
         Self { fields: Fields::default(), functions, congested: 0 }
     }
 
@@ -87,13 +87,17 @@ impl Execute {
 
             if let Action::Invoke(name) = action {
                 let known = self.functions.iter().find(|(known, _)| *known == name);
-                let (_, function) = *known.ok_or(DropReason::NoFunction)?;
+                let (_, function) = known.ok_or(DropReason::NoFunction)?;
                 count_rerun(invocations)?;
                 // An introduction has nothing to judge, and must go the way that its flow will.
                 if layout.introducer(packet).is_none() {
                     let router_address = (address != Value::ZERO).then(|| address.address());
-                    return Ok(Outcome::Invoke { function, arrived_from: arrived_from.address(), router_address });
-                } else if context.router.config.functions[function.index()].delivers {
+                    return Ok(Outcome::Invoke {
+                        function: function.id,
+                        arrived_from: arrived_from.address(),
+                        router_address,
+                    });
+                } else if function.delivers {
                     return Ok(Outcome::Deliver);
                 }
                 continue;

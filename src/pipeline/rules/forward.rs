@@ -119,8 +119,7 @@ impl Forward {
             }
             Place::Behind(links) => self.by_link(context, view, packet, links, label),
             Place::Icing => {
-                let (mtu, header_len) =
-                    wrap::room_for(context, ip.destination(), packet.len()).map_err(|_| NO_ROUTE)?;
+                let (mtu, header_len) = wrap::room_for(context, ip.destination(), packet).map_err(|_| NO_ROUTE)?;
                 check_len(packet, mtu)?;
                 context.make_headroom(packet, header_len).map(|()| Way::Icing).map_err(|reason| (reason, None))
             }

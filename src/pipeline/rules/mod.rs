@@ -25,6 +25,7 @@ use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::rbf::RbfConfig;
+use crate::config::router::RouterConfig;
 use crate::functions::Outbox;
 use crate::io::Packets;
 use crate::io::frames::Packet;
@@ -80,15 +81,21 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn new(context: &Context, config: &RbfConfig, signatures: SignatureClient) -> Self {
+    pub fn new(config: &RbfConfig, signatures: SignatureClient) -> Self {
         Self {
             view: View::default(),
             admit: Admit::new(config, signatures),
-            execute: Execute::new(&context.router.config.functions),
+            execute: Execute::new(&[]),
             forward: Forward::default(),
-            errors: Errors::new(config.ports.len()),
+            errors: Errors::new(),
             backlog: Vec::new(),
         }
+    }
+
+    /// Call it after [`Self::new`] too.
+    pub fn reconfigure(&mut self, config: &RouterConfig) {
+        self.execute = Execute::new(&config.functions);
+        config.rbf.iter().for_each(|rbf| self.admit.reconfigure(rbf, config.port_count()));
     }
 
     pub const fn has_parked(&self) -> bool {

@@ -9,7 +9,6 @@ use std::ops::Range;
 
 use super::{Admitted, is_in_transit};
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::output::Output;
 use crate::rbf::routes::{Place, Routes};
@@ -25,7 +24,7 @@ pub fn run(context: &mut Context, routes: &Routes, mut item: Admitted, output: &
         Ok(Some(inner)) => {
             packet.truncate(inner.end);
             packet.advance(inner.start);
-            output.queue(context, PortId::LOCAL, packet);
+            output.queue_for_host(context, packet);
         }
         Ok(None) => context.consume(packet),
         Err(reason) => context.discard(Element::Strip, packet, reason),

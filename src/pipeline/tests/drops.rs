@@ -24,7 +24,7 @@ fn reason_for_byte(form: Form, hops: usize, index: usize, byte: usize) -> Option
     let trailer = form.header_len(hops) - 12;
     let own_verifier = trailer - 16 * (hops - index);
     Some(match byte {
-        0..4 => &[Malformed, UnknownPath, WrongRealm, WrongIngress, BadConsent],
+        0..4 => &[Malformed, BadHello, UnknownPath, WrongRealm, WrongIngress, BadConsent],
         4..20 if form == Form::Short => &[UnknownPath],
         _ if byte < trailer - 16 * hops => &[Malformed],
         _ if (own_verifier..own_verifier + 12).contains(&byte) => &[BadProvenance],
@@ -185,9 +185,9 @@ fn the_longest_vnode_prefix_decides_and_equal_prefixes_add_up() {
     let mut config = config();
     let prefix = |vnode, len| VnodePrefix::of(Vnode(vnode), len);
     config.realm.policy = Default::default();
-    config.realm.policy.allow(prefix(0, 24), ports(&[WEST]), ports(&[EAST]));
-    config.realm.policy.allow(prefix(0, 24), ports(&[EAST]), ports(&[WEST, PortId::LOCAL]));
-    config.realm.policy.allow(prefix(7, 32), ports(&[EAST]), ports(&[WEST]));
+    config.realm.policy.allow(prefix(0, 24), Way::between(ports(&[WEST]), ports(&[EAST])));
+    config.realm.policy.allow(prefix(0, 24), Way::between(ports(&[EAST]), ports(&[WEST, PortId::LOCAL])));
+    config.realm.policy.allow(prefix(7, 32), Way::between(ports(&[EAST]), ports(&[WEST])));
     let mut bench = Bench::new(config);
     let through = |vnode| Upstream::changed(|hops| hops[INDEX] = hop(3, vnode)).full(b"");
     assert_eq!([6, 7, 256].map(|vnode| bench.verdict(WEST, &through(vnode))), [Ok(EAST), Err(Policy), Err(Policy)]);
@@ -224,7 +224,7 @@ fn the_longest_path_is_forwarded() {
     let path: Vec<u8> = [[1; 30].as_slice(), &[2, 3, 4], &[5; 31]].concat();
     let mut config = config();
     config.ports[1].mtu = Some(4000);
-    let mut bench = Bench { worker: OfflineWorker::alone(config, 4000, 128).unwrap(), now: NOW };
+    let mut bench = Bench::around(OfflineWorker::alone(config, 4000, 128).unwrap());
     let mut upstream = Upstream::on(&path, 31);
     (0..70).for_each(|_| bench.feed(WEST, &upstream.full(b"far")));
     assert_eq!(bench.sent(EAST).len(), 70);
@@ -245,9 +245,11 @@ fn a_port_that_takes_nothing_fills_its_queue_and_no_more() {
     let (mut bench, mut upstream) = Bench::warm();
     let queue_len = output::queue_len(3) as u64;
     bench.worker.inner().set_port(EAST, Some(Box::new(Stuck)));
-    (0..queue_len + 5).for_each(|_| bench.feed(WEST, &upstream.short(b"")));
+    (0..2 * queue_len).for_each(|_| bench.feed(WEST, &upstream.short(b"")));
     bench.sent(EAST);
     bench.worker.inner().set_port(EAST, None);
     bench.sent(EAST);
-    assert_eq!(bench.worker.status().dropped, [("output_full".into(), 5), ("send_failed".into(), queue_len)].into());
+    // The batch that found it stuck is past the scheduler.
+    let (batch, dropped) = (crate::base::BATCH as u64, bench.worker.status().dropped);
+    assert_eq!(dropped, [("output_full".into(), queue_len - batch), ("send_failed".into(), queue_len + batch)].into());
 }

@@ -3,35 +3,15 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use super::network::{Network, ipv4};
 use super::*;
 use crate::base::drop::DropReason::*;
-use crate::config::lab::Topology;
-use crate::lab::files::{self, RealmKeys, Settings};
 use crate::wire::icing::Layout;
 
-/// The routers of `line:3`, with realms 1 to 3. `gateway` is added to each `[gateway]` table.
+/// The routers of `line:3`. `gateway` is added to each `[gateway]` table.
 fn line(gateway: &str) -> [Bench; 3] {
-    let (directory, topology) = (tempfile::tempdir().unwrap(), Topology::from_argument("line:3", None).unwrap());
-    let realms = [1, 2, 3].map(|realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) });
-    for (name, realm) in topology.nodes.iter().zip(&realms) {
-        std::fs::create_dir(directory.path().join(name)).unwrap();
-        realm.write(&directory.path().join(name)).unwrap();
-    }
-    [0, 1, 2].map(|node| {
-        let text =
-            files::node_config(&topology, (&realms, None), node, Settings { backend: Backend::Auto, workers: 1 })
-                .unwrap();
-        let path = directory.path().join(&topology.nodes[node]).join("waybill.toml");
-        std::fs::write(&path, text.replace("[gateway]", &format!("[gateway]\n{gateway}"))).unwrap();
-        Bench::new(RouterConfig::load(&path).unwrap())
-    })
-}
-
-fn ipv4(from: u8, to: u8, len: u16) -> Vec<u8> {
-    let [high, low] = len.to_be_bytes();
-    let mut packet = vec![0x45, 0, high, low, 0, 0, 0, 0, 64, 253, 0, 0, 10, 77, 0, from, 10, 77, 0, to];
-    packet.resize(len.into(), 0xab);
-    packet
+    let network = Network::new("line:3", |_, text| text.replace("[gateway]", &format!("[gateway]\n{gateway}")));
+    network.routers.try_into().ok().unwrap()
 }
 
 fn forms(packets: &[Vec<u8>]) -> Vec<(u8, usize)> {

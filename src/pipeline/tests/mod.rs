@@ -1,11 +1,17 @@
 //! Packets in and packets out, through real workers and the real slow path.
 
 mod drops;
+mod errors;
+mod failover;
 mod gateway;
+mod network;
+mod reload;
 mod rules;
+mod segments;
 mod slow_path;
 mod steering;
 mod vectors;
+mod vnodes;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -19,7 +25,7 @@ use crate::crypto::consent::PrefixKey;
 use crate::crypto::prf::ExpandedKey;
 use crate::crypto::realm::RealmSecret;
 use crate::crypto::{Kernels, Key};
-use crate::icing::realm::Policy;
+use crate::icing::policy::{Policy, Way};
 use crate::icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::{Form, PayloadType};
@@ -48,12 +54,9 @@ fn hop(realm: u8, vnode: u32) -> KeyedHop {
 
 /// A router whose vnodes all lead from any port to any port.
 fn open_config(secret: RealmSecret, root_key: Key, neighbors: &[RealmId]) -> RouterConfig {
-    let port = |(id, &neighbor): (PortId, _)| {
-        let name = format!("p{}", id.index());
-        PortConfig { id, interface: name.clone(), name, neighbor: Some(neighbor), mtu: None, backend: Backend::Auto }
-    };
+    let port = |(id, &neighbor): (PortId, _)| PortConfig::new(id, &format!("p{}", id.index()), Some(neighbor), None);
     let mut policy = Policy::default();
-    policy.allow(VnodePrefix::ROOT, PortId::all().collect(), PortId::all().collect());
+    policy.allow(VnodePrefix::ROOT, Way::between(PortId::all().collect(), PortId::all().collect()));
     RouterConfig::transit(secret, root_key, PortId::links().zip(neighbors).map(port).collect(), policy)
 }
 
@@ -115,11 +118,16 @@ impl Upstream {
 struct Bench {
     worker: OfflineWorker,
     now: UnixTime,
+    complaints: Vec<(PortId, Vec<u8>)>,
 }
 
 impl Bench {
     fn new(config: RouterConfig) -> Self {
-        Self { worker: OfflineWorker::alone(config, 1500, 8192).unwrap(), now: NOW }
+        Self::around(OfflineWorker::alone(config, 1500, 8192).unwrap())
+    }
+
+    const fn around(worker: OfflineWorker) -> Self {
+        Self { worker, now: NOW, complaints: Vec::new() }
     }
 
     /// The usual router, with the usual path in its cache.
@@ -155,24 +163,27 @@ impl Bench {
         sent
     }
 
-    /// What one packet made the router send, or else the one counter that rose.
+    /// What one packet made the router send, or else the one counter that rose. What a drop made it send is in `complaints`.
     fn offer(&mut self, port: PortId, packet: &[u8]) -> Result<Vec<(PortId, Vec<u8>)>, DropReason> {
         let before = self.worker.status();
         self.feed(port, packet);
-        let ports = PortId::all().take(self.worker.config().port_count());
+        let ports: Vec<_> = self.worker.config().port_names().map(|(id, _)| id).collect();
         let sent: Vec<_> =
-            ports.flat_map(|port| self.sent(port).into_iter().map(move |packet| (port, packet))).collect();
+            ports.into_iter().flat_map(|port| self.sent(port).into_iter().map(move |packet| (port, packet))).collect();
         let after = self.worker.status();
         assert_eq!(after.received, after.forwarded + after.delivered + after.total_dropped());
         assert_eq!(after.elements.values().map(|element| element.dropped).sum::<u64>(), after.total_dropped());
-        match DropReason::ALL
-            .iter()
-            .find(|reason| after.dropped.get(reason.name()) != before.dropped.get(reason.name()))
-        {
-            Some(&reason) if sent.is_empty() => Err(reason),
-            Some(reason) => panic!("a packet was sent, and one dropped as {reason:?}"),
-            None => Ok(sent),
-        }
+        let has_risen = |reason: &&DropReason| after.dropped.get(reason.name()) != before.dropped.get(reason.name());
+        let Some(&reason) = DropReason::ALL.iter().find(has_risen) else { return Ok(sent) };
+        assert_eq!(after.forwarded, before.forwarded, "a packet was forwarded, and one dropped as {reason:?}");
+        self.complaints = sent;
+        Err(reason)
+    }
+
+    /// Takes up another configuration, as a reload does.
+    fn reload(&mut self, mut config: RouterConfig) {
+        config.realm.generation = self.worker.config().realm.generation + 1;
+        self.worker.reconfigure(config);
     }
 
     /// The port that a packet left by, or the local one if it ended here.

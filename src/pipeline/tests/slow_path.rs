@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::base::drop::DropReason::*;
-use crate::pipeline::parking::{MAX_PARKED_PACKETS, MAX_PARKED_PATHS};
+use crate::pipeline::elements::lookup::{MAX_PARKED_BEHIND, MAX_PARKED_PATHS};
 use crate::wire::icing::Layout;
 
 #[test]
@@ -32,7 +32,7 @@ fn packets_behind_a_new_path_wait_and_keep_their_order() {
 }
 
 /// Offers packets while the slow path's answers go unread, and gives how many were parked and how many refused.
-fn park(packets: impl Iterator<Item = Vec<u8>>) -> (u64, u64) {
+fn park(refusal: DropReason, packets: impl Iterator<Item = Vec<u8>>) -> (u64, u64) {
     let mut bench = Bench::new(config());
     bench.worker.settle(NOW);
     for packet in packets {
@@ -41,17 +41,20 @@ fn park(packets: impl Iterator<Item = Vec<u8>>) -> (u64, u64) {
     while bench.worker.inner().take_from_ports() > 0 {}
     let status = bench.worker.status();
     assert_eq!(bench.sent(EAST).len() as u64, status.parked);
-    (status.parked, status.dropped[SlowPathFull.name()])
+    (status.parked, status.dropped[refusal.name()])
 }
 
 #[test]
 fn parked_packets_are_bounded() {
     let mut upstream = Upstream::usual();
-    assert_eq!(park((0..MAX_PARKED_PACKETS + 7).map(|_| upstream.full(b""))), (MAX_PARKED_PACKETS as u64, 7));
+    assert_eq!(
+        park(SlowPathFull, (0..MAX_PARKED_BEHIND + 7).map(|_| upstream.full(b""))),
+        (MAX_PARKED_BEHIND as u64, 7)
+    );
 }
 
 #[test]
-fn parked_paths_are_bounded() {
+fn one_vnode_of_one_port_parks_only_its_share_of_paths() {
     let hops = [2, 3, 4].map(|realm| hop(realm, 0));
     let keys = hops.iter().map(|hop| Rc::new(ExpandedKey::new(&secret(2).provenance_key(hop.realm).unwrap())));
     let stamps = vec![keys.collect()];
@@ -59,7 +62,8 @@ fn parked_paths_are_bounded() {
         let sender = Sender::mint(&hops, |_| Expiry(EXPIRY.0 + number as u64), stamps.clone(), 0);
         Upstream { sender, sealer: Sealer::new(Kernels::fastest()) }.full(b"")
     };
-    assert_eq!(park((0..MAX_PARKED_PATHS + 3).map(on_own_path)), (MAX_PARKED_PATHS as u64, 3));
+    let share = MAX_PARKED_PATHS * 9 / 16;
+    assert_eq!(park(TableFull, (0..share + 3).map(on_own_path)), (share as u64, 3));
 }
 
 #[test]
@@ -109,4 +113,31 @@ fn eviction_within_a_batch_does_not_harm_the_packets_already_in_it() {
     bench.offer(WEST, &upstreams[0].full(b"")).unwrap();
     (0..200).for_each(|number| bench.feed(WEST, &upstreams[number % 4].full(b"")));
     assert_eq!(bench.sent(EAST).len(), 200);
+}
+
+#[test]
+fn a_path_that_was_evicted_cannot_be_replayed() {
+    let (mut bench, mut upstreams) = small_cache(1);
+    let packets: Vec<_> = (0..200).map(|number| upstreams[number % 4].full(b"")).collect();
+    packets[..100].iter().for_each(|packet| bench.feed(WEST, packet));
+    assert_eq!(bench.sent(EAST).len(), 100);
+    assert!(packets[..100].iter().all(|packet| bench.verdict(WEST, packet) == Err(Replay)));
+    packets[100..].iter().chain(&packets).for_each(|packet| bench.feed(WEST, packet));
+    assert_eq!((bench.sent(EAST).len(), bench.worker.status().tracked_paths), (100, 4));
+}
+
+#[test]
+fn a_vnode_that_has_used_up_its_share_of_the_table_waits_for_expiry_and_holds_up_no_other() {
+    let mut config = config();
+    config.pipeline.replay_table = 160;
+    let mut bench = Bench::new(config);
+    let new_path = |number, vnode, expiry| {
+        Upstream::new(&[hop(2, number), hop(3, vnode), hop(4, 0)], &[2], Expiry(EXPIRY.0 + expiry)).full(b"")
+    };
+    let verdicts: Vec<_> = (0..92).map(|number| bench.verdict(WEST, &new_path(number, 0, 0))).collect();
+    assert_eq!(verdicts, [&[Ok(EAST); 90][..], &[Err(TableFull); 2]].concat());
+    assert_eq!(bench.verdict(WEST, &new_path(0, 1, 0)), Ok(EAST));
+    assert_eq!(bench.verdict(EAST, &Upstream::on(&[4, 3, 2], 1).full(b"")), Ok(WEST));
+    bench.now = UnixTime::from_seconds(EXPIRY.0 + 1);
+    assert_eq!(bench.verdict(WEST, &new_path(99, 0, 60)), Ok(EAST));
 }

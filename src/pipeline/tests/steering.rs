@@ -14,11 +14,7 @@ fn workers() -> (Vec<Bench>, Upstream, usize) {
     let (_, wirings) = Router::start(Arc::new(config), Arena::new(1500, 8192).unwrap()).unwrap();
     let upstream = Upstream::usual();
     let owner = upstream.sender.digest().id().owner(2);
-    (
-        wirings.into_iter().map(|wiring| Bench { worker: OfflineWorker::new(wiring), now: NOW }).collect(),
-        upstream,
-        owner,
-    )
+    (wirings.into_iter().map(|wiring| Bench::around(OfflineWorker::new(wiring))).collect(), upstream, owner)
 }
 
 #[test]

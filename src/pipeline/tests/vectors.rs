@@ -110,3 +110,20 @@ fn each_hop_turns_a_batch_of_known_packets_into_the_next_with_every_kernel() {
         }
     }
 }
+
+#[test]
+fn the_known_error_is_written_and_carried() {
+    let vectors = vectors();
+    let (hops, error) = (list(&vectors["hops"]), |at: usize| bytes(&vectors["error"]["arriving_at_hops_1_0"][at]));
+    let router = |index: usize, neighbors: &[usize]| {
+        let neighbors: Vec<_> = neighbors.iter().map(|at| secret_of(&hops[*at]).id()).collect();
+        Bench::new(open_config(secret_of(&hops[index]), root_of(&hops[index]), &neighbors))
+    };
+    let mut reporter = router(2, &[1]);
+    let packet = bytes(&vectors["packets"][0]["arriving_at_hops_1_2_3"][1]);
+    assert_eq!(
+        (reporter.verdict(WEST, &packet), reporter.complaints),
+        (Err(DropReason::NoRoute), vec![(WEST, error(0))])
+    );
+    assert_eq!(router(1, &[0, 2]).offer(EAST, &error(0)), Ok(vec![(WEST, error(1))]));
+}

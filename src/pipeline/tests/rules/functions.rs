@@ -33,7 +33,7 @@ fn wayward(timeout_ms: u32) -> (Net, Sender<()>) {
     let plan = Plan::new(Underlay::Ip).attributes(EDGE, "ids_available = true");
     let (mut net, (release, gate)) = (plan.with(EDGE, &format!("{IDS}timeout_ms = {timeout_ms}")).start(), channel());
     let gate = Arc::new(Mutex::new(gate));
-    let substitute = |_, _| -> Factory {
+    let substitute = |_| -> Factory {
         let gate = Arc::clone(&gate);
         Box::new(move || Ok(Box::new(Wayward(Arc::clone(&gate)))))
     };

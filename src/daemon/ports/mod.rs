@@ -1,5 +1,7 @@
 //! Keeps the workers' ports and links in step with the kernel's interfaces.
 
+mod change;
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -11,9 +13,9 @@ use super::workers::Workers;
 use super::{gateway, open};
 use crate::base::port::PortId;
 use crate::config::router::{Backend, PortConfig};
-use crate::io::PortEnds;
 use crate::io::guard::Guard;
 use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
+use crate::io::{PortEnds, clock, udp};
 use crate::pipeline::router::{LinkState, Router};
 use crate::rbf::book::Given;
 use crate::telemetry::status::Status;
@@ -28,6 +30,9 @@ struct Slot {
     state: LinkState,
     /// Why it could not be reopened, kept so that the log says it once.
     failure: Option<String>,
+    peer: Option<udp::Peer>,
+    xdp_frames: usize,
+    guard: Option<Guard>,
 }
 
 pub struct Ports {
@@ -37,32 +42,39 @@ pub struct Ports {
     slots: Vec<Slot>,
     inner_mtus: Vec<usize>,
     diversion: Option<Diversion>,
-    _guards: Vec<Guard>,
+    /// For all ports together.
+    xdp_frames: usize,
 }
 
 impl Ports {
     /// At the start, a port that cannot be opened is an error. Later it is waited for.
-    pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink) -> Result<Self> {
-        let config = Arc::clone(&router.config);
-        let slots = config.port_names().map(|_| Slot::default()).collect();
-        let _guards = open::guards(&config)?;
-        let diverting = config.gateway.as_ref().filter(|gateway| gateway.add_routes).zip(config.rbf.as_ref());
-        let diversion =
-            diverting.map(|(gateway, rbf)| Diversion::start(gateway, rbf)).transpose().context(NO_DIVERSION)?;
-        let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new(), diversion, _guards };
+    pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, xdp_frames: usize) -> Result<Self> {
+        let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| Slot::default()).collect());
+        let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new(), diversion: None, xdp_frames };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
+        ports.configure_diversion()?;
         ports.resize_gateway()?;
         ports.attach(PortId::LOCAL)?;
         Ok(ports)
     }
 
+    pub const fn router(&self) -> &Arc<Router> {
+        &self.router
+    }
+
+    fn ids(&self) -> Vec<PortId> {
+        self.router.config.port_names().map(|(id, _)| id).collect()
+    }
+
     pub fn status(&mut self) -> Status {
-        let link = |id: PortId| &self.slots[id.index()];
-        let mut status =
-            self.router.status(|id| (link(id).opened.map_or("none", |(_, backend)| backend), link(id).state));
-        for (id, port) in PortId::all().zip(&mut status.ports).filter(|(_, port)| is_tun_or_tap(&port.backend)) {
-            let link = self.interface(id).and_then(|name| self.netlink.link(&name).ok()?);
-            port.missed += link.map_or(0, |link| link.unsent_packets);
+        let slot = |id: PortId| &self.slots[id.index()];
+        let link = |id| (slot(id).opened.map_or("none", |(_, backend)| backend), slot(id).state);
+        let mut status = self.router.status(clock::now(), link);
+        for (id, port) in self.ids().into_iter().zip(&mut status.ports) {
+            let name = self.interface(id).filter(|_| is_tun_or_tap(&port.backend));
+            port.missed += name.and_then(|name| self.netlink.link(&name).ok()?).map_or(0, |link| link.unsent_packets);
+            let peer = self.slots[id.index()].peer.as_ref().and_then(|peer| peer.load_full());
+            port.peer = peer.map(|peer| std::net::SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         }
         status
     }
@@ -75,14 +87,14 @@ impl Ports {
     /// Each attempt at one changes the interfaces, and so would bring the next at once.
     pub fn refresh(&mut self) {
         let is_resting = |id: &PortId| self.slots[id.index()].failure.is_some() && self.is_made_by_us(*id);
-        self.refresh_ports(PortId::all().take(self.slots.len()).filter(|id| !is_resting(id)).collect());
+        self.refresh_ports(self.ids().into_iter().filter(|id| !is_resting(id)).collect(), true);
     }
 
     pub fn retry(&mut self) {
-        self.refresh_ports(PortId::all().take(self.slots.len()).collect());
+        self.refresh_ports(self.ids(), true);
     }
 
-    fn refresh_ports(&mut self, ports: Vec<PortId>) {
+    fn refresh_ports(&mut self, ports: Vec<PortId>, resizes_gateway: bool) {
         let mtus_before = self.port_mtus();
         for id in ports {
             let failure = self.refresh_port(id).err().map(|error| format!("{error:#}"));
@@ -93,7 +105,8 @@ impl Ports {
             }
             self.slots[id.index()].failure = failure;
         }
-        if self.port_mtus() != mtus_before
+        if resizes_gateway
+            && self.port_mtus() != mtus_before
             && let Err(error) = self.resize_gateway()
         {
             warn!("{error:#}");
@@ -101,7 +114,7 @@ impl Ports {
     }
 
     fn port_mtus(&self) -> Vec<usize> {
-        self.slots.iter().skip(1).map(|slot| slot.state.mtu).collect()
+        self.router.config.ports.iter().map(|port| self.slots[port.id.index()].state.mtu).collect()
     }
 
     /// Keeps the host's routes in step with what the gateway's paths now carry.
@@ -112,6 +125,16 @@ impl Ports {
         self.netlink.set_mtu(index, self.device_mtu())?;
         gateway::configure(gateway, &self.inner_mtus, index, Existing::Replace, &mut self.netlink)?;
         self.lead_to_gateway(index)
+    }
+
+    fn configure_diversion(&mut self) -> Result<()> {
+        let config = &self.router.config;
+        let Some((gateway, rbf)) = config.gateway.as_ref().filter(|it| it.add_routes).zip(config.rbf.as_ref()) else {
+            self.diversion = None;
+            return Ok(());
+        };
+        let diversion = self.diversion.take().map_or_else(Diversion::start, Ok).context(NO_DIVERSION)?;
+        self.diversion.insert(diversion).configure(gateway, rbf).context(NO_DIVERSION)
     }
 
     /// The longest RBF packet that fits every way out.
@@ -141,7 +164,9 @@ impl Ports {
     }
 
     fn refresh_port(&mut self, id: PortId) -> Result<()> {
-        let Some(interface) = &self.interface(id) else { return Ok(()) };
+        let Some(interface) = &self.interface(id) else {
+            return if self.slots[id.index()].opened.is_none() { self.attach(id) } else { Ok(()) };
+        };
         let is_made_by_us = self.is_made_by_us(id);
         let link = self.netlink.link(interface)?;
         match (self.slots[id.index()].opened, link) {
@@ -159,8 +184,12 @@ impl Ports {
 
     fn attach(&mut self, id: PortId) -> Result<()> {
         let config = Arc::clone(&self.router.config);
-        let Opened { ends, backend, link } = match (self.port_config(id).cloned(), &config.gateway) {
-            (Some(port), _) => open::port(&port, &self.router, &mut self.netlink)?,
+        let opened = match (config.port(id), &config.gateway) {
+            (Some(port), _) => {
+                let (spare_frames, guard) = (self.spare_frames(), &mut self.slots[id.index()].guard);
+                *guard = guard.take().map_or_else(|| open::guard(port, &config), |guard| Ok(Some(guard)))?;
+                open::port(port, &self.router, spare_frames, &mut self.netlink)?
+            }
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
                 let opened = gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?;
@@ -168,6 +197,15 @@ impl Ports {
             }
             (None, None) => return Ok(()),
         };
+        self.install(id, opened);
+        Ok(())
+    }
+
+    fn spare_frames(&self) -> usize {
+        self.xdp_frames.saturating_sub(self.slots.iter().map(|slot| slot.xdp_frames).sum())
+    }
+
+    fn install(&mut self, id: PortId, Opened { ends, backend, link, peer, frames }: Opened) {
         let state = self.link_state(id, &link);
         if !state.is_up {
             let mend = if link.is_enabled {
@@ -180,18 +218,24 @@ impl Ports {
         if let Some(mtu) = self.port_config(id).and_then(|port| port.mtu).filter(|&mtu| mtu > state.mtu) {
             warn!("{}: mtu = {mtu} is more than {} carries, so it is {}", self.label(id), link.name, state.mtu);
         }
-        self.slots[id.index()].opened = Some((link.index, backend));
+        let slot = &mut self.slots[id.index()];
+        (slot.opened, slot.peer, slot.xdp_frames) = (Some((link.index, backend)), peer, frames);
         self.workers.set_port(id, ends);
         self.publish(id, state);
-        Ok(())
     }
 
     fn detach(&mut self, id: PortId) {
-        if self.slots[id.index()].opened.take().is_some() {
+        if self.slots[id.index()].opened.is_some() {
             warn!("{}: its interface is gone", self.label(id));
-            self.publish(id, LinkState { is_up: false, ..self.slots[id.index()].state });
-            self.workers.set_port(id, PortEnds::new());
+            self.close(id);
         }
+    }
+
+    fn close(&mut self, id: PortId) {
+        let slot = &mut self.slots[id.index()];
+        (slot.opened, slot.peer, slot.xdp_frames, slot.failure) = (None, None, 0, None);
+        self.publish(id, LinkState { is_up: false, ..self.slots[id.index()].state });
+        self.workers.set_port(id, PortEnds::new());
     }
 
     fn follow(&mut self, id: PortId, link: &Link) -> Result<()> {
@@ -218,23 +262,26 @@ impl Ports {
         let port = self.port_config(id);
         let mtu = link.mtu.min(self.router.arena.mtu()).min(port.and_then(|port| port.mtu).unwrap_or(usize::MAX));
         // A TAP device's own address is that of the kernel's side. We are the far side, and need another.
-        let [a, b, c, d, e, ..] = self.router.config.realm.id.0;
-        let is_tap = port.is_some_and(|port| port.backend == Backend::Tap);
-        let mac = if is_tap { Mac::local([a, b, c, d, e, id.index() as u8]) } else { link.mac };
+        let [a, b, c, d, e, ..] = self.router.config.realm.id().0;
+        let mac = if port.is_some() && self.is_made_by_us(id) {
+            Mac::local([a, b, c, d, e, id.index() as u8])
+        } else {
+            link.mac
+        };
         LinkState { is_up: link.is_enabled && link.has_carrier, mtu, mac }
     }
 
     fn port_config(&self, id: PortId) -> Option<&PortConfig> {
-        self.router.config.ports.iter().find(|port| port.id == id)
+        self.router.config.port(id)
     }
 
     fn interface(&self, id: PortId) -> Option<String> {
-        let gateway = self.router.config.gateway.as_ref().map(|gateway| &gateway.interface);
-        self.port_config(id).map(|port| &port.interface).or(gateway).cloned()
+        let gateway = self.router.config.gateway.as_ref().map(|gateway| gateway.interface.as_str());
+        self.port_config(id).map_or(gateway, PortConfig::interface).map(String::from)
     }
 
     fn is_made_by_us(&self, id: PortId) -> bool {
-        self.port_config(id).is_none_or(|port| port.backend == Backend::Tap)
+        self.port_config(id).is_none_or(|port| matches!(port.backend, Backend::Tap | Backend::Udp))
     }
 
     fn label(&self, id: PortId) -> String {

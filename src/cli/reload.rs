@@ -1,0 +1,31 @@
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::Daemon;
+use super::output::{self, Format};
+use crate::control::request::Request;
+use crate::control::socket::ask;
+
+/// Have the running daemon read its configuration again, as SIGHUP does, and wait for the outcome
+///
+/// If the file or a key has a fault, or a new port cannot be opened, the old configuration stays.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo waybill reload")]
+pub struct Args {
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Answer {
+    ok: bool,
+    warnings: Vec<String>,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let answer: Answer = ask(&self.daemon.socket, &Request::Reload)?;
+        answer.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+        format.print(&answer, |_| "reloaded".into())
+    }
+}

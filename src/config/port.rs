@@ -1,0 +1,225 @@
+//! A configuration's `[[port]]` entries.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+
+use super::error::FileError;
+use super::numbering::Numbering;
+use super::schema::{PortTable, RouterFile};
+use super::source::{Fault, Source};
+use super::values;
+use crate::base::port::{MAX_PORTS, PortId};
+use crate::base::rate::Rate;
+use crate::wire::path::RealmId;
+
+pub const MTU_RANGE: RangeInclusive<usize> = 64..=65535;
+pub const DEFAULT_MTU: usize = 1500;
+/// What a link of 1,500 bytes leaves after IPv6 and UDP.
+const OVERLAY_MTU: usize = 1452;
+const DEFAULT_SILENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Backend {
+    /// AF_XDP where it can be had, and otherwise AF_PACKET.
+    #[default]
+    Auto,
+    Xdp,
+    Packet,
+    Tap,
+    Udp,
+}
+
+impl Backend {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Xdp => "xdp",
+            Self::Packet => "packet",
+            Self::Tap => "tap",
+            Self::Udp => "udp",
+        }
+    }
+}
+
+/// At least one of the two is there.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Overlay {
+    pub listen: Option<SocketAddr>,
+    /// An address or a name, with a port.
+    pub peer: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Interface(String),
+    Overlay(Overlay),
+}
+
+impl fmt::Display for Medium {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Interface(name) => formatter.write_str(name),
+            Self::Overlay(Overlay { listen: Some(address), .. }) => write!(formatter, "UDP {address}"),
+            Self::Overlay(Overlay { peer, .. }) => write!(formatter, "UDP to {}", peer.as_deref().unwrap_or_default()),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct PortConfig {
+    pub id: PortId,
+    pub name: String,
+    pub medium: Medium,
+    /// The neighbour's identities. There are none on a port that carries only RBF.
+    pub neighbor: Vec<RealmId>,
+    pub mtu: Option<usize>,
+    pub backend: Backend,
+    pub rate: Option<Rate>,
+    /// How long a neighbour that has answered before may be silent.
+    pub silence: Duration,
+}
+
+impl PortConfig {
+    /// On the interface of its own name, with everything else at its default.
+    pub fn new(id: PortId, name: &str, neighbor: Option<RealmId>, mtu: Option<usize>) -> Self {
+        let (medium, neighbor) = (Medium::Interface(name.into()), neighbor.into_iter().collect());
+        Self {
+            id,
+            name: name.into(),
+            medium,
+            neighbor,
+            mtu,
+            backend: Backend::Auto,
+            rate: None,
+            silence: DEFAULT_SILENCE,
+        }
+    }
+
+    pub fn interface(&self) -> Option<&str> {
+        if let Medium::Interface(name) = &self.medium { Some(name) } else { None }
+    }
+
+    /// Whether the two cannot be open at once.
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        match (&self.medium, &other.medium) {
+            (Medium::Overlay(one), Medium::Overlay(two)) => one.listen.zip(two.listen).is_some_and(|(one, two)| {
+                one.port() == two.port() && (one == two || one.ip().is_unspecified() || two.ip().is_unspecified())
+            }),
+            (one, two) => one == two,
+        }
+    }
+}
+
+/// A port that has the same medium as one in `old`, or else its name, keeps its number.
+pub(super) fn check_all(
+    source: &Source,
+    file: &RouterFile,
+    own_ids: &[RealmId],
+    (old, numbering): (&[PortConfig], &mut Numbering),
+) -> Result<Vec<PortConfig>, FileError> {
+    source.limit("ports", &file.port, MAX_PORTS)?;
+    if file.port.is_empty() {
+        let mend = "add a [[port]] with a name, an interface and a neighbor";
+        return Err(FileError::new(source.path(), "there is no port", mend));
+    }
+    let mut ports: Vec<PortConfig> = Vec::new();
+    for spanned in &file.port {
+        let (table, port) = (spanned.get_ref(), check(source, spanned, file.rbf.is_some())?);
+        if ports.iter().any(|other| other.name == port.name) {
+            return Err(
+                source.error(&table.name, Fault::new(format!("two ports are named {:?}", port.name), "rename one"))
+            );
+        }
+        if let Some(other) = ports.iter().find(|other| other.clashes_with(&port)) {
+            let (problem, mend) = match port.interface() {
+                Some(name) => (format!("interface {name:?}"), "give each neighbor an interface of its own"),
+                None => ("this UDP port".into(), "give each neighbor a UDP port of its own"),
+            };
+            let place = table.interface.as_ref().or(table.listen.as_ref()).unwrap_or(&table.name);
+            return Err(source.error(place, Fault::new(format!("port {:?} has {problem} already", other.name), mend)));
+        }
+        if let Some(neighbor) = table.neighbor.as_ref().filter(|_| port.neighbor.iter().any(|id| own_ids.contains(id)))
+        {
+            let mend = "use the ID of the realm at the other end of the link";
+            return Err(source.error(neighbor, Fault::new("this is this realm's own ID", mend)));
+        }
+        ports.push(port);
+    }
+    let former = |port: &PortConfig| {
+        let is_free = |old: &&PortConfig| old.name == port.name && !ports.iter().any(|new| new.medium == old.medium);
+        let same_medium =
+            |old: &&PortConfig| old.medium == port.medium && (old.name == port.name || port.interface().is_some());
+        old.iter().find(same_medium).or_else(|| old.iter().find(is_free)).map(|old| old.id.index())
+    };
+    let (kept, old): (Vec<_>, Vec<_>) =
+        (ports.iter().map(former).collect(), old.iter().map(|it| it.id.index()).collect());
+    ports.iter_mut().zip(numbering.assign(&kept, &old)).for_each(|(port, number)| port.id = PortId::from_index(number));
+    Ok(ports)
+}
+
+fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result<PortConfig, FileError> {
+    let (table, refuse) = (spanned.get_ref(), |problem, mend| Err(source.error(spanned, Fault::new(problem, mend))));
+    let is_overlay = table.listen.is_some() || table.peer.is_some();
+    let (medium, backend) = match (&table.interface, is_overlay, table.backend) {
+        (None, true, Backend::Auto | Backend::Udp) => (Medium::Overlay(check_overlay(source, table)?), Backend::Udp),
+        (_, true, _) => {
+            return refuse("a port with `listen` or `peer` is a UDP one", "remove `interface` and `backend`");
+        }
+        (_, false, Backend::Udp) => return refuse("a UDP port needs an address", "add `listen`, `peer` or both"),
+        (None, false, _) => return refuse("\"interface\" is missing", "add it, or for UDP `listen` or `peer`"),
+        (Some(name), false, backend) => {
+            (Medium::Interface(source.check(name, |it| values::interface_name(it))?), backend)
+        }
+    };
+    if table.neighbor.is_none() && (is_overlay || !has_rbf) {
+        return refuse("\"neighbor\" is missing", "add it");
+    }
+    if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {
+        return Err(source.error(routes, Fault::new("a UDP port carries RBF only inside ICING", "use a [[route]]")));
+    }
+    let silence = source.number("silence_ms", table.silence_ms.as_ref(), 200..=3_600_000)?;
+    Ok(PortConfig {
+        id: PortId::LOCAL,
+        name: source.check(&table.name, |name| values::port_name(name))?,
+        medium,
+        neighbor: table
+            .neighbor
+            .as_ref()
+            .map(|it| source.check(it, values::identities))
+            .transpose()?
+            .unwrap_or_default(),
+        mtu: source.number("mtu", table.mtu.as_ref(), MTU_RANGE)?.or(is_overlay.then_some(OVERLAY_MTU)),
+        backend,
+        rate: table.rate.as_ref().map(|rate| source.check(rate, |text| values::rate(text))).transpose()?,
+        silence: silence.map_or(DEFAULT_SILENCE, |millis| Duration::from_millis(millis as u64)),
+    })
+}
+
+fn check_overlay(source: &Source, table: &PortTable) -> Result<Overlay, FileError> {
+    let listen = |text: &String| {
+        let mend = r#"write it as in "192.0.2.1:7000", or "[::]:7000" for every address"#;
+        let address = text.trim().parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+        address.ok_or_else(|| Fault::new(format!("{text:?} is not an address with a port"), mend))
+    };
+    let peer = |text: &String| {
+        let is_name = |(host, port): (&str, &str)| {
+            let is_host = !host.is_empty() && host.chars().all(|it| it.is_ascii_alphanumeric() || "-._".contains(it));
+            is_host && port.parse::<std::num::NonZeroU16>().is_ok()
+        };
+        let is_valid = listen(text).is_ok() || text.trim().split_once(':').is_some_and(is_name);
+        let mend = r#"write it as in "192.0.2.1:7000", "[2001:db8::1]:7000" or "router.example:7000""#;
+        is_valid
+            .then(|| text.trim().into())
+            .ok_or_else(|| Fault::new(format!("{text:?} is not a host with a port"), mend))
+    };
+    Ok(Overlay {
+        listen: table.listen.as_ref().map(|text| source.check(text, listen)).transpose()?,
+        peer: table.peer.as_ref().map(|text| source.check(text, peer)).transpose()?,
+    })
+}

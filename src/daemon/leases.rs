@@ -1,0 +1,36 @@
+//! Warns when one of the gateway's own rules is about to run out, and when it has.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use tracing::warn;
+
+use crate::base::time::UnixTime;
+use crate::rbf::book::RuleBook;
+use crate::wire::rbf::Digest;
+
+pub const INTERVAL: Duration = Duration::from_secs(2);
+
+/// What has been said already.
+#[derive(Default)]
+pub struct LeaseWatch(HashSet<(Digest, bool)>);
+
+impl LeaseWatch {
+    pub fn look(&mut self, book: &RuleBook, now: UnixTime) {
+        let mut said = HashSet::new();
+        for rule in
+            book.given_rules().filter(|rule| rule.has_expired(now + rule.expires.distance(rule.terms.issued) / 10))
+        {
+            let (is_over, id, addresses) = (rule.has_expired(now), rule.terms.id, &rule.terms.addresses);
+            if said.insert((rule.digest, is_over)) && !self.0.contains(&(rule.digest, is_over)) {
+                let when = if is_over {
+                    "has run out".into()
+                } else {
+                    format!("runs out in {} s", now.distance(rule.expires).as_secs())
+                };
+                warn!("gateway: the lease of rule {id}, for {addresses:?}, {when}; sign it again");
+            }
+        }
+        self.0 = said;
+    }
+}

@@ -1,0 +1,52 @@
+//! Takes up the configuration's file again. Everything that can fail is tried before anything is changed.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tracing::{info, warn};
+
+use super::mirror::Mirror;
+use super::{Daemon, introduce, listen};
+use crate::config::router::RouterConfig;
+
+impl Daemon {
+    /// Gives the new configuration's warnings.
+    pub(super) fn reload(&mut self) -> Result<Vec<String>> {
+        let outcome = self.try_reload().context("the old configuration stays");
+        match &outcome {
+            Ok(_) => info!("reloaded {}", self.launch.config.display()),
+            Err(error) => warn!("{error:#}"),
+        }
+        outcome
+    }
+
+    fn try_reload(&mut self) -> Result<Vec<String>> {
+        let old = Arc::clone(self.ports.router());
+        let mut config = self.launch.load(Some(&old.config))?;
+        keep_workers(&mut config, &old.config);
+        let overrides = self.overrides.apply(&mut config);
+        let has_moved = config.control_socket != old.config.control_socket;
+        let server = has_moved.then(|| listen(&config)).transpose()?;
+        let router = old.successor(Arc::new(config)).context("cannot start a function's thread")?;
+        if router.config.rbf.is_some() && self.mirror.is_none() {
+            self.mirror = Some(Mirror::start(&old)?);
+        }
+        let prepared = self.ports.prepare(Arc::clone(&router))?;
+
+        introduce(&router.config);
+        router.tables.reconfigure(&router.config);
+        self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
+        self.ports.change(prepared);
+        self.overrides = overrides;
+        server.into_iter().for_each(|server| self.server = server);
+        Ok(router.config.warnings.clone())
+    }
+}
+
+fn keep_workers(config: &mut RouterConfig, running: &RouterConfig) {
+    let workers = running.pipeline.workers;
+    if config.pipeline.workers != workers {
+        config.warnings.push(format!("the number of workers stays {workers} until a restart"));
+        (config.pipeline.workers, config.pipeline.cpus) = (workers, running.pipeline.cpus.clone());
+    }
+}

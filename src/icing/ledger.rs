@@ -1,0 +1,86 @@
+//! Every path whose consent still holds, so that one which has left the cache cannot be replayed.
+//!
+//! Nothing leaves before its expiry. So the places are shared out, by ingress port and then by vnode.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use hashbrown::HashMap;
+
+use super::cache::PathKey;
+use crate::base::port::PortId;
+use crate::base::shares::Shares;
+use crate::base::time::{Expiry, UnixTime};
+use crate::wire::path::Vnode;
+
+/// For each new path, so that the work is spread out and still keeps up.
+const PURGED_AT_ONCE: usize = 8;
+
+/// Whose share a path takes.
+pub type Owner = (PortId, Vnode);
+
+/// What is kept of a path that is not cached.
+#[derive(Clone, Copy, Debug)]
+pub struct Remains {
+    pub expiry: Expiry,
+    /// Of its packets, and of its errors.
+    pub highest: [Option<u64>; 2],
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Entry {
+    expiry: u64,
+    key: PathKey,
+    port: u8,
+    vnode: u32,
+}
+
+pub struct Ledger {
+    shares: Shares<PortId, Vnode>,
+    entries: BinaryHeap<Reverse<Entry>>,
+    evicted: HashMap<PathKey, Remains>,
+}
+
+impl Ledger {
+    pub fn new(capacity: usize) -> Self {
+        Self { shares: Shares::new(capacity), entries: BinaryHeap::new(), evicted: HashMap::new() }
+    }
+
+    pub const fn count(&self) -> usize {
+        self.shares.used()
+    }
+
+    pub const fn resize(&mut self, capacity: usize) {
+        self.shares.resize(capacity);
+    }
+
+    pub fn has_room_for(&mut self, key: &PathKey, owner: Owner, now: UnixTime) -> bool {
+        for _ in 0..PURGED_AT_ONCE {
+            let has_passed = |expiry| Expiry(expiry).has_passed(now);
+            let Some(oldest) = self.entries.peek_mut().filter(|oldest| has_passed(oldest.0.expiry)) else { break };
+            let Reverse(Entry { key, port, vnode, .. }) = std::collections::binary_heap::PeekMut::pop(oldest);
+            self.shares.give_back((PortId::from_index(port.into()), Vnode(vnode)));
+            if self.evicted.get(&key).is_some_and(|remains| has_passed(remains.expiry.0)) {
+                self.evicted.remove(&key);
+            }
+        }
+        self.evicted.contains_key(key) || self.shares.has_room_for(owner)
+    }
+
+    /// Records a path that enters the cache, and gives the highest counters that it had when it left.
+    pub fn enter(&mut self, key: PathKey, expiry: Expiry, owner: Owner) -> [Option<u64>; 2] {
+        if let Some(remains) = self.evicted.remove(&key).filter(|remains| remains.expiry == expiry) {
+            return remains.highest;
+        }
+        self.shares.take(owner);
+        self.entries.push(Reverse(Entry { expiry: expiry.0, key, port: owner.0.index() as u8, vnode: owner.1.0 }));
+        [None; 2]
+    }
+
+    /// Records a path that leaves the cache.
+    pub fn leave(&mut self, key: PathKey, remains: Remains, now: UnixTime) {
+        if !remains.expiry.has_passed(now) {
+            self.evicted.insert(key, remains);
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Tells the operator whether something has really expired, or a clock is wrong.
+
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::context::Context;
+use super::worker::Mode;
+use crate::base::port::PortId;
+use crate::base::time::UnixTime;
+
+/// Less than this may be the delay of a link, or the rounding of an expiry.
+pub const NOTABLE_SKEW_SECONDS: i64 = 5;
+const QUIET_TIME: Duration = Duration::from_secs(60);
+
+/// When each kind of line was last written.
+#[derive(Default)]
+pub struct ExpiryLog {
+    expired: std::cell::Cell<UnixTime>,
+    early: std::cell::Cell<UnixTime>,
+}
+
+fn is_due(context: &Context, last: &std::cell::Cell<UnixTime>) -> bool {
+    let is_due = context.mode == Mode::Live && context.now.distance(last.get()) >= QUIET_TIME;
+    last.set(if is_due { context.now } else { last.get() });
+    is_due
+}
+
+pub fn describe_offset(seconds: i64) -> String {
+    format!("{} s {} ours", seconds.abs(), if seconds > 0 { "ahead of" } else { "behind" })
+}
+
+/// `what` ran out at `end`.
+#[cold]
+pub fn note_expired(context: &Context, port: PortId, what: &str, end: UnixTime) {
+    if !is_due(context, &context.expiry_log.expired) {
+        return;
+    }
+    let age = context.now.distance(end).as_secs() as i64;
+    let cause = match context.router.clock_offset(port) {
+        Some(offset) if offset < -NOTABLE_SKEW_SECONDS && age <= 1 - offset => {
+            format!("this is clock skew: the neighbour's clock is {}", describe_offset(offset))
+        }
+        Some(_) => "it has run out by the neighbour's clock too".into(),
+        None => "no neighbour has told its time, so check this host's clock if that seems wrong".into(),
+    };
+    warn!("port {:?}: {what} ran out {age} s ago; {cause}", context.router.port_name(port));
+}
+
+/// For a rule that has been verified.
+#[cold]
+pub fn note_issued(context: &Context, issued: UnixTime) {
+    let ahead = issued.seconds() as i64 - context.now.seconds() as i64;
+    if ahead > NOTABLE_SKEW_SECONDS && is_due(context, &context.expiry_log.early) {
+        warn!(
+            "a rule was signed in the future, and is used; this is clock skew: its certifier's clock is {} or more",
+            describe_offset(ahead)
+        );
+    }
+}

@@ -1,0 +1,120 @@
+//! Report: writes errors and answers probes, and carries those of later hops back towards the sender.
+//!
+//! What this router writes is not traffic, and counts only under `reports`.
+//!
+//! Drops: `bad_consent`, `bad_provenance`, `replay`, `no_route`, `too_big`.
+
+use super::output::Output;
+use crate::base::allowance::Allowance;
+use crate::base::drop::DropReason;
+use crate::base::port::{PORT_SLOTS, PortId};
+use crate::crypto::prf::{AesKernel, PrfEngine};
+use crate::icing::cache::{CachedPath, PathCache};
+use crate::icing::errors;
+use crate::pipeline::batch::Item;
+use crate::pipeline::context::Context;
+use crate::telemetry::element::Element;
+use crate::wire::path::{MAX_HOPS, PathId};
+use crate::wire::report::Report;
+
+/// For each port, on each worker. Each path has a lower limit of its own.
+const ERRORS_PER_SECOND: u32 = 1000;
+const BURST: u32 = 200;
+
+/// An error that has come back to the hop that sent its packet.
+pub struct Tiding {
+    pub path: PathId,
+    pub counter: u64,
+    pub reporter: usize,
+    pub report: Report,
+}
+
+pub struct Reporter {
+    prf: PrfEngine,
+    allowances: [Allowance; PORT_SLOTS],
+}
+
+impl Reporter {
+    pub fn new(aes: AesKernel) -> Self {
+        Self { prf: PrfEngine::new(aes, MAX_HOPS + 1), allowances: [Allowance::new(ERRORS_PER_SECOND, BURST); _] }
+    }
+
+    /// Drops a verified packet, and tells its sender where that is due.
+    #[cold]
+    pub fn refuse(
+        &mut self,
+        context: &mut Context,
+        path: &mut CachedPath,
+        item: Item,
+        reason: DropReason,
+        output: &mut Output,
+    ) {
+        let report = match reason {
+            DropReason::NoRoute => Some(Report::NoRoute),
+            DropReason::Policy => Some(Report::Policy),
+            DropReason::TooBig => Some(Report::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
+            _ => None,
+        };
+        let port = &mut self.allowances[item.packet.ingress().index()];
+        if let Some(report) = report.filter(|_| path.errors().allowance.take(context.now) && port.take(context.now)) {
+            self.write(context, path, &item, report, output);
+        }
+        context.discard(Element::Route, item.packet, reason);
+    }
+
+    /// Errors about other paths must not use up what a probe needs, so only its own path's limit counts.
+    #[cold]
+    pub fn answer(&mut self, context: &mut Context, path: &mut CachedPath, probe: &Item, output: &mut Output) {
+        if path.errors().allowance.take(context.now) {
+            self.write(context, path, probe, Report::Answer, output);
+        }
+    }
+
+    fn write(&mut self, context: &mut Context, path: &CachedPath, item: &Item, report: Report, output: &mut Output) {
+        let (egress, header) = (item.packet.ingress(), &item.packet[..item.layout.header_len()]);
+        let bytes = [header, &report.emit(&item.hash)].concat();
+        if bytes.len() <= context.link(egress).mtu
+            && let Ok(mut error) = context.copy(&bytes, 0)
+        {
+            let layout = item.layout.into_error(&mut error);
+            errors::stamp(&mut self.prf, &path.provenance, &path.digest, layout, &mut error);
+            context.counters().reports.add(1);
+            output.send_uncounted(context, egress, context.router.neighbor_mac(egress), error);
+        }
+    }
+
+    /// Takes an error whose path is cached.
+    #[cold]
+    pub fn carry(
+        &mut self,
+        context: &mut Context,
+        cache: &mut PathCache,
+        item: Item,
+        output: &mut Output,
+    ) -> Option<Tiding> {
+        context.enter(Element::Report, 1);
+        let Item { mut packet, layout, slot, .. } = item;
+        let (path, counter) = (&mut cache[slot], layout.counter(&packet));
+        let way_back =
+            errors::verify(&mut self.prf, (&path.consent, &path.provenance), &path.digest, (layout, &packet))
+                .and_then(|()| path.errors().window.accept(counter))
+                .and_then(|()| (path.standing.ingress & context.up()).first().ok_or(DropReason::NoRoute));
+        match way_back {
+            Ok(PortId::LOCAL) => {
+                let (path, report) = (path.digest.id(), Report::parse(layout.payload(&packet)));
+                context.consume(packet);
+                cache.keep(slot, 0);
+                return Some(Tiding { path, counter, reporter: layout.error_hop()?, report: report? });
+            }
+            Ok(egress) if packet.len() > context.link(egress).mtu => {
+                context.discard(Element::Report, packet, DropReason::TooBig)
+            }
+            Ok(egress) => {
+                errors::stamp(&mut self.prf, &path.provenance, &path.digest, layout, &mut packet);
+                output.queue_error(context, egress, packet);
+            }
+            Err(reason) => context.discard(Element::Report, packet, reason),
+        }
+        None
+    }
+}

@@ -1,0 +1,278 @@
+//! Wrap: puts IP packets, the host's and those that rules send, on the paths that the gateway's routes give, as hop 0.
+//!
+//! Packets take the short form. When the full form is due, a packet that has room takes it, and one
+//! that has not is preceded by an empty one. That, and each segment after a packet's first, counts as
+//! received from the local port.
+//!
+//! Drops: `malformed`, `rate_limit`, and with an ICMP error `no_path`, `no_route` and `too_big`.
+
+mod watch;
+mod way;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use self::watch::Watch;
+use self::way::Way;
+pub use self::way::room_for;
+use super::output::{Output, Ticket};
+use crate::base::BATCH;
+use crate::base::allowance::Allowance;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::base::time::UnixTime;
+use crate::icing::cache::Account;
+use crate::icing::sender::{Sealer, Unsealed};
+use crate::icing::session::Session;
+use crate::io::Packets;
+use crate::io::frames::Packet;
+use crate::pipeline::context::Context;
+use crate::pipeline::own_paths::PathState;
+use crate::telemetry::element::Element;
+use crate::wire::flow::Datagram;
+use crate::wire::icing::{Form, Layout, PayloadType};
+use crate::wire::icmp::{self, Problem};
+use crate::wire::ip::{self, IpSummary};
+use crate::wire::path::PathId;
+use crate::wire::report;
+use crate::wire::segment::{self, Segment};
+
+/// How often a packet is kept, to be quoted or sent again. It is also the longest round trip for which that is sure to work.
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
+
+struct Wrapped {
+    packet: Packet,
+    layout: Layout,
+    way: Way,
+}
+
+/// This worker's use of one path.
+struct Sending {
+    session: Session,
+    state: Arc<PathState>,
+    account: Account,
+    mtu: usize,
+    last_sample: UnixTime,
+    /// The ID from before the last renewal, under which errors may still come.
+    former_id: Option<PathId>,
+}
+
+pub struct Wrap {
+    /// For each of the gateway's paths, from its first packet on this worker.
+    sendings: Vec<Option<Sending>>,
+    seed: u64,
+    sealer: Sealer,
+    wrapped: ArrayVec<Wrapped, BATCH>,
+    watch: Watch,
+    segmented: u32,
+    resends: Allowance,
+    icmp_errors: Allowance,
+    /// ICMP errors for the senders of packets, which the worker takes in each round.
+    pub bounced: Vec<Vec<u8>>,
+}
+
+impl Wrap {
+    pub fn new(context: &Context, seed: u64) -> Self {
+        let mut wrap = Self {
+            sendings: Vec::new(),
+            seed,
+            sealer: Sealer::new(context.router.config.pipeline.kernels),
+            wrapped: ArrayVec::new(),
+            watch: Watch::default(),
+            segmented: 0,
+            resends: Allowance::new(100, 20),
+            icmp_errors: Allowance::new(1000, 100),
+            bounced: Vec::new(),
+        };
+        wrap.reconfigure(context);
+        wrap
+    }
+
+    /// A path that is as it was goes on under the same ID.
+    pub fn reconfigure(&mut self, context: &Context) {
+        let (router, gateway) = (&context.router, context.router.config.gateway.as_ref());
+        let mut old: hashbrown::HashMap<_, _> =
+            self.sendings.drain(..).flatten().map(|it| (Arc::as_ptr(&it.state), it)).collect();
+        for (gateway, (place, state)) in gateway.into_iter().cycle().zip(router.path_states.iter().enumerate()) {
+            let is_same = |it: &Sending| it.session.is_for(&gateway.paths[place].keyed, gateway.consent_lifetime);
+            let key = Arc::as_ptr(state);
+            self.sendings.push(old.get(&key).is_some_and(is_same).then(|| old.remove(&key)).flatten());
+        }
+        let ids = old.values().flat_map(|gone| gone.former_id.into_iter().chain([gone.session.sender.digest().id()]));
+        ids.for_each(|id| router.own_paths.remove(id));
+        self.sealer = Sealer::new(router.config.pipeline.kernels);
+        self.watch = Watch::new(gateway.map_or(0, |gateway| gateway.route_list.len()));
+    }
+
+    pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
+        self.watch.due_in(now)
+    }
+
+    pub fn run(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
+        context.enter(Element::Wrap, packets.len());
+        for mut packet in packets.drain(..) {
+            match self.find_way(context, &mut packet) {
+                Ok((payload_type, way)) if packet.len() <= way.room => {
+                    self.put(context, packet, payload_type, way, output)
+                }
+                Ok((_, way)) => self.put_in_segments(context, packet, way, output),
+                Err((reason, problem)) => {
+                    problem.inspect(|problem| self.bounce(context.now, &packet, *problem));
+                    context.discard(Element::Wrap, packet, reason);
+                }
+            }
+        }
+        self.seal(context, output);
+    }
+
+    #[inline]
+    fn find_way(
+        &mut self,
+        context: &Context,
+        packet: &mut Packet,
+    ) -> Result<(PayloadType, Way), (DropReason, Option<Problem>)> {
+        let ip = IpSummary::parse(packet).map_err(|malformed| (malformed.into(), None))?;
+        remove_padding(packet, ip.len);
+        let found = context.router.config.gateway.as_ref().and_then(|it| Some((it, it.route_to(ip.destination)?)));
+        let (gateway, (place, route)) = found.ok_or((DropReason::NoPath, Some(Problem::NoRoute)))?;
+        if route.paths.len() > 1 {
+            self.watch.note_use(context, place);
+        }
+        let way = Way::along(context, gateway, route).map_err(|reason| (reason, Some(Problem::NoRoute)))?;
+        match way.limit_for(packet) {
+            0 => return Err((DropReason::TooBig, Some(Problem::NoRoute))),
+            mtu if packet.len() > mtu => return Err((DropReason::TooBig, Some(Problem::TooBig { mtu }))),
+            _ => {}
+        }
+        let (policy, path) = (&context.router.config.realm.policy, &gateway.paths[way.path]);
+        policy
+            .police(path.rule, path.header_len(Form::Short) + ip.len, context.now)
+            .map_err(|reason| (reason, None))?;
+        Ok((ip.payload_type(), way))
+    }
+
+    /// The error comes from the packet's destination, since the kernel would ignore one from an address of its own.
+    #[cold]
+    fn bounce(&mut self, now: UnixTime, quote: &[u8], problem: Problem) {
+        let deserves_one = |it: &Datagram| {
+            icmp::quote_of(it, quote).is_none()
+                && !(it.is_later_fragment() && it.flow.source.is_ipv4())
+                && [it.flow.source, it.flow.destination].into_iter().all(ip::is_routable)
+        };
+        if let Some(Datagram { flow, .. }) =
+            Datagram::parse(quote).ok().filter(|it| deserves_one(it) && self.icmp_errors.take(now))
+        {
+            self.bounced
+                .extend(icmp::Error { source: flow.destination, destination: flow.source, problem, quote }.emit());
+        }
+    }
+
+    #[cold]
+    fn put_in_segments(&mut self, context: &mut Context, packet: Packet, way: Way, output: &mut Output) {
+        self.segmented = self.segmented.wrapping_add(1);
+        let count = packet.len().div_ceil(way.room - segment::HEADER_LEN);
+        context.counters().port(PortId::LOCAL).frames.add(count - 1);
+        for segment in Segment::split(self.segmented, &packet, packet.len().div_ceil(count)) {
+            match context.copy(&[&segment.header()[..], segment.bytes].concat(), 0) {
+                Ok(piece) => self.put(context, piece, PayloadType::SEGMENT, way, output),
+                Err(reason) => context.count_drops(Element::Wrap, PortId::LOCAL, reason, 1),
+            }
+        }
+        context.pool.release(packet);
+    }
+
+    #[inline]
+    fn put(&mut self, context: &mut Context, packet: Packet, payload_type: PayloadType, way: Way, output: &mut Output) {
+        if self.wrapped.remaining_capacity() < 2 {
+            self.seal(context, output);
+            output.flush(context);
+        }
+        let (now, sending) =
+            (context.now, self.sendings[way.path].get_or_insert_with(|| Sending::new(context, way, self.seed)));
+        sending.prepare(context, way);
+        let mut write = |session: &mut Session, mut packet: Packet, form, payload_type| {
+            packet.prepend(session.sender.header_len(form));
+            let layout = session.sender.write_header(form, payload_type, &mut packet);
+            if form == Form::Full {
+                session.sent_full_form(now);
+            }
+            self.wrapped.push(Wrapped { packet, layout, way });
+        };
+        let (session, mut form) = (&mut sending.session, Form::Short);
+        if session.full_form_is_due(now) {
+            // An error about it must fit too, or a probe would get no answer.
+            if session.sender.header_len(Form::Full) + packet.len().max(report::MAX_WRITTEN_LEN) <= way.mtu {
+                form = Form::Full;
+            } else if let Some(empty) = context.originate(Element::Wrap, &[]) {
+                write(session, empty, Form::Full, PayloadType::NOTHING);
+            }
+        }
+        if matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6)
+            && now.distance(sending.last_sample) >= SAMPLE_INTERVAL
+        {
+            sending.last_sample = now;
+            sending.state.keep_sample(session.sender.next_counter(), &packet);
+        }
+        write(session, packet, form, payload_type);
+    }
+
+    fn seal(&mut self, context: &mut Context, output: &mut Output) {
+        let sending = |way: &Way| self.sendings[way.path].as_ref().expect("the session wrote this header");
+        let unsealed = self.wrapped.iter_mut().map(|Wrapped { packet, layout, way }| Unsealed {
+            sender: &sending(way).session.sender,
+            layout: *layout,
+            packet,
+        });
+        self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
+        for Wrapped { packet, way, .. } in self.wrapped.drain(..) {
+            let rule = context.router.config.gateway.as_ref().and_then(|gateway| gateway.paths[way.path].rule);
+            let Sending { session, account, .. } = sending(&way);
+            output.queue_icing(
+                context,
+                way.egress,
+                packet,
+                &Ticket { path: session.sender.path(), index: 0, rule, account: *account },
+            );
+        }
+    }
+}
+
+impl Sending {
+    fn new(context: &mut Context, way: Way, seed: u64) -> Self {
+        let router = Arc::clone(&context.router);
+        let gateway = router.config.gateway.as_ref().expect("a way comes from the gateway's routes");
+        let (keyed, state) = (&gateway.paths[way.path].keyed, Arc::clone(&router.path_states[way.path]));
+        let (session, account) =
+            (Session::new(keyed, gateway.consent_lifetime, seed, context.now), context.account_of(keyed.hops[0].vnode));
+        router.own_paths.insert(session.sender.digest().id(), session.sender.path(), &state);
+        Self { session, state, account, mtu: way.mtu, last_sample: UnixTime::default(), former_id: None }
+    }
+
+    #[inline]
+    fn prepare(&mut self, context: &Context, way: Way) {
+        let id = self.session.sender.digest().id();
+        // The time stands still during a batch, so this never replaces a sender whose packets are unsealed.
+        if self.session.renew_if_due(context.now) {
+            let (own_paths, sender) = (&context.router.own_paths, &self.session.sender);
+            self.former_id.replace(id).into_iter().for_each(|oldest| own_paths.remove(oldest));
+            own_paths.insert(sender.digest().id(), sender.path(), &self.state);
+        }
+        // The last full packet may have been too big for some link, and the next may be too big for another.
+        if std::mem::replace(&mut self.mtu, way.mtu) != way.mtu {
+            self.session.send_full_form_next();
+            self.last_sample = UnixTime::default();
+        }
+    }
+}
+
+/// Keeps the packet at the end of its frame, where there is room before it for any header that the MTU allows.
+#[inline]
+fn remove_padding(packet: &mut Packet, len: usize) {
+    let padding = packet.len() - len;
+    if padding > 0 {
+        packet.copy_within(..len, padding);
+        packet.advance(padding);
+    }
+}

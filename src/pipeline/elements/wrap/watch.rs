@@ -1,0 +1,124 @@
+//! Probes the paths of routes that have several, and acts on what comes back along any.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Wrap;
+use super::way::Way;
+use crate::base::time::UnixTime;
+use crate::icing::health::{Health, PROBE_INTERVAL};
+use crate::io::Packets;
+use crate::pipeline::context::Context;
+use crate::pipeline::elements::output::Output;
+use crate::pipeline::elements::report::Tiding;
+use crate::pipeline::worker::Mode;
+use crate::telemetry::element::Element;
+use crate::wire::icing::PayloadType;
+use crate::wire::icmp::Problem;
+use crate::wire::ip::IpView;
+use crate::wire::report::Report;
+
+/// How long after its last packet a route is still probed.
+const LINGER: Duration = Duration::from_secs(5);
+
+/// The routes with several paths on which this worker has lately sent.
+#[derive(Default)]
+pub struct Watch {
+    /// By their places.
+    last_used: Vec<Option<UnixTime>>,
+    active: Vec<usize>,
+    last_round: UnixTime,
+}
+
+impl Watch {
+    pub fn new(routes: usize) -> Self {
+        Self { last_used: vec![None; routes], ..Self::default() }
+    }
+
+    #[inline]
+    pub fn note_use(&mut self, context: &Context, route: usize) {
+        if context.mode == Mode::Live && self.last_used[route].replace(context.now).is_none() {
+            self.active.push(route);
+        }
+    }
+
+    #[inline]
+    pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
+        (!self.active.is_empty()).then(|| PROBE_INTERVAL.saturating_sub(now.distance(self.last_round)))
+    }
+}
+
+impl Wrap {
+    /// Sends the probes that are due. Each counts as received from the local port.
+    #[inline]
+    pub fn poll(&mut self, context: &mut Context, output: &mut Output) {
+        if self.watch.due_in(context.now).is_some_and(|wait| wait.is_zero()) {
+            self.probe(context, output);
+        }
+    }
+
+    #[cold]
+    fn probe(&mut self, context: &mut Context, output: &mut Output) {
+        let (router, now, Watch { last_used, active, last_round }) =
+            (Arc::clone(&context.router), context.now, &mut self.watch);
+        active.retain(|route| last_used[*route].take_if(|time| now.distance(*time) > LINGER).is_none());
+        *last_round = now;
+        let Some(gateway) = &router.config.gateway else { return };
+        for &place in active.clone().into_iter().flat_map(|route| &gateway.route_list[route].paths) {
+            if router.path_states[place].update("its probes get no answer", |health| health.probe(now))
+                && let Some(way) = Way::by(context, gateway, place).filter(|way| way.room > 0)
+                && let Some(probe) = context.originate(Element::Wrap, &[])
+            {
+                self.put(context, probe, PayloadType::PROBE, way, output);
+            }
+        }
+        self.seal(context, output);
+    }
+
+    /// The packet that met the error, if it is still known, goes by another way or comes back to its sender as ICMP.
+    #[cold]
+    pub fn hear(
+        &mut self,
+        context: &mut Context,
+        Tiding { path, counter, reporter, report }: Tiding,
+        output: &mut Output,
+    ) {
+        let Some(own) = context.router.own_paths.find(path) else { return };
+        let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
+        let problem = match report {
+            Report::Answer if reporter + 1 == own.hops.len() => return own.state.update("", Health::answer),
+            Report::Answer => return,
+            Report::TooBig { mtu } => {
+                own.state.lower_mtu(mtu, context.now);
+                None
+            }
+            Report::NoRoute => Some((Problem::NoRoute, "has no way on")),
+            Report::Policy => Some((Problem::Prohibited, "does not allow it")),
+        };
+        let (router, sample) = (Arc::clone(&context.router), own.state.take_sample(counter));
+        let Some(gateway) = &router.config.gateway else { return };
+        // Only probes bring a path back, so one that has none is never given up.
+        let is_this = |place: &usize| Arc::ptr_eq(&router.path_states[*place], &own.state);
+        let is_probed = gateway.route_list.iter().any(|route| route.paths.len() > 1 && route.paths.iter().any(is_this));
+        if let Some((_, cause)) = problem.filter(|_| is_probed) {
+            own.state.update(&format!("{hop:?} {cause}"), Health::fail);
+        }
+        let Some(sample) = sample else { return };
+        let way = gateway
+            .route_to(IpView(&sample[..]).destination())
+            .and_then(|(_, route)| Way::along(context, gateway, route).ok());
+        // A report of an MTU that the packet fitted would otherwise have it sent for ever.
+        let is_worth_trying = way.is_some_and(|way| match problem {
+            Some(_) => !is_this(&way.path) && way.works(context),
+            None => self.resends.take(context.now),
+        });
+        match problem {
+            _ if is_worth_trying => {
+                let mut again: Packets = context.originate(Element::Wrap, &sample).into_iter().collect();
+                self.run(context, &mut again, output);
+            }
+            Some((problem, _)) => self.bounce(context.now, &sample, problem),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! What the workers know between them of the gateway's paths. An error may come to another worker than sent its packet.
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use lru::LruCache;
+use tracing::{info, warn};
+
+use crate::base::time::UnixTime;
+use crate::icing::health::Health;
+use crate::wire::path::{HOP_LEN, Path, PathId};
+
+/// After this a path is tried at its configured MTU again.
+const LEARNED_MTU_SECONDS: u64 = 600;
+const MAX_PATH_IDS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+
+#[derive(Default)]
+struct Notes {
+    health: Health,
+    /// One recent IP packet and its counter, since an error holds only its hash.
+    sample: Option<(u64, Vec<u8>)>,
+}
+
+/// One path, through all its renewals and reloads.
+pub struct PathState {
+    pub names: Vec<String>,
+    is_dead: AtomicBool,
+    /// The second at which it is forgotten, above 16 bits of MTU.
+    learned_mtu: AtomicU64,
+    notes: Mutex<Notes>,
+}
+
+impl PathState {
+    pub fn new(names: Vec<String>) -> Self {
+        Self { names, is_dead: AtomicBool::default(), learned_mtu: AtomicU64::default(), notes: Mutex::default() }
+    }
+
+    fn notes(&self) -> MutexGuard<'_, Notes> {
+        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    pub fn is_dead(&self) -> bool {
+        self.is_dead.load(Ordering::Relaxed)
+    }
+
+    /// `cause` is for the log, should this kill the path.
+    pub fn update<T>(&self, cause: &str, change: impl FnOnce(&mut Health) -> T) -> T {
+        let health = &mut self.notes().health;
+        let outcome = change(health);
+        match (self.is_dead.swap(health.is_dead(), Ordering::Relaxed), health.is_dead()) {
+            (false, true) => warn!("gateway: the path {:?} is dead: {cause}", self.names),
+            (true, false) => info!("gateway: the path {:?} works again", self.names),
+            _ => {}
+        }
+        outcome
+    }
+
+    #[inline]
+    pub fn learned_mtu(&self, now: UnixTime) -> Option<usize> {
+        let packed = self.learned_mtu.load(Ordering::Relaxed);
+        ((packed >> 16).wrapping_sub(now.seconds() + 1) < LEARNED_MTU_SECONDS).then_some(usize::from(packed as u16))
+    }
+
+    /// An error can only lower it.
+    pub fn lower_mtu(&self, mtu: u16, now: UnixTime) {
+        if self.learned_mtu(now).is_none_or(|known| usize::from(mtu) < known) {
+            self.learned_mtu.store((now.seconds() + LEARNED_MTU_SECONDS) << 16 | u64::from(mtu), Ordering::Relaxed);
+        }
+    }
+
+    pub fn keep_sample(&self, counter: u64, packet: &[u8]) {
+        let sample = &mut self.notes().sample;
+        let mut bytes = sample.take().map(|(_, bytes)| bytes).unwrap_or_default();
+        packet.clone_into(&mut bytes);
+        *sample = Some((counter, bytes));
+    }
+
+    pub fn take_sample(&self, counter: u64) -> Option<Vec<u8>> {
+        self.notes().sample.take_if(|(kept, _)| *kept == counter).map(|(_, bytes)| bytes)
+    }
+}
+
+#[derive(Clone)]
+pub struct OwnPath {
+    /// An error in the short form does not carry these.
+    pub hops: Arc<[[u8; HOP_LEN]]>,
+    pub state: Arc<PathState>,
+}
+
+/// By the IDs under which they have lately been used.
+pub struct OwnPaths(Mutex<LruCache<PathId, OwnPath>>);
+
+impl Default for OwnPaths {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(MAX_PATH_IDS)))
+    }
+}
+
+impl OwnPaths {
+    fn table(&self) -> MutexGuard<'_, LruCache<PathId, OwnPath>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn insert(&self, id: PathId, path: Path<'_>, state: &Arc<PathState>) {
+        self.table().put(id, OwnPath { hops: path.0.into(), state: Arc::clone(state) });
+    }
+
+    pub fn remove(&self, id: PathId) {
+        self.table().pop(&id);
+    }
+
+    pub fn find(&self, id: PathId) -> Option<OwnPath> {
+        self.table().peek(&id).cloned()
+    }
+}

@@ -1,0 +1,191 @@
+//! A bounded queue with strict priorities, and within each a tree of lanes that take turns by their weights.
+//!
+//! At each level of the tree, a branch sends until it is in debt, and then earns its weight in the next round. When
+//! the queue is full, the lowest priority loses a packet, from the branch that is longest for its weight at each level.
+
+use std::collections::VecDeque;
+
+use arrayvec::ArrayVec;
+use hashbrown::HashMap;
+
+use crate::icing::policy::{Class, PRIORITIES};
+
+pub const MAX_DEPTH: usize = 8;
+/// The bytes that a weight of 1 earns in a round.
+const QUANTUM: i64 = 1500;
+
+/// A place in the tree. Its class's weight counts at the first level.
+#[derive(Clone, Debug, Default)]
+pub struct Lane {
+    pub class: Class,
+    pub keys: ArrayVec<u64, MAX_DEPTH>,
+}
+
+/// Its parent, its key there, and whether it holds packets or other nodes.
+type Name = (usize, u64, bool);
+
+struct Node<T> {
+    name: Name,
+    weight: i64,
+    credit: i64,
+    bytes: usize,
+    /// Only those with packets, in the order of their turns.
+    children: VecDeque<usize>,
+    items: VecDeque<(usize, T)>,
+}
+
+impl<T> Node<T> {
+    const fn new() -> Self {
+        Self { name: (0, 0, false), weight: 1, credit: 0, bytes: 0, children: VecDeque::new(), items: VecDeque::new() }
+    }
+}
+
+pub struct Scheduler<T> {
+    /// The first are the roots of the priorities.
+    nodes: Vec<Node<T>>,
+    places: HashMap<Name, usize>,
+    free: Vec<usize>,
+    count: usize,
+    pub capacity: usize,
+}
+
+impl<T> Scheduler<T> {
+    pub fn new(capacity: usize) -> Self {
+        let nodes = std::iter::repeat_with(Node::new).take(PRIORITIES).collect();
+        Self { nodes, places: HashMap::new(), free: Vec::new(), count: 0, capacity }
+    }
+
+    #[inline]
+    pub const fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Gives back the item that there is no room for, which may be another. The lane must have a key.
+    pub fn push(&mut self, Lane { class, keys }: &Lane, len: usize, item: T) -> Option<T> {
+        let mut at = usize::from(class.priority) % PRIORITIES;
+        for (depth, key) in keys.iter().enumerate() {
+            at = self.child((at, *key, depth + 1 == keys.len()), if depth == 0 { class.weight.into() } else { 1 });
+            self.nodes[at].bytes += len;
+        }
+        self.nodes[at].items.push_back((len, item));
+        self.count += 1;
+        (self.count > self.capacity).then(|| self.evict()).flatten()
+    }
+
+    fn child(&mut self, name: Name, weight: i64) -> usize {
+        *self.places.entry(name).or_insert_with(|| {
+            let at = self.free.pop().unwrap_or_else(|| {
+                self.nodes.push(Node::new());
+                self.nodes.len() - 1
+            });
+            let node = &mut self.nodes[at];
+            (node.name, node.weight, node.credit) = (name, weight, weight * QUANTUM);
+            self.nodes[name.0].children.push_back(at);
+            at
+        })
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        let mut at = (0..PRIORITIES).rfind(|root| !self.nodes[*root].children.is_empty())?;
+        while let Some(&first) = self.nodes[at].children.front() {
+            let child = &mut self.nodes[first];
+            if child.credit > 0 {
+                at = first;
+            } else {
+                child.credit += child.weight * QUANTUM;
+                self.nodes[at].children.rotate_left(1);
+            }
+        }
+        let (len, item) = self.nodes[at].items.pop_front()?;
+        self.remove(at, len, len as i64);
+        Some(item)
+    }
+
+    fn evict(&mut self) -> Option<T> {
+        let mut at = (0..PRIORITIES).find(|root| !self.nodes[*root].children.is_empty())?;
+        let backlog = |node: &Node<T>| node.bytes as i64 * 1000 / node.weight;
+        while let Some(longest) = self.nodes[at].children.iter().max_by_key(|child| backlog(&self.nodes[**child])) {
+            at = *longest;
+        }
+        let (len, item) = self.nodes[at].items.pop_back()?;
+        self.remove(at, len, 0);
+        Some(item)
+    }
+
+    /// Takes an item's bytes off a leaf and all above it, and frees the nodes that have emptied.
+    fn remove(&mut self, mut at: usize, len: usize, charge: i64) {
+        self.count -= 1;
+        while at >= PRIORITIES {
+            let node = &mut self.nodes[at];
+            (node.bytes, node.credit) = (node.bytes - len, node.credit - charge);
+            let name = node.name;
+            if node.items.is_empty() && node.children.is_empty() {
+                // Any node may next be a leaf, so none keeps the room of a long lane.
+                node.items.shrink_to(8);
+                node.children.shrink_to(8);
+                self.places.remove(&name);
+                self.free.push(at);
+                let siblings = &mut self.nodes[name.0].children;
+                siblings.iter().position(|other| *other == at).and_then(|place| siblings.remove(place));
+            }
+            at = name.0;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn lane(priority: u8, weight: u16, keys: &[u64]) -> Lane {
+        Lane { class: Class { priority, weight }, keys: keys.try_into().unwrap() }
+    }
+
+    /// The percentage of the bytes that each lane gets, when each is offered all that it could send.
+    fn shares<const N: usize>(lanes: [(Lane, usize); N]) -> [usize; N] {
+        let (mut scheduler, mut sent) = (Scheduler::new(400), [0; N]);
+        for _ in 0..20_000 {
+            lanes.iter().enumerate().for_each(|(at, (lane, len))| _ = scheduler.push(lane, *len, at));
+            scheduler.pop().into_iter().for_each(|at| sent[at] += lanes[at].1);
+        }
+        sent.map(|bytes| (200 * bytes / sent.iter().sum::<usize>()).div_ceil(2))
+    }
+
+    #[test]
+    fn bytes_are_shared_by_priority_then_by_weight_and_then_down_the_tree() {
+        assert_eq!(shares([(lane(0, 1, &[1]), 1400), (lane(0, 3, &[2]), 200)]), [25, 75]);
+        assert_eq!(shares([(lane(0, 9, &[1]), 1400), (lane(1, 1, &[2]), 200)]), [0, 100]);
+        let branch = |keys| (lane(0, 1, keys), 1000);
+        assert_eq!(
+            shares([&[1, 1][..], &[2, 1, 1], &[2, 2, 1], &[2, 2, 2]].map(branch)).map(|it| it / 2),
+            [25, 12, 6, 6]
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn each_item_comes_out_once_and_in_its_lanes_order(
+            steps in prop::collection::vec((0..3u8, prop::collection::vec(0..2u64, 0..4), 0..9000usize), 0..300),
+        ) {
+            let (mut scheduler, mut served, mut offered) = (Scheduler::new(8), Vec::new(), Vec::new());
+            for (number, (priority, keys, len)) in steps.into_iter().enumerate() {
+                if keys.is_empty() {
+                    served.extend(scheduler.pop());
+                    continue;
+                }
+                offered.push(((priority, keys.clone()), number));
+                let refused = scheduler.push(&lane(priority, 2, &keys), len, ((priority, keys), number));
+                offered.retain(|item| Some(item) != refused.as_ref());
+                prop_assert!(scheduler.count() <= 8 && scheduler.nodes.len() <= PRIORITIES + 9 * 3);
+            }
+            served.extend(std::iter::from_fn(|| scheduler.pop()));
+            served.sort_by_key(|(lane, _)| lane.clone());
+            offered.sort();
+            prop_assert_eq!((served, scheduler.places.len()), (offered, 0));
+        }
+    }
+}

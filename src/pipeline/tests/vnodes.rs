@@ -1,0 +1,104 @@
+//! Vnodes as policy and as classes of service.
+
+use std::time::Duration;
+
+use super::*;
+use crate::base::drop::DropReason::{Policy, *};
+use crate::base::rate::{Bucket, Rate};
+use crate::icing::policy::{Class, RuleId};
+
+const MEGABYTE_A_SECOND: Rate = Rate(8_000_000);
+
+fn allow(config: &mut RouterConfig, vnode: u32, way: Way) -> RuleId {
+    config
+        .realm
+        .policy
+        .allow(VnodePrefix::of(Vnode(vnode), 32), Way { from: ports(&[WEST]), to: ports(&[EAST]), ..way })
+}
+
+fn upstream(realms: &[u8], vnode: u32) -> Upstream {
+    let index = realms.iter().position(|realm| *realm == 3).unwrap();
+    Upstream::new(&realms.iter().map(|realm| hop(*realm, vnode)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
+}
+
+#[test]
+fn via_looks_at_the_hops_before_and_avoid_at_all() {
+    let mut config = config();
+    allow(&mut config, 1, Way { via: vec![secret(7).id(), secret(8).id()], ..Way::default() });
+    allow(&mut config, 2, Way { avoid: vec![secret(7).id()], ..Way::default() });
+    let mut bench = Bench::new(config);
+    for (path, verdicts) in [
+        (&[8, 7, 2, 3, 4][..], [Ok(EAST), Err(Policy)]),
+        (&[8, 2, 3, 4, 7], [Err(Policy), Err(Policy)]),
+        (&[8, 2, 3, 4], [Err(Policy), Ok(EAST)]),
+    ] {
+        assert_eq!([1, 2].map(|vnode| bench.verdict(WEST, &upstream(path, vnode).full(b""))), verdicts, "{path:?}");
+    }
+    // Naming a realm is not coming through it.
+    let hops = [8, 7, 2, 3, 4].map(|realm| hop(realm, 1));
+    assert_eq!(
+        Bench::new(super::config()).verdict(WEST, &Upstream::new(&hops, &[8, 9, 2], EXPIRY).full(b"")),
+        Err(BadProvenance)
+    );
+}
+
+/// Each sender offers so many frames of 1,000 bytes in each of 500 milliseconds. Gives how many of each left.
+fn served<const N: usize>(config: RouterConfig, mut senders: [(Upstream, usize); N]) -> ([usize; N], Bench) {
+    let (mut bench, mut counts) = (Bench::new(config), [0; N]);
+    bench.worker.inner().go_live();
+    let router = std::sync::Arc::clone(bench.worker.router());
+    bench.worker.inner().reconfigure(router);
+    for _ in 0..500 {
+        bench.now = bench.now + Duration::from_millis(1);
+        for (number, (upstream, count)) in senders.iter_mut().enumerate() {
+            let payload = vec![number as u8; 1000 - ethernet::HEADER_LEN - upstream.sender.header_len(Form::Full)];
+            (0..*count).for_each(|_| bench.feed(WEST, &upstream.full(&payload)));
+        }
+        bench.sent(EAST).iter().for_each(|packet| counts[usize::from(packet[packet.len() - 1])] += 1);
+    }
+    (counts, bench)
+}
+
+fn bottleneck(classes: [(u8, u16); 2]) -> RouterConfig {
+    let mut config = config();
+    config.ports[1].rate = Some(MEGABYTE_A_SECOND);
+    for (vnode, (priority, weight)) in (1..).zip(classes) {
+        let rule = allow(&mut config, vnode, Way::default());
+        config.realm.policy[rule].class = Class { priority, weight };
+    }
+    config
+}
+
+#[track_caller]
+fn assert_near<const N: usize>(counts: [usize; N], expected: [usize; N]) {
+    assert!(counts.iter().zip(expected).all(|(count, expected)| count.abs_diff(expected) <= 12), "{counts:?}");
+}
+
+#[test]
+fn a_flood_on_one_vnode_leaves_another_its_share() {
+    for (classes, expected) in
+        [([(0, 1), (0, 1)], [255, 255]), ([(0, 1), (0, 4)], [102, 408]), ([(0, 9), (1, 1)], [10, 500])]
+    {
+        let (counts, bench) = served(bottleneck(classes), [(upstream(&PATH, 1), 10), (upstream(&PATH, 2), 1)]);
+        assert_near(counts, expected);
+        let accounts: Vec<_> = bench.worker.status().vnodes.iter().map(|it| (it.vnode, it.packets, it.bytes)).collect();
+        assert_eq!(accounts, [0, 1].map(|at| (Some(at as u32 + 1), counts[at] as u64, counts[at] as u64 * 986)));
+    }
+}
+
+#[test]
+fn within_a_vnode_each_realm_upstream_gets_one_share_however_many_paths_it_has() {
+    let paths = [&[1, 2, 3, 4][..], &[7, 8, 2, 3, 4], &[9, 8, 2, 3, 4], &[9, 8, 2, 3, 4, 5]];
+    let (counts, _) = served(bottleneck([(0, 1); 2]), paths.map(|path| (upstream(path, 1), 3)));
+    assert_near(counts, [255, 128, 64, 64]);
+}
+
+#[test]
+fn a_vnode_is_held_to_its_rate() {
+    let mut config = config();
+    let rule = allow(&mut config, 1, Way::default());
+    config.realm.policy[rule].limit = Some(Bucket::new(MEGABYTE_A_SECOND, Duration::from_millis(2)));
+    let (counts, bench) = served(config, [(upstream(&PATH, 1), 3), (upstream(&PATH, 2), 3)]);
+    assert_near(counts, [507, 1500]);
+    assert_eq!(bench.worker.status().dropped, [(RateLimit.name().into(), 1500 - counts[0] as u64)].into());
+}
