@@ -47,7 +47,9 @@ pub mod internals {
     pub use crate::io::namespace::NetNamespace;
     pub use crate::io::netlink::Netlink;
     pub use crate::io::packet_socket::PacketSocket;
-    pub use crate::wire::icing::Form;
+    pub use crate::lab::files::RealmKeys;
+    pub use crate::lab::forge::Forger;
+    pub use crate::wire::icing::{Form, PayloadType};
     pub use crate::wire::path::{Path, Vnode};
 }
 

@@ -37,6 +37,7 @@ reasons! {
     NoRoute = "no_route": "no link that is up leads to its next realm, or to its rule's target",
     Policy = "policy": "its vnode does not allow this pair of ports, or this path",
     TooBig = "too_big": "it is longer than the MTU",
+    SuperFrame = "super_frame": "it is longer than any link carries; switch off the offload that made it, with ethtool -K",
     RateLimit = "rate_limit": "its vnode was over its rate",
     TableFull = "table_full": "its path is new, and its port or vnode had used up its share",
     BadSegment = "bad_segment": "a segment overlaps another, or does not fit its packet",

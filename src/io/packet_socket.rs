@@ -172,7 +172,7 @@ impl Ring {
         Ok(Self { mapping: Mapping::shared(socket, 0, blocks * BLOCK_LEN)?, slot_len, slots, next: 0 })
     }
 
-    /// Copies out the next frame. One too long for its slot is cut, and so is dropped as malformed.
+    /// Copies out the next frame. One too long for its slot is cut, and so is dropped as a super-frame.
     fn take(&mut self, pool: &mut Pool) -> Option<Packet> {
         // SAFETY: the slot is inside the mapping and starts with an aligned `tpacket2_hdr`, whose
         // first word is the status. Between the two accesses to it the kernel leaves the slot alone.

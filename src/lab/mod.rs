@@ -2,6 +2,7 @@
 
 pub mod demo;
 pub mod files;
+pub mod forge;
 pub mod network;
 pub mod node;
 pub mod rules;

@@ -15,8 +15,8 @@ use crate::icing::cache::Account;
 use crate::io::frames::{Packet, Pool};
 use crate::telemetry::counters::{ACCOUNTS, Counters};
 use crate::telemetry::element::Element;
-use crate::wire::ethernet;
 use crate::wire::path::Vnode;
+use crate::wire::{ethernet, ip};
 
 pub struct Context {
     pub router: Arc<Router>,
@@ -95,8 +95,15 @@ impl Context {
 
     /// Drops a packet, and counts it against the port that it came in by.
     pub fn discard(&mut self, element: Element, packet: Packet, reason: DropReason) {
-        self.count_drops(element, packet.ingress(), reason, 1);
+        let is_super_frame = reason == DropReason::Malformed && self.is_super_frame(&packet);
+        self.count_drops(element, packet.ingress(), if is_super_frame { DropReason::SuperFrame } else { reason }, 1);
         self.pool.release(packet);
+    }
+
+    /// A port cuts such a frame short, so it never parses.
+    #[cold]
+    fn is_super_frame(&self, packet: &Packet) -> bool {
+        packet.len() > self.router.arena.mtu() + ethernet::HEADER_LEN || ip::is_jumbogram(packet)
     }
 
     /// Takes a packet that ends here and that the host does not get. It counts as delivered.

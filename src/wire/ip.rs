@@ -40,6 +40,9 @@ impl IpSummary {
             6 => {
                 let ip = Ipv6Packet::new(packet).ok_or(Malformed)?;
                 let len = IPV6_HEADER_LEN + usize::from(ip.get_payload_length());
+                if len == IPV6_HEADER_LEN && is_jumbogram(packet) {
+                    return Err(Malformed);
+                }
                 Self { source: ip.get_source().into(), destination: ip.get_destination().into(), len }
             }
             _ => return Err(Malformed),
@@ -50,6 +53,14 @@ impl IpSummary {
     pub const fn payload_type(&self) -> PayloadType {
         if self.source.is_ipv4() { PayloadType::IPV4 } else { PayloadType::IPV6 }
     }
+}
+
+/// Whether it is too long for its length field, which BIG TCP then leaves at 0. Its payload is not padding.
+pub fn is_jumbogram(packet: &[u8]) -> bool {
+    const HOP_BY_HOP: u8 = 0;
+    const TCP: u8 = 6;
+    packet.len() > IPV6_MIN_MTU
+        && matches!(*packet, [0x45..=0x4f, _, 0, 0, ..] | [0x60..=0x6f, _, _, _, 0, 0, HOP_BY_HOP | TCP, ..])
 }
 
 /// The length of the IP header, if all of it is there.

@@ -6,18 +6,25 @@
 mod benchmarks;
 mod commands;
 mod daemon;
+mod errors;
+mod failover;
+mod field;
 mod functions;
 mod harness;
 mod kernels;
 mod lab;
 mod node;
+mod overlay;
+mod reload;
 mod replay;
 mod rule_commands;
 mod rule_routing;
 mod rules;
 mod shell;
 mod traffic;
+mod vnodes;
 mod web;
+mod wire;
 
 fn main() {
     let groups = [
@@ -28,6 +35,12 @@ fn main() {
         lab::cases,
         traffic::cases,
         daemon::cases,
+        errors::cases,
+        failover::cases,
+        vnodes::cases,
+        overlay::cases,
+        reload::cases,
+        field::cases,
         rules::cases,
         rule_routing::cases,
         functions::cases,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::path::Path;
 
 use serde_json::Value;
-use waybill::internals::NetNamespace;
+use waybill::internals::{Key, NetNamespace, PrefixKey, RealmKeys, RealmSecret};
 
 use crate::shell::{self, PATIENCE, wait_until};
 
@@ -14,6 +14,7 @@ pub struct Node(pub &'static str);
 pub const R1: Node = Node("r1");
 pub const R2: Node = Node("r2");
 pub const R3: Node = Node("r3");
+pub const R4: Node = Node("r4");
 
 impl Node {
     /// The command, made to run in this node.
@@ -81,11 +82,51 @@ impl Node {
         wait_until("its gateway is gone", || !self.ok("cat /proc/net/dev").contains("waybill0"));
     }
 
-    /// Changes the daemon's configuration, and restarts it.
-    pub fn reconfigure(self, edit: impl FnOnce(String) -> String) {
+    pub fn edit(self, edit: impl FnOnce(String) -> String) {
         let path = self.lab("config");
         std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();
+    }
+
+    /// Changes the daemon's configuration, and restarts it.
+    pub fn reconfigure(self, edit: impl FnOnce(String) -> String) {
+        self.edit(edit);
         self.lab("restart");
+    }
+
+    /// Changes the daemon's configuration, and waits until it has taken that up.
+    #[track_caller]
+    pub fn reload(self, edit: impl FnOnce(String) -> String) {
+        self.edit(edit);
+        self.ok("waybill reload");
+    }
+
+    pub fn keys(self) -> RealmKeys {
+        let read = |name| hex::decode(std::fs::read_to_string(self.file(name)).unwrap().trim()).unwrap();
+        let secret = RealmSecret::from_bytes(&read("realm.key").try_into().unwrap()).unwrap();
+        RealmKeys { secret, root: PrefixKey::root(Key::new(read("realm.vnode").try_into().unwrap())) }
+    }
+
+    pub fn id(self) -> String {
+        self.keys().secret.id().to_string()
+    }
+
+    #[track_caller]
+    pub fn await_drops(self, reason: &str, count: u64) {
+        wait_until(&format!("{} has dropped {count} as {reason}", self.0), || self.dropped(reason) >= count);
+        assert_eq!(self.dropped(reason), count, "{}", self.status());
+    }
+
+    #[track_caller]
+    pub fn await_log(self, words: &str) {
+        wait_until(&format!("{} logs {words:?}", self.0), || self.lab("log").contains(words));
+    }
+
+    /// What ping prints, when it is told of an error.
+    #[track_caller]
+    pub fn ping_error(self, arguments: &str) -> String {
+        let output = shell::run(&self.exec(&format!("ping -n -c 1 -W 60 {arguments}")));
+        assert_eq!(output.status, 1, "{}", output.stdout);
+        output.stdout + &output.stderr
     }
 
     /// The very next ping must be answered.

@@ -24,13 +24,6 @@ pub fn cases() -> Vec<Case> {
     cases.into_iter().map(|case| case.needs(&[Need::Program("curl"), Need::Program("ip")])).collect()
 }
 
-/// What ping prints, when it is told of an error.
-fn ping_error(arguments: &str) -> String {
-    let output = shell::run(&R1.exec(&format!("ping -n -c 1 -W 60 {arguments}")));
-    assert_eq!(output.status, 1, "{}", output.stdout);
-    output.stdout
-}
-
 fn both_families_cross_a_ring() {
     for address in R3.addresses() {
         R1.ping(address);
@@ -42,7 +35,7 @@ fn both_families_cross_a_ring() {
 
 fn routes_and_neighbours_follow_the_kernel() {
     for address in R3.addresses() {
-        assert!(ping_error(&format!("-t 1 {address}")).contains("exceeded"));
+        assert!(R1.ping_error(&format!("-t 1 {address}")).contains("exceeded"));
     }
     let (target, ping) = (R3.addresses()[0], R1.exec("ping -n -c 1 -W 1 10.77.0.3"));
     R2.ok("ip route replace unreachable 10.77.0.3");
@@ -55,7 +48,7 @@ fn routes_and_neighbours_follow_the_kernel() {
     R1.await_reach(target);
     shell::ok("ip -n r3 link set to-r2 arp off; ip -n r2 neighbour flush dev to-r3");
     wait_until("r2 has lost its neighbour", || !shell::succeeds(&ping));
-    assert!(ping_error("10.77.0.3").contains("Destination Host Unreachable") && R2.dropped("no_neighbor") > 0);
+    assert!(R1.ping_error("10.77.0.3").contains("Destination Host Unreachable") && R2.dropped("no_neighbor") > 0);
 }
 
 fn tcp_finds_the_mtu_of_a_narrow_link() {

@@ -1,9 +1,11 @@
 //! Unmodified programs, talking across labs.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::os::fd::AsRawFd;
 use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use waybill::internals::Kernels;
@@ -36,6 +38,8 @@ pub fn cases() -> Vec<Case> {
     for backend in ["xdp", "packet"] {
         let ring = format!("ring:5 --workers 3 --backend {backend}");
         cases.push(case!(flows_keep_their_order_from_the_first_packet).variant(backend).in_lab(&ring));
+        let case = case!(flows_keep_their_order_from_the_first_packet).variant("rbf").variant(backend);
+        cases.push(case.in_lab(&format!("{ring} --rbf ip")));
         cases.push(case!(tcp_crosses_a_ring_with_several_workers).variant(backend).in_lab(&ring).needs(PROGRAMS));
     }
     cases
@@ -43,9 +47,13 @@ pub fn cases() -> Vec<Case> {
 
 /// Serves two megabytes over HTTP, in both families, and compares what curl saves.
 pub fn curl(client: Node, server: Node) {
+    curl_at(client, server, server.addresses());
+}
+
+pub fn curl_at(client: Node, server: Node, addresses: [IpAddr; 2]) {
     let mut body = vec![0; 2_000_000];
     fastrand::Rng::with_seed(1).fill(&mut body);
-    for address in server.addresses() {
+    for address in addresses {
         let listener = server.inside(|| TcpListener::bind((address, 0))).unwrap();
         let (url, body_to_serve) = (format!("http://{}/", listener.local_addr().unwrap()), body.clone());
         std::thread::spawn(move || {
@@ -120,7 +128,7 @@ fn tcp_crosses_a_ring_with_several_workers() {
 }
 
 /// Sends a burst of numbered datagrams, which all must arrive in order.
-fn burst(from: &std::net::UdpSocket, to: &std::net::UdpSocket, numbers: std::ops::Range<u32>) {
+pub fn burst(from: &std::net::UdpSocket, to: &std::net::UdpSocket, numbers: std::ops::Range<u32>) {
     for number in numbers.clone() {
         from.send_to(&number.to_be_bytes().repeat(10), to.local_addr().unwrap()).unwrap();
     }
@@ -216,4 +224,24 @@ fn the_example_sites_reach_each_other() {
         node.reconfigure(|_| text.replace("eth0", interfaces[0]).replace("eth1", interfaces[1]));
     }
     ["10.2.0.1", "fd00:2::1"].into_iter().for_each(|address| R1.await_reach(address.parse().unwrap()));
+}
+
+/// Does some work while numbered datagrams go both ways between two nodes. All must arrive, in order.
+pub fn without_loss(nodes: [Node; 2], work: impl FnOnce()) {
+    let [one, other] = nodes.map(|node| node.udp_socket(node.addresses()[0]));
+    let is_done = Arc::new(AtomicBool::new(false));
+    let exchange =
+        move |round: u32| [(&one, &other), (&other, &one)].map(|(a, b)| burst(a, b, round * 20..round * 20 + 20));
+    exchange(0);
+    let flag = Arc::clone(&is_done);
+    let load = std::thread::spawn(move || {
+        (1..).find(|round| {
+            let is_last = flag.load(Ordering::Relaxed);
+            exchange(*round);
+            is_last
+        })
+    });
+    work();
+    is_done.store(true, Ordering::Relaxed);
+    load.join().unwrap();
 }

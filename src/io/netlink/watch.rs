@@ -38,7 +38,7 @@ impl LinkWatch {
     }
 }
 
-/// Of routes or neighbours, for a thread.
+/// Of routes, interfaces or neighbours, for a thread.
 pub struct TableWatch(Socket);
 
 impl TableWatch {
@@ -48,6 +48,10 @@ impl TableWatch {
         let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
         subscribe(libc::RTMGRP_LINK | addresses | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE | NEXT_HOPS)
             .map(Self)
+    }
+
+    pub fn links() -> io::Result<Self> {
+        subscribe(libc::RTMGRP_LINK).map(Self)
     }
 
     pub fn neighbors() -> io::Result<Self> {

@@ -147,7 +147,7 @@ fn consent_ends_with_its_last_second_and_never_comes_back() {
 #[test]
 fn new_consent_with_the_same_sixteen_bits_replaces_the_expired() {
     let (mut bench, old) = Bench::warm();
-    let mut renewed = Upstream::new(&PATH.map(|realm| hop(realm, 0)), &PATH[..INDEX], Expiry(EXPIRY.0 + 65536));
+    let mut renewed = Upstream::of(&PATH.map(|realm| hop(realm, 0)), &PATH[..INDEX], Expiry(EXPIRY.0 + 65536));
     assert_eq!(renewed.sender.digest(), old.sender.digest());
     bench.now = NOW + Duration::from_secs(65536);
     bench.feed(WEST, &renewed.full(b""));

@@ -27,6 +27,7 @@ use crate::crypto::realm::RealmSecret;
 use crate::crypto::{Kernels, Key};
 use crate::icing::policy::{Policy, Way};
 use crate::icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use crate::lab::forge::Forger;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::{Form, PayloadType};
 use crate::wire::path::{RealmId, Vnode, VnodePrefix};
@@ -65,10 +66,7 @@ fn config() -> RouterConfig {
 }
 
 /// Makes packets as they leave the hop before `index`.
-struct Upstream {
-    sender: Sender,
-    sealer: Sealer,
-}
+type Upstream = Forger;
 
 impl Upstream {
     fn usual() -> Self {
@@ -76,41 +74,20 @@ impl Upstream {
     }
 
     fn on(realms: &[u8], index: usize) -> Self {
-        Self::new(&realms.iter().map(|&realm| hop(realm, 0)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
+        Self::of(&realms.iter().map(|&realm| hop(realm, 0)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
     }
 
     /// The usual path, with something about its hops changed.
     fn changed(change: impl FnOnce(&mut [KeyedHop])) -> Self {
         let mut hops = PATH.map(|realm| hop(realm, 0));
         change(&mut hops);
-        Self::new(&hops, &PATH[..INDEX], EXPIRY)
+        Self::of(&hops, &PATH[..INDEX], EXPIRY)
     }
 
     /// `stampers` are the realms whose secrets stamp for the first hops.
-    fn new(hops: &[KeyedHop], stampers: &[u8], expiry: Expiry) -> Self {
-        let stamps = stampers.iter().map(|&realm| secret(realm)).map(|secret| {
-            let key = |hop: &KeyedHop| secret.provenance_key(hop.realm).unwrap_or(Key::new([0; 16]));
-            hops.iter().map(|hop| Rc::new(ExpandedKey::new(&key(hop)))).collect()
-        });
-        Self {
-            sender: Sender::mint(hops, |_| expiry, stamps.collect(), NOW.0),
-            sealer: Sealer::new(Kernels::fastest()),
-        }
-    }
-
-    fn carry(&mut self, form: Form, payload_type: PayloadType, payload: &[u8]) -> Vec<u8> {
-        let mut packet = [&vec![0; self.sender.header_len(form)][..], payload].concat();
-        let layout = self.sender.write_header(form, payload_type, &mut packet);
-        self.sealer.seal(&mut [Unsealed { sender: &self.sender, layout, packet: &mut packet }]);
-        packet
-    }
-
-    fn full(&mut self, payload: &[u8]) -> Vec<u8> {
-        self.carry(Form::Full, PayloadType::NOTHING, payload)
-    }
-
-    fn short(&mut self, payload: &[u8]) -> Vec<u8> {
-        self.carry(Form::Short, PayloadType::NOTHING, payload)
+    fn of(hops: &[KeyedHop], stampers: &[u8], expiry: Expiry) -> Self {
+        let secrets: Vec<_> = stampers.iter().copied().map(secret).collect();
+        Self::new(hops, &secrets.iter().collect::<Vec<_>>(), expiry, NOW)
     }
 }
 

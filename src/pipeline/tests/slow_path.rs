@@ -14,7 +14,7 @@ fn public_key_work_is_earned_step_by_step() {
     assert_eq!(offer(Upstream::changed(|hops| hops[INDEX].key = hop(9, 0).key).full(b"")), (Err(BadConsent), 0));
     // Consent buys the keys of the earlier hops, and only their proofs buy the rest.
     assert_eq!(
-        offer(Upstream::new(&PATH.map(|realm| hop(realm, 0)), &[1, 9], EXPIRY).full(b"")),
+        offer(Upstream::of(&PATH.map(|realm| hop(realm, 0)), &[1, 9], EXPIRY).full(b"")),
         (Err(BadProvenance), 2)
     );
     assert_eq!(offer(Upstream::usual().full(b"")), (Ok(EAST), 5));
@@ -60,7 +60,7 @@ fn one_vnode_of_one_port_parks_only_its_share_of_paths() {
     let stamps = vec![keys.collect()];
     let on_own_path = |number: usize| {
         let sender = Sender::mint(&hops, |_| Expiry(EXPIRY.0 + number as u64), stamps.clone(), 0);
-        Upstream { sender, sealer: Sealer::new(Kernels::fastest()) }.full(b"")
+        Upstream::from(sender).full(b"")
     };
     let share = MAX_PARKED_PATHS * 9 / 16;
     assert_eq!(park(TableFull, (0..share + 3).map(on_own_path)), (share as u64, 3));
@@ -132,7 +132,7 @@ fn a_vnode_that_has_used_up_its_share_of_the_table_waits_for_expiry_and_holds_up
     config.pipeline.replay_table = 160;
     let mut bench = Bench::new(config);
     let new_path = |number, vnode, expiry| {
-        Upstream::new(&[hop(2, number), hop(3, vnode), hop(4, 0)], &[2], Expiry(EXPIRY.0 + expiry)).full(b"")
+        Upstream::of(&[hop(2, number), hop(3, vnode), hop(4, 0)], &[2], Expiry(EXPIRY.0 + expiry)).full(b"")
     };
     let verdicts: Vec<_> = (0..92).map(|number| bench.verdict(WEST, &new_path(number, 0, 0))).collect();
     assert_eq!(verdicts, [&[Ok(EAST); 90][..], &[Err(TableFull); 2]].concat());

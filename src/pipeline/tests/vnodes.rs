@@ -18,7 +18,7 @@ fn allow(config: &mut RouterConfig, vnode: u32, way: Way) -> RuleId {
 
 fn upstream(realms: &[u8], vnode: u32) -> Upstream {
     let index = realms.iter().position(|realm| *realm == 3).unwrap();
-    Upstream::new(&realms.iter().map(|realm| hop(*realm, vnode)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
+    Upstream::of(&realms.iter().map(|realm| hop(*realm, vnode)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
 }
 
 #[test]
@@ -37,7 +37,7 @@ fn via_looks_at_the_hops_before_and_avoid_at_all() {
     // Naming a realm is not coming through it.
     let hops = [8, 7, 2, 3, 4].map(|realm| hop(realm, 1));
     assert_eq!(
-        Bench::new(super::config()).verdict(WEST, &Upstream::new(&hops, &[8, 9, 2], EXPIRY).full(b"")),
+        Bench::new(super::config()).verdict(WEST, &Upstream::of(&hops, &[8, 9, 2], EXPIRY).full(b"")),
         Err(BadProvenance)
     );
 }

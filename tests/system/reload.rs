@@ -1,0 +1,134 @@
+//! New configurations for a daemon that is carrying traffic.
+
+use crate::case;
+use crate::harness::{Case, Need};
+use crate::node::{R1, R2, R3};
+use crate::shell::{self, wait_until};
+use crate::traffic::{curl, without_loss};
+use crate::web::{self, WebServer, assert_stopped};
+
+pub fn cases() -> Vec<Case> {
+    let mut cases = vec![
+        case!(a_gateway_gets_new_addresses_routes_and_a_new_device).in_lab("line:3"),
+        case!(a_function_comes_and_goes_and_keeps_its_state_meanwhile).in_lab("line:3"),
+        case!(rules_and_certifiers_change_at_once).variant("ip").in_lab("line:3 --rbf ip"),
+        case!(rules_and_certifiers_change_at_once).variant("icing").in_lab("line:3 --rbf icing"),
+    ];
+    for (variant, options) in [
+        ("xdp", "--backend xdp --workers 2"),
+        ("packet", "--backend packet --workers 2"),
+        ("rbf_xdp", "--backend xdp --rbf ip"),
+        ("rbf_packet", "--backend packet --rbf ip"),
+    ] {
+        let case = case!(a_new_port_and_a_broken_file_cost_the_old_links_nothing);
+        cases.push(case.variant(variant).in_lab(&format!("line:3 {options}")));
+    }
+    cases.push(case!(a_new_link_carries_a_new_path).in_lab("line:3"));
+    cases.into_iter().map(|case| case.needs(&[Need::Program("ip"), Need::Program("curl")])).collect()
+}
+
+fn a_new_port_and_a_broken_file_cost_the_old_links_nothing() {
+    let (good, hang_up) = (std::fs::read_to_string(R2.lab("config")).unwrap(), format!("kill -HUP {}", R2.lab("pid")));
+    let neighbor = if good.contains("[realm]") {
+        format!("neighbor = '{}'", shell::ok("waybill keygen new"))
+    } else {
+        String::new()
+    };
+    // First in the file, so that the others' places change.
+    let with_port =
+        good.replacen("[[port]]", &format!("[[port]]\nname = 'new'\ninterface = 'new0'\n{neighbor}\n[[port]]"), 1);
+    without_loss([R1, R3], || {
+        R2.edit(|_| with_port.clone());
+        shell::refused(&R2.exec("waybill reload"), 1, &["the old configuration stays", "there is no interface new0"]);
+        R2.ok("ip link add new0 up type veth peer name new1");
+        shell::ok(&hang_up);
+        wait_until("it has reloaded", || R2.count("reloads") == 1);
+        assert_eq!(R2.port("new")["backend"].as_str().map(|it| it == "none"), Some(false));
+
+        R2.edit(|text| text.replace("interface = 'new0'", "interfase = 'new0'"));
+        shell::ok(&hang_up);
+        R2.await_log("did you mean \"interface\"?");
+        assert_eq!((R2.count("reloads"), R2.port("new")["name"].clone()), (1, "new".into()));
+
+        R2.edit(|_| good.replace("workers = ", "workers = 1"));
+        assert!(shell::run(&R2.exec("waybill reload")).stderr.contains("the number of workers stays"));
+        assert_eq!(R2.status()["ports"].as_array().unwrap().len(), 3);
+        (0..5).for_each(|_| [R1, R3].into_iter().for_each(|node| node.reload(|text| text)));
+    });
+    assert_eq!([R1, R2, R3].map(|node| node.status()["dropped"].to_string()), ["{}"; 3]);
+}
+
+fn a_new_link_carries_a_new_path() {
+    shell::ok("ip -n r1 link add to-r3 up type veth peer name to-r1 netns r3; ip -n r3 link set to-r1 up");
+    let ends = [(R1, R3), (R3, R1)];
+    for (node, other) in ends {
+        let port = format!("[[port]]\nname = 'direct'\ninterface = 'to-{}'\nneighbor = '{}'\n", other.0, other.id());
+        node.reload(|text| text.replace("\"to-r2\"]", "\"to-r2\", \"direct\"]") + &port);
+    }
+    for (node, other) in ends {
+        node.reload(|text| {
+            text.replace(&format!("path = [\"r2\", \"{}\"]", other.0), &format!("path = [\"{}\"]", other.0))
+        });
+    }
+    R1.await_reach(R3.addresses()[0]);
+    curl(R1, R3);
+    assert_eq!(R2.count("received"), 0);
+}
+
+fn a_gateway_gets_new_addresses_routes_and_a_new_device() {
+    [R1, R3].into_iter().for_each(|node| node.reload(|text| text.replace("10.77.0.3", "10.99.0.3")));
+    R1.ping("10.99.0.3".parse().unwrap());
+    assert!(!R1.ok("ip route").contains("10.77.0.3") && !R3.ok("ip address").contains("10.77.0.3"));
+    R1.reload(|text| text.replace("[gateway]", "[gateway]\ninterface = 'renamed0'"));
+    R1.await_reach("10.99.0.3".parse().unwrap());
+    assert!(!R1.ok("ip link").contains("waybill0"));
+}
+
+fn a_function_comes_and_goes_and_keeps_its_state_meanwhile() {
+    let (_server, plain) = (WebServer::start(R3, &[80, 81]), std::fs::read_to_string(R2.lab("config")).unwrap());
+    let with_firewall = |allow: &str| {
+        plain.replace("[[vnode]]", "[[vnode]]\nfunction = 'wall'")
+            + &format!("[[function]]\nname = 'wall'\nkind = 'firewall'\nallow = ['{allow}']\n")
+    };
+    R2.reload(|_| with_firewall("tcp/80"));
+    web::get(R1, "http://10.77.0.3/");
+    assert_stopped(R1, "http://10.77.0.3:81/", R2, "function_drop");
+
+    R2.reload(|_| with_firewall("udp/53"));
+    assert_stopped(R1, "http://10.77.0.3/", R2, "function_drop");
+    let (client, server) =
+        (R1.udp_socket(R1.addresses()[0]), R3.inside(|| std::net::UdpSocket::bind("10.77.0.3:53")).unwrap());
+    server.set_read_timeout(Some(shell::PATIENCE)).unwrap();
+    client.connect("10.77.0.3:53").unwrap();
+    wait_until("a question gets through", || {
+        server.set_nonblocking(true).unwrap();
+        client.send(b"?").is_ok() && server.recv(&mut [0]).is_ok()
+    });
+    R2.reload(|text| text + "# only a comment\n");
+    client.set_nonblocking(true).unwrap();
+    wait_until("the answer is still let back", || {
+        server.send_to(b"!", client.local_addr().unwrap()).is_ok() && client.recv(&mut [0]).is_ok()
+    });
+
+    R2.reload(|_| plain.clone());
+    web::get(R1, "http://10.77.0.3:81/");
+}
+
+fn rules_and_certifiers_change_at_once() {
+    let _server = WebServer::start(R3, &[80, 81]);
+    web::get(R1, "http://10.77.0.3:81/");
+    R3.sign(&format!("config/rules/port-filter.rule --let Host=10.77.0.3 -o {}", R1.file("filter.signed")));
+    R1.reload(|text| text.replace("../r3/rule.signed", "filter.signed"));
+    assert_stopped(R1, "http://10.77.0.3:81/", R1, "rule_drop");
+    web::get(R1, "http://10.77.0.3/");
+
+    let (other, trusting) =
+        (shell::ok("waybill rule keygen other"), std::fs::read_to_string(R3.lab("config")).unwrap());
+    R3.reload(|text| {
+        let (start, rest) = text.split_once("certifiers = ").unwrap();
+        format!("{start}certifiers = ['{other}']\n{}", &rest[rest.find('\n').unwrap()..rest.find("[[rule]]").unwrap()])
+    });
+    assert_stopped(R1, "http://10.77.0.3/", R3, "unknown_certifier");
+    R3.reload(|_| trusting);
+    web::get(R1, "http://10.77.0.3/");
+}
