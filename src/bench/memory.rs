@@ -64,7 +64,7 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     })
 }
 
-fn resident_bytes(process: &str) -> Result<u64> {
+pub(super) fn resident_bytes(process: &str) -> Result<u64> {
     // Unlike `status`, this walks the page tables, so it is exact.
     let text = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
     let kilobytes =

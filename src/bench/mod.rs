@@ -1,5 +1,6 @@
 //! Benchmarks. Each measures its baseline in the same run, because only ratios carry over between machines.
 
+pub mod churn;
 pub mod ciphers;
 pub mod memory;
 pub mod pipeline;

@@ -111,7 +111,7 @@ impl Rig {
     }
 }
 
-fn start_router(
+pub(super) fn start_router(
     realms: &Realms,
     workload: &Workload,
     workers: usize,
@@ -121,7 +121,7 @@ fn start_router(
     // Memory ports can have any MTU, so even the full form of the longest path gets through.
     let mtu = (workload.max_frame_len() - ethernet::HEADER_LEN).max(Form::Full.header_len(workload.hops));
     let port = |(id, (name, realm)): (PortId, (&str, usize))| {
-        let neighbor = Some(realms.keys(realm).secret.id());
+        let neighbor = Some(realms.id(realm));
         PortConfig::new(id, name, neighbor, Some(mtu))
     };
     let ports: Vec<_> = PortId::links().zip([("west", WEST), ("east", EAST)]).map(port).collect();

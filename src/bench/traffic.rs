@@ -11,16 +11,19 @@ use crate::base::BATCH;
 use crate::base::time::{Expiry, UnixTime};
 use crate::crypto::prf::ExpandedKey;
 use crate::crypto::{Kernels, Key};
+use crate::icing::keys::ProvenanceKeys;
 use crate::icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
 use crate::lab::files::RealmKeys;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::{Form, PayloadType};
-use crate::wire::path::Vnode;
+use crate::wire::path::{RealmId, Vnode};
 
 /// Places in [`Realms`]: the router that is measured, and its two neighbours.
 pub const ROUTER: usize = 0;
 pub const WEST: usize = 1;
 pub const EAST: usize = 2;
+/// A third neighbour, where there is one.
+pub const NORTH: usize = 3;
 /// The other hops of each path are drawn from the rest.
 const REALMS: usize = 64;
 /// The IP lengths of the simple Internet mix, 7:4:1. The longest is cut to what the frame holds.
@@ -88,6 +91,15 @@ impl Realms {
 
     pub fn keys(&self, realm: usize) -> &RealmKeys {
         &self.keys[realm]
+    }
+
+    pub fn id(&self, realm: usize) -> RealmId {
+        self.keys[realm].secret.id()
+    }
+
+    /// The keys with which one realm stamps for each of a path's.
+    pub fn stamps(&self, own: usize, path: &[usize]) -> ProvenanceKeys {
+        path.iter().map(|other| Rc::new(self.provenance_key(own, *other))).collect()
     }
 
     fn provenance_key(&self, one: usize, other: usize) -> ExpandedKey {

@@ -4,9 +4,11 @@ use anyhow::Result;
 use clap::builder::styling::{AnsiColor, Style};
 use serde_json::json;
 
-use super::output::Format;
+use super::output::{self, Format};
 use crate::base::drop::DropReason;
-use crate::lab::demo::paths::{BOB, Cheat, Demo, FIREWALL, ISP, NODES, Outcome, Transfer};
+use crate::lab::demo::cheats::{BOB, Cheat, FIREWALL, ISP, NODES, Outcome, Stage};
+use crate::lab::demo::loopback::Loopback;
+use crate::lab::demo::paths::{Demo, Transfer};
 use crate::lab::demo::rules::{Attack, Request, Website};
 use crate::lab::sandbox::{self, Signals};
 
@@ -16,6 +18,7 @@ const MAP: &str = "\
 const WEBSITE_MAP: &str = "\
     client ────── edge ────── server
                    └── ids";
+const PATH: &str = "Alice's path to bob goes through the firewall.";
 const INDENT: &str = "    ";
 
 /// Build two small networks, show them carrying TCP and stopping cheats, and remove them
@@ -29,24 +32,19 @@ impl Args {
             has_colour: std::io::stdout().is_terminal()
                 && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
         };
+        let title = pen.bold("Waybill: every packet proves that it may be where it is.");
+        let is_allowed = sandbox::is_allowed()?;
+        format.progress(&format!("{title}\n\n{INDENT}{MAP}\n"))?;
+        if !is_allowed {
+            return over_loopback(format, &pen).map(|()| 0);
+        }
         sandbox::run(Signals::Fatal, || {
             let demo = Demo::build()?;
-            format.progress(&format!(
-                "{}\n\n{INDENT}{MAP}\n",
-                pen.bold("Waybill: every packet proves that it may be where it is.")
-            ))?;
-            format.progress(&format!(
-                "Started {}.\nAlice's path to bob goes through the firewall.\n",
-                demo.lab.summary
-            ))?;
+            format.progress(&format!("Started {}.\n{PATH}\n", demo.lab.summary))?;
             let transfer = demo.transfer()?;
-            format.progress(&pen.transfer(&transfer))?;
-            let mut outcomes = Vec::new();
-            for (number, cheat) in (2..).zip(Cheat::ALL) {
-                let outcome = demo.attempt(cheat)?;
-                format.progress(&pen.outcome(number, &outcome))?;
-                outcomes.push(outcome);
-            }
+            let story = format!("{} MiB over TCP, from an ordinary socket", transfer.bytes >> 20);
+            format.progress(&pen.transfer(&story, &transfer))?;
+            let outcomes = cheat(&demo, format, &pen)?;
             let (site, number) = (Website::build()?, 2 + outcomes.len());
             let rule: String = site.rule.lines().map(|line| format!("{INDENT}{line}\n")).collect();
             let heading = pen.bold("A receiver's signed rule says how it may be reached, and every router runs it.");
@@ -58,12 +56,36 @@ impl Args {
             let rule = json!({ "source": site.rule, "request": request, "attack": attack });
             let closing = "Each verdict was read from that router's own counters. The networks are gone again.\n\
                            For one that you can log in to: waybill lab run line:7";
-            format.print(&json!({ "path": NODES, "tcp": transfer, "cheats": outcomes, "rule": rule }), |_| {
-                closing.into()
-            })?;
+            format.print(
+                &json!({ "links": "veth", "path": NODES, "tcp": transfer, "cheats": outcomes, "rule": rule }),
+                |_| closing.into(),
+            )?;
             Ok(0)
         })
     }
+}
+
+fn over_loopback(format: Format, pen: &Pen) -> Result<()> {
+    output::note(
+        "this system allows no user namespaces, so the routers peer over loopback UDP, with no TCP and no rules",
+    );
+    let network = Loopback::start()?;
+    format.progress(&format!("Started {} routers on loopback UDP.\n{PATH}\n", NODES.len()))?;
+    let transfer = network.transfer()?;
+    format.progress(&pen.transfer(&format!("{} KiB in ICING packets", transfer.bytes >> 10), &transfer))?;
+    let result =
+        json!({ "links": "udp", "path": NODES, "transfer": transfer, "cheats": cheat(&network, format, pen)? });
+    format.print(&result, |_| {
+        "Each verdict was read from that router's own counters. With sudo, the demo shows more.".into()
+    })
+}
+
+fn cheat(stage: &dyn Stage, format: Format, pen: &Pen) -> Result<Vec<Outcome>> {
+    let attempt = |(number, cheat): (usize, Cheat)| {
+        let outcome = cheat.attempt(stage)?;
+        format.progress(&pen.outcome(number, &outcome)).map(|()| outcome)
+    };
+    (2..).zip(Cheat::ALL).map(attempt).collect()
 }
 
 struct Pen {
@@ -79,9 +101,8 @@ impl Pen {
         self.paint(Style::new().bold(), text)
     }
 
-    fn transfer(&self, transfer: &Transfer) -> String {
-        let title =
-            self.bold(&format!("1. Alice sends bob {} MiB over TCP, from an ordinary socket", transfer.bytes >> 20));
+    fn transfer(&self, story: &str, transfer: &Transfer) -> String {
+        let title = self.bold(&format!("1. Alice sends bob {story}"));
         let line = self.paint(AnsiColor::Green.on_default(), &format!("{} ✓ intact", NODES.join(" ━━━━━▶ ")));
         let counts: String =
             NODES.iter().zip(&transfer.packets).map(|(name, count)| format!("{count:<0$}", name.len() + 8)).collect();

@@ -10,6 +10,7 @@ use std::process::Command;
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::{SigSet, Signal};
+use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, getegid, geteuid};
 
 pub struct NetNamespace(File);
@@ -60,9 +61,6 @@ pub enum Side {
 /// Forks into new PID and mount namespaces, as root of a new user namespace if it takes that.
 /// The child dies with its parent. The process must have only one thread.
 pub fn fork_isolated() -> io::Result<Side> {
-    if fs::read_dir("/proc/self/task")?.count() != 1 {
-        return Err(io::Error::other("a process with several threads cannot fork safely"));
-    }
     match unshare(CloneFlags::CLONE_NEWPID) {
         Err(Errno::EPERM) => {
             let (user, group) = (geteuid(), getegid());
@@ -75,8 +73,7 @@ pub fn fork_isolated() -> io::Result<Side> {
     }
     let (parent_is_alive, parent_end) =
         nix::unistd::pipe2(nix::fcntl::OFlag::O_CLOEXEC | nix::fcntl::OFlag::O_NONBLOCK)?;
-    // SAFETY: there is one thread, so the child inherits no lock that another holds.
-    if let ForkResult::Parent { child } = unsafe { nix::unistd::fork() }? {
+    if let ForkResult::Parent { child } = fork()? {
         std::mem::forget(parent_end);
         return Ok(Side::Outside(child));
     }
@@ -88,6 +85,28 @@ pub fn fork_isolated() -> io::Result<Side> {
     }
     unshare(CloneFlags::CLONE_NEWNS)?;
     Ok(Side::Inside)
+}
+
+/// Tries something that could spoil this process in a copy of it. The process must have only one thread.
+pub fn succeeds_in_child(work: impl FnOnce() -> bool) -> io::Result<bool> {
+    match fork()? {
+        ForkResult::Child => std::process::exit(i32::from(!work())),
+        ForkResult::Parent { child } => Ok(waitpid(child, None)? == WaitStatus::Exited(child, 0)),
+    }
+}
+
+fn fork() -> io::Result<ForkResult> {
+    if fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("a process with several threads cannot fork safely"));
+    }
+    // SAFETY: there is one thread, so the child inherits no lock that another holds.
+    Ok(unsafe { nix::unistd::fork() }?)
+}
+
+/// Has the kernel kill a child when the thread that starts it ends, however that happens.
+pub fn end_with_parent(child: &mut Command) {
+    // SAFETY: between fork and exec this makes one system call, which is async-signal-safe.
+    unsafe { child.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
 }
 
 /// Keeps a child from inheriting blocked signals. Process 1 cannot unblock them around the call: it would lose any that came.

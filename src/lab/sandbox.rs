@@ -14,7 +14,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::node::{LAB_DIRECTORY, NAMESPACE_DIRECTORY};
 use super::signals;
-use crate::io::namespace::{Side, fork_isolated};
+use crate::io::namespace::{NetNamespace, Side, fork_isolated, succeeds_in_child};
 
 const NONE: Option<&str> = None;
 
@@ -40,6 +40,11 @@ pub fn run(signals: Signals, work: impl FnOnce() -> Result<u8>) -> Result<u8> {
             work()
         }
     }
+}
+
+/// Whether this system lets this user have a lab.
+pub fn is_allowed() -> io::Result<bool> {
+    succeeds_in_child(|| run(Signals::Fatal, || Ok(NetNamespace::create().map(|_| 0)?)).is_ok_and(|status| status == 0))
 }
 
 fn explain(error: io::Error) -> anyhow::Error {

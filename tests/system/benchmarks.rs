@@ -9,6 +9,8 @@ pub fn cases() -> Vec<Case> {
         case!(icing_forwards_every_packet_that_it_times),
         case!(rbf_forwards_every_packet_and_checks_each_new_rule),
         case!(overload_accounts_for_both_kinds_of_traffic).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(each_flood_is_dropped_for_its_own_reason).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(churn_tracks_every_path_that_it_forwards),
         case!(the_sweep_covers_the_papers_table),
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
@@ -64,4 +66,16 @@ fn wire_counts_arrivals_for_both_contenders() {
 fn memory_reports_both_figures() {
     let report = shell::json("waybill bench memory --json --paths 2000");
     assert!(report["bytes_per_path"].is_u64() && report["idle_router_bytes"].as_u64() > Some(0), "{report}");
+}
+
+fn each_flood_is_dropped_for_its_own_reason() {
+    let report = shell::json("waybill bench flood --json --seconds 0.1");
+    let [altered, forged, new_realms] = [0, 1, 2].map(|at| &report["floods"][at]);
+    assert!([altered, forged].iter().all(|flood| flood["dropped"]["bad_consent"].as_u64() > Some(0)), "{report}");
+    assert!(new_realms["dropped"]["bad_consent"].is_null() && new_realms["new_paths"].as_u64() > Some(0), "{report}");
+}
+
+fn churn_tracks_every_path_that_it_forwards() {
+    let last = &shell::json("waybill bench churn --json --paths 3000")["samples"][9];
+    assert!(["paths", "forwarded", "tracked_paths"].iter().all(|key| last[key] == 3000), "{last}");
 }

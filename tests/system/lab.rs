@@ -17,6 +17,8 @@ pub fn cases() -> Vec<Case> {
         case!(nothing_is_left_after_kill_9),
         case!(a_signal_reaches_the_command_and_ends_the_lab),
         case!(no_route_goes_round_the_routers).in_lab("line:2"),
+        case!(without_namespaces_the_demo_runs_over_udp_and_says_so)
+            .needs(&[Need::Namespaces, Need::Program("setpriv")]),
         case!(the_demo_shows_where_each_cheat_is_dropped),
         case!(the_demo_needs_no_root_and_no_other_program).needs(&[Need::Root, Need::Program("setpriv")]),
     ];
@@ -103,7 +105,7 @@ fn no_route_goes_round_the_routers() {
     assert!(!shell::ok("waybill lab exec r1 -- cat /proc/net/route /proc/net/if_inet6").contains("to-r2"));
 }
 
-fn assert_demo_result(result: &serde_json::Value) {
+fn assert_cheats_are_stopped(result: &serde_json::Value) {
     let cheat = |cheat, node, reason| json!({ "cheat": cheat, "dropped_at": node, "reason": reason });
     let expected = [
         cheat("no_consent", "isp", "bad_consent"),
@@ -113,6 +115,10 @@ fn assert_demo_result(result: &serde_json::Value) {
         cheat("replayed", "firewall", "replay"),
     ];
     assert_eq!(result["cheats"], json!(expected));
+}
+
+fn assert_demo_result(result: &serde_json::Value) {
+    assert_cheats_are_stopped(result);
     let (request, attack) = (&result["rule"]["request"], &result["rule"]["attack"]);
     assert!(request["answer"] == "HTTP/1.0 200 OK" && request["packets_inspected"].as_u64() >= Some(2), "{request}");
     assert!(attack["dropped_at"] == "ids" && attack["reason"] == "function_drop", "{attack}");
@@ -134,4 +140,17 @@ fn the_demo_needs_no_root_and_no_other_program() {
     assert_demo_result(&shell::json(
         &scratch.here(&format!("{} PATH=/nowhere ./waybill demo --json", as_nobody(scratch.0.path()))),
     ));
+}
+
+fn without_namespaces_the_demo_runs_over_udp_and_says_so() {
+    let scratch = Scratch::new();
+    let forbid = "echo 0 > /proc/sys/user/max_user_namespaces; exec setpriv --bounding-set -all --inh-caps -all";
+    let output =
+        shell::run(&scratch.here(&format!("TMPDIR=. unshare --map-root-user sh -c '{forbid} waybill demo --json'")));
+    assert!(output.status == 0 && output.stderr.contains("loopback UDP"), "{}", output.stderr);
+    let result: serde_json::Value = serde_json::from_str(&output.stdout).unwrap();
+    assert_cheats_are_stopped(&result);
+    assert_eq!((&result["links"], &result["transfer"]["packets"]), (&json!("udp"), &json!([1000, 1000, 1000, 1000])));
+    assert_eq!(shell::ok(&scratch.here("ls")), "");
+    wait_until("its daemons are gone", || !shell::succeeds("grep -q '@waybill-demo-' /proc/net/unix"));
 }

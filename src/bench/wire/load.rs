@@ -73,6 +73,17 @@ impl Load {
         Ok(load)
     }
 
+    /// Frames that `write` finishes, given their tails. Only their heads may differ.
+    pub fn written(head_len: usize, frame_len: usize, count: usize, mut write: impl FnMut(&mut [u8])) -> Self {
+        let mut load = Self::empty(head_len, frame_len - head_len, count);
+        let mut frame = [&vec![0; head_len][..], &load.tail].concat();
+        for _ in 0..count {
+            write(&mut frame);
+            load.heads.extend_from_slice(&frame[..head_len]);
+        }
+        load
+    }
+
     #[must_use]
     pub const fn paced(mut self, rate: f64) -> Self {
         self.rate = Some(rate);

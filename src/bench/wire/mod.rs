@@ -7,6 +7,7 @@
 //! The generator has one CPU and the router another. Plain Linux forwards from a veth in the sender's
 //! own time, and that is the baseline. Linux tuned with RPS, which uses both CPUs, is measured too.
 
+pub mod flood;
 mod load;
 mod meter;
 pub mod overload;
@@ -61,7 +62,8 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
     } else {
         let realms = Realms::generate();
         realms.keys(ROUTER).write(&testbed.router.directory)?;
-        let config = testbed.config([WEST, EAST].map(|realm| Some(realms.keys(realm).secret.id())), backend);
+        let config = testbed
+            .config(&[("source", WEST), ("sink", EAST)].map(|(name, realm)| (name, Some(realms.id(realm)))), backend);
         (config, Load::icing(&realms, &workload(frame_len), packets, mac))
     };
     std::fs::write(testbed.router.config_path(), config)?;
@@ -96,6 +98,6 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
 
 fn rbf_config(testbed: &Testbed, traffic: &RuleTraffic, backend: Backend) -> String {
     let certifier = traffic.certifier.public_key();
-    testbed.config([None; 2], backend)
+    testbed.config(&[("source", None), ("sink", None)], backend)
         + &format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\nattributes = {{ mbits = 10000 }}\n")
 }

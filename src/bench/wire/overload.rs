@@ -11,7 +11,6 @@ use super::testbed::Testbed;
 use super::{FLOWS, rbf_config};
 use crate::bench::rule_traffic::{MIN_FULL_FRAME_LEN, RuleTraffic};
 use crate::config::router::Backend;
-use crate::lab::{PATIENCE, wait_for};
 use crate::rbf::envelope::Form;
 
 const FRAME_LEN: usize = 1514;
@@ -84,12 +83,6 @@ pub fn measure(backend: Backend, duration: Duration) -> Result<Overload> {
 
 /// Waits until the router holds no packet, and gives the number that its function has passed.
 fn settle(testbed: &Testbed) -> Result<u64> {
-    let mut last_received = None;
-    let status = wait_for("the router to be idle", PATIENCE, || {
-        let status = testbed.router.status()?;
-        let is_idle = last_received.replace(status.received) == Some(status.received)
-            && status.received == status.forwarded + status.total_dropped();
-        Ok(is_idle.then_some(status))
-    })?;
+    let status = testbed.settle()?;
     status.functions.first().map(|function| function.packets - function.dropped).context("the router has no function")
 }

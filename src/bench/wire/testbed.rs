@@ -20,6 +20,7 @@ use crate::lab::files::{interface_towards, transit_config};
 use crate::lab::network::connect;
 use crate::lab::node::Node;
 use crate::lab::{PATIENCE, sandbox, wait_for};
+use crate::telemetry::status::Status;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::path::RealmId;
 
@@ -46,9 +47,7 @@ impl Testbed {
         connect([&router, &sink], mtu, 1)?;
         let router_mac = route_ip(&router, mtu)?;
 
-        let link = source.netlink()?.existing_link(&interface_towards(&router.name))?;
-        let generator = source.namespace.run(|| PacketSocket::sender(link.index))??;
-        generator.bypass_qdisc()?;
+        let generator = sender_in(&source, &router)?;
         Ok(Self { router, router_mac, generator, sink: sink.netlink()?, cpus: [generator_cpu, router_cpu] })
     }
 
@@ -56,14 +55,16 @@ impl Testbed {
         self.router_mac
     }
 
-    /// `realms` are the source's and the sink's, if it is to speak ICING.
-    pub fn config(&self, realms: [Option<RealmId>; 2], backend: Backend) -> String {
-        transit_config(
-            &[("source", realms[0]), ("sink", realms[1])],
-            backend,
-            &format!("cpus = [{}]", self.cpus[1]),
-            "",
-        )
+    /// Joins a further node to the router, and gives a socket that sends from it.
+    pub fn add_neighbor(&self, name: &str) -> Result<PacketSocket> {
+        let node = Node::create(name)?;
+        connect([&node, &self.router], DEFAULT_MTU, 1)?;
+        sender_in(&node, &self.router)
+    }
+
+    /// Each neighbour has a realm, if it is to speak ICING.
+    pub fn config(&self, neighbors: &[(&str, Option<RealmId>)], backend: Backend) -> String {
+        transit_config(neighbors, backend, &format!("cpus = [{}]", self.cpus[1]), "")
     }
 
     pub fn arrived(&mut self) -> Result<u64> {
@@ -97,10 +98,21 @@ impl Testbed {
         Ok(status.ports.pop().unwrap_or_default().backend)
     }
 
+    /// Waits until the router holds no packet.
+    pub fn settle(&self) -> Result<Status> {
+        let mut last_received = None;
+        wait_for("the router to be idle", PATIENCE, || {
+            let status = self.router.status()?;
+            let is_idle = last_received.replace(status.received) == Some(status.received)
+                && status.received == status.forwarded + status.delivered + status.total_dropped();
+            Ok(is_idle.then_some(status))
+        })
+    }
+
     pub fn stop_waybill(&self) -> Result<()> {
         let mut dropped = self.router.status()?.dropped;
         dropped.retain(|reason, _| {
-            !matches!(reason.as_str(), "replay" | "output_full" | "send_failed" | "slow_path_full")
+            !matches!(reason.as_str(), "replay" | "output_full" | "send_failed" | "slow_path_full" | "table_full")
         });
         ensure!(dropped.is_empty(), "the router dropped valid packets: {dropped:?}");
         self.router.stop_daemon()
@@ -124,6 +136,13 @@ impl Testbed {
         };
         std::thread::scope(|scope| scope.spawn(turn).join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
+}
+
+fn sender_in(node: &Node, router: &Node) -> Result<PacketSocket> {
+    let link = node.netlink()?.existing_link(&interface_towards(&router.name))?;
+    let socket = node.namespace.run(|| PacketSocket::sender(link.index))??;
+    socket.bypass_qdisc()?;
+    Ok(socket)
 }
 
 /// Sets the node up as a plain IP router, and gives the MAC address at which it receives.

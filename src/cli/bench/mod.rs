@@ -1,4 +1,6 @@
+mod churn;
 mod comparison;
+mod flood;
 mod icing;
 mod memory;
 mod overload;
@@ -18,7 +20,9 @@ pub enum Command {
     Rbf(rbf::Args),
     Wire(wire::Args),
     Overload(overload::Args),
+    Flood(flood::Args),
     Memory(memory::Args),
+    Churn(churn::Args),
 }
 
 impl Command {
@@ -31,7 +35,9 @@ impl Command {
             Self::Rbf(args) => args.run(format).map(|()| 0),
             Self::Wire(args) => args.run(format),
             Self::Overload(args) => args.run(format),
+            Self::Flood(args) => args.run(format),
             Self::Memory(args) => args.run(format),
+            Self::Churn(args) => args.run(format).map(|()| 0),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! The demonstration. Every outcome is read from the routers' own counters.
 
+pub mod cheats;
+pub mod loopback;
 pub mod paths;
 pub mod rules;
 
@@ -8,7 +10,6 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::files::Settings;
-use super::network::Lab;
 use super::wait_for;
 use crate::config::lab::NodeId;
 use crate::config::router::Backend;
@@ -18,9 +19,9 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const SETTINGS: Settings = Settings { backend: Backend::Auto, workers: 1 };
 
 /// The first router to count a drop since `before`, and its reason.
-fn await_drop(lab: &Lab, before: &[Status]) -> Result<(NodeId, String)> {
+fn await_drop(statuses: impl Fn() -> Result<Vec<Status>>, before: &[Status]) -> Result<(NodeId, String)> {
     wait_for("a router to drop the packet", PATIENCE, || {
-        Ok(lab.statuses()?.iter().zip(before).enumerate().find_map(|(node, (after, before))| {
+        Ok(statuses()?.iter().zip(before).enumerate().find_map(|(node, (after, before))| {
             let (reason, _) =
                 after.dropped.iter().find(|&(reason, count)| before.dropped.get(reason) != Some(count))?;
             Some((node, reason.clone()))

@@ -83,7 +83,7 @@ impl Website {
     pub fn attack(&self) -> Result<Attack> {
         let (path, before) = ("/../../etc/passwd", self.lab.statuses()?);
         let [_client, server] = self.ask(path)?;
-        let (node, reason) = await_drop(&self.lab, &before)?;
+        let (node, reason) = await_drop(|| self.lab.statuses(), &before)?;
         server.set_nonblocking(true)?;
         ensure!(server.peek(&mut [0]).is_err(), "the attack has reached the server");
         Ok(Attack { path, dropped_at: self.lab.nodes[node].name.clone(), reason })
