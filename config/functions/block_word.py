@@ -9,6 +9,7 @@
 import argparse
 import socket
 import sys
+import time
 from typing import NoReturn
 
 REQUEST_HEADER_LEN: int = 4
@@ -39,12 +40,16 @@ def listen(path: str, word: bytes) -> NoReturn:
 
 def echo_frames(interface: str, word: bytes) -> NoReturn:
     """On a TAP device, a frame passes by being sent back."""
-    device: socket.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
-    device.bind((interface, 0))
     while True:
-        frame: bytes = device.recv(MAX_MESSAGE_LEN)
-        if word not in frame:
-            device.send(frame)
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as device:
+            try:
+                device.bind((interface, ETH_P_ALL))
+                while frame := device.recv(MAX_MESSAGE_LEN):
+                    if word not in frame:
+                        device.send(frame)
+            except OSError:
+                # The router makes the device anew when it restarts.
+                time.sleep(0.1)
 
 
 def main() -> None:

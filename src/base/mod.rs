@@ -5,7 +5,6 @@ pub mod drop;
 pub mod ip_table;
 pub mod port;
 pub mod rate;
-pub mod shares;
 pub mod suggest;
 pub mod time;
 

@@ -81,7 +81,7 @@ impl RouterConfig {
         let (identities, root_key) = match &file.realm {
             Some(table) => (realm::identities(&mut keys, table)?, keys.own_vnode_key(&table.vnode_key_file)?),
             None if speaks_icing => {
-                let mend = "add [realm], with the key_file and vnode_key_file that `waybill keygen NAME` makes";
+                let mend = "add [realm], with the key_file and vnode_key_file that `waybill keygen NAME` makes, or for rules alone [rbf]";
                 return Err(FileError::new(path, "\"realm\" is missing", mend).after(""));
             }
             // No packet can name this realm, so it needs no lasting keys.

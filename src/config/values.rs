@@ -166,11 +166,14 @@ pub fn services(text: &str) -> Result<Vec<(u8, RangeInclusive<u16>)>, Fault> {
             "udp" => vec![UDP],
             _ if text.contains('/') => return None,
             "icmp" => vec![ICMP, ICMPV6],
-            number => vec![number.parse().ok()?],
+            number => vec![number.strip_prefix("protocol ")?.trim().parse().ok()?],
         };
         Some(protocols.into_iter().map(|protocol| (protocol, ports.clone())).collect())
     };
     parse().ok_or_else(|| {
-        Fault::new(format!("{text:?} is not a service"), r#"write it as in "tcp/80", "udp/5000-5010" or "icmp""#)
+        Fault::new(
+            format!("{text:?} is not a service"),
+            r#"write it as in "tcp/80", "udp/5000-5010", "icmp" or "protocol 47""#,
+        )
     })
 }

@@ -47,7 +47,7 @@ pub fn open(
         io::Result::Ok((ends, device, netlink.existing_link(&gateway.interface)?))
     };
     let (ends, device, link) = make().map_err(|error| explain_device(&name, error))?;
-    if let Some(taken) = configure(gateway, inner_mtus, link.index, Existing::Fail, netlink)?.first() {
+    if let Some(taken) = configure(gateway, inner_mtus, link.index, (Existing::Fail, &[]), netlink)?.first() {
         bail!(
             "{name}: the host has a route to {taken} already; remove it, or set add_routes = false and route by hand"
         );
@@ -72,12 +72,12 @@ fn warn_unless_forwarding(serves: &[IpNet]) {
     }
 }
 
-/// Adds the addresses and routes, and gives the prefixes that had a route already.
+/// Adds the addresses, and the routes but for the `foreign` prefixes. It gives the prefixes that had a route already.
 pub fn configure(
     gateway: &GatewayConfig,
     inner_mtus: &[usize],
     index: InterfaceIndex,
-    existing: Existing,
+    (existing, foreign): (Existing, &[IpNet]),
     netlink: &mut Netlink,
 ) -> Result<Vec<IpNet>> {
     let refused = |what: &str, network: IpNet, error: io::Error| {
@@ -95,7 +95,7 @@ pub fn configure(
     for route in gateway.route_list.iter().filter(|_| gateway.add_routes) {
         // The least, so that a change of path never needs a change of MTU.
         let mtu = route.paths.iter().map(|path| inner_mtus[*path]).min().unwrap_or_default();
-        for &prefix in &route.prefixes {
+        for &prefix in route.prefixes.iter().filter(|prefix| !foreign.contains(prefix)) {
             let mtu = if prefix.addr().is_ipv6() { mtu.max(IPV6_MIN_MTU) } else { mtu };
             match netlink.add_route(index, prefix, mtu, existing) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),

@@ -137,9 +137,13 @@ fn open_overlay(name: &str, overlay: &Overlay, workers: usize) -> Result<Opened>
     Ok(Opened { peer: Some(peer), ..Opened::new(ends, Backend::Udp.name(), link) })
 }
 
-/// For a port that shares its interface with the kernel's IP stack, if RBF is on.
+/// Whether RBF is on, and the port shares its interface with the kernel's IP stack.
+pub fn needs_guard(port: &PortConfig, config: &RouterConfig) -> bool {
+    config.rbf.is_some() && port.backend != Backend::Tap
+}
+
 pub fn guard(port: &PortConfig, config: &RouterConfig) -> Result<Option<Guard>> {
-    let Some(interface) = port.interface().filter(|_| config.rbf.is_some() && port.backend != Backend::Tap) else {
+    let Some(interface) = port.interface().filter(|_| needs_guard(port, config)) else {
         return Ok(None);
     };
     Guard::install(interface, config.patterns(port.id)).map(Some).map_err(|error| {

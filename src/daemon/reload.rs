@@ -10,7 +10,7 @@ use super::{Daemon, introduce, listen};
 use crate::config::router::RouterConfig;
 
 impl Daemon {
-    /// Gives the new configuration's warnings.
+    /// Gives the new configuration's warnings, and what could not be done.
     pub(super) fn reload(&mut self) -> Result<Vec<String>> {
         let outcome = self.try_reload().context("the old configuration stays");
         match &outcome {
@@ -36,10 +36,10 @@ impl Daemon {
         introduce(&router.config);
         router.tables.reconfigure(&router.config);
         self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
-        self.ports.change(prepared);
+        let shortfalls = self.ports.change(prepared);
         self.overrides = overrides;
         server.into_iter().for_each(|server| self.server = server);
-        Ok(router.config.warnings.clone())
+        Ok([router.config.warnings.clone(), shortfalls].concat())
     }
 }
 

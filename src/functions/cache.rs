@@ -36,11 +36,19 @@ pub struct Cache {
     /// By the answer's flow and ID.
     open: LruCache<(Flow, Vec<u8>), (Question, Arc<Rule>)>,
     answers: LruCache<Question, (Vec<u8>, UnixTime)>,
+    /// By flow, since a request in the cached form has none.
+    return_rules: LruCache<Flow, Arc<Rule>>,
 }
 
 impl Cache {
     pub fn new(id_len: usize, lifetime: Duration) -> Self {
-        Self { id_len, lifetime, open: LruCache::sparse(MAX_ENTRIES), answers: LruCache::sparse(MAX_ENTRIES) }
+        Self {
+            id_len,
+            lifetime,
+            open: LruCache::sparse(MAX_ENTRIES),
+            answers: LruCache::sparse(MAX_ENTRIES),
+            return_rules: LruCache::sparse(MAX_ENTRIES),
+        }
     }
 
     /// `None` if the packet should go on.
@@ -59,7 +67,10 @@ impl Cache {
         let rule = Some(&rules.destination_rule).filter(|rule| rule.terms.covers(flow.destination))?;
         let question = Question { rule: rule.digest, server: (flow.destination, flow.ports[1]), text: text.into() };
         let known = self.answers.get(&question).filter(|(_, stored)| call.now.distance(*stored) < self.lifetime);
-        let return_rule = rules.return_rule.as_ref().filter(|rule| rule.terms.covers(flow.source));
+        if let Some(rule) = rules.return_rule.as_ref().filter(|rule| rule.terms.covers(flow.source)) {
+            self.return_rules.put(flow, Arc::clone(rule));
+        }
+        let return_rule = self.return_rules.get(&flow).filter(|rule| !rule.has_expired(call.now));
         let Some(((answer, _), return_rule)) = known.zip(return_rule) else {
             self.open.put((flow.reversed(), id.into()), (question, Arc::clone(rule)));
             return None;

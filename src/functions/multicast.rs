@@ -70,7 +70,7 @@ impl Multicast {
         }
         let group = self.groups.entry(key).or_default();
         group.members.retain(is_live);
-        if invocation.rules.in_force().terms.id == self.own_rule.terms.id {
+        if invocation.rules.in_force().is_same_as(&self.own_rule) {
             return group.copy(payload, (invocation.router_address?, ttl), call.now, outbox);
         }
         if payload.trim_ascii() == LEAVE {
@@ -80,9 +80,9 @@ impl Multicast {
             return Some(());
         }
         // This router as its own member would copy each packet for ever.
-        let rule = invocation.rules.return_rule.as_ref().filter(|rule| rule.terms.id != self.own_rule.terms.id)?;
+        let rule = invocation.rules.return_rule.as_ref().filter(|rule| !rule.is_same_as(&self.own_rule))?;
         rule.terms.covers(flow.source).then_some(())?;
-        group.members.retain(|member| member.flow != flow.reversed() || member.rule.rule.terms.id != rule.terms.id);
+        group.members.retain(|member| member.flow != flow.reversed() || !member.rule.rule.is_same_as(rule));
         let rule = Some(Primed::new(Arc::clone(rule), &[])).filter(|_| group.members.len() < MAX_MEMBERS)?;
         group.members.push(Member { flow: flow.reversed(), rule, registered: call.now, last_full: None });
         if !self.is_root && is_due(&mut group.registered_upstream, UPSTREAM_INTERVAL, call.now) {

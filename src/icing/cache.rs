@@ -5,9 +5,10 @@ use std::ops::{Index, IndexMut};
 use lru::LruCache;
 
 use super::keys::ProvenanceKeys;
-use super::ledger::{Ledger, Owner, Remains};
+use super::ledger::{Ledger, Remains};
 use super::policy::{Passes, RuleId};
 use super::replay::ReplayWindow;
+use super::shares::Owner;
 use crate::base::BATCH;
 use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;

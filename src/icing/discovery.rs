@@ -16,6 +16,8 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(2);
 /// So many let one through on a link that a flood has filled.
 const UNANSWERED_WHEN_SILENT: u32 = 40;
 
+const REPEATS_UNDER_ONE_KEY: u32 = 8;
+
 pub type HelloFrame = [u8; HELLO_LEN];
 
 /// What a hello has brought about.
@@ -27,7 +29,7 @@ pub struct Heard {
 }
 
 pub struct Discovery {
-    /// For each pair of the two realms' identities. It sends under the first.
+    /// For each pair of the two realms' identities. It answers under the pair that asked, and asks under each in turn.
     keys: Vec<LinkKeys>,
     patience: Duration,
     own_mac: Mac,
@@ -92,24 +94,27 @@ impl Discovery {
         }
         let backed_off = (self.wait * 2).clamp(FIRST_RETRY, SLOWEST_RETRY);
         (self.asked, self.wait) = (now, if self.neighbor_mac.is_some() { self.retry() } else { backed_off });
-        Some(self.write(Some(challenge), None, now))
+        Some(self.write((self.repeats / REPEATS_UNDER_ONE_KEY) as usize % self.keys.len(), Some(challenge), None, now))
     }
 
-    /// `is_elsewhere` says that the hello came from another place than the neighbour's known one.
-    pub fn receive(&mut self, packet: &[u8], is_elsewhere: bool, now: UnixTime) -> Result<Heard, DropReason> {
+    /// `elsewhere` stands for the place that the hello came from, if that is not the neighbour's known one.
+    /// Each place is given a challenge of its own, so a copy of the neighbour's answer is worth nothing from another.
+    pub fn receive(&mut self, packet: &[u8], elsewhere: Option<u64>, now: UnixTime) -> Result<Heard, DropReason> {
         let (hello, tag) = Hello::parse(packet)?;
-        if !self.keys.iter().any(|keys| keys.receive.verifies(&hello.body(), tag)) {
-            return Err(DropReason::BadHello);
-        }
-        let fresh_offset = self.unanswered.take_if(|nonce| hello.echo == Some(*nonce)).map(|_| {
+        let pair = self.keys.iter().position(|keys| keys.receive.verifies(&hello.body(), tag));
+        let pair = pair.ok_or(DropReason::BadHello)?;
+        let for_place = |nonce: Nonce| {
+            Nonce((u128::from_be_bytes(nonce.0) ^ u128::from(elsewhere.unwrap_or(0)) << 64).to_be_bytes())
+        };
+        let fresh_offset = self.unanswered.take_if(|nonce| hello.echo == Some(for_place(*nonce))).map(|_| {
             (self.neighbor_mac, self.is_silent, self.asked, self.wait) =
                 (Some(hello.mac), false, now, self.patience / 4);
             hello.millis as i64 - now.millis() as i64
         });
-        let is_unproven = self.neighbor_mac != Some(hello.mac) || is_elsewhere && fresh_offset.is_none();
+        let is_unproven = self.neighbor_mac != Some(hello.mac) || elsewhere.is_some() && fresh_offset.is_none();
         let answer = hello.challenge.map(|theirs| {
-            let ours = is_unproven.then(|| self.challenge(now));
-            self.write(ours, Some(theirs), now)
+            let ours = is_unproven.then(|| for_place(self.challenge(now)));
+            self.write(pair, ours, Some(theirs), now)
         });
         Ok(Heard { answer, fresh_offset })
     }
@@ -127,9 +132,9 @@ impl Discovery {
         })
     }
 
-    fn write(&self, challenge: Option<Nonce>, echo: Option<Nonce>, now: UnixTime) -> HelloFrame {
+    fn write(&self, pair: usize, challenge: Option<Nonce>, echo: Option<Nonce>, now: UnixTime) -> HelloFrame {
         let hello = Hello { millis: now.millis(), mac: self.own_mac, challenge, echo };
-        hello.emit(&self.keys[0].send.tag(&hello.body()))
+        hello.emit(&self.keys[pair].send.tag(&hello.body()))
     }
 }
 
@@ -161,9 +166,9 @@ mod tests {
     fn converse(sides: &mut [Discovery; 2], first: usize, now: UnixTime) -> Vec<HelloFrame> {
         let mut said = Vec::from_iter(sides[first].poll(now));
         while let Some(answer) =
-            said.last().and_then(|hello| sides[1 - first].receive(hello, false, now).unwrap().answer)
+            said.last().and_then(|hello| sides[1 - first].receive(hello, None, now).unwrap().answer)
         {
-            let Some(next) = sides[first].receive(&answer, false, now).unwrap().answer else { break };
+            let Some(next) = sides[first].receive(&answer, None, now).unwrap().answer else { break };
             said.push(next);
             assert!(said.len() < 4, "they never stop");
         }
@@ -185,20 +190,47 @@ mod tests {
         sides[0].restart(Mac([9; 6]));
         converse(&mut sides, 0, NOW);
         for hello in recorded.iter().cycle().take(6) {
-            sides[1].receive(hello, false, NOW).unwrap();
+            sides[1].receive(hello, None, NOW).unwrap();
             assert_eq!(sides[1].neighbor_mac(), Some(Mac([9; 6])));
         }
+    }
+
+    #[test]
+    fn an_answer_counts_only_from_the_place_that_was_asked() {
+        let [mut near, mut far] = neighbors();
+        let mut answer_to =
+            |hello: Option<HelloFrame>| far.receive(&hello.unwrap(), None, NOW).unwrap().answer.unwrap();
+        let routine = answer_to(near.poll(NOW));
+        let copied = near.receive(&routine, Some(7), NOW).unwrap();
+        let moved = answer_to(copied.answer);
+        let is_fresh =
+            [Some(8), None, Some(7)].map(|place| near.receive(&moved, place, NOW).unwrap().fresh_offset.is_some());
+        assert_eq!((copied.fresh_offset, is_fresh), (None, [false, false, true]));
+    }
+
+    #[test]
+    fn one_pair_of_identities_in_common_is_enough() {
+        let (mut sides, [own, other]) = (neighbors(), [9, 2].map(|byte| RealmSecret::from_bytes(&[byte; 32]).unwrap()));
+        sides[0].keys.insert(0, own.link_keys(other.id()).unwrap());
+        let mut now = NOW;
+        for _ in 0..200 {
+            now = now + sides[0].due_in(now);
+            let answer = sides[0].poll(now).and_then(|hello| sides[1].receive(&hello, None, now).ok()?.answer);
+            answer.inspect(|answer| _ = sides[0].receive(answer, None, now).unwrap());
+            assert!(!sides[0].is_silent());
+        }
+        assert!(sides[0].neighbor_mac().is_some());
     }
 
     #[test]
     fn a_reflected_or_altered_hello_is_refused() {
         let [mut near, mut far] = neighbors();
         let hello = near.poll(NOW).unwrap();
-        assert_eq!(near.receive(&hello, false, NOW), Err(DropReason::BadHello));
+        assert_eq!(near.receive(&hello, None, NOW), Err(DropReason::BadHello));
         for bit in 0..HELLO_LEN * 8 {
             let mut altered = hello;
             altered[bit / 8] ^= 1 << (bit % 8);
-            assert!(far.receive(&altered, false, NOW).is_err(), "bit {bit}");
+            assert!(far.receive(&altered, None, NOW).is_err(), "bit {bit}");
         }
     }
 
@@ -216,7 +248,7 @@ mod tests {
         let mut sides = neighbors();
         let recorded = converse(&mut sides, 1, NOW);
         assert_eq!((time_to_silence(&mut sides[0]), sides[0].neighbor_mac()), (Some(PATIENCE), None));
-        recorded.iter().for_each(|hello| _ = sides[0].receive(hello, false, NOW));
+        recorded.iter().for_each(|hello| _ = sides[0].receive(hello, None, NOW));
         assert!(sides[0].is_silent());
         converse(&mut sides, 1, NOW + PATIENCE);
         assert!(!sides[0].is_silent());
@@ -235,7 +267,7 @@ mod tests {
                 match (kind % 4, old) {
                     (0, _) => sides[side].restart(Mac([pick; 6])),
                     (1, _) | (_, None) => said[side].extend(sides[side].poll(now)),
-                    (_, Some(hello)) => said[side].extend(sides[side].receive(&hello, false, now).unwrap().answer),
+                    (_, Some(hello)) => said[side].extend(sides[side].receive(&hello, None, now).unwrap().answer),
                 }
                 now = now + Duration::from_millis(pick.into());
             }

@@ -22,6 +22,11 @@ impl Health {
         self.owed > 0
     }
 
+    /// Whether it has lately given no answer at all.
+    pub const fn is_silent(&self) -> bool {
+        self.unanswered > UNANSWERED_WHEN_DEAD
+    }
+
     /// Says whether a probe is due, and if so takes it to be sent.
     pub fn probe(&mut self, now: UnixTime) -> bool {
         // Several workers may ask, and timers are not exact.

@@ -1,6 +1,6 @@
 //! Every path whose consent still holds, so that one which has left the cache cannot be replayed.
 //!
-//! Nothing leaves before its expiry. So the places are shared out, by ingress port and then by vnode.
+//! Nothing leaves before its expiry. So the places are shared out.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,16 +8,11 @@ use std::collections::BinaryHeap;
 use hashbrown::HashMap;
 
 use super::cache::PathKey;
-use crate::base::port::PortId;
-use crate::base::shares::Shares;
+use super::shares::{Owner, Shares};
 use crate::base::time::{Expiry, UnixTime};
-use crate::wire::path::Vnode;
 
 /// For each new path, so that the work is spread out and still keeps up.
 const PURGED_AT_ONCE: usize = 8;
-
-/// Whose share a path takes.
-pub type Owner = (PortId, Vnode);
 
 /// What is kept of a path that is not cached.
 #[derive(Clone, Copy, Debug)]
@@ -31,12 +26,11 @@ pub struct Remains {
 struct Entry {
     expiry: u64,
     key: PathKey,
-    port: u8,
-    vnode: u32,
+    owner: Owner,
 }
 
 pub struct Ledger {
-    shares: Shares<PortId, Vnode>,
+    shares: Shares,
     entries: BinaryHeap<Reverse<Entry>>,
     evicted: HashMap<PathKey, Remains>,
 }
@@ -58,8 +52,8 @@ impl Ledger {
         for _ in 0..PURGED_AT_ONCE {
             let has_passed = |expiry| Expiry(expiry).has_passed(now);
             let Some(oldest) = self.entries.peek_mut().filter(|oldest| has_passed(oldest.0.expiry)) else { break };
-            let Reverse(Entry { key, port, vnode, .. }) = std::collections::binary_heap::PeekMut::pop(oldest);
-            self.shares.give_back((PortId::from_index(port.into()), Vnode(vnode)));
+            let Reverse(Entry { key, owner, .. }) = std::collections::binary_heap::PeekMut::pop(oldest);
+            self.shares.give_back(owner);
             if self.evicted.get(&key).is_some_and(|remains| has_passed(remains.expiry.0)) {
                 self.evicted.remove(&key);
             }
@@ -73,7 +67,7 @@ impl Ledger {
             return remains.highest;
         }
         self.shares.take(owner);
-        self.entries.push(Reverse(Entry { expiry: expiry.0, key, port: owner.0.index() as u8, vnode: owner.1.0 }));
+        self.entries.push(Reverse(Entry { expiry: expiry.0, key, owner }));
         [None; 2]
     }
 

@@ -15,3 +15,4 @@ pub mod reassembly;
 pub mod replay;
 pub mod sender;
 pub mod session;
+pub mod shares;

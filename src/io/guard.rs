@@ -20,50 +20,65 @@ const NESTED: u16 = 0x8000;
 const NETLINK_HEADER_LEN: usize = 16;
 
 pub struct Guard {
-    _owner: Socket,
+    owner: Socket,
+    interface: String,
 }
 
 impl Guard {
     /// It goes by the interface's name, so it also covers one that is made again.
     pub fn install(interface: &str, patterns: &[Pattern]) -> io::Result<Self> {
-        let table = attribute(1, format!("waybill-{interface}\0").as_bytes());
+        let (table, mut owner) = (table(interface), Socket::new(NETLINK_NETFILTER)?);
+        owner.bind_auto()?;
+        owner.connect(&SocketAddr::new(0, 0))?;
         let hook = nested(4, &[number(1, libc::NF_INET_PRE_ROUTING as u32), number(2, PRIORITY as u32)]);
-        let rule = |expressions: Vec<Vec<u8>>| {
-            (libc::NFT_MSG_NEWRULE, [table.clone(), attribute(2, CHAIN), nested(4, &expressions)].concat())
-        };
-        let mut name = [0; libc::IFNAMSIZ];
-        name.iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from);
-        let others_pass = [meta(libc::NFT_META_IIFNAME), compare(libc::NFT_CMP_NEQ, &name), verdict(Owner::Kernel)];
         let mut requests = vec![
             (libc::NFT_MSG_NEWTABLE, [table.clone(), number(2, TABLE_HAS_OWNER)].concat()),
-            (libc::NFT_MSG_NEWCHAIN, [table.clone(), attribute(3, CHAIN), hook, attribute(7, b"filter\0")].concat()),
-            rule(others_pass.into()),
+            (libc::NFT_MSG_NEWCHAIN, [table, attribute(3, CHAIN), hook, attribute(7, b"filter\0")].concat()),
         ];
-        requests.extend(patterns.iter().map(expressions).map(rule));
+        requests.extend(rules(interface, patterns));
         // The table of a daemon that is dying is still its own for a moment.
         let is_taken = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied;
-        linger::outlast(|| commit(&requests), |outcome| outcome.as_ref().is_err_and(is_taken))
-            .map(|_owner| Self { _owner })
+        linger::outlast(|| commit(&owner, &requests), |outcome| outcome.as_ref().is_err_and(is_taken))?;
+        Ok(Self { owner, interface: interface.into() })
+    }
+
+    /// Changes the patterns in one step, so that the interface is never open.
+    pub fn update(&self, patterns: &[Pattern]) -> io::Result<()> {
+        let flush = (libc::NFT_MSG_DELRULE, [table(&self.interface), attribute(2, CHAIN)].concat());
+        commit(&self.owner, &[flush].into_iter().chain(rules(&self.interface, patterns)).collect::<Vec<_>>())
     }
 }
 
+fn table(interface: &str) -> Vec<u8> {
+    attribute(1, format!("waybill-{interface}\0").as_bytes())
+}
+
+fn rules(interface: &str, patterns: &[Pattern]) -> Vec<(libc::c_int, Vec<u8>)> {
+    let rule = |expressions: Vec<Vec<u8>>| {
+        (libc::NFT_MSG_NEWRULE, [table(interface), attribute(2, CHAIN), nested(4, &expressions)].concat())
+    };
+    let mut name = [0; libc::IFNAMSIZ];
+    name.iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from);
+    let others_pass = [meta(libc::NFT_META_IIFNAME), compare(libc::NFT_CMP_NEQ, &name), verdict(Owner::Kernel)];
+    [others_pass.into()].into_iter().chain(patterns.iter().map(expressions)).map(rule).collect()
+}
+
 /// Sends the requests as one transaction. Only errors are answered, and the last request.
-fn commit(requests: &[(libc::c_int, Vec<u8>)]) -> io::Result<Socket> {
-    let mut socket = Socket::new(NETLINK_NETFILTER)?;
-    socket.bind_auto()?;
-    socket.connect(&SocketAddr::new(0, 0))?;
+fn commit(socket: &Socket, requests: &[(libc::c_int, Vec<u8>)]) -> io::Result<()> {
+    // One that failed before may have left more errors.
+    while socket.recv(&mut &mut [0; 64][..], libc::MSG_DONTWAIT).is_ok() {}
     let frame = |kind| message(kind, 0, [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8], &[]);
     let mut batch = frame(libc::NFNL_MSG_BATCH_BEGIN);
     for (at, (kind, body)) in requests.iter().enumerate() {
-        let flags =
-            libc::NLM_F_CREATE | libc::NLM_F_APPEND | if at + 1 == requests.len() { libc::NLM_F_ACK } else { 0 };
+        let adds = if *kind == libc::NFT_MSG_DELRULE { 0 } else { libc::NLM_F_CREATE | libc::NLM_F_APPEND };
+        let flags = adds | if at + 1 == requests.len() { libc::NLM_F_ACK } else { 0 };
         batch.extend(message(libc::NFNL_SUBSYS_NFTABLES << 8 | kind, flags, [libc::NFPROTO_INET as u8, 0, 0, 0], body));
     }
     batch.extend(frame(libc::NFNL_MSG_BATCH_END));
     socket.send(&batch, 0)?;
     let (answer, _) = socket.recv_from_full()?;
     match answer.get(NETLINK_HEADER_LEN..).and_then(<[u8]>::first_chunk).map(|code| i32::from_ne_bytes(*code)) {
-        Some(0) => Ok(socket),
+        Some(0) => Ok(()),
         code => Err(io::Error::from_raw_os_error(code.map_or(libc::EPROTO, |code| -code))),
     }
 }

@@ -62,9 +62,10 @@ pub trait Port {
         0
     }
 
-    /// Whether a frame with this source came from another place than the neighbour's known one. On a link there is only one.
-    fn is_stranger(&self, _source: Mac) -> bool {
-        false
+    /// A number for the place that a frame with this source came from, if that is not the neighbour's known one.
+    /// No sender can foresee it. On a link there is only one place.
+    fn stranger(&self, _source: Mac) -> Option<u64> {
+        None
     }
 
     /// Takes the place that this source stands for to be the neighbour's.

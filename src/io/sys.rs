@@ -46,7 +46,7 @@ macro_rules! plain {
     // SAFETY: each is an integer, or a C structure or union of integers and raw pointers.
     ($($name:ty),*) => { $(unsafe impl Plain for $name {})* };
 }
-plain!([u32; 9], libc::sockaddr_in6);
+plain!([u32; 9], libc::sockaddr_in6, super::udp::PacketInfo);
 plain!(c_int, u64, libc::ifreq, libc::mmsghdr, libc::sockaddr_ll, libc::tpacket_stats);
 plain!(libc::xdp_desc, libc::xdp_mmap_offsets, libc::xdp_statistics, libc::xdp_umem_reg);
 

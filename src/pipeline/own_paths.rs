@@ -23,9 +23,11 @@ struct Notes {
 }
 
 /// One path, through all its renewals and reloads.
+#[derive(Default)]
 pub struct PathState {
     pub names: Vec<String>,
     is_dead: AtomicBool,
+    is_silent: AtomicBool,
     /// The second at which it is forgotten, above 16 bits of MTU.
     learned_mtu: AtomicU64,
     notes: Mutex<Notes>,
@@ -33,7 +35,7 @@ pub struct PathState {
 
 impl PathState {
     pub fn new(names: Vec<String>) -> Self {
-        Self { names, is_dead: AtomicBool::default(), learned_mtu: AtomicU64::default(), notes: Mutex::default() }
+        Self { names, ..Self::default() }
     }
 
     fn notes(&self) -> MutexGuard<'_, Notes> {
@@ -45,10 +47,15 @@ impl PathState {
         self.is_dead.load(Ordering::Relaxed)
     }
 
+    pub fn is_silent(&self) -> bool {
+        self.is_silent.load(Ordering::Relaxed)
+    }
+
     /// `cause` is for the log, should this kill the path.
     pub fn update<T>(&self, cause: &str, change: impl FnOnce(&mut Health) -> T) -> T {
         let health = &mut self.notes().health;
         let outcome = change(health);
+        self.is_silent.store(health.is_silent(), Ordering::Relaxed);
         match (self.is_dead.swap(health.is_dead(), Ordering::Relaxed), health.is_dead()) {
             (false, true) => warn!("gateway: the path {:?} is dead: {cause}", self.names),
             (true, false) => info!("gateway: the path {:?} works again", self.names),

@@ -1,7 +1,7 @@
 //! A bounded queue with strict priorities, and within each a tree of lanes that take turns by their weights.
 //!
-//! At each level of the tree, a branch sends until it is in debt, and then earns its weight in the next round. When
-//! the queue is full, the lowest priority loses a packet, from the branch that is longest for its weight at each level.
+//! At each level of the tree, the branch that has sent least for its weight goes next. When the queue is full, the lowest
+//! priority loses a packet, from the branch that holds most for its weight at each level.
 
 use std::collections::VecDeque;
 
@@ -11,8 +11,10 @@ use hashbrown::HashMap;
 use crate::icing::policy::{Class, PRIORITIES};
 
 pub const MAX_DEPTH: usize = 8;
-/// The bytes that a weight of 1 earns in a round.
-const QUANTUM: i64 = 1500;
+/// A branch that has been empty starts this many bytes behind, or one that is often empty would never be.
+const ENTRY_FEE: usize = 1500;
+/// What a byte counts for at a weight of 1.
+const SCALE: u64 = 1 << 12;
 
 /// A place in the tree. Its class's weight counts at the first level.
 #[derive(Clone, Debug, Default)]
@@ -26,9 +28,12 @@ type Name = (usize, u64, bool);
 
 struct Node<T> {
     name: Name,
-    weight: i64,
-    credit: i64,
-    bytes: usize,
+    weight: u64,
+    /// When its turn comes, by its parent's clock.
+    turn: u64,
+    /// The turn of the child that it served last.
+    clock: u64,
+    count: u64,
     /// Only those with packets, in the order of their turns.
     children: VecDeque<usize>,
     items: VecDeque<(usize, T)>,
@@ -36,7 +41,15 @@ struct Node<T> {
 
 impl<T> Node<T> {
     const fn new() -> Self {
-        Self { name: (0, 0, false), weight: 1, credit: 0, bytes: 0, children: VecDeque::new(), items: VecDeque::new() }
+        Self {
+            name: (0, 0, false),
+            weight: 1,
+            turn: 0,
+            clock: 0,
+            count: 0,
+            children: VecDeque::new(),
+            items: VecDeque::new(),
+        }
     }
 }
 
@@ -65,70 +78,83 @@ impl<T> Scheduler<T> {
         let mut at = usize::from(class.priority) % PRIORITIES;
         for (depth, key) in keys.iter().enumerate() {
             at = self.child((at, *key, depth + 1 == keys.len()), if depth == 0 { class.weight.into() } else { 1 });
-            self.nodes[at].bytes += len;
+            self.nodes[at].count += 1;
         }
         self.nodes[at].items.push_back((len, item));
         self.count += 1;
         (self.count > self.capacity).then(|| self.evict()).flatten()
     }
 
-    fn child(&mut self, name: Name, weight: i64) -> usize {
-        *self.places.entry(name).or_insert_with(|| {
-            let at = self.free.pop().unwrap_or_else(|| {
-                self.nodes.push(Node::new());
-                self.nodes.len() - 1
-            });
-            let node = &mut self.nodes[at];
-            (node.name, node.weight, node.credit) = (name, weight, weight * QUANTUM);
-            self.nodes[name.0].children.push_back(at);
-            at
-        })
+    fn child(&mut self, name: Name, weight: u64) -> usize {
+        if let Some(at) = self.places.get(&name) {
+            return *at;
+        }
+        let at = self.free.pop().unwrap_or_else(|| {
+            self.nodes.push(Node::new());
+            self.nodes.len() - 1
+        });
+        self.places.insert(name, at);
+        let (turn, node) = (self.nodes[name.0].clock, &mut self.nodes[at]);
+        (node.name, node.weight, node.turn, node.clock) = (name, weight, turn, 0);
+        self.line_up(at, ENTRY_FEE);
+        at
+    }
+
+    /// Puts a node among its parent's children, as far back as these bytes take it.
+    fn line_up(&mut self, at: usize, len: usize) {
+        let node = &mut self.nodes[at];
+        node.turn += len as u64 * SCALE / node.weight;
+        let (parent, turn) = (node.name.0, node.turn);
+        let place = self.nodes[parent].children.partition_point(|other| self.nodes[*other].turn <= turn);
+        self.nodes[parent].children.insert(place, at);
     }
 
     pub fn pop(&mut self) -> Option<T> {
         let mut at = (0..PRIORITIES).rfind(|root| !self.nodes[*root].children.is_empty())?;
         while let Some(&first) = self.nodes[at].children.front() {
-            let child = &mut self.nodes[first];
-            if child.credit > 0 {
-                at = first;
-            } else {
-                child.credit += child.weight * QUANTUM;
-                self.nodes[at].children.rotate_left(1);
-            }
+            self.nodes[at].clock = self.nodes[first].turn;
+            at = first;
         }
         let (len, item) = self.nodes[at].items.pop_front()?;
-        self.remove(at, len, len as i64);
+        self.remove(at, Some(len));
         Some(item)
     }
 
     fn evict(&mut self) -> Option<T> {
         let mut at = (0..PRIORITIES).find(|root| !self.nodes[*root].children.is_empty())?;
-        let backlog = |node: &Node<T>| node.bytes as i64 * 1000 / node.weight;
+        // A branch's last packet stays if it can, or a light one would never get a turn.
+        let backlog = |node: &Node<T>| (node.count - 1) * SCALE / node.weight;
         while let Some(longest) = self.nodes[at].children.iter().max_by_key(|child| backlog(&self.nodes[**child])) {
             at = *longest;
         }
-        let (len, item) = self.nodes[at].items.pop_back()?;
-        self.remove(at, len, 0);
+        let (_, item) = self.nodes[at].items.pop_back()?;
+        self.remove(at, None);
         Some(item)
     }
 
-    /// Takes an item's bytes off a leaf and all above it, and frees the nodes that have emptied.
-    fn remove(&mut self, mut at: usize, len: usize, charge: i64) {
+    /// Takes an item off a leaf and all above it, with its length if it was sent. Frees the nodes that have emptied.
+    fn remove(&mut self, mut at: usize, sent: Option<usize>) {
         self.count -= 1;
         while at >= PRIORITIES {
-            let node = &mut self.nodes[at];
-            (node.bytes, node.credit) = (node.bytes - len, node.credit - charge);
-            let name = node.name;
-            if node.items.is_empty() && node.children.is_empty() {
-                // Any node may next be a leaf, so none keeps the room of a long lane.
-                node.items.shrink_to(8);
-                node.children.shrink_to(8);
-                self.places.remove(&name);
-                self.free.push(at);
+            self.nodes[at].count -= 1;
+            let (name, is_empty) = (self.nodes[at].name, self.nodes[at].count == 0);
+            if is_empty || sent.is_some() {
                 let siblings = &mut self.nodes[name.0].children;
                 siblings.iter().position(|other| *other == at).and_then(|place| siblings.remove(place));
             }
+            if is_empty {
+                // Any node may next be a leaf, so none keeps the room of a long lane.
+                self.nodes[at].items.shrink_to(8);
+                self.nodes[at].children.shrink_to(8);
+                self.places.remove(&name);
+                self.free.push(at);
+            } else if let Some(len) = sent {
+                self.line_up(at, len);
+            }
             at = name.0;
+        }
+        if self.nodes[at].children.is_empty() {
+            self.nodes[at].clock = 0;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The thread that does ECDH, so that a new realm never delays a cached path.
 //!
-//! Ingress ports take turns at it, and within each the vnodes, so a flood of new realms slows only its own.
+//! Ingress ports take turns at it, and within each the prefixes and vnodes, so a flood of new realms slows only its own.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -15,7 +15,7 @@ use super::scheduler::{Lane, Scheduler};
 use crate::crypto::realm::RealmSecret;
 use crate::icing::cache::PathKey;
 use crate::icing::keys::Agreement;
-use crate::icing::ledger::Owner;
+use crate::icing::shares::Owner;
 use crate::io::priority;
 use crate::wire::path::RealmId;
 
@@ -76,7 +76,7 @@ fn serve(router: &Shared, inbox: &Receiver<(usize, Box<Request>)>, outboxes: &[S
     loop {
         let first = (turns.count() == 0).then(|| inbox.recv()).transpose().ok()?;
         for (worker, request) in first.into_iter().chain(inbox.try_iter()) {
-            let keys = [request.owner.0.index() as u64, request.owner.1.0.into()].into_iter().collect();
+            let keys = request.owner.levels().into_iter().collect();
             turns.push(&Lane { keys, ..Lane::default() }, COST * request.realms.len(), (worker, request));
         }
         let (worker, request) = turns.pop()?;

@@ -148,8 +148,13 @@ impl RuleBook {
         self.show_all_again();
     }
 
-    /// Other presets can take the same rule another way, to routers that have not seen it.
+    /// New presets hold for learned rules too, and can take the same rule another way, to routers that have not seen it.
     fn show_all_again(&mut self) {
+        let Shelves { destinations, learned, .. } = &mut self.shelves;
+        for (peer, primed) in learned.iter_mut() {
+            *primed =
+                Primed::new(Arc::clone(&primed.rule), destinations.find(*peer).map_or(&[], |given| &given.presets));
+        }
         self.flows.iter_mut().for_each(|(_, state)| state.shown = None);
     }
 

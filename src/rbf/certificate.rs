@@ -148,6 +148,12 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Whether the two are one rule, signed at any times.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let [own, others] = [self, other].map(|rule| Certificate::parse(&rule.bytes).map(|it| it.bytecode));
+        self.terms.id == other.terms.id && own == others
+    }
+
     /// `digest` must be that of the certificate's bytes.
     pub fn new(
         Certificate { terms, bytecode, bytes, .. }: Certificate<'_>,

@@ -3,6 +3,7 @@
 pub mod checksum;
 pub mod ethernet;
 pub mod flow;
+pub mod fragment;
 pub mod icing;
 pub mod icmp;
 pub mod ip;

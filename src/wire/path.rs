@@ -27,7 +27,7 @@ impl fmt::Debug for RealmId {
 }
 
 /// A realm's own name for one way through it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Vnode(pub u32);
 
 /// The vnodes that share their first `len` bits.

@@ -12,6 +12,7 @@ use crate::wire::{ICING, Sniffer, Wire};
 pub fn cases() -> Vec<Case> {
     let mut cases = vec![
         case!(a_forged_replayed_or_reflected_error_moves_no_traffic).in_lab("ring:6 --backend packet"),
+        case!(a_jumbo_datagram_reaches_a_gateway_with_small_frames).in_lab("line:3 --backend packet"),
         case!(the_least_that_ipv6_needs_crosses_a_long_path).in_lab("line:13"),
     ];
     for backend in ["xdp", "packet"] {
@@ -94,4 +95,11 @@ fn a_forged_replayed_or_reflected_error_moves_no_traffic() {
     R2.await_drops("wrong_realm", 1);
     burst(&from, &to, 0..100);
     assert_eq!(deaths(), deaths_before);
+}
+
+fn a_jumbo_datagram_reaches_a_gateway_with_small_frames() {
+    shell::ok("ip -n r1 link set to-r2 mtu 9000; ip -n r2 link set to-r1 mtu 9000");
+    [R1, R2].into_iter().for_each(|node| node.reconfigure(|text| text.replace("mtu = 1500", "")));
+    wait_until("it is answered", || shell::succeeds(&R1.exec("ping -c 1 -W 1 -M dont -s 6000 10.77.0.3")));
+    assert_eq!(R3.dropped("too_big"), 0);
 }

@@ -26,9 +26,11 @@ fn over_udp(node: Node, interface: &str, keys: &str) {
     });
 }
 
+/// r2 is called at an address that its kernel would not choose to answer from.
 fn both_families_carry_tcp() {
     shell::ok(
-        "ip -n r1 address add 192.0.2.1/24 dev to-r2; ip -n r2 address add 192.0.2.2/24 dev to-r1
+        "ip -n r1 address add 192.0.2.1/24 dev to-r2; ip -n r2 address add 192.0.2.9/24 dev to-r1
+         ip -n r2 address add 192.0.2.2/24 dev to-r1
          ip -n r2 address add 2001:db8::2/64 dev to-r3 nodad; ip -n r3 address add 2001:db8::3/64 dev to-r2 nodad",
     );
     over_udp(R1, "to-r2", "listen = '192.0.2.1:7000'\npeer = '192.0.2.2:7001'");
@@ -47,7 +49,8 @@ fn a_peer_behind_nat_is_followed_and_strays_are_not() {
     R2.stop();
     shell::ok(
         "ip -n r1 address add 192.168.1.2/24 dev to-r2; ip -n r2 address add 192.168.1.1/24 dev to-r1
-         ip -n r2 address add 192.0.2.1/24 dev to-r3; ip -n r3 address add 192.0.2.3/24 dev to-r2
+         ip -n r2 address add 192.0.2.1/24 dev to-r3; ip -n r3 address add 192.0.2.9/24 dev to-r2
+         ip -n r3 address add 192.0.2.3/24 dev to-r2
          ip -n r1 route add default via 192.168.1.1; ip netns exec r2 sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'",
     );
     // With no state, so that a new rule is a new mapping at once.

@@ -79,7 +79,16 @@ fn a_gateway_gets_new_addresses_routes_and_a_new_device() {
     [R1, R3].into_iter().for_each(|node| node.reload(|text| text.replace("10.77.0.3", "10.99.0.3")));
     R1.ping("10.99.0.3".parse().unwrap());
     assert!(!R1.ok("ip route").contains("10.77.0.3") && !R3.ok("ip address").contains("10.77.0.3"));
-    R1.reload(|text| text.replace("[gateway]", "[gateway]\ninterface = 'renamed0'"));
+
+    R1.ok("ip route add blackhole 10.99.0.2");
+    R1.edit(|text| text.replace("10.77.0.2", "10.99.0.2"));
+    for _ in 0..2 {
+        assert!(shell::run(&R1.exec("waybill reload")).stderr.contains("has a route to 10.99.0.2/32 already"));
+    }
+    R1.ok("ip route del blackhole 10.99.0.2");
+    R1.edit(|text| text.replace("[gateway]", "[gateway]\ninterface = 'lo'"));
+    shell::refused(&R1.exec("waybill reload"), 1, &["the old configuration stays", "there is such an interface"]);
+    R1.reload(|text| text.replace("'lo'", "'renamed0'"));
     R1.await_reach("10.99.0.3".parse().unwrap());
     assert!(!R1.ok("ip link").contains("waybill0"));
 }

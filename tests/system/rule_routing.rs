@@ -71,7 +71,7 @@ fn the_kernel_gets_only_what_a_port_leaves_it() {
     assert_stopped(R1, "http://[fe80::2%25to-r2]/", R2, "no_rule");
     R1.ok("ping -c 1 -W 60 fe80::2%to-r2");
     for (node, address) in [(R1, "10.78.0.1"), (R2, "10.78.0.2")] {
-        node.reconfigure(|text| {
+        node.reload(|text| {
             text.replace("require_rule = true", &format!("require_rule = true\nplain_to = [\"{address}\"]"))
         });
     }

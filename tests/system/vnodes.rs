@@ -63,8 +63,10 @@ fn a_realm_changes_its_key_without_loss() {
     };
     without_loss([R1, R3], || without_loss([R1, R2], steps));
     assert_eq!(R2.status()["realm_id"], new);
-    let traffic_drops = |node: crate::node::Node| node.status()["dropped"].to_string();
-    assert_eq!([R1, R2, R3].map(traffic_drops), ["{}"; 3]);
+    // A hello under the old identity may cross the step that ends it.
+    for dropped in [R1, R2, R3].map(|node| node.status()["dropped"].clone()) {
+        assert!(dropped.as_object().unwrap().keys().all(|reason| reason == "bad_hello"), "{dropped}");
+    }
 }
 
 fn via_and_avoid_hold_whoever_minted_the_consent() {
@@ -136,12 +138,13 @@ fn evicted_paths_stay_closed_to_replay_and_the_table_is_shared() {
     };
     let packets: Vec<_> = (1..=600).map(|number| packet(number, 1)).collect();
     packets.iter().for_each(|packet| wire.send(packet));
-    R2.await_drops("table_full", 24);
-    wait_until("the rest have arrived", || arrived(7) == 576);
-    packets[..100].iter().for_each(|packet| wire.send(packet));
-    R2.await_drops("replay", 100);
+    R2.await_drops("table_full", 60);
+    wait_until("the rest have arrived", || arrived(7) == 540);
+    packets.iter().for_each(|packet| wire.send(packet));
+    R2.await_drops("replay", 540);
+    R2.await_drops("table_full", 120);
     R1.ping(R3.addresses()[0]);
-    assert_eq!((R2.count("cached_paths"), R2.count("tracked_paths")), (4, 578));
+    assert_eq!((R2.count("cached_paths"), R2.count("tracked_paths")), (4, 542));
 }
 
 /// A UDP datagram of two bytes to port 9, with no checksum but the header's.

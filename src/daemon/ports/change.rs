@@ -1,14 +1,16 @@
 //! Moves the ports and the gateway from one configuration to the next, and touches only what differs.
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tracing::{info, warn};
 
 use super::Ports;
 use crate::base::port::PortId;
 use crate::config::port::Medium;
-use crate::config::router::{DEFAULT_MTU, PortConfig, RouterConfig};
+use crate::config::router::{Backend, DEFAULT_MTU, PortConfig, RouterConfig};
 use crate::daemon::gateway;
 use crate::daemon::open::{self, Opened};
 use crate::io::guard::Guard;
@@ -19,92 +21,123 @@ use crate::pipeline::router::{LinkState, Router};
 pub struct Prepared {
     router: Arc<Router>,
     opened: Vec<(PortId, Opened, Option<Guard>)>,
+    /// Their names may lead elsewhere by now.
+    peers: HashMap<PortId, SocketAddr>,
+    inner_mtus: Vec<usize>,
+    shortfalls: Vec<String>,
 }
 
 /// Whether what is open under `old` serves `new` as it is.
 fn stays_open(id: PortId, old: &RouterConfig, new: &RouterConfig) -> bool {
-    let is_same = |(old, new): (&PortConfig, &PortConfig)| old.medium == new.medium && old.backend == new.backend;
+    let is_same = |(old, new): (&PortConfig, &PortConfig)| {
+        let suits = match old.backend {
+            // It may have learned where the old neighbour is.
+            Backend::Udp => old.neighbor.iter().any(|id| new.neighbor.contains(id)),
+            Backend::Tap => old.mtu == new.mtu,
+            _ => true,
+        };
+        suits && old.medium == new.medium && old.backend == new.backend
+    };
     old.port(id).zip(new.port(id)).is_some_and(is_same) && old.patterns(id) == new.patterns(id)
+}
+
+fn device(config: &RouterConfig) -> Option<&str> {
+    config.gateway.as_ref().map(|gateway| gateway.interface.as_str())
 }
 
 impl Ports {
     /// Opens the ports that are new, and finds what else would fail. The running router is not disturbed.
     pub fn prepare(&mut self, router: Arc<Router>) -> Result<Prepared> {
-        let (old, new, mut opened) = (Arc::clone(&self.router.config), &router.config, Vec::new());
+        let (old, new) = (Arc::clone(&self.router.config), &router.config);
+        if let Some(name) = device(new).filter(|name| device(&old) != Some(name)) {
+            ensure!(
+                self.netlink.link(name)?.is_none(),
+                "gateway on {name}: there is such an interface; choose another name"
+            );
+        }
+        let (mut opened, mut peers, mut mtus, mut shortfalls) =
+            (Vec::new(), HashMap::new(), HashMap::new(), Vec::new());
         let mut spare_frames = self.spare_frames();
-        for port in new.ports.iter().filter(|port| !stays_open(port.id, &old, new)) {
-            if !old.ports.iter().any(|other| other.clashes_with(port)) {
+        for port in &new.ports {
+            let name = format!("port {:?}", port.name);
+            if let Medium::Overlay(overlay) = &port.medium {
+                peers.extend(open::peer_address(&name, overlay)?.map(|address| (port.id, address)));
+            }
+            if !stays_open(port.id, &old, new) && !old.ports.iter().any(|other| other.clashes_with(port)) {
                 let (guard, port_ends) =
                     (open::guard(port, new)?, open::port(port, &router, spare_frames, &mut self.netlink)?);
                 spare_frames -= port_ends.frames;
                 opened.push((port.id, port_ends, guard));
             }
-        }
-        let mtu = |port: &PortConfig| {
             let link = port.interface().and_then(|name| self.netlink.link(name).ok()?).map(|link| link.mtu);
-            (port.id, link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU).min(router.arena.mtu()))
-        };
-        let mtus: std::collections::HashMap<_, _> = new.ports.iter().map(mtu).collect();
-        new.gateway.as_ref().map(|it| gateway::inner_mtus(it, |port| mtus[&port])).transpose()?;
-        Ok(Prepared { router, opened })
+            let (mtu, most) = (link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU), router.arena.mtu());
+            shortfalls
+                .extend((mtu > most).then(|| format!("{name}: its MTU is {most} until a restart, and not {mtu}")));
+            mtus.insert(port.id, mtu.min(most));
+        }
+        let inner_mtus = new.gateway.as_ref().map(|it| gateway::inner_mtus(it, |port| mtus[&port])).transpose()?;
+        Ok(Prepared { router, opened, peers, inner_mtus: inner_mtus.unwrap_or_default(), shortfalls })
     }
 
-    /// Returns once every worker has the new configuration. A port that cannot be opened again is waited for.
-    pub fn change(&mut self, Prepared { router, opened }: Prepared) {
+    /// Returns once every worker has the new configuration, with what could not be done.
+    /// A port that cannot be opened again is waited for.
+    pub fn change(&mut self, Prepared { router, opened, peers, inner_mtus, mut shortfalls }: Prepared) -> Vec<String> {
         let (old, new) = (Arc::clone(&self.router.config), Arc::clone(&router.config));
-        for port in old.ports.iter().filter(|port| !stays_open(port.id, &old, &new)) {
-            info!("port {:?}: closed", port.name);
-            self.close(port.id);
-            self.slots[port.id.index()].guard = None;
-        }
-        let device = |config: &RouterConfig| config.gateway.as_ref().map(|gateway| gateway.interface.clone());
+        old.ports.iter().filter(|port| !stays_open(port.id, &old, &new)).for_each(|port| self.retire(port, &new));
         if device(&old) != device(&new) {
             self.close(PortId::LOCAL);
         }
-        self.router = router;
+        (self.router, self.inner_mtus) = (router, inner_mtus);
         // The links come first, so that the new routes never meet a port that is not there yet.
         for (id, opened, guard) in opened {
             self.slots[id.index()].guard = guard;
             self.install(id, opened);
         }
         self.workers.reconfigure(&self.router);
-        new.ports.iter().for_each(|port| self.update_overlay(port));
+        new.ports.iter().for_each(|port| self.update_overlay(port, peers.get(&port.id).copied()));
         self.refresh_ports(new.ports.iter().map(|port| port.id).collect(), false);
-        if let Err(error) = self.change_gateway(&old) {
-            warn!("{error:#}");
-        }
+        shortfalls.extend(self.change_gateway(&old).err().map(|error| format!("{error:#}")));
+        shortfalls.iter().for_each(|shortfall| warn!("{shortfall}"));
         self.refresh_ports(vec![PortId::LOCAL], true);
+        shortfalls.into_iter().chain(self.slots.iter().filter_map(|slot| slot.failure.clone())).collect()
     }
 
-    /// Its peer's name may lead elsewhere by now.
-    fn update_overlay(&mut self, port: &PortConfig) {
-        let (slot, Medium::Overlay(overlay)) = (&self.slots[port.id.index()], &port.medium) else { return };
+    /// If its interface stays, the kernel is kept from its packets until it is open again.
+    fn retire(&mut self, port: &PortConfig, new: &RouterConfig) {
+        info!("port {:?}: closed", port.name);
+        let stays_guarded = new.port(port.id).is_some_and(|it| it.medium == port.medium && open::needs_guard(it, new));
+        let guard = &mut self.slots[port.id.index()].guard;
+        *guard = guard.take().filter(|guard| stays_guarded && guard.update(new.patterns(port.id)).is_ok());
+        self.close(port.id);
+    }
+
+    fn update_overlay(&mut self, port: &PortConfig, address: Option<SocketAddr>) {
+        let slot = &self.slots[port.id.index()];
         let Some(peer) = &slot.peer else { return };
-        match open::peer_address(&self.label(port.id), overlay) {
-            Ok(Some(address)) if peer.load().as_deref().is_some_and(|old| old.is_ipv4() == address.is_ipv4()) => {
-                peer.store(Some(Arc::new(address)));
-            }
-            Ok(_) => {}
-            Err(error) => warn!("{error:#}"),
-        }
-        self.publish(
-            port.id,
-            LinkState { mtu: port.mtu.unwrap_or(DEFAULT_MTU).min(self.router.arena.mtu()), ..slot.state },
-        );
+        let is_of_same_family =
+            |new: &SocketAddr| peer.load().as_deref().is_some_and(|old| old.address.is_ipv4() == new.is_ipv4());
+        address.filter(is_of_same_family).into_iter().for_each(|address| peer.store(Some(Arc::new(address.into()))));
+        let mtu = port.mtu.unwrap_or(DEFAULT_MTU).min(self.router.arena.mtu());
+        self.publish(port.id, LinkState { mtu, ..slot.state });
     }
 
     fn change_gateway(&mut self, old: &RouterConfig) -> Result<()> {
         self.configure_diversion()?;
         let config = Arc::clone(&self.router.config);
-        let Some(new) = &config.gateway else { return Ok(()) };
-        self.inner_mtus = gateway::inner_mtus(new, |port| self.slots[port.index()].state.mtu)?;
-        if let Some(((index, _), old)) = self.slots[PortId::LOCAL.index()].opened.zip(old.gateway.as_ref()) {
-            let taken = gateway::configure(new, &self.inner_mtus, index, Existing::Fail, &mut self.netlink)?;
-            gateway::prune(old, new, index, &mut self.netlink);
-            if let Some(prefix) = taken.iter().find(|prefix| !(old.add_routes && old.routes.contains(**prefix))) {
-                anyhow::bail!("gateway: the host has a route to {prefix} already, which stays; remove it, and reload");
-            }
-        }
-        self.resize_gateway()
+        let (Some(new), Some(old), Some((index, _))) =
+            (&config.gateway, &old.gateway, self.slots[PortId::LOCAL.index()].opened)
+        else {
+            self.foreign_routes.clear();
+            return Ok(());
+        };
+        let mut taken = gateway::configure(new, &self.inner_mtus, index, (Existing::Fail, &[]), &mut self.netlink)?;
+        gateway::prune(old, new, index, &mut self.netlink);
+        taken
+            .retain(|prefix| self.foreign_routes.contains(prefix) || !(old.add_routes && old.routes.contains(*prefix)));
+        self.foreign_routes = taken;
+        self.resize_gateway()?;
+        self.foreign_routes.first().map_or(Ok(()), |prefix| {
+            anyhow::bail!("gateway: the host has a route to {prefix} already, which stays; remove it, and reload")
+        })
     }
 }

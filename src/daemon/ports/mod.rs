@@ -5,6 +5,7 @@ mod change;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::diversion::Diversion;
@@ -41,6 +42,8 @@ pub struct Ports {
     netlink: Netlink,
     slots: Vec<Slot>,
     inner_mtus: Vec<usize>,
+    /// The gateway's prefixes for which a reload found a route of the host's own.
+    foreign_routes: Vec<IpNet>,
     diversion: Option<Diversion>,
     /// For all ports together.
     xdp_frames: usize,
@@ -50,7 +53,16 @@ impl Ports {
     /// At the start, a port that cannot be opened is an error. Later it is waited for.
     pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, xdp_frames: usize) -> Result<Self> {
         let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| Slot::default()).collect());
-        let mut ports = Self { router, workers, netlink, slots, inner_mtus: Vec::new(), diversion: None, xdp_frames };
+        let mut ports = Self {
+            router,
+            workers,
+            netlink,
+            slots,
+            inner_mtus: Vec::new(),
+            foreign_routes: Vec::new(),
+            diversion: None,
+            xdp_frames,
+        };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
         ports.configure_diversion()?;
         ports.resize_gateway()?;
@@ -73,7 +85,7 @@ impl Ports {
         for (id, port) in self.ids().into_iter().zip(&mut status.ports) {
             let name = self.interface(id).filter(|_| is_tun_or_tap(&port.backend));
             port.missed += name.and_then(|name| self.netlink.link(&name).ok()?).map_or(0, |link| link.unsent_packets);
-            let peer = self.slots[id.index()].peer.as_ref().and_then(|peer| peer.load_full());
+            let peer = self.slots[id.index()].peer.as_ref().and_then(|peer| Some(peer.load_full()?.address));
             port.peer = peer.map(|peer| std::net::SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         }
         status
@@ -123,7 +135,13 @@ impl Ports {
         self.inner_mtus = gateway::inner_mtus(gateway, |port| self.slots[port.index()].state.mtu)?;
         let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return Ok(()) };
         self.netlink.set_mtu(index, self.device_mtu())?;
-        gateway::configure(gateway, &self.inner_mtus, index, Existing::Replace, &mut self.netlink)?;
+        gateway::configure(
+            gateway,
+            &self.inner_mtus,
+            index,
+            (Existing::Replace, &self.foreign_routes),
+            &mut self.netlink,
+        )?;
         self.lead_to_gateway(index)
     }
 
@@ -246,7 +264,7 @@ impl Ports {
         }
         // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
         if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
-            gateway::configure(gateway, &self.inner_mtus, link.index, Existing::Fail, &mut self.netlink)?;
+            gateway::configure(gateway, &self.inner_mtus, link.index, (Existing::Fail, &[]), &mut self.netlink)?;
             self.lead_to_gateway(link.index)?;
         }
         Ok(())

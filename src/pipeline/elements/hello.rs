@@ -93,9 +93,10 @@ impl Hello {
     fn hear(&mut self, context: &mut Context, frame: &Packet, output: &mut Output) -> Result<(), DropReason> {
         let (port, source) = (frame.ingress(), ethernet::source(frame).ok_or(DropReason::Malformed)?);
         let (discovery, _) = self.neighbors.get_mut(&port).ok_or(DropReason::Malformed)?;
-        let is_stranger = output.port_mut(port).is_some_and(|it| it.is_stranger(source));
+        let stranger = output.port_mut(port).and_then(|it| it.stranger(source));
+        let is_stranger = stranger.is_some();
         let Heard { answer, fresh_offset } =
-            discovery.receive(&frame[ethernet::HEADER_LEN..], is_stranger, context.now)?;
+            discovery.receive(&frame[ethernet::HEADER_LEN..], stranger, context.now)?;
         if let Some(millis) = fresh_offset {
             output.port_mut(port).filter(|_| is_stranger).into_iter().for_each(|it| it.adopt(source));
             note_offset(context, port, millis / 1000);

@@ -7,6 +7,7 @@
 //! Drops: `malformed`, `unknown_path`, `wrong_realm`, `wrong_ingress`, `expired`, `table_full`, `slow_path_full`
 //! and, for the first packet of a path, `bad_consent` and `bad_provenance`.
 
+use std::cell::LazyCell;
 use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
@@ -15,14 +16,13 @@ use hashbrown::HashMap;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::base::shares::Shares;
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::pipeline::PipelineConfig;
 use crate::crypto::hash::Hash;
 use crate::icing::admission::{Admission, Candidate, Refusal};
 use crate::icing::cache::{PathCache, PathKey, Slot};
-use crate::icing::ledger::Owner;
 use crate::icing::patience::Patience;
+use crate::icing::shares::{Owner, Shares};
 use crate::io::prefetch;
 use crate::pipeline::batch::{Batch, Item, Parsed};
 use crate::pipeline::clocks;
@@ -31,12 +31,12 @@ use crate::pipeline::parking::Parking;
 use crate::pipeline::slow_path::{Request, SlowPathClient};
 use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
-use crate::wire::path::{Path, Vnode};
+use crate::wire::path::Path;
 
-/// These three are for one worker. Past the second, only the first packet of a path is parked.
+/// For one worker: first packets, and those that wait behind them.
 pub const MAX_PARKED_PATHS: usize = 2048;
-pub const MAX_PARKED_BEHIND: usize = 2048;
-pub const MAX_PARKED: usize = 3072;
+pub const MAX_PARKED_BEHIND: usize = 3072;
+pub const MAX_PARKED: usize = MAX_PARKED_PATHS + MAX_PARKED_BEHIND;
 
 pub struct Lookup {
     pub cache: PathCache,
@@ -44,7 +44,8 @@ pub struct Lookup {
     patience: Patience,
     parking: Parking<PathKey, Parsed>,
     parked_paths: HashMap<PathKey, Owner>,
-    places: Shares<PortId, Vnode>,
+    places: Shares,
+    places_behind: Shares,
     /// The path whose keys have just come. It has been let in once, and is not turned away now for others' failures.
     resumed: Option<PathKey>,
     slow_path: SlowPathClient,
@@ -59,6 +60,7 @@ impl Lookup {
             parking: Parking::new(),
             parked_paths: HashMap::new(),
             places: Shares::new(MAX_PARKED_PATHS),
+            places_behind: Shares::new(MAX_PARKED_BEHIND),
             resumed: None,
             slow_path,
         }
@@ -110,10 +112,13 @@ impl Lookup {
     #[cold]
     fn miss(&mut self, context: &mut Context, parsed: Parsed, batch: &mut Batch) {
         let (key, mut expiry) = (PathKey::of(parsed.layout, &parsed.packet), None);
-        let outcome = match self.parking.is_waiting(&key) {
-            true if self.parking.count() < MAX_PARKED_BEHIND => Ok(None),
-            true => Err(DropReason::SlowPathFull),
-            false => self.admit(context, key, &parsed, &mut expiry),
+        let outcome = match self.parked_paths.get(&key) {
+            Some(&owner) if self.places_behind.has_room_for(owner) => {
+                self.places_behind.take(owner);
+                Ok(None)
+            }
+            Some(_) => Err(DropReason::SlowPathFull),
+            None => self.admit(context, key, &parsed, &mut expiry),
         };
         match outcome {
             // It goes on with the batch like any other packet, to have its counter recorded and be stamped.
@@ -136,8 +141,7 @@ impl Lookup {
         let path = layout.path(packet).or(own.as_ref().map(|own| Path(&own.hops))).ok_or(DropReason::UnknownPath)?;
         let (hop, ingress, now) =
             (path.hop(layout.index()).ok_or(DropReason::Malformed)?, packet.ingress(), context.now);
-        let (owner, suspect) =
-            ((ingress, hop.vnode), (ingress, self.admission.is_in_use(hop.vnode).then_some(hop.vnode)));
+        let suspect = (ingress, self.admission.is_in_use(hop.vnode).then_some(hop.vnode));
         *expiry = Expiry::widen(hop.expiry_bits, now);
         // A capture's timestamps say nothing of how fast its packets are being checked.
         if context.mode == Mode::Live
@@ -147,8 +151,14 @@ impl Lookup {
             return Err(DropReason::TableFull);
         }
         let (realm, candidate) = (&context.router.config.realm, Candidate { layout, packet, ingress, path, hop });
-        let outcome = match self.admission.admit(realm, candidate, now, || self.cache.has_room_for(&key, owner, now)) {
+        // Finding the prefix costs as much as checking consent, so it waits for that.
+        let owner = LazyCell::new(|| {
+            let prefix_len = realm.policy.rule(hop.vnode).map_or(0, |rule| realm.policy[rule].prefix.bit_len());
+            Owner { port: ingress, prefix_len, vnode: hop.vnode }
+        });
+        let outcome = match self.admission.admit(realm, candidate, now, || self.cache.has_room_for(&key, *owner, now)) {
             Ok(mut path) => {
+                let owner = *owner;
                 path.account = context.account_of(hop.vnode);
                 Ok(Some(self.cache.insert(key, path, owner)))
             }
@@ -156,19 +166,19 @@ impl Lookup {
             Err(Refusal::AwaitKeys(hops)) => {
                 let (identity, realms) =
                     (realm.identity(hop.realm).unwrap_or(realm.secret()), path.realms().take(hops));
-                self.await_keys(owner, || Request {
+                self.await_keys(*owner, || Request {
                     path: key,
-                    owner,
+                    owner: *owner,
                     identity: identity.clone(),
                     realms: realms.collect(),
                 })
             }
         };
-        outcome.inspect_err(|_| self.patience.spend(suspect, now))
+        outcome.inspect_err(|reason| self.patience.spend(suspect, *reason, now))
     }
 
     fn await_keys(&mut self, owner: Owner, request: impl FnOnce() -> Request) -> Result<Option<Slot>, DropReason> {
-        if !self.places.has_room_for(owner) || self.parking.count() >= MAX_PARKED {
+        if !self.places.has_room_for(owner) {
             return Err(DropReason::TableFull);
         }
         let request = request();
@@ -184,9 +194,10 @@ impl Lookup {
     pub fn resume(&mut self, context: &Context) -> Option<VecDeque<Parsed>> {
         let answer = self.has_parked().then(|| self.slow_path.answer())??;
         answer.agreements.into_iter().for_each(|agreement| self.admission.realm_keys.learn(answer.identity, agreement));
-        self.parked_paths.remove(&answer.path).into_iter().for_each(|owner| self.places.give_back(owner));
+        let (owner, packets) = (self.parked_paths.remove(&answer.path)?, self.parking.release(&answer.path));
+        self.places.give_back(owner);
+        (1..packets.len()).for_each(|_| self.places_behind.give_back(owner));
         self.resumed = Some(answer.path);
-        let packets = self.parking.release(&answer.path);
         self.publish_sizes(context);
         Some(packets)
     }

@@ -34,9 +34,8 @@ use crate::wire::rbf::FlowLabel;
 pub const RETRY: Duration = Duration::from_millis(1);
 /// How many packets a scheduler gives a port at a time. What the port does not take can no longer be overtaken.
 const RELEASED_AT_ONCE: usize = 16;
-/// The first keys of the lanes that belong to no vnode prefix.
+/// The first key of the lanes that belong to no vnode prefix.
 const RBF: u64 = u64::MAX;
-const ERRORS: u64 = u64::MAX - 1;
 
 /// The packets that one worker can have waiting for one port.
 pub fn queue_len(ports: usize) -> usize {
@@ -150,9 +149,10 @@ impl Output {
         }
     }
 
-    pub fn queue_error(&mut self, context: &mut Context, egress: PortId, packet: Packet) {
-        let (link, ingress) = ((context.router.neighbor_mac(egress), ethernet::ICING), packet.ingress().index() as u64);
-        self.queue(context, egress, link, packet, |_, _| (plain_lane([ERRORS, ingress]), None));
+    /// It is in its path's class, so that no traffic can starve the answers to a better one's probes.
+    pub fn queue_error(&mut self, context: &mut Context, egress: PortId, packet: Packet, ticket: &Ticket<'_>) {
+        let link = (context.router.neighbor_mac(egress), ethernet::ICING);
+        self.queue(context, egress, link, packet, |context, packet| (ticket.lane(context, packet).0, None));
     }
 
     #[inline(always)]
@@ -163,7 +163,7 @@ impl Output {
                 (Value::from(IpView(packet).source()).0, FlowLabel::peek(packet).map_or(0, |it| it.0));
             // An IPv6 host has a whole /64 to choose from.
             let host = if source >> 64 == 0 { source as u64 } else { (source >> 64) as u64 };
-            (plain_lane([RBF, ingress, host, label.into()]), None)
+            (Lane { keys: [RBF, ingress, host, label.into()].into_iter().collect(), ..Lane::default() }, None)
         });
     }
 
@@ -300,10 +300,6 @@ impl Outlet {
         self.ready.extend(std::iter::from_fn(&mut next).take(RELEASED_AT_ONCE).map(|queued| release(context, queued)));
         !self.ready.is_empty()
     }
-}
-
-fn plain_lane<const N: usize>(keys: [u64; N]) -> Lane {
-    Lane { class: Class::default(), keys: keys.into_iter().collect() }
 }
 
 fn release(context: &mut Context, Queued { frame, vnode }: Queued) -> Packet {

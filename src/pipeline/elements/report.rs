@@ -4,20 +4,23 @@
 //!
 //! Drops: `bad_consent`, `bad_provenance`, `replay`, `no_route`, `too_big`.
 
-use super::output::Output;
+use hashbrown::HashMap;
+
+use super::output::{Output, Ticket};
 use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
-use crate::base::port::{PORT_SLOTS, PortId};
+use crate::base::port::PortId;
 use crate::crypto::prf::{AesKernel, PrfEngine};
 use crate::icing::cache::{CachedPath, PathCache};
 use crate::icing::errors;
+use crate::icing::policy::RuleId;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::path::{MAX_HOPS, PathId};
 use crate::wire::report::Report;
 
-/// For each port, on each worker. Each path has a lower limit of its own.
+/// For each port and vnode prefix, on each worker. Each path has a lower limit of its own.
 const ERRORS_PER_SECOND: u32 = 1000;
 const BURST: u32 = 200;
 
@@ -31,12 +34,12 @@ pub struct Tiding {
 
 pub struct Reporter {
     prf: PrfEngine,
-    allowances: [Allowance; PORT_SLOTS],
+    allowances: HashMap<(PortId, Option<RuleId>), Allowance>,
 }
 
 impl Reporter {
     pub fn new(aes: AesKernel) -> Self {
-        Self { prf: PrfEngine::new(aes, MAX_HOPS + 1), allowances: [Allowance::new(ERRORS_PER_SECOND, BURST); _] }
+        Self { prf: PrfEngine::new(aes, MAX_HOPS + 1), allowances: HashMap::new() }
     }
 
     /// Drops a verified packet, and tells its sender where that is due.
@@ -55,8 +58,9 @@ impl Reporter {
             DropReason::TooBig => Some(Report::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
             _ => None,
         };
-        let port = &mut self.allowances[item.packet.ingress().index()];
-        if let Some(report) = report.filter(|_| path.errors().allowance.take(context.now) && port.take(context.now)) {
+        let shared = self.allowances.entry((item.packet.ingress(), path.standing.rule));
+        let shared = shared.or_insert(Allowance::new(ERRORS_PER_SECOND, BURST));
+        if let Some(report) = report.filter(|_| path.errors().allowance.take(context.now) && shared.take(context.now)) {
             self.write(context, path, &item, report, output);
         }
         context.discard(Element::Route, item.packet, reason);
@@ -111,7 +115,13 @@ impl Reporter {
             }
             Ok(egress) => {
                 errors::stamp(&mut self.prf, &path.provenance, &path.digest, layout, &mut packet);
-                output.queue_error(context, egress, packet);
+                let ticket = Ticket {
+                    path: path.path(),
+                    index: layout.index(),
+                    rule: path.standing.rule,
+                    account: path.account,
+                };
+                output.queue_error(context, egress, packet, &ticket);
             }
             Err(reason) => context.discard(Element::Report, packet, reason),
         }

@@ -93,3 +93,14 @@ fn a_packet_that_could_have_gone_in_segments_is_sent_again() {
     set_link(&mut network, [1, 2], true, 600);
     assert_eq!(network.send(&packet), [(2, packet)]);
 }
+
+#[test]
+fn of_two_dead_paths_the_one_that_answers_is_taken() {
+    let (mut network, packet) = (Network::new("ring:6", |_, text| text), ipv4(1, 3, 100));
+    network.black_hole = Some(1);
+    network.arrivals(&packet, 10);
+    set_link(&mut network, [4, 3], false, 1500);
+    network.arrivals(&packet, 1);
+    set_link(&mut network, [4, 3], true, 1500);
+    assert_eq!((network.arrivals(&packet, 3), dead_paths(&network).len()), (vec![true; 3], 2));
+}

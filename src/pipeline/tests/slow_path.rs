@@ -47,10 +47,8 @@ fn park(refusal: DropReason, packets: impl Iterator<Item = Vec<u8>>) -> (u64, u6
 #[test]
 fn parked_packets_are_bounded() {
     let mut upstream = Upstream::usual();
-    assert_eq!(
-        park(SlowPathFull, (0..MAX_PARKED_BEHIND + 7).map(|_| upstream.full(b""))),
-        (MAX_PARKED_BEHIND as u64, 7)
-    );
+    let share = 1 + MAX_PARKED_BEHIND * 135 / 256;
+    assert_eq!(park(SlowPathFull, (0..share + 7).map(|_| upstream.full(b""))), (share as u64, 7));
 }
 
 #[test]
@@ -62,7 +60,7 @@ fn one_vnode_of_one_port_parks_only_its_share_of_paths() {
         let sender = Sender::mint(&hops, |_| Expiry(EXPIRY.0 + number as u64), stamps.clone(), 0);
         Upstream::from(sender).full(b"")
     };
-    let share = MAX_PARKED_PATHS * 9 / 16;
+    let share = MAX_PARKED_PATHS * 135 / 256;
     assert_eq!(park(TableFull, (0..share + 3).map(on_own_path)), (share as u64, 3));
 }
 
@@ -129,15 +127,32 @@ fn a_path_that_was_evicted_cannot_be_replayed() {
 #[test]
 fn a_vnode_that_has_used_up_its_share_of_the_table_waits_for_expiry_and_holds_up_no_other() {
     let mut config = config();
-    config.pipeline.replay_table = 160;
+    config.pipeline.replay_table = 256;
     let mut bench = Bench::new(config);
     let new_path = |number, vnode, expiry| {
         Upstream::of(&[hop(2, number), hop(3, vnode), hop(4, 0)], &[2], Expiry(EXPIRY.0 + expiry)).full(b"")
     };
-    let verdicts: Vec<_> = (0..92).map(|number| bench.verdict(WEST, &new_path(number, 0, 0))).collect();
-    assert_eq!(verdicts, [&[Ok(EAST); 90][..], &[Err(TableFull); 2]].concat());
+    let verdicts: Vec<_> = (0..137).map(|number| bench.verdict(WEST, &new_path(number, 0, 0))).collect();
+    assert_eq!(verdicts, [&[Ok(EAST); 135][..], &[Err(TableFull); 2]].concat());
     assert_eq!(bench.verdict(WEST, &new_path(0, 1, 0)), Ok(EAST));
     assert_eq!(bench.verdict(EAST, &Upstream::on(&[4, 3, 2], 1).full(b"")), Ok(WEST));
     bench.now = UnixTime::from_seconds(EXPIRY.0 + 1);
-    assert_eq!(bench.verdict(WEST, &new_path(99, 0, 60)), Ok(EAST));
+    assert_eq!(bench.verdict(WEST, &new_path(999, 0, 60)), Ok(EAST));
+}
+
+#[test]
+fn forgeries_use_up_patience_for_unknown_vnodes_and_not_for_one_in_use() {
+    let (mut bench, _) = Bench::warm();
+    bench.worker.inner().go_live();
+    for (vnode, verdict) in [(0, Ok(EAST)), (7, Err(TableFull))] {
+        let mut forger =
+            Upstream::changed(|hops| hops[INDEX] = KeyedHop { vnode: Vnode(vnode), ..hop(3, 1) }).full(b"");
+        forger[4] ^= u8::from(vnode == 0);
+        (0..4000).for_each(|_| bench.feed(WEST, &forger));
+        let renewal = Upstream::changed(|hops| (hops[0], hops[INDEX]) = (hop(1, 5), hop(3, vnode))).full(b"");
+        bench.sent(EAST);
+        assert_eq!(bench.verdict(WEST, &renewal), verdict);
+    }
+    let from_the_east = Upstream::of(&[4, 3, 2].map(|realm| hop(realm, 7)), &[4], EXPIRY).full(b"");
+    assert_eq!(bench.verdict(EAST, &from_the_east), Ok(WEST));
 }

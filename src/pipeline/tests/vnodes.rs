@@ -76,9 +76,12 @@ fn assert_near<const N: usize>(counts: [usize; N], expected: [usize; N]) {
 
 #[test]
 fn a_flood_on_one_vnode_leaves_another_its_share() {
-    for (classes, expected) in
-        [([(0, 1), (0, 1)], [255, 255]), ([(0, 1), (0, 4)], [102, 408]), ([(0, 9), (1, 1)], [10, 500])]
-    {
+    for (classes, expected) in [
+        ([(0, 1), (0, 1)], [255, 255]),
+        ([(0, 1), (0, 4)], [102, 408]),
+        ([(0, 1000), (0, 1000)], [255, 255]),
+        ([(0, 9), (1, 1)], [10, 500]),
+    ] {
         let (counts, bench) = served(bottleneck(classes), [(upstream(&PATH, 1), 10), (upstream(&PATH, 2), 1)]);
         assert_near(counts, expected);
         let accounts: Vec<_> = bench.worker.status().vnodes.iter().map(|it| (it.vnode, it.packets, it.bytes)).collect();

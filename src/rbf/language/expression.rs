@@ -35,7 +35,15 @@ impl Expressions {
     fn any(&mut self, cursor: &mut Cursor<'_>, depth: usize) -> Result<Condition, SyntaxError> {
         let mut condition = self.all(cursor, depth)?;
         while cursor.skip("or") {
+            let mut ahead = cursor.clone();
+            let first = ahead.take();
             condition = Condition::Or(Box::new([condition, self.all(cursor, depth)?]));
+            let is_alone = ahead.peek().offset == cursor.peek().offset;
+            // 0 and 1 may be switches, but `port == 80 or 443` would let everything in.
+            if is_alone && self.scope.constant(first).is_ok_and(|it| !matches!(it, Constant::Number(0 | 1))) {
+                let mend = format!("repeat the comparison, as in `or packet.dst_port == {}`", first.text);
+                return Err(first.error(format!("{} alone says nothing of the packet", first.quoted()), mend));
+            }
         }
         Ok(condition)
     }

@@ -138,6 +138,7 @@ fn word(text: &str) -> &str {
 }
 
 /// A place in one line.
+#[derive(Clone)]
 pub struct Cursor<'a> {
     tokens: &'a [Token<'a>],
     end: usize,

@@ -70,6 +70,7 @@ fn an_error_points_at_its_cause_and_names_the_mend() {
         ("let Scrubber = 10.0.9.1\nsendto ^Scruber", "did you mean \"Scrubber\""),
         ("if (^packet.dst_prot == 80) drop", "did you mean \"packet.dst_port\""),
         ("if (^dst_port == 80) drop", "did you mean \"packet.dst_port\""),
+        ("if (packet.dst_port == 80 or ^443) drop", "repeat the comparison"),
         ("^packet.visits = 1", "declare it with `attribute`"),
         ("^sendot 10.0.0.1", "did you mean \"sendto\""),
         ("sendto ^10.0.0.256", "not a number, an address or a prefix"),

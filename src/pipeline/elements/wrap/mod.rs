@@ -1,7 +1,7 @@
 //! Wrap: puts IP packets, the host's and those that rules send, on the paths that the gateway's routes give, as hop 0.
 //!
 //! Packets take the short form. When the full form is due, a packet that has room takes it, and one
-//! that has not is preceded by an empty one. That, and each segment after a packet's first, counts as
+//! that has not is preceded by an empty one. That, and each piece after a packet's first, counts as
 //! received from the local port.
 //!
 //! Drops: `malformed`, `rate_limit`, and with an ICMP error `no_path`, `no_route` and `too_big`.
@@ -23,6 +23,7 @@ use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
+use crate::config::router::DEFAULT_MTU;
 use crate::icing::cache::Account;
 use crate::icing::sender::{Sealer, Unsealed};
 use crate::icing::session::Session;
@@ -34,10 +35,10 @@ use crate::telemetry::element::Element;
 use crate::wire::flow::Datagram;
 use crate::wire::icing::{Form, Layout, PayloadType};
 use crate::wire::icmp::{self, Problem};
-use crate::wire::ip::{self, IpSummary};
+use crate::wire::ip::{self, IpSummary, IpView};
 use crate::wire::path::PathId;
-use crate::wire::report;
 use crate::wire::segment::{self, Segment};
+use crate::wire::{fragment, report};
 
 /// How often a packet is kept, to be quoted or sent again. It is also the longest round trip for which that is sure to work.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
@@ -117,6 +118,9 @@ impl Wrap {
                 Ok((payload_type, way)) if packet.len() <= way.room => {
                     self.put(context, packet, payload_type, way, output)
                 }
+                Ok((_, way)) if packet.len() > DEFAULT_MTU && !IpView(&packet[..]).forbids_fragments() => {
+                    self.put_in_fragments(context, packet, way, output);
+                }
                 Ok((_, way)) => self.put_in_segments(context, packet, way, output),
                 Err((reason, problem)) => {
                     problem.inspect(|problem| self.bounce(context.now, &packet, *problem));
@@ -169,6 +173,21 @@ impl Wrap {
         }
     }
 
+    /// The far gateway may have no room to put together more than the usual MTU.
+    #[cold]
+    fn put_in_fragments(&mut self, context: &mut Context, packet: Packet, way: Way, output: &mut Output) {
+        let fragments = fragment::split(&packet, way.room.clamp(fragment::MIN_LEN, DEFAULT_MTU));
+        context.counters().port(PortId::LOCAL).frames.add(fragments.len() - 1);
+        context.pool.release(packet);
+        for fragment in fragments {
+            match context.copy(&fragment, 0) {
+                Ok(piece) if piece.len() <= way.room => self.put(context, piece, PayloadType::IPV4, way, output),
+                Ok(piece) => self.put_in_segments(context, piece, way, output),
+                Err(reason) => context.count_drops(Element::Wrap, PortId::LOCAL, reason, 1),
+            }
+        }
+    }
+
     #[cold]
     fn put_in_segments(&mut self, context: &mut Context, packet: Packet, way: Way, output: &mut Output) {
         self.segmented = self.segmented.wrapping_add(1);
@@ -184,7 +203,14 @@ impl Wrap {
     }
 
     #[inline]
-    fn put(&mut self, context: &mut Context, packet: Packet, payload_type: PayloadType, way: Way, output: &mut Output) {
+    fn put(
+        &mut self,
+        context: &mut Context,
+        mut packet: Packet,
+        payload_type: PayloadType,
+        way: Way,
+        output: &mut Output,
+    ) {
         if self.wrapped.remaining_capacity() < 2 {
             self.seal(context, output);
             output.flush(context);
@@ -208,6 +234,10 @@ impl Wrap {
             } else if let Some(empty) = context.originate(Element::Wrap, &[]) {
                 write(session, empty, Form::Full, PayloadType::NOTHING);
             }
+        }
+        // A rule element may have made room for another of the route's paths.
+        if let Err(reason) = context.make_headroom(&mut packet, session.sender.header_len(form)) {
+            return context.discard(Element::Wrap, packet, reason);
         }
         if matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6)
             && now.distance(sending.last_sample) >= SAMPLE_INTERVAL

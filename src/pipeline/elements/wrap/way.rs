@@ -34,12 +34,12 @@ impl Way {
         Some(Self { path: place, egress, mtu, room })
     }
 
-    /// By the first path that is not known to be dead, or else by the first that can be tried.
+    /// By the first path that is not known to be dead, or else the first that answers again, or that can be tried.
     #[inline]
     pub fn along(context: &Context, gateway: &GatewayConfig, route: &Route) -> Result<Self, DropReason> {
-        let mut ways = route.paths.iter().filter_map(|place| Self::by(context, gateway, *place));
-        let first = ways.next().ok_or(DropReason::NoRoute)?;
-        Ok(if first.works(context) { first } else { ways.find(|way| way.works(context)).unwrap_or(first) })
+        let ways = || route.paths.iter().filter_map(|place| Self::by(context, gateway, *place));
+        let is_hopeless = |way: &Self| way.room == 0 || context.router.path_states[way.path].is_silent();
+        ways().find(|way| way.works(context)).or_else(|| ways().min_by_key(is_hopeless)).ok_or(DropReason::NoRoute)
     }
 
     #[inline]

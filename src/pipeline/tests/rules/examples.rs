@@ -116,8 +116,9 @@ fn a_router_that_saves_energy_holds_only_packets_that_allow_it() {
 #[test]
 fn multicast_sends_one_copy_down_each_link() {
     let group = Flow { destination: [10, 77, 1, 1].into(), ..flow(CLIENT, HOST, 9) };
-    let for_group = |owner| Terms { addresses: [group.destination.into()].into_iter().collect(), ..terms(owner) };
-    let relay = |node| example("multicast-relay", &[("Relay", node)], &for_group(node));
+    // All have one ID, as they do when they are signed for one address with no more said.
+    let for_group = Terms { addresses: [group.destination.into()].into_iter().collect(), ..terms(CLIENT) };
+    let relay = |node| example("multicast-relay", &[("Relay", node)], &for_group);
     let plan = [EDGE, CORE].into_iter().fold(Plan::new(Underlay::Ip), |plan, node| {
         let keys = format!("rule = 'own.signed'\nroot = {}", node == EDGE);
         let plan = plan.rule_file(node, &relay(node)).attributes(node, "multicast_available = true");
@@ -126,7 +127,7 @@ fn multicast_sends_one_copy_down_each_link() {
     let (mut net, from) = (plan.start(), |node| Flow { source: address(node), ..group });
     net.give(CLIENT, &relay(EDGE), &[]);
     for (member, way) in [(HOST, "core edge"), (OTHER, "core"), (PEER, "edge")] {
-        net.give(member, &example("multicast-join", &[("Root", EDGE)], &for_group(CLIENT)), &[]);
+        net.give(member, &example("multicast-join", &[("Root", EDGE)], &for_group), &[]);
         net.give(member, &example("multicast-member", &[("Host", member)], &terms(member)), &[]);
         assert_eq!(net.send(from(member), b"join"), way);
     }

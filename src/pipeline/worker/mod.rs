@@ -1,40 +1,32 @@
 //! One worker: it takes each batch from a port, through the elements, to the next port.
 
+mod flow;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
-
-use super::batch::{Batch, Item, Parsed};
 use super::context::Context;
-use super::elements::classify::{self, Classified};
 use super::elements::deliver::Deliver;
 use super::elements::hello::Hello;
-use super::elements::invoke::{Invoke, Waiting};
+use super::elements::invoke::Invoke;
 use super::elements::lookup::Lookup;
-use super::elements::output::{Output, RETRY, Ticket};
+use super::elements::output::{Output, RETRY};
 use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
-use super::elements::{hash, route, stamp, verify};
 use super::router::{LinkState, Router, Wiring};
-use super::rules::{Admitted, Carrier, Exits, Rules};
+use super::rules::Rules;
 use super::signatures::SignatureClient;
 use crate::base::BATCH;
-use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::crypto::hash::HashEngine;
 use crate::crypto::prf::PrfEngine;
-use crate::functions::mail::{Inbox, Letter};
-use crate::icing::cache::PathKey;
+use crate::functions::mail::Inbox;
 use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
-use crate::telemetry::element::Element;
-use crate::wire::icing::PayloadType;
 use crate::wire::path::MAX_HOPS;
-use crate::wire::{ethernet, pattern};
 
 /// How often a worker with traffic asks the kernel what it missed.
 const MISSED_INTERVAL: Duration = Duration::from_millis(100);
@@ -188,161 +180,6 @@ impl Worker {
                 count += packets.len();
                 self.process(&mut packets);
             }
-        }
-        count
-    }
-
-    fn process(&mut self, packets: &mut Packets) {
-        let mut classified = Classified::default();
-        classify::run(&mut self.context, packets, &mut classified);
-        if !classified.hellos.is_empty() {
-            self.hello.run(&mut self.context, &mut classified.hellos, &mut self.output);
-        }
-        if !classified.rbf.is_empty() {
-            self.with_rules(|rules, context, exits| rules.receive(context, &mut classified.rbf, Carrier::Link, exits));
-        }
-        if !classified.local.is_empty() {
-            if self.context.router.config.rbf.is_some() {
-                self.with_rules(|rules, context, exits| rules.attach(context, &mut classified.local, exits));
-            }
-            self.wrap.run(&mut self.context, &mut classified.local, &mut self.output);
-        }
-        if !classified.icing.is_empty() {
-            self.forward(&mut classified.icing);
-        }
-        self.output.flush(&mut self.context);
-    }
-
-    /// The forwarder's steps, in the order in which the wire format gives them.
-    fn forward(&mut self, packets: &mut ArrayVec<Parsed, BATCH>) {
-        let context = &mut self.context;
-        let mut batch = Batch::new();
-        self.lookup.run(context, packets, &mut batch);
-        let (cache, output) = (&mut self.lookup.cache, &mut self.output);
-        if batch.iter().any(|item| item.layout.error_hop().is_some()) {
-            for item in batch.take() {
-                if item.layout.error_hop().is_none() {
-                    batch.push(item);
-                } else if let Some(tiding) = self.reporter.carry(context, cache, item, output) {
-                    self.wrap.hear(context, tiding, output);
-                }
-            }
-        }
-        hash::run(context, &mut self.hash, cache, &mut batch);
-        verify::run(context, &mut self.prf, cache, &mut batch);
-        route::run(context, cache, &mut batch, |context, cache, item, reason| {
-            self.reporter.refuse(context, &mut cache[item.slot], item, reason, output);
-        });
-        if !context.router.config.vnode_functions.is_empty() {
-            self.invoke.divert(context, cache, &mut batch);
-        }
-        self.send_on(&mut batch);
-    }
-
-    /// The steps after any function's verdict.
-    #[inline]
-    fn send_on(&mut self, batch: &mut Batch) {
-        let (context, cache, mut rbf) = (&mut self.context, &mut self.lookup.cache, Packets::new());
-        stamp::run(context, &mut self.prf, cache, batch);
-        for item in batch.drain(..) {
-            let path = &mut cache[item.slot];
-            if item.egress != PortId::LOCAL {
-                let (index, rule) = (item.layout.index() - 1, path.standing.rule);
-                let ticket = Ticket { path: path.path(), index, rule, account: path.account };
-                self.output.queue_icing(context, item.egress, item.packet, &ticket);
-                continue;
-            }
-            if item.layout.payload_type(&item.packet) == PayloadType::PROBE {
-                self.reporter.answer(context, path, &item, &mut self.output);
-            }
-            self.deliver.run(context, path, item, &mut self.output, &mut rbf);
-        }
-        if !rbf.is_empty() {
-            self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
-        }
-    }
-
-    /// One about an RBF packet goes back as RBF's own do, and any other goes to the host.
-    #[cold]
-    fn return_icmp_errors(&mut self) {
-        let has_rbf = self.context.router.config.rbf.is_some();
-        let is_rbf = |error: &Vec<u8>| has_rbf && pattern::is_rbf_traffic(ethernet::ether_type_of_ip(error), error);
-        let (rbf, plain): (Vec<_>, Vec<_>) = self.wrap.bounced.drain(..).partition(is_rbf);
-        self.with_rules(|rules, context, exits| rules.originate(context, &rbf, exits));
-        for error in plain {
-            if let Some(packet) = self.context.originate(Element::Wrap, &error) {
-                self.output.queue_for_host(&mut self.context, packet);
-            }
-        }
-    }
-
-    /// Does some work of the RBF elements, if there are any, and wraps what they send by ICING.
-    #[inline]
-    fn with_rules<T>(&mut self, work: impl FnOnce(&mut Rules, &mut Context, &mut Exits<'_>) -> T) -> Option<T> {
-        let mut exits = Exits { output: &mut self.output, invoke: &mut self.invoke, to_icing: &mut self.to_icing };
-        let outcome = work(self.rules.as_mut()?, &mut self.context, &mut exits);
-        while !self.to_icing.is_empty() {
-            let mut packets = self.to_icing.drain(..self.to_icing.len().min(BATCH)).collect();
-            self.wrap.run(&mut self.context, &mut packets, &mut self.output);
-            self.output.flush(&mut self.context);
-        }
-        Some(outcome)
-    }
-
-    /// Takes a batch of verdicts, and of packets that other threads have made. Gives their number.
-    fn read_mail(&mut self) -> usize {
-        if !self.inbox.has_mail() {
-            return 0;
-        }
-        let (mut count, mut passed, mut batch) = (0, ArrayVec::<_, BATCH>::new(), Batch::new());
-        self.lookup.cache.begin_batch(self.context.now);
-        while count < BATCH
-            && let Some(letter) = self.inbox.take()
-        {
-            count += 1;
-            let waiting = match letter {
-                Letter::Verdict(id, verdict, copy) => self.invoke.conclude(&mut self.context, id, verdict, copy),
-                Letter::Packets(outbox) => {
-                    self.take_back(&mut passed);
-                    self.with_rules(|rules, context, exits| rules.originate(context, &outbox, exits));
-                    count += outbox.len();
-                    continue;
-                }
-            };
-            match waiting {
-                Some((Waiting::Rbf { item, .. }, delivers)) => passed.push((item, delivers)),
-                Some((Waiting::Icing(item), _)) => {
-                    let slot =
-                        self.lookup.cache.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
-                    match slot
-                        .and_then(|slot| self.lookup.review(&self.context, slot, item.layout.index()).map(|()| slot))
-                    {
-                        Ok(slot) => batch.push(Item { slot, ..item }),
-                        Err(reason) => self.context.discard(Element::Invoke, item.packet, reason),
-                    }
-                }
-                None => {}
-            }
-        }
-        self.take_back(&mut passed);
-        self.send_on(&mut batch);
-        self.output.flush(&mut self.context);
-        count
-    }
-
-    fn take_back(&mut self, passed: &mut ArrayVec<(Admitted, bool), BATCH>) {
-        self.with_rules(|rules, context, exits| {
-            passed.drain(..).for_each(|(item, delivers)| rules.take_back(context, item, delivers, exits));
-        });
-    }
-
-    /// One path in each round, so that a crowd of new paths cannot keep the worker from its ports.
-    fn resume_parked(&mut self) -> usize {
-        let Some(mut parked) = self.lookup.resume(&self.context) else { return 0 };
-        let count = parked.len();
-        while !parked.is_empty() {
-            self.forward(&mut parked.drain(..parked.len().min(BATCH)).collect());
-            self.output.flush(&mut self.context);
         }
         count
     }
