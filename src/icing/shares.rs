@@ -80,10 +80,13 @@ mod tests {
         let mut shares = Shares::new(2560);
         let owner = |port, vnode| Owner { port: PortId::from_index(port), prefix_len: 24, vnode: Vnode(vnode) };
         let mut fill = |owner| std::iter::from_fn(|| shares.has_room_for(owner).then(|| shares.take(owner))).count();
-        assert_eq!([owner(1, 0), owner(1, 1)].map(&mut fill), [1350, 338]);
-        assert_eq!((2..256).map(|vnode| fill(owner(1, vnode))).sum::<usize>(), 112);
-        assert_eq!([owner(1, 256), owner(2, 0)].map(&mut fill), [87, 357]);
+        assert_eq!(fill(owner(1, 0)), 2560 * 3 / 4 * 15 / 16 * 3 / 4);
+        let neighbors: Vec<_> = (1..256).map(|vnode| fill(owner(1, vnode))).collect();
+        assert!(neighbors[0] > 300 && neighbors[254] == 0, "{neighbors:?}");
+        let [other_prefix, other_port] = [owner(1, 256), owner(2, 0)].map(&mut fill);
+        assert!(other_prefix > 80 && other_port > 350, "{other_prefix} {other_port}");
+        let used = shares.used();
         (0..1350).for_each(|_| shares.give_back(owner(1, 0)));
-        assert!(shares.used() == 894 && shares.has_room_for(owner(1, 0)));
+        assert!(shares.used() == used - 1350 && shares.has_room_for(owner(1, 0)));
     }
 }

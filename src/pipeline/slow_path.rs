@@ -91,5 +91,7 @@ fn serve(router: &Shared, inbox: &Receiver<(usize, Box<Request>)>, outboxes: &[S
         if outboxes[worker].send(Answer { path: request.path, identity: request.identity.id(), agreements }).is_ok() {
             router.wake(worker);
         }
+        // A worker on this CPU would otherwise wait for the kernel's next tick, in which its ring can overflow.
+        std::thread::yield_now();
     }
 }
