@@ -22,6 +22,8 @@ pub mod wake;
 pub mod xdp;
 
 use std::collections::VecDeque;
+use std::io;
+use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
 
 use arrayvec::ArrayVec;
@@ -37,6 +39,25 @@ pub type Packets = ArrayVec<Packet, BATCH>;
 pub struct Sent {
     pub accepted: usize,
     pub refused: usize,
+}
+
+impl Sent {
+    /// Frees what one `sendmmsg` took, or the one packet that it failed on. Breaks when the socket is full.
+    fn take_batch(
+        &mut self,
+        outcome: io::Result<usize>,
+        pool: &mut Pool,
+        queue: &mut VecDeque<Packet>,
+    ) -> ControlFlow<()> {
+        let (tally, count) = match outcome {
+            Ok(count) => (&mut self.accepted, count),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return ControlFlow::Break(()),
+            Err(_) => (&mut self.refused, 1),
+        };
+        *tally += count;
+        queue.drain(..count).for_each(|packet| pool.release(packet));
+        ControlFlow::Continue(())
+    }
 }
 
 /// One worker's end of a port. No method blocks.

@@ -136,13 +136,9 @@ impl Port for PacketSocket {
         while !queue.is_empty() {
             let outcome = self
                 .send(&queue.iter().take(BATCH).map(|packet| [IoSlice::new(packet)]).collect::<ArrayVec<_, BATCH>>());
-            let (tally, count) = match outcome {
-                Ok(count) => (&mut sent.accepted, count),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                Err(_) => (&mut sent.refused, 1),
-            };
-            *tally += count;
-            queue.drain(..count).for_each(|packet| pool.release(packet));
+            if sent.take_batch(outcome, pool, queue).is_break() {
+                break;
+            }
         }
         sent
     }

@@ -236,13 +236,9 @@ impl Port for UdpPort {
                 (None, Some(peer)) => self.send(peer, queue.iter()),
                 (None, None) => Err(io::ErrorKind::NotConnected.into()),
             };
-            let (tally, count) = match outcome {
-                Ok(count) => (&mut sent.accepted, count),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                Err(_) => (&mut sent.refused, 1),
-            };
-            *tally += count;
-            queue.drain(..count).for_each(|packet| pool.release(packet));
+            if sent.take_batch(outcome, pool, queue).is_break() {
+                break;
+            }
         }
         sent
     }
