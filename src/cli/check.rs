@@ -27,18 +27,22 @@ impl Args {
         // A router that runs RBF alone makes up a realm each time that it starts.
         let realm = config.ports.iter().any(|port| !port.neighbor.is_empty()) || config.rbf.is_none();
         let realm = realm.then(|| config.realm.id().to_string());
+        let second_realm = config.realm.identities.get(1).map(|secret| secret.id().to_string());
         let ports: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
         let skipped = config.functions.iter().flat_map(|function| &function.skipped);
         let skipped: Vec<_> =
             skipped.map(|(file, it)| format!("{}:{}: {}", file.display(), it.line, it.reason)).collect();
-        let mut result =
-            json!({ "ok": true, "realm_id": realm, "ports": ports, "warnings": config.warnings, "skipped": skipped });
+        let mut result = json!({
+            "ok": true, "realm_id": realm, "second_realm_id": second_realm, "ports": ports,
+            "warnings": config.warnings, "skipped": skipped,
+        });
         if self.graph {
             result["graph"] = graph::dot(&config).into();
             return format.print(&result, |_| graph::dot(&config));
         }
         let mut lines = vec![format!("{} is valid", self.file.display())];
         lines.extend(realm.map(|realm| format!("realm    {realm}")));
+        lines.extend(second_realm.map(|realm| format!("and      {realm}")));
         lines.push(format!("ports    {}", ports.join(", ")));
         let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len(), "path"));
         lines.push(format!("gateway  {}", paths.as_deref().unwrap_or("none")));

@@ -3,11 +3,10 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use serde_json::json;
 
-use super::keygen::write_key;
+use super::keygen::explain_write;
 use super::output::Format;
 use crate::config::source::Fault;
 use crate::config::{keys, values};
-use crate::crypto::consent::PrefixKey;
 use crate::wire::path::VnodePrefix;
 
 /// Derive the key of a vnode prefix, to give to another realm
@@ -22,9 +21,9 @@ pub struct Args {
     /// A vnode key that you hold
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
-    /// The prefix that --key is the key of
-    #[arg(long, value_name = "PREFIX", default_value = "0/0", value_parser = parse_prefix)]
-    key_prefix: VnodePrefix,
+    /// The prefix that --key is the key of, if `keygen` made it for a [[vnode_key]] [default: as the file says, or 0/0]
+    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    key_prefix: Option<VnodePrefix>,
     /// Where to write the new key. An existing file is never replaced
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -37,11 +36,15 @@ fn parse_prefix(text: &str) -> Result<VnodePrefix, String> {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let Self { prefix, key, key_prefix, out } = self;
-        let delegated = PrefixKey::new(key_prefix, keys::read_vnode_key(&key)?).narrow(prefix);
-        let delegated = delegated
-            .ok_or_else(|| anyhow!("the key of {key_prefix} does not cover {prefix}; name a prefix inside it"))?;
-        write_key(&out, delegated.key().expose())?;
+        let held = keys::read_vnode_key(&key)?.taken_for(key_prefix);
+        let held = held.map_err(|Fault(problem, mend)| anyhow!("{}: {problem}; {mend}", key.display()))?;
+        let (whole, delegated) = (held.prefix(), held.narrow(prefix));
+        let delegated =
+            delegated.ok_or_else(|| anyhow!("the key of {whole} does not cover {prefix}; name a prefix inside it"))?;
+        keys::write_delegated(&out, &delegated).map_err(|error| explain_write(&out, &error))?;
         let result = json!({ "key_file": out.to_string_lossy(), "key_prefix": prefix.to_string() });
-        format.print(&result, |_| format!("wrote {}; a [[hop]] uses it with key_prefix = \"{prefix}\"", out.display()))
+        format.print(&result, |_| {
+            format!("wrote the key of {prefix} to {}, taking {} as that of {whole}", out.display(), key.display())
+        })
     }
 }

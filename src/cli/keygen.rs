@@ -56,10 +56,14 @@ pub fn key_paths<const N: usize>(name: &OsStr, endings: [&str; N]) -> Result<[Pa
 }
 
 pub fn write_key(path: &Path, key: &[u8]) -> Result<()> {
-    keys::write(path, key).map_err(|error| match error.kind() {
+    keys::write(path, key).map_err(|error| explain_write(path, &error))
+}
+
+pub fn explain_write(path: &Path, error: &io::Error) -> anyhow::Error {
+    match error.kind() {
         io::ErrorKind::AlreadyExists => {
             anyhow!("{} exists, and keys are never replaced; choose another name", path.display())
         }
         _ => anyhow!("cannot write {}: {error}", path.display()),
-    })
+    }
 }

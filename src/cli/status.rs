@@ -22,7 +22,8 @@ impl Args {
 
 pub fn describe(status: &Status) -> String {
     let Status { realm_id, workers, kernels, received, forwarded, delivered, cached_paths, cached_realms, .. } = status;
-    let mut text = format!("realm {realm_id}\nworkers {workers}, hash {}, aes {}, ", kernels.hash, kernels.aes);
+    let second = status.second_realm_id.as_ref().map(|id| format!("  and {id}\n")).unwrap_or_default();
+    let mut text = format!("realm {realm_id}\n{second}workers {workers}, hash {}, aes {}, ", kernels.hash, kernels.aes);
     text += &format!("cached paths {cached_paths}, cached realms {cached_realms}\n");
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, signature_checks, .. }) = &status.rbf {
         text += &format!("routes {routes}, cached rules {cached_rules}, verified rules {verified_rules}, ");
@@ -34,12 +35,11 @@ pub fn describe(status: &Status) -> String {
     );
 
     let row = |port: &PortStatus| {
-        let link = if port.silent {
-            "silent"
-        } else if port.up {
-            "up"
-        } else {
-            "down"
+        let link = match port {
+            PortStatus { silent: true, .. } => "silent",
+            PortStatus { up: false, .. } => "down",
+            PortStatus { unheard: true, .. } => "unheard",
+            _ => "up",
         };
         let [received, sent, dropped, missed] =
             [port.received, port.sent, port.dropped.values().sum(), port.missed].map(|n| n.to_string());

@@ -17,12 +17,11 @@ use crate::base::ip_table::IpTable;
 use crate::base::port::{PortId, PortSet};
 use crate::base::suggest::suggest;
 use crate::crypto::Key;
-use crate::crypto::consent::PrefixKey;
 use crate::icing::policy::RuleId;
 use crate::icing::sender::KeyedHop;
 use crate::icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
 use crate::wire::icing::Form;
-use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode, VnodePrefix};
+use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
 
 const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
@@ -188,10 +187,11 @@ fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> R
     for spanned in tables {
         let table = spanned.get_ref();
         let identities = source.check(&table.realm, values::identities)?;
-        let vnode = check_vnode(source, table.vnode.as_ref())?;
         let prefix = table.key_prefix.as_ref().map(|prefix| source.check(prefix, |text| values::vnode_prefix(text)));
-        let prefix = prefix.transpose()?.unwrap_or(VnodePrefix::ROOT);
-        let key = PrefixKey::new(prefix, keys.delegated_key(&table.key_file)?).vnode_key(vnode).ok_or_else(|| {
+        let key = keys.delegated_key(&table.key_file, prefix.transpose()?)?;
+        let prefix = key.prefix();
+        let vnode = table.vnode.as_ref().map_or(Ok(prefix.first()), |number| check_vnode(source, Some(number)))?;
+        let key = key.vnode_key(vnode).ok_or_else(|| {
             let problem = format!("the key of {prefix} does not cover vnode {}", vnode.0);
             source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
         })?;

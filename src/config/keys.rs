@@ -1,4 +1,4 @@
-//! Key files: one line of hex digits each.
+//! Key files: one line of hex digits each. A vnode key may have its prefix after them.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,10 +10,12 @@ use zeroize::Zeroizing;
 
 use super::error::FileError;
 use super::source::{Fault, Source};
-use super::text;
+use super::{text, values};
 use crate::crypto::Key;
+use crate::crypto::consent::PrefixKey;
 use crate::crypto::realm::RealmSecret;
 use crate::crypto::signature::SigningSecret;
+use crate::wire::path::VnodePrefix;
 
 const MAX_FILE_LEN: usize = 4096;
 const RULE_KEY_FILE: &str = "NAME.secret that `waybill rule keygen NAME` makes";
@@ -30,12 +32,18 @@ impl KeyFiles<'_> {
         read_realm_secret(&self.locate(name, OWN_KEY)?)
     }
 
-    pub fn own_vnode_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
-        read_vnode_key(&self.locate(name, OWN_KEY)?)
+    pub fn own_vnode_key(&mut self, name: &Spanned<String>, prefix: VnodePrefix) -> Result<PrefixKey, FileError> {
+        let key = read_vnode_key(&self.locate(name, OWN_KEY)?)?;
+        key.taken_for(Some(prefix)).map_err(|fault| self.source.error(name, fault))
     }
 
-    pub fn delegated_key(&mut self, name: &Spanned<String>) -> Result<Key, FileError> {
-        read_vnode_key(&self.locate(name, "that realm makes this key for you with `waybill delegate`")?)
+    pub fn delegated_key(
+        &mut self,
+        name: &Spanned<String>,
+        prefix: Option<VnodePrefix>,
+    ) -> Result<PrefixKey, FileError> {
+        let key = read_vnode_key(&self.locate(name, "that realm makes this key for you with `waybill delegate`")?)?;
+        key.taken_for(prefix).map_err(|fault| self.source.error(name, fault))
     }
 
     pub fn shared_secret(&mut self, name: &Spanned<String>) -> Result<Zeroizing<[u8; 32]>, FileError> {
@@ -63,8 +71,32 @@ pub fn read_signing_secret(path: &Path) -> Result<SigningSecret, FileError> {
     read_hex(path, "a signing key", RULE_KEY_FILE).map(|bytes| SigningSecret::from_bytes(&bytes))
 }
 
-pub fn read_vnode_key(path: &Path) -> Result<Key, FileError> {
-    read_hex(path, "a vnode key", "NAME.vnode that `waybill keygen NAME` makes").map(|bytes| Key::new(*bytes))
+pub struct VnodeKeyFile {
+    key: Key,
+    prefix: Option<VnodePrefix>,
+}
+
+impl VnodeKeyFile {
+    /// Where neither the file nor the caller names a prefix, it is the root's key.
+    pub fn taken_for(self, wanted: Option<VnodePrefix>) -> Result<PrefixKey, Fault> {
+        if let Some((stated, wanted)) = self.prefix.zip(wanted).filter(|(stated, wanted)| stated != wanted) {
+            let problem = format!("this file has the key of {stated}, and not of {wanted}");
+            return Err(Fault::new(problem, "name another file, or that prefix"));
+        }
+        Ok(PrefixKey::new(self.prefix.or(wanted).unwrap_or(VnodePrefix::ROOT), self.key))
+    }
+}
+
+pub fn read_vnode_key(path: &Path) -> Result<VnodeKeyFile, FileError> {
+    let text = text::read(path, MAX_FILE_LEN)?;
+    let split = text.trim_end().rsplit_once(char::is_whitespace).filter(|(_, last)| last.contains('/'));
+    let digits = split.map_or(&text[..], |(digits, _)| digits);
+    let key = parse_hex(path, digits, "a vnode key", "NAME.vnode that `waybill keygen NAME` makes")?;
+    // The message does not quote it, in case it is part of a key.
+    let not_a_prefix =
+        |_| FileError::new(path, "a vnode prefix belongs after the key", "write it as in 7/32").after(digits);
+    let prefix = split.map(|(_, prefix)| values::vnode_prefix(prefix).map_err(not_a_prefix)).transpose()?;
+    Ok(VnodeKeyFile { key: Key::new(*key), prefix })
 }
 
 fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
@@ -75,7 +107,15 @@ fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
 }
 
 fn read_hex<const N: usize>(path: &Path, what: &str, usual_file: &str) -> Result<Zeroizing<[u8; N]>, FileError> {
-    let text = text::read(path, MAX_FILE_LEN)?;
+    parse_hex(path, &text::read(path, MAX_FILE_LEN)?, what, usual_file)
+}
+
+fn parse_hex<const N: usize>(
+    path: &Path,
+    text: &str,
+    what: &str,
+    usual_file: &str,
+) -> Result<Zeroizing<[u8; N]>, FileError> {
     let (digits, start) = (text.trim(), text.len() - text.trim_start().len());
     let error = |problem: String, at: usize| {
         let mend = format!("{what} is {} hex digits on one line, as in the {usual_file}", 2 * N);
@@ -91,8 +131,19 @@ fn read_hex<const N: usize>(path: &Path, what: &str, usual_file: &str) -> Result
 
 /// Writes a key that only its owner can read, and never over an existing file.
 pub fn write(path: &Path, key: &[u8]) -> io::Result<()> {
-    let mut line = Zeroizing::new(vec![b'\n'; 2 * key.len() + 1]);
-    hex::encode_to_slice(key, &mut line[..2 * key.len()]).map_err(io::Error::other)?;
+    write_line(path, key, "\n")
+}
+
+/// Likewise, with its prefix, so that its holder cannot take it for another's.
+pub fn write_delegated(path: &Path, key: &PrefixKey) -> io::Result<()> {
+    write_line(path, key.key().expose(), &format!(" {}\n", key.prefix()))
+}
+
+fn write_line(path: &Path, key: &[u8], ending: &str) -> io::Result<()> {
+    let mut line = Zeroizing::new(vec![0; 2 * key.len() + ending.len()]);
+    let (digits, rest) = line.split_at_mut(2 * key.len());
+    hex::encode_to_slice(key, digits).map_err(io::Error::other)?;
+    rest.copy_from_slice(ending.as_bytes());
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
     file.write_all(&line).and_then(|()| file.sync_all()).inspect_err(|_| drop(fs::remove_file(path)))
 }

@@ -105,6 +105,10 @@ impl PortConfig {
         if let Medium::Interface(name) = &self.medium { Some(name) } else { None }
     }
 
+    pub const fn learns_peer(&self) -> bool {
+        matches!(self.medium, Medium::Overlay(Overlay { peer: None, .. }))
+    }
+
     /// Whether the two cannot be open at once.
     pub fn clashes_with(&self, other: &Self) -> bool {
         match (&self.medium, &other.medium) {

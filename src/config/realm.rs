@@ -51,7 +51,7 @@ pub(super) fn add_vnode_keys(
             let fault = Fault::new(format!("{prefix} has a key already"), "give that one another file");
             return Err(source.error(&table.prefix, fault));
         }
-        all.push(PrefixKey::new(prefix, keys.own_vnode_key(&table.key_file)?));
+        all.push(keys.own_vnode_key(&table.key_file, prefix)?);
     }
     Ok(())
 }

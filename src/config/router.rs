@@ -25,6 +25,7 @@ use crate::crypto::consent::PrefixKey;
 use crate::crypto::realm::RealmSecret;
 use crate::icing::policy::{Policy, RuleId};
 use crate::icing::realm::Realm;
+use crate::wire::path::VnodePrefix;
 use crate::wire::pattern::Pattern;
 
 pub struct RouterConfig {
@@ -79,7 +80,10 @@ impl RouterConfig {
             || !file.vnode.is_empty()
             || file.port.iter().any(|port| port.get_ref().neighbor.is_some());
         let (identities, root_key) = match &file.realm {
-            Some(table) => (realm::identities(&mut keys, table)?, keys.own_vnode_key(&table.vnode_key_file)?),
+            Some(table) => (
+                realm::identities(&mut keys, table)?,
+                keys.own_vnode_key(&table.vnode_key_file, VnodePrefix::ROOT)?.key().clone(),
+            ),
             None if speaks_icing => {
                 let mend = "add [realm], with the key_file and vnode_key_file that `waybill keygen NAME` makes, or for rules alone [rbf]";
                 return Err(FileError::new(path, "\"realm\" is missing", mend).after(""));

@@ -146,6 +146,9 @@ impl Source {
             (["invalid", "type:"], _) => {
                 let expected = message.rsplit("expected ").next().unwrap_or_default();
                 let mend = match expected {
+                    "a sequence" if before.trim_end().ends_with(['[', ',']) => {
+                        "write a list of lists, as in [[\"a\", \"b\"]]".into()
+                    }
                     "a sequence" => "write a list, as in [\"a\", \"b\"], or a repeated table as [[name]]".into(),
                     "a map" => "write a table, as in { name = 1 }".into(),
                     "a string" => "put the value in quotes".into(),

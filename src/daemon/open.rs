@@ -178,7 +178,7 @@ pub fn explain_device(what: &str, error: io::Error) -> Error {
         Some(libc::EPERM) => anyhow!("{what}: making it needs CAP_NET_ADMIN; {}", grant()),
         Some(libc::EACCES) => {
             anyhow!(
-                "{what}: {0} is closed to this user; run as root, or open it with `sudo chmod 666 {0}`",
+                "{what}: {0} is closed to this user; run as root, or with CAP_NET_ADMIN after `sudo chmod 666 {0}`",
                 tap::CLONE_DEVICE
             )
         }

@@ -24,6 +24,7 @@ impl Daemon {
         let old = Arc::clone(self.ports.router());
         let mut config = self.launch.load(Some(&old.config))?;
         keep_workers(&mut config, &old.config);
+        note_new_identity(&mut config, &old.config);
         let overrides = self.overrides.apply(&mut config);
         let has_moved = config.control_socket != old.config.control_socket;
         let server = has_moved.then(|| listen(&config)).transpose()?;
@@ -48,5 +49,15 @@ fn keep_workers(config: &mut RouterConfig, running: &RouterConfig) {
     if config.pipeline.workers != workers {
         config.warnings.push(format!("the number of workers stays {workers} until a restart"));
         (config.pipeline.workers, config.pipeline.cpus) = (workers, running.pipeline.cpus.clone());
+    }
+}
+
+fn note_new_identity(config: &mut RouterConfig, running: &RouterConfig) {
+    let had_neighbors = running.ports.iter().any(|port| !port.neighbor.is_empty());
+    if had_neighbors && config.realm.identity(running.realm.id()).is_none() {
+        let (old, new) = (running.realm.id(), config.realm.id());
+        config.warnings.push(format!(
+            "the realm is now {new}, and cut off from all who know it as {old}; keep the old key as second_key_file until they have changed"
+        ));
     }
 }

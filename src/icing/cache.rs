@@ -18,6 +18,11 @@ use crate::crypto::prf::ExpandedKey;
 use crate::wire::icing::Layout;
 use crate::wire::path::{HOP_LEN, Path, PathDigest, PathId};
 
+/// Slots looked at for each new path. About one cached path in this many is then one whose consent has run out.
+const SWEPT_AT_ONCE: usize = 4;
+/// So that a late packet is still dropped as `expired`, and not as `unknown_path`.
+const SECONDS_KEPT_AFTER_EXPIRY: u64 = 60;
+
 /// A realm may be on a path twice, so its place there is part of the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PathKey {
@@ -76,6 +81,7 @@ pub struct CachedPath {
     path: Box<[[u8; HOP_LEN]]>,
     /// The cache's count of insertions when this last moved to its front.
     promoted: u32,
+    index: u8,
 }
 
 impl CachedPath {
@@ -87,7 +93,30 @@ impl CachedPath {
         path: Path<'_>,
     ) -> Self {
         let (account, window, path) = (Account::default(), ReplayWindow::default(), path.0.into());
-        Self { digest, expiry, standing, account, consent, provenance, window, errors: None, path, promoted: 0 }
+        Self {
+            digest,
+            expiry,
+            standing,
+            account,
+            consent,
+            provenance,
+            window,
+            errors: None,
+            path,
+            promoted: 0,
+            index: 0,
+        }
+    }
+
+    fn key(&self) -> PathKey {
+        PathKey { id: self.digest.id(), index: self.index }
+    }
+
+    fn is_spent(&self, now: UnixTime) -> bool {
+        let is_long_past = |expiry: Expiry| expiry.0 + SECONDS_KEPT_AFTER_EXPIRY < now.seconds();
+        // A sender puts off its own expiry, and has no use for the path once the next hop's has passed.
+        let next_hops = || Expiry::widen(self.path().hop(1)?.expiry_bits, now);
+        is_long_past(self.expiry) || self.index == 0 && next_hops().is_some_and(is_long_past)
     }
 
     pub fn errors(&mut self) -> &mut ErrorState {
@@ -129,6 +158,8 @@ pub struct PathCache {
     evicted_in_batch: Vec<(PathKey, Slot)>,
     free: Vec<Slot>,
     insertions: u32,
+    /// The slot that the sweep last looked at.
+    swept: usize,
     pub ledger: Ledger,
 }
 
@@ -142,6 +173,7 @@ impl PathCache {
             evicted_in_batch: Vec::with_capacity(BATCH),
             free: Vec::with_capacity(BATCH),
             insertions: 0,
+            swept: 0,
             ledger: Ledger::new(ledger_capacity),
         }
     }
@@ -191,11 +223,11 @@ impl PathCache {
 
     /// Keeps a path with verified traffic from eviction. It needs to move only once it has fallen some way back.
     #[inline]
-    pub fn keep(&mut self, slot: Slot, index: usize) {
+    pub fn keep(&mut self, slot: Slot) {
         let path = &mut self.paths[slot.0 as usize];
         if self.insertions.wrapping_sub(path.promoted) as usize > self.capacity / 8 {
             path.promoted = self.insertions;
-            self.slots.promote(&PathKey { id: path.digest.id(), index: index as u8 });
+            self.slots.promote(&path.key());
         }
     }
 
@@ -205,8 +237,9 @@ impl PathCache {
     }
 
     /// Caches a path in place of its expired self or, if there is no room, of the least recently used.
-    pub fn insert(&mut self, key: PathKey, mut path: CachedPath, owner: Owner) -> Slot {
+    pub fn insert(&mut self, key: PathKey, mut path: CachedPath, owner: Owner, now: UnixTime) -> Slot {
         self.evicted_in_batch.extend(self.slots.pop_entry(&key));
+        self.sweep(now);
         for _ in 0..2 {
             let is_full = self.slots.len() >= self.capacity;
             self.evicted_in_batch.extend(is_full.then(|| self.slots.pop_lru()).flatten());
@@ -221,13 +254,24 @@ impl PathCache {
             }
             None => {
                 let [packets, errors] = self.ledger.enter(key, path.expiry, owner);
-                (path.window, path.promoted) = (ReplayWindow::after(packets), self.insertions);
+                (path.window, path.promoted, path.index) = (ReplayWindow::after(packets), self.insertions, key.index);
                 errors.inspect(|_| path.errors().window = ReplayWindow::after(errors));
                 self.store(path)
             }
         };
         self.slots.put(key, slot);
         slot
+    }
+
+    /// Evicts paths that are spent, so that memory follows the paths in use and not the age of the router.
+    fn sweep(&mut self, now: UnixTime) {
+        for _ in 0..SWEPT_AT_ONCE.min(self.paths.len()) {
+            self.swept = (self.swept + 1) % self.paths.len();
+            let (path, slot) = (&self.paths[self.swept], Slot(self.swept as u32));
+            if path.is_spent(now) && self.find(&path.key()) == Some(slot) {
+                self.evicted_in_batch.extend(self.slots.pop_entry(&path.key()));
+            }
+        }
     }
 
     fn store(&mut self, path: CachedPath) -> Slot {

@@ -35,6 +35,9 @@ pub struct Discovery {
     own_mac: Mac,
     neighbor_mac: Option<Mac>,
     is_silent: bool,
+    has_answered: bool,
+    /// How long it has been asking since the link came up.
+    asked_for: Duration,
     /// Starts at a random number and counts up.
     last_nonce: u128,
     unanswered: Option<Nonce>,
@@ -52,6 +55,8 @@ impl Discovery {
             own_mac: Mac::default(),
             neighbor_mac: None,
             is_silent: false,
+            has_answered: false,
+            asked_for: Duration::ZERO,
             last_nonce: seed,
             unanswered: None,
             repeats: 0,
@@ -72,10 +77,20 @@ impl Discovery {
         self.is_silent
     }
 
+    /// Whether it has ever, on this link or before the link went down.
+    pub const fn has_answered(&self) -> bool {
+        self.has_answered
+    }
+
+    /// Whether it has not answered since the link came up, though it has had the time.
+    pub fn is_unheard(&self) -> bool {
+        self.neighbor_mac.is_none() && !self.is_silent && self.asked_for >= self.patience
+    }
+
     /// Starts again on a link that has come up or has a new address.
     pub fn restart(&mut self, own_mac: Mac) {
         (self.own_mac, self.neighbor_mac, self.is_silent) = (own_mac, None, false);
-        (self.unanswered, self.wait) = (None, Duration::ZERO);
+        (self.unanswered, self.wait, self.asked_for) = (None, Duration::ZERO, Duration::ZERO);
     }
 
     /// How long until [`Self::poll`] has something to send.
@@ -87,6 +102,7 @@ impl Discovery {
         if !self.due_in(now).is_zero() {
             return None;
         }
+        self.asked_for += self.wait;
         let challenge = self.challenge(now);
         self.repeats = self.repeats.saturating_add(1);
         if self.repeats > UNANSWERED_WHEN_SILENT && self.neighbor_mac.take().is_some() {
@@ -109,6 +125,7 @@ impl Discovery {
         let fresh_offset = self.unanswered.take_if(|nonce| hello.echo == Some(for_place(*nonce))).map(|_| {
             (self.neighbor_mac, self.is_silent, self.asked, self.wait) =
                 (Some(hello.mac), false, now, self.patience / 4);
+            self.has_answered = true;
             hello.millis as i64 - now.millis() as i64
         });
         let is_unproven = self.neighbor_mac != Some(hello.mac) || elsewhere.is_some() && fresh_offset.is_none();
@@ -244,12 +261,14 @@ mod tests {
             }
             side.is_silent().then(|| now.distance(NOW))
         };
-        assert_eq!(time_to_silence(&mut neighbors()[0]), None);
+        let mut sides = neighbors();
+        assert!(!sides[0].is_unheard());
+        assert_eq!((time_to_silence(&mut sides[0]), sides[0].is_unheard()), (None, true));
         let mut sides = neighbors();
         let recorded = converse(&mut sides, 1, NOW);
         assert_eq!((time_to_silence(&mut sides[0]), sides[0].neighbor_mac()), (Some(PATIENCE), None));
         recorded.iter().for_each(|hello| _ = sides[0].receive(hello, None, NOW));
-        assert!(sides[0].is_silent());
+        assert!(sides[0].is_silent() && !sides[0].is_unheard());
         converse(&mut sides, 1, NOW + PATIENCE);
         assert!(!sides[0].is_silent());
     }

@@ -23,6 +23,7 @@ pub mod xdp;
 
 use std::collections::VecDeque;
 use std::io;
+use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
 
@@ -89,8 +90,10 @@ pub trait Port {
         None
     }
 
-    /// Takes the place that this source stands for to be the neighbour's.
-    fn adopt(&mut self, _source: Mac) {}
+    /// Takes the place that this source stands for to be the neighbour's, and gives its address.
+    fn adopt(&mut self, _source: Mac) -> Option<SocketAddr> {
+        None
+    }
 
     /// Deals with an error that one of its descriptors reports.
     fn clear_error(&mut self) {}

@@ -251,8 +251,10 @@ impl Port for UdpPort {
         self.place(source).map(|place| self.names.hash_one(place))
     }
 
-    fn adopt(&mut self, source: Mac) {
-        self.place(source).into_iter().for_each(|place| self.peer.store(Some(Arc::new(place))));
+    fn adopt(&mut self, source: Mac) -> Option<SocketAddr> {
+        let place = self.place(source)?;
+        self.peer.store(Some(Arc::new(place)));
+        Some((place.address.ip().to_canonical(), place.address.port()).into())
     }
 
     fn take_missed(&mut self) -> u64 {

@@ -58,6 +58,8 @@ pub struct Shared {
     neighbor_macs: [AtomicU64; PORT_SLOTS],
     clock_offsets: [AtomicI64; PORT_SLOTS],
     pub(super) silent: SharedPortSet,
+    /// The ports whose neighbours have yet to answer. Only those that are also silent count as down.
+    pub(super) unheard: SharedPortSet,
 }
 
 /// Its thread ends when the last of these is dropped.
@@ -130,6 +132,7 @@ impl Router {
             neighbor_macs: std::array::from_fn(|_| AtomicU64::new(pack(Mac::BROADCAST))),
             clock_offsets: std::array::from_fn(|_| AtomicI64::new(UNKNOWN_OFFSET)),
             silent: SharedPortSet::default(),
+            unheard: SharedPortSet::default(),
             own_paths: OwnPaths::default(),
             key_agreements: Counter::default(),
             signature_checks: Counter::default(),
@@ -221,7 +224,9 @@ impl Router {
         for ((id, _), port) in self.config.port_names().zip(&mut status.ports) {
             let (backend, state) = link(id);
             (port.backend, port.up, port.mtu) = (backend.into(), state.is_up, state.mtu);
-            (port.silent, port.clock_offset) = (self.silent.get().contains(id), self.clock_offset(id).unwrap_or(0));
+            port.unheard = self.unheard.get().contains(id);
+            port.silent = self.silent.get().contains(id) && !port.unheard;
+            port.clock_offset = self.clock_offset(id).unwrap_or(0);
             port.neighbor_mac =
                 Some(self.neighbor_mac(id)).filter(|mac| *mac != Mac::BROADCAST).map(|mac| mac.to_string());
         }

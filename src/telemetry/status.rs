@@ -26,6 +26,7 @@ pub struct Status {
     pub delivered: u64,
     pub dropped: Drops,
     pub realm_id: String,
+    pub second_realm_id: Option<String>,
     pub workers: usize,
     pub kernels: KernelNames,
     pub cached_paths: u64,
@@ -100,6 +101,8 @@ pub struct PortStatus {
     pub neighbor_mac: Option<String>,
     /// Its neighbour has answered hellos, and has stopped.
     pub silent: bool,
+    /// Its neighbour has not answered since the link came up, and has had `silence_ms` to.
+    pub unheard: bool,
     /// How far the neighbour's clock is ahead, in seconds.
     pub clock_offset: i64,
     /// The neighbour's address, on a UDP port.
@@ -164,6 +167,7 @@ impl Status {
             delivered: all[PortId::LOCAL.index()].sent,
             dropped,
             realm_id: config.realm.id().to_string(),
+            second_realm_id: config.realm.identities.get(1).map(|secret| secret.id().to_string()),
             workers: workers.len(),
             kernels: KernelNames { hash: kernels.hash.name().into(), aes: kernels.aes.name().into() },
             cached_paths: total(&|worker| &worker.cached_paths),

@@ -64,6 +64,7 @@ impl VnodePrefix {
 impl fmt::Display for VnodePrefix {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.bits {
+            1..0x1_0000 if self.len < Self::MAX_LEN => write!(formatter, "{:#x}/{}", self.bits, self.len),
             0..0x1_0000 => write!(formatter, "{}/{}", self.bits, self.len),
             _ => write!(formatter, "{:#010x}/{}", self.bits, self.len),
         }

@@ -43,12 +43,11 @@ fn a_delegated_key_can_be_narrowed_and_never_widened() {
     let (scratch, hop) = (Scratch::new(), &vectors["hops"][2]);
     scratch.write("root", hop["root_key"].as_str().unwrap());
     shell::ok(&scratch.here("waybill delegate 0x80000000/8 --key root --out eight"));
-    let narrow = |prefix: &str| {
-        scratch.here(&format!("waybill delegate {prefix} --key eight --key-prefix 0x80000000/8 --out leaf"))
-    };
+    let narrow = |prefix: &str| scratch.here(&format!("waybill delegate {prefix} --key eight --out leaf"));
+    shell::refused(&narrow("7/32 --key-prefix 0/0"), 1, &["eight", "the key of 0x80000000/8, and not of 0/0"]);
     shell::refused(&narrow("0x80000000/7"), 1, &["does not cover"]);
     shell::ok(&narrow(&format!("{}/32", hop["vnode"])));
-    assert_eq!(hop["vnode_key"], String::from_utf8(scratch.read("leaf")).unwrap().trim());
+    assert_eq!(hop["vnode_key"], std::str::from_utf8(&scratch.read("leaf")[..32]).unwrap());
 }
 
 fn check_prints_the_realm_and_places_a_mistake() {

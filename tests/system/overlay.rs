@@ -34,11 +34,17 @@ fn both_families_carry_tcp() {
          ip -n r2 address add 2001:db8::2/64 dev to-r3 nodad; ip -n r3 address add 2001:db8::3/64 dev to-r2 nodad",
     );
     over_udp(R1, "to-r2", "listen = '192.0.2.1:7000'\npeer = '192.0.2.2:7001'");
+    R1.await_log("the neighbour has not answered");
+    assert!(R1.ok("waybill status").contains("unheard"));
     over_udp(R2, "to-r1", "listen = '[::]:7001'");
-    over_udp(R2, "to-r3", "peer = '[2001:db8::3]:7000'");
     over_udp(R3, "to-r2", "listen = '[2001:db8::3]:7000'");
+    wait_until("r3 waits for a call", || R3.port("to-r2")["unheard"] == true);
+    assert!(R3.ping_error("10.77.0.1").contains("Unreachable"));
+    over_udp(R2, "to-r3", "peer = '[2001:db8::3]:7000'");
     R1.await_reach(R3.addresses()[0]);
     curl(R1, R3);
+    R2.await_log("the neighbour is at 192.0.2.1:7000");
+    assert!(R1.port("to-r2")["unheard"] == false && R3.port("to-r2")["unheard"] == false);
     let port = R2.port("to-r1");
     assert!(port["backend"] == "udp" && port["peer"] == "192.0.2.1:7000" && port["mtu"] == 1452, "{port}");
     without_loss([R1, R3], || [R1, R2, R3].into_iter().for_each(|node| node.reload(|text| text)));

@@ -27,13 +27,13 @@ fn a_delegated_prefix_is_revoked_and_no_other() {
     let hand_out = |key: &str, name: &str| {
         shell::ok(&format!(
             "waybill delegate 0x100/24 --key {key} --out {name}-reseller.vnode
-             waybill delegate 0x107/32 --key {name}-reseller.vnode --key-prefix 0x100/24 --out {}",
+             waybill delegate 0x107/32 --key {name}-reseller.vnode --out {}",
             R1.file(name)
         ));
     };
     let old_hop = "vnode = 0\nkey_file = \"../r2/transit.vnode\"\nkey_prefix = \"0/32\"";
     hand_out(&root, "first");
-    R1.reload(|text| text.replace(old_hop, "vnode = 0x107\nkey_file = \"first\"\nkey_prefix = \"0x107/32\""));
+    R1.reload(|text| text.replace(old_hop, "key_file = \"first\""));
     R1.ping(R3.addresses()[0]);
     assert!(R2.status()["vnodes"].as_array().unwrap().iter().any(|it| it["vnode"] == 0x107 && it["packets"] == 1));
 
@@ -55,6 +55,7 @@ fn a_realm_changes_its_key_without_loss() {
     let keys = |first: &str, second: &str| format!("key_file = \"{first}.key\"\nsecond_key_file = \"{second}.key\"");
     let steps = || {
         R2.reload(|text| text.replace("key_file = \"realm.key\"", &keys("realm", "new")));
+        assert_eq!(R2.status()["second_realm_id"], new);
         others(&format!("{old:?}"), &format!("{:?}", [&old, &new]));
         others(&format!("{:?}", [&old, &new]), &format!("{:?}", [&new, &old]));
         R2.reload(|text| text.replace(&keys("realm", "new"), &keys("new", "realm")));
@@ -67,6 +68,9 @@ fn a_realm_changes_its_key_without_loss() {
     for dropped in [R1, R2, R3].map(|node| node.status()["dropped"].clone()) {
         assert!(dropped.as_object().unwrap().keys().all(|reason| reason == "bad_hello"), "{dropped}");
     }
+    assert!(!R2.lab("log").contains("cut off"));
+    R2.reload(|text| text.replace("new.key", "realm.key"));
+    R2.await_log(&format!("cut off from all who know it as {new}"));
 }
 
 fn via_and_avoid_hold_whoever_minted_the_consent() {

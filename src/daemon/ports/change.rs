@@ -104,7 +104,7 @@ impl Ports {
 
     /// If its interface stays, the kernel is kept from its packets until it is open again.
     fn retire(&mut self, port: &PortConfig, new: &RouterConfig) {
-        info!("port {:?}: closed", port.name);
+        info!("port {:?}: {}", port.name, if new.port(port.id).is_some() { "has changed" } else { "closed" });
         let stays_guarded = new.port(port.id).is_some_and(|it| it.medium == port.medium && open::needs_guard(it, new));
         let guard = &mut self.slots[port.id.index()].guard;
         *guard = guard.take().filter(|guard| stays_guarded && guard.update(new.patterns(port.id)).is_ok());

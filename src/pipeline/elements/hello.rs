@@ -17,13 +17,12 @@ use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::clocks::{NOTABLE_SKEW_SECONDS, describe_offset};
 use crate::pipeline::context::Context;
+use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::{self, Mac};
-use crate::wire::path::RealmId;
 
 pub struct Hello {
-    /// Each with the neighbour's identities.
-    neighbors: BTreeMap<PortId, (Discovery, Vec<RealmId>)>,
+    neighbors: BTreeMap<PortId, (Discovery, PortConfig)>,
     /// Off where the ports are not real links, so that their output is traffic alone.
     speaks: bool,
     /// The ports whose bad hellos the log has mentioned. It does so once for each.
@@ -37,14 +36,17 @@ impl Hello {
         hello
     }
 
-    /// A neighbour that keeps one of its identities is still known.
+    /// A neighbour that keeps its link and one of its identities is still known.
     pub fn reconfigure(&mut self, context: &Context) {
         if context.worker != 0 {
             return;
         }
         let mut old = std::mem::take(&mut self.neighbors);
-        for (&PortConfig { id, ref neighbor, silence, .. }, keys) in context.router.link_keys() {
-            let known = old.remove(&id).filter(|(_, ids)| ids.iter().any(|it| neighbor.contains(it)));
+        for (port @ &PortConfig { id, silence, .. }, keys) in context.router.link_keys() {
+            let is_same = |was: &PortConfig| {
+                was.medium == port.medium && was.neighbor.iter().any(|it| port.neighbor.contains(it))
+            };
+            let known = old.remove(&id).filter(|(_, was)| is_same(was));
             let mut discovery = known.map(|(discovery, _)| discovery).unwrap_or_else(|| {
                 let mut discovery = Discovery::new(Vec::new(), silence, u128::from_ne_bytes(random()));
                 discovery.restart(context.link(id).mac);
@@ -53,7 +55,7 @@ impl Hello {
             });
             discovery.reconfigure(keys.to_vec(), silence);
             publish(context, id, Some(&discovery));
-            self.neighbors.insert(id, (discovery, neighbor.clone()));
+            self.neighbors.insert(id, (discovery, port.clone()));
         }
         old.into_keys().for_each(|id| publish(context, id, None));
         self.complained_of = PortSet::EMPTY;
@@ -98,7 +100,9 @@ impl Hello {
         let Heard { answer, fresh_offset } =
             discovery.receive(&frame[ethernet::HEADER_LEN..], stranger, context.now)?;
         if let Some(millis) = fresh_offset {
-            output.port_mut(port).filter(|_| is_stranger).into_iter().for_each(|it| it.adopt(source));
+            if let Some(address) = output.port_mut(port).filter(|_| is_stranger).and_then(|it| it.adopt(source)) {
+                info!("port {:?}: the neighbour is at {address}", context.router.port_name(port));
+            }
             note_offset(context, port, millis / 1000);
         }
         publish(context, port, Some(discovery));
@@ -140,12 +144,23 @@ fn publish(context: &Context, port: PortId, discovery: Option<&Discovery>) {
     if mac.unwrap_or(Mac::BROADCAST) != router.neighbor_mac(port) {
         router.set_neighbor_mac(port, mac.unwrap_or(Mac::BROADCAST));
     }
-    let is_silent = discovery.is_some_and(Discovery::is_silent);
-    if is_silent != router.silent.get().contains(port) {
+    // A UDP port has nowhere to send until its peer has called.
+    let awaits_caller = context.mode == Mode::Live && router.config.port(port).is_some_and(PortConfig::learns_peer);
+    let is_unplaced = awaits_caller && discovery.is_some_and(|it| !it.has_answered());
+    let is_silent = is_unplaced || discovery.is_some_and(Discovery::is_silent);
+    let is_unheard = is_unplaced || discovery.is_some_and(Discovery::is_unheard);
+    let (was_silent, was_unheard) = (router.silent.get().contains(port), router.unheard.get().contains(port));
+    if (is_silent, is_unheard) != (was_silent, was_unheard) {
         router.silent.set(port, is_silent);
+        router.unheard.set(port, is_unheard);
+        let name = router.port_name(port);
         match mac {
-            _ if is_silent => warn!("port {:?}: the neighbour has fallen silent", router.port_name(port)),
-            Some(_) => info!("port {:?}: the neighbour answers again", router.port_name(port)),
+            _ if is_unplaced => {}
+            _ if is_unheard => warn!(
+                "port {name:?}: the neighbour has not answered; check that it runs, the way to it, and `neighbor` at both ends"
+            ),
+            _ if is_silent => warn!("port {name:?}: the neighbour has fallen silent"),
+            Some(_) => info!("port {name:?}: the neighbour answers{}", if was_unheard { "" } else { " again" }),
             None => {}
         }
     }

@@ -160,7 +160,7 @@ impl Lookup {
             Ok(mut path) => {
                 let owner = *owner;
                 path.account = context.account_of(hop.vnode);
-                Ok(Some(self.cache.insert(key, path, owner)))
+                Ok(Some(self.cache.insert(key, path, owner, now)))
             }
             Err(Refusal::Drop(reason)) => Err(reason),
             Err(Refusal::AwaitKeys(hops)) => {

@@ -107,7 +107,7 @@ impl Reporter {
             Ok(PortId::LOCAL) => {
                 let (path, report) = (path.digest.id(), Report::parse(layout.payload(&packet)));
                 context.consume(packet);
-                cache.keep(slot, 0);
+                cache.keep(slot);
                 return Some(Tiding { path, counter, reporter: layout.error_hop()?, report: report? });
             }
             Ok(egress) if packet.len() > context.link(egress).mtu => {

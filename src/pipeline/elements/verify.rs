@@ -20,7 +20,7 @@ pub fn run(context: &mut Context, engine: &mut PrfEngine, cache: &mut PathCache,
         let index = item.layout.index();
         proofs::verify(&mut results, index, item.layout.own_verifier(&item.packet))?;
         cache[item.slot].window.accept(item.layout.counter(&item.packet))?;
-        cache.keep(item.slot, index);
+        cache.keep(item.slot);
         Ok(())
     });
 }

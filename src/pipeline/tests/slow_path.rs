@@ -106,6 +106,23 @@ fn a_full_cache_evicts_the_path_that_has_been_quiet_longest() {
 }
 
 #[test]
+fn paths_leave_the_cache_a_while_after_their_expiry_and_live_ones_stay() {
+    let mut bench = Bench::new(config());
+    let path = |number, expiry| Upstream::of(&[hop(2, number), hop(3, 0), hop(4, 0)], &[2], Expiry(expiry));
+    let (mut lasting, mut recent) = (path(0, bench.now.seconds() + 9000), Vec::new());
+    bench.offer(WEST, &lasting.full(b"")).unwrap();
+    for number in 1..=1000 {
+        bench.now = bench.now + Duration::from_secs(1);
+        recent.push(path(number, bench.now.seconds() + 10));
+        bench.offer(WEST, &recent[number as usize - 1].full(b"")).unwrap();
+        assert!(bench.worker.status().cached_paths < 100);
+    }
+    assert_eq!(bench.verdict(WEST, &lasting.short(b"")), Ok(EAST));
+    let verdicts = [0, 950, 995].map(|at| bench.verdict(WEST, &recent[at].short(b"")));
+    assert_eq!(verdicts, [Err(UnknownPath), Err(Expired), Ok(EAST)]);
+}
+
+#[test]
 fn eviction_within_a_batch_does_not_harm_the_packets_already_in_it() {
     let (mut bench, mut upstreams) = small_cache(1);
     bench.offer(WEST, &upstreams[0].full(b"")).unwrap();
