@@ -30,11 +30,11 @@ pub fn cases() -> Vec<Case> {
         case!(a_skewed_clock_is_named_and_stops_nothing)
             .variant("icing")
             .in_lab("line:3")
-            .needs(&[Need::Program("faketime")]),
+            .needs(&[Need::Program("faketime"), Need::Program("mount")]),
         case!(a_skewed_clock_is_named_and_stops_nothing)
             .variant("rbf")
             .in_lab("line:3 --rbf ip")
-            .needs(&[Need::Program("faketime")]),
+            .needs(&[Need::Program("faketime"), Need::Program("mount")]),
         case!(expiry_is_not_taken_for_skew).in_lab("line:2"),
         case!(jumbo_frames_carry_rules).in_lab("line:2 --rbf ip --backend packet"),
     ];
@@ -152,6 +152,8 @@ fn a_super_frame_is_a_named_drop() {
 
 fn a_skewed_clock_is_named_and_stops_nothing() {
     let has_rules = !R2.status()["rbf"].is_null();
+    // faketime names a semaphore there after its process ID, which other labs have too, and leaves it when killed.
+    shell::ok("mount -t tmpfs tmpfs /dev/shm");
     for (offset, words) in [("+5m", "s behind ours"), ("-5m", "s ahead of ours")] {
         R2.stop();
         let run = format!("faketime -m -f {offset} waybill run --config {}", R2.lab("config"));
