@@ -27,7 +27,11 @@ mod daemon;
 
 mod bench;
 mod cli;
+mod generator;
+mod inspect;
 mod lab;
+mod picture;
+mod sites;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -6,6 +6,7 @@ pub mod ip_table;
 pub mod port;
 pub mod rate;
 pub mod suggest;
+pub mod text;
 pub mod time;
 
 /// The most packets that an element takes at once.

@@ -9,6 +9,13 @@ pub const MAX_PORTS: usize = 63;
 /// The length of a table with a place for every port.
 pub const PORT_SLOTS: usize = MAX_PORTS + 1;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    In = 1,
+    Out = 2,
+}
+
 /// Zero is the local port. The configuration's ports follow in their order, and keep their numbers over a reload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct PortId(u8);

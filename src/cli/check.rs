@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 
-use super::output::{self, Format};
+use super::output::{self, Format, counted};
 use crate::config::router::RouterConfig;
 use crate::pipeline::graph;
 
@@ -44,18 +44,14 @@ impl Args {
         lines.extend(realm.map(|realm| format!("realm    {realm}")));
         lines.extend(second_realm.map(|realm| format!("and      {realm}")));
         lines.push(format!("ports    {}", ports.join(", ")));
-        let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len(), "path"));
+        let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len() as u64, "path"));
         lines.push(format!("gateway  {}", paths.as_deref().unwrap_or("none")));
         if let Some(rbf) = &config.rbf {
-            lines.push(format!("rbf      {}", counted(rbf.certifiers.len(), "certifier")));
+            lines.push(format!("rbf      {}", counted(rbf.certifiers.len() as u64, "certifier")));
             lines.extend(rbf.given.iter().map(|given| format!("rule     {given}")));
         }
         lines.extend(config.functions.iter().map(|function| format!("function {}", function.summary())));
         lines.extend(skipped.iter().map(|line| format!("skipped  {line}")));
         format.print(&result, |_| lines.join("\n"))
     }
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

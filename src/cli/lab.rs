@@ -18,6 +18,7 @@ use crate::lab::network::Lab;
 use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
 use crate::lab::sandbox::{self, Signals};
 use crate::lab::signals;
+use crate::picture;
 
 const NODE: &str = "A node's name, such as r1";
 
@@ -45,6 +46,12 @@ pub enum Command {
         /// What to run once traffic can flow. The lab exits with its status [default: a shell]
         #[arg(last = true)]
         command: Vec<OsString>,
+    },
+    /// Print a picture of a topology, in SVG, without building it
+    #[command(after_help = "Example:\n  waybill lab draw ring:6 > ring.svg")]
+    Draw {
+        /// line:N, ring:N, or a lab file
+        topology: String,
     },
     /// Run a command in a node, from inside a lab
     #[command(after_help = "Example:\n  waybill lab exec r2 -- waybill status")]
@@ -102,6 +109,9 @@ impl Command {
                     Settings { backend: backend.into(), workers },
                     &command,
                 );
+            }
+            Self::Draw { topology } => {
+                answer("svg", picture::topology::draw(&Topology::from_argument(&topology, None)?))
             }
             Self::Exec { node, command } => return exec(&Node::find(&node)?, &command),
             Self::Addr { node, ipv6 } => answer("address", Node::find(&node)?.address(ipv6)?.to_string()),

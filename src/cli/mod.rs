@@ -2,29 +2,38 @@
 
 mod attribute;
 mod bench;
+mod capture;
 mod captures;
 mod check;
+mod decode;
 mod delegate;
 mod demo;
+mod generate;
+mod init;
+mod interrupt;
 mod keygen;
 mod lab;
 mod output;
+mod probes;
 mod reload;
 mod replay;
 mod rule;
 mod run;
+mod shipped;
 mod status;
+mod top;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand, ValueEnum};
 
 use self::output::Format;
 use crate::config::router::Backend;
-use crate::control::socket::DEFAULT_SOCKET;
+use crate::control::socket;
 use crate::rbf::value::Value;
 
 const REFUSED: u8 = 1;
@@ -32,7 +41,7 @@ const WRONG_USAGE: u8 = 2;
 
 /// A software router in which every packet proves that it may be where it is.
 #[derive(Parser)]
-#[command(name = "waybill", version, after_help = "Start with:\n  waybill demo")]
+#[command(name = "waybill", version, after_help = "Examples:\n  waybill demo\n  waybill ping --help")]
 struct Cli {
     /// Print one JSON object, and nothing else, on standard output
     #[arg(long, global = true)]
@@ -44,20 +53,31 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Demo(demo::Args),
+    Init(init::Args),
     Keygen(keygen::Args),
     Delegate(delegate::Args),
     Check(check::Args),
     Run(run::Args),
-    Status(status::Args),
     Reload(reload::Args),
+    Status(status::Args),
+    Top(top::Args),
+    Ping(probes::ping::Args),
+    Trace(probes::trace::Args),
+    Paths(probes::paths::Args),
+    Capture(capture::Args),
+    Decode(decode::Args),
+    Dissector(shipped::Dissector),
     Attribute(attribute::Args),
     Replay(replay::Args),
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  waybill rule eval web.rule --packet dst_port=80")]
     Rule(rule::Command),
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
     Lab(lab::Command),
-    #[command(subcommand)]
-    Bench(bench::Command),
+    #[command(subcommand, name = "gen")]
+    Generate(generate::Command),
+    Bench(bench::Args),
+    Completions(shipped::Completions),
+    Manual(shipped::Manual),
 }
 
 /// The back ends that a veth link can have.
@@ -108,9 +128,21 @@ fn setting(text: &str) -> Result<(String, Value), &'static str> {
 /// Where a command finds the running daemon.
 #[derive(clap::Args)]
 struct Daemon {
-    /// The daemon's control socket. The default reaches the daemon in this network namespace
-    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
-    socket: PathBuf,
+    /// The daemon's control socket [default: that of the daemon in this network namespace, or else the service's]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+}
+
+impl Daemon {
+    fn socket(&self) -> &Path {
+        self.socket.as_deref().unwrap_or_else(|| socket::find())
+    }
+}
+
+/// Parses a time, for clap.
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }
 
 pub fn main() -> ExitCode {
@@ -124,11 +156,22 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
     match command {
         Command::Demo(args) => return args.run(format),
         Command::Lab(command) => return command.run(format),
-        Command::Bench(command) => return command.run(format),
+        Command::Bench(args) => return args.run(format),
+        Command::Ping(args) => return args.run(format),
+        Command::Trace(args) => return args.run(format),
+        Command::Paths(args) => args.run(format),
+        Command::Init(args) => args.run(format),
+        Command::Top(args) => args.run(format),
+        Command::Capture(args) => args.run(format),
+        Command::Decode(args) => args.run(format),
+        Command::Generate(command) => command.run(format),
+        Command::Dissector(args) => args.run(format),
+        Command::Completions(args) => args.run(format),
+        Command::Manual(args) => args.run(format),
         Command::Keygen(args) => args.run(format),
         Command::Delegate(args) => args.run(format),
         Command::Check(args) => args.run(format),
-        Command::Run(args) => args.run(),
+        Command::Run(args) => return args.run(),
         Command::Status(args) => args.run(format),
         Command::Reload(args) => args.run(format),
         Command::Attribute(args) => args.run(format),
@@ -148,4 +191,21 @@ fn report(error: &anyhow::Error, format: Format) -> u8 {
         let _ = output::line(&serde_json::json!({ "ok": false, "error": format!("{error:#}") }).to_string());
     }
     if error.is::<Usage>() { WRONG_USAGE } else { REFUSED }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_names_it() {
+        let mut commands = vec![("waybill".to_owned(), Cli::command())];
+        while let Some((name, command)) = commands.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            assert!(help.starts_with("Example") && help.contains(&name), "{name}");
+            commands.extend(command.get_subcommands().map(|it| (format!("{name} {}", it.get_name()), it.clone())));
+        }
+    }
 }

@@ -1,9 +1,15 @@
 //! Printing, for people or for scripts. A closed pipe or a full disk is an error here, never a panic.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+use crate::base::text::printable;
+
+pub const NO_STDOUT: &str = "cannot write to standard output";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -28,7 +34,7 @@ impl Format {
 
 pub fn line(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
-    writeln!(out, "{text}").and_then(|()| out.flush()).context("cannot write to standard output")
+    writeln!(out, "{text}").and_then(|()| out.flush()).context(NO_STDOUT)
 }
 
 /// A remark on standard error.
@@ -36,13 +42,25 @@ pub fn note(text: &str) {
     let _ = writeln!(io::stderr(), "waybill: {text}");
 }
 
-/// Lines up rows of cells. The first `left` columns are words, and the rest are numbers.
-pub fn table<const N: usize>(rows: &[[String; N]], left: usize) -> String {
+pub fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+pub fn counted(count: impl Into<u64>, noun: &str) -> String {
+    let count = count.into();
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Lines up rows of cells under a heading. The first `left` columns are words, and the rest are numbers.
+pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>, left: usize) -> String {
+    let rows: Vec<_> =
+        [heading.map(String::from)].into_iter().chain(rows).map(|row| row.map(|it| printable(&it))).collect();
     let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
     let render = |row: &[String; N]| {
         let cell = |(column, (cell, width)): (usize, (&String, usize))| {
-            if column < left { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+            let padding = " ".repeat(width - cell.width());
+            if column < left { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         };
         format!("{}\n", row.iter().zip(widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end())
     };

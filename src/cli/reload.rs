@@ -3,8 +3,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Daemon;
 use super::output::{self, Format};
+use crate::control::client::ask;
 use crate::control::request::Request;
-use crate::control::socket::ask;
 
 /// Have the running daemon read its configuration again, as SIGHUP does, and wait for the outcome
 ///
@@ -24,7 +24,7 @@ struct Answer {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        let answer: Answer = ask(&self.daemon.socket, &Request::Reload)?;
+        let answer: Answer = ask(self.daemon.socket(), &Request::Reload)?;
         answer.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
         format.print(&answer, |_| "reloaded".into())
     }

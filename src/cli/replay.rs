@@ -4,20 +4,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use pnet_packet::ethernet::EtherTypes;
 
-use super::output::Format;
+use super::output::{Format, cannot_write};
 use super::{captures, status};
 use crate::base::port::PortId;
 use crate::base::suggest::suggest;
 use crate::config::router::RouterConfig;
-use crate::io::capture::{CaptureWriter, Record};
+use crate::io::capture::CaptureWriter;
 use crate::pipeline::offline::OfflineWorker;
-use crate::wire::ethernet::{self, Mac};
-use crate::wire::icing;
-
-/// One packet goes in at a time, and a function may answer it with many.
-const FRAMES: usize = 2048;
+use crate::wire::ethernet;
 
 /// Run captures through the real pipeline, with their timestamps as the clock
 ///
@@ -63,13 +58,13 @@ impl Args {
         timeline.sort_by_key(|(_, record)| record.time);
 
         let mut outlets = self.create_outputs(&ports)?;
-        let mut router = OfflineWorker::alone(config, icing::MAX_LEN, FRAMES)?;
+        let mut router = OfflineWorker::for_captures(config)?;
         for (port, record) in timeline {
-            feed(&mut router, port, &record)?;
+            router.feed_frame(port, record.as_ethernet())?;
             router.settle(record.time);
             for Outlet { port, path, writer } in &mut outlets {
                 let write = |packet: &[u8]| match *port {
-                    PortId::LOCAL => writer.write(record.time, &[&header_for_ip(packet), packet]),
+                    PortId::LOCAL => writer.write(record.time, &[&ethernet::header_for(packet), packet]),
                     _ => writer.write(record.time, &[packet]),
                 };
                 router.drain(*port, write).with_context(|| cannot_write(path))?;
@@ -116,29 +111,4 @@ impl Args {
         };
         ports.iter().zip(paths).map(create).collect()
     }
-}
-
-fn feed(router: &mut OfflineWorker, port: PortId, record: &Record<'_>) -> Result<()> {
-    let parts = record.as_ethernet();
-    let is_ip = |header: &[u8]| matches!(ethernet::ether_type(header), Some(EtherTypes::Ipv4 | EtherTypes::Ipv6));
-    // What cannot be framed goes in empty, and so is counted as malformed.
-    let (header, body): (&[u8], &[u8]) = match &parts {
-        Some((header, body)) if port != PortId::LOCAL => (header, body),
-        Some((header, body)) if is_ip(header) => (&[], body),
-        _ => (&[], &[]),
-    };
-    // Bytes past the longest packet can only be padding.
-    let body = &body[..body.len().min(icing::MAX_LEN)];
-    let mut packet = router.pool().copy_of(body).context("no frame is free")?;
-    packet.prepend(header.len()).copy_from_slice(header);
-    router.feed(port, packet);
-    Ok(())
-}
-
-fn header_for_ip(packet: &[u8]) -> ethernet::Header {
-    ethernet::header(Mac::BROADCAST, Mac::default(), ethernet::ether_type_of_ip(packet))
-}
-
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write {}", path.display())
 }

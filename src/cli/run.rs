@@ -1,9 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use clap::ValueEnum;
+use tracing::level_filters::LevelFilter;
 
+use super::REFUSED;
 use crate::daemon;
-use crate::telemetry::log;
+use crate::telemetry::log::{self, LogFormat};
 
 /// Run the router, until SIGTERM or Ctrl-C. SIGHUP reloads its configuration
 #[derive(clap::Args)]
@@ -15,11 +18,36 @@ pub struct Args {
     /// Where to listen for `waybill status`: a file, or @NAME for an abstract socket [default: @waybill]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// How to write the log, which goes to standard error
+    #[arg(long, value_name = "FORMAT", env = "WAYBILL_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// The least that is worth a line
+    #[arg(long, value_name = "LEVEL", env = "WAYBILL_LOG_LEVEL", default_value = "info")]
+    log_level: Level,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Level {
+    Info,
+    Warn,
+    Error,
 }
 
 impl Args {
-    pub fn run(self) -> Result<()> {
-        log::start();
-        daemon::run(daemon::Launch { config: self.config, socket: self.socket })
+    pub fn run(self) -> Result<u8> {
+        let level = match self.log_level {
+            Level::Info => LevelFilter::INFO,
+            Level::Warn => LevelFilter::WARN,
+            Level::Error => LevelFilter::ERROR,
+        };
+        log::start(self.log_format, level);
+        match daemon::run(daemon::Launch { config: self.config, socket: self.socket }) {
+            // Whoever reads the log as JSON must get its last line so too.
+            Err(error) if self.log_format == LogFormat::Json => {
+                tracing::error!("{error:#}");
+                Ok(REFUSED)
+            }
+            outcome => outcome.map(|()| 0),
+        }
     }
 }

@@ -1,95 +1,147 @@
-use anyhow::Result;
+use std::time::{Duration, Instant};
 
-use super::Daemon;
-use super::output::{Format, table};
+use anyhow::{Result, bail};
+
+use super::output::{Format, counted, table};
+use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
-use crate::control::socket::ask_status;
+use crate::control::client::ask_status;
 use crate::telemetry::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 
-/// Show the counters of the running daemon
+const WIDTH: usize = 80;
+const MAX_VNODES_SHOWN: usize = 16;
+
+/// Show the running daemon's ports and counters, and why it has dropped packets
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  sudo waybill status --json")]
+#[command(after_help = "Examples:\n  sudo waybill status\n  sudo waybill status --wait --json")]
 pub struct Args {
+    /// First wait until the daemon runs, every link is up and every neighbour has answered [default: 30]
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "30", value_parser = seconds)]
+    wait: Option<Duration>,
     #[command(flatten)]
     daemon: Daemon,
 }
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        format.print(&ask_status(&self.daemon.socket)?, describe)
+        let deadline = self.wait.map(|wait| Instant::now() + wait);
+        loop {
+            let status = ask_status(self.daemon.socket());
+            let late = status.iter().flat_map(Status::real_ports).find(|port| !port.is_ready());
+            match (deadline, late) {
+                (Some(deadline), _) if (status.is_err() || late.is_some()) && Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+                (Some(_), Some(port)) => {
+                    let state = if port.up { "its neighbour does not answer" } else { "its link is down" };
+                    bail!("port {:?} is not ready: {state}; see the daemon's log", port.name);
+                }
+                _ => return format.print(&status?, describe),
+            }
+        }
     }
 }
 
 pub fn describe(status: &Status) -> String {
-    let Status { realm_id, workers, kernels, received, forwarded, delivered, cached_paths, cached_realms, .. } = status;
-    let second = status.second_realm_id.as_ref().map(|id| format!("  and {id}\n")).unwrap_or_default();
-    let mut text = format!("realm {realm_id}\n{second}workers {workers}, hash {}, aes {}, ", kernels.hash, kernels.aes);
-    text += &format!("cached paths {cached_paths}, cached realms {cached_realms}\n");
-    if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, signature_checks, .. }) = &status.rbf {
-        text += &format!("routes {routes}, cached rules {cached_rules}, verified rules {verified_rules}, ");
-        text += &format!("learned rules {learned_rules}, signature checks {signature_checks}\n");
-    }
-    text += &format!(
-        "received {received}, forwarded {forwarded}, delivered {delivered}, dropped {}\n\n",
-        status.total_dropped()
-    );
+    let parts = [totals(status), ports(status), vnodes(status), troubles(status), functions(status), drops(status)];
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+}
 
+fn totals(status: &Status) -> String {
+    let Status { realm_id, kernels, received, forwarded, delivered, .. } = status;
+    let mut lines = vec![format!("realm    {realm_id}")];
+    lines.extend(status.second_realm_id.iter().map(|id| format!("and      {id}")));
+    lines.push(format!(
+        "running  {}, on {} and {}",
+        counted(status.workers as u64, "worker"),
+        kernels.hash,
+        kernels.aes
+    ));
+    lines.push(format!(
+        "cached   {}, {}",
+        counted(status.cached_paths, "path"),
+        counted(status.cached_realms, "realm")
+    ));
+    if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {
+        let routes = counted(*routes as u64, "route");
+        lines.push(format!(
+            "rules    {cached_rules} cached, {verified_rules} verified, {learned_rules} learned; {routes}"
+        ));
+    }
+    let dropped = status.total_dropped();
+    lines.push(format!(
+        "packets  {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped\n"
+    ));
+    lines.join("\n")
+}
+
+fn ports(status: &Status) -> String {
     let row = |port: &PortStatus| {
-        let link = match port {
-            PortStatus { silent: true, .. } => "silent",
-            PortStatus { up: false, .. } => "down",
-            PortStatus { unheard: true, .. } => "unheard",
-            _ => "up",
-        };
-        let [received, sent, dropped, missed] =
-            [port.received, port.sent, port.dropped.values().sum(), port.missed].map(|n| n.to_string());
-        [
-            port.name.clone(),
-            port.backend.clone(),
-            link.into(),
-            port.peer.clone().or_else(|| port.neighbor_mac.clone()).unwrap_or_else(|| "-".into()),
-            received,
-            sent,
-            dropped,
-            missed,
-        ]
+        let neighbor = port.peer.clone().or_else(|| port.neighbor_mac.clone()).unwrap_or_else(|| "-".into());
+        let [received, sent, dropped] = [port.received, port.sent, port.dropped.values().sum()].map(|n| n.to_string());
+        [port.name.clone(), port.backend.clone(), port.link().into(), neighbor, received, sent, dropped]
     };
-    let heading = ["port", "backend", "link", "neighbour", "received", "sent", "dropped", "missed"].map(String::from);
-    // The first port is the local one, which has no device without a gateway.
-    let ports = status.ports.iter().enumerate().filter(|(at, port)| *at > 0 || port.backend != "none");
-    text += &table(&[heading].into_iter().chain(ports.map(|(_, port)| row(port))).collect::<Vec<_>>(), 4);
-    if !status.vnodes.is_empty() {
-        let row = |VnodeStatus { vnode, packets, bytes }: &VnodeStatus| {
-            [vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string()), packets.to_string(), bytes.to_string()]
-        };
-        let rows: Vec<_> = [["vnode", "packets", "bytes"].map(String::from)]
-            .into_iter()
-            .chain(status.vnodes.iter().map(row))
-            .collect();
-        text += &format!("\n{}", table(&rows, 1));
+    table(["port", "kind", "link", "neighbour", "received", "sent", "dropped"], status.real_ports().map(row), 4)
+}
+
+fn vnodes(status: &Status) -> String {
+    let row = |VnodeStatus { vnode, packets, bytes, dropped }: &VnodeStatus| {
+        let [packets, bytes, dropped] = [*packets, *bytes, dropped.values().sum()].map(|count| count.to_string());
+        [vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string()), packets, bytes, dropped]
+    };
+    let mut busiest: Vec<_> = status.vnodes.iter().collect();
+    busiest.sort_by_key(|vnode| std::cmp::Reverse(vnode.packets));
+    let text = table(["vnode", "packets", "bytes", "dropped"], busiest.into_iter().take(MAX_VNODES_SHOWN).map(row), 1);
+    match status.vnodes.len() {
+        0 => String::new(),
+        1..=MAX_VNODES_SHOWN => text,
+        count => format!("{text}and {} more, which --json shows\n", count - MAX_VNODES_SHOWN),
     }
+}
+
+fn troubles(status: &Status) -> String {
+    let mut text = String::new();
     for PathStatus { path, dead, mtu } in &status.troubled_paths {
-        let troubles: Vec<_> =
-            dead.then(|| "is dead".into()).into_iter().chain(mtu.map(|mtu| format!("has an MTU of {mtu}"))).collect();
-        text += &format!("\nthe path {path:?} {}\n", troubles.join(", and "));
+        text.extend(dead.then(|| format!("the path {path:?} is dead\n")));
+        text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
     }
-    if !status.functions.is_empty() {
-        let row = |FunctionStatus { name, kind, running, packets, dropped, restarts }: &FunctionStatus| {
-            let [packets, dropped, restarts] = [packets, dropped, restarts].map(u64::to_string);
-            [name.clone(), kind.clone(), if *running { "running" } else { "down" }.into(), packets, dropped, restarts]
-        };
-        let heading = ["function", "kind", "state", "packets", "dropped", "restarts"].map(String::from);
-        let rows: Vec<_> = [heading].into_iter().chain(status.functions.iter().map(row)).collect();
-        text += &format!("\n{}", table(&rows, 3));
-    }
-    if !status.dropped.is_empty() {
-        let row =
-            |(reason, count): (&String, &u64)| [reason.clone(), DropReason::explain(reason).into(), count.to_string()];
-        let heading = ["drop", "meaning", "packets"].map(String::from);
-        text += &format!(
-            "\n{}",
-            table(&[heading].into_iter().chain(status.dropped.iter().map(row)).collect::<Vec<_>>(), 2)
-        );
+    for PortStatus { name, missed, clock_offset, .. } in &status.ports {
+        text.extend((*missed > 0).then(|| format!("port {name:?}: the kernel lost {missed} before they were read\n")));
+        let side = if *clock_offset > 0 { "ahead" } else { "behind" };
+        let skew = Some(clock_offset.unsigned_abs()).filter(|seconds| *seconds > 1);
+        text.extend(skew.map(|seconds| format!("port {name:?}: the neighbour's clock is {seconds} s {side}\n")));
     }
     text
+}
+
+fn functions(status: &Status) -> String {
+    let row = |FunctionStatus { name, kind, running, packets, dropped, restarts, .. }: &FunctionStatus| {
+        let [packets, dropped, restarts] = [packets, dropped, restarts].map(u64::to_string);
+        [name.clone(), kind.clone(), if *running { "running" } else { "down" }.into(), packets, dropped, restarts]
+    };
+    let heading = ["function", "kind", "state", "packets", "dropped", "restarts"];
+    if status.functions.is_empty() { String::new() } else { table(heading, status.functions.iter().map(row), 3) }
+}
+
+fn drops(status: &Status) -> String {
+    let mut reasons: Vec<_> = status.dropped.iter().collect();
+    reasons.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+    let entry = |(reason, count): (&String, &u64)| {
+        let ports = status.ports.iter().filter(|port| port.dropped.contains_key(reason)).map(|port| port.name.as_str());
+        let ports = ports.collect::<Vec<_>>().join(", ");
+        let place = if ports.is_empty() { String::new() } else { format!(", on {ports}") };
+        format!("{count} dropped as {reason}{place}\n{}", indented(DropReason::explain(reason)))
+    };
+    reasons.into_iter().map(entry).collect()
+}
+
+fn indented(sentence: &str) -> String {
+    let mut lines = vec![" ".to_owned()];
+    for word in sentence.split(' ') {
+        match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(format!("  {word}")),
+        }
+    }
+    lines.join("\n") + "\n"
 }

@@ -2,9 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::unistd::{User, geteuid};
 use toml::Spanned;
 use zeroize::Zeroizing;
 
@@ -19,6 +20,7 @@ use crate::wire::path::VnodePrefix;
 
 const MAX_FILE_LEN: usize = 4096;
 const RULE_KEY_FILE: &str = "NAME.secret that `waybill rule keygen NAME` makes";
+const SERVICE_USER: &str = "waybill";
 const OWN_KEY: &str = "`waybill keygen NAME` makes new keys";
 
 /// Finds the key files that a configuration names, and notes those that are not private.
@@ -99,7 +101,7 @@ pub fn read_vnode_key(path: &Path) -> Result<VnodeKeyFile, FileError> {
     Ok(VnodeKeyFile { key: Key::new(*key), prefix })
 }
 
-fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
+pub fn read_realm_secret(path: &Path) -> Result<RealmSecret, FileError> {
     let out_of_range =
         || FileError::new(path, "this number is not a P-256 secret", "make a key with `waybill keygen NAME`").after("");
     RealmSecret::from_bytes(&*read_hex(path, "a realm's key", "NAME.key that `waybill keygen NAME` makes")?)
@@ -131,19 +133,40 @@ fn parse_hex<const N: usize>(
 
 /// Writes a key that only its owner can read, and never over an existing file.
 pub fn write(path: &Path, key: &[u8]) -> io::Result<()> {
-    write_line(path, key, "\n")
+    write_new(path, &line(key, "\n"))
 }
 
 /// Likewise, with its prefix, so that its holder cannot take it for another's.
 pub fn write_delegated(path: &Path, key: &PrefixKey) -> io::Result<()> {
-    write_line(path, key.key().expose(), &format!(" {}\n", key.prefix()))
+    write_new(path, &delegated_line(key))
 }
 
-fn write_line(path: &Path, key: &[u8], ending: &str) -> io::Result<()> {
-    let mut line = Zeroizing::new(vec![0; 2 * key.len() + ending.len()]);
-    let (digits, rest) = line.split_at_mut(2 * key.len());
-    hex::encode_to_slice(key, digits).map_err(io::Error::other)?;
-    rest.copy_from_slice(ending.as_bytes());
+pub fn delegated_line(key: &PrefixKey) -> Zeroizing<String> {
+    line(key.key().expose(), &format!(" {}\n", key.prefix()))
+}
+
+fn line(key: &[u8], ending: &str) -> Zeroizing<String> {
+    let mut line = Zeroizing::new(String::with_capacity(2 * key.len() + ending.len()));
+    line.extend(
+        key.iter().flat_map(|byte| [byte >> 4, byte & 15]).filter_map(|digit| char::from_digit(digit.into(), 16)),
+    );
+    line.push_str(ending);
+    line
+}
+
+fn write_new(path: &Path, line: &str) -> io::Result<()> {
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    file.write_all(&line).and_then(|()| file.sync_all()).inspect_err(|_| drop(fs::remove_file(path)))
+    let written =
+        give_to_service(&file, path).and_then(|()| file.write_all(line.as_bytes())).and_then(|()| file.sync_all());
+    written.inspect_err(|_| drop(fs::remove_file(path)))
+}
+
+/// What root writes in a directory of the service's group becomes its user's, or the daemon could not read its own keys.
+pub fn give_to_service(file: &File, path: &Path) -> io::Result<()> {
+    let directory = std::path::absolute(path)?.with_file_name(".").metadata()?;
+    let service = geteuid().is_root().then(|| User::from_name(SERVICE_USER).ok().flatten()).flatten();
+    match service.filter(|user| user.gid.as_raw() == directory.gid() && directory.gid() != 0) {
+        Some(user) => std::os::unix::fs::fchown(file, Some(user.uid.as_raw()), Some(user.gid.as_raw())),
+        None => Ok(()),
+    }
 }

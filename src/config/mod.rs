@@ -12,7 +12,7 @@ pub mod rbf;
 mod realm;
 pub mod router;
 pub mod rule_file;
-mod schema;
+pub mod schema;
 pub mod source;
 pub mod text;
 pub mod values;

@@ -206,24 +206,12 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
 }
 
 fn check_overlay(source: &Source, table: &PortTable) -> Result<Overlay, FileError> {
-    let listen = |text: &String| {
-        let mend = r#"write it as in "192.0.2.1:7000", or "[::]:7000" for every address"#;
-        let address = text.trim().parse().ok().filter(|address: &SocketAddr| address.port() != 0);
-        address.ok_or_else(|| Fault::new(format!("{text:?} is not an address with a port"), mend))
-    };
-    let peer = |text: &String| {
-        let is_name = |(host, port): (&str, &str)| {
-            let is_host = !host.is_empty() && host.chars().all(|it| it.is_ascii_alphanumeric() || "-._".contains(it));
-            is_host && port.parse::<std::num::NonZeroU16>().is_ok()
-        };
-        let is_valid = listen(text).is_ok() || text.trim().split_once(':').is_some_and(is_name);
-        let mend = r#"write it as in "192.0.2.1:7000", "[2001:db8::1]:7000" or "router.example:7000""#;
-        is_valid
-            .then(|| text.trim().into())
-            .ok_or_else(|| Fault::new(format!("{text:?} is not a host with a port"), mend))
-    };
     Ok(Overlay {
-        listen: table.listen.as_ref().map(|text| source.check(text, listen)).transpose()?,
-        peer: table.peer.as_ref().map(|text| source.check(text, peer)).transpose()?,
+        listen: table
+            .listen
+            .as_ref()
+            .map(|text| source.check(text, |text| values::socket_address(text)))
+            .transpose()?,
+        peer: table.peer.as_ref().map(|text| source.check(text, |text| values::host_and_port(text))).transpose()?,
     })
 }

@@ -13,7 +13,6 @@ use super::source::{Fault, Source};
 use super::values;
 use crate::base::port::PortSet;
 use crate::base::rate::Bucket;
-use crate::base::suggest::suggest;
 use crate::crypto::consent::PrefixKey;
 use crate::crypto::realm::RealmSecret;
 use crate::icing::policy::{PRIORITIES, Policy, RuleId, Way};
@@ -63,11 +62,7 @@ pub(super) fn policy(
     router: &RouterConfig,
 ) -> Result<(Policy, Vec<RuleId>), FileError> {
     source.limit("[[vnode]] entries", &file.vnode, MAX_VNODE_ENTRIES)?;
-    let port = |name: &String| {
-        let names = router.port_names().map(|(_, name)| name);
-        let unknown = || Fault::new(format!("there is no port {name:?}"), suggest(name, names));
-        router.port_names().find(|(_, other)| other == name).map(|(id, _)| id).ok_or_else(unknown)
-    };
+    let port = |name: &String| router.port_named(name);
     let set =
         |names: &List| names.get_ref().iter().map(|name| source.check(name, port)).collect::<Result<PortSet, _>>();
     let realms = |texts: &[Text]| -> Result<Vec<RealmId>, FileError> {

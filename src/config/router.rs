@@ -1,6 +1,7 @@
 //! A router's configuration, checked. Workers share one as their immutable snapshot.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use super::rbf::RbfConfig;
 use super::schema::{RouterFile, VnodeTable};
 use super::source::{Fault, Source};
 pub use super::values::LOCAL_PORT;
-use super::{port, realm};
+use super::{port, realm, values};
 use crate::base::port::PortId;
 use crate::base::suggest::suggest;
 use crate::crypto::Key;
@@ -38,6 +39,7 @@ pub struct RouterConfig {
     pub vnode_functions: HashMap<RuleId, FunctionId>,
     pub pipeline: PipelineConfig,
     pub control_socket: Option<PathBuf>,
+    pub metrics: Option<SocketAddr>,
     /// What is allowed, and probably not meant.
     pub warnings: Vec<String>,
     /// Of ports, and of functions.
@@ -62,6 +64,7 @@ impl RouterConfig {
             vnode_functions: HashMap::new(),
             pipeline: PipelineConfig::default(),
             control_socket: None,
+            metrics: None,
             warnings: Vec::new(),
             numberings: first_numberings(),
         }
@@ -107,6 +110,8 @@ impl RouterConfig {
             name if name.starts_with('@') => name.into(),
             path => source.resolve(path),
         });
+        let metrics = file.metrics.as_ref().map(|it| source.check(&it.listen, |text| values::socket_address(text)));
+        config.metrics = metrics.transpose()?;
         config.gateway = GatewayConfig::check(&mut keys, &file, &config)?;
         config.rbf = RbfConfig::check(&source, &file, &config, &mut keys.warnings)?;
         let functions = function::check(&mut keys, &file.function, config.rbf.as_ref())?;
@@ -157,6 +162,12 @@ impl RouterConfig {
     /// The name of every port, the local one first.
     pub fn port_names(&self) -> impl Iterator<Item = (PortId, &str)> + Clone {
         std::iter::once((PortId::LOCAL, LOCAL_PORT)).chain(self.ports.iter().map(|port| (port.id, port.name.as_str())))
+    }
+
+    pub fn port_named(&self, name: &str) -> Result<PortId, Fault> {
+        let names = self.port_names().map(|(_, name)| name);
+        let unknown = || Fault::new(format!("there is no port {name:?}"), suggest(name, names));
+        self.port_names().find(|(_, other)| *other == name).map(|(id, _)| id).ok_or_else(unknown)
     }
 
     pub fn port(&self, id: PortId) -> Option<&PortConfig> {

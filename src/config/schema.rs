@@ -47,6 +47,7 @@ pub struct RouterFile {
     pub pipeline: PipelineTable,
     #[serde(default)]
     pub control: ControlTable,
+    pub metrics: Option<MetricsTable>,
 }
 
 #[derive(Deserialize)]
@@ -160,6 +161,12 @@ pub struct PipelineTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [control]")]
 pub struct ControlTable {
     pub socket: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [metrics]")]
+pub struct MetricsTable {
+    pub listen: Text,
 }
 
 #[derive(Deserialize)]

@@ -1,6 +1,6 @@
 //! The small notations inside configuration files.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -96,6 +96,23 @@ pub fn ip_prefix(text: &str) -> Result<IpNet, Fault> {
         return Err(Fault::new(format!("{text:?} has bits set past its length"), mend));
     }
     Ok(prefix)
+}
+
+pub fn socket_address(text: &str) -> Result<SocketAddr, Fault> {
+    let mend = r#"write it as in "192.0.2.1:7000", or "[::]:7000" for every address"#;
+    let address = text.trim().parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+    address.ok_or_else(|| Fault::new(format!("{text:?} is not an address with a port"), mend))
+}
+
+/// An address or a name, with a port.
+pub fn host_and_port(text: &str) -> Result<String, Fault> {
+    let is_name = |(host, port): (&str, &str)| {
+        let is_host = !host.is_empty() && host.chars().all(|it| it.is_ascii_alphanumeric() || "-._".contains(it));
+        is_host && port.parse::<std::num::NonZeroU16>().is_ok()
+    };
+    let is_valid = socket_address(text).is_ok() || text.trim().split_once(':').is_some_and(is_name);
+    let mend = r#"write it as in "192.0.2.1:7000", "[2001:db8::1]:7000" or "router.example:7000""#;
+    is_valid.then(|| text.trim().into()).ok_or_else(|| Fault::new(format!("{text:?} is not a host with a port"), mend))
 }
 
 /// The kernel's own rule, and no `%`, which it would take for a pattern.

@@ -1,6 +1,12 @@
 //! What the commands ask of a running daemon: one line of JSON, answered by one JSON value.
+//!
+//! The answer to a capture ends in a newline, and the entries of its spool follow.
+
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::telemetry::spool::Filter;
 
 /// An attribute's name and value.
 pub type Setting = (String, String);
@@ -10,6 +16,14 @@ pub type Setting = (String, String);
 pub enum Request {
     Status,
     Reload,
+    Paths,
+    /// Answered by an echo, or by null when the time is up.
+    Probe {
+        path: Vec<String>,
+        hop: usize,
+        timeout: Duration,
+    },
+    Capture(Filter),
     SetAttributes(Vec<Setting>),
     /// `rule` is the signed rule in hex.
     UseRule {

@@ -3,7 +3,9 @@
 mod diversion;
 mod gateway;
 mod leases;
+mod listeners;
 mod mirror;
+mod notify;
 mod open;
 mod overrides;
 mod pace;
@@ -12,29 +14,38 @@ mod reload;
 mod requests;
 mod workers;
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use self::leases::LeaseWatch;
 use self::mirror::Mirror;
+use self::notify::Notifier;
 use self::overrides::Overrides;
 use self::ports::Ports;
 use self::workers::Workers;
 pub use self::workers::pin_to;
 use crate::config::router::RouterConfig;
-use crate::control::socket::{Client, DEFAULT_SOCKET, Server, trusted_realm_at};
+use crate::control::metrics::MetricsServer;
+use crate::control::server::Server;
 use crate::functions::station::THREAD_PREFIX;
 use crate::io::clock;
 use crate::io::netlink::{LinkWatch, Netlink};
+use crate::io::privileges::{self, Duty};
 use crate::pipeline::router::Router;
+use crate::telemetry::metrics;
+use crate::telemetry::spool::Spool;
 
 /// How often a port that could not be reopened is tried again.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What `systemctl status` shows while all is well.
+const FORWARDING: &str = "forwarding";
 
 /// What the command line says.
 pub struct Launch {
@@ -54,15 +65,19 @@ struct Daemon {
     launch: Launch,
     ports: Ports,
     server: Option<Server>,
+    metrics: Option<MetricsServer>,
+    notifier: Notifier,
     /// From the first configuration that has RBF.
     mirror: Option<Mirror>,
     overrides: Overrides,
+    captures: Vec<Weak<Spool>>,
 }
 
 /// Runs until SIGTERM or SIGINT.
 pub fn run(launch: Launch) -> Result<()> {
     // A mask is inherited, and a daemon started with SIGTERM blocked could not be stopped.
     nix::sys::signal::SigSet::all().thread_unblock()?;
+    privileges::keep_only(Duty::Daemon);
     abort_on_panics_outside_functions();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(launch))
 }
@@ -93,7 +108,7 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let config = launch.load(None)?;
     introduce(&config);
-    let server = listen(&config)?;
+    let (server, metrics) = (listeners::control(&config)?, listeners::metrics(config.metrics)?);
 
     // Watching starts first, so that no change falls between the first look and the first notice.
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
@@ -103,11 +118,15 @@ async fn serve(launch: Launch) -> Result<()> {
     let (workers, mut lost_ports) = Workers::start(&router, wirings)?;
     let mirror = router.config.rbf.is_some().then(|| Mirror::start(&router)).transpose()?;
     let ports = Ports::open(router, workers, netlink, xdp_frames)?;
-    let mut daemon = Daemon { launch, ports, server, mirror, overrides: Overrides::default() };
-    let (errands, mut asked) = tokio::sync::mpsc::channel(1);
+    let (notifier, overrides) = (Notifier::from_environment(), Overrides::default());
+    let watchdog_interval = notifier.watchdog_interval();
+    let mut daemon = Daemon { launch, ports, server, metrics, notifier, mirror, overrides, captures: Vec::new() };
+    let ((errands, mut asked), (scrapes, mut scraped)) = (mpsc::channel(1), mpsc::channel(1));
     info!("ready");
+    daemon.notifier.ready(FORWARDING);
 
-    let [mut reopen, mut leases] = [REOPEN_INTERVAL, leases::INTERVAL].map(|period| {
+    let periods = [REOPEN_INTERVAL, leases::INTERVAL, watchdog_interval.unwrap_or(REOPEN_INTERVAL)];
+    let [mut reopen, mut leases, mut watchdog] = periods.map(|period| {
         let mut timer = tokio::time::interval(period);
         timer.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         timer
@@ -118,7 +137,18 @@ async fn serve(launch: Launch) -> Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => drop(daemon.reload()),
-            client = next_client(daemon.server.as_ref()) => drop(tokio::spawn(client.serve(errands.clone()))),
+            client = or_never(daemon.server.as_ref().map(Server::accept)) => {
+                tokio::spawn(client.serve(errands.clone()));
+            }
+            scraper = or_never(daemon.metrics.as_ref().map(MetricsServer::accept)) => {
+                tokio::spawn(scraper.serve(scrapes.clone()));
+            }
+            Some(reply) = scraped.recv() => drop(reply.send(metrics::render(&daemon.ports.status(), &daemon.ports.paths()))),
+            _ = watchdog.tick(), if watchdog_interval.is_some() => {
+                if daemon.ports.workers.take_roll() {
+                    daemon.notifier.alive();
+                }
+            }
             Some((request, reply)) = asked.recv() => drop(reply.send(daemon.answer(request))),
             Some(port) = lost_ports.recv() => daemon.ports.lost(port),
             _ = reopen.tick(), if daemon.ports.has_failed_port() => daemon.ports.retry(),
@@ -128,6 +158,7 @@ async fn serve(launch: Launch) -> Result<()> {
             changed = link_watch.changed() => changed.map(|()| daemon.ports.refresh())?,
         }
     }
+    daemon.notifier.stopping();
     let status = daemon.ports.status();
     drop(daemon);
     info!(
@@ -140,30 +171,9 @@ async fn serve(launch: Launch) -> Result<()> {
     Ok(())
 }
 
-/// Any local user can take the default name, so losing it must not stop the router, unless to its own twin.
-fn listen(config: &RouterConfig) -> Result<Option<Server>> {
-    let Some(socket) = &config.control_socket else {
-        let (default, mend) = (Path::new(DEFAULT_SOCKET), "give this daemon a socket of its own with --socket");
-        return match Server::bind(default) {
-            Ok(server) => Ok(Some(server)),
-            Err(_) if trusted_realm_at(default) == Some(config.realm.id().to_string()) => {
-                bail!("a daemon for this realm is already running here; stop it, or {mend}")
-            }
-            Err(error) => {
-                warn!("`waybill status` will not reach this daemon: {DEFAULT_SOCKET}: {error}; {mend}");
-                Ok(None)
-            }
-        };
-    };
-    let mend = "its directory must exist and be writable, and nothing else may have that name";
-    Server::bind(socket)
-        .map(Some)
-        .map_err(|error| anyhow::anyhow!("cannot listen at {}: {error}; {mend}", socket.display()))
-}
-
-async fn next_client(server: Option<&Server>) -> Client {
-    match server {
-        Some(server) => server.accept().await,
+async fn or_never<T>(future: Option<impl Future<Output = T>>) -> T {
+    match future {
+        Some(future) => future.await,
         None => std::future::pending().await,
     }
 }

@@ -6,17 +6,19 @@ use anyhow::{Context, Result};
 use tracing::{info, warn};
 
 use super::mirror::Mirror;
-use super::{Daemon, introduce, listen};
+use super::{Daemon, FORWARDING, introduce, listeners};
 use crate::config::router::RouterConfig;
 
 impl Daemon {
     /// Gives the new configuration's warnings, and what could not be done.
     pub(super) fn reload(&mut self) -> Result<Vec<String>> {
+        self.notifier.reloading();
         let outcome = self.try_reload().context("the old configuration stays");
         match &outcome {
             Ok(_) => info!("reloaded {}", self.launch.config.display()),
             Err(error) => warn!("{error:#}"),
         }
+        self.notifier.ready(&outcome.as_ref().map_or_else(|error| format!("{error:#}"), |_| FORWARDING.into()));
         outcome
     }
 
@@ -27,7 +29,11 @@ impl Daemon {
         note_new_identity(&mut config, &old.config);
         let overrides = self.overrides.apply(&mut config);
         let has_moved = config.control_socket != old.config.control_socket;
-        let server = has_moved.then(|| listen(&config)).transpose()?;
+        let server = has_moved.then(|| listeners::control(&config)).transpose()?;
+        // Two addresses with one port may not both be open, and then the old must be closed first.
+        let (from, to) = (self.metrics.as_ref().and(old.config.metrics), config.metrics);
+        let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());
+        let metrics = (!shares_port).then(|| listeners::metrics(to)).transpose()?;
         let router = old.successor(Arc::new(config)).context("cannot start a function's thread")?;
         if router.config.rbf.is_some() && self.mirror.is_none() {
             self.mirror = Some(Mirror::start(&old)?);
@@ -37,9 +43,19 @@ impl Daemon {
         introduce(&router.config);
         router.tables.reconfigure(&router.config);
         self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
-        let shortfalls = self.ports.change(prepared);
+        let mut shortfalls = self.ports.change(prepared);
         self.overrides = overrides;
         server.into_iter().for_each(|server| self.server = server);
+        if from != to {
+            self.metrics = None;
+            match metrics.map_or_else(|| listeners::metrics(to), Ok) {
+                Ok(server) => self.metrics = server,
+                Err(error) => {
+                    warn!("{error}");
+                    shortfalls.push(error.to_string());
+                }
+            }
+        }
         Ok([router.config.warnings.clone(), shortfalls].concat())
     }
 }

@@ -12,24 +12,31 @@ use crate::config::rbf::{RbfConfig, give};
 use crate::config::source::Fault;
 use crate::config::{rule_file, values};
 use crate::control::request::{Request, Setting};
+use crate::control::server::Answer;
 use crate::functions::mail::Letter;
 use crate::io::clock;
 use crate::pipeline::router::Router;
 use crate::rbf::book::{MAX_GIVEN, Role};
 use crate::rbf::certificate::Rule;
 use crate::rbf::value::{Symbol, Value};
+use crate::telemetry::spool::{Filter, Spool};
+
+const MAX_CAPTURES: usize = 4;
 
 impl Daemon {
-    pub(super) fn answer(&mut self, request: Request) -> Result<Json, String> {
+    pub(super) fn answer(&mut self, request: Request) -> Result<Answer, String> {
         let router = &Arc::clone(self.ports.router());
         let rbf = router.config.rbf.as_ref();
         let rbf = rbf.ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"));
         let outcome = match request {
             Request::Status => Ok(json!(self.ports.status())),
+            Request::Paths => Ok(json!(self.ports.paths())),
+            Request::Probe { path, hop, timeout } => return self.probe(&path, hop, timeout),
+            Request::Capture(filter) => return self.capture(filter),
             Request::Reload => {
                 return self
                     .reload()
-                    .map(|warnings| json!({ "ok": true, "warnings": warnings }))
+                    .map(|warnings| Answer::Now(json!({ "ok": true, "warnings": warnings })))
                     .map_err(|it| format!("{it:#}"));
             }
             Request::SetAttributes(settings) => {
@@ -39,7 +46,31 @@ impl Daemon {
                 rbf.and_then(|rbf| use_rule(router, rbf, self, (&rule, &to), parse(attributes)?))
             }
         };
-        outcome.map_err(|fault| fault.to_string())
+        outcome.map(Answer::Now).map_err(|fault| fault.to_string())
+    }
+
+    fn probe(&self, names: &[String], hop: usize, timeout: Duration) -> Result<Answer, String> {
+        let mut paths = self.ports.router().config.gateway.iter().flat_map(|gateway| &gateway.paths);
+        let place = paths.position(|path| path.names == names).filter(|_| (1..=names.len()).contains(&hop));
+        let place =
+            place.ok_or_else(|| format!("the gateway no longer has the path {names:?}; see `waybill paths`"))?;
+        let (reply, echo) = tokio::sync::oneshot::channel();
+        self.ports.workers.probe(place, hop, Box::new(|echo| _ = reply.send(echo)));
+        Ok(Answer::Echo(echo, timeout))
+    }
+
+    fn capture(&mut self, filter: Filter) -> Result<Answer, String> {
+        for name in &filter.ports {
+            self.ports.router().config.port_named(name).map_err(|fault| fault.to_string())?;
+        }
+        self.captures.retain(|spool| spool.strong_count() > 0);
+        if self.captures.len() == MAX_CAPTURES {
+            return Err(format!("{MAX_CAPTURES} captures are running already; end one"));
+        }
+        let spool = Arc::new(Spool::new(filter));
+        self.captures.push(Arc::downgrade(&spool));
+        self.ports.workers.capture(&spool);
+        Ok(Answer::Capture(spool))
     }
 }
 

@@ -12,9 +12,12 @@ use tokio::sync::mpsc;
 
 use super::pace::{NAP, Pace, Pause};
 use crate::base::port::{MAX_PORTS, PortId};
+use crate::io::privileges::{self, Duty};
 use crate::io::{Port, PortEnds, clock};
+use crate::pipeline::own_paths::Asker;
 use crate::pipeline::router::{LinkState, Router, Wiring};
 use crate::pipeline::worker::{Mode, Worker};
+use crate::telemetry::spool::Spool;
 
 const MAX_WAITING_COMMANDS: usize = 256;
 
@@ -23,6 +26,11 @@ enum Command {
     SetLink(PortId, LinkState),
     /// Dropping the sender says that it is done.
     Reconfigure(Arc<Router>, SyncSender<()>),
+    Capture(Arc<Spool>, SyncSender<()>),
+    /// A place among the gateway's paths, and the hop that is to answer.
+    Probe(usize, usize, Asker),
+    /// Dropping it shows that the worker still turns.
+    Roll(Arc<()>),
 }
 
 /// Dropping this stops the workers, and waits for them.
@@ -30,13 +38,15 @@ pub struct Workers {
     router: Arc<Router>,
     commands: Vec<SyncSender<Command>>,
     threads: Vec<JoinHandle<()>>,
+    roll: Arc<()>,
 }
 
 impl Workers {
     /// Also gives the channel on which workers name a port whose device is gone.
     pub fn start(router: &Arc<Router>, wirings: Vec<Wiring>) -> Result<(Self, mpsc::Receiver<PortId>)> {
         let (report_lost, lost_ports) = mpsc::channel(MAX_PORTS + 1);
-        let mut workers = Self { router: Arc::clone(router), commands: Vec::new(), threads: Vec::new() };
+        let mut workers =
+            Self { router: Arc::clone(router), commands: Vec::new(), threads: Vec::new(), roll: Arc::default() };
         let pipeline = &router.config.pipeline;
         for (number, wiring) in wirings.into_iter().enumerate() {
             let (commands, inbox) = sync_channel(MAX_WAITING_COMMANDS);
@@ -44,6 +54,7 @@ impl Workers {
             let (cpu, busy_poll, report_lost) =
                 (pipeline.cpus.get(number).copied(), pipeline.busy_poll, report_lost.clone());
             let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+                privileges::keep_only(Duty::Packets);
                 let _ = report_pinned.send(cpu.map_or(Ok(()), pin_to));
                 work((number, Worker::new(wiring, Mode::Live)), &inbox, busy_poll, &report_lost);
             })?;
@@ -68,18 +79,42 @@ impl Workers {
 
     /// Returns once every worker has taken it up.
     pub fn reconfigure(&mut self, router: &Arc<Router>) {
-        let (sender, done) = sync_channel(0);
         self.router = Arc::clone(router);
-        self.tell_each(|| Command::Reconfigure(Arc::clone(router), sender.clone()));
+        self.await_each(|done| Command::Reconfigure(Arc::clone(router), done));
+    }
+
+    /// Returns once every worker records.
+    pub fn capture(&self, spool: &Arc<Spool>) {
+        self.await_each(|done| Command::Capture(Arc::clone(spool), done));
+    }
+
+    pub fn probe(&self, path: usize, hop: usize, asker: Asker) {
+        self.tell(path % self.commands.len(), Command::Probe(path, hop, asker));
+    }
+
+    /// Says whether every worker has answered the last call, and if so calls again.
+    pub fn take_roll(&self) -> bool {
+        let is_answered = Arc::strong_count(&self.roll) == 1;
+        if is_answered {
+            self.tell_each(|| Command::Roll(Arc::clone(&self.roll)));
+        }
+        is_answered
+    }
+
+    fn await_each(&self, command: impl Fn(SyncSender<()>) -> Command) {
+        let (sender, done) = sync_channel(0);
+        self.tell_each(|| command(sender.clone()));
         drop(sender);
         let _ = done.recv();
     }
 
     fn tell_each(&self, mut command: impl FnMut() -> Command) {
-        for (number, commands) in self.commands.iter().enumerate() {
-            commands.send(command()).expect("a worker ends only when this sender is dropped");
-            self.router.wake(number);
-        }
+        (0..self.commands.len()).for_each(|number| self.tell(number, command()));
+    }
+
+    fn tell(&self, number: usize, command: Command) {
+        self.commands[number].send(command).expect("a worker ends only when this sender is dropped");
+        self.router.wake(number);
     }
 }
 
@@ -121,6 +156,9 @@ fn work(
                 }
                 worker.reconfigure(router);
             }
+            Ok(Command::Capture(spool, _done)) => worker.capture(&spool),
+            Ok(Command::Probe(path, hop, asker)) => worker.probe(clock::now(), path, hop, asker),
+            Ok(Command::Roll(roll)) => drop(roll),
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
                 let now = clock::now();

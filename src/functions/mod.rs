@@ -17,7 +17,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use crate::base::time::UnixTime;
-use crate::config::function::{FunctionConfig, FunctionKind};
+use crate::config::function::{FunctionConfig, FunctionKind, Program};
+use crate::io::privileges::{self, Duty};
 use crate::rbf::attributes::RouterAttributes;
 use crate::rbf::envelope::Carried;
 use crate::wire::flow::Datagram;
@@ -88,9 +89,15 @@ pub trait Function {
 
 pub type Factory = Box<dyn Fn() -> io::Result<Box<dyn Function>> + Send + Sync>;
 
+/// What it makes runs on the function's own thread.
 pub fn factory(config: &Arc<FunctionConfig>, attributes: &Arc<ArcSwap<RouterAttributes>>) -> Factory {
     let (config, attributes) = (Arc::clone(config), Arc::clone(attributes));
     Box::new(move || {
+        privileges::keep_only(match &config.kind {
+            FunctionKind::External(Program::Tap(_)) => Duty::Tap,
+            FunctionKind::External(_) => Duty::Program,
+            _ => Duty::Packets,
+        });
         Ok(match &config.kind {
             FunctionKind::Firewall(policy) => Box::new(firewall::Firewall::new((**policy).clone())),
             FunctionKind::Ids { ruleset, drops_alerts } => {

@@ -47,7 +47,7 @@ impl Default for Class {
 
 pub struct VnodeRule {
     pub prefix: VnodePrefix,
-    ways: Vec<Way>,
+    pub ways: Vec<Way>,
     pub class: Class,
     pub limit: Option<Bucket>,
 }
@@ -85,6 +85,11 @@ impl Policy {
         });
         self[rule].ways.push(way);
         rule
+    }
+
+    /// In the order of the configuration.
+    pub fn prefixes(&self) -> impl Iterator<Item = VnodePrefix> {
+        self.rules.iter().map(|rule| rule.prefix)
     }
 
     /// The rule of the longest prefix that holds `vnode`.

@@ -151,6 +151,11 @@ impl Packet {
         self.extent.headroom()
     }
 
+    /// A number that no other packet has while this one lives, however it grows or shrinks.
+    pub fn frame_id(&self) -> usize {
+        self.data.addr().get() - self.headroom()
+    }
+
     /// Takes `count` bytes off the front.
     #[inline]
     pub fn advance(&mut self, count: usize) {

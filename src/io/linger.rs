@@ -20,3 +20,8 @@ pub fn outlast<T>(mut attempt: impl FnMut() -> T, is_held: impl Fn(&T) -> bool) 
 pub fn while_busy<T>(attempt: impl FnMut() -> std::io::Result<T>) -> std::io::Result<T> {
     outlast(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY)))
 }
+
+/// Repeats a `bind` while its address is in use.
+pub fn while_in_use<T>(attempt: impl FnMut() -> std::io::Result<T>) -> std::io::Result<T> {
+    outlast(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse))
+}

@@ -14,6 +14,7 @@ pub mod netlink;
 pub mod packet_socket;
 pub mod prefetch;
 pub mod priority;
+pub mod privileges;
 mod socket_filter;
 mod sys;
 pub mod tap;

@@ -14,7 +14,8 @@ use nix::unistd::Pid;
 
 use super::{PATIENCE, sandbox, wait_for};
 use crate::base::suggest::suggest;
-use crate::control::socket::{DEFAULT_SOCKET, ask_status};
+use crate::control::client::ask_status;
+use crate::control::socket::DEFAULT_SOCKET;
 use crate::io::namespace::NetNamespace;
 use crate::io::netlink::Netlink;
 use crate::telemetry::status::Status;

@@ -14,6 +14,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::node::{LAB_DIRECTORY, NAMESPACE_DIRECTORY};
 use super::signals;
+use crate::control::socket::SERVICE_DIRECTORY;
 use crate::io::namespace::{NetNamespace, Side, fork_isolated, succeeds_in_child};
 
 const NONE: Option<&str> = None;
@@ -76,7 +77,8 @@ fn overlay_run() -> io::Result<()> {
     mount(Some("tmpfs"), "/run", Some("tmpfs"), MsFlags::MS_NOSUID | MsFlags::MS_NODEV, Some("mode=755"))?;
     for entry in fs::read_dir(format!("/proc/self/fd/{}", hidden.as_raw_fd()))?.flatten() {
         let shown = Path::new("/run").join(entry.file_name());
-        if shown != Path::new(LAB_DIRECTORY) && shown != Path::new(NAMESPACE_DIRECTORY) {
+        // A command meant for a node whose daemon is dead must not reach the host's service.
+        if ![LAB_DIRECTORY, NAMESPACE_DIRECTORY, SERVICE_DIRECTORY].map(Path::new).contains(&&*shown) {
             // An entry can vanish, or be closed to this user. The lab itself needs none of them.
             let _ = show_again(&entry, &shown);
         }

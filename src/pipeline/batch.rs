@@ -7,7 +7,7 @@ use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::crypto::hash::Hash;
-use crate::icing::cache::Slot;
+use crate::icing::cache::{CachedPath, PathCache, Slot};
 use crate::io::frames::Packet;
 use crate::telemetry::element::Element;
 use crate::wire::icing::Layout;
@@ -31,34 +31,25 @@ pub struct Item {
 
 pub type Batch = ArrayVec<Item, BATCH>;
 
-/// Asks for a verdict on each packet in order, and drops those that fail.
+/// Asks for a verdict on each packet in order, and gives those that fail to `refuse`, in order too.
 #[inline]
 pub fn sift(
-    batch: &mut Batch,
+    (batch, cache): (&mut Batch, &mut PathCache),
     context: &mut Context,
     element: Element,
-    verdict: impl FnMut(&mut Item, &Context) -> Result<(), DropReason>,
-) {
-    sift_into(batch, context, element, verdict, |context, item, reason| context.discard(element, item.packet, reason));
-}
-
-/// Gives those that fail to `refuse`, the last first.
-#[inline]
-pub fn sift_into(
-    batch: &mut Batch,
-    context: &mut Context,
-    element: Element,
-    mut verdict: impl FnMut(&mut Item, &Context) -> Result<(), DropReason>,
-    mut refuse: impl FnMut(&mut Context, Item, DropReason),
+    mut verdict: impl FnMut(&mut Item, &mut PathCache, &Context) -> Result<(), DropReason>,
+    mut refuse: impl FnMut(&mut Context, &mut CachedPath, Item, DropReason),
 ) {
     context.enter(element, batch.len());
     let mut failed = ArrayVec::<_, BATCH>::new();
     for (at, item) in batch.iter_mut().enumerate() {
-        if let Err(reason) = verdict(item, context) {
+        if let Err(reason) = verdict(item, cache, context) {
             failed.push((at, reason));
         }
     }
-    while let Some((at, reason)) = failed.pop() {
-        refuse(context, batch.remove(at), reason);
+    for (removed, (at, reason)) in failed.into_iter().enumerate() {
+        let item = batch.remove(at - removed);
+        context.blame(cache[item.slot].account, reason);
+        refuse(context, &mut cache[item.slot], item, reason);
     }
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use hashbrown::HashMap;
 
 use super::clocks::ExpiryLog;
+use super::recorder::Recorder;
 use super::router::{LinkState, Router};
 use super::worker::Mode;
 use crate::base::drop::DropReason;
@@ -26,6 +27,8 @@ pub struct Context {
     pub now: UnixTime,
     pub pool: Pool,
     pub expiry_log: ExpiryLog,
+    /// Only while someone captures.
+    pub recorder: Option<Box<Recorder>>,
     links: [LinkState; PORT_SLOTS],
     up: PortSet,
     accounts: HashMap<Vnode, Account>,
@@ -40,6 +43,7 @@ impl Context {
             mode,
             now: UnixTime::default(),
             expiry_log: ExpiryLog::default(),
+            recorder: None,
             links: [LinkState::default(); _],
             up: PortSet::only(PortId::LOCAL),
             accounts: HashMap::new(),
@@ -76,6 +80,7 @@ impl Context {
         if next < ACCOUNTS && !self.accounts.contains_key(&vnode) {
             self.accounts.insert(vnode, Account(next as u16));
             self.counters().vnode(Account(next as u16)).vnode.set(vnode.0 as usize);
+            self.counters().last_account.set(next);
         }
         self.accounts.get(&vnode).copied().unwrap_or_default()
     }
@@ -87,6 +92,29 @@ impl Context {
         counters.bytes.add(len);
     }
 
+    /// Counts a drop against a vnode too.
+    pub fn blame(&self, account: Account, reason: DropReason) {
+        self.counters().vnode_drops(account, reason).add(1);
+    }
+
+    /// Opens no account, since the packet may have made its vnode up.
+    pub fn blame_if_in_use(&self, vnode: Vnode, reason: DropReason) {
+        self.accounts.get(&vnode).into_iter().for_each(|account| self.blame(*account, reason));
+    }
+
+    #[inline]
+    pub fn count_received(&self, port: PortId, packets: usize, bytes: usize) {
+        let counters = self.counters().port(port);
+        counters.received.add(packets);
+        counters.received_bytes.add(bytes);
+    }
+
+    /// Takes a packet as its port gave it.
+    #[inline]
+    pub fn count_arrival(&self, packet: &Packet) {
+        self.count_received(packet.ingress(), 1, packet.len().saturating_sub(link_header_len(packet.ingress())));
+    }
+
     /// Counts packets into an element.
     #[inline]
     pub fn enter(&self, element: Element, packets: usize) {
@@ -96,8 +124,17 @@ impl Context {
     /// Drops a packet, and counts it against the port that it came in by.
     pub fn discard(&mut self, element: Element, packet: Packet, reason: DropReason) {
         let is_super_frame = reason == DropReason::Malformed && self.is_super_frame(&packet);
-        self.count_drops(element, packet.ingress(), if is_super_frame { DropReason::SuperFrame } else { reason }, 1);
+        let reason = if is_super_frame { DropReason::SuperFrame } else { reason };
+        self.count_drops(element, packet.ingress(), reason, 1);
+        self.recorder.iter_mut().for_each(|recorder| recorder.note_drop(self.now, &packet, reason));
         self.pool.release(packet);
+    }
+
+    /// Drops a packet that has no frame. Its bytes may be gone too.
+    #[cold]
+    pub fn discard_unframed(&mut self, element: Element, port: PortId, bytes: &[u8], reason: DropReason) {
+        self.count_drops(element, port, reason, 1);
+        self.recorder.iter_mut().for_each(|recorder| recorder.note_unseen_drop(self.now, port, bytes, reason));
     }
 
     /// A port cuts such a frame short, so it never parses.
@@ -114,8 +151,8 @@ impl Context {
 
     /// A packet of the router's own. It counts as received from the local port, and as dropped if it finds no frame.
     pub fn originate(&mut self, element: Element, bytes: &[u8]) -> Option<Packet> {
-        self.counters().port(PortId::LOCAL).frames.add(1);
-        self.copy(bytes, 0).inspect_err(|reason| self.count_drops(element, PortId::LOCAL, *reason, 1)).ok()
+        self.count_received(PortId::LOCAL, 1, bytes.len());
+        self.copy(bytes, 0).inspect_err(|reason| self.discard_unframed(element, PortId::LOCAL, bytes, *reason)).ok()
     }
 
     /// Gives a packet other bytes.
@@ -136,11 +173,14 @@ impl Context {
         if ethernet::HEADER_LEN + headroom + bytes.len() > self.pool.max_len() {
             return Err(DropReason::TooBig);
         }
-        self.pool.copy_of(bytes).ok_or(DropReason::OutputFull)
+        let copy = self.pool.copy_of(bytes).ok_or(DropReason::OutputFull)?;
+        self.recorder.iter_mut().for_each(|recorder| recorder.forget(&copy));
+        Ok(copy)
     }
 
     fn swap(&mut self, packet: &mut Packet, mut copy: Packet) {
         copy.set_ingress(packet.ingress());
+        self.recorder.iter_mut().for_each(|recorder| recorder.follow(packet, &copy));
         self.pool.release(std::mem::replace(packet, copy));
     }
 
@@ -155,4 +195,10 @@ impl Context {
         self.counters().element(element).dropped.add(packets);
         self.counters().port(port).dropped(reason).add(packets);
     }
+}
+
+/// What comes before each packet on a port.
+#[inline]
+pub fn link_header_len(port: PortId) -> usize {
+    if port == PortId::LOCAL { 0 } else { ethernet::HEADER_LEN }
 }

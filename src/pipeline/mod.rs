@@ -9,14 +9,16 @@ mod elements;
 mod fair_queue;
 pub mod graph;
 pub mod offline;
-mod own_paths;
+pub mod own_paths;
 mod parking;
+mod recorder;
 pub mod router;
 mod rules;
 mod scheduler;
 mod shaper;
 mod signatures;
 mod slow_path;
+mod survey;
 pub mod tables;
 pub mod worker;
 

@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use pnet_packet::ethernet::EtherTypes;
+
 use super::router::{LinkState, Router, Wiring};
 use super::worker::{Mode, Worker};
 use crate::base::port::PortId;
@@ -10,8 +12,10 @@ use crate::base::time::UnixTime;
 use crate::config::router::{DEFAULT_MTU, RouterConfig};
 use crate::io::frames::{Arena, Packet, Pool};
 use crate::io::memory::MemoryPort;
+use crate::telemetry::spool::Spool;
 use crate::telemetry::status::Status;
-use crate::wire::ethernet::Mac;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::icing;
 
 pub struct OfflineWorker {
     router: Arc<Router>,
@@ -26,6 +30,11 @@ impl OfflineWorker {
         config.pipeline.workers = 1;
         let (_, mut wirings) = Router::start(Arc::new(config), Arena::new(max_len, frames)?)?;
         Ok(Self::new(wirings.remove(0)))
+    }
+
+    /// For packets of any length that go in one at a time. A function may answer one with many.
+    pub fn for_captures(config: RouterConfig) -> io::Result<Self> {
+        Self::alone(config, icing::MAX_LEN, 2048)
     }
 
     /// Every link is up.
@@ -70,8 +79,28 @@ impl OfflineWorker {
         self.worker.pool()
     }
 
+    pub fn capture(&mut self, spool: &Arc<Spool>) {
+        self.worker.capture(spool);
+    }
+
     pub fn feed(&self, port: PortId, packet: Packet) {
         self.ports[port.index()].feed(packet);
+    }
+
+    /// Takes a captured frame. One that the port could not carry goes in empty, and so is counted as malformed.
+    pub fn feed_frame(&mut self, port: PortId, frame: Option<(ethernet::Header, &[u8])>) -> io::Result<()> {
+        let is_ip = |header: &[u8]| matches!(ethernet::ether_type(header), Some(EtherTypes::Ipv4 | EtherTypes::Ipv6));
+        let (header, body): (&[u8], &[u8]) = match &frame {
+            Some((header, body)) if port != PortId::LOCAL => (header, body),
+            Some((header, body)) if is_ip(header) => (&[], body),
+            _ => (&[], &[]),
+        };
+        // Bytes past the longest packet can only be padding.
+        let body = &body[..body.len().min(icing::MAX_LEN)];
+        let mut packet = self.pool().copy_of(body).ok_or_else(|| io::Error::other("no frame is free"))?;
+        packet.prepend(header.len()).copy_from_slice(header);
+        self.feed(port, packet);
+        Ok(())
     }
 
     /// Runs until every packet fed is sent or dropped, waiting for the slow path where it must.

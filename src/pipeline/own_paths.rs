@@ -1,22 +1,34 @@
 //! What the workers know between them of the gateway's paths. An error may come to another worker than sent its packet.
 
+use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use lru::LruCache;
 use tracing::{info, warn};
 
 use crate::base::time::UnixTime;
 use crate::icing::health::Health;
+use crate::telemetry::paths::{Echo, Outcome};
 use crate::wire::path::{HOP_LEN, Path, PathId};
+use crate::wire::report::Report;
 
 /// After this a path is tried at its configured MTU again.
 const LEARNED_MTU_SECONDS: u64 = 600;
 const MAX_PATH_IDS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
+/// For each path. The oldest is given up.
+const MAX_ASKED: usize = 64;
+
+/// Takes what came back for a probe. It is dropped uncalled if nothing does.
+pub type Asker = Box<dyn FnOnce(Echo) + Send>;
+
 #[derive(Default)]
 struct Notes {
+    /// By path ID and counter.
+    asked: VecDeque<((PathId, u64), Instant, Asker)>,
     health: Health,
     /// One recent IP packet and its counter, since an error holds only its hash.
     sample: Option<(u64, Vec<u8>)>,
@@ -30,6 +42,8 @@ pub struct PathState {
     is_silent: AtomicBool,
     /// The second at which it is forgotten, above 16 bits of MTU.
     learned_mtu: AtomicU64,
+    packets: AtomicU64,
+    bytes: AtomicU64,
     notes: Mutex<Notes>,
 }
 
@@ -75,6 +89,36 @@ impl PathState {
         if self.learned_mtu(now).is_none_or(|known| usize::from(mtu) < known) {
             self.learned_mtu.store((now.seconds() + LEARNED_MTU_SECONDS) << 16 | u64::from(mtu), Ordering::Relaxed);
         }
+    }
+
+    #[inline]
+    pub fn count(&self, len: usize) {
+        self.packets.fetch_add(1, Ordering::Relaxed);
+        self.bytes.fetch_add(len as u64, Ordering::Relaxed);
+    }
+
+    /// The packets and bytes sent.
+    pub fn traffic(&self) -> [u64; 2] {
+        [&self.packets, &self.bytes].map(|count| count.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn await_echo(&self, id: PathId, counter: u64, asker: Asker) {
+        let asked = &mut self.notes().asked;
+        asked.truncate(MAX_ASKED - 1);
+        asked.push_front(((id, counter), Instant::now(), asker));
+    }
+
+    pub(super) fn hear_echo(&self, id: PathId, counter: u64, hop: usize, report: Report) {
+        let asked = &mut self.notes().asked;
+        let place = asked.iter().position(|(key, ..)| *key == (id, counter));
+        let Some((_, sent, asker)) = place.and_then(|place| asked.remove(place)) else { return };
+        let outcome = match report {
+            Report::Answer => Outcome::Answer,
+            Report::NoRoute => Outcome::NoRoute,
+            Report::Policy => Outcome::Policy,
+            Report::TooBig { .. } => Outcome::TooBig,
+        };
+        asker(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 });
     }
 
     pub fn keep_sample(&self, counter: u64, packet: &[u8]) {

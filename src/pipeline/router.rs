@@ -17,7 +17,6 @@ use super::slow_path::{self, SlowPathClient};
 use super::tables::Tables;
 use crate::base::BATCH;
 use crate::base::port::{PORT_SLOTS, PortId, SharedPortSet};
-use crate::base::time::UnixTime;
 use crate::config::function::FunctionConfig;
 use crate::config::gateway::GatewayPath;
 use crate::config::router::{PortConfig, RouterConfig};
@@ -29,7 +28,6 @@ use crate::functions::{self, Factory};
 use crate::io::frames::{Arena, TRADE};
 use crate::io::wake::Waker;
 use crate::telemetry::counters::{Counter, Counters};
-use crate::telemetry::status::{PathStatus, Status};
 use crate::wire::ethernet::Mac;
 
 const UNKNOWN_OFFSET: i64 = i64::MIN;
@@ -67,7 +65,7 @@ pub struct Shared {
 pub(super) struct RunningFunction {
     pub config: Arc<FunctionConfig>,
     pub jobs: SyncSender<Job>,
-    health: Arc<Health>,
+    pub health: Arc<Health>,
 }
 
 /// A router under one configuration.
@@ -216,40 +214,9 @@ impl Router {
     pub(super) fn port_name(&self, id: PortId) -> &str {
         self.config.port_names().find(|(other, _)| *other == id).map_or("", |(_, name)| name)
     }
-
-    /// `link` gives each port's back end and state.
-    pub fn status(&self, now: UnixTime, link: impl Fn(PortId) -> (&'static str, LinkState)) -> Status {
-        let mut status =
-            Status { key_agreements: self.key_agreements.get(), ..Status::sum(&self.config, &self.counters) };
-        for ((id, _), port) in self.config.port_names().zip(&mut status.ports) {
-            let (backend, state) = link(id);
-            (port.backend, port.up, port.mtu) = (backend.into(), state.is_up, state.mtu);
-            port.unheard = self.unheard.get().contains(id);
-            port.silent = self.silent.get().contains(id) && !port.unheard;
-            port.clock_offset = self.clock_offset(id).unwrap_or(0);
-            port.neighbor_mac =
-                Some(self.neighbor_mac(id)).filter(|mac| *mac != Mac::BROADCAST).map(|mac| mac.to_string());
-        }
-        if let Some(rbf) = &mut status.rbf {
-            (rbf.signature_checks, rbf.learned_rules) =
-                (self.signature_checks.get(), self.tables.book().learned_count());
-            (rbf.routes, rbf.attributes) = (self.tables.routes.load().count(), self.tables.attributes.load().to_json());
-        }
-        for (function, RunningFunction { health, .. }) in status.functions.iter_mut().zip(&self.functions) {
-            (function.running, function.restarts) =
-                (health.is_running.load(Ordering::Relaxed), health.restarts.load(Ordering::Relaxed));
-        }
-        let paths = self.path_states.iter().map(|it| PathStatus {
-            path: it.names.clone(),
-            dead: it.is_dead(),
-            mtu: it.learned_mtu(now),
-        });
-        status.troubled_paths = paths.filter(|path| path.dead || path.mtu.is_some()).collect();
-        status
-    }
 }
 
-fn paths(config: &RouterConfig) -> &[GatewayPath] {
+pub(super) fn paths(config: &RouterConfig) -> &[GatewayPath] {
     config.gateway.as_ref().map_or(&[], |gateway| &gateway.paths)
 }
 

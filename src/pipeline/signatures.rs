@@ -13,6 +13,7 @@ use crate::base::BATCH;
 use crate::base::port::{PORT_SLOTS, PortId};
 use crate::crypto::signature::{Claim, check_all};
 use crate::io::priority;
+use crate::io::privileges::{self, Duty};
 use crate::rbf::cache::DigestCache;
 use crate::wire::rbf::{Digest, FlowLabel};
 
@@ -77,6 +78,7 @@ struct Checker {
 impl Checker {
     fn serve(&mut self, inbox: &Receiver<Request>) {
         priority::yield_to_workers();
+        privileges::keep_only(Duty::Packets);
         let mut queues: Vec<_> = PortId::all().map(|_| VecDeque::new()).collect();
         for turn in (0..queues.len()).cycle() {
             let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {

@@ -17,6 +17,7 @@ use crate::icing::cache::PathKey;
 use crate::icing::keys::Agreement;
 use crate::icing::shares::Owner;
 use crate::io::priority;
+use crate::io::privileges::{self, Duty};
 use crate::wire::path::RealmId;
 
 /// Several paths and workers often ask for the same realm before the first has its answer.
@@ -72,6 +73,7 @@ pub fn start(router: &Arc<Shared>) -> io::Result<Vec<SlowPathClient>> {
 
 fn serve(router: &Shared, inbox: &Receiver<(usize, Box<Request>)>, outboxes: &[SyncSender<Answer>]) -> Option<()> {
     priority::yield_to_workers();
+    privileges::keep_only(Duty::Packets);
     let (mut agreed, mut turns) = (LruCache::sparse(RECENT_AGREEMENTS), Scheduler::new(usize::MAX));
     loop {
         let first = (turns.count() == 0).then(|| inbox.recv()).transpose().ok()?;

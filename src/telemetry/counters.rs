@@ -19,6 +19,11 @@ impl Counter {
     }
 
     #[inline]
+    pub fn subtract(&self, count: usize) {
+        self.add(count.wrapping_neg());
+    }
+
+    #[inline]
     pub fn set(&self, value: usize) {
         self.0.store(value as u64, Ordering::Release);
     }
@@ -32,11 +37,14 @@ impl Counter {
 #[derive(Default)]
 #[repr(align(128))]
 pub struct PortCounters {
-    /// Every frame, hellos included.
-    pub frames: Counter,
-    pub hellos: Counter,
+    pub received: Counter,
+    /// Like `sent_bytes`, without Ethernet headers.
+    pub received_bytes: Counter,
     pub sent: Counter,
+    pub sent_bytes: Counter,
     pub missed: Counter,
+    /// Without those that wait for the port's rate, whose queue is not one worker's.
+    pub queued: Counter,
     dropped: ByReason,
 }
 
@@ -61,6 +69,13 @@ pub struct ElementCounters {
     pub dropped: Counter,
 }
 
+#[derive(Default)]
+pub struct FunctionCounters {
+    pub packets: Counter,
+    pub dropped: Counter,
+    pub queued: Counter,
+}
+
 /// How many vnodes a worker counts one by one. The first account takes all the rest.
 pub const ACCOUNTS: usize = 1024;
 
@@ -76,7 +91,8 @@ struct Table<T, const N: usize>(Box<[T; N]>);
 
 impl<T: Default, const N: usize> Default for Table<T, N> {
     fn default() -> Self {
-        Self(Box::new(std::array::from_fn(|_| T::default())))
+        let items: Box<[T]> = std::iter::repeat_with(T::default).take(N).collect();
+        Self(items.try_into().unwrap_or_else(|_| unreachable!("it has N items")))
     }
 }
 
@@ -85,6 +101,10 @@ impl<T: Default, const N: usize> Default for Table<T, N> {
 pub struct Counters {
     ports: Table<PortCounters, PORT_SLOTS>,
     vnodes: Table<VnodeCounters, ACCOUNTS>,
+    /// Apart from `vnodes`, which every packet touches.
+    vnode_drops: Table<ByReason, ACCOUNTS>,
+    /// The highest account in use.
+    pub last_account: Counter,
     pub tracked_paths: Counter,
     /// Errors and answers to probes that this router has written.
     pub reports: Counter,
@@ -95,7 +115,7 @@ pub struct Counters {
     pub cached_rules: Counter,
     pub verified_rules: Counter,
     pub parked_for_signatures: Counter,
-    functions: Table<ElementCounters, FUNCTION_SLOTS>,
+    functions: Table<FunctionCounters, FUNCTION_SLOTS>,
 }
 
 impl Counters {
@@ -104,12 +124,16 @@ impl Counters {
         &self.vnodes.0[usize::from(account.0) % ACCOUNTS]
     }
 
+    pub fn vnode_drops(&self, account: Account, reason: DropReason) -> &Counter {
+        &self.vnode_drops.0[usize::from(account.0) % ACCOUNTS].0[reason as usize]
+    }
+
     #[inline]
     pub fn port(&self, port: PortId) -> &PortCounters {
         &self.ports.0[port.index()]
     }
 
-    pub fn function(&self, function: FunctionId) -> &ElementCounters {
+    pub fn function(&self, function: FunctionId) -> &FunctionCounters {
         &self.functions.0[function.index()]
     }
 

@@ -1,6 +1,130 @@
-//! The log, on standard error.
+//! The log, on standard error: one line for each event, as text or JSON, with a limit on how often each can come.
 
-pub fn start() {
-    // Complaining of a closed standard error, on standard error, would be a panic.
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+use std::collections::HashMap;
+use std::fmt;
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde_json::json;
+use tracing::callsite::Identifier;
+use tracing::field::Field;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::base::allowance::Allowance;
+use crate::base::text::printable;
+use crate::base::time::UnixTime;
+use crate::io::clock;
+
+/// For each place in the code that logs. The burst has room for a line about every port.
+const LINES_PER_SECOND: u32 = 5;
+const BURST: u32 = 100;
+
+static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+pub fn start(format: LogFormat, level: LevelFilter) {
+    let log = Log { format, is_journal: is_journal(), limits: Mutex::default() };
+    tracing_subscriber::registry().with(level).with(log).init();
+}
+
+pub fn suppressed() -> u64 {
+    SUPPRESSED.load(Ordering::Relaxed)
+}
+
+/// Whether systemd's journal reads standard error. It keeps the time itself, and takes a priority before each line.
+fn is_journal() -> bool {
+    let stream = nix::sys::stat::fstat(io::stderr()).map(|it| format!("{}:{}", it.st_dev, it.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM").is_ok_and(|journal| journal == stream))
+}
+
+struct Limit {
+    allowance: Allowance,
+    skipped: u64,
+}
+
+impl Default for Limit {
+    fn default() -> Self {
+        Self { allowance: Allowance::new(LINES_PER_SECOND, BURST), skipped: 0 }
+    }
+}
+
+impl Limit {
+    /// How many lines were left out since the last, if this one may be written.
+    fn admit(&mut self, now: UnixTime) -> Option<u64> {
+        if self.allowance.take(now) {
+            return Some(std::mem::take(&mut self.skipped));
+        }
+        self.skipped += 1;
+        SUPPRESSED.fetch_add(1, Ordering::Relaxed);
+        None
+    }
+}
+
+struct Log {
+    format: LogFormat,
+    is_journal: bool,
+    limits: Mutex<HashMap<Identifier, Limit>>,
+}
+
+impl Log {
+    fn line(&self, now: UnixTime, level: Level, message: &str, skipped: u64) -> String {
+        let time = humantime::format_rfc3339_micros(UNIX_EPOCH + Duration::from_nanos(now.0)).to_string();
+        let priority = match level {
+            _ if !self.is_journal => "",
+            Level::ERROR => "<3>",
+            Level::WARN => "<4>",
+            _ => "<6>",
+        };
+        if self.format == LogFormat::Json {
+            let level = level.as_str().to_lowercase();
+            let object = json!({ "time": time, "level": level, "message": message, "suppressed": skipped });
+            return format!("{priority}{object}\n");
+        }
+        let head = if self.is_journal { priority.into() } else { format!("{time} {level:>5} ") };
+        let tail = if skipped > 0 { format!(" ({skipped} lines like this were left out)") } else { String::new() };
+        format!("{head}{}{tail}\n", printable(message))
+    }
+}
+
+impl<S: Subscriber> Layer<S> for Log {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let (now, mut limits) = (clock::now(), self.limits.lock().unwrap_or_else(PoisonError::into_inner));
+        let Some(skipped) = limits.entry(event.metadata().callsite()).or_default().admit(now) else { return };
+        drop(limits);
+        let mut message = String::new();
+        event.record(&mut |_: &Field, value: &dyn fmt::Debug| message += &format!("{value:?}"));
+        // There is nowhere to complain of a closed standard error, or a full disk.
+        let _ = io::stderr().write_all(self.line(now, *event.metadata().level(), &message, skipped).as_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_cut_to_the_burst_and_the_next_line_says_by_how_much() {
+        let mut limit = Limit::default();
+        assert_eq!((0..1000).filter_map(|_| limit.admit(UnixTime::from_seconds(9))).count(), 100);
+        assert_eq!([10, 10].map(|second| limit.admit(UnixTime::from_seconds(second))), [Some(900), Some(0)]);
+    }
+
+    #[test]
+    fn a_message_cannot_forge_a_line() {
+        for format in [LogFormat::Text, LogFormat::Json] {
+            let log = Log { format, is_journal: true, limits: Mutex::default() };
+            let line = log.line(UnixTime(0), Level::WARN, "a\n<0>b\x1b", 0);
+            assert!(line.starts_with("<4>") && !line.trim_end().contains(char::is_control), "{line}");
+        }
+    }
 }

@@ -1,6 +1,9 @@
-//! What a router tells of itself: counters, its status, and its log.
+//! What a router tells of itself: counters, its status, its paths, metrics, captured packets, and its log.
 
 pub mod counters;
 pub mod element;
 pub mod log;
+pub mod metrics;
+pub mod paths;
+pub mod spool;
 pub mod status;

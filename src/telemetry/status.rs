@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::counters::{ACCOUNTS, Counter, Counters};
+use super::counters::{Counter, Counters};
 use super::element::Element;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
@@ -52,6 +52,7 @@ pub struct VnodeStatus {
     pub vnode: Option<u32>,
     pub packets: u64,
     pub bytes: u64,
+    pub dropped: Drops,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -82,6 +83,7 @@ pub struct FunctionStatus {
     pub packets: u64,
     pub dropped: u64,
     pub restarts: u64,
+    pub queued: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -98,6 +100,8 @@ pub struct PortStatus {
     pub backend: String,
     pub up: bool,
     pub mtu: usize,
+    /// The realm ID that the configuration expects there.
+    pub neighbor: Option<String>,
     pub neighbor_mac: Option<String>,
     /// Its neighbour has answered hellos, and has stopped.
     pub silent: bool,
@@ -108,10 +112,30 @@ pub struct PortStatus {
     /// The neighbour's address, on a UDP port.
     pub peer: Option<String>,
     pub received: u64,
+    pub received_bytes: u64,
     pub sent: u64,
+    pub sent_bytes: u64,
+    pub queued: u64,
     /// Lost in the kernel before they could be read, and so not among those received.
     pub missed: u64,
     pub dropped: Drops,
+}
+
+impl PortStatus {
+    /// In one word.
+    pub const fn link(&self) -> &'static str {
+        match self {
+            Self { silent: true, .. } => "silent",
+            Self { up: false, .. } => "down",
+            Self { unheard: true, .. } => "unheard",
+            _ => "up",
+        }
+    }
+
+    /// Whether it is up, and any neighbour has answered.
+    pub fn is_ready(&self) -> bool {
+        self.link() == "up" && (self.neighbor.is_none() || self.neighbor_mac.is_some())
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -126,20 +150,16 @@ impl Status {
     pub fn sum(config: &RouterConfig, workers: &[Counters]) -> Self {
         let total =
             |counter: &dyn Fn(&Counters) -> &Counter| workers.iter().map(|worker| counter(worker).get()).sum::<u64>();
-        let port = |(id, name): (PortId, &str)| {
-            let count =
-                |&reason: &DropReason| (reason.name().to_owned(), total(&|worker| worker.port(id).dropped(reason)));
-            let dropped = DropReason::ALL.iter().map(count).filter(|(_, count)| *count > 0).collect();
-            let (sent, hellos) = (total(&|worker| &worker.port(id).sent), total(&|worker| &worker.port(id).hellos));
-            let received = total(&|worker| &worker.port(id).frames).saturating_sub(hellos);
-            PortStatus {
-                name: name.into(),
-                received,
-                sent,
-                missed: total(&|worker| &worker.port(id).missed),
-                dropped,
-                ..PortStatus::default()
-            }
+        let port = |id: PortId| PortStatus {
+            dropped: drops(|reason| total(&|worker| worker.port(id).dropped(reason))),
+            sent: total(&|worker| &worker.port(id).sent),
+            sent_bytes: total(&|worker| &worker.port(id).sent_bytes),
+            received: total(&|worker| &worker.port(id).received),
+            received_bytes: total(&|worker| &worker.port(id).received_bytes),
+            missed: total(&|worker| &worker.port(id).missed),
+            queued: total(&|worker| &worker.port(id).queued),
+            neighbor: config.port(id).and_then(|port| port.neighbor.first()).map(ToString::to_string),
+            ..PortStatus::default()
         };
         let element = |&element: &Element| {
             let (packets, dropped) =
@@ -151,10 +171,11 @@ impl Status {
             kind: function.kind_name.into(),
             packets: total(&|worker| &worker.function(function.id).packets),
             dropped: total(&|worker| &worker.function(function.id).dropped),
+            queued: total(&|worker| &worker.function(function.id).queued),
             ..FunctionStatus::default()
         };
         // The totals go on counting ports that a reload has removed.
-        let (all, mut dropped): (Vec<_>, _) = (PortId::all().map(|id| port((id, ""))).collect(), Drops::new());
+        let (all, mut dropped): (Vec<_>, _) = (PortId::all().map(port).collect(), Drops::new());
         for (reason, count) in all.iter().flat_map(|port| &port.dropped) {
             *dropped.entry(reason.clone()).or_default() += count;
         }
@@ -190,18 +211,33 @@ impl Status {
         }
     }
 
+    /// Without the local port, where there is no gateway.
+    pub fn real_ports(&self) -> impl Iterator<Item = &PortStatus> {
+        self.ports.iter().enumerate().filter(|(at, port)| *at > 0 || port.backend != "none").map(|(_, port)| port)
+    }
+
     pub fn total_dropped(&self) -> u64 {
         self.dropped.values().sum()
     }
 }
 
+fn drops(count: impl Fn(DropReason) -> u64) -> Drops {
+    let counts = DropReason::ALL.iter().map(|&reason| (reason, count(reason))).filter(|(_, count)| *count > 0);
+    counts.map(|(reason, count)| (reason.name().to_owned(), count)).collect()
+}
+
 fn vnodes(workers: &[Counters]) -> Vec<VnodeStatus> {
     let mut sums = BTreeMap::<Option<u32>, VnodeStatus>::new();
-    let accounts = workers.iter().flat_map(|worker| (0..ACCOUNTS as u16).map(|at| (at, worker.vnode(Account(at)))));
-    for (at, counters) in accounts.filter(|(_, counters)| counters.packets.get() > 0) {
-        let vnode = (at > 0).then(|| counters.vnode.get() as u32);
-        let sum = sums.entry(vnode).or_insert(VnodeStatus { vnode, ..VnodeStatus::default() });
-        (sum.packets, sum.bytes) = (sum.packets + counters.packets.get(), sum.bytes + counters.bytes.get());
+    for worker in workers {
+        for account in (0..=worker.last_account.get() as u16).map(Account) {
+            let (counters, dropped) = (worker.vnode(account), drops(|it| worker.vnode_drops(account, it).get()));
+            if counters.packets.get() > 0 || !dropped.is_empty() {
+                let vnode = (account.0 > 0).then(|| counters.vnode.get() as u32);
+                let sum = sums.entry(vnode).or_insert(VnodeStatus { vnode, ..VnodeStatus::default() });
+                (sum.packets, sum.bytes) = (sum.packets + counters.packets.get(), sum.bytes + counters.bytes.get());
+                dropped.into_iter().for_each(|(reason, count)| *sum.dropped.entry(reason).or_default() += count);
+            }
+        }
     }
     sums.into_values().collect()
 }

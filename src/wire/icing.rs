@@ -48,7 +48,7 @@ impl PayloadType {
     pub const IPV6: Self = Self(41);
     pub const SEGMENT: Self = Self(44);
     pub const NOTHING: Self = Self(59);
-    /// The last hop answers it with [`report::Report::Answer`].
+    /// The hop that it names, or else the last, answers it with [`report::Report::Answer`].
     pub const PROBE: Self = Self(254);
 }
 
@@ -167,6 +167,13 @@ impl Layout {
     #[inline]
     pub fn payload(self, packet: &[u8]) -> &[u8] {
         &packet[self.header_len()..self.packet_len()]
+    }
+
+    /// The hop that is to answer, if this is a probe that names one.
+    #[inline]
+    pub fn probed_hop(self, packet: &[u8]) -> Option<usize> {
+        (self.payload_len == 1 && self.payload_type(packet) == PayloadType::PROBE)
+            .then(|| self.payload(packet)[0].into())
     }
 
     /// The input of `H`: from the counter to the end of the payload.

@@ -2,7 +2,7 @@
 
 use crate::case;
 use crate::harness::{Case, Need};
-use crate::shell;
+use crate::shell::{self, Scratch};
 
 pub fn cases() -> Vec<Case> {
     vec![
@@ -14,6 +14,12 @@ pub fn cases() -> Vec<Case> {
         case!(the_sweep_covers_the_papers_table),
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
+        case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(the_suite_fills_its_table_and_draws_it).needs(&[
+            Need::Namespaces,
+            Need::TwoCpus,
+            Need::Program("python3"),
+        ]),
     ]
 }
 
@@ -78,4 +84,21 @@ fn each_flood_is_dropped_for_its_own_reason() {
 fn churn_tracks_every_path_that_it_forwards() {
     let last = &shell::json("waybill bench churn --json --paths 3000")["samples"][9];
     assert!(["paths", "forwarded", "tracked_paths"].iter().all(|key| last[key] == 3000), "{last}");
+}
+
+fn scrape_times_real_scrapes() {
+    let report = shell::json("waybill bench scrape --json --turns 1 --packets 20000");
+    assert!(["scrapes", "cpu_us_per_scrape", "ratio"].iter().all(|key| report[key].as_f64() > Some(0.0)), "{report}");
+}
+
+fn the_suite_fills_its_table_and_draws_it() {
+    let scratch = Scratch::new();
+    let report = shell::json(&scratch.here("waybill bench --quick --svg plots --json"));
+    let rows = report["rows"].as_array().unwrap();
+    assert!(rows.len() >= 6 && report["skipped"] == serde_json::json!({}), "{}", report["skipped"]);
+    let texts = shell::ok(&scratch.here(&shell::svg_texts("plots/ratios.svg")));
+    assert!(rows.iter().all(|row| texts.contains(&format!("{:.2}×", row["ratio"].as_f64().unwrap()))), "{texts}");
+    for (plot, points) in [("frame-size", "12"), ("path-length", "14")] {
+        assert_eq!(shell::ok(&scratch.here(&format!("grep -c '<circle' plots/{plot}.svg"))), points);
+    }
 }

@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 
 use crate::case;
-use crate::harness::Case;
+use crate::harness::{Case, Need};
 use crate::shell::{self, Scratch};
 
 pub fn cases() -> Vec<Case> {
@@ -14,6 +14,8 @@ pub fn cases() -> Vec<Case> {
         case!(the_graph_keeps_names_as_text),
         case!(wrong_usage_exits_with_two),
         case!(a_full_disk_is_one_line),
+        case!(every_command_that_asks_says_when_there_is_no_daemon),
+        case!(a_labs_picture_has_its_nodes_links_paths_and_functions).needs(&[Need::Program("python3")]),
     ]
 }
 
@@ -97,6 +99,34 @@ fn wrong_usage_exits_with_two() {
 
 fn a_full_disk_is_one_line() {
     let (scratch, _) = transit();
-    let output = shell::run(&scratch.here("waybill check transit.toml >/dev/full"));
-    assert_eq!((output.status, output.stderr.lines().count()), (1, 1), "{}", output.stderr);
+    scratch.write("sites.toml", include_str!("../../config/sites.toml"));
+    shell::ok(&scratch.here("waybill gen icing --config transit.toml --count 9999 --frame 200 --out a.pcap"));
+    for command in
+        ["check transit.toml", "dissector", "completions zsh", "lab draw line:3", "decode a.pcap", "init sites.toml"]
+    {
+        shell::refused_in_a_line(&scratch.here(&format!("waybill {command} > /dev/full")), &["No space left"]);
+    }
+    let piped = shell::run(&scratch.here("waybill decode a.pcap | head -1"));
+    assert_eq!((piped.stdout.lines().count(), &*piped.stderr), (1, ""));
+}
+
+fn every_command_that_asks_says_when_there_is_no_daemon() {
+    for command in ["status", "top", "ping a", "trace a", "paths", "capture", "reload"] {
+        shell::refused_in_a_line(
+            &Scratch::new().here(&format!("waybill {command} --socket none")),
+            &["no daemon is listening at none"],
+        );
+    }
+}
+
+fn a_labs_picture_has_its_nodes_links_paths_and_functions() {
+    let (scratch, name) = (Scratch::new(), "guard");
+    let function = format!("[[router.isp.function]]\nname = '{name}'\nkind = 'firewall'\n");
+    scratch.write("lab.toml", format!("rbf = 'icing'\n{}{function}", include_str!("../../config/firewall-lab.toml")));
+    let texts =
+        shell::ok(&scratch.here(&format!("waybill lab draw lab.toml > lab.svg; {}", shell::svg_texts("lab.svg"))));
+    assert!(
+        [name, "datacenter", "10.77.0.4", "MTU 1600", "office – isp – firewall"].iter().all(|it| texts.contains(it)),
+        "{texts}"
+    );
 }

@@ -4,23 +4,30 @@
 //! so that a test's body can be run again inside a lab.
 
 mod benchmarks;
+mod capture;
 mod commands;
 mod daemon;
+mod dissector;
 mod errors;
 mod failover;
 mod field;
 mod functions;
+mod generator;
 mod harness;
 mod kernels;
 mod lab;
+mod monitoring;
 mod node;
 mod overlay;
+mod probes;
 mod reload;
 mod replay;
 mod rule_commands;
 mod rule_routing;
 mod rules;
+mod service;
 mod shell;
+mod sites;
 mod traffic;
 mod vnodes;
 mod web;
@@ -44,6 +51,13 @@ fn main() {
         rules::cases,
         rule_routing::cases,
         functions::cases,
+        sites::cases,
+        service::cases,
+        monitoring::cases,
+        probes::cases,
+        capture::cases,
+        dissector::cases,
+        generator::cases,
         benchmarks::cases,
     ];
     harness::run(groups.iter().flat_map(|cases| cases()).collect());

@@ -29,7 +29,9 @@ pub fn is_root() -> bool {
 
 /// A script that is killed if it hangs.
 pub fn command(script: &str) -> Command {
-    let program = Path::new(env!("CARGO_BIN_EXE_waybill"));
+    // scripts/test-install names the program that a package has installed.
+    let program = std::env::var("WAYBILL_TEST_PROGRAM").unwrap_or_else(|_| env!("CARGO_BIN_EXE_waybill").into());
+    let program = Path::new(&program);
     let path = format!("{}:{}:/usr/sbin:/sbin", program.parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut command = Command::new("timeout");
     command.args(["--signal=KILL", "300", "sh", "-ec", script]).env("PATH", path).stdin(Stdio::null());
@@ -67,6 +69,16 @@ pub fn refused(script: &str, expected_status: i32, words: &[&str]) {
     );
 }
 
+/// Likewise with status 1, and on one line.
+#[track_caller]
+pub fn refused_in_a_line(script: &str, words: &[&str]) {
+    let Output { status, stderr, .. } = run(script);
+    let lines: Vec<_> =
+        stderr.lines().filter(|line| line.starts_with("waybill: ") && *line != "waybill: capturing").collect();
+    let is_clear = lines.len() == 1 && words.iter().all(|word| lines[0].contains(word)) && !stderr.contains("panicked");
+    assert!(status == 1 && is_clear, "{script}\nstatus {status}: {stderr}");
+}
+
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
@@ -101,4 +113,11 @@ impl Scratch {
 /// The commands of this kind that the examples' opening comments give.
 pub fn from_examples(command: &str) -> String {
     ok(&format!("sed -n 's/^#  *\\(waybill {command} \\)/\\1/p' '{}'/config/*.toml", env!("CARGO_MANIFEST_DIR")))
+}
+
+/// The command that prints each text of an SVG file, as a real XML parser reads it.
+pub fn svg_texts(file: &str) -> String {
+    format!(
+        "python3 -X utf8 -c 'import sys, xml.etree.ElementTree as E; print(*E.parse(sys.argv[1]).getroot().itertext())' {file}"
+    )
 }

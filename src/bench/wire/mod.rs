@@ -11,6 +11,7 @@ pub mod flood;
 mod load;
 mod meter;
 pub mod overload;
+pub mod scrape;
 mod testbed;
 
 use anyhow::Result;
@@ -61,10 +62,7 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
         (rbf_config(&testbed, &traffic, backend), (introductions, load))
     } else {
         let realms = Realms::generate();
-        realms.keys(ROUTER).write(&testbed.router.directory)?;
-        let config = testbed
-            .config(&[("source", WEST), ("sink", EAST)].map(|(name, realm)| (name, Some(realms.id(realm)))), backend);
-        (config, Load::icing(&realms, &workload(frame_len), packets, mac))
+        (icing_config(&testbed, &realms, backend)?, Load::icing(&realms, &workload(frame_len), packets, mac))
     };
     std::fs::write(testbed.router.config_path(), config)?;
     let ip = Load::ip_like(&load, mac)?;
@@ -94,6 +92,12 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
         linux,
         linux_rps,
     })
+}
+
+/// Also writes the router's keys.
+fn icing_config(testbed: &Testbed, realms: &Realms, backend: Backend) -> Result<String> {
+    realms.keys(ROUTER).write(&testbed.router.directory)?;
+    Ok(testbed.config(&[("source", WEST), ("sink", EAST)].map(|(name, realm)| (name, Some(realms.id(realm)))), backend))
 }
 
 fn rbf_config(testbed: &Testbed, traffic: &RuleTraffic, backend: Backend) -> String {

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
-use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use super::load::{Load, SINK, SOURCE};
@@ -96,6 +96,13 @@ impl Testbed {
             Ok((status.parked == 0).then_some(status))
         })?;
         Ok(status.ports.pop().unwrap_or_default().backend)
+    }
+
+    /// Moves the daemon's main thread to its worker's CPU, and gives its ID.
+    pub fn share_router_cpu(&self) -> Result<Pid> {
+        let (pid, mut cpus) = (self.router.pid()?, CpuSet::new());
+        cpus.set(self.cpus[1])?;
+        Ok(sched_setaffinity(pid, &cpus).map(|()| pid)?)
     }
 
     /// Waits until the router holds no packet.

@@ -21,8 +21,8 @@ impl Args {
                 let [a, b, c, d] = [it.paths, it.forwarded, it.cached_paths, it.tracked_paths].map(|n| n.to_string());
                 [a, b, c, d, format!("{:.1}", it.resident_bytes as f64 / 1e6)]
             };
-            let heading = ["paths", "forwarded", "cached", "tracked", "resident MB"].map(String::from);
-            table(&[heading].into_iter().chain(samples.iter().map(row)).collect::<Vec<_>>(), 0).trim_end().into()
+            let heading = ["paths", "forwarded", "cached", "tracked", "resident MB"];
+            table(heading, samples.iter().map(row), 0)
         })
     }
 }

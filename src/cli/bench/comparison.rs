@@ -38,10 +38,12 @@ pub fn comparison_table(ours: Cost, baselines: &[Compared]) -> String {
         let [time, ratio, quiet_time, quiet_ratio] = cells(cost, compared);
         [name, format!("{:.3}", 1e3 / cost.ns_per_packet), time, ratio, quiet_time, quiet_ratio]
     };
-    let mut rows = vec![["", "Mpps", "ns/packet", "ratio", "quiet ns", "ratio"].map(String::from)];
-    rows.push(row("Waybill, every check on".into(), ours, None));
+    let mut rows = vec![row("Waybill, every check on".into(), ours, None)];
     for compared @ Compared { baseline: Baseline { cipher, library, cost }, .. } in baselines {
         rows.push(row(format!("{cipher} ({library})"), *cost, Some(compared)));
     }
-    format!("{}\nA ratio is Waybill's rate over the baseline's. {LEGEND}", table(&rows, 1))
+    format!(
+        "{}\nA ratio is Waybill's rate over the baseline's. {LEGEND}",
+        table(["", "Mpps", "ns/packet", "ratio", "quiet ns", "ratio"], rows, 1)
+    )
 }

@@ -4,10 +4,10 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde_json::json;
 
-use super::parse_seconds;
 use crate::bench::wire::flood::{self, Flood, Kind};
 use crate::cli::VethBackend;
 use crate::cli::output::{Format, table};
+use crate::cli::seconds;
 use crate::lab::sandbox::{self, Signals};
 
 /// Flood a router with bad ICING packets, and count what honest traffic and new paths lose
@@ -23,7 +23,7 @@ pub struct Args {
     #[arg(long, default_value = "auto")]
     backend: VethBackend,
     /// How long each flood lasts, up to 10
-    #[arg(long, default_value = "3", value_parser = parse_seconds)]
+    #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
 }
 
@@ -48,6 +48,6 @@ fn describe(floods: &[Flood]) -> String {
             format!("{} of {}", flood.new_paths_lost, flood.new_paths),
         ]
     };
-    let heading = ["flood", "pps flat out", "honest pps", "honest lost", "new paths lost"].map(String::from);
-    table(&[heading].into_iter().chain(floods.iter().map(row)).collect::<Vec<_>>(), 1).trim_end().into()
+    let heading = ["flood", "pps flat out", "honest pps", "honest lost", "new paths lost"];
+    table(heading, floods.iter().map(row), 1)
 }

@@ -4,12 +4,12 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::comparison::{Compared, LEGEND, cells, comparison_table};
-use super::parse_seconds;
 use crate::bench::ciphers::{AES_GCM, CHACHA, Meter};
 use crate::bench::samples::Cost;
 use crate::bench::traffic::{Frames, Realms, Workload};
 use crate::bench::{cpu_model, pipeline};
 use crate::cli::output::{Format, table};
+use crate::cli::seconds;
 use crate::cli::{Usage, within};
 use crate::config::pipeline::MAX_WORKERS;
 use crate::crypto::hash::HashKernel;
@@ -49,7 +49,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
     workers: usize,
     /// How long to run, not counting the baselines
-    #[arg(long, default_value = "3", value_parser = parse_seconds)]
+    #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
     /// The hash kernel: auto, avx512, avx2 or portable
     #[arg(long, value_name = "KERNEL", default_value = "auto", value_parser = HashKernel::named)]
@@ -174,12 +174,9 @@ impl Args {
                 quiet_ratio,
             ]
         };
-        let heading =
-            ["form", "frame", "hops", "index", "payload", "ns/packet", "ratio", "quiet ns", "ratio"].map(String::from);
+        let heading = ["form", "frame", "hops", "index", "payload", "ns/packet", "ratio", "quiet ns", "ratio"];
         format.progress(&format!("Ratios are to ChaCha20-Poly1305 (ring). {LEGEND}\n"))?;
-        format.print(&serde_json::json!({ "points": points }), |_| {
-            table(&[heading].into_iter().chain(points.iter().map(row)).collect::<Vec<_>>(), 1)
-        })
+        format.print(&serde_json::json!({ "points": points }), |_| table(heading, points.iter().map(row), 1))
     }
 }
 

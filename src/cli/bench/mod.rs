@@ -5,44 +5,59 @@ mod icing;
 mod memory;
 mod overload;
 mod rbf;
+mod scrape;
+mod suite;
 mod wire;
-
-use std::time::Duration;
 
 use anyhow::Result;
 
+use super::Usage;
 use super::output::{self, Format};
 
 /// Measure speed and memory, against baselines taken in the same run
+///
+/// Without a command it runs the main benchmarks, which takes about a minute, and prints one table.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  sudo waybill bench --svg plots\n  waybill bench icing --short")]
+pub struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    suite: suite::Suite,
+}
+
 #[derive(clap::Subcommand)]
-pub enum Command {
+enum Command {
     Icing(icing::Args),
     Rbf(rbf::Args),
     Wire(wire::Args),
     Overload(overload::Args),
     Flood(flood::Args),
+    Scrape(scrape::Args),
     Memory(memory::Args),
     Churn(churn::Args),
 }
 
-impl Command {
+impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
+        if self.command.is_some() && self.suite.has_options() {
+            return Err(
+                Usage("--svg and --quick are for the whole suite; leave out the benchmark's name".into()).into()
+            );
+        }
         if cfg!(debug_assertions) {
             output::note("warning: this is a debug build, so its figures mean little; build with --release");
         }
-        match self {
-            Self::Icing(args) => args.run(format).map(|()| 0),
-            Self::Rbf(args) => args.run(format).map(|()| 0),
-            Self::Wire(args) => args.run(format),
-            Self::Overload(args) => args.run(format),
-            Self::Flood(args) => args.run(format),
-            Self::Memory(args) => args.run(format),
-            Self::Churn(args) => args.run(format).map(|()| 0),
+        match self.command {
+            None => self.suite.run(format).map(|()| 0),
+            Some(Command::Icing(args)) => args.run(format).map(|()| 0),
+            Some(Command::Rbf(args)) => args.run(format).map(|()| 0),
+            Some(Command::Wire(args)) => args.run(format),
+            Some(Command::Overload(args)) => args.run(format),
+            Some(Command::Flood(args)) => args.run(format),
+            Some(Command::Scrape(args)) => args.run(format),
+            Some(Command::Memory(args)) => args.run(format),
+            Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }

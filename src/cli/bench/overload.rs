@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::parse_seconds;
 use crate::bench::wire::overload::{self, Overload};
 use crate::cli::VethBackend;
 use crate::cli::output::Format;
+use crate::cli::seconds;
 use crate::lab::sandbox::{self, Signals};
 
 /// Offer a function ten times what it can take, and count what other traffic loses
@@ -17,7 +17,7 @@ pub struct Args {
     #[arg(long, default_value = "auto")]
     backend: VethBackend,
     /// How long the overload lasts
-    #[arg(long, default_value = "3", value_parser = parse_seconds)]
+    #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
 }
 

@@ -4,13 +4,13 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::comparison::{Compared, comparison_table};
-use super::parse_seconds;
 use crate::bench::ciphers::{Baseline, CHACHA, Meter};
 use crate::bench::rule_traffic::{MAX_RULES, MIN_FRAME_LEN};
 use crate::bench::rules::{self, RuleWorkload};
 use crate::bench::samples::Cost;
 use crate::bench::{cpu_model, wire};
 use crate::cli::output::Format;
+use crate::cli::seconds;
 use crate::cli::within;
 use crate::rbf::envelope::Form;
 
@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     full: bool,
     /// How long to run
-    #[arg(long, default_value = "3", value_parser = parse_seconds)]
+    #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
 }
 

@@ -50,12 +50,12 @@ fn describe(comparison: &Comparison) -> String {
         let [both, router] = [rates.cpu_ns_per_packet, rates.router_cpu_ns_per_packet].map(|ns| format!("{ns:.0}"));
         [name.into(), limit.into(), arrived, offered, both, router]
     };
-    let mut rows = vec![["", "limited by", "Mpps", "offered", "CPU ns/packet", "router's CPU"].map(String::from)];
-    rows.push(row(&format!("Waybill, AF_{}", comparison.backend.to_uppercase()), &comparison.waybill));
+    let heading = ["", "limited by", "Mpps", "offered", "CPU ns/packet", "router's CPU"];
+    let mut rows = vec![row(&format!("Waybill, AF_{}", comparison.backend.to_uppercase()), &comparison.waybill)];
     rows.push(row("Linux, plain", &comparison.linux));
     rows.extend(comparison.linux_rps.iter().map(|rates| row("Linux, with RPS", rates)));
     let tuned = comparison
         .ratio_to_rps
         .map_or(" (RPS needs root)".into(), |ratio| format!(", and {ratio:.2} times Linux with RPS"));
-    format!("{}\nWaybill forwards {:.2} times plain Linux{tuned}.", table(&rows, 2), comparison.ratio)
+    format!("{}\nWaybill forwards {:.2} times plain Linux{tuned}.", table(heading, rows, 2), comparison.ratio)
 }

@@ -131,8 +131,8 @@ impl Args {
         let mut text = String::new();
         if self.trace {
             result["steps"] = steps.iter().map(|(source, effect)| step_json(source, *effect)).collect();
-            let rows: Vec<_> = steps.iter().map(|(source, effect)| [(*source).clone(), describe(*effect)]).collect();
-            text = table(&rows, 2) + "\n";
+            let rows = steps.iter().map(|(source, effect)| [(*source).clone(), describe(*effect)]);
+            text = table(["step", "outcome"], rows, 2) + "\n";
         }
         let packet: Vec<_> = packet.iter().map(|(name, value)| format!("{name}={value}").replace('"', "")).collect();
         text += format!("{action} {}", target.unwrap_or_default()).trim_end();

@@ -8,8 +8,8 @@ use crate::cli::output::Format;
 use crate::cli::{Daemon, setting};
 use crate::config::rule_file::RuleFile;
 use crate::config::values;
+use crate::control::client::ask;
 use crate::control::request::Request;
-use crate::control::socket::ask;
 use crate::rbf::value::Value;
 
 /// Give the running gateway a signed rule, in place of the one that it has for those addresses
@@ -44,7 +44,7 @@ impl Args {
             to: self.to.iter().map(ToString::to_string).collect(),
             attributes: self.packet.iter().map(|(name, value)| (name.clone(), value.to_string())).collect(),
         };
-        let answer = ask(&self.daemon.socket, &request).with_context(|| self.file.display().to_string())?;
+        let answer = ask(self.daemon.socket(), &request).with_context(|| self.file.display().to_string())?;
         format.print(&answer, |Answer { id, role, prefixes }| {
             format!("{id} is the {role} rule for {}", prefixes.join(", "))
         })

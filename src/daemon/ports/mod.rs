@@ -19,6 +19,7 @@ use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use crate::io::{PortEnds, clock, udp};
 use crate::pipeline::router::{LinkState, Router};
 use crate::rbf::book::Given;
+use crate::telemetry::paths::Paths;
 use crate::telemetry::status::Status;
 use crate::wire::ethernet::Mac;
 
@@ -38,7 +39,7 @@ struct Slot {
 
 pub struct Ports {
     router: Arc<Router>,
-    workers: Workers,
+    pub workers: Workers,
     netlink: Netlink,
     slots: Vec<Slot>,
     inner_mtus: Vec<usize>,
@@ -89,6 +90,10 @@ impl Ports {
             port.peer = peer.map(|peer| std::net::SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
         }
         status
+    }
+
+    pub fn paths(&self) -> Paths {
+        self.router.paths(clock::now(), |id| self.slots[id.index()].state)
     }
 
     pub fn has_failed_port(&self) -> bool {

@@ -1,9 +1,11 @@
-//! Capture files: pcap and pcapng in, classic pcap out.
+//! Capture files: pcap and pcapng, in and out.
 
+mod pcapng;
 mod reader;
 mod record;
 mod writer;
 
+pub use self::pcapng::PcapngWriter;
 pub use self::reader::{CaptureError, MAGIC_LEN, has_magic, records};
-pub use self::record::Record;
+pub use self::record::{Notes, Record};
 pub use self::writer::CaptureWriter;

@@ -1,10 +1,13 @@
 //! Reads pcap and pcapng, told apart by their contents.
 
+use std::borrow::Cow;
 use std::fmt;
 
-use pcap_parser::{Block, InterfaceDescriptionBlock, Linktype, OptionCode, nom};
+use pcap_parser::{Block, InterfaceDescriptionBlock, Linktype, OptionCode, PcapNGOption, nom};
 
-use super::record::{Framing, Record};
+use super::pcapng::{COMMENT, INTERFACE_NAME, PACKET_FLAGS};
+use super::record::{Framing, Notes, Record};
+use crate::base::port::Direction;
 use crate::base::time::UnixTime;
 
 pub const MAGIC_LEN: usize = 4;
@@ -49,7 +52,7 @@ impl<'a> Reader<'a> {
         while !self.rest.is_empty() {
             let (rest, frame) = parse(self.rest).map_err(|error| self.damaged(&error))?;
             let time = UnixTime(u64::from(frame.ts_sec) * NANOS_PER_SECOND + u64::from(frame.ts_usec) * nanos_per_tick);
-            self.records.push(Record { time, framing, bytes: frame.data });
+            self.records.push(Record { time, notes: Notes::default(), framing, bytes: frame.data });
             self.rest = rest;
         }
         Ok(())
@@ -66,12 +69,19 @@ impl<'a> Reader<'a> {
                 Block::EnhancedPacket(packet) => {
                     let interface = self.interface(&interfaces, packet.if_id)?;
                     let time = interface.time(u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low));
-                    self.push(interface, time, packet.data, packet.caplen)?;
+                    let flags = option(&packet.options, PACKET_FLAGS);
+                    let direction = match flags.and_then(if is_big_endian { <[u8]>::last } else { <[u8]>::first }) {
+                        Some(flags) if flags & 3 == Direction::In as u8 => Some(Direction::In),
+                        Some(flags) if flags & 3 == Direction::Out as u8 => Some(Direction::Out),
+                        _ => None,
+                    };
+                    let notes = Notes { interface: interface.name, direction, comment: text(&packet.options, COMMENT) };
+                    self.push((interface, notes), time, packet.data, packet.caplen)?;
                 }
                 // These carry no time, so they keep that of the packet before.
                 Block::SimplePacket(packet) => {
                     let time = self.records.last().map(|record| record.time).unwrap_or_default();
-                    self.push(self.interface(&interfaces, 0)?, time, packet.data, packet.origlen)?;
+                    self.push((self.interface(&interfaces, 0)?, Notes::default()), time, packet.data, packet.origlen)?;
                 }
                 _ => {}
             }
@@ -80,13 +90,19 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn push(&mut self, interface: Interface, time: UnixTime, padded: &'a [u8], len: u32) -> Result<(), CaptureError> {
+    fn push(
+        &mut self,
+        (interface, notes): (Interface<'a>, Notes<'a>),
+        time: UnixTime,
+        padded: &'a [u8],
+        len: u32,
+    ) -> Result<(), CaptureError> {
         let bytes = padded.get(..len as usize).unwrap_or(padded);
-        self.records.push(Record { time, framing: self.framing(interface.link_type)?, bytes });
+        self.records.push(Record { time, notes, framing: self.framing(interface.link_type)?, bytes });
         Ok(())
     }
 
-    fn interface(&self, interfaces: &[Interface], number: u32) -> Result<Interface, CaptureError> {
+    fn interface(&self, interfaces: &[Interface<'a>], number: u32) -> Result<Interface<'a>, CaptureError> {
         let undeclared =
             || self.error(format_args!("it names interface {number}, which the file does not describe"), SALVAGE);
         interfaces.get(number as usize).copied().ok_or_else(undeclared)
@@ -126,21 +142,37 @@ impl<'a> Reader<'a> {
 
 const SALVAGE: &str = "copy the packets before it to a new file, as in `tcpdump -r OLD -w NEW`";
 
+fn option<'a>(options: &[PcapNGOption<'a>], code: u16) -> Option<&'a [u8]> {
+    let option = options.iter().find(|option| option.code.0 == code)?;
+    let Cow::Borrowed(padded) = option.value else { return None };
+    padded.get(..option.len.into())
+}
+
+fn text<'a>(options: &[PcapNGOption<'a>], code: u16) -> Option<&'a str> {
+    Some(str::from_utf8(option(options, code)?).ok()?.trim_end_matches('\0'))
+}
+
 #[derive(Clone, Copy)]
-struct Interface {
+struct Interface<'a> {
+    name: Option<&'a str>,
     link_type: Linktype,
     ticks_per_second: u128,
     offset_seconds: i64,
 }
 
-impl Interface {
+impl<'a> Interface<'a> {
     /// Works out the clock here, because the parser refuses binary resolutions and reads the offset in one byte order.
-    fn new(block: &InterfaceDescriptionBlock<'_>, is_big_endian: bool) -> Self {
+    fn new(block: &InterfaceDescriptionBlock<'a>, is_big_endian: bool) -> Self {
         let (base, exponent) = (if block.if_tsresol & 0x80 == 0 { 10u128 } else { 2 }, block.if_tsresol & 0x7f);
         let offset = block.options.iter().find(|option| option.code == OptionCode::IfTsoffset);
         let offset = offset.and_then(|option| option.value().first_chunk().copied()).unwrap_or_default();
         let offset_seconds = if is_big_endian { i64::from_be_bytes(offset) } else { i64::from_le_bytes(offset) };
-        Self { link_type: block.linktype, ticks_per_second: base.saturating_pow(exponent.into()), offset_seconds }
+        Self {
+            name: text(&block.options, INTERFACE_NAME),
+            link_type: block.linktype,
+            ticks_per_second: base.saturating_pow(exponent.into()),
+            offset_seconds,
+        }
     }
 
     fn time(self, ticks: u64) -> UnixTime {

@@ -3,6 +3,7 @@
 use pcap_parser::Linktype;
 use pnet_packet::ethernet::EtherType;
 
+use crate::base::port::Direction;
 use crate::base::time::UnixTime;
 use crate::wire::ethernet::{self, Mac};
 
@@ -34,9 +35,18 @@ impl Framing {
     }
 }
 
+/// What pcapng can say of a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Notes<'a> {
+    pub interface: Option<&'a str>,
+    pub direction: Option<Direction>,
+    pub comment: Option<&'a str>,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
     pub time: UnixTime,
+    pub notes: Notes<'a>,
     pub(super) framing: Framing,
     pub(super) bytes: &'a [u8],
 }

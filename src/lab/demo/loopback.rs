@@ -14,7 +14,7 @@ use super::PATIENCE;
 use super::cheats::{self, ALICE, BOB, ISP, LINKS, NODES, Stage};
 use super::paths::Transfer;
 use crate::config::lab::NodeId;
-use crate::control::socket::ask_status;
+use crate::control::client::ask_status;
 use crate::io::namespace::end_with_parent;
 use crate::lab::files::{RealmKeys, interface_towards};
 use crate::lab::node::own_program;

@@ -33,12 +33,21 @@ pub struct Classified {
 pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classified) {
     context.enter(Element::Classify, packets.len());
     packets.iter().for_each(|packet| prefetch::start_of(&packet[..], USUAL_HEADERS_LEN));
+    if let Some(recorder) = &mut context.recorder {
+        packets.iter().for_each(|packet| recorder.arrive(context.now, packet));
+    }
     for mut packet in packets.drain(..) {
+        let is_icing = packet.ingress() != PortId::LOCAL && ethernet::ether_type(&packet) == Some(ethernet::ICING);
+        if is_icing && link::is_link_frame(&packet[ethernet::HEADER_LEN..]) {
+            outputs.hellos.push(packet);
+            continue;
+        }
+        context.count_arrival(&packet);
         if packet.ingress() == PortId::LOCAL {
             outputs.local.push(packet);
             continue;
         }
-        if ethernet::ether_type(&packet) != Some(ethernet::ICING) {
+        if !is_icing {
             match check_rbf(context, &packet) {
                 Ok(()) => {
                     packet.advance(ethernet::HEADER_LEN);
@@ -55,10 +64,6 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
                 // The hash kernel copies the last block before it starts on the first.
                 prefetch::start_of(&packet[packet.len() - 1..], 1);
                 outputs.icing.push(Parsed { packet, layout });
-            }
-            Err(_) if link::is_link_frame(&packet) => {
-                packet.prepend(ethernet::HEADER_LEN);
-                outputs.hellos.push(packet);
             }
             Err(malformed) => context.discard(Element::Classify, packet, malformed.into()),
         }

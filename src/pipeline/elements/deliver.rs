@@ -63,7 +63,10 @@ impl Deliver {
             Ok(Fate::Rules) => rbf.push(packet),
             Ok(Fate::Nowhere) => context.consume(packet),
             Ok(Fate::Held) => context.pool.release(packet),
-            Err(reason) => context.discard(Element::Deliver, packet, reason),
+            Err(reason) => {
+                context.blame(path.account, reason);
+                context.discard(Element::Deliver, packet, reason);
+            }
         }
     }
 
@@ -84,9 +87,10 @@ impl Deliver {
     }
 
     #[inline]
-    pub fn expire(&mut self, context: &Context) {
+    pub fn expire(&mut self, context: &mut Context) {
         while let Some((ingress, segments)) = self.0.give_up(context.now) {
-            context.count_drops(Element::Deliver, ingress, DropReason::LostSegment, segments);
+            (0..segments)
+                .for_each(|_| context.discard_unframed(Element::Deliver, ingress, &[], DropReason::LostSegment));
         }
     }
 

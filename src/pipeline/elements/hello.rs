@@ -74,10 +74,7 @@ impl Hello {
         for frame in frames.drain(..) {
             let port = frame.ingress();
             match self.hear(context, &frame, output) {
-                Ok(()) => {
-                    context.counters().port(port).hellos.add(1);
-                    context.pool.release(frame);
-                }
+                Ok(()) => context.pool.release(frame),
                 Err(reason) => {
                     if reason == DropReason::BadHello && !self.complained_of.contains(port) {
                         self.complained_of = self.complained_of | PortSet::only(port);
@@ -86,6 +83,7 @@ impl Hello {
                             "port {name:?}: a hello came that its neighbour did not write; check `neighbor` at both ends of the link"
                         );
                     }
+                    context.count_arrival(&frame);
                     context.discard(Element::Hello, frame, reason);
                 }
             }

@@ -12,7 +12,7 @@ use crate::base::drop::DropReason;
 use crate::config::function::FunctionId;
 use crate::functions::station::{Job, WINDOW};
 use crate::functions::{Call, Invocation, Verdict};
-use crate::icing::cache::PathCache;
+use crate::icing::cache::{Account, PathCache};
 use crate::io::frames::Packet;
 use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
@@ -36,21 +36,21 @@ pub enum Waiting {
         router_address: Option<IpAddr>,
     },
     /// Its slot means nothing by the time that it comes back.
-    Icing(Item),
+    Icing(Item, Account),
 }
 
 impl Waiting {
     const fn packet(&mut self) -> &mut Packet {
         match self {
             Self::Rbf { item, .. } => &mut item.packet,
-            Self::Icing(item) => &mut item.packet,
+            Self::Icing(item, _) => &mut item.packet,
         }
     }
 
     fn into_packet(self) -> Packet {
         match self {
             Self::Rbf { item, .. } => item.packet,
-            Self::Icing(item) => item.packet,
+            Self::Icing(item, _) => item.packet,
         }
     }
 
@@ -65,7 +65,7 @@ impl Waiting {
                     Some(Invocation { layout, rules, arrived_from: *arrived_from, router_address: *router_address }),
                 )
             }
-            Self::Icing(Item { packet: whole, layout, .. }) => {
+            Self::Icing(Item { packet: whole, layout, .. }, _) => {
                 let is_ip = matches!(layout.payload_type(whole), PayloadType::IPV4 | PayloadType::IPV6);
                 packet
                     .extend_from_slice(Some(layout.payload(whole)).filter(|_| is_ip).ok_or(DropReason::FunctionDrop)?);
@@ -132,6 +132,7 @@ impl Invoke {
     pub fn submit(&mut self, context: &mut Context, id: FunctionId, invoker: Invoker, mut waiting: Waiting) {
         context.enter(Element::Invoke, 1);
         context.counters().function(id).packets.add(1);
+        context.counters().function(id).queued.add(1);
         self.held += 1;
         let Some(line) = self.line(id) else { return self.discard(context, id, waiting, DropReason::NoFunction) };
         if let Some(refused) = line.queue.push(invoker, waiting.packet().len(), waiting) {
@@ -139,7 +140,7 @@ impl Invoke {
         }
     }
 
-    /// Takes from the batch the packets whose vnode names a function. Those that carry nothing stay.
+    /// Takes from the batch the packets whose vnode names a function. Those that carry nothing for a host stay.
     pub fn divert(&mut self, context: &mut Context, cache: &PathCache, batch: &mut Batch) {
         for item in batch.take() {
             let (path, payload) = (&cache[item.slot], item.layout.payload(&item.packet));
@@ -149,10 +150,12 @@ impl Invoke {
                     .is_ok_and(|(it, len)| len == payload.len() && it.introducer(payload).is_some());
             let function =
                 path.standing.rule.and_then(|rule| context.router.config.vnode_functions.get(&rule).copied());
-            match function.filter(|_| !payload.is_empty() && !is_introduction) {
+            match function
+                .filter(|_| !payload.is_empty() && !is_introduction && item.layout.probed_hop(&item.packet).is_none())
+            {
                 Some(id) => {
                     let sender = path.path().realms().next().and_then(|realm| realm.0.first_chunk().copied());
-                    self.submit(context, id, sender.unwrap_or_default(), Waiting::Icing(item));
+                    self.submit(context, id, sender.unwrap_or_default(), Waiting::Icing(item, path.account));
                 }
                 None => batch.push(item),
             }
@@ -200,7 +203,7 @@ impl Invoke {
             self.discard(context, id, waiting, reason);
             return None;
         }
-        self.held -= 1;
+        self.let_go(context, id);
         if verdict == Verdict::Consumed {
             context.consume(waiting.into_packet());
             return None;
@@ -208,8 +211,16 @@ impl Invoke {
         Some((waiting, delivers))
     }
 
-    fn discard(&mut self, context: &mut Context, id: FunctionId, waiting: Waiting, reason: DropReason) {
+    fn let_go(&mut self, context: &Context, id: FunctionId) {
         self.held -= 1;
+        context.counters().function(id).queued.subtract(1);
+    }
+
+    fn discard(&mut self, context: &mut Context, id: FunctionId, waiting: Waiting, reason: DropReason) {
+        self.let_go(context, id);
+        if let Waiting::Icing(_, account) = waiting {
+            context.blame(account, reason);
+        }
         context.counters().function(id).dropped.add(1);
         context.discard(Element::Invoke, waiting.into_packet(), reason);
     }

@@ -93,6 +93,7 @@ impl Lookup {
             match found.and_then(check) {
                 Some((slot, Ok(()))) => batch.push(item(Parsed { packet, layout }, slot)),
                 Some((slot, Err(reason))) => {
+                    context.blame(self.cache[slot].account, reason);
                     refuse(context, Parsed { packet, layout }, reason, Some(self.cache[slot].expiry))
                 }
                 None => {
@@ -124,7 +125,12 @@ impl Lookup {
             // It goes on with the batch like any other packet, to have its counter recorded and be stamped.
             Ok(Some(slot)) => batch.push(item(parsed, slot)),
             Ok(None) => self.parking.park(key, parsed),
-            Err(reason) => refuse(context, parsed, reason, expiry),
+            Err(reason) => {
+                let hop = parsed.layout.path(&parsed.packet).and_then(|path| path.hop(parsed.layout.index()));
+                let own_hop = hop.filter(|hop| context.router.config.realm.identity(hop.realm).is_some());
+                own_hop.into_iter().for_each(|hop| context.blame_if_in_use(hop.vnode, reason));
+                refuse(context, parsed, reason, expiry);
+            }
         }
         self.publish_sizes(context);
     }

@@ -13,12 +13,12 @@ use pnet_packet::ethernet::EtherType;
 
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
-use crate::base::port::{PORT_SLOTS, PortId, PortSet};
+use crate::base::port::{Direction, PORT_SLOTS, PortId, PortSet};
 use crate::icing::cache::Account;
 use crate::icing::policy::{Class, RuleId};
 use crate::io::frames::Packet;
 use crate::io::{Port, Sent};
-use crate::pipeline::context::Context;
+use crate::pipeline::context::{Context, link_header_len};
 use crate::pipeline::scheduler::{Lane, MAX_DEPTH, Scheduler};
 use crate::pipeline::shaper::{Queued, Shaper};
 use crate::pipeline::worker::Mode;
@@ -214,7 +214,10 @@ impl Output {
                 queue.push(lane, len, queued)
             }
         };
-        refused.into_iter().for_each(|refused| drop_for_room(context, egress, refused.frame));
+        if let Some(Queued { frame, vnode }) = refused {
+            vnode.into_iter().for_each(|vnode| context.blame_if_in_use(vnode, DropReason::OutputFull));
+            drop_for_room(context, egress, frame);
+        }
         self.busy = self.busy | PortSet::only(egress);
     }
 
@@ -233,7 +236,9 @@ impl Output {
         packet.prepend(header.len()).copy_from_slice(&header);
         self.uncounted.push_back(packet);
         if let Some(port) = &mut self.outlets[egress.index()].port {
-            port.transmit(&mut context.pool, &mut self.uncounted);
+            let count = record(context, egress, &self.uncounted);
+            let sent = port.transmit(&mut context.pool, &mut self.uncounted);
+            context.recorder.iter_mut().for_each(|recorder| recorder.settle(count, sent.accepted, 0));
         }
         self.uncounted.drain(..).for_each(|unsent| context.pool.release(unsent));
     }
@@ -247,6 +252,9 @@ impl Output {
             }
             while outlet.is_scheduled && outlet.ready.is_empty() && outlet.take_turns(context) {
                 outlet.transmit(context, id);
+            }
+            if outlet.is_scheduled || !outlet.ready.is_empty() {
+                context.counters().port(id).queued.set(outlet.ready.len() + outlet.backlog.count());
             }
             outlet.is_scheduled = !outlet.ready.is_empty() || outlet.shaper.is_some();
             if !outlet.is_scheduled {
@@ -273,13 +281,22 @@ impl Output {
 impl Outlet {
     #[inline]
     fn transmit(&mut self, context: &mut Context, id: PortId) {
+        let bytes_in = |queue: &VecDeque<Packet>| queue.iter().map(|packet| packet.len()).sum::<usize>();
+        let (offered, count) = (bytes_in(&self.ready), record(context, id, &self.ready));
         let sent = match &mut self.port {
             Some(port) => port.transmit(&mut context.pool, &mut self.ready),
             None => {
                 Sent { accepted: 0, refused: self.ready.drain(..).map(|packet| context.pool.release(packet)).count() }
             }
         };
-        context.counters().port(id).sent.add(sent.accepted);
+        // A port says how many it refused, and not which. It is nearly always none, or all.
+        context.recorder.iter_mut().for_each(|recorder| recorder.settle(count, sent.accepted, sent.refused));
+        if sent.accepted > 0 {
+            let (counters, headers) =
+                (context.counters().port(id), (sent.accepted + sent.refused) * link_header_len(id));
+            counters.sent.add(sent.accepted);
+            counters.sent_bytes.add(offered - bytes_in(&self.ready) - headers);
+        }
         if sent.refused > 0 {
             context.count_drops(Element::Output, id, DropReason::SendFailed, sent.refused);
         }
@@ -310,7 +327,19 @@ fn release(context: &mut Context, Queued { frame, vnode }: Queued) -> Packet {
     frame
 }
 
+/// Copies packets that are about to be sent, if anyone captures. Gives how many copies there were before.
+#[inline]
+fn record(context: &mut Context, egress: PortId, packets: &VecDeque<Packet>) -> usize {
+    let Some(recorder) = &mut context.recorder else { return 0 };
+    let count = recorder.count();
+    packets.iter().for_each(|packet| recorder.record(context.now, (egress, Direction::Out), packet, None));
+    count
+}
+
 fn drop_for_room(context: &mut Context, egress: PortId, packet: Packet) {
     context.count_drops(Element::Output, egress, DropReason::OutputFull, 1);
+    if let Some(recorder) = &mut context.recorder {
+        recorder.record(context.now, (egress, Direction::Out), &packet, Some(DropReason::OutputFull));
+    }
     context.pool.release(packet);
 }

@@ -14,7 +14,7 @@ use crate::crypto::prf::{AesKernel, PrfEngine};
 use crate::icing::cache::{CachedPath, PathCache};
 use crate::icing::errors;
 use crate::icing::policy::RuleId;
-use crate::pipeline::batch::Item;
+use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 use crate::wire::path::{MAX_HOPS, PathId};
@@ -64,6 +64,25 @@ impl Reporter {
             self.write(context, path, &item, report, output);
         }
         context.discard(Element::Route, item.packet, reason);
+    }
+
+    /// Takes from the batch the probes that ask this hop to answer, and not the last.
+    #[cold]
+    pub fn answer_in_transit(
+        &mut self,
+        context: &mut Context,
+        cache: &mut PathCache,
+        batch: &mut Batch,
+        output: &mut Output,
+    ) {
+        for item in batch.take() {
+            if item.layout.probed_hop(&item.packet) == Some(item.layout.index()) {
+                self.answer(context, &mut cache[item.slot], &item, output);
+                context.consume(item.packet);
+            } else {
+                batch.push(item);
+            }
+        }
     }
 
     /// Errors about other paths must not use up what a probe needs, so only its own path's limit counts.

@@ -4,8 +4,8 @@
 
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
-use crate::icing::cache::PathCache;
-use crate::pipeline::batch::{Batch, Item, sift_into};
+use crate::icing::cache::{CachedPath, PathCache};
+use crate::pipeline::batch::{Batch, Item, sift};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
@@ -15,9 +15,9 @@ pub fn run(
     context: &mut Context,
     cache: &mut PathCache,
     batch: &mut Batch,
-    mut refuse: impl FnMut(&mut Context, &mut PathCache, Item, DropReason),
+    refuse: impl FnMut(&mut Context, &mut CachedPath, Item, DropReason),
 ) {
-    let verdict = |item: &mut Item, context: &Context| {
+    let verdict = |item: &mut Item, cache: &mut PathCache, context: &Context| {
         let standing = &cache[item.slot].standing;
         item.egress = standing.passes.choose(item.packet.ingress(), standing.egress & context.up())?;
         if item.egress != PortId::LOCAL && item.packet.len() > context.link(item.egress).mtu {
@@ -29,7 +29,5 @@ pub fn run(
             Ok(())
         }
     };
-    let mut refused = Vec::new();
-    sift_into(batch, context, Element::Route, verdict, |_, item, reason| refused.push((item, reason)));
-    refused.into_iter().rev().for_each(|(item, reason)| refuse(context, cache, item, reason));
+    sift((batch, cache), context, Element::Route, verdict, refuse);
 }

@@ -58,6 +58,8 @@ impl Steer {
             };
             to_wake |= 1 << owner;
             if let Err(PushError::Full(packet)) = outbox.push(packet) {
+                context.count_arrival(&packet);
+                context.recorder.iter_mut().for_each(|recorder| recorder.arrive(context.now, &packet));
                 context.discard(Element::Steer, packet, DropReason::HandoverFull);
             }
         }

@@ -5,7 +5,7 @@
 use crate::crypto::prf::PrfEngine;
 use crate::icing::cache::PathCache;
 use crate::icing::proofs;
-use crate::pipeline::batch::{Batch, sift};
+use crate::pipeline::batch::{Batch, Item, sift};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
@@ -16,11 +16,14 @@ pub fn run(context: &mut Context, engine: &mut PrfEngine, cache: &mut PathCache,
             proofs::push_verify(jobs, &path.consent, &path.provenance[..index], index, &item.hash);
         }
     });
-    sift(batch, context, Element::Verify, |item, _| {
+    let verdict = |item: &mut Item, cache: &mut PathCache, _: &Context| {
         let index = item.layout.index();
         proofs::verify(&mut results, index, item.layout.own_verifier(&item.packet))?;
         cache[item.slot].window.accept(item.layout.counter(&item.packet))?;
         cache.keep(item.slot);
         Ok(())
+    };
+    sift((batch, cache), context, Element::Verify, verdict, |context, _, item, reason| {
+        context.discard(Element::Verify, item.packet, reason);
     });
 }

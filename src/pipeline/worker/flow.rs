@@ -48,7 +48,10 @@ impl Worker {
         let mut batch = Batch::new();
         self.lookup.run(context, packets, &mut batch);
         let (cache, output) = (&mut self.lookup.cache, &mut self.output);
-        if batch.iter().any(|item| item.layout.error_hop().is_some()) {
+        let is_unusual =
+            |item: &Item| item.layout.error_hop().is_some() || item.layout.probed_hop(&item.packet).is_some();
+        let has_errors_or_probes = batch.iter().any(is_unusual);
+        if has_errors_or_probes {
             for item in batch.take() {
                 if item.layout.error_hop().is_none() {
                     batch.push(item);
@@ -59,8 +62,11 @@ impl Worker {
         }
         hash::run(context, &mut self.hash, cache, &mut batch);
         verify::run(context, &mut self.prf, cache, &mut batch);
-        route::run(context, cache, &mut batch, |context, cache, item, reason| {
-            self.reporter.refuse(context, &mut cache[item.slot], item, reason, output);
+        if has_errors_or_probes {
+            self.reporter.answer_in_transit(context, cache, &mut batch, output);
+        }
+        route::run(context, cache, &mut batch, |context, path, item, reason| {
+            self.reporter.refuse(context, path, item, reason, output);
         });
         if !context.router.config.vnode_functions.is_empty() {
             self.invoke.divert(context, cache, &mut batch);
@@ -143,7 +149,7 @@ impl Worker {
             };
             match waiting {
                 Some((Waiting::Rbf { item, .. }, delivers)) => passed.push((item, delivers)),
-                Some((Waiting::Icing(item), _)) => {
+                Some((Waiting::Icing(item, _), _)) => {
                     let slot =
                         self.lookup.cache.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
                     match slot

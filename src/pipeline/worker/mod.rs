@@ -14,6 +14,8 @@ use super::elements::output::{Output, RETRY};
 use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
+use super::own_paths::Asker;
+use super::recorder;
 use super::router::{LinkState, Router, Wiring};
 use super::rules::Rules;
 use super::signatures::SignatureClient;
@@ -26,6 +28,7 @@ use crate::functions::mail::Inbox;
 use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
+use crate::telemetry::spool::Spool;
 use crate::wire::path::MAX_HOPS;
 
 /// How often a worker with traffic asks the kernel what it missed.
@@ -150,13 +153,35 @@ impl Worker {
         self.invoke.dispatch(&mut self.context);
         self.hello.poll(&mut self.context, &mut self.output);
         self.wrap.poll(&mut self.context, &mut self.output);
-        self.deliver.expire(&self.context);
+        self.deliver.expire(&mut self.context);
         if !self.wrap.bounced.is_empty() {
             self.return_icmp_errors();
         }
         self.output.flush(&mut self.context);
         self.count_missed(count > 0);
+        if self.context.recorder.is_some() {
+            self.flush_recorder();
+        }
         count
+    }
+
+    /// Copies its packets to the spool, for as long as that lives.
+    pub fn capture(&mut self, spool: &Arc<Spool>) {
+        self.context.recorder.get_or_insert_default().spools.push(Arc::downgrade(spool));
+    }
+
+    #[cold]
+    fn flush_recorder(&mut self) {
+        let is_waiting = self.has_parked() || self.rules.as_ref().is_some_and(Rules::awaits_neighbors);
+        let Context { recorder, router, now, .. } = &mut self.context;
+        recorder.take_if(|recorder| !recorder.flush(router, *now, is_waiting));
+    }
+
+    /// Sends a probe on one of the gateway's paths, for this hop to answer.
+    pub fn probe(&mut self, now: UnixTime, path: usize, hop: usize, asker: Asker) {
+        self.context.now = now;
+        self.wrap.ask(&mut self.context, (path, hop), asker, &mut self.output);
+        self.output.flush(&mut self.context);
     }
 
     /// And from the other workers.
@@ -169,7 +194,6 @@ impl Worker {
             if !packets.is_empty() {
                 count += packets.len();
                 packets.iter_mut().for_each(|packet| packet.set_ingress(id));
-                self.context.counters().port(id).frames.add(packets.len());
                 self.steer.run(&mut self.context, &mut packets);
                 self.process(&mut packets);
             }
@@ -206,6 +230,7 @@ impl Worker {
             self.wrap.due_in(self.context.now),
             self.deliver.due_in(),
             self.hello.due_in(&self.context),
+            self.context.recorder.as_ref().filter(|recorder| recorder.count() > 0).map(|_| recorder::MAX_HOLD),
             self.missed_unread_since.map(|_| MISSED_INTERVAL),
             self.rules.as_ref().is_some_and(Rules::awaits_neighbors).then_some(NEIGHBOR_INTERVAL),
         ];

@@ -177,13 +177,13 @@ impl Wrap {
     #[cold]
     fn put_in_fragments(&mut self, context: &mut Context, packet: Packet, way: Way, output: &mut Output) {
         let fragments = fragment::split(&packet, way.room.clamp(fragment::MIN_LEN, DEFAULT_MTU));
-        context.counters().port(PortId::LOCAL).frames.add(fragments.len() - 1);
+        context.count_received(PortId::LOCAL, fragments.len() - 1, 0);
         context.pool.release(packet);
         for fragment in fragments {
             match context.copy(&fragment, 0) {
                 Ok(piece) if piece.len() <= way.room => self.put(context, piece, PayloadType::IPV4, way, output),
                 Ok(piece) => self.put_in_segments(context, piece, way, output),
-                Err(reason) => context.count_drops(Element::Wrap, PortId::LOCAL, reason, 1),
+                Err(reason) => context.discard_unframed(Element::Wrap, PortId::LOCAL, &fragment, reason),
             }
         }
     }
@@ -192,11 +192,11 @@ impl Wrap {
     fn put_in_segments(&mut self, context: &mut Context, packet: Packet, way: Way, output: &mut Output) {
         self.segmented = self.segmented.wrapping_add(1);
         let count = packet.len().div_ceil(way.room - segment::HEADER_LEN);
-        context.counters().port(PortId::LOCAL).frames.add(count - 1);
+        context.count_received(PortId::LOCAL, count - 1, 0);
         for segment in Segment::split(self.segmented, &packet, packet.len().div_ceil(count)) {
             match context.copy(&[&segment.header()[..], segment.bytes].concat(), 0) {
                 Ok(piece) => self.put(context, piece, PayloadType::SEGMENT, way, output),
-                Err(reason) => context.count_drops(Element::Wrap, PortId::LOCAL, reason, 1),
+                Err(reason) => context.discard_unframed(Element::Wrap, PortId::LOCAL, &packet, reason),
             }
         }
         context.pool.release(packet);
@@ -258,7 +258,8 @@ impl Wrap {
         self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
         for Wrapped { packet, way, .. } in self.wrapped.drain(..) {
             let rule = context.router.config.gateway.as_ref().and_then(|gateway| gateway.paths[way.path].rule);
-            let Sending { session, account, .. } = sending(&way);
+            let Sending { session, account, state, .. } = sending(&way);
+            state.count(packet.len());
             output.queue_icing(
                 context,
                 way.egress,

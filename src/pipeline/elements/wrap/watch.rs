@@ -1,18 +1,20 @@
-//! Probes the paths of routes that have several, and acts on what comes back along any.
+//! Probes the paths of routes that have several and those that it is asked to, and acts on what comes back along any.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Wrap;
 use super::way::Way;
+use super::{Sending, Wrap};
 use crate::base::time::UnixTime;
 use crate::icing::health::{Health, PROBE_INTERVAL};
 use crate::io::Packets;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::output::Output;
 use crate::pipeline::elements::report::Tiding;
+use crate::pipeline::own_paths::Asker;
 use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
+use crate::telemetry::paths::{Echo, Outcome};
 use crate::wire::icing::PayloadType;
 use crate::wire::icmp::Problem;
 use crate::wire::ip::IpView;
@@ -75,6 +77,26 @@ impl Wrap {
         self.seal(context, output);
     }
 
+    /// Sends one probe for `waybill ping` and its kin.
+    pub fn ask(&mut self, context: &mut Context, (place, hop): (usize, usize), asker: Asker, output: &mut Output) {
+        let router = Arc::clone(&context.router);
+        let Some(gateway) = &router.config.gateway else { return };
+        let way = match Way::by(context, gateway, place) {
+            Some(way) if way.room > 0 => way,
+            way => return asker(Echo { hop: 0, outcome: way.map_or(Outcome::NoRoute, |_| Outcome::TooBig), ms: 0.0 }),
+        };
+        let payload = Some(hop as u8).filter(|_| hop < gateway.paths[place].names.len());
+        let Some(probe) = context.originate(Element::Wrap, payload.as_slice()) else { return };
+        // It must not depend on what the hops have cached, and the hops after its own will not see it.
+        self.sendings[place].iter_mut().for_each(|sending| sending.session.send_full_form_next());
+        self.put(context, probe, PayloadType::PROBE, way, output);
+        if let Some(Sending { session, state, .. }) = &mut self.sendings[place] {
+            session.send_full_form_next();
+            state.await_echo(session.sender.digest().id(), session.sender.next_counter().wrapping_sub(1), asker);
+        }
+        self.seal(context, output);
+    }
+
     /// The packet that met the error, if it is still known, goes by another way or comes back to its sender as ICMP.
     #[cold]
     pub fn hear(
@@ -84,6 +106,7 @@ impl Wrap {
         output: &mut Output,
     ) {
         let Some(own) = context.router.own_paths.find(path) else { return };
+        own.state.hear_echo(path, counter, reporter, report);
         let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
         let problem = match report {
             Report::Answer if reporter + 1 == own.hops.len() => return own.state.update("", Health::answer),

@@ -1,0 +1,188 @@
+//! Runs the main benchmarks, each in a process of its own so that none warms or fills memory for the next.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::bench::cpu_model;
+use crate::cli::output::{Format, cannot_write, table};
+use crate::lab::node::own_program;
+use crate::picture::plot::{self, Series};
+
+const CIPHER: &str = "ChaCha20-Poly1305";
+
+/// Each has its name, its arguments, and what makes it quick.
+const RUNS: &[(&str, &str, &str)] = &[
+    ("icing", "icing --short", "--seconds 0.1"),
+    ("icing_full", "icing", "--seconds 0.1"),
+    ("icing_sweep", "icing --sweep --seconds 15", "--seconds 0.1 --paths 16"),
+    ("rbf", "rbf", "--seconds 0.1"),
+    ("rbf_new_rules", "rbf --new-rules 100", "--seconds 0.1"),
+    ("wire", "wire", "--packets 10000"),
+    ("wire_rbf", "wire --rbf", "--packets 10000"),
+    ("memory", "memory", "--paths 2000"),
+];
+/// These need namespaces, and some two CPUs, which a machine may not have.
+const OPTIONAL: [&str; 3] = ["wire", "wire_rbf", "memory"];
+
+#[derive(clap::Args)]
+pub struct Suite {
+    /// Also draw plots, into this directory
+    #[arg(long, value_name = "DIR")]
+    svg: Option<PathBuf>,
+    /// Make each run very short, which shows only that it works
+    #[arg(long)]
+    quick: bool,
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: &'static str,
+    pps: f64,
+    baseline: &'static str,
+    baseline_pps: f64,
+    ratio: f64,
+}
+
+type Results = BTreeMap<&'static str, Value>;
+
+impl Suite {
+    pub const fn has_options(&self) -> bool {
+        self.svg.is_some() || self.quick
+    }
+
+    pub fn run(self, format: Format) -> Result<()> {
+        self.svg.iter().try_for_each(|it| fs::create_dir_all(it).with_context(|| cannot_write(it)))?;
+        let style = ProgressStyle::with_template("{bar:32} {pos}/{len}  {elapsed}  waybill bench {msg}")?;
+        let bar =
+            ProgressBar::new(RUNS.len() as u64).with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
+        bar.enable_steady_tick(Duration::from_secs(1));
+        let (mut results, mut skipped) = (Results::new(), BTreeMap::new());
+        for &(name, arguments, quick) in RUNS {
+            bar.set_message(arguments);
+            let usual = if self.quick { arguments.split(" --seconds").next().unwrap_or_default() } else { arguments };
+            match run_one(&format!("{usual} {}", if self.quick { quick } else { "" })) {
+                Ok(result) => drop(results.insert(name, result)),
+                Err(error) if OPTIONAL.contains(&name) => drop(skipped.insert(arguments, error.to_string())),
+                Err(error) => return Err(error.context(format!("bench {arguments}"))),
+            }
+            bar.inc(1);
+        }
+        drop(bar);
+        let rows = rows(&results);
+        let plots =
+            self.svg.as_ref().map(|directory| draw(directory, &rows, &results)).transpose()?.unwrap_or_default();
+        let report =
+            json!({ "cpu": cpu_model(), "rows": rows, "results": results, "skipped": skipped, "plots": plots });
+        format.print(&report, |_| {
+            let skips = skipped.iter().map(|(arguments, why)| format!("skipped `bench {arguments}`: {why}\n"));
+            let remarks: String = skips.chain(plots.iter().map(|path| format!("wrote {path}\n"))).collect();
+            format!("{}\n\n{}{remarks}", machine(&results), describe(&rows, &results))
+        })
+    }
+}
+
+fn run_one(arguments: &str) -> Result<Value> {
+    let mut command = Command::new(own_program());
+    let output = command.args(["bench", "--json"]).args(arguments.split_whitespace()).stdin(Stdio::null()).output()?;
+    let result: Value =
+        serde_json::from_slice(&output.stdout).with_context(|| format!("it ended with {}", output.status))?;
+    if let Some(error) = result["error"].as_str() {
+        bail!("{error}");
+    }
+    Ok(result)
+}
+
+fn machine(results: &Results) -> String {
+    let kernel = |key: &str| results["icing"][key].as_str().unwrap_or_default();
+    format!("{}, with {} and {}; one core forwards", cpu_model(), kernel("hash"), kernel("aes"))
+}
+
+fn rows(results: &Results) -> Vec<Row> {
+    let row = |name, baseline, [pps, baseline_pps]: [Option<f64>; 2]| {
+        Some(Row { name, pps: pps?, baseline, baseline_pps: baseline_pps?, ratio: pps? / baseline_pps? })
+    };
+    let in_memory = |name, run: &str, baseline, place: usize| {
+        let result = results.get(run)?;
+        row(name, baseline, [result, &result["baselines"][place]].map(|it| Some(1e9 / it["ns_per_packet"].as_f64()?)))
+    };
+    let on_wire = |name, run: &str, baseline, key: &str| {
+        let result = results.get(run)?;
+        row(name, baseline, ["waybill", key].map(|contender| result[contender]["pps"].as_f64()))
+    };
+    let rows = [
+        in_memory("ICING, 7 hops, short form", "icing", CIPHER, 0),
+        in_memory("ICING, 7 hops, full form", "icing_full", CIPHER, 0),
+        in_memory("RBF, verified rules", "rbf", CIPHER, 0),
+        in_memory("RBF, every rule new", "rbf_new_rules", "Ed25519, one by one", 1),
+        on_wire("ICING on veth", "wire", "Linux forwarding IP", "linux"),
+        on_wire("ICING on veth", "wire", "Linux with RPS", "linux_rps"),
+        on_wire("RBF on veth", "wire_rbf", "Linux forwarding IP", "linux"),
+    ];
+    rows.into_iter().flatten().collect()
+}
+
+fn describe(rows: &[Row], results: &Results) -> String {
+    let cells = |Row { name, pps, baseline, baseline_pps, ratio }: &Row| {
+        let [own, other] = [pps, baseline_pps].map(|pps| format!("{:.3}", pps / 1e6));
+        [(*name).into(), (*baseline).into(), own, other, format!("{ratio:.2}")]
+    };
+    let memory = results.get("memory").map(|it| {
+        let idle = it["idle_router_bytes"].as_f64().unwrap_or_default() / 1e6;
+        format!(
+            "A cached path takes {} bytes, a rule {}, and an idle router {idle:.1} MB.\n",
+            it["bytes_per_path"], it["bytes_per_rule"]
+        )
+    });
+    let heading = ["1,514-byte frames", "baseline", "Mpps", "its Mpps", "ratio"];
+    format!("{}\n{}", table(heading, rows.iter().map(cells), 2), memory.unwrap_or_default())
+}
+
+/// Gives the paths of the files.
+fn draw(directory: &Path, rows: &[Row], results: &Results) -> Result<Vec<String>> {
+    let points = results["icing_sweep"]["points"].as_array().map_or(&[][..], Vec::as_slice);
+    let sweep = |title: &str, (axis, label): (&str, &str), fixed: [(&str, u64); 2]| {
+        let series = |name: &str, cost: &str| {
+            let chosen =
+                points.iter().filter(|it| it["short"] == true && fixed.iter().all(|(key, value)| it[key] == *value));
+            let points = chosen.filter_map(|it| Some([it[axis].as_f64()?, it.pointer(cost)?.as_f64()?]));
+            Series { name: name.into(), points: points.collect() }
+        };
+        let both = [
+            series("Waybill, proving", "/ns_per_packet"),
+            series(&format!("{CIPHER}, encrypting"), "/baselines/0/ns_per_packet"),
+        ];
+        plot::lines([title, &machine(results)], [label, "ns a packet"], &both)
+    };
+    let bars: Vec<_> = rows.iter().map(|row| (row.name, row.baseline, row.ratio)).collect();
+    let plots = [
+        (
+            "ratios",
+            plot::ratios(["Packets a second against each baseline, in 1,514-byte frames", &machine(results)], &bars),
+        ),
+        (
+            "frame-size",
+            sweep("The cost of hop 3 of 7, by frame size", ("frame", "bytes in a frame"), [("hops", 7), ("index", 3)]),
+        ),
+        (
+            "path-length",
+            sweep(
+                "The cost of hop 1 in 1,514 bytes, by path length",
+                ("hops", "hops"),
+                [("frame", 1514), ("index", 1)],
+            ),
+        ),
+    ];
+    let write = |(name, svg): (&str, String)| {
+        let path = directory.join(format!("{name}.svg"));
+        fs::write(&path, svg).with_context(|| cannot_write(&path)).map(|()| path.display().to_string())
+    };
+    plots.into_iter().map(write).collect()
+}

@@ -1,0 +1,178 @@
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+
+use super::decode::Explained;
+use super::interrupt::{Interrupt, Woken};
+use super::output::{self, Format, NO_STDOUT, cannot_write, counted};
+use super::{Daemon, Usage, seconds, within};
+use crate::base::drop::DropReason;
+use crate::base::port::Direction;
+use crate::control::client::{ask_status, start_capture};
+use crate::inspect::anatomy::Anatomist;
+use crate::io::capture::{Notes, PcapngWriter};
+use crate::telemetry::spool::{Entry, Filter, Sighting};
+use crate::wire::ethernet;
+
+/// Capture the running daemon's packets on any kind of port, with the reason for each drop
+///
+/// Without --out it prints a line for each. In a file, a drop's reason is the packet's comment.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sudo waybill capture --drops
+  sudo waybill capture --port west -c 1000 -w west.pcapng
+  sudo waybill capture -w - | wireshark -k -i -")]
+pub struct Args {
+    /// Write pcapng to this file, or with - to standard output
+    #[arg(short = 'w', long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Only on this port. It may be repeated, and "local" is the gateway
+    #[arg(short, long = "port", value_name = "NAME")]
+    ports: Vec<String>,
+    /// Only packets that come in, or that go out
+    #[arg(long)]
+    direction: Option<Direction>,
+    /// Only packets that are dropped
+    #[arg(long)]
+    drops: bool,
+    /// Also the hellos between neighbours
+    #[arg(long)]
+    hellos: bool,
+    /// Keep only so much of each frame
+    #[arg(short, long, value_name = "BYTES", value_parser = within(ethernet::HEADER_LEN..=1 << 18))]
+    snaplen: Option<usize>,
+    /// Stop after so many packets
+    #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Stop after so long [default: at Ctrl-C]
+    #[arg(long, value_parser = seconds)]
+    seconds: Option<Duration>,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+#[derive(Default, Serialize)]
+struct Tally {
+    packets: u64,
+    dropped: u64,
+    /// Forwarded or dropped as usual, and missing from the capture.
+    lost: u64,
+}
+
+enum Sink {
+    Lines(Anatomist, BufWriter<io::Stdout>),
+    Pcapng(PcapngWriter<BufWriter<Box<dyn Write>>>),
+}
+
+impl Sink {
+    fn write(
+        &mut self,
+        number: u64,
+        Sighting { time, port, direction, dropped, len, frame }: Sighting<'_>,
+    ) -> io::Result<()> {
+        let comment = dropped.map(|reason| format!("dropped as {reason}: {}", DropReason::explain(reason)));
+        let notes = Notes { interface: Some(port), direction: Some(direction), comment: comment.as_deref() };
+        match self {
+            Self::Pcapng(writer) => writer.write(time, frame, len, &notes),
+            Self::Lines(anatomist, out) => {
+                let anatomy = anatomist.read(time, frame.split_first_chunk().map(|(header, body)| (*header, body)));
+                writeln!(out, "{}", Explained::new(number, time, notes, &anatomy, None))
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        match self {
+            Self::Pcapng(writer) => writer.flush(),
+            Self::Lines(_, out) => out.flush(),
+        }
+    }
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let file = self.out.as_deref().filter(|path| *path != Path::new("-"));
+        if file.is_none() && format == Format::Json {
+            return Err(
+                Usage("--json needs --out FILE; `waybill decode --json FILE` then gives each packet".into()).into()
+            );
+        }
+        if self.out.is_some() && file.is_none() && io::stdout().is_terminal() {
+            return Err(Usage("pcapng is not for a terminal; name a file, or pipe it into a program".into()).into());
+        }
+        let cannot_write = || file.map_or_else(|| NO_STDOUT.into(), cannot_write);
+        let (socket, status) = (self.daemon.socket(), ask_status(self.daemon.socket())?);
+        let Self { direction, drops: drops_only, hellos, snaplen: snap_len, .. } = self;
+        let mut stream =
+            start_capture(socket, Filter { ports: self.ports.clone(), direction, drops_only, hellos, snap_len })?;
+        let mut sink = self.open(file, status.real_ports().map(|port| &port.name)).with_context(cannot_write)?;
+        let (mut interrupt, deadline) = (Some(Interrupt::catch()?), self.seconds.map(|time| Instant::now() + time));
+        output::note("capturing");
+
+        let (mut tally, mut unread, mut buffer) = (Tally::default(), Vec::new(), vec![0; 1 << 18]);
+        while self.count != Some(tally.packets) {
+            if let Some(interrupt) = interrupt.take_if(|it| it.wait(Some(stream.as_fd()), deadline) != Woken::Readable)
+            {
+                interrupt.release();
+                let _ = stream.shutdown(Shutdown::Write);
+            }
+            match stream.read(&mut buffer) {
+                Ok(len @ 1..) => unread.extend_from_slice(&buffer[..len]),
+                _ if interrupt.is_none() => break,
+                _ => bail!("the daemon has stopped; the {} so far are kept", counted(tally.packets, "packet")),
+            }
+            let len = self.pass_on(&unread, &mut sink, &mut tally).with_context(cannot_write)?;
+            unread.drain(..len);
+        }
+        if format == Format::Json {
+            return format.print(&tally, |_| String::new());
+        }
+        let lost =
+            (tally.lost > 0).then(|| format!("; {} more came too fast, so try --snaplen or a filter", tally.lost));
+        output::note(&format!(
+            "{}, {} dropped{}",
+            counted(tally.packets, "packet"),
+            tally.dropped,
+            lost.unwrap_or_default()
+        ));
+        Ok(())
+    }
+
+    fn open<'a>(&self, file: Option<&Path>, ports: impl Iterator<Item = &'a String>) -> io::Result<Sink> {
+        let out: Box<dyn Write> = match file {
+            Some(path) => Box::new(File::create(path)?),
+            None if self.out.is_some() => Box::new(io::stdout()),
+            None => return Ok(Sink::Lines(Anatomist::new(Vec::new()), BufWriter::new(io::stdout()))),
+        };
+        let mut writer = PcapngWriter::new(BufWriter::with_capacity(1 << 18, out))?;
+        // Some readers want every interface before the first packet, and one even if there is no packet.
+        for port in ports.filter(|port| self.ports.is_empty() || self.ports.contains(port)) {
+            writer.interface(port)?;
+        }
+        writer.flush().map(|()| Sink::Pcapng(writer))
+    }
+
+    /// Gives the length of the whole entries that it took.
+    fn pass_on(&self, entries: &[u8], sink: &mut Sink, tally: &mut Tally) -> io::Result<usize> {
+        let mut rest = entries;
+        while self.count != Some(tally.packets)
+            && let Some(entry) = Entry::read(&mut rest)
+        {
+            match entry {
+                Entry::Lost(count) => tally.lost += count,
+                Entry::Seen(sighting) => {
+                    tally.packets += 1;
+                    tally.dropped += u64::from(sighting.dropped.is_some());
+                    sink.write(tally.packets, sighting)?;
+                }
+            }
+        }
+        sink.flush().map(|()| entries.len() - rest.len())
+    }
+}

@@ -1,0 +1,123 @@
+use std::fmt;
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde_json::json;
+
+use super::captures;
+use super::output::{Format, NO_STDOUT, counted};
+use crate::base::port::Direction;
+use crate::base::text::printable;
+use crate::base::time::UnixTime;
+use crate::config::router::RouterConfig;
+use crate::inspect::anatomy::{Anatomist, Anatomy, Layer};
+use crate::inspect::verdict::{Judge, Verdict, realm_names};
+use crate::io::capture::Notes;
+use crate::telemetry::status::Drops;
+
+/// Explain each packet of a capture and, given a router's configuration, why it would pass or fail there
+///
+/// The packets go through the real pipeline in the file's order, with their timestamps as the clock.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  waybill decode west.pcapng\n  sudo waybill decode west.pcapng --config /etc/waybill/waybill.toml"
+)]
+pub struct Args {
+    /// A pcap or pcapng file
+    capture: PathBuf,
+    /// The router that is to judge them
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The port that they come in by [default: as the file or each packet's path says]
+    #[arg(long, value_name = "NAME", requires = "config")]
+    port: Option<String>,
+}
+
+/// One packet, as `decode` and `capture` print it.
+#[derive(Serialize)]
+pub struct Explained<'a> {
+    number: u64,
+    time: String,
+    port: Option<&'a str>,
+    direction: Option<Direction>,
+    layers: &'a [Layer],
+    comment: Option<&'a str>,
+    verdict: Option<Verdict>,
+}
+
+impl<'a> Explained<'a> {
+    pub fn new(
+        number: u64,
+        time: UnixTime,
+        notes: Notes<'a>,
+        anatomy: &'a Anatomy<'_>,
+        verdict: Option<Verdict>,
+    ) -> Self {
+        let time = humantime::format_rfc3339_micros(UNIX_EPOCH + Duration::from_nanos(time.0)).to_string();
+        let Notes { interface: port, direction, comment } = notes;
+        Self { number, time, port, direction, layers: &anatomy.layers, comment, verdict }
+    }
+}
+
+impl fmt::Display for Explained<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let clock = self.time.split(['T', 'Z']).nth(1).unwrap_or_default();
+        let direction = self.direction.map(|it| if it == Direction::In { "in" } else { "out" });
+        let place: String = [self.port, direction].into_iter().flatten().flat_map(|word| [word, " "]).collect();
+        let layers = self.layers.iter().map(ToString::to_string).collect::<Vec<_>>().join(" | ");
+        out.write_str(&printable(&format!("{} {clock} {place}{layers}", self.number)))?;
+        let verdict = self.verdict.as_ref().filter(|it| !matches!(it, Verdict::Sent) || self.direction.is_none());
+        let mut remarks = self.comment.map(String::from).into_iter().chain(verdict.map(ToString::to_string));
+        remarks.try_for_each(|remark| write!(out, "\n    {}", printable(&remark)))
+    }
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let config = self.config.as_deref().map(RouterConfig::load).transpose()?;
+        let mut anatomist = Anatomist::new(config.as_ref().map(realm_names).unwrap_or_default());
+        let port = config.as_ref().zip(self.port.as_ref()).map(|(config, name)| config.port_named(name)).transpose()?;
+        let mut judge = config.map(|config| Judge::new(config, port)).transpose()?;
+        let bytes = captures::read(&self.capture, captures::MAX_INPUT_LEN)?;
+        let records = captures::records(&self.capture, &bytes)?;
+
+        let (mut out, mut passed, mut failed) = (BufWriter::new(io::stdout().lock()), 0u64, Drops::new());
+        let mut print = |text: &str| out.write_all(text.as_bytes()).context(NO_STDOUT);
+        // The JSON is written as it goes, since it is many times as long as the capture.
+        print(if format == Format::Json { r#"{"packets":["# } else { "" })?;
+        for (number, record) in (1..).zip(&records) {
+            let anatomy = anatomist.read(record.time, record.as_ethernet());
+            let verdict = judge.as_mut().map(|judge| judge.judge(record, &anatomy)).transpose()?;
+            match &verdict {
+                Some(Verdict::Forwarded { .. } | Verdict::Delivered) => passed += 1,
+                Some(Verdict::Dropped { reason, .. }) => *failed.entry(reason.clone()).or_default() += 1,
+                _ => {}
+            }
+            let explained = Explained::new(number, record.time, record.notes, &anatomy, verdict);
+            print(&match format {
+                Format::Json => format!("{}{}", if number > 1 { "," } else { "" }, serde_json::to_string(&explained)?),
+                Format::Text => format!("{explained}\n"),
+            })?;
+        }
+        print(&match (format, judge.is_some()) {
+            (Format::Json, true) => format!("],\"passed\":{passed},\"failed\":{}}}\n", json!(failed)),
+            (Format::Json, false) => "]}\n".into(),
+            (Format::Text, true) => summary(records.len() as u64, passed, &failed),
+            (Format::Text, false) => String::new(),
+        })?;
+        out.flush().context(NO_STDOUT)
+    }
+}
+
+fn summary(packets: u64, passed: u64, failed: &Drops) -> String {
+    let reasons: String = failed.iter().map(|(reason, count)| format!(", {count} failed as {reason}")).collect();
+    let is_partial = failed.keys().any(|reason| matches!(reason.as_str(), "unknown_path" | "unknown_rule"));
+    let hint =
+        if is_partial { "A running router may know paths and rules from before the capture began.\n" } else { "" };
+    let others = Some(packets - passed - failed.values().sum::<u64>()).filter(|count| *count > 0);
+    let others = others.map(|count| format!(", {count} not judged")).unwrap_or_default();
+    format!("\n{}: {passed} passed{reasons}{others}\n{hint}", counted(packets, "packet"))
+}

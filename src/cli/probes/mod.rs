@@ -1,0 +1,109 @@
+//! The commands that have the gateway probe its paths. Each answer is proved by every hop on its way back.
+
+pub mod paths;
+pub mod ping;
+pub mod trace;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use ipnet::IpNet;
+
+use super::{Daemon, seconds, within};
+use crate::base::suggest::suggest;
+use crate::base::text::printable;
+use crate::control::client::ask;
+use crate::control::request::Request;
+use crate::telemetry::paths::{Echo, Outcome, PathReport, Paths, RouteReport};
+
+const DESTINATION: &str = "An address that the gateway has a route to, or the name of the [[hop]] that a route ends at";
+
+#[derive(clap::Args)]
+struct Prober {
+    /// How long to wait for each answer
+    #[arg(short = 'W', long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    timeout: Duration,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+impl Prober {
+    fn paths(&self) -> Result<Paths> {
+        ask(self.daemon.socket(), &Request::Paths)
+    }
+
+    fn probe(&self, path: &PathReport, hop: usize) -> Result<Probed> {
+        let request = Request::Probe { path: path.names(), hop, timeout: self.timeout };
+        Ok(match ask::<Option<Echo>>(self.daemon.socket(), &request)? {
+            Some(echo) => complaint(path, hop, &echo).map_or(Probed::Answered { ms: echo.ms }, Probed::Refused),
+            None => Probed::Lost,
+        })
+    }
+}
+
+enum Probed {
+    Answered { ms: f64 },
+    Refused(String),
+    Lost,
+}
+
+#[derive(clap::Args)]
+struct Target {
+    #[arg(help = DESTINATION)]
+    destination: String,
+    /// Which of the route's paths, as `waybill paths` numbers them [default: the one in use]
+    #[arg(long, value_name = "N", value_parser = within(1..=8))]
+    path: Option<usize>,
+}
+
+impl Target {
+    fn choose(&self, mut paths: Paths) -> Result<PathReport> {
+        let route = routes_to(&paths, &self.destination)?[0];
+        let in_use = || paths.in_use(route).or(route.paths.first().copied());
+        match self.path.map_or_else(in_use, |number| route.paths.get(number - 1).copied()) {
+            Some(place) if place < paths.paths.len() => Ok(paths.paths.swap_remove(place)),
+            _ => bail!("that route has no such path; give --path a number up to {}", route.paths.len()),
+        }
+    }
+}
+
+/// At least one.
+fn routes_to<'a>(paths: &'a Paths, destination: &str) -> Result<Vec<&'a RouteReport>> {
+    if paths.routes.is_empty() {
+        bail!("this router starts no paths; run this where a gateway has a [[route]]");
+    }
+    if let Ok(address) = destination.parse::<IpAddr>() {
+        let fit = |route: &RouteReport| {
+            let prefixes = route.to.iter().filter_map(|prefix| prefix.parse::<IpNet>().ok());
+            prefixes.filter(|prefix| prefix.contains(&address)).map(|prefix| prefix.prefix_len()).max()
+        };
+        return match paths.routes.iter().filter(|route| fit(route).is_some()).max_by_key(|route| fit(route)) {
+            Some(route) => Ok(vec![route]),
+            None => bail!("the gateway has no route to {address}; `waybill paths` lists those that it has"),
+        };
+    }
+    let end = |route: &RouteReport| Some(paths.paths.get(*route.paths.first()?)?.hops.last()?.name.as_str());
+    let routes: Vec<_> = paths.routes.iter().filter(|route| end(route) == Some(destination)).collect();
+    if routes.is_empty() {
+        let ends = paths.routes.iter().filter_map(end).collect::<std::collections::BTreeSet<_>>();
+        bail!("no route ends at {destination:?}; {}", suggest(destination, ends));
+    }
+    Ok(routes)
+}
+
+fn hop_name(path: &PathReport, hop: usize) -> String {
+    path.hops.get(hop.wrapping_sub(1)).map_or_else(|| "this router".into(), |hop| printable(&hop.name))
+}
+
+/// What is wrong with an echo, unless it is the answer of the hop that was asked.
+fn complaint(path: &PathReport, asked: usize, echo: &Echo) -> Option<String> {
+    let words = match echo.outcome {
+        Outcome::Answer if echo.hop == asked => return None,
+        Outcome::Answer => "answered a probe that was for a later hop",
+        Outcome::NoRoute => "has no link up to the next hop (no_route)",
+        Outcome::Policy => "does not allow this path (policy)",
+        Outcome::TooBig => "has a link too narrow for the path's header (too_big)",
+    };
+    Some(format!("{} {words}", hop_name(path, echo.hop)))
+}

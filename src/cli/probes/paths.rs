@@ -1,0 +1,110 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use serde::Serialize;
+use serde_json::json;
+
+use super::{DESTINATION, Probed, Prober, routes_to};
+use crate::cli::output::{Format, table};
+use crate::telemetry::paths::{PathReport, Paths, RouteReport};
+
+/// Half of the clients that the daemon takes.
+const PROBES_AT_ONCE: usize = 16;
+
+/// List the gateway's routes with their paths, and probe each path
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  sudo waybill paths\n  sudo waybill paths 10.2.0.1 --json")]
+pub struct Args {
+    #[arg(help = format!("{DESTINATION} [default: every route]"))]
+    destination: Option<String>,
+    /// Show only what the daemon knows already
+    #[arg(long)]
+    no_probe: bool,
+    #[command(flatten)]
+    prober: Prober,
+}
+
+#[derive(Serialize)]
+struct Route<'a> {
+    to: &'a [String],
+    paths: Vec<Listed<'a>>,
+}
+
+#[derive(Serialize)]
+struct Listed<'a> {
+    #[serde(flatten)]
+    path: &'a PathReport,
+    in_use: bool,
+    /// Null without a probe.
+    answers: Option<bool>,
+    ms: Option<f64>,
+    error: Option<&'a str>,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<()> {
+        let all = self.prober.paths()?;
+        let routes =
+            self.destination.as_ref().map_or_else(|| Ok(all.routes.iter().collect()), |it| routes_to(&all, it))?;
+        let probed = self.probe_all(&all, &routes)?;
+        let listed = |route: &RouteReport, place: usize| {
+            let (path, probed) = (all.paths.get(place)?, probed.get(&place));
+            let ms = if let Some(Probed::Answered { ms }) = probed { Some(*ms) } else { None };
+            let error = if let Some(Probed::Refused(error)) = probed { Some(error.as_str()) } else { None };
+            Some(Listed {
+                path,
+                in_use: all.in_use(route) == Some(place),
+                answers: probed.map(|_| ms.is_some()),
+                ms,
+                error,
+            })
+        };
+        let routes: Vec<_> = (routes.into_iter())
+            .map(|route| Route {
+                to: &route.to,
+                paths: route.paths.iter().filter_map(|at| listed(route, *at)).collect(),
+            })
+            .collect();
+        format.print(&json!({ "routes": routes }), |_| match routes.is_empty() {
+            true => "this router starts no paths: it has no [[route]]".into(),
+            false => routes.iter().map(describe).collect::<Vec<_>>().join("\n"),
+        })
+    }
+
+    fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<usize, Probed>> {
+        let places: BTreeSet<_> = routes.iter().flat_map(|route| &route.paths).filter(|_| !self.no_probe).collect();
+        let paths: Vec<_> = all.paths.iter().enumerate().filter(|(place, _)| places.contains(place)).collect();
+        let probe = |&(place, path): &(usize, &PathReport)| Ok((place, self.prober.probe(path, path.hops.len())?));
+        std::thread::scope(|scope| {
+            let shares = paths.chunks(paths.len().div_ceil(PROBES_AT_ONCE).max(1));
+            let threads: Vec<_> =
+                shares.map(|share| scope.spawn(|| share.iter().map(probe).collect::<Vec<_>>())).collect();
+            threads
+                .into_iter()
+                .flat_map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect()
+        })
+    }
+}
+
+fn describe(Route { to, paths }: &Route<'_>) -> String {
+    let row = |(number, listed): (usize, &Listed<'_>)| {
+        let state = match listed.path {
+            PathReport { port: None, .. } => "link down",
+            PathReport { dead: true, .. } => "dead",
+            _ if listed.in_use => "in use",
+            _ => "backup",
+        };
+        let probe = match listed {
+            Listed { ms: Some(ms), .. } => format!("{ms:.3} ms"),
+            Listed { error: Some(_), .. } => "refused".into(),
+            Listed { answers: Some(_), .. } => "no answer".into(),
+            _ => "-".into(),
+        };
+        let PathReport { mtu, packets, .. } = listed.path;
+        [format!("  {number}"), listed.path.label(), state.into(), probe, mtu.to_string(), packets.to_string()]
+    };
+    let errors = (1..).zip(paths).filter_map(|(number, it)| Some(format!("  on path {number}, {}\n", it.error?)));
+    let rows = table(["", "path", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 3);
+    format!("to {}\n{rows}{}", to.join(", "), errors.collect::<String>())
+}

@@ -1,0 +1,75 @@
+use anyhow::Result;
+use serde::Serialize;
+use serde_json::json;
+use unicode_width::UnicodeWidthStr;
+
+use super::{Probed, Prober, Target, hop_name};
+use crate::cli::REFUSED;
+use crate::cli::output::Format;
+use crate::telemetry::paths::{HopReport, PathReport};
+
+const PROBES_PER_HOP: usize = 3;
+
+/// Have each hop of a path answer in turn, with proof, and show its delay
+///
+/// It stops at the first hop that does not answer, and then exits with 1.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo waybill trace 10.2.0.1")]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    prober: Prober,
+}
+
+#[derive(Serialize)]
+struct Step<'a> {
+    #[serde(flatten)]
+    hop: &'a HopReport,
+    verified: bool,
+    /// For each probe that was answered.
+    ms: Vec<f64>,
+    error: Option<String>,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let (path, mut steps) = (self.target.choose(self.prober.paths()?)?, Vec::new());
+        let width = (1..=path.hops.len()).map(|hop| hop_name(&path, hop).width()).fold("name".len(), usize::max);
+        format.progress(&format!("hop  {:width$}  realm          vnode  round trips", "name"))?;
+        for (number, hop) in (1..).zip(&path.hops) {
+            let (step, name) = (self.step(&path, number, hop)?, hop_name(&path, number));
+            let mut news: Vec<_> = step.ms.iter().map(|ms| format!("{ms:.3} ms")).collect();
+            news.resize(PROBES_PER_HOP, "*".into());
+            news.extend(step.verified.then(|| "proved".into()));
+            let (padding, HopReport { realm, vnode, .. }) = (" ".repeat(width - name.width()), hop);
+            format.progress(&format!("{number:>3}  {name}{padding}  {realm:.8}  {vnode:>10}  {}", news.join("  ")))?;
+            steps.push(step);
+            if !steps[number - 1].verified {
+                break;
+            }
+        }
+        let failure = steps.last().filter(|step| !step.verified).map(|step| {
+            let name = hop_name(&path, steps.len());
+            let silence = format!("{name} does not answer; `waybill status` there, or just before it, shows any drops");
+            step.error.clone().unwrap_or(silence)
+        });
+        match format {
+            Format::Json => format.print(&json!({ "reached": failure.is_none(), "hops": steps }), |_| String::new()),
+            Format::Text => failure.iter().try_for_each(|failure| format.progress(&format!("\n{failure}"))),
+        }?;
+        Ok(if failure.is_none() { 0 } else { REFUSED })
+    }
+
+    fn step<'a>(&self, path: &PathReport, number: usize, hop: &'a HopReport) -> Result<Step<'a>> {
+        let (mut ms, mut error) = (Vec::new(), None);
+        for _ in 0..PROBES_PER_HOP {
+            match self.prober.probe(path, number)? {
+                Probed::Answered { ms: time } => ms.push(time),
+                Probed::Refused(complaint) => error = Some(complaint),
+                Probed::Lost => {}
+            }
+        }
+        Ok(Step { hop, verified: !ms.is_empty(), ms, error })
+    }
+}

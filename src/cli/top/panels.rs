@@ -1,0 +1,242 @@
+//! Turns two looks at a daemon into rows of rates.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Instant;
+
+use crate::base::drop::DropReason;
+use crate::telemetry::paths::{PathReport, Paths};
+use crate::telemetry::status::{FunctionStatus, PortStatus, Status, VnodeStatus};
+
+const TREND_LEN: usize = 10;
+
+pub struct Sample {
+    pub time: Instant,
+    pub status: Status,
+    pub paths: Paths,
+}
+
+#[derive(Clone, Copy)]
+pub enum Column {
+    /// As wide as its longest cell, up to this.
+    Word(u16),
+    Number,
+    /// It takes the room that is left.
+    Rest,
+}
+
+pub struct Row {
+    pub cells: Vec<String>,
+    pub is_alarming: bool,
+    /// The heaviest come first.
+    weight: f64,
+}
+
+pub struct Panel {
+    pub columns: &'static [(&'static str, Column)],
+    pub rows: Vec<Row>,
+}
+
+/// Names one counter: its kind, whose it is, and which.
+type Key = (&'static str, String, &'static str);
+
+pub struct History {
+    pub latest: Sample,
+    /// Each counter's rise in a second, between the last two samples.
+    rates: HashMap<Key, f64>,
+    /// Packets a second through each port, the oldest first.
+    trends: HashMap<String, VecDeque<f64>>,
+}
+
+fn vnode_name(vnode: &VnodeStatus) -> String {
+    vnode.vnode.map_or_else(|| "others".into(), |number| number.to_string())
+}
+
+fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<Key, u64> {
+    let mut all = HashMap::new();
+    let mut add = |kind, name: &str, counts: &[(&'static str, u64)]| {
+        all.extend(counts.iter().map(|(which, count)| ((kind, name.to_owned(), *which), *count)));
+    };
+    let Status { received, forwarded, delivered, .. } = *status;
+    add("all", "", &[("in", received), ("on", forwarded), ("here", delivered), ("drop", status.total_dropped())]);
+    for port @ &PortStatus { received, received_bytes, sent, sent_bytes, .. } in &status.ports {
+        add(
+            "port",
+            &port.name,
+            &[("in", received), ("in bytes", received_bytes), ("out", sent), ("out bytes", sent_bytes)],
+        );
+        add("port", &port.name, &[("drop", port.dropped.values().sum()), ("missed", port.missed)]);
+        for reason in DropReason::ALL.iter().map(|reason| reason.name()) {
+            port.dropped.get(reason).into_iter().for_each(|count| add("drop", &port.name, &[(reason, *count)]));
+        }
+    }
+    for it in &status.vnodes {
+        add("vnode", &vnode_name(it), &[("out", it.packets), ("bytes", it.bytes), ("drop", it.dropped.values().sum())]);
+    }
+    paths.paths.iter().for_each(|it| add("path", &it.label(), &[("out", it.packets), ("bytes", it.bytes)]));
+    status.functions.iter().for_each(|it| add("function", &it.name, &[("in", it.packets), ("drop", it.dropped)]));
+    all
+}
+
+impl History {
+    pub fn new(latest: Sample) -> Self {
+        Self { latest, rates: HashMap::new(), trends: HashMap::new() }
+    }
+
+    pub fn add(&mut self, sample: Sample) {
+        let (before, seconds) = (counters(&self.latest), (sample.time - self.latest.time).as_secs_f64());
+        // A daemon that has restarted counts from zero again.
+        let rate = |key: &Key, count: u64| count.saturating_sub(*before.get(key).unwrap_or(&0)) as f64 / seconds;
+        self.rates = counters(&sample).into_iter().map(|(key, count)| (key.clone(), rate(&key, count))).collect();
+        let mut old = std::mem::take(&mut self.trends);
+        for PortStatus { name, .. } in &sample.status.ports {
+            let mut trend = old.remove(name).unwrap_or_default();
+            trend.push_back(self.rate("port", name, "in") + self.rate("port", name, "out"));
+            trend.drain(..trend.len().saturating_sub(TREND_LEN));
+            self.trends.insert(name.clone(), trend);
+        }
+        self.latest = sample;
+    }
+
+    pub fn rate(&self, kind: &'static str, name: &str, which: &'static str) -> f64 {
+        self.rates.get(&(kind, name.into(), which)).copied().unwrap_or_default()
+    }
+
+    /// Those that have rows.
+    pub fn panels(&self) -> Vec<Panel> {
+        let mut panels = vec![self.ports(), self.drops(), self.paths(), self.functions(), self.vnodes()];
+        panels.retain(|panel| !panel.rows.is_empty());
+        panels.iter_mut().for_each(|panel| panel.rows.sort_by(|one, other| other.weight.total_cmp(&one.weight)));
+        panels
+    }
+
+    fn ports(&self) -> Panel {
+        use Column::*;
+        let row = |port: &PortStatus| {
+            let rate = |which| self.rate("port", &port.name, which);
+            let lost = rate("drop") + rate("missed");
+            let numbers =
+                [rate("in"), 8.0 * rate("in bytes"), rate("out"), 8.0 * rate("out bytes"), lost, port.queued as f64];
+            let words = [port.name.clone(), port.link().into()];
+            let trend = self.trends.get(&port.name).map(bars).unwrap_or_default();
+            let cells = words.into_iter().chain(numbers.map(scaled)).chain([trend]).collect();
+            Row { cells, is_alarming: port.link() != "up", weight: 0.0 }
+        };
+        let columns = &[
+            ("PORT", Word(16)),
+            ("LINK", Word(7)),
+            ("IN/s", Number),
+            ("bit/s", Number),
+            ("OUT/s", Number),
+            ("bit/s", Number),
+            ("LOST/s", Number),
+            ("QUEUE", Number),
+            ("TREND", Rest),
+        ];
+        Panel { columns, rows: self.latest.status.real_ports().map(row).collect() }
+    }
+
+    fn drops(&self) -> Panel {
+        use Column::*;
+        let row = |port: &PortStatus, reason: &'static str| {
+            let (total, rate) = (*port.dropped.get(reason)? as f64, self.rate("drop", &port.name, reason));
+            let cells =
+                [reason.into(), port.name.clone(), scaled(rate), scaled(total), DropReason::explain(reason).into()];
+            Some(Row {
+                cells: cells.into(),
+                is_alarming: rate > 0.0,
+                weight: if rate > 0.0 { rate } else { -1.0 / total },
+            })
+        };
+        let ports = self.latest.status.ports.iter();
+        Panel {
+            columns: &[("DROP", Word(17)), ("ON", Word(12)), ("NOW/s", Number), ("TOTAL", Number), ("WHY", Rest)],
+            rows: ports.flat_map(|port| DropReason::ALL.iter().filter_map(|reason| row(port, reason.name()))).collect(),
+        }
+    }
+
+    fn paths(&self) -> Panel {
+        use Column::*;
+        let row = |path: &PathReport| {
+            let rate = |which| self.rate("path", &path.label(), which);
+            let state = if path.works() {
+                "up"
+            } else if path.dead {
+                "dead"
+            } else {
+                "link down"
+            };
+            let numbers = [rate("out"), 8.0 * rate("bytes"), path.packets as f64].map(scaled);
+            let cells = [path.label(), state.into()].into_iter().chain(numbers).collect();
+            Row { cells, is_alarming: !path.works(), weight: if path.works() { rate("out") } else { f64::MAX } }
+        };
+        Panel {
+            columns: &[("PATH", Word(44)), ("STATE", Word(9)), ("OUT/s", Number), ("bit/s", Number), ("TOTAL", Number)],
+            rows: self.latest.paths.paths.iter().map(row).collect(),
+        }
+    }
+
+    fn functions(&self) -> Panel {
+        use Column::*;
+        let row = |FunctionStatus { name, kind, running, queued, restarts, .. }: &FunctionStatus| {
+            let rate = |which| self.rate("function", name, which);
+            let words = [name.clone(), kind.clone(), if *running { "running" } else { "down" }.into()];
+            let numbers = [rate("in"), rate("drop"), *queued as f64, *restarts as f64].map(scaled);
+            Row { cells: words.into_iter().chain(numbers).collect(), is_alarming: !running, weight: rate("in") }
+        };
+        let columns = &[
+            ("FUNCTION", Word(20)),
+            ("KIND", Word(9)),
+            ("STATE", Word(7)),
+            ("IN/s", Number),
+            ("DROP/s", Number),
+            ("QUEUE", Number),
+            ("RESTARTS", Number),
+        ];
+        Panel { columns, rows: self.latest.status.functions.iter().map(row).collect() }
+    }
+
+    fn vnodes(&self) -> Panel {
+        use Column::*;
+        let row = |vnode: &VnodeStatus| {
+            let rate = |which| self.rate("vnode", &vnode_name(vnode), which);
+            let numbers = [rate("out"), 8.0 * rate("bytes"), rate("drop"), vnode.packets as f64].map(scaled);
+            Row {
+                cells: [vnode_name(vnode)].into_iter().chain(numbers).collect(),
+                is_alarming: false,
+                weight: rate("out"),
+            }
+        };
+        Panel {
+            columns: &[
+                ("VNODE", Word(10)),
+                ("OUT/s", Number),
+                ("bit/s", Number),
+                ("DROP/s", Number),
+                ("TOTAL", Number),
+            ],
+            rows: self.latest.status.vnodes.iter().map(row).collect(),
+        }
+    }
+}
+
+/// In at most five characters, with a decimal prefix.
+pub fn scaled(number: f64) -> String {
+    let power = (0..6).find(|power| number < 999.5 * 1000f64.powi(*power)).unwrap_or(6);
+    let (number, prefix) = (number / 1000f64.powi(power), ["", "k", "M", "G", "T", "P", "E"][power as usize]);
+    let decimals = usize::from(power > 0 && number < 99.95 || number > 0.0 && number < 0.95);
+    format!("{number:.decimals$}{prefix}")
+}
+
+fn bars(trend: &VecDeque<f64>) -> String {
+    let highest = trend.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+    trend.iter().map(|rate| [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇'][(rate / highest * 7.0).ceil() as usize]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_fit_five_characters() {
+        let shown = [0.0, 0.2, 999.4, 999.6, 99_960.0, 1.25e9, u64::MAX as f64].map(super::scaled);
+        assert_eq!(shown, ["0", "0.2", "999", "1.0k", "100k", "1.2G", "18.4E"]);
+    }
+}

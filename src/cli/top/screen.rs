@@ -1,0 +1,135 @@
+//! Lays the panels out on a terminal of any size.
+
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Flex, Layout, Rect};
+use ratatui::style::{Style, Stylize};
+use ratatui::text::Line;
+use ratatui::widgets::{Row, Table};
+use unicode_width::UnicodeWidthStr;
+
+use super::panels::{Column, History, Panel, scaled};
+use crate::base::text::printable;
+use crate::cli::output::counted;
+
+#[derive(Default)]
+pub struct Screen {
+    /// The one panel that is shown, if not all are.
+    alone: Option<usize>,
+    /// Why the last look failed.
+    pub trouble: Option<String>,
+}
+
+impl Screen {
+    pub fn next_panel(&mut self, panels: usize) {
+        self.alone = Some(self.alone.map_or(0, |shown| shown + 1)).filter(|next| *next < panels);
+    }
+
+    pub fn draw(&self, frame: &mut Frame<'_>, history: &History) {
+        use Constraint::{Fill, Length};
+        let [title, totals, body, footer] =
+            Layout::vertical([Length(1), Length(1), Fill(1), Length(1)]).areas(frame.area());
+        let status = &history.latest.status;
+        let rules =
+            status.rbf.as_ref().map(|rbf| format!(" and {}", counted(rbf.cached_rules, "rule"))).unwrap_or_default();
+        let (workers, paths) = (counted(status.workers as u64, "worker"), counted(status.cached_paths, "path"));
+        let about = format!("  realm {:.8}, {workers}, {paths}{rules} cached", status.realm_id);
+        frame.render_widget(Line::from(vec!["waybill".bold(), about.into()]), title);
+        let [received, forwarded, delivered, dropped] =
+            ["in", "on", "here", "drop"].map(|it| scaled(history.rate("all", "", it)));
+        let rates =
+            format!("packets/s: {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped");
+        frame.render_widget(Line::from(rates), totals);
+        let hint = || "q quits, and Tab shows one panel at a time".dim();
+        frame.render_widget(self.trouble.as_ref().map_or_else(hint, |trouble| printable(trouble).red().bold()), footer);
+
+        let mut panels = history.panels();
+        if let Some(alone) = self.alone.filter(|alone| *alone < panels.len()) {
+            panels = vec![panels.swap_remove(alone)];
+        }
+        let areas =
+            Layout::vertical(heights(&panels, body.height).into_iter().map(Length)).flex(Flex::Start).split(body);
+        panels.iter().zip(areas.iter()).for_each(|(panel, area)| draw_panel(frame, panel, *area));
+    }
+}
+
+/// The first panels get a gap, a heading and one row each. They then take turns at the lines that are left.
+fn heights(panels: &[Panel], mut lines: u16) -> Vec<u16> {
+    let mut heights = vec![3; panels.len().min(usize::from(lines / 3))];
+    lines -= 3 * heights.len() as u16;
+    let wanting = |heights: &[u16]| {
+        (0..heights.len())
+            .filter(|at| usize::from(heights[*at]) < panels[*at].rows.len() + 2)
+            .min_by_key(|at| heights[*at])
+    };
+    while let Some(at) = wanting(&heights).filter(|_| lines > 0) {
+        (heights[at], lines) = (heights[at] + 1, lines - 1);
+    }
+    heights
+}
+
+fn draw_panel(frame: &mut Frame<'_>, Panel { columns, rows }: &Panel, area: Rect) {
+    let [_, area] = Layout::vertical([Constraint::Length(1), Constraint::Fill(1)]).areas(area);
+    let (shown, hidden) = rows.split_at(rows.len().min(usize::from(area.height.saturating_sub(1))));
+    let width = |(at, (heading, column)): (usize, &(&str, Column))| {
+        let longest = shown.iter().map(|row| row.cells[at].width()).fold(heading.len(), usize::max) as u16;
+        match column {
+            Column::Word(most) => Constraint::Length(longest.min(*most)),
+            Column::Number => Constraint::Length(longest.max(5)),
+            Column::Rest => Constraint::Fill(1),
+        }
+    };
+    let aligned = |cells: Vec<String>| {
+        Row::new(cells.into_iter().zip(*columns).map(|(text, (_, column))| match column {
+            Column::Number => Line::from(text).right_aligned(),
+            _ => Line::from(printable(&text)),
+        }))
+    };
+    let body = shown
+        .iter()
+        .map(|row| aligned(row.cells.clone()).style(if row.is_alarming { Style::new().red() } else { Style::new() }));
+    let heading = aligned(columns.iter().map(|(heading, _)| (*heading).to_owned()).collect());
+    frame
+        .render_widget(Table::new(body, columns.iter().enumerate().map(width)).header(heading).column_spacing(2), area);
+    let bar = Rect { height: area.height.min(1), ..area };
+    if !hidden.is_empty() {
+        frame.render_widget(Line::from(format!("+{} more ", hidden.len())).right_aligned(), bar);
+    }
+    frame.buffer_mut().set_style(bar, Style::new().reversed());
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use ratatui::Terminal;
+    use ratatui::backend::TestBackend;
+
+    use super::*;
+    use crate::cli::top::panels::Sample;
+    use crate::telemetry::status::{PortStatus, Status};
+
+    #[test]
+    fn rates_come_from_two_samples_and_any_size_of_terminal_will_do() {
+        let start = Instant::now();
+        let sample = |seconds: u64| {
+            let dropped = [("replay".to_owned(), 700 * seconds)].into();
+            let port =
+                PortStatus { name: "東\x1b".into(), received: 3000 * seconds, dropped, ..PortStatus::default() };
+            let status = Status { ports: vec![port; 30], ..Status::default() };
+            Sample { time: start + Duration::from_secs(seconds), status, paths: Default::default() }
+        };
+        let mut history = History::new(sample(1));
+        history.add(sample(3));
+        let shown = |width, height| {
+            let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+            terminal.draw(|frame| Screen::default().draw(frame, &history)).unwrap();
+            terminal.backend().to_string()
+        };
+        (0..12).for_each(|size| assert!(!shown(size * 3 + 1, size).contains('\x1b')));
+        let text = shown(80, 24);
+        assert!(
+            ["3.0k", " 700 ", "its counter was seen before", "+21 more"].iter().all(|it| text.contains(it)),
+            "{text}"
+        );
+    }
+}

@@ -1,0 +1,88 @@
+//! A command's end of the control socket.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Error, Result, anyhow};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::request::Request;
+use super::socket::{PATIENCE, address};
+use crate::telemetry::spool::Filter;
+use crate::telemetry::status::Status;
+
+/// A reload may compile many signatures, and wait for ports to be free.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
+const MAX_ANSWER_LEN: u64 = 1 << 26;
+
+pub fn ask_status(socket: &Path) -> Result<Status> {
+    ask(socket, &Request::Status)
+}
+
+pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+    exchange(socket, request, |stream, answer| stream.take(MAX_ANSWER_LEN).read_to_end(answer))
+        .map(|(_, answer)| answer)
+}
+
+/// Every packet from now on is in what the stream gives. Shutting it for writing ends the capture.
+pub fn start_capture(socket: &Path, filter: Filter) -> Result<UnixStream> {
+    // A byte at a time, so that no packet is read with it.
+    let read_line = |mut stream: &UnixStream, line: &mut Vec<u8>| {
+        let mut byte = [0];
+        while byte != *b"\n" && (line.len() as u64) < MAX_ANSWER_LEN && stream.read(&mut byte)? == 1 {
+            line.extend(byte);
+        }
+        Ok(line.len())
+    };
+    exchange::<Value>(socket, &Request::Capture(filter), read_line).map(|(stream, _)| stream)
+}
+
+fn exchange<T: DeserializeOwned>(
+    socket: &Path,
+    request: &Request,
+    read: impl FnOnce(&UnixStream, &mut Vec<u8>) -> io::Result<usize>,
+) -> Result<(UnixStream, T)> {
+    let patience = match request {
+        Request::Reload => RELOAD_PATIENCE,
+        Request::Probe { timeout, .. } => PATIENCE + *timeout,
+        _ => PATIENCE,
+    };
+    let ask = || {
+        let (mut stream, mut answer) = (UnixStream::connect_addr(&address(socket)?)?, Vec::new());
+        stream.set_read_timeout(Some(patience))?;
+        stream.write_all(&request.to_line())?;
+        match read(&stream, &mut answer)? {
+            0 => Err(io::Error::from(io::ErrorKind::ConnectionReset)),
+            _ => Ok((stream, answer)),
+        }
+    };
+    let (stream, answer) = ask().map_err(|error| explain(socket, patience, &error))?;
+    let stranger = || format!("what listens at {} is not a Waybill daemon", socket.display());
+    let answer: Value = serde_json::from_slice(&answer).with_context(stranger)?;
+    match answer["error"].as_str() {
+        Some(refusal) => Err(anyhow!("{refusal}")),
+        None => Ok((stream, serde_json::from_value(answer).with_context(stranger)?)),
+    }
+}
+
+fn explain(socket: &Path, patience: Duration, error: &io::Error) -> Error {
+    let name = socket.display();
+    match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            anyhow!("no daemon is listening at {name}; start one with `waybill run`, or name its socket with --socket")
+        }
+        io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe if nix::unistd::geteuid().is_root() => {
+            anyhow!("the daemon at {name} hung up; it is stopping, or has too many clients")
+        }
+        io::ErrorKind::PermissionDenied | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => {
+            anyhow!("the daemon at {name} answers only root and its own user; try sudo")
+        }
+        io::ErrorKind::WouldBlock => {
+            anyhow!("the daemon at {name} did not answer within {patience:?}; it may be stopped")
+        }
+        _ => anyhow!("cannot reach the daemon at {name}: {error}"),
+    }
+}

@@ -1,0 +1,55 @@
+//! Traffic for one router: valid packets, and ones made to fail a chosen check.
+
+pub mod icing;
+pub mod mix;
+pub mod outlet;
+pub mod rbf;
+
+use std::net::IpAddr;
+
+use anyhow::{Result, ensure};
+
+use self::mix::Kind;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::flow::{Flow, UDP, UDP_HEADER_LEN};
+use crate::wire::ip;
+
+pub trait Source {
+    /// The checks that it can make a packet fail.
+    const FAULTS: &[crate::base::drop::DropReason];
+
+    /// Writes a frame of each kind, for at most a batch. It changes a kind that cannot be made yet.
+    fn fill(&mut self, kinds: &mut [Kind], frames: &mut [Vec<u8>]) -> Result<()>;
+}
+
+/// What all the frames have in common.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub frame_len: usize,
+    pub router: Mac,
+    /// Of the UDP packet inside.
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub port: u16,
+    pub is_always_full: bool,
+}
+
+impl Shape {
+    fn flow(&self, source_port: u16) -> Flow {
+        Flow { source: self.source, destination: self.destination, protocol: UDP, ports: [source_port, self.port] }
+    }
+
+    /// The UDP packet that fills a frame after this much header.
+    fn payload(&self, header_len: usize, source_port: u16) -> Result<Vec<u8>> {
+        let inner_headers = ip::Header::new(self.source, self.destination, UDP).byte_len() + UDP_HEADER_LEN;
+        let headers = ethernet::HEADER_LEN + header_len + inner_headers;
+        let packet = self.flow(source_port).udp_packet(&vec![0; self.frame_len.saturating_sub(headers)]);
+        ensure!(packet.is_some(), "--source and --destination must be of one IP version");
+        Ok(packet.unwrap_or_default())
+    }
+}
+
+/// Whether the packet that comes after so many of its path or rule takes the full form. One of them may be lost.
+const fn is_full_form_due(sent: u64) -> bool {
+    sent.is_multiple_of(256)
+}

@@ -1,0 +1,274 @@
+//! Takes a frame apart into its layers, for people and for JSON. Nothing is verified.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+use pnet_packet::ethernet::{EtherType, EtherTypes};
+use serde::Serialize;
+
+use crate::base::time::{Expiry, UnixTime};
+use crate::rbf::certificate::Certificate;
+use crate::wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
+use crate::wire::icing::{Layout, PayloadType};
+use crate::wire::link::Hello;
+use crate::wire::path::{Hop, PathId, RealmId};
+use crate::wire::report::Report;
+use crate::wire::segment::Segment;
+use crate::wire::{ethernet, rbf};
+
+const MAX_REMEMBERED_PATHS: NonZeroUsize = NonZeroUsize::new(1 << 17).unwrap();
+/// Tunnels may be nested without end.
+const MAX_LAYERS: usize = 8;
+
+#[derive(Serialize)]
+#[serde(tag = "layer", rename_all = "snake_case")]
+pub enum Layer {
+    Icing(Icing),
+    Hello { mac: String, asks: bool, answers: bool },
+    Error { hop: usize, code: &'static str, mtu: Option<u16> },
+    Probe { hop: usize },
+    Segment { id: u32, offset: u16, total: u16 },
+    Rbf { source: IpAddr, destination: IpAddr, full: bool, digest: String, rule_id: Option<String>, introduction: bool },
+    Ip { source: IpAddr, destination: IpAddr, protocol: u8, ports: Option<[u16; 2]> },
+    Other { what: String },
+}
+
+#[derive(Serialize)]
+pub struct Icing {
+    full: bool,
+    hops: usize,
+    index: usize,
+    path_id: String,
+    counter: u64,
+    payload_type: u8,
+    /// In the short form, from an earlier packet.
+    path: Option<Vec<NamedHop>>,
+}
+
+#[derive(Serialize)]
+struct NamedHop {
+    realm: String,
+    name: Option<String>,
+    vnode: u32,
+    expires: Option<u64>,
+}
+
+/// An ICING packet or hello, out of any VLAN tags or UDP.
+pub struct Crossing<'a> {
+    pub packet: &'a [u8],
+    /// The realms that sent it on this link and that it is for, if its path is known.
+    pub ends: Option<[RealmId; 2]>,
+}
+
+pub struct Anatomy<'a> {
+    pub layers: Vec<Layer>,
+    pub crossing: Option<Crossing<'a>>,
+}
+
+/// Reads the frames of one capture, in order.
+pub struct Anatomist {
+    names: Vec<(RealmId, String)>,
+    paths: LruCache<PathId, Vec<Hop>>,
+}
+
+impl Anatomist {
+    pub fn new(names: Vec<(RealmId, String)>) -> Self {
+        Self { names, paths: LruCache::sparse(MAX_REMEMBERED_PATHS) }
+    }
+
+    pub fn read<'a>(&mut self, time: UnixTime, frame: Option<(ethernet::Header, &'a [u8])>) -> Anatomy<'a> {
+        let mut anatomy = Anatomy { layers: Vec::new(), crossing: None };
+        let mut next = frame.and_then(|(header, body)| Some(ethernet::past_tags(ethernet::ether_type(&header)?, body)));
+        if next.is_none_or(|(_, body)| body.is_empty()) {
+            (next, anatomy.layers) = (None, vec![other("an empty frame")]);
+        }
+        while let Some((kind, packet)) = next.filter(|_| anatomy.layers.len() < MAX_LAYERS) {
+            next = match kind {
+                ethernet::ICING => self.icing(time, packet, &mut anatomy),
+                EtherTypes::Ipv4 | EtherTypes::Ipv6 => ip(packet, &mut anatomy.layers),
+                _ => end(&mut anatomy.layers, other(&format!("EtherType {:#06x}", kind.0))),
+            };
+        }
+        anatomy
+    }
+
+    fn icing<'a>(&mut self, time: UnixTime, packet: &'a [u8], anatomy: &mut Anatomy<'a>) -> Next<'a> {
+        let (crossing, layers) = (anatomy.crossing.get_or_insert(Crossing { packet, ends: None }), &mut anatomy.layers);
+        if let Ok((Hello { mac, challenge, echo, .. }, _)) = Hello::parse(packet) {
+            return end(
+                layers,
+                Layer::Hello { mac: mac.to_string(), asks: challenge.is_some(), answers: echo.is_some() },
+            );
+        }
+        let Ok(layout) = Layout::parse(packet) else { return end(layers, other("malformed or cut-off ICING")) };
+        let (id, hops, index) = (layout.path_id(packet), layout.hops(), layout.index());
+        if let Some(path) = layout.path(packet) {
+            self.paths.put(id, (0..hops).filter_map(|at| path.hop(at)).collect());
+        }
+        let path = self.paths.get(&id).filter(|path| path.len() == hops);
+        if layers.iter().all(|layer| !matches!(layer, Layer::Icing(_))) {
+            let sender = if layout.error_hop().is_some() { index + 1 } else { index - 1 };
+            crossing.ends = path.map(|path| [path[sender].realm, path[index].realm]);
+        }
+        let named = |hop: &Hop| NamedHop {
+            realm: hop.realm.to_string(),
+            name: self.names.iter().find(|(realm, _)| *realm == hop.realm).map(|(_, name)| name.clone()),
+            vnode: hop.vnode.0,
+            expires: Expiry::widen(hop.expiry_bits, time).map(|expiry| expiry.0),
+        };
+        let (payload, payload_type) = (layout.payload(packet), layout.payload_type(packet));
+        layers.push(Layer::Icing(Icing {
+            full: layout.path(packet).is_some(),
+            hops,
+            index,
+            path_id: hex::encode(id.0),
+            counter: layout.counter(packet),
+            payload_type: payload_type.0,
+            path: path.map(|path| path.iter().map(named).collect()),
+        }));
+        let last = match (payload_type, Segment::parse(payload)) {
+            (PayloadType::IPV4 | PayloadType::IPV6, _) => return Some((ethernet::ether_type_of_ip(payload), payload)),
+            (PayloadType::NOTHING, _) => return None,
+            (PayloadType::PROBE, _) => Layer::Probe { hop: layout.probed_hop(packet).unwrap_or(hops - 1) },
+            (PayloadType::SEGMENT, Ok(Segment { id, offset, total_len, .. })) => {
+                Layer::Segment { id, offset, total: total_len }
+            }
+            (PayloadType::ERROR, _) => error(layout.error_hop().unwrap_or_default(), Report::parse(payload)),
+            _ => other(&format!("{} bytes of type {}", payload.len(), payload_type.0)),
+        };
+        end(layers, last)
+    }
+}
+
+/// What a layer carries.
+type Next<'a> = Option<(EtherType, &'a [u8])>;
+
+fn end<'a>(layers: &mut Vec<Layer>, last: Layer) -> Next<'a> {
+    layers.push(last);
+    None
+}
+
+fn other(what: &str) -> Layer {
+    Layer::Other { what: what.into() }
+}
+
+const fn error(hop: usize, report: Option<Report>) -> Layer {
+    let (code, mtu) = match report {
+        Some(Report::NoRoute) => ("no_route", None),
+        Some(Report::Policy) => ("policy", None),
+        Some(Report::TooBig { mtu }) => ("too_big", Some(mtu)),
+        Some(Report::Answer) => ("answer", None),
+        None => ("unknown", None),
+    };
+    Layer::Error { hop, code, mtu }
+}
+
+fn ip<'a>(packet: &'a [u8], layers: &mut Vec<Layer>) -> Next<'a> {
+    if let Ok(layout) = rbf::Layout::parse_start(packet) {
+        let (Flow { source, destination, .. }, section) = (layout.flow(packet), layout.destination_rule());
+        let (rule, inner) = (&packet[section.rule(packet)], &packet[layout.payload()..]);
+        let rule_id = Certificate::parse(rule).ok().map(|it| it.terms.id.to_string());
+        let (digest, introduction) = (hex::encode(section.digest(packet).0), layout.introducer(packet).is_some());
+        layers.push(Layer::Rbf { source, destination, full: !rule.is_empty(), digest, rule_id, introduction });
+        return (!introduction).then(|| (ethernet::ether_type_of_ip(inner), inner));
+    }
+    let Ok(datagram) = Datagram::parse(packet) else { return end(layers, other("malformed or cut-off IP")) };
+    let Flow { source, destination, protocol, ports } = datagram.flow;
+    layers.push(Layer::Ip { source, destination, protocol, ports: datagram.has_ports().then_some(ports) });
+    // A UDP port can have any number, so only an exact fit shows ICING.
+    let is_icing = |it: &&[u8]| {
+        Layout::parse(it).is_ok_and(|layout| layout.packet_len() == it.len())
+            || it.len() == crate::wire::link::HELLO_LEN && Hello::parse(it).is_ok()
+    };
+    datagram.udp_payload(packet).filter(is_icing).map(|payload| (ethernet::ICING, payload))
+}
+
+impl fmt::Display for Layer {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Icing(Icing { full, hops, index, path_id, path, .. }) => {
+                let hop = |(at, hop): (usize, &NamedHop)| {
+                    let name = hop.name.as_deref().unwrap_or(&hop.realm[..8]);
+                    if at == *index { format!("[{name}]") } else { name.into() }
+                };
+                let names = path.as_ref().map(|path| path.iter().enumerate().map(hop).collect::<Vec<_>>().join(" > "));
+                let place = names.unwrap_or_else(|| format!("hop {index} of {hops}"));
+                write!(out, "ICING {} {path_id:.8}, {place}", if *full { "full" } else { "short" })
+            }
+            Self::Hello { mac, .. } => write!(out, "hello from {mac}"),
+            Self::Error { hop, code: "answer", .. } => write!(out, "answer from hop {hop}"),
+            Self::Error { hop, mtu: Some(mtu), .. } => write!(out, "error from hop {hop}, too_big for {mtu}"),
+            Self::Error { hop, code, .. } => write!(out, "error from hop {hop}, {code}"),
+            Self::Probe { hop } => write!(out, "probe for hop {hop}"),
+            Self::Segment { id, offset, total } => write!(out, "segment of packet {id}, from byte {offset} of {total}"),
+            Self::Rbf { source, destination, full, digest, introduction, .. } => {
+                let form = if *introduction {
+                    "introduction"
+                } else if *full {
+                    "full"
+                } else {
+                    "cached"
+                };
+                write!(out, "RBF {form} {digest:.8}, {source} > {destination}")
+            }
+            Self::Ip { source, destination, protocol, ports } => {
+                match *protocol {
+                    TCP => write!(out, "TCP"),
+                    UDP => write!(out, "UDP"),
+                    ICMP | ICMPV6 => write!(out, "ICMP"),
+                    number => write!(out, "IP protocol {number}"),
+                }?;
+                match *ports {
+                    Some([from, to]) => {
+                        write!(out, " {} > {}", SocketAddr::new(*source, from), SocketAddr::new(*destination, to))
+                    }
+                    None => write!(out, " {source} > {destination}"),
+                }
+            }
+            Self::Other { what } => out.write_str(what),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::bench::rule_traffic::RuleTraffic;
+    use crate::lab::files::RealmKeys;
+    use crate::lab::forge::Forger;
+    use crate::rbf::envelope;
+    use crate::wire::ethernet::Mac;
+    use crate::wire::icing::Form;
+    use crate::wire::path::Vnode;
+
+    /// RBF, in ICING, in UDP.
+    fn nested() -> Vec<u8> {
+        let (realms, mut frame) = ([(); 2].map(|()| RealmKeys::generate()), [0; 400]);
+        RuleTraffic::new(1).unwrap().conversations[0].write(envelope::Form::Full, Mac::BROADCAST, &mut frame).unwrap();
+        let hops = realms.each_ref().map(|realm| realm.hop(Vnode(0)));
+        let mut forger = Forger::new(&hops, &[&realms[0].secret], Expiry(9), UnixTime(0));
+        let flow = Flow { source: [1; 4].into(), destination: [2; 4].into(), protocol: UDP, ports: [3, 4] };
+        flow.udp_packet(&forger.carry(Form::Full, PayloadType::IPV4, &frame[ethernet::HEADER_LEN..])).unwrap()
+    }
+
+    fn words(packet: &[u8]) -> Vec<String> {
+        let anatomy = Anatomist::new(Vec::new()).read(UnixTime(0), Some((ethernet::header_for(packet), packet)));
+        anatomy.layers.iter().map(|layer| layer.to_string().split(' ').next().unwrap().to_owned()).collect()
+    }
+
+    #[test]
+    fn every_layer_is_found_and_no_damage_causes_a_panic() {
+        let packet = nested();
+        assert_eq!(words(&packet), ["UDP", "ICING", "RBF", "TCP"]);
+        proptest!(crate::seeded(3000), |(damage in prop::collection::vec((0..260usize, any::<u8>()), 0..4), len in 0..900usize)| {
+            let mut packet = packet.clone();
+            damage.into_iter().for_each(|(at, byte)| packet[at] = byte);
+            packet.truncate(len);
+            prop_assert!((1..=MAX_LAYERS + 1).contains(&words(&packet).len()));
+        });
+    }
+}

@@ -1,0 +1,7 @@
+//! Says what captured packets are, and what a router would do with them.
+
+pub mod anatomy;
+pub mod verdict;
+
+/// The plug-in for Wireshark and tshark.
+pub const DISSECTOR: &str = include_str!("dissector.lua");

@@ -1,0 +1,147 @@
+//! Runs a capture's packets through a router's real pipeline, one at a time, and tells what became of each.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::anatomy::{Anatomy, Crossing, Layer};
+use crate::base::drop::DropReason;
+use crate::base::port::{Direction, PortId};
+use crate::config::rbf::Sources;
+use crate::config::router::{LOCAL_PORT, RouterConfig};
+use crate::io::capture::Record;
+use crate::pipeline::offline::OfflineWorker;
+use crate::telemetry::spool::{Entry, Filter, Spool};
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::path::RealmId;
+
+#[derive(Serialize)]
+#[serde(tag = "fate", rename_all = "snake_case")]
+pub enum Verdict {
+    /// Without a port, its rule sends it on by the kernel's routes.
+    Forwarded {
+        port: Option<String>,
+    },
+    Delivered,
+    Dropped {
+        reason: String,
+        meaning: &'static str,
+    },
+    /// This router sent it.
+    Sent,
+    /// Nothing shows which port it came in by.
+    Unplaced,
+}
+
+pub struct Judge {
+    router: OfflineWorker,
+    spool: Arc<Spool>,
+    entries: Vec<u8>,
+    /// The one that the user named.
+    port: Option<PortId>,
+    /// Its RBF routes are the kernel's, which a configuration does not show.
+    lacks_routes: bool,
+}
+
+/// What this router calls the realms that it knows.
+pub fn realm_names(config: &RouterConfig) -> Vec<(RealmId, String)> {
+    let own = config.realm.identities.iter().map(|secret| (secret.id(), "self".into()));
+    let paths = config.gateway.iter().flat_map(|gateway| &gateway.paths);
+    let hops = paths.flat_map(|path| path.keyed.hops[1..].iter().map(|hop| hop.realm).zip(path.names.iter().cloned()));
+    let neighbors = config.ports.iter().flat_map(|port| port.neighbor.iter().map(|id| (*id, port.name.clone())));
+    let mut names: Vec<_> = own.chain(hops).chain(neighbors).collect();
+    names.sort_by_key(|(realm, _)| *realm);
+    names.dedup_by_key(|(realm, _)| *realm);
+    names
+}
+
+impl Judge {
+    pub fn new(mut config: RouterConfig, port: Option<PortId>) -> io::Result<Self> {
+        let lacks_routes = config.rbf.as_ref().is_some_and(|rbf| rbf.routes.is_empty());
+        for rules in config.rbf.iter_mut().flat_map(|rbf| &mut rbf.ports).filter(|_| lacks_routes) {
+            if matches!(rules.sources, Sources::Routed) {
+                rules.sources = Sources::Any;
+            }
+        }
+        let (mut router, spool) = (OfflineWorker::for_captures(config)?, Arc::new(Spool::new(Filter::default())));
+        router.capture(&spool);
+        Ok(Self { router, spool, entries: Vec::new(), port, lacks_routes })
+    }
+
+    pub fn judge(&mut self, record: &Record<'_>, anatomy: &Anatomy<'_>) -> io::Result<Verdict> {
+        let realm = &self.router.config().realm;
+        let ends = anatomy.crossing.as_ref().and_then(|crossing| crossing.ends);
+        let is_from_here = ends.is_some_and(|ends| ends.map(|end| realm.identity(end).is_some()) == [true, false]);
+        if record.notes.direction.map_or(is_from_here, |direction| direction == Direction::Out) {
+            return Ok(Verdict::Sent);
+        }
+        let Some(port) = self.ingress(record, anatomy) else { return Ok(Verdict::Unplaced) };
+        let is_overlay = self.router.config().port(port).is_some_and(|port| port.interface().is_none());
+        let frame = match anatomy.crossing {
+            Some(Crossing { packet, .. }) if is_overlay && matches!(anatomy.layers[0], Layer::Ip { .. }) => {
+                Some((ethernet::header(Mac::BROADCAST, Mac::default(), ethernet::ICING), packet))
+            }
+            _ => record.as_ethernet(),
+        };
+        self.router.feed_frame(port, frame)?;
+        self.router.settle(record.time);
+        let ports: Vec<_> = self.router.config().port_names().map(|(id, _)| id).collect();
+        for port in ports {
+            let Ok(()) = self.router.drain(port, |_| Ok::<_, Infallible>(()));
+        }
+        Ok(self.outcome(anatomy.crossing.is_none()))
+    }
+
+    fn ingress(&self, record: &Record<'_>, Anatomy { layers, crossing }: &Anatomy<'_>) -> Option<PortId> {
+        let config = self.router.config();
+        let named = |name: &str| {
+            let by_interface = || config.ports.iter().find(|port| port.interface() == Some(name)).map(|port| port.id);
+            config.port_names().find(|(_, known)| *known == name).map(|(id, _)| id).or_else(by_interface)
+        };
+        let by_path = || config.realm.ports_to(crossing.as_ref()?.ends?[0]).first();
+        // An ICING packet that fits no port fails in the same way at any, but a hello does not.
+        let is_any_good = config.ports.len() == 1
+            || crossing.is_some() && !layers.iter().any(|layer| matches!(layer, Layer::Hello { .. }));
+        let any = || is_any_good.then(|| config.ports[0].id);
+        self.port.or_else(|| named(record.notes.interface?)).or_else(by_path).or_else(any)
+    }
+
+    fn outcome(&mut self, is_plain_ip: bool) -> Verdict {
+        self.spool.take(&mut self.entries);
+        let mut rest = &self.entries[..];
+        let mut seen = std::iter::from_fn(|| Entry::read(&mut rest))
+            .filter_map(|entry| if let Entry::Seen(sighting) = entry { Some(sighting) } else { None });
+        // Before the packet's own sighting, there may be those of older segments that have been given up.
+        let dropped = seen.find(|it| it.dropped != Some(DropReason::LostSegment.name())).and_then(|it| it.dropped);
+        let way_out = seen.filter(|it| it.direction == Direction::Out && !is_report(it.frame)).last();
+        match (dropped, way_out) {
+            (Some(reason), _) if reason == DropReason::NoRoute.name() && is_plain_ip && self.lacks_routes => {
+                Verdict::Forwarded { port: None }
+            }
+            (Some(reason), _) => Verdict::Dropped { reason: reason.into(), meaning: DropReason::explain(reason) },
+            (None, Some(sent)) if sent.port != LOCAL_PORT => Verdict::Forwarded { port: Some(sent.port.into()) },
+            (None, _) => Verdict::Delivered,
+        }
+    }
+}
+
+/// Whether it is an error that its sender wrote, and not one that it carried.
+fn is_report(frame: &[u8]) -> bool {
+    let layout = frame.get(ethernet::HEADER_LEN..).and_then(|packet| crate::wire::icing::Layout::parse(packet).ok());
+    layout.is_some_and(|layout| layout.error_hop() == Some(layout.index() + 1))
+}
+
+impl std::fmt::Display for Verdict {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Forwarded { port: Some(port) } => write!(out, "passes, and leaves by {port}"),
+            Self::Forwarded { port: None } => out.write_str("passes, and goes on by the kernel's routes"),
+            Self::Delivered => out.write_str("passes, and ends here"),
+            Self::Dropped { reason, meaning } => write!(out, "fails as {reason}: {meaning}"),
+            Self::Sent => out.write_str("this router sent it"),
+            Self::Unplaced => out.write_str("not judged: name the port that it came in by, with --port"),
+        }
+    }
+}

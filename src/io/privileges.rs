@@ -1,0 +1,58 @@
+//! Giving up capabilities. On Linux each thread has its own, and a new thread starts with its parent's.
+
+use caps::errors::CapsError;
+use caps::{CapSet, Capability, CapsHashSet};
+
+use super::tap;
+
+/// What a thread may still have to do.
+#[derive(Clone, Copy)]
+pub enum Duty {
+    /// Opening ports and reading files, at any reload.
+    Daemon,
+    /// Starting a function's program, or reaching its socket.
+    Program,
+    /// Making a function's TAP device.
+    Tap,
+    /// Handling packets on descriptors that are open already.
+    Packets,
+}
+
+impl Duty {
+    fn needs(self) -> CapsHashSet {
+        use Capability::*;
+        match self {
+            Self::Daemon => {
+                // Without the TUN device, the gateway keeps one end of a veth in a namespace of its own.
+                let for_veth = tap::open_clone_device().is_err().then_some(CAP_SYS_ADMIN);
+                let usual = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_IPC_LOCK, CAP_NET_BIND_SERVICE, CAP_DAC_OVERRIDE];
+                usual.into_iter().chain(for_veth).collect()
+            }
+            Self::Program => [CAP_DAC_OVERRIDE].into(),
+            Self::Tap => [CAP_DAC_OVERRIDE, CAP_NET_ADMIN].into(),
+            Self::Packets => CapsHashSet::new(),
+        }
+    }
+}
+
+/// Drops the calling thread's other capabilities for good. No program that it runs can gain any.
+pub fn keep_only(duty: Duty) {
+    if let Err(error) = try_keep_only(&duty.needs()) {
+        tracing::warn!("cannot give up capabilities: {error}; let this process call capset and prctl");
+    }
+}
+
+fn try_keep_only(needed: &CapsHashSet) -> Result<(), CapsError> {
+    nix::sys::prctl::set_no_new_privs().map_err(|error| error.to_string())?;
+    let held = caps::read(None, CapSet::Permitted)?;
+    if caps::has_cap(None, CapSet::Effective, Capability::CAP_SETPCAP)? {
+        caps::read(None, CapSet::Bounding)?
+            .difference(needed)
+            .try_for_each(|it| caps::drop(None, CapSet::Bounding, *it))?;
+    }
+    let kept = &held & needed;
+    // This empties the ambient set too.
+    caps::clear(None, CapSet::Inheritable)?;
+    caps::set(None, CapSet::Effective, &kept)?;
+    caps::set(None, CapSet::Permitted, &kept)
+}

@@ -1,0 +1,268 @@
+//! The description of some sites and the paths between them, checked.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::base::suggest::suggest;
+use crate::config::error::FileError;
+use crate::config::schema::{List, Text};
+use crate::config::source::{Fault, Source};
+use crate::config::values;
+use crate::wire::path::{Vnode, VnodePrefix};
+
+const MAX_SITES: usize = 250;
+const MAX_PATHS: usize = 2048;
+/// So that the full header fits a UDP port's MTU, with an error after it.
+const MAX_SITES_ON_PATH: usize = 25;
+const MAX_PATHS_BETWEEN_TWO: usize = 8;
+const MAX_NAME_LEN: usize = 32;
+const USUAL_BASE_PORT: u16 = 7000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DescriptionFile {
+    #[serde(rename = "version")]
+    _version: Option<i64>,
+    #[serde(default)]
+    site: Vec<Spanned<SiteTable>>,
+    #[serde(default)]
+    path: Vec<Spanned<PathTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[site]]")]
+struct SiteTable {
+    name: Text,
+    number: Option<Spanned<i64>>,
+    endpoint: Option<Text>,
+    #[serde(default)]
+    addresses: Vec<Text>,
+    #[serde(default)]
+    serves: Vec<Text>,
+    allow: Option<Vec<Text>>,
+    metrics: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[path]]")]
+struct PathTable {
+    sites: List,
+}
+
+/// A site's place in its description.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SiteId(usize);
+
+pub struct Endpoint {
+    /// An IPv6 address is in brackets.
+    pub host: String,
+    base_port: u16,
+}
+
+impl Endpoint {
+    fn parse(text: &str) -> Result<Self, Fault> {
+        let text = text.trim();
+        let whole = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(address) => SocketAddr::new(address, USUAL_BASE_PORT).to_string(),
+            Err(_) if text.contains(':') => text.into(),
+            Err(_) => format!("{text}:{USUAL_BASE_PORT}"),
+        };
+        let parts = values::host_and_port(&whole).ok().and_then(|_| whole.rsplit_once(':'));
+        let parts = parts.and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
+        let (host, base_port) =
+            parts.filter(|(_, port)| port.checked_add(MAX_SITES as u16).is_some()).ok_or_else(|| {
+                let mend =
+                    r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7000", with a port up to 65285"#;
+                Fault::new(format!("{text:?} is not an endpoint"), mend)
+            })?;
+        Ok(Self { host: host.into(), base_port })
+    }
+
+    pub const fn port_for(&self, neighbor: &Site) -> u16 {
+        self.base_port + neighbor.number
+    }
+}
+
+pub struct Site {
+    pub name: String,
+    number: u16,
+    /// `None` behind NAT.
+    pub endpoint: Option<Endpoint>,
+    pub addresses: Vec<IpNet>,
+    pub serves: Vec<IpNet>,
+    /// The services that may be opened through it, if it is a firewall.
+    pub allow: Option<Vec<String>>,
+    pub metrics: Option<SocketAddr>,
+}
+
+impl Site {
+    /// The vnode that this site's packets name at another: one where they end, and the next where they go on.
+    pub fn vnode(&self, is_transit: bool) -> Vnode {
+        Vnode(2 * u32::from(self.number) + u32::from(is_transit))
+    }
+
+    pub fn prefix(&self) -> VnodePrefix {
+        VnodePrefix::of(self.vnode(false), VnodePrefix::MAX_LEN - 1)
+    }
+
+    /// What the others have routes to.
+    pub fn destinations(&self) -> impl Iterator<Item = IpNet> {
+        let own = self.addresses.iter().map(|address| IpNet::from(address.addr()));
+        own.filter(|address| !self.serves.contains(address)).chain(self.serves.iter().copied())
+    }
+}
+
+#[derive(Default)]
+pub struct Description {
+    sites: Vec<Site>,
+    /// Each that the file has, and then its reverse.
+    pub paths: Vec<Vec<SiteId>>,
+}
+
+impl std::ops::Index<SiteId> for Description {
+    type Output = Site;
+
+    fn index(&self, site: SiteId) -> &Site {
+        &self.sites[site.0]
+    }
+}
+
+impl Description {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let (source, mut description) = (Source::read(path)?, Self::default());
+        let file: DescriptionFile = source.parse()?;
+        source.limit("sites", &file.site, MAX_SITES)?;
+        source.limit("paths", &file.path, MAX_PATHS)?;
+        file.site.iter().try_for_each(|table| description.add_site(&source, table))?;
+        for PathTable { sites } in file.path.iter().map(Spanned::get_ref) {
+            source.limit("sites on this path", sites.get_ref(), MAX_SITES_ON_PATH)?;
+            let path = source.check_all(sites.get_ref(), |name| description.find(name))?;
+            source.check(sites, |_| description.add_path(path))?;
+        }
+        let mend = "add a [[path]], with sites = [\"…\", \"…\"] from one end to the other";
+        match description.ids().find(|site| description.partners(*site).is_empty()) {
+            Some(alone) => Err(source.error(&file.site[alone.0], Fault::new("this site is on no path", mend))),
+            None if file.site.is_empty() => {
+                Err(FileError::new(path, "there is no [[site]]", "see `waybill init --help`"))
+            }
+            None => Ok(description),
+        }
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = SiteId> + use<> {
+        (0..self.sites.len()).map(SiteId)
+    }
+
+    pub fn find(&self, name: &str) -> Result<SiteId, Fault> {
+        let unknown =
+            || Fault::new(format!("there is no site {name:?}"), suggest(name, self.sites.iter().map(|it| &*it.name)));
+        self.ids().find(|site| self[*site].name == name).ok_or_else(unknown)
+    }
+
+    /// The sites that share a path with this one.
+    pub fn partners(&self, site: SiteId) -> BTreeSet<SiteId> {
+        self.paths
+            .iter()
+            .filter(|path| path.contains(&site))
+            .flatten()
+            .copied()
+            .filter(|other| *other != site)
+            .collect()
+    }
+
+    /// Whether the sender has a path through the site, or to it.
+    pub fn carries(&self, site: SiteId, sender: SiteId) -> bool {
+        self.paths.iter().any(|path| path[0] == sender && path.contains(&site))
+    }
+
+    fn add_site(&mut self, source: &Source, spanned: &Spanned<SiteTable>) -> Result<(), FileError> {
+        let table = spanned.get_ref();
+        let service = |text: &str| values::services(text).map(|_| text.trim().to_owned());
+        let site = Site {
+            name: source.check(&table.name, |name| self.new_name(name))?,
+            number: source.number("number", table.number.as_ref(), 1..=MAX_SITES)?.unwrap_or(self.sites.len() + 1)
+                as u16,
+            endpoint: table.endpoint.as_ref().map(|it| source.check(it, |text| Endpoint::parse(text))).transpose()?,
+            addresses: source.check_all(&table.addresses, values::ip_address)?,
+            serves: source.check_all(&table.serves, values::ip_prefix)?,
+            allow: table.allow.as_ref().map(|texts| source.check_all(texts, service)).transpose()?,
+            metrics: table
+                .metrics
+                .as_ref()
+                .map(|it| source.check(it, |text| values::socket_address(text)))
+                .transpose()?,
+        };
+        self.sites.iter().try_for_each(|other| source.check(spanned, |_| check_apart(&site, other)))?;
+        self.sites.push(site);
+        Ok(())
+    }
+
+    fn new_name(&self, name: &str) -> Result<String, Fault> {
+        let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
+        if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
+            let mend = format!("use up to {MAX_NAME_LEN} letters, digits, - and _, since files are named after it");
+            return Err(Fault::new(format!("{name:?} cannot name a site"), mend));
+        }
+        if self.find(name).is_ok() {
+            return Err(Fault::new(format!("two sites are named {name:?}"), "rename one"));
+        }
+        values::port_name(name)
+    }
+
+    fn add_path(&mut self, path: Vec<SiteId>) -> Result<(), Fault> {
+        let [first, .., last] = path[..] else {
+            return Err(Fault::new(
+                "a path leads from one site to another",
+                "list every site on it, both ends included",
+            ));
+        };
+        if path.iter().collect::<BTreeSet<_>>().len() < path.len() {
+            return Err(Fault::new("this path visits a site twice", "list each once"));
+        }
+        if let Some(end) = [first, last].into_iter().find(|end| self[*end].destinations().next().is_none()) {
+            let problem = format!("this path ends at {:?}, which has no address", self[end].name);
+            return Err(Fault::new(problem, "give that site `addresses` or `serves`"));
+        }
+        if let Some(pair) = path.windows(2).find(|pair| pair.iter().all(|site| self[*site].endpoint.is_none())) {
+            let problem = format!("{:?} and {:?} cannot find each other", self[pair[0]].name, self[pair[1]].name);
+            return Err(Fault::new(problem, "give one of them an `endpoint`"));
+        }
+        if self.paths.contains(&path) {
+            return Err(Fault::new("this path is there already", "keep only one; it serves both directions"));
+        }
+        if self.paths.iter().filter(|it| it[0] == first && it.last() == Some(&last)).count() == MAX_PATHS_BETWEEN_TWO {
+            return Err(Fault::new("these two ends have too many paths", format!("keep to {MAX_PATHS_BETWEEN_TWO}")));
+        }
+        self.paths.extend([path.clone(), path.into_iter().rev().collect()]);
+        Ok(())
+    }
+}
+
+fn check_apart(site: &Site, other: &Site) -> Result<(), Fault> {
+    if site.number == other.number {
+        return Err(Fault::new(
+            format!("{:?} has the number {} too", other.name, site.number),
+            "give this site another `number`",
+        ));
+    }
+    if let Some(shared) = site.destinations().find(|prefix| other.destinations().any(|it| it == *prefix)) {
+        return Err(Fault::new(format!("{:?} has {shared} too", other.name), "give each site addresses of its own"));
+    }
+    for (one, two) in [(site, other), (other, site)] {
+        let endpoint = one.endpoint.as_ref().and_then(|it| it.host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+        let mut routed = one.destinations().chain(two.destinations());
+        if let Some((endpoint, prefix)) =
+            endpoint.and_then(|it| Some((it, routed.find(|prefix| prefix.contains(&it))?)))
+        {
+            let problem =
+                format!("the endpoint {endpoint} lies in {prefix}, so the overlay would be routed into itself");
+            return Err(Fault::new(problem, "give the sites other `addresses` or `serves`"));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! `waybill init`: from a description that all sites share, to one site's keys, grants and configuration.
+//!
+//! A site's secret and root key stay in its directory. What it gives another is a grant: its realm ID and, if the
+//! other sends through it, the key of that sender's two vnodes.
+
+mod configuration;
+pub mod description;
+mod files;
+mod grant;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use serde::Serialize;
+
+use self::description::{Description, SiteId};
+use self::grant::Grant;
+use crate::config::keys;
+use crate::config::router::RouterConfig;
+use crate::crypto::Key;
+use crate::crypto::realm::RealmSecret;
+use crate::wire::path::{RealmId, VnodePrefix};
+
+const KEY_FILE: &str = "realm.key";
+const ROOT_KEY_FILE: &str = "realm.vnode";
+const CONFIG_FILE: &str = "waybill.toml";
+
+#[derive(Serialize)]
+pub struct Progress {
+    pub site: String,
+    pub realm_id: String,
+    /// The grants that it wrote, and those that it has yet to get.
+    pub grants: Vec<String>,
+    pub missing: Vec<String>,
+    pub config: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+pub struct Setup<'a> {
+    pub description: &'a Description,
+    pub site: SiteId,
+    pub directory: PathBuf,
+    /// Where the grants are.
+    pub exchange: &'a Path,
+}
+
+impl Setup<'_> {
+    fn grant_path(&self, from: SiteId, to: SiteId) -> PathBuf {
+        self.exchange.join(format!("{}.to.{}.grant", self.description[from].name, self.description[to].name))
+    }
+
+    /// Makes the keys that it lacks, and writes its grants.
+    pub fn offer(&self) -> Result<RealmId> {
+        files::make_directory(&self.directory)?;
+        let [key_file, root_key_file] = [KEY_FILE, ROOT_KEY_FILE].map(|name| self.directory.join(name));
+        files::unless_there(&key_file, |path| keys::write(path, &*RealmSecret::generate().expose()))?;
+        files::unless_there(&root_key_file, |path| keys::write(path, Key::generate().expose()))?;
+        let realm = keys::read_realm_secret(&key_file)?.id();
+        let root = keys::read_vnode_key(&root_key_file)?.taken_for(Some(VnodePrefix::ROOT))?;
+        for other in self.description.partners(self.site) {
+            let key = self.description.carries(self.site, other).then(|| root.narrow(self.description[other].prefix()));
+            let names = [self.site, other].map(|site| self.description[site].name.as_str());
+            files::replace(
+                &self.grant_path(self.site, other),
+                &Grant { realm, key: key.flatten() }.to_text(names),
+                0o600,
+            )?;
+        }
+        Ok(realm)
+    }
+
+    /// Writes the configuration, if every grant has come. `force` lets it replace one that was edited.
+    pub fn complete(&self, realm: RealmId, force: bool) -> Result<Progress> {
+        let (description, text) = (self.description, |path: PathBuf| path.display().to_string());
+        let (partners, mut grants, mut missing) = (description.partners(self.site), BTreeMap::new(), Vec::new());
+        for &other in &partners {
+            let (path, names) =
+                (self.grant_path(other, self.site), [other, self.site].map(|it| &*description[it].name));
+            let prefix = description.carries(other, self.site).then(|| description[self.site].prefix());
+            if path.exists() {
+                grants.insert(other, Grant::read(&path, names, prefix)?);
+            } else {
+                missing.push(text(path));
+            }
+        }
+        let (config, warnings) = missing.is_empty().then(|| self.install(realm, &grants, force)).transpose()?.unzip();
+        Ok(Progress {
+            site: description[self.site].name.clone(),
+            realm_id: realm.to_string(),
+            grants: partners.iter().map(|other| text(self.grant_path(self.site, *other))).collect(),
+            missing,
+            config: config.map(text),
+            warnings: warnings.unwrap_or_default(),
+        })
+    }
+
+    fn install(&self, realm: RealmId, grants: &BTreeMap<SiteId, Grant>, force: bool) -> Result<(PathBuf, Vec<String>)> {
+        let path = self.directory.join(CONFIG_FILE);
+        if path.exists() && !force && !configuration::is_untouched(&crate::config::text::read(&path, 4 << 20)?) {
+            let mend = "move it away, or give --force to replace it";
+            return Err(anyhow!("{} has been edited, or is not from `waybill init`; {mend}", path.display()));
+        }
+        for (other, key) in grants.iter().filter_map(|(other, grant)| Some((other, grant.key.as_ref()?))) {
+            let file = self.directory.join(configuration::key_file(&self.description[*other]));
+            files::replace(&file, &keys::delegated_line(key), 0o600)?;
+        }
+        let realms = grants.iter().map(|(site, grant)| (*site, grant.realm)).chain([(self.site, realm)]).collect();
+        let mut warnings = Vec::new();
+        files::replace_if(&path, &configuration::write(self.description, self.site, &realms), 0o644, |draft| {
+            warnings = RouterConfig::load(draft)
+                .context("the description leads to a configuration that is not valid")?
+                .warnings;
+            Ok(())
+        })?;
+        Ok((path, warnings))
+    }
+}

@@ -1,0 +1,164 @@
+//! A router's status in Prometheus's text format, version 0.0.4.
+//!
+//! Every label takes its values from the configuration, from a fixed list, or from the bounded table of vnodes.
+
+use std::fmt::Write;
+
+use super::log;
+use super::paths::{PathReport, Paths};
+use super::status::{FunctionStatus, PortStatus, RbfStatus, Status, VnodeStatus};
+use crate::base::drop::DropReason;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// A name, its help, and how to read it. A name that ends in `_total` is a counter's.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> f64);
+
+#[rustfmt::skip]
+const ROUTER: &[Metric<Status>] = &[
+    ("received_packets_total", "Packets from the ports and the gateway", |it| it.received as f64),
+    ("forwarded_packets_total", "Packets sent to a neighbour", |it| it.forwarded as f64),
+    ("delivered_packets_total", "Packets that ended here", |it| it.delivered as f64),
+    ("dropped_packets_total", "Packets dropped, for any reason", |it| it.total_dropped() as f64),
+    ("workers", "Threads that handle packets", |it| it.workers as f64),
+    ("cached_paths", "Paths in the workers' caches", |it| it.cached_paths as f64),
+    ("tracked_paths", "Paths that have replay state", |it| it.tracked_paths as f64),
+    ("cached_realms", "Realms whose keys are cached", |it| it.cached_realms as f64),
+    ("parked_packets", "Packets that wait for keys or signatures", |it| it.parked as f64),
+    ("key_agreements_total", "ECDH computations on the slow path", |it| it.key_agreements as f64),
+    ("reports_total", "ICING errors and answers written here", |it| it.reports as f64),
+    ("reloads_total", "Reloads that succeeded", |it| it.reloads.into()),
+    ("suppressed_log_lines_total", "Lines left out by the log's rate limit", |_| log::suppressed() as f64),
+];
+
+#[rustfmt::skip]
+const PORT: &[Metric<PortStatus>] = &[
+    ("port_up", "1 if the link is up and the neighbour is neither silent nor unheard", |it| (it.link() == "up").into()),
+    ("port_mtu_bytes", "The longest packet that it sends", |it| it.mtu as f64),
+    ("port_clock_offset_seconds", "How far the neighbour's clock is ahead", |it| it.clock_offset as f64),
+    ("port_received_packets_total", "Packets that came in", |it| it.received as f64),
+    ("port_received_bytes_total", "Their bytes, without Ethernet headers", |it| it.received_bytes as f64),
+    ("port_sent_packets_total", "Packets that went out", |it| it.sent as f64),
+    ("port_sent_bytes_total", "Their bytes, without Ethernet headers", |it| it.sent_bytes as f64),
+    ("port_missed_packets_total", "Packets that the kernel lost before they were read", |it| it.missed as f64),
+    ("port_queued_packets", "Packets that wait to go out", |it| it.queued as f64),
+];
+
+const VNODE: &[Metric<VnodeStatus>] = &[
+    ("vnode_packets_total", "Packets sent on or delivered", |it| it.packets as f64),
+    ("vnode_bytes_total", "Their bytes, with their ICING headers", |it| it.bytes as f64),
+];
+
+const PATH: &[Metric<PathReport>] = &[
+    ("path_up", "1 unless the gateway's path is dead or its first link is down", |it| it.works().into()),
+    ("path_sent_packets_total", "Packets that the gateway put on it", |it| it.packets as f64),
+    ("path_sent_bytes_total", "Their bytes, with their ICING headers", |it| it.bytes as f64),
+];
+
+const RBF: &[Metric<RbfStatus>] = &[
+    ("cached_rules", "Whole rules in the workers' caches", |it| it.cached_rules as f64),
+    ("verified_rules", "Signatures known to be good", |it| it.verified_rules as f64),
+    ("learned_rules", "Return rules that the gateway has learned", |it| it.learned_rules as f64),
+    ("routes", "IP routes that rules are forwarded by", |it| it.routes as f64),
+    ("signature_checks_total", "Signatures checked", |it| it.signature_checks as f64),
+];
+
+const FUNCTION: &[Metric<FunctionStatus>] = &[
+    ("function_up", "1 if it is running", |it| it.running.into()),
+    ("function_packets_total", "Packets that were sent to it", |it| it.packets as f64),
+    ("function_dropped_packets_total", "Those of them that were dropped", |it| it.dropped as f64),
+    ("function_queued_packets", "Packets that wait for its verdict", |it| it.queued as f64),
+    ("function_restarts_total", "Times that it was started again", |it| it.restarts as f64),
+];
+
+pub fn render(status: &Status, paths: &Paths) -> String {
+    let mut page = Page::default();
+    page.family("info", "What is running");
+    let Status { realm_id, kernels, .. } = status;
+    let version = env!("CARGO_PKG_VERSION");
+    page.sample(&[("version", version), ("realm", realm_id), ("hash", &kernels.hash), ("aes", &kernels.aes)], 1.0);
+    page.unlabelled(ROUTER, status);
+
+    page.labelled(PORT, "port", &status.ports, |port| port.name.clone());
+    // With zeros from the start, so that a rate sees the first drop.
+    page.family("port_dropped_packets_total", "Packets dropped, by the port that they came in by or were to leave by");
+    for port in &status.ports {
+        for reason in DropReason::ALL.iter().map(|reason| reason.name()) {
+            page.sample(&[("port", &port.name), ("reason", reason)], *port.dropped.get(reason).unwrap_or(&0) as f64);
+        }
+    }
+
+    let number = |it: &VnodeStatus| it.vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string());
+    page.labelled(VNODE, "vnode", &status.vnodes, number);
+    page.family("vnode_dropped_packets_total", "Packets dropped that named a vnode in use");
+    for vnode in &status.vnodes {
+        for (reason, count) in &vnode.dropped {
+            page.sample(&[("vnode", &number(vnode)), ("reason", reason)], *count as f64);
+        }
+    }
+
+    page.labelled(PATH, "path", &paths.paths, PathReport::label);
+    status.rbf.iter().for_each(|rbf| page.unlabelled(RBF, rbf));
+    page.labelled(FUNCTION, "function", &status.functions, |function| function.name.clone());
+    page.text
+}
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: &'static str,
+}
+
+impl Page {
+    fn family(&mut self, name: &'static str, help: &str) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.text, "# HELP waybill_{name} {help}.\n# TYPE waybill_{name} {kind}");
+        self.family = name;
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: f64) {
+        self.text.extend(["waybill_", self.family]);
+        for (at, (name, text)) in labels.iter().enumerate() {
+            self.text.extend([if at == 0 { "{" } else { "," }, name, "=\""]);
+            for letter in text.chars() {
+                match letter {
+                    '\n' => self.text.push_str("\\n"),
+                    '\\' | '"' => self.text.extend(['\\', letter]),
+                    _ => self.text.push(letter),
+                }
+            }
+            self.text.push('"');
+        }
+        let _ = writeln!(self.text, "{} {value}", if labels.is_empty() { "" } else { "}" });
+    }
+
+    fn unlabelled<T>(&mut self, metrics: &[Metric<T>], item: &T) {
+        for (name, help, read) in metrics {
+            self.family(name, help);
+            self.sample(&[], read(item));
+        }
+    }
+
+    fn labelled<T>(&mut self, metrics: &[Metric<T>], label: &str, items: &[T], text_of: impl Fn(&T) -> String) {
+        let texts: Vec<_> = items.iter().map(text_of).collect();
+        for (name, help, read) in metrics {
+            self.family(name, help);
+            items.iter().zip(&texts).for_each(|(item, text)| self.sample(&[(label, text)], read(item)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_metric() {
+        let page = render(&Status { rbf: Some(RbfStatus::default()), ..Status::default() }, &Paths::default());
+        let names: Vec<_> =
+            page.lines().filter_map(|line| line.strip_prefix("# TYPE waybill_")?.split(' ').next()).collect();
+        let manual = include_str!("../../docs/monitoring.md");
+        assert!(names.len() > 30);
+        names.iter().for_each(|name| assert!(manual.contains(&format!("`{name}`")), "{name}"));
+    }
+}

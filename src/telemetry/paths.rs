@@ -1,0 +1,90 @@
+//! The gateway's routes and paths, and what probes find on them.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Paths {
+    pub routes: Vec<RouteReport>,
+    pub paths: Vec<PathReport>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RouteReport {
+    pub to: Vec<String>,
+    /// Places among the paths, the preferred one first.
+    pub paths: Vec<usize>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PathReport {
+    /// Those after this realm.
+    pub hops: Vec<HopReport>,
+    /// The port that it leaves by, unless all that it may use are down.
+    pub port: Option<String>,
+    pub dead: bool,
+    /// The longest IP packet that it carries whole.
+    pub mtu: usize,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HopReport {
+    pub name: String,
+    pub realm: String,
+    pub vnode: u32,
+}
+
+impl PathReport {
+    pub fn names(&self) -> Vec<String> {
+        self.hops.iter().map(|hop| hop.name.clone()).collect()
+    }
+
+    pub const fn works(&self) -> bool {
+        self.port.is_some() && !self.dead
+    }
+
+    /// Its hops' names, in a text that no other path has.
+    pub fn label(&self) -> String {
+        let word = |HopReport { name, .. }: &HopReport| {
+            if name.contains(['>', '"']) || name.contains(char::is_control) {
+                format!("{name:?}")
+            } else {
+                name.clone()
+            }
+        };
+        self.hops.iter().map(word).collect::<Vec<_>>().join(" > ")
+    }
+}
+
+impl Paths {
+    /// The place of the path that a route's traffic takes now.
+    pub fn in_use(&self, route: &RouteReport) -> Option<usize> {
+        let first = |test: fn(&PathReport) -> bool| {
+            route.paths.iter().copied().find(|place| self.paths.get(*place).is_some_and(test))
+        };
+        first(PathReport::works).or_else(|| first(|path| path.port.is_some()))
+    }
+}
+
+/// What came back for a probe, proved by every hop on its way.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Echo {
+    /// Who wrote it. This realm is hop 0.
+    pub hop: usize,
+    pub outcome: Outcome,
+    pub ms: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Answer,
+    NoRoute,
+    Policy,
+    TooBig,
+}

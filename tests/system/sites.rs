@@ -1,0 +1,155 @@
+//! `waybill init`, and the tutorial as it is written.
+
+use crate::case;
+use crate::harness::{Case, Need};
+use crate::shell::{self, Scratch};
+
+const SITES: &str = include_str!("../../config/sites.toml");
+
+pub fn cases() -> Vec<Case> {
+    let programs = ["ip", "curl", "python3"].map(Need::Program);
+    vec![
+        case!(the_tutorial_works_as_written).in_lab("line:2").needs(&programs).needs(&[Need::Root]),
+        case!(no_secret_or_root_key_leaves_its_site),
+        case!(a_second_run_keeps_keys_and_edits),
+        case!(files_may_be_saved_in_any_way),
+        case!(a_hub_with_hosts_a_site_behind_nat_and_a_backup_make_valid_configurations),
+        case!(a_mistake_is_placed),
+        case!(a_sender_cannot_use_its_keys_to_pass_the_firewall_unseen),
+    ]
+}
+
+/// Runs its `sh` blocks in one shell. Each `text` block after the first is a part of the output, with `…` for any text.
+fn the_tutorial_works_as_written() {
+    let blocks: Vec<_> = include_str!("../../docs/tutorial.md").split("```").skip(1).step_by(2).collect();
+    std::fs::write("tutorial.sh", blocks.iter().filter_map(|block| block.strip_prefix("sh\n")).collect::<String>())
+        .unwrap();
+    let output = shell::ok("mkdir empty; cd empty; bash ../tutorial.sh > ../output 2>&1; cat ../output");
+    let mut lines = output.lines();
+    for expected in blocks.iter().skip(1).filter_map(|block| block.strip_prefix("text\n")).flat_map(str::lines) {
+        let fits =
+            |line: &str| expected.split('…').try_fold(line, |rest, part| Some(rest.split_once(part)?.1)).is_some();
+        assert!(lines.any(fits), "{expected}\nis not in its place in\n{output}");
+    }
+    assert!(!output.contains("No such") && !output.contains("error"), "{output}");
+}
+
+fn three_sites() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write("sites.toml", SITES);
+    shell::ok(&scratch.here("waybill init sites.toml"));
+    scratch
+}
+
+fn no_secret_or_root_key_leaves_its_site() {
+    let scratch = three_sites();
+    for file in
+        ["branch", "firewall", "office"].iter().flat_map(|site| ["key", "vnode"].map(|it| format!("{site}/realm.{it}")))
+    {
+        assert_eq!(shell::ok(&scratch.here(&format!("grep -rlF $(cat {file})"))), file);
+    }
+    let with_keys = shell::ok(&scratch.here("grep '^key' *.grant | sed 's/:.* / /'"));
+    let expected = [
+        "branch.to.office.grant 0x6/31",
+        "firewall.to.branch.grant 0x2/31",
+        "firewall.to.office.grant 0x6/31",
+        "office.to.branch.grant 0x2/31",
+    ];
+    assert_eq!(with_keys.lines().collect::<Vec<_>>(), expected);
+    assert_eq!(shell::ok(&scratch.here("stat -c %a *.grant */*.key */*.vnode | sort -u")), "600");
+}
+
+fn a_second_run_keeps_keys_and_edits() {
+    let scratch = three_sites();
+    let key = scratch.read("office/realm.key");
+    shell::ok(
+        &scratch
+            .here("sed -i 's,tcp/80,tcp/443,' sites.toml; waybill init sites.toml; grep tcp/443 firewall/waybill.toml"),
+    );
+    shell::refused_in_a_line(
+        &scratch.here("echo '# mine' >> office/waybill.toml; waybill init sites.toml"),
+        &["edited", "--force"],
+    );
+    shell::ok(
+        &scratch
+            .here("grep mine office/waybill.toml; waybill init sites.toml --force; ! grep mine office/waybill.toml"),
+    );
+    assert_eq!(scratch.read("office/realm.key"), key);
+
+    let again = "waybill init sites.toml --site branch --out branch";
+    let renumbered = scratch.here(&format!("sed -i 's/^name = .branch./&\\nnumber = 9/' sites.toml; {again}"));
+    shell::refused_in_a_line(&renumbered, &["firewall.to.branch.grant:5:", "the key of vnodes 0x12/31"]);
+    let waiting = shell::json(&scratch.here(&format!("rm *.to.branch.grant; {again} --json")));
+    assert!(waiting["sites"][0]["config"].is_null() && waiting["sites"][0]["missing"][1] == "office.to.branch.grant");
+}
+
+fn files_may_be_saved_in_any_way() {
+    let scratch = three_sites();
+    let config = scratch.read("branch/waybill.toml");
+    for name in ["sites.toml", "office.to.branch.grant", "branch/realm.key", "branch/waybill.toml"] {
+        let text = String::from_utf8(scratch.read(name)).unwrap();
+        let upper = |word: &str| {
+            if word.trim().len() >= 32 && !name.ends_with("toml") { word.to_uppercase() } else { word.into() }
+        };
+        let text = text.split_inclusive([' ', '\n']).map(upper).collect::<String>().replace('\n', "\r\n");
+        scratch.write(name, format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    }
+    shell::ok(&scratch.here("waybill init sites.toml --site branch --out branch"));
+    assert_eq!(scratch.read("branch/waybill.toml"), config);
+}
+
+fn with_a_hub() -> Scratch {
+    let scratch = Scratch::new();
+    let text =
+        SITES.replace("endpoint = \"192.0.2.10\"\n", "").replace("allow =", "serves = [\"fd00:2::/48\"]\nallow =");
+    let more = "[[site]]\nname = 'spare'\nendpoint = '[2001:db8::4]:9000'\nallow = []\n\
+                [[path]]\nsites = ['branch', 'firewall']\n[[path]]\nsites = ['office', 'spare', 'branch']\n";
+    scratch.write("sites.toml", text + more);
+    shell::ok(&scratch.here("waybill init sites.toml"));
+    scratch
+}
+
+fn a_hub_with_hosts_a_site_behind_nat_and_a_backup_make_valid_configurations() {
+    let branch = String::from_utf8(with_a_hub().read("branch/waybill.toml")).unwrap();
+    let lines = [
+        r#"path = ["firewall (transit)", "office"]"#,
+        r#"backups = [["spare", "office"]]"#,
+        r#"peer = "[2001:db8::4]:9001""#,
+    ];
+    assert!(lines.iter().all(|line| branch.contains(line)) && !branch.contains("listen"), "{branch}");
+}
+
+/// The branch's key at a firewall that has hosts of its own also covers the vnode that has no function.
+fn a_sender_cannot_use_its_keys_to_pass_the_firewall_unseen() {
+    let scratch = with_a_hub();
+    let judged = |edit: &str| {
+        let verdicts = shell::json(&scratch.here(&format!(
+            "sed '{edit}' branch/waybill.toml > branch/cheat.toml
+             waybill rule keygen $$ > /dev/null
+             waybill gen rbf --certifier $$.secret --source 10.1.0.1 --destination 10.3.0.1 --count 1 --frame 400 --out ip.pcap > /dev/null
+             waybill replay --config branch/cheat.toml --in local=ip.pcap --out sent > /dev/null
+             waybill decode sent/firewall.pcap --config firewall/waybill.toml --json"
+        )));
+        verdicts["packets"][0]["verdict"]["reason"].clone()
+    };
+    assert_eq!(judged(""), "function_drop");
+    assert_eq!(judged(r#"s/^path = ."firewall (transit)"/path = ["firewall"/"#), "policy");
+}
+
+fn a_mistake_is_placed() {
+    let scratch = Scratch::new();
+    for (old, new, words) in [
+        ("\"firewall\", \"office\"]", "\"firewal\", \"office\"]", [":20:20:", "did you mean \"firewall\"?"]),
+        ("name = \"office\"", "name = \"<a b>\"", [":15:8:", "cannot name a site"]),
+        ("10.3.0.1", "10.1.0.1", [":14:1:", "\"branch\" has 10.1.0.1/32 too"]),
+        ("addresses = [\"10.3.0.1\"]", "serves = [\"203.0.113.0/24\"]", [":14:1:", "routed into itself"]),
+        ("addresses = [\"10.3.0.1\"]", "", [":20:9:", "has no address"]),
+        ("\nendpoint", "\n#endpoint", [":20:9:", "give one of them an `endpoint`"]),
+        ("\"firewall\", ", "", [":9:1:", "on no path"]),
+        ("tcp/80", "web", [":12:10:", "not a service"]),
+    ] {
+        scratch.write("sites.toml", SITES.replace(old, new));
+        shell::refused_in_a_line(&scratch.here("waybill init sites.toml"), &words);
+    }
+    assert_eq!(shell::ok(&scratch.here("ls")), "sites.toml");
+}
