@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::decode::Explained;
 use super::interrupt::{Interrupt, Woken};
 use super::output::{self, Format, NO_STDOUT, cannot_write, counted};
-use super::{Daemon, Usage, seconds, within};
+use super::{Daemon, Usage, captures, seconds, within};
 use crate::base::drop::DropReason;
 use crate::base::port::Direction;
 use crate::control::client::{ask_status, start_capture};
@@ -50,7 +50,7 @@ pub struct Args {
     /// Stop after so many packets
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
-    /// Stop after so long [default: at Ctrl-C]
+    /// Stop after so long, up to an hour [default: at Ctrl-C]
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
     #[command(flatten)]
@@ -111,7 +111,9 @@ impl Args {
         let Self { direction, drops: drops_only, hellos, snaplen: snap_len, .. } = self;
         let mut stream =
             start_capture(socket, Filter { ports: self.ports.clone(), direction, drops_only, hellos, snap_len })?;
-        let mut sink = self.open(file, status.real_ports().map(|port| &port.name)).with_context(cannot_write)?;
+        let mut sink = self
+            .open(file.map(captures::create).transpose()?, status.real_ports().map(|port| &port.name))
+            .with_context(cannot_write)?;
         let (mut interrupt, deadline) = (Some(Interrupt::catch()?), self.seconds.map(|time| Instant::now() + time));
         output::note("capturing");
 
@@ -144,9 +146,9 @@ impl Args {
         Ok(())
     }
 
-    fn open<'a>(&self, file: Option<&Path>, ports: impl Iterator<Item = &'a String>) -> io::Result<Sink> {
+    fn open<'a>(&self, file: Option<File>, ports: impl Iterator<Item = &'a String>) -> io::Result<Sink> {
         let out: Box<dyn Write> = match file {
-            Some(path) => Box::new(File::create(path)?),
+            Some(file) => Box::new(file),
             None if self.out.is_some() => Box::new(io::stdout()),
             None => return Ok(Sink::Lines(Anatomist::new(Vec::new()), BufWriter::new(io::stdout()))),
         };

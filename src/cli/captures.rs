@@ -1,9 +1,12 @@
-//! Reads the captures that commands are given.
+//! Reads the captures that commands are given, and creates those that they write.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use anyhow::{Context, ensure};
+
+use super::output::cannot_write;
 use crate::config::error::FileError;
 use crate::io::capture::{self, CaptureError, Record};
 
@@ -33,5 +36,23 @@ pub fn read(path: &Path, room: u64) -> Result<Vec<u8>, FileError> {
 }
 
 pub fn records<'a>(path: &Path, bytes: &'a [u8]) -> Result<Vec<Record<'a>>, FileError> {
-    capture::records(bytes).map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend))
+    let (records, outcome) = salvage(path, bytes);
+    outcome.map(|()| records)
+}
+
+/// The packets before any fault, and that fault.
+pub fn salvage<'a>(path: &Path, bytes: &'a [u8]) -> (Vec<Record<'a>>, Result<(), FileError>) {
+    let (records, outcome) = capture::salvage(bytes);
+    (records, outcome.map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend)))
+}
+
+/// Replaces no file but another capture, since a slip could otherwise cost a key.
+pub fn create(path: &Path) -> anyhow::Result<File> {
+    if path.metadata().is_ok_and(|it| it.is_file() && it.len() > 0) {
+        let mut start = [0; capture::MAGIC_LEN];
+        let is_capture =
+            File::open(path).and_then(|mut it| it.read_exact(&mut start)).is_ok() && capture::has_magic(&start);
+        ensure!(is_capture, "{} exists, and is not a capture; choose another name", path.display());
+    }
+    File::create(path).with_context(|| cannot_write(path))
 }

@@ -23,7 +23,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let config = RouterConfig::load(&self.file)?;
-        config.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+        output::warn(&config.warnings);
         // A router that runs RBF alone makes up a realm each time that it starts.
         let realm = config.ports.iter().any(|port| !port.neighbor.is_empty()) || config.rbf.is_none();
         let realm = realm.then(|| config.realm.id().to_string());

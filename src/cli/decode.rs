@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::captures;
-use super::output::{Format, NO_STDOUT, counted};
+use super::output::{self, Format, NO_STDOUT, counted};
 use crate::base::port::Direction;
 use crate::base::text::printable;
 use crate::base::time::UnixTime;
@@ -78,11 +78,16 @@ impl fmt::Display for Explained<'_> {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let config = self.config.as_deref().map(RouterConfig::load).transpose()?;
+        output::warn(config.iter().flat_map(|config| &config.warnings));
         let mut anatomist = Anatomist::new(config.as_ref().map(realm_names).unwrap_or_default());
         let port = config.as_ref().zip(self.port.as_ref()).map(|(config, name)| config.port_named(name)).transpose()?;
         let mut judge = config.map(|config| Judge::new(config, port)).transpose()?;
         let bytes = captures::read(&self.capture, captures::MAX_INPUT_LEN)?;
-        let records = captures::records(&self.capture, &bytes)?;
+        let (records, mut fault) = captures::salvage(&self.capture, &bytes);
+        // People get the packets before a fault. A script gets one object, which must then be the error.
+        if format == Format::Json || records.is_empty() {
+            std::mem::replace(&mut fault, Ok(()))?;
+        }
 
         let (mut out, mut passed, mut failed) = (BufWriter::new(io::stdout().lock()), 0u64, Drops::new());
         let mut print = |text: &str| out.write_all(text.as_bytes()).context(NO_STDOUT);
@@ -108,7 +113,8 @@ impl Args {
             (Format::Text, true) => summary(records.len() as u64, passed, &failed),
             (Format::Text, false) => String::new(),
         })?;
-        out.flush().context(NO_STDOUT)
+        out.flush().context(NO_STDOUT)?;
+        Ok(fault?)
     }
 }
 

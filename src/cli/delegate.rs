@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow};
 use serde_json::json;
 
 use super::keygen::explain_write;
-use super::output::Format;
+use super::output::{self, Format};
 use crate::config::source::Fault;
 use crate::config::{keys, values};
 use crate::wire::path::VnodePrefix;
@@ -37,6 +37,7 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let Self { prefix, key, key_prefix, out } = self;
         let held = keys::read_vnode_key(&key)?.taken_for(key_prefix);
+        output::warn(keys::exposure(&key));
         let held = held.map_err(|Fault(problem, mend)| anyhow!("{}: {problem}; {mend}", key.display()))?;
         let (whole, delegated) = (held.prefix(), held.narrow(prefix));
         let delegated =

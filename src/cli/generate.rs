@@ -7,8 +7,8 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::interrupt::Interrupt;
-use super::output::{Format, counted};
-use super::{Usage, within};
+use super::output::{self, Format, counted};
+use super::{Usage, captures, within};
 use crate::base::BATCH;
 use crate::config::keys;
 use crate::config::router::RouterConfig;
@@ -53,7 +53,7 @@ pub struct IcingArgs {
     /// The router's vnode [default: likewise]
     #[arg(long, value_name = "N")]
     vnode: Option<u32>,
-    /// The length of each path [default: 7]
+    /// The length of each path [default: 7, or what --index needs]
     #[arg(long, value_name = "N", value_parser = within(MIN_HOPS..=MAX_HOPS - 1))]
     hops: Option<usize>,
     /// The router's place on it, from 1 [default: the middle]
@@ -89,12 +89,13 @@ pub struct RbfArgs {
 }
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("outlet").required(true))]
 struct Common {
     /// Send them from this interface
-    #[arg(long, value_name = "NAME", required_unless_present = "out", conflicts_with = "out")]
+    #[arg(long, value_name = "NAME", group = "outlet")]
     interface: Option<String>,
     /// Write them to this pcap file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", group = "outlet")]
     out: Option<PathBuf>,
     /// How many to make
     #[arg(long, value_name = "N", default_value = "100000", value_parser = clap::value_parser!(u64).range(1..))]
@@ -159,12 +160,14 @@ impl Command {
         match self {
             Self::Icing(IcingArgs { config, from, to, vnode, hops, index, paths, mix, common }) => {
                 let config = RouterConfig::load(&config)?;
+                output::warn(&config.warnings);
                 let [from, to] = [from, to].map(|name| name.map(|name| config.port_named(&name)).transpose());
                 let (vnode, lifetime) = (vnode.map(Vnode), common.lifetime());
                 let placement = Placement { from: from?, to: to?, vnode, hops, index, paths, lifetime };
                 common.run(IcingSource::new(&config, &placement, common.shape(), now).map_err(usage)?, mix, format)
             }
             Self::Rbf(RbfArgs { certifier, rule, rules, mix, common }) => {
+                output::warn(keys::exposure(&certifier));
                 let certifier = keys::read_signing_secret(&certifier)?;
                 let bytecode = rule.map(|path| RuleFile::read(&path, &[]).map(|rule| rule.bytecode)).transpose()?;
                 let source = RbfSource::new(&certifier, (bytecode, rules), common.shape(), (now, common.lifetime()));
@@ -195,7 +198,8 @@ impl Common {
             );
         }
         let mut outlet = match &self.out {
-            Some(path) => Outlet::file(path),
+            Some(path) if path.as_os_str() == "-" => Err(Usage("--out takes a file, and not -".into()).into()),
+            Some(path) => Outlet::file(captures::create(path)?, path),
             None => Outlet::interface(self.interface.as_deref().unwrap_or_default()),
         }?;
         // At a low rate a whole batch would be a burst.

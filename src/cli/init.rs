@@ -34,7 +34,7 @@ pub struct Args {
     /// Where the keys and the configuration go
     #[arg(long, value_name = "DIR", default_value = ".")]
     out: PathBuf,
-    /// Replace a configuration that has been edited. Keys are never replaced
+    /// Replace a configuration that has been edited, and grants that were made with other keys. Keys are never replaced
     #[arg(long)]
     force: bool,
 }
@@ -42,7 +42,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let (description, exchange) = (&Description::load(&self.file)?, self.file.parent().unwrap_or(Path::new("")));
-        let setup = |site, directory| Setup { description, site, directory, exchange };
+        let setup = |site, directory| Setup { description, site, directory, exchange, force: self.force };
         let setups: Vec<_> = match &self.site {
             Some(name) => {
                 let site = description.find(name).map_err(|fault| anyhow!("{}: {fault}", self.file.display()))?;
@@ -51,9 +51,9 @@ impl Args {
             None => description.ids().map(|site| setup(site, self.out.join(&description[site].name))).collect(),
         };
         let realms = setups.iter().map(Setup::offer).collect::<Result<Vec<_>>>()?;
-        let sites = setups.iter().zip(realms).map(|(setup, realm)| setup.complete(realm, self.force));
+        let sites = setups.iter().zip(realms).map(|(setup, realm)| setup.complete(realm));
         let sites = sites.collect::<Result<Vec<_>>>()?;
-        sites.iter().flat_map(|site| &site.warnings).for_each(|warning| output::note(&format!("warning: {warning}")));
+        output::warn(sites.iter().flat_map(|site| &site.warnings));
         let describe = |site| describe(site, self.site.is_some());
         format.print(&json!({ "sites": sites }), |_| sites.iter().map(describe).collect())
     }

@@ -159,7 +159,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Bench(args) => return args.run(format),
         Command::Ping(args) => return args.run(format),
         Command::Trace(args) => return args.run(format),
-        Command::Paths(args) => args.run(format),
+        Command::Paths(args) => return args.run(format),
         Command::Init(args) => args.run(format),
         Command::Top(args) => args.run(format),
         Command::Capture(args) => args.run(format),

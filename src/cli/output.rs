@@ -42,6 +42,10 @@ pub fn note(text: &str) {
     let _ = writeln!(io::stderr(), "waybill: {text}");
 }
 
+pub fn warn(warnings: impl IntoIterator<Item = impl std::fmt::Display>) {
+    warnings.into_iter().for_each(|warning| note(&format!("warning: {warning}")));
+}
+
 pub fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }

@@ -25,7 +25,7 @@ struct Answer {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let answer: Answer = ask(self.daemon.socket(), &Request::Reload)?;
-        answer.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+        output::warn(&answer.warnings);
         format.print(&answer, |_| "reloaded".into())
     }
 }

@@ -19,10 +19,10 @@ pub struct Args {
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// How to write the log, which goes to standard error
-    #[arg(long, value_name = "FORMAT", env = "WAYBILL_LOG_FORMAT", default_value = "text")]
+    #[arg(long, value_name = "FORMAT", env = "WAYBILL_LOG_FORMAT", default_value = "text", ignore_case = true)]
     log_format: LogFormat,
     /// The least that is worth a line
-    #[arg(long, value_name = "LEVEL", env = "WAYBILL_LOG_LEVEL", default_value = "info")]
+    #[arg(long, value_name = "LEVEL", env = "WAYBILL_LOG_LEVEL", default_value = "info", ignore_case = true)]
     log_level: Level,
 }
 

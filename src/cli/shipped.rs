@@ -53,7 +53,8 @@ impl Manual {
     pub fn run(self, format: Format) -> Result<()> {
         let (mut root, mut pages) = (Cli::command().disable_help_subcommand(true), Vec::new());
         root.build();
-        fs::create_dir_all(&self.directory).with_context(|| cannot_write(&self.directory))?;
+        fs::create_dir_all(&self.directory)
+            .with_context(|| format!("cannot make the directory {}", self.directory.display()))?;
         let mut commands = vec![root];
         while let Some(command) = commands.pop() {
             commands.extend(command.get_subcommands().cloned());

@@ -5,7 +5,7 @@ use anyhow::{Result, bail};
 use super::output::{Format, counted, table};
 use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
-use crate::control::client::ask_status;
+use crate::control::client::{Forbidden, ask_status};
 use crate::telemetry::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 
 const WIDTH: usize = 80;
@@ -28,8 +28,9 @@ impl Args {
         loop {
             let status = ask_status(self.daemon.socket());
             let late = status.iter().flat_map(Status::real_ports).find(|port| !port.is_ready());
+            let may_come = status.as_ref().is_err_and(|error| !error.is::<Forbidden>());
             match (deadline, late) {
-                (Some(deadline), _) if (status.is_err() || late.is_some()) && Instant::now() < deadline => {
+                (Some(deadline), _) if (may_come || late.is_some()) && Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
                 (Some(_), Some(port)) => {

@@ -61,12 +61,15 @@ impl KeyFiles<'_> {
             let fault = Fault::new(problem, "put the key in a file of mode 600, and name that");
             if is_key { self.source.error(name, fault) } else { error }
         })?;
-        if fs::metadata(&path).is_ok_and(|metadata| metadata.is_file() && metadata.permissions().mode() & 0o077 != 0) {
-            self.warnings
-                .push(format!("{0}: other users can read or change this key; run chmod 600 {0}", path.display()));
-        }
+        self.warnings.extend(exposure(&path));
         Ok(path)
     }
+}
+
+/// A warning, if the file is not private.
+pub fn exposure(path: &Path) -> Option<String> {
+    let is_open = fs::metadata(path).is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o077 != 0);
+    is_open.then(|| format!("{0}: other users can read or change this key; run chmod 600 {0}", path.display()))
 }
 
 pub fn read_signing_secret(path: &Path) -> Result<SigningSecret, FileError> {

@@ -11,7 +11,7 @@ use super::error::FileError;
 use super::text;
 use crate::base::suggest::suggest;
 
-const MAX_FILE_LEN: usize = 4 << 20;
+pub const MAX_FILE_LEN: usize = 4 << 20;
 /// Of both the router's file and the lab's.
 pub const FORMAT_VERSION: i64 = 1;
 

@@ -1,8 +1,9 @@
 //! A command's end of the control socket.
 
+use std::fmt;
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow};
@@ -17,6 +18,18 @@ use crate::telemetry::status::Status;
 /// A reload may compile many signatures, and wait for ports to be free.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
 const MAX_ANSWER_LEN: u64 = 1 << 26;
+
+/// The daemon will not answer this user, however often it is asked.
+#[derive(Debug)]
+pub struct Forbidden(PathBuf);
+
+impl fmt::Display for Forbidden {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the daemon at {} answers only root and its own user; try sudo", self.0.display())
+    }
+}
+
+impl std::error::Error for Forbidden {}
 
 pub fn ask_status(socket: &Path) -> Result<Status> {
     ask(socket, &Request::Status)
@@ -78,7 +91,7 @@ fn explain(socket: &Path, patience: Duration, error: &io::Error) -> Error {
             anyhow!("the daemon at {name} hung up; it is stopping, or has too many clients")
         }
         io::ErrorKind::PermissionDenied | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => {
-            anyhow!("the daemon at {name} answers only root and its own user; try sudo")
+            Forbidden(socket.into()).into()
         }
         io::ErrorKind::WouldBlock => {
             anyhow!("the daemon at {name} did not answer within {patience:?}; it may be stopped")

@@ -14,9 +14,9 @@ use tokio::time::timeout;
 
 use super::request::Request;
 use super::socket::{PATIENCE, abstract_name, address, is_trusted};
-use crate::io::linger;
+use crate::io::{clock, linger};
 use crate::telemetry::paths::Echo;
-use crate::telemetry::spool::Spool;
+use crate::telemetry::spool::{MAX_HOLD, Spool};
 
 const MAX_REQUEST_LEN: u64 = 1 << 16;
 const MAX_CLIENTS: usize = 32;
@@ -122,6 +122,10 @@ impl Client {
         let mut entries = Vec::new();
         loop {
             let is_over = timeout(SPOOL_INTERVAL, self.stream.read_u8()).await.is_ok();
+            if is_over {
+                spool.end_at(clock::now());
+                tokio::time::sleep(MAX_HOLD * 5 / 4).await;
+            }
             spool.take(&mut entries);
             self.stream.write_all(&entries).await?;
             if is_over {

@@ -39,9 +39,8 @@ impl Outlet {
         Ok(Self::Interface { socket, name: name.into() })
     }
 
-    pub fn file(path: &Path) -> Result<Self> {
-        let writer =
-            File::create(path).map(BufWriter::new).and_then(CaptureWriter::new).with_context(|| cannot_write(path))?;
+    pub fn file(file: File, path: &Path) -> Result<Self> {
+        let writer = CaptureWriter::new(BufWriter::new(file)).with_context(|| cannot_write(path))?;
         Ok(Self::File { writer, path: path.into() })
     }
 

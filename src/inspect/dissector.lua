@@ -361,7 +361,7 @@ local overlay, displaced = Proto("icing_udp", "ICING over UDP"), {}
 ---@return integer
 function overlay.dissector(tvb, pinfo, root)
     if try_udp(tvb, pinfo, root) then return tvb:len() end
-    return displaced[pinfo.match_uint]:call(tvb, pinfo, root)
+    return (displaced[pinfo.match_uint] or data):call(tvb, pinfo, root)
 end
 
 for port = 7000, 7250 do

@@ -4,7 +4,6 @@
 
 use std::ops::Range;
 use std::sync::Weak;
-use std::time::Duration;
 
 use hashbrown::HashMap;
 
@@ -13,11 +12,10 @@ use crate::base::drop::DropReason;
 use crate::base::port::{Direction, PortId};
 use crate::base::time::UnixTime;
 use crate::io::frames::Packet;
-use crate::telemetry::spool::{Sighting, Spool};
+use crate::telemetry::spool::{MAX_HOLD, Sighting, Spool};
 use crate::wire::ethernet::{self, Mac};
 
-/// Copies are held while packets wait for another thread, up to these bounds. A later drop makes a second copy.
-pub const MAX_HOLD: Duration = Duration::from_millis(200);
+/// Copies are held while packets wait for another thread, up to this and `MAX_HOLD`. A later drop makes a second copy.
 const MAX_HELD_BYTES: usize = 4 << 20;
 
 struct Held {

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
-use std::net::Ipv4Addr;
 
 use super::description::{Description, Site, SiteId};
 use super::{KEY_FILE, ROOT_KEY_FILE};
@@ -39,6 +38,11 @@ pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String
     format!("{HEADING}{}\n{body}", checksum(&body))
 }
 
+/// The site that a configuration was written for.
+pub fn site_of(text: &str) -> Option<&str> {
+    text.lines().find_map(|line| line.strip_prefix("[realm]  # ")).filter(|_| text.starts_with(HEADING))
+}
+
 pub fn is_untouched(text: &str) -> bool {
     text.strip_prefix(HEADING).and_then(|rest| rest.split_once('\n')).is_some_and(|(sum, body)| sum == checksum(body))
 }
@@ -57,11 +61,14 @@ fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
     let port = |neighbor: SiteId| {
         let (own, other) = (&description[site], &description[neighbor]);
         let mut text = format!("\n[[port]]\nname = \"{}\"\nneighbor = \"{}\"\n", other.name, realms[&neighbor]);
-        // A host may have no IPv6 at all.
-        let is_ipv4 = [own, other].iter().flat_map(|it| &it.endpoint).all(|it| it.host.parse::<Ipv4Addr>().is_ok());
-        let any = if is_ipv4 { "0.0.0.0" } else { "[::]" };
-        text.extend(own.endpoint.as_ref().map(|it| format!("listen = \"{any}:{}\"\n", it.port_for(other))));
-        text.extend(other.endpoint.as_ref().map(|it| format!("peer = \"{}:{}\"\n", it.host, it.port_for(own))));
+        if let Some(endpoint) = own.endpoint.as_ref().filter(|_| own.is_called_by(other)) {
+            // A host may have no IPv6 at all.
+            let any = if endpoint.address.is_some_and(|it| it.is_ipv4()) { "0.0.0.0" } else { "[::]" };
+            text += &format!("listen = \"{any}:{}\"\n", endpoint.port_for(other));
+        }
+        if let Some(endpoint) = other.endpoint.as_ref().filter(|_| other.is_called_by(own)) {
+            text += &format!("peer = \"{}:{}\"\n", endpoint.host, endpoint.port_for(own));
+        }
         text
     };
     neighbors.into_iter().map(port).collect()

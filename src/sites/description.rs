@@ -61,6 +61,8 @@ pub struct SiteId(usize);
 pub struct Endpoint {
     /// An IPv6 address is in brackets.
     pub host: String,
+    /// `None` if the host is a name.
+    pub address: Option<IpAddr>,
     base_port: u16,
 }
 
@@ -74,13 +76,18 @@ impl Endpoint {
         };
         let parts = values::host_and_port(&whole).ok().and_then(|_| whole.rsplit_once(':'));
         let parts = parts.and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
-        let (host, base_port) =
-            parts.filter(|(_, port)| port.checked_add(MAX_SITES as u16).is_some()).ok_or_else(|| {
-                let mend =
-                    r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7000", with a port up to 65285"#;
-                Fault::new(format!("{text:?} is not an endpoint"), mend)
-            })?;
-        Ok(Self { host: host.into(), base_port })
+        let endpoint =
+            parts.filter(|(_, port)| port.checked_add(MAX_SITES as u16).is_some()).map(|(host, base_port)| Self {
+                host: host.into(),
+                address: host.trim_matches(['[', ']']).parse().ok(),
+                base_port,
+            });
+        let is_plausible = |it: &Self| match it.address {
+            Some(address) => !address.is_unspecified() && !address.is_multicast(),
+            None => it.host.contains(char::is_alphabetic),
+        };
+        let mend = r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7000", with a port up to 65285"#;
+        endpoint.filter(is_plausible).ok_or_else(|| Fault::new(format!("{text:?} is not an endpoint"), mend))
     }
 
     pub const fn port_for(&self, neighbor: &Site) -> u16 {
@@ -108,6 +115,20 @@ impl Site {
 
     pub fn prefix(&self) -> VnodePrefix {
         VnodePrefix::of(self.vnode(false), VnodePrefix::MAX_LEN - 1)
+    }
+
+    /// Whether the other sends to this site's endpoint, and does not wait to hear from it.
+    ///
+    /// A port with a `peer` takes datagrams from there alone. So two call each other only if they are sure to use one
+    /// IP version, and otherwise the one that is easier to reach is called.
+    pub fn is_called_by(&self, other: &Self) -> bool {
+        let rank = |site: &Self| match site.endpoint.as_ref().map(|endpoint| endpoint.address) {
+            Some(Some(IpAddr::V4(_))) => (0, 0),
+            Some(None) => (1, site.number),
+            Some(Some(IpAddr::V6(_))) => (2, 0),
+            None => (3, 0),
+        };
+        self.endpoint.is_some() && rank(self) <= rank(other)
     }
 
     /// What the others have routes to.
@@ -144,7 +165,7 @@ impl Description {
             let path = source.check_all(sites.get_ref(), |name| description.find(name))?;
             source.check(sites, |_| description.add_path(path))?;
         }
-        let mend = "add a [[path]], with sites = [\"…\", \"…\"] from one end to the other";
+        let mend = "remove it, or add a [[path]], with sites = [\"…\", \"…\"] from one end to the other";
         match description.ids().find(|site| description.partners(*site).is_empty()) {
             Some(alone) => Err(source.error(&file.site[alone.0], Fault::new("this site is on no path", mend))),
             None if file.site.is_empty() => {
@@ -162,6 +183,20 @@ impl Description {
         let unknown =
             || Fault::new(format!("there is no site {name:?}"), suggest(name, self.sites.iter().map(|it| &*it.name)));
         self.ids().find(|site| self[*site].name == name).ok_or_else(unknown)
+    }
+
+    /// Of backups by which this site's traffic would miss a firewall that its first path has.
+    pub fn warnings(&self, site: SiteId) -> Vec<String> {
+        let own = || self.paths.iter().filter(|path| path[0] == site);
+        let warning = |path: &Vec<SiteId>| {
+            let first = own().find(|first| first.last() == path.last())?;
+            let has_firewall = |path: &[SiteId]| path[1..path.len() - 1].iter().any(|it| self[*it].allow.is_some());
+            let names: Vec<_> = path.iter().map(|site| &*self[*site].name).collect();
+            (has_firewall(first) && !has_firewall(path)).then(|| {
+                format!("the backup {} has no firewall, and its ends can choose it at any time", names.join(" > "))
+            })
+        };
+        own().filter_map(warning).collect()
     }
 
     /// The sites that share a path with this one.
@@ -205,13 +240,16 @@ impl Description {
     fn new_name(&self, name: &str) -> Result<String, Fault> {
         let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
         if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
-            let mend = format!("use up to {MAX_NAME_LEN} letters, digits, - and _, since files are named after it");
+            let mend = format!(
+                "use up to {MAX_NAME_LEN} letters, digits, _ and -, but not - first, since files are named after it"
+            );
             return Err(Fault::new(format!("{name:?} cannot name a site"), mend));
         }
         if self.find(name).is_ok() {
             return Err(Fault::new(format!("two sites are named {name:?}"), "rename one"));
         }
-        values::port_name(name)
+        let reserved = Fault::new("\"local\" stands for a site's own gateway", "give the site another name");
+        if name == values::LOCAL_PORT { Err(reserved) } else { Ok(name.into()) }
     }
 
     fn add_path(&mut self, path: Vec<SiteId>) -> Result<(), Fault> {
@@ -227,6 +265,15 @@ impl Description {
         if let Some(end) = [first, last].into_iter().find(|end| self[*end].destinations().next().is_none()) {
             let problem = format!("this path ends at {:?}, which has no address", self[end].name);
             return Err(Fault::new(problem, "give that site `addresses` or `serves`"));
+        }
+        if !self[first]
+            .destinations()
+            .any(|one| self[last].destinations().any(|it| it.addr().is_ipv4() == one.addr().is_ipv4()))
+        {
+            return Err(Fault::new(
+                "this path's ends have no IP version in common",
+                "give one of them an address of the other's",
+            ));
         }
         if let Some(pair) = path.windows(2).find(|pair| pair.iter().all(|site| self[*site].endpoint.is_none())) {
             let problem = format!("{:?} and {:?} cannot find each other", self[pair[0]].name, self[pair[1]].name);
@@ -254,7 +301,7 @@ fn check_apart(site: &Site, other: &Site) -> Result<(), Fault> {
         return Err(Fault::new(format!("{:?} has {shared} too", other.name), "give each site addresses of its own"));
     }
     for (one, two) in [(site, other), (other, site)] {
-        let endpoint = one.endpoint.as_ref().and_then(|it| it.host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+        let endpoint = one.endpoint.as_ref().and_then(|it| it.address);
         let mut routed = one.destinations().chain(two.destinations());
         if let Some((endpoint, prefix)) =
             endpoint.and_then(|it| Some((it, routed.find(|prefix| prefix.contains(&it))?)))

@@ -65,7 +65,15 @@ impl Grant {
                 .filter(|()| values::vnode_prefix(stated).ok() == Some(prefix))?;
             Some(PrefixKey::new(prefix, Key::new(*bytes)))
         };
-        let lacking = |prefix| (line, Fault::new(format!("the key of vnodes {prefix} belongs here"), AGAIN));
+        let lacking = |prefix| {
+            (
+                line,
+                Fault::new(
+                    format!("the key of vnodes {prefix} belongs here, so the paths or the sites' numbers have changed"),
+                    AGAIN,
+                ),
+            )
+        };
         Ok(Self { realm, key: prefix.map(|prefix| key(prefix).ok_or_else(|| lacking(prefix))).transpose()? })
     }
 }

@@ -1,6 +1,7 @@
 //! Captured packets on their way from the workers to one `waybill capture`.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +13,8 @@ use crate::wire::reader::Reader;
 
 /// Past this, packets are counted as lost to the capture. Forwarding never waits for it.
 const MAX_WAITING_BYTES: usize = 16 << 20;
+/// How long a worker may hold its copies, to learn what becomes of packets that wait for another thread.
+pub const MAX_HOLD: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -94,6 +97,7 @@ impl<'a> Entry<'a> {
 struct Waiting {
     entries: Vec<u8>,
     lost: u64,
+    end: Option<UnixTime>,
 }
 
 pub struct Spool {
@@ -112,7 +116,8 @@ impl Spool {
 
     pub fn offer<'a>(&self, sightings: impl Iterator<Item = Sighting<'a>>) {
         let (mut waiting, snap_len) = (self.waiting(), self.filter.snap_len.unwrap_or(usize::MAX));
-        for sighting in sightings.filter(|sighting| sighting.is_wanted_by(&self.filter)) {
+        let end = waiting.end.unwrap_or(UnixTime(u64::MAX));
+        for sighting in sightings.filter(|sighting| sighting.time <= end && sighting.is_wanted_by(&self.filter)) {
             if waiting.entries.len() < MAX_WAITING_BYTES {
                 let frame = &sighting.frame[..sighting.frame.len().min(snap_len)];
                 Entry::Seen(Sighting { frame, ..sighting }).write(&mut waiting.entries);
@@ -120,6 +125,11 @@ impl Spool {
                 waiting.lost += 1;
             }
         }
+    }
+
+    /// Later packets are left out. Earlier ones may still come, for [`MAX_HOLD`].
+    pub fn end_at(&self, time: UnixTime) {
+        self.waiting().end = Some(time);
     }
 
     /// Puts all the waiting entries in the place of what `entries` held.

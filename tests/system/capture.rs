@@ -108,6 +108,8 @@ fn filters_choose_and_lines_explain() {
     );
     cut.wait();
     assert!(shell::ok("waybill decode cut.pcapng").ends_with("to-r1 in malformed or cut-off ICING"));
+    let damaged = shell::run("printf oops >> cut.pcapng; waybill decode cut.pcapng");
+    assert!(damaged.status == 1 && damaged.stdout.contains("to-r1 in") && damaged.stderr.contains("packet 2, at byte"));
     generate("--mix expired --count 1");
     let lines = drops.wait();
     assert!(lines.contains("| UDP 198.18.0.1:40000 > 198.19.0.1:9\n    dropped as expired: this realm's"), "{lines}");

@@ -73,6 +73,7 @@ fn what_cannot_be_made_or_sent_is_one_line() {
     };
     shell::refused_in_a_line(&generate("--interface eth7"), &["no interface \"eth7\""]);
     shell::refused_in_a_line(&generate("--interface lo"), &["not an Ethernet interface"]);
+    shell::refused_in_a_line(&generate("--out transit.key"), &["is not a capture"]);
     shell::refused_in_a_line(&generate("--out /dev/full"), &["/dev/full", "No space left"]);
     shell::refused_in_a_line(&generate("--out x --from wets"), &["did you mean \"west\"?"]);
     for (options, words) in [

@@ -130,7 +130,7 @@ fn the_log_can_be_json_and_a_flood_of_it_is_cut() {
 
 fn status_fits_80_columns_and_can_wait() {
     shell::ok(&replay_from_r1("--mix all --count 20"));
-    R2.await_drops("no_route", 2);
+    ["replay", "no_route"].into_iter().for_each(|reason| R2.await_drops(reason, 2));
     let text = R2.ok("waybill status --wait 90");
     assert!(text.contains("2 dropped as replay, on to-r1\n  its counter was seen before"), "{text}");
     assert!(text.lines().all(|line| line.len() <= 80), "{text}");
@@ -157,7 +157,9 @@ fn top_shows_live_rates_at_80_by_24() {
         screen.contains("its counter was seen") && !screen.contains("PORT")
     });
     R2.stop();
-    await_screen("it says that the daemon is gone", &|screen| screen.contains("no daemon is listening"));
+    await_screen("it says that the daemon is gone", &|screen| {
+        screen.contains("no daemon is listening") && !screen.contains("replay")
+    });
     tmux("send-keys q");
     await_screen("it has given the terminal back", &|screen| screen == "ended 0");
 }

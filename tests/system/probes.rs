@@ -67,6 +67,7 @@ fn trace_shows_where_and_why_a_path_ends() {
     R2.ok("ip link set to-r3 down");
     wait_until("r2 sees that", || R2.port("to-r3")["up"] == false);
     assert_eq!(ends("60"), (2, "r2 has no link up to the next hop (no_route)".into()));
+    assert_eq!(["r2", "10.77.0.4/32"].map(|to| ask(&format!("paths {to} -W 60")).0), [0, 1]);
     assert!(matches!(ask("ping r4 -c 1 -W 60"), (1, ping) if ping["errors"] == 1));
 }
 

@@ -85,7 +85,10 @@ fn it_runs_with_the_units_commands_and_capabilities_and_tells_the_manager() {
         [0; 2]
     );
     let stranger = as_nobody(&here).replace("65534", "4242");
-    shell::refused_in_a_line(&R1.exec(&format!("{stranger} waybill status")), &["/run/waybill/control", "try sudo"]);
+    shell::refused_in_a_line(
+        &R1.exec(&format!("{stranger} waybill status --wait 3600")),
+        &["/run/waybill/control", "try sudo"],
+    );
 
     shell::ok(&as_service("ExecReload"));
     assert!(hear("RELOADING=1\nMONOTONIC_USEC=").rsplit('=').next().unwrap().parse::<u64>().unwrap() > 0);

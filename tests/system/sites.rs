@@ -12,6 +12,8 @@ pub fn cases() -> Vec<Case> {
         case!(the_tutorial_works_as_written).in_lab("line:2").needs(&programs).needs(&[Need::Root]),
         case!(no_secret_or_root_key_leaves_its_site),
         case!(a_second_run_keeps_keys_and_edits),
+        case!(a_slip_in_site_or_out_changes_no_identity),
+        case!(neighbours_that_may_differ_in_ip_version_call_one_way),
         case!(files_may_be_saved_in_any_way),
         case!(a_hub_with_hosts_a_site_behind_nat_and_a_backup_make_valid_configurations),
         case!(a_mistake_is_placed),
@@ -83,6 +85,36 @@ fn a_second_run_keeps_keys_and_edits() {
     assert!(waiting["sites"][0]["config"].is_null() && waiting["sites"][0]["missing"][1] == "office.to.branch.grant");
 }
 
+fn a_slip_in_site_or_out_changes_no_identity() {
+    let scratch = three_sites();
+    let (init, state) = (
+        |options: &str| scratch.here(&format!("waybill init sites.toml {options}")),
+        || shell::ok(&scratch.here("grep -r . | sort")),
+    );
+    let before = state();
+    shell::refused_in_a_line(&init("--site branch"), &["branch.to.firewall.grant was not made with keys in ."]);
+    shell::refused_in_a_line(&init("--site office --out branch"), &["branch holds the site \"branch\""]);
+    assert_eq!(state(), before);
+    shell::refused_in_a_line(&init("--site office --out branch --force"), &["another site's realm ID"]);
+    shell::ok(&init("--force"));
+    shell::refused(
+        &format!("{}; {}", scratch.here("chmod 644 office.to.branch.grant"), init("--site branch --out branch")),
+        0,
+        &["chmod 600 office.to"],
+    );
+}
+
+fn neighbours_that_may_differ_in_ip_version_call_one_way() {
+    let scratch = Scratch::new();
+    let text = SITES.replace("192.0.2.10", "2001:db8::1").replace("203.0.113.10", "office.example");
+    scratch.write("sites.toml", text + "[[path]]\nsites = ['branch', 'office']\n");
+    shell::refused(&scratch.here("waybill init sites.toml"), 0, &["the backup branch > office has no firewall"]);
+    let lines = |site: &str| shell::ok(&scratch.here(&format!("grep -e ^listen -e ^peer {site}/waybill.toml | xargs")));
+    assert_eq!(lines("branch"), "peer = 198.51.100.10:7001 peer = office.example:7001");
+    assert_eq!(lines("firewall"), "listen = 0.0.0.0:7001 listen = 0.0.0.0:7003");
+    assert_eq!(lines("office"), "listen = [::]:7001 peer = 198.51.100.10:7003");
+}
+
 fn files_may_be_saved_in_any_way() {
     let scratch = three_sites();
     let config = scratch.read("branch/waybill.toml");
@@ -100,8 +132,9 @@ fn files_may_be_saved_in_any_way() {
 
 fn with_a_hub() -> Scratch {
     let scratch = Scratch::new();
-    let text =
-        SITES.replace("endpoint = \"192.0.2.10\"\n", "").replace("allow =", "serves = [\"fd00:2::/48\"]\nallow =");
+    let text = SITES
+        .replace("endpoint = \"192.0.2.10\"\n", "")
+        .replace("allow =", "serves = [\"fd00:2::/48\", \"10.2.0.0/16\"]\nallow =");
     let more = "[[site]]\nname = 'spare'\nendpoint = '[2001:db8::4]:9000'\nallow = []\n\
                 [[path]]\nsites = ['branch', 'firewall']\n[[path]]\nsites = ['office', 'spare', 'branch']\n";
     scratch.write("sites.toml", text + more);
@@ -146,6 +179,9 @@ fn a_mistake_is_placed() {
         ("addresses = [\"10.3.0.1\"]", "", [":20:9:", "has no address"]),
         ("\nendpoint", "\n#endpoint", [":20:9:", "give one of them an `endpoint`"]),
         ("\"firewall\", ", "", [":9:1:", "on no path"]),
+        ("192.0.2.10", "192.0.2.300", [":6:12:", "not an endpoint"]),
+        ("192.0.2.10", "0.0.0.0", [":6:12:", "not an endpoint"]),
+        ("10.3.0.1", "fd00::3", [":20:9:", "no IP version in common"]),
         ("tcp/80", "web", [":12:10:", "not a service"]),
     ] {
         scratch.write("sites.toml", SITES.replace(old, new));

@@ -156,10 +156,14 @@ fn draw(directory: &Path, rows: &[Row], results: &Results) -> Result<Vec<String>
             Series { name: name.into(), points: points.collect() }
         };
         let both = [
-            series("Waybill, proving", "/ns_per_packet"),
-            series(&format!("{CIPHER}, encrypting"), "/baselines/0/ns_per_packet"),
+            series("Waybill, proving", "/quiet_ns_per_packet"),
+            series(&format!("{CIPHER}, encrypting"), "/baselines/0/quiet_ns_per_packet"),
         ];
-        plot::lines([title, &machine(results)], [label, "ns a packet"], &both)
+        plot::lines(
+            [title, &format!("{}; the fastest tenth of the rounds", machine(results))],
+            [label, "ns a packet"],
+            &both,
+        )
     };
     let bars: Vec<_> = rows.iter().map(|row| (row.name, row.baseline, row.ratio)).collect();
     let plots = [

@@ -4,7 +4,6 @@ pub mod paths;
 pub mod ping;
 pub mod trace;
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -13,6 +12,7 @@ use ipnet::IpNet;
 use super::{Daemon, seconds, within};
 use crate::base::suggest::suggest;
 use crate::base::text::printable;
+use crate::config::values;
 use crate::control::client::ask;
 use crate::control::request::Request;
 use crate::telemetry::paths::{Echo, Outcome, PathReport, Paths, RouteReport};
@@ -73,7 +73,7 @@ fn routes_to<'a>(paths: &'a Paths, destination: &str) -> Result<Vec<&'a RouteRep
     if paths.routes.is_empty() {
         bail!("this router starts no paths; run this where a gateway has a [[route]]");
     }
-    if let Ok(address) = destination.parse::<IpAddr>() {
+    if let Ok(address) = values::ip_address(destination).map(|prefix| prefix.addr()) {
         let fit = |route: &RouteReport| {
             let prefixes = route.to.iter().filter_map(|prefix| prefix.parse::<IpNet>().ok());
             prefixes.filter(|prefix| prefix.contains(&address)).map(|prefix| prefix.prefix_len()).max()

@@ -5,6 +5,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{DESTINATION, Probed, Prober, routes_to};
+use crate::cli::REFUSED;
 use crate::cli::output::{Format, table};
 use crate::telemetry::paths::{PathReport, Paths, RouteReport};
 
@@ -12,6 +13,8 @@ use crate::telemetry::paths::{PathReport, Paths, RouteReport};
 const PROBES_AT_ONCE: usize = 16;
 
 /// List the gateway's routes with their paths, and probe each path
+///
+/// It exits with 1 if none of some route's paths answers.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  sudo waybill paths\n  sudo waybill paths 10.2.0.1 --json")]
 pub struct Args {
@@ -42,13 +45,15 @@ struct Listed<'a> {
 }
 
 impl Args {
-    pub fn run(self, format: Format) -> Result<()> {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let before = self.prober.paths()?;
+        let probed = self.probe_all(&before, &self.chosen(&before)?)?;
+        // What the probes met may have moved the traffic.
         let all = self.prober.paths()?;
-        let routes =
-            self.destination.as_ref().map_or_else(|| Ok(all.routes.iter().collect()), |it| routes_to(&all, it))?;
-        let probed = self.probe_all(&all, &routes)?;
+        let routes = self.chosen(&all)?;
         let listed = |route: &RouteReport, place: usize| {
-            let (path, probed) = (all.paths.get(place)?, probed.get(&place));
+            let path = all.paths.get(place)?;
+            let probed = probed.get(&path.names());
             let ms = if let Some(Probed::Answered { ms }) = probed { Some(*ms) } else { None };
             let error = if let Some(Probed::Refused(error)) = probed { Some(error.as_str()) } else { None };
             Some(Listed {
@@ -68,13 +73,19 @@ impl Args {
         format.print(&json!({ "routes": routes }), |_| match routes.is_empty() {
             true => "this router starts no paths: it has no [[route]]".into(),
             false => routes.iter().map(describe).collect::<Vec<_>>().join("\n"),
-        })
+        })?;
+        let is_cut_off = |route: &Route<'_>| route.paths.iter().all(|path| path.answers == Some(false));
+        Ok(if routes.iter().any(is_cut_off) { REFUSED } else { 0 })
     }
 
-    fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<usize, Probed>> {
+    fn chosen<'a>(&self, all: &'a Paths) -> Result<Vec<&'a RouteReport>> {
+        self.destination.as_ref().map_or_else(|| Ok(all.routes.iter().collect()), |it| routes_to(all, it))
+    }
+
+    fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<Vec<String>, Probed>> {
         let places: BTreeSet<_> = routes.iter().flat_map(|route| &route.paths).filter(|_| !self.no_probe).collect();
         let paths: Vec<_> = all.paths.iter().enumerate().filter(|(place, _)| places.contains(place)).collect();
-        let probe = |&(place, path): &(usize, &PathReport)| Ok((place, self.prober.probe(path, path.hops.len())?));
+        let probe = |(_, path): &(usize, &PathReport)| Ok((path.names(), self.prober.probe(path, path.hops.len())?));
         std::thread::scope(|scope| {
             let shares = paths.chunks(paths.len().div_ceil(PROBES_AT_ONCE).max(1));
             let threads: Vec<_> =

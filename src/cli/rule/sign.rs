@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::{Input, Output, show};
 use crate::cli::Usage;
-use crate::cli::output::Format;
+use crate::cli::output::{self, Format};
 use crate::config::rule_file::{RuleFile, SIGNED, armor};
 use crate::config::{keys, values};
 use crate::crypto::signature::PublicKey;
@@ -60,6 +60,7 @@ fn owner_key(argument: &str) -> Result<PublicKey> {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let (rule, certifier) = (self.input.read()?, keys::read_signing_secret(&self.certifier)?);
+        output::warn(keys::exposure(&self.certifier));
         if rule.tree.body.is_empty() {
             bail!("{} has no statement; write `drop` if it should refuse everything", self.input.file.display());
         }

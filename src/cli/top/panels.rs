@@ -119,7 +119,11 @@ impl History {
             let words = [port.name.clone(), port.link().into()];
             let trend = self.trends.get(&port.name).map(bars).unwrap_or_default();
             let cells = words.into_iter().chain(numbers.map(scaled)).chain([trend]).collect();
-            Row { cells, is_alarming: port.link() != "up", weight: 0.0 }
+            Row {
+                cells,
+                is_alarming: port.link() != "up",
+                weight: f64::from(port.link() != "up" || port.received + port.sent > 0),
+            }
         };
         let columns = &[
             ("PORT", Word(16)),

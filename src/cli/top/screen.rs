@@ -4,12 +4,14 @@ use ratatui::Frame;
 use ratatui::layout::{Constraint, Flex, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
-use ratatui::widgets::{Row, Table};
+use ratatui::widgets::{Paragraph, Row, Table, Wrap};
 use unicode_width::UnicodeWidthStr;
 
 use super::panels::{Column, History, Panel, scaled};
 use crate::base::text::printable;
 use crate::cli::output::counted;
+
+const SPACING: usize = 2;
 
 #[derive(Default)]
 pub struct Screen {
@@ -38,9 +40,12 @@ impl Screen {
             ["in", "on", "here", "drop"].map(|it| scaled(history.rate("all", "", it)));
         let rates =
             format!("packets/s: {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped");
+        frame.render_widget("q quits, and Tab shows one panel at a time".dim(), footer);
+        if let Some(trouble) = &self.trouble {
+            return frame
+                .render_widget(Paragraph::new(printable(trouble).red().bold()).wrap(Wrap { trim: true }), body);
+        }
         frame.render_widget(Line::from(rates), totals);
-        let hint = || "q quits, and Tab shows one panel at a time".dim();
-        frame.render_widget(self.trouble.as_ref().map_or_else(hint, |trouble| printable(trouble).red().bold()), footer);
 
         let mut panels = history.panels();
         if let Some(alone) = self.alone.filter(|alone| *alone < panels.len()) {
@@ -68,33 +73,43 @@ fn heights(panels: &[Panel], mut lines: u16) -> Vec<u16> {
 }
 
 fn draw_panel(frame: &mut Frame<'_>, Panel { columns, rows }: &Panel, area: Rect) {
-    let [_, area] = Layout::vertical([Constraint::Length(1), Constraint::Fill(1)]).areas(area);
+    let [gap, area] = Layout::vertical([Constraint::Length(1), Constraint::Fill(1)]).areas(area);
     let (shown, hidden) = rows.split_at(rows.len().min(usize::from(area.height.saturating_sub(1))));
+    // Columns that find no room are left out whole.
+    let mut room = usize::from(area.width);
     let width = |(at, (heading, column)): (usize, &(&str, Column))| {
-        let longest = shown.iter().map(|row| row.cells[at].width()).fold(heading.len(), usize::max) as u16;
-        match column {
-            Column::Word(most) => Constraint::Length(longest.min(*most)),
-            Column::Number => Constraint::Length(longest.max(5)),
-            Column::Rest => Constraint::Fill(1),
-        }
+        let longest = shown.iter().map(|row| printable(&row.cells[at]).width()).fold(heading.len(), usize::max);
+        let width = match column {
+            Column::Word(most) => longest.min(usize::from(*most)).min(room),
+            Column::Number => longest.max(5),
+            Column::Rest => room,
+        };
+        let fits = (heading.len()..=room).contains(&width);
+        room = room.saturating_sub(width + SPACING);
+        fits.then_some(width)
     };
-    let aligned = |cells: Vec<String>| {
-        Row::new(cells.into_iter().zip(*columns).map(|(text, (_, column))| match column {
-            Column::Number => Line::from(text).right_aligned(),
-            _ => Line::from(printable(&text)),
+    let widths: Vec<_> = columns.iter().enumerate().map_while(width).collect();
+    let aligned = |cells: &mut dyn Iterator<Item = &str>| {
+        Row::new(cells.zip(*columns).zip(&widths).map(|((text, (_, column)), width)| match column {
+            Column::Number => Line::from(text.to_owned()).right_aligned(),
+            _ => Line::from(shortened(printable(text), *width)),
         }))
     };
-    let body = shown
-        .iter()
-        .map(|row| aligned(row.cells.clone()).style(if row.is_alarming { Style::new().red() } else { Style::new() }));
-    let heading = aligned(columns.iter().map(|(heading, _)| (*heading).to_owned()).collect());
-    frame
-        .render_widget(Table::new(body, columns.iter().enumerate().map(width)).header(heading).column_spacing(2), area);
-    let bar = Rect { height: area.height.min(1), ..area };
+    let style = |is_alarming| if is_alarming { Style::new().red() } else { Style::new() };
+    let body = shown.iter().map(|row| aligned(&mut row.cells.iter().map(String::as_str)).style(style(row.is_alarming)));
+    let table = Table::new(body, widths.iter().map(|width| *width as u16)).column_spacing(SPACING as u16);
+    frame.render_widget(table.header(aligned(&mut columns.iter().map(|(heading, _)| *heading)).reversed()), area);
     if !hidden.is_empty() {
-        frame.render_widget(Line::from(format!("+{} more ", hidden.len())).right_aligned(), bar);
+        frame.render_widget(Line::from(format!("+{} more", hidden.len())).right_aligned().dim(), gap);
     }
-    frame.buffer_mut().set_style(bar, Style::new().reversed());
+}
+
+fn shortened(mut text: String, width: usize) -> String {
+    if text.width() > width {
+        while text.width() >= width && text.pop().is_some() {}
+        text.push('…');
+    }
+    text
 }
 
 #[cfg(test)]

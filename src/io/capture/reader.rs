@@ -27,9 +27,15 @@ pub fn has_magic(start: &[u8]) -> bool {
 
 /// Every packet of a capture, in the file's order.
 pub fn records(file: &[u8]) -> Result<Vec<Record<'_>>, CaptureError> {
+    let (records, outcome) = salvage(file);
+    outcome.map(|()| records)
+}
+
+/// The packets before any fault, and that fault.
+pub fn salvage(file: &[u8]) -> (Vec<Record<'_>>, Result<(), CaptureError>) {
     let mut reader = Reader { file, rest: file, records: Vec::new() };
-    if file.starts_with(&PCAPNG_MAGIC) { reader.read_pcapng() } else { reader.read_pcap() }?;
-    Ok(reader.records)
+    let outcome = if file.starts_with(&PCAPNG_MAGIC) { reader.read_pcapng() } else { reader.read_pcap() };
+    (reader.records, outcome)
 }
 
 struct Reader<'a> {

@@ -12,7 +12,7 @@ use crate::base::port::PortId;
 use crate::io::frames::Packet;
 use crate::io::{Packets, prefetch};
 use crate::pipeline::batch::Parsed;
-use crate::pipeline::context::Context;
+use crate::pipeline::context::{Context, link_header_len};
 use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::{self, Mac};
@@ -30,19 +30,38 @@ pub struct Classified {
     pub local: Packets,
 }
 
+/// Packets in a row from one port, which are counted at once. Only a batch from another worker has several.
+struct Run {
+    port: PortId,
+    packets: usize,
+    bytes: usize,
+}
+
+impl Run {
+    #[inline]
+    fn count(self, context: &Context) {
+        let headers = self.packets * link_header_len(self.port);
+        context.count_received(self.port, self.packets, self.bytes.saturating_sub(headers));
+    }
+}
+
 pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classified) {
     context.enter(Element::Classify, packets.len());
     packets.iter().for_each(|packet| prefetch::start_of(&packet[..], USUAL_HEADERS_LEN));
     if let Some(recorder) = &mut context.recorder {
         packets.iter().for_each(|packet| recorder.arrive(context.now, packet));
     }
+    let mut run = Run { port: PortId::LOCAL, packets: 0, bytes: 0 };
     for mut packet in packets.drain(..) {
         let is_icing = packet.ingress() != PortId::LOCAL && ethernet::ether_type(&packet) == Some(ethernet::ICING);
         if is_icing && link::is_link_frame(&packet[ethernet::HEADER_LEN..]) {
             outputs.hellos.push(packet);
             continue;
         }
-        context.count_arrival(&packet);
+        if packet.ingress() != run.port {
+            std::mem::replace(&mut run, Run { port: packet.ingress(), packets: 0, bytes: 0 }).count(context);
+        }
+        (run.packets, run.bytes) = (run.packets + 1, run.bytes + packet.len());
         if packet.ingress() == PortId::LOCAL {
             outputs.local.push(packet);
             continue;
@@ -68,6 +87,7 @@ pub fn run(context: &mut Context, packets: &mut Packets, outputs: &mut Classifie
             Err(malformed) => context.discard(Element::Classify, packet, malformed.into()),
         }
     }
+    run.count(context);
 }
 
 #[inline]

@@ -15,7 +15,6 @@ use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
 use super::own_paths::Asker;
-use super::recorder;
 use super::router::{LinkState, Router, Wiring};
 use super::rules::Rules;
 use super::signatures::SignatureClient;
@@ -28,7 +27,7 @@ use crate::functions::mail::Inbox;
 use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
-use crate::telemetry::spool::Spool;
+use crate::telemetry::spool::{MAX_HOLD, Spool};
 use crate::wire::path::MAX_HOPS;
 
 /// How often a worker with traffic asks the kernel what it missed.
@@ -230,7 +229,7 @@ impl Worker {
             self.wrap.due_in(self.context.now),
             self.deliver.due_in(),
             self.hello.due_in(&self.context),
-            self.context.recorder.as_ref().filter(|recorder| recorder.count() > 0).map(|_| recorder::MAX_HOLD),
+            self.context.recorder.as_ref().filter(|recorder| recorder.count() > 0).map(|_| MAX_HOLD / 10),
             self.missed_unread_since.map(|_| MISSED_INTERVAL),
             self.rules.as_ref().is_some_and(Rules::awaits_neighbors).then_some(NEIGHBOR_INTERVAL),
         ];
