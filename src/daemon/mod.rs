@@ -4,6 +4,7 @@ mod diversion;
 mod gateway;
 mod leases;
 mod listeners;
+mod memory;
 mod mirror;
 mod notify;
 mod open;
@@ -24,6 +25,7 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use self::leases::LeaseWatch;
+use self::memory::Memory;
 use self::mirror::Mirror;
 use self::notify::Notifier;
 use self::overrides::Overrides;
@@ -113,11 +115,11 @@ async fn serve(launch: Launch) -> Result<()> {
     // Watching starts first, so that no change falls between the first look and the first notice.
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
     let mut netlink = Netlink::open()?;
-    let (arena, xdp_frames) = open::arena(&config, &mut netlink)?;
+    let (memory, arena) = Memory::new(&config, &mut netlink)?;
     let (router, wirings) = Router::start(Arc::new(config), arena)?;
     let (workers, mut lost_ports) = Workers::start(&router, wirings)?;
     let mirror = router.config.rbf.is_some().then(|| Mirror::start(&router)).transpose()?;
-    let ports = Ports::open(router, workers, netlink, xdp_frames)?;
+    let ports = Ports::open(router, workers, netlink, memory)?;
     let (notifier, overrides) = (Notifier::from_environment(), Overrides::default());
     let watchdog_interval = notifier.watchdog_interval();
     let mut daemon = Daemon { launch, ports, server, metrics, notifier, mirror, overrides, captures: Vec::new() };

@@ -4,12 +4,12 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, Error, Result, anyhow, bail};
+use anyhow::{Error, Result, anyhow, bail};
 use tracing::info;
 
+use super::memory::{Memory, Reservation};
 use crate::config::port::{Medium, Overlay};
 use crate::config::router::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig, RouterConfig};
-use crate::io::frames::Arena;
 use crate::io::guard::Guard;
 use crate::io::netlink::{Link, Netlink};
 use crate::io::xdp::{self, Unavailable};
@@ -18,8 +18,6 @@ use crate::pipeline::router::Router;
 
 /// The least that the kernel lets an Ethernet device have.
 const MIN_ETHERNET_MTU: usize = 68;
-/// A reload can give one more port AF_XDP, out of the frames for the workers' queues, which are never all full at once.
-const FOR_ONE_MORE_PORT: usize = 3072;
 
 pub struct Opened {
     pub ends: PortEnds,
@@ -27,34 +25,15 @@ pub struct Opened {
     pub link: Link,
     /// On a UDP port.
     pub peer: Option<udp::Peer>,
-    /// Those that it keeps for AF_XDP.
-    pub frames: usize,
+    /// The largest MTU that its rings serve, if it has any.
+    pub ring_mtu: Option<usize>,
+    pub frames: Option<Reservation>,
 }
 
 impl Opened {
     pub const fn new(ends: PortEnds, backend: &'static str, link: Link) -> Self {
-        Self { ends, backend, link, peer: None, frames: 0 }
+        Self { ends, backend, link, peer: None, ring_mtu: None, frames: None }
     }
-}
-
-/// Packet memory for the workers' queues and every port's rings, with frames for the largest MTU.
-/// Also gives how many frames AF_XDP may keep.
-pub fn arena(config: &RouterConfig, netlink: &mut Netlink) -> Result<(Arc<Arena>, usize)> {
-    let (mut mtu, mut for_xdp) = (DEFAULT_MTU, 0);
-    for port in &config.ports {
-        let unmade = Link { mtu: port.mtu.unwrap_or(0), ..Link::default() };
-        let link = match port.interface() {
-            None => unmade,
-            Some(interface) if port.backend == Backend::Tap => netlink.link(interface)?.unwrap_or(unmade),
-            Some(interface) => existing_link(&port.name, interface, netlink)?,
-        };
-        mtu = mtu.max(link.mtu.min(*MTU_RANGE.end()));
-        if matches!(port.backend, Backend::Auto | Backend::Xdp) {
-            for_xdp += xdp::frames_needed(&link, config.pipeline.workers);
-        }
-    }
-    let arena = Arena::new(mtu, Router::frames_needed(config) + for_xdp).context("cannot map memory for packets")?;
-    Ok((arena, for_xdp + FOR_ONE_MORE_PORT))
 }
 
 fn existing_link(name: &str, interface: &str, netlink: &mut Netlink) -> Result<Link> {
@@ -67,7 +46,7 @@ fn existing_link(name: &str, interface: &str, netlink: &mut Netlink) -> Result<L
     }
 }
 
-pub fn port(port: &PortConfig, router: &Router, spare_frames: usize, netlink: &mut Netlink) -> Result<Opened> {
+pub fn port(port: &PortConfig, router: &Router, memory: &mut Memory, netlink: &mut Netlink) -> Result<Opened> {
     let (workers, name) = (router.config.pipeline.workers, format!("port {:?} on {}", port.name, port.medium));
     let interface = match &port.medium {
         Medium::Interface(interface) => interface,
@@ -83,16 +62,16 @@ pub fn port(port: &PortConfig, router: &Router, spare_frames: usize, netlink: &m
         || existing_link(&port.name, interface, netlink),
         |link| port.backend != Backend::Packet && has_program(link),
     )?;
+    let mut frames = None;
+    let reserve = |count| Ok(Arc::clone(&frames.insert(memory.reserve(&router.config, link.mtu, count)?).arena));
     let why = match port.backend {
         Backend::Packet => "as configured".to_owned(),
-        _ => match xdp::open(&link, router.config.patterns(port.id), (&router.arena, spare_frames), workers) {
+        _ => match xdp::open(&link, router.config.patterns(port.id), reserve, workers) {
             Ok((ends, mode)) => {
                 let why = if port.backend == Backend::Xdp { "as configured" } else { "the default where permitted" };
                 info!("{name}: AF_XDP ({mode}), {why}");
-                return Ok(Opened {
-                    frames: xdp::frames_needed(&link, workers),
-                    ..Opened::new(ends, Backend::Xdp.name(), link)
-                });
+                let ring_mtu = frames.as_ref().map(|frames| frames.arena.mtu());
+                return Ok(Opened { ring_mtu, frames, ..Opened::new(ends, Backend::Xdp.name(), link) });
             }
             Err(unavailable) if port.backend == Backend::Auto => {
                 format!("since AF_XDP is not available: {unavailable}")
@@ -112,7 +91,7 @@ pub fn port(port: &PortConfig, router: &Router, spare_frames: usize, netlink: &m
         },
     )?;
     info!("{name}: AF_PACKET, {why}");
-    Ok(Opened::new(ends, Backend::Packet.name(), link))
+    Ok(Opened { ring_mtu: Some(router.arena.mtu()), ..Opened::new(ends, Backend::Packet.name(), link) })
 }
 
 /// The peer's address as it is now, if one is given.
@@ -142,10 +121,11 @@ pub fn needs_guard(port: &PortConfig, config: &RouterConfig) -> bool {
     config.rbf.is_some() && port.backend != Backend::Tap
 }
 
-pub fn guard(port: &PortConfig, config: &RouterConfig) -> Result<Option<Guard>> {
+pub fn guard(port: &PortConfig, config: &RouterConfig, netlink: &mut Netlink) -> Result<Option<Guard>> {
     let Some(interface) = port.interface().filter(|_| needs_guard(port, config)) else {
         return Ok(None);
     };
+    existing_link(&port.name, interface, netlink)?;
     Guard::install(interface, config.patterns(port.id)).map(Some).map_err(|error| {
         let mend = match error.kind() {
             io::ErrorKind::PermissionDenied => format!("if no other daemon has this interface, {}", grant()),

@@ -34,7 +34,8 @@ impl Daemon {
         let (from, to) = (self.metrics.as_ref().and(old.config.metrics), config.metrics);
         let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());
         let metrics = (!shares_port).then(|| listeners::metrics(to)).transpose()?;
-        let router = old.successor(Arc::new(config)).context("cannot start a function's thread")?;
+        let arena = self.ports.arena_for(&config)?;
+        let router = old.successor(Arc::new(config), arena).context("cannot start a function's thread")?;
         if router.config.rbf.is_some() && self.mirror.is_none() {
             self.mirror = Some(Mirror::start(&old)?);
         }

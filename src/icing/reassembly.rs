@@ -26,7 +26,7 @@ struct Partial {
 /// The oldest packet is the first to go.
 pub struct Reassembly {
     partial: LruCache<(PathId, u32), Partial>,
-    max_len: usize,
+    pub max_len: usize,
 }
 
 impl Reassembly {

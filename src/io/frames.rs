@@ -1,13 +1,16 @@
-//! Packet memory: one mapping of equal frames, which is also the UMEM of every AF_XDP socket.
+//! Packet memory: arenas of equal frames, which are also the UMEMs of AF_XDP sockets.
 //!
 //! A [`Packet`] owns its frame, so it moves between ports, queues and threads without a copy. Each
 //! thread takes frames from its own [`Pool`], which trades with the shared depot a few hundred at a time.
+//!
+//! There is one arena, until more or longer frames are needed. The rest then hang from it in a chain, by
+//! which any pool can find the home of any packet.
 
 use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::sys::Mapping;
 use crate::base::port::PortId;
@@ -36,6 +39,7 @@ pub struct Arena {
     frame_len: usize,
     frames: usize,
     depot: Mutex<Vec<Frame>>,
+    next: OnceLock<Arc<Self>>,
 }
 
 impl Arena {
@@ -48,7 +52,18 @@ impl Arena {
         let mapping = Mapping::anonymous(frame_len * frames)?;
         mapping.prefer_huge_pages();
         let depot = Mutex::new((0..frames as u32).rev().map(Frame).collect());
-        Ok(Arc::new(Self { mapping: ManuallyDrop::new(mapping), frame_len, frames, depot }))
+        Ok(Arc::new(Self { mapping: ManuallyDrop::new(mapping), frame_len, frames, depot, next: OnceLock::new() }))
+    }
+
+    /// Makes another arena at the end of the chain. It lasts as long as this one.
+    pub fn append(&self, mtu: usize, frames: usize) -> io::Result<Arc<Self>> {
+        let (new, mut last) = (Self::new(mtu, frames)?, self);
+        loop {
+            last = last.next.get_or_init(|| Arc::clone(&new));
+            if std::ptr::eq(last, &raw const *new) {
+                return Ok(new);
+            }
+        }
     }
 
     /// The largest MTU that its frames can serve.
@@ -81,13 +96,12 @@ impl Arena {
         Packet { data, extent: Extent::new(len, start, PortId::LOCAL) }
     }
 
-    /// A packet's frame, and how far into the arena its bytes start.
+    /// A packet's frame, and how far into the arena its bytes start. One of another arena is given back.
     #[inline]
-    pub(super) fn dissolve(&self, packet: Packet) -> (Frame, usize) {
+    pub(super) fn dissolve(&self, packet: Packet) -> Result<(Frame, usize), Packet> {
         let offset = packet.data.addr().get().wrapping_sub(self.address());
         let number = offset.wrapping_sub(packet.extent.headroom()) >> self.frame_len.trailing_zeros();
-        assert!(number < self.frames, "a packet of another arena");
-        (Frame(number as u32), offset)
+        if number < self.frames { Ok((Frame(number as u32), offset)) } else { Err(packet) }
     }
 }
 
@@ -199,33 +213,80 @@ impl DerefMut for Packet {
     }
 }
 
-/// One thread's stock of free frames.
-pub struct Pool {
+/// One thread's free frames of one arena.
+pub(super) struct Stock {
     arena: Arc<Arena>,
     free: Vec<Frame>,
 }
 
-impl Pool {
-    pub fn new(arena: &Arc<Arena>) -> Self {
+impl Stock {
+    pub(super) fn new(arena: &Arc<Arena>) -> Self {
         Self { arena: Arc::clone(arena), free: Vec::with_capacity(2 * TRADE) }
     }
 
-    pub fn arena(&self) -> &Arc<Arena> {
-        &self.arena
+    #[inline]
+    pub(super) fn allocate(&mut self, len: usize) -> Option<Packet> {
+        let start = self.arena.frame_len.checked_sub(len)?;
+        let frame = self.take()?;
+        Some(self.arena.packet(frame, start, len))
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self) -> Option<Frame> {
+        if self.free.is_empty() {
+            let mut depot = self.arena.depot();
+            let kept = depot.len().saturating_sub(TRADE);
+            self.free.extend(depot.drain(kept..));
+        }
+        self.free.pop()
+    }
+
+    #[inline]
+    pub(super) fn put(&mut self, frame: Frame) {
+        if self.free.len() == 2 * TRADE {
+            self.arena.depot().extend(self.free.drain(..TRADE));
+        }
+        self.free.push(frame);
+    }
+}
+
+impl Drop for Stock {
+    fn drop(&mut self) {
+        self.arena.depot().append(&mut self.free);
+    }
+}
+
+/// One thread's free frames. It takes back the packets of the arena that it began with, and of those after it.
+pub struct Pool {
+    /// Where new packets come from.
+    current: Stock,
+    others: Vec<Stock>,
+    first: Arc<Arena>,
+}
+
+impl Pool {
+    pub fn new(arena: &Arc<Arena>) -> Self {
+        Self { current: Stock::new(arena), others: Vec::new(), first: Arc::clone(arena) }
+    }
+
+    /// From now on, new packets are in this arena of the chain.
+    pub fn move_to(&mut self, arena: &Arc<Arena>) {
+        if !Arc::ptr_eq(&self.current.arena, arena) {
+            self.others.retain(|stock| !Arc::ptr_eq(&stock.arena, arena));
+            self.others.push(std::mem::replace(&mut self.current, Stock::new(arena)));
+        }
     }
 
     /// The longest packet that it can give.
     pub fn max_len(&self) -> usize {
-        self.arena.frame_len
+        self.current.arena.frame_len
     }
 
     /// A packet of `len` stale bytes, at the end of its frame so that headers can go before it.
     /// `None` if it is too long, or if no frame is free.
     #[inline]
     pub fn allocate(&mut self, len: usize) -> Option<Packet> {
-        let start = self.arena.frame_len.checked_sub(len)?;
-        let frame = self.take_frame()?;
-        Some(self.arena.packet(frame, start, len))
+        self.current.allocate(len)
     }
 
     #[inline]
@@ -237,37 +298,39 @@ impl Pool {
 
     #[inline]
     pub fn release(&mut self, packet: Packet) {
-        let (frame, _) = self.arena.dissolve(packet);
-        self.put_frame(frame);
+        match self.current.arena.dissolve(packet) {
+            Ok((frame, _)) => self.current.put(frame),
+            Err(packet) => self.release_elsewhere(packet),
+        }
     }
 
-    /// Whether every frame is in use.
+    #[cold]
+    fn release_elsewhere(&mut self, mut packet: Packet) {
+        let mut arena = &self.first;
+        loop {
+            match arena.dissolve(packet) {
+                Ok((frame, _)) => return Self::find(&mut self.others, arena).put(frame),
+                Err(back) => (packet, arena) = (back, arena.next.get().expect("a packet of another chain")),
+            }
+        }
+    }
+
+    /// Whether every frame that it could give is in use.
     pub fn is_exhausted(&mut self) -> bool {
-        self.take_frame().map(|frame| self.put_frame(frame)).is_none()
+        self.current.take().map(|frame| self.current.put(frame)).is_none()
     }
 
     #[inline]
-    pub(super) fn take_frame(&mut self) -> Option<Frame> {
-        if self.free.is_empty() {
-            let mut depot = self.arena.depot();
-            let kept = depot.len().saturating_sub(TRADE);
-            self.free.extend(depot.drain(kept..));
-        }
-        self.free.pop()
+    pub(super) fn stock(&mut self, arena: &Arc<Arena>) -> &mut Stock {
+        if Arc::ptr_eq(&self.current.arena, arena) { &mut self.current } else { Self::find(&mut self.others, arena) }
     }
 
-    #[inline]
-    pub(super) fn put_frame(&mut self, frame: Frame) {
-        if self.free.len() == 2 * TRADE {
-            self.arena.depot().extend(self.free.drain(..TRADE));
-        }
-        self.free.push(frame);
-    }
-}
-
-impl Drop for Pool {
-    fn drop(&mut self) {
-        self.arena.depot().append(&mut self.free);
+    fn find<'a>(stocks: &'a mut Vec<Stock>, arena: &Arc<Arena>) -> &'a mut Stock {
+        let place = stocks.iter().position(|stock| Arc::ptr_eq(&stock.arena, arena)).unwrap_or_else(|| {
+            stocks.push(Stock::new(arena));
+            stocks.len() - 1
+        });
+        &mut stocks[place]
     }
 }
 
@@ -289,5 +352,26 @@ mod tests {
         assert!(!giver.is_exhausted());
         drop((giver, taker));
         assert_eq!(arena.depot().len(), 1024);
+    }
+
+    #[test]
+    fn a_packet_goes_home_through_a_pool_that_has_not_heard_of_its_arena() {
+        let first = Arena::new(1500, 64).unwrap();
+        let arenas = [Arc::clone(&first), first.append(9000, 32).unwrap(), first.append(1500, 96).unwrap()];
+        let (mut giver, mut taker) = (Pool::new(&first), Pool::new(&first));
+        let mut packets = Vec::new();
+        for arena in arenas.iter().rev() {
+            giver.move_to(arena);
+            packets.extend(std::iter::from_fn(|| giver.allocate(arena.mtu())));
+        }
+        assert_eq!(packets.len(), 192);
+        for (n, packet) in packets.into_iter().enumerate() {
+            if n == 110 {
+                taker.move_to(&arenas[1]);
+            }
+            taker.release(packet);
+        }
+        drop((giver, taker));
+        assert_eq!(arenas.map(|arena| arena.depot().len()), [64, 32, 96]);
     }
 }

@@ -107,6 +107,8 @@ fn open_veth(name: &str, mtu: usize) -> io::Result<Device> {
     let socket = hidden.run(|| {
         let mut netlink = Netlink::open()?;
         let our_end = netlink.existing_link(name)?.index;
+        // So that the host's end alone sets the limit, which a reload may raise.
+        netlink.set_mtu(our_end, u16::MAX.into())?;
         netlink.bring_up_quietly(our_end)?;
         let socket = PacketSocket::new()?;
         sys::set_option(&socket.0, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;

@@ -140,7 +140,8 @@ impl Context {
     /// A port cuts such a frame short, so it never parses.
     #[cold]
     fn is_super_frame(&self, packet: &Packet) -> bool {
-        packet.len() > self.router.arena.mtu() + ethernet::HEADER_LEN || ip::is_jumbogram(packet)
+        let ring_mtu = self.link(packet.ingress()).ring_mtu.unwrap_or(usize::MAX);
+        packet.len() > ring_mtu.min(self.router.arena.mtu()) + ethernet::HEADER_LEN || ip::is_jumbogram(packet)
     }
 
     /// Takes a packet that ends here and that the host does not get. It counts as delivered.

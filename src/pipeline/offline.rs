@@ -56,7 +56,7 @@ impl OfflineWorker {
 
     #[cfg(test)]
     pub(super) fn reconfigure(&mut self, config: RouterConfig) {
-        self.router = self.router.successor(Arc::new(config)).unwrap();
+        self.router = self.router.successor(Arc::new(config), Arc::clone(&self.router.arena)).unwrap();
         self.router.tables.reconfigure(&self.router.config);
         self.router.tables.set_routes(
             self.router
@@ -143,5 +143,5 @@ impl OfflineWorker {
 
 fn link_state(router: &Router, id: PortId) -> LinkState {
     let mtu = router.config.port(id).and_then(|port| port.mtu).unwrap_or(DEFAULT_MTU);
-    LinkState { is_up: true, mtu, mac: Mac::local([0, 0, 0, 0, 0, id.index() as u8]) }
+    LinkState { is_up: true, mtu, mac: Mac::local([0, 0, 0, 0, 0, id.index() as u8]), ring_mtu: None }
 }

@@ -38,11 +38,12 @@ pub struct LinkState {
     pub is_up: bool,
     pub mtu: usize,
     pub mac: Mac,
+    /// The largest MTU that the port's rings serve, if it has any.
+    pub ring_mtu: Option<usize>,
 }
 
 /// What lasts through every reload.
 pub struct Shared {
-    pub arena: Arc<Arena>,
     pub(super) counters: Box<[Counters]>,
     pub(super) wakers: Arc<[Waker]>,
     pub(super) key_agreements: Counter,
@@ -71,6 +72,8 @@ pub(super) struct RunningFunction {
 /// A router under one configuration.
 pub struct Router {
     pub config: Arc<RouterConfig>,
+    /// Where the workers put new packets.
+    pub arena: Arc<Arena>,
     shared: Arc<Shared>,
     pub(super) functions: Vec<RunningFunction>,
     /// For each of the gateway's paths.
@@ -138,10 +141,9 @@ impl Router {
             wakers,
             tables,
             post,
-            arena,
         });
         let clients = slow_path::start(&shared)?.into_iter().zip(signatures::start(&shared)?);
-        let router = Self::assemble(shared, config, None, choose)?;
+        let router = Self::assemble(shared, config, arena, None, choose)?;
         let parts = Steer::mesh(workers).into_iter().zip(clients).zip(inboxes).enumerate();
         let wirings = parts.map(|(number, ((steer, (slow_path, signatures)), inbox))| Wiring {
             router: Arc::clone(&router),
@@ -156,14 +158,15 @@ impl Router {
     }
 
     /// The same router under a configuration that was loaded after this one's, with as many workers.
-    /// Nothing changes until the workers are given it.
-    pub fn successor(&self, config: Arc<RouterConfig>) -> io::Result<Arc<Self>> {
-        Self::assemble(Arc::clone(&self.shared), config, Some(self), |factory| factory)
+    /// The arena is of the same chain. Nothing changes until the workers are given it.
+    pub fn successor(&self, config: Arc<RouterConfig>, arena: Arc<Arena>) -> io::Result<Arc<Self>> {
+        Self::assemble(Arc::clone(&self.shared), config, arena, Some(self), |factory| factory)
     }
 
     fn assemble(
         shared: Arc<Shared>,
         config: Arc<RouterConfig>,
+        arena: Arc<Arena>,
         old: Option<&Self>,
         mut choose: impl FnMut(Factory) -> Factory,
     ) -> io::Result<Arc<Self>> {
@@ -203,7 +206,7 @@ impl Router {
             pairs.flat_map(|(own, other)| own.link_keys(other)).collect()
         };
         let link_keys = config.ports.iter().map(keys).collect();
-        Ok(Arc::new(Self { config, shared, functions, path_states, shapers, link_keys }))
+        Ok(Arc::new(Self { config, arena, shared, functions, path_states, shapers, link_keys }))
     }
 
     /// For each port that has a neighbour.

@@ -142,7 +142,11 @@ fn jumbo_frames_fall_back_to_af_packet() {
     [R1, R2].into_iter().for_each(|node| node.reconfigure(|text| text.replace("mtu = 1500", "")));
     R1.await_reach(R2.addresses()[0]);
     R1.ok(&format!("ping -c 1 -W 60 -M do -s 8900 {}", R2.addresses()[0]));
-    assert!(R1.lab("log").contains("AF_PACKET, since AF_XDP is not available: the largest MTU"), "{}", R1.lab("log"));
+    assert!(
+        R1.lab("log").contains("AF_PACKET, since AF_XDP is not available: its MTU is too large"),
+        "{}",
+        R1.lab("log")
+    );
 }
 
 fn another_xdp_program_is_named_and_left_alone() {

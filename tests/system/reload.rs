@@ -2,7 +2,7 @@
 
 use crate::case;
 use crate::harness::{Case, Need};
-use crate::node::{R1, R2, R3};
+use crate::node::{Node, R1, R2, R3};
 use crate::shell::{self, wait_until};
 use crate::traffic::{curl, without_loss};
 use crate::web::{self, WebServer, assert_stopped};
@@ -24,6 +24,12 @@ pub fn cases() -> Vec<Case> {
         cases.push(case.variant(variant).in_lab(&format!("line:3 {options}")));
     }
     cases.push(case!(a_new_link_carries_a_new_path).in_lab("line:3"));
+    cases.push(case!(any_number_of_new_ports_get_af_xdp).in_lab("line:3 --backend xdp --workers 2"));
+    for backend in ["xdp", "packet"] {
+        let case = case!(a_new_jumbo_link_costs_the_old_links_nothing).variant(backend);
+        cases.push(case.in_lab(&format!("line:3 --backend {backend} --workers 2")));
+    }
+    cases.push(case!(ports_take_up_a_larger_mtu).in_lab("line:3 --backend packet"));
     cases.into_iter().map(|case| case.needs(&[Need::Program("ip"), Need::Program("curl")])).collect()
 }
 
@@ -58,21 +64,73 @@ fn a_new_port_and_a_broken_file_cost_the_old_links_nothing() {
     assert_eq!([R1, R2, R3].map(|node| node.status()["dropped"].to_string()), ["{}"; 3]);
 }
 
-fn a_new_link_carries_a_new_path() {
-    shell::ok("ip -n r1 link add to-r3 up type veth peer name to-r1 netns r3; ip -n r3 link set to-r1 up");
-    let ends = [(R1, R3), (R3, R1)];
-    for (node, other) in ends {
+/// Gives r1 and r3 a port each, on a new link between them.
+fn link_the_ends(mtu: usize) {
+    shell::ok(&format!("ip -n r1 link add to-r3 up mtu {mtu} type veth peer name to-r1 mtu {mtu} netns r3"));
+    R3.ok("ip link set to-r1 up");
+    for (node, other) in [(R1, R3), (R3, R1)] {
         let port = format!("[[port]]\nname = 'direct'\ninterface = 'to-{}'\nneighbor = '{}'\n", other.0, other.id());
         node.reload(|text| text.replace("\"to-r2\"]", "\"to-r2\", \"direct\"]") + &port);
     }
-    for (node, other) in ends {
+}
+
+fn take_the_direct_path() {
+    for (node, other) in [(R1, R3), (R3, R1)] {
         node.reload(|text| {
-            text.replace(&format!("path = [\"r2\", \"{}\"]", other.0), &format!("path = [\"{}\"]", other.0))
+            let (long, short) = (format!("path = [\"r2\", \"{}\"]", other.0), format!("path = [\"{}\"]", other.0));
+            text.replace(&long, &short).replace("mtu = 1500", "")
         });
     }
     R1.await_reach(R3.addresses()[0]);
     curl(R1, R3);
+}
+
+fn ping_jumbo(from: Node, to: Node) {
+    from.ok(&format!("ping -c 1 -W 60 -M do -s 8700 {}", to.addresses()[0]));
+}
+
+fn a_new_link_carries_a_new_path() {
+    link_the_ends(1500);
+    take_the_direct_path();
     assert_eq!(R2.count("received"), 0);
+}
+
+fn any_number_of_new_ports_get_af_xdp() {
+    let stranger = shell::ok("waybill keygen new");
+    let port = |n| format!("[[port]]\nname = 'p{n}'\ninterface = 'p{n}'\nneighbor = '{stranger}'\nbackend = 'xdp'\n");
+    without_loss([R1, R3], || {
+        for node in [R1, R3] {
+            (0..4).for_each(|n| drop(node.ok(&format!("ip link add p{n} up type veth peer name q{n}"))));
+            node.reload(|text| text + &(0..4).map(port).collect::<String>());
+        }
+        link_the_ends(1500);
+    });
+    take_the_direct_path();
+    // More than there are frames, so that any that did not come back would be missed.
+    R1.ok(&format!("ping -f -c 40000 -l 32 -w 120 {}", R3.addresses()[0]));
+    for node in [R1, R3] {
+        assert_eq!(["p0", "p3", "direct"].map(|name| node.port(name)["backend"].to_string()), ["\"xdp\""; 3]);
+        assert!(node.port("direct")["sent"].as_u64() >= Some(40_000));
+        assert_eq!(node.status()["dropped"].to_string(), "{}");
+    }
+}
+
+fn a_new_jumbo_link_costs_the_old_links_nothing() {
+    let backend = R1.port("to-r2")["backend"].clone();
+    without_loss([R1, R3], || link_the_ends(9000));
+    curl(R1, R3);
+    assert_eq!(R1.port("to-r2")["backend"], backend);
+    take_the_direct_path();
+    ping_jumbo(R1, R3);
+}
+
+fn ports_take_up_a_larger_mtu() {
+    for (node, other) in [(R1, R2), (R2, R1), (R2, R3), (R3, R2)] {
+        node.ok(&format!("ip link set to-{} mtu 9000", other.0));
+    }
+    [R1, R2, R3].into_iter().for_each(|node| node.reload(|text| text.replace("mtu = 1500", "")));
+    R1.await_reach(R3.addresses()[0]);
+    ping_jumbo(R1, R3);
 }
 
 fn a_gateway_gets_new_addresses_routes_and_a_new_device() {

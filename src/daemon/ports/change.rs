@@ -8,19 +8,23 @@ use anyhow::{Result, ensure};
 use tracing::{info, warn};
 
 use super::Ports;
-use crate::base::port::PortId;
+use crate::base::port::{PortId, PortSet};
 use crate::config::port::Medium;
 use crate::config::router::{Backend, DEFAULT_MTU, PortConfig, RouterConfig};
 use crate::daemon::gateway;
 use crate::daemon::open::{self, Opened};
+use crate::io::frames::Arena;
 use crate::io::guard::Guard;
 use crate::io::netlink::Existing;
+use crate::io::xdp;
 use crate::pipeline::router::{LinkState, Router};
 
 /// A change that can still be called off.
 pub struct Prepared {
     router: Arc<Router>,
     opened: Vec<(PortId, Opened, Option<Guard>)>,
+    /// Those that must be opened again, with rings for a larger MTU.
+    outgrown: PortSet,
     /// Their names may lead elsewhere by now.
     peers: HashMap<PortId, SocketAddr>,
     inner_mtus: Vec<usize>,
@@ -46,6 +50,10 @@ fn device(config: &RouterConfig) -> Option<&str> {
 }
 
 impl Ports {
+    pub fn arena_for(&mut self, config: &RouterConfig) -> Result<Arc<Arena>> {
+        self.memory.for_workers(config, &self.router.arena, &mut self.netlink)
+    }
+
     /// Opens the ports that are new, and finds what else would fail. The running router is not disturbed.
     pub fn prepare(&mut self, router: Arc<Router>) -> Result<Prepared> {
         let (old, new) = (Arc::clone(&self.router.config), &router.config);
@@ -57,33 +65,42 @@ impl Ports {
         }
         let (mut opened, mut peers, mut mtus, mut shortfalls) =
             (Vec::new(), HashMap::new(), HashMap::new(), Vec::new());
-        let mut spare_frames = self.spare_frames();
+        let mut outgrown = PortSet::EMPTY;
         for port in &new.ports {
             let name = format!("port {:?}", port.name);
             if let Medium::Overlay(overlay) = &port.medium {
                 peers.extend(open::peer_address(&name, overlay)?.map(|address| (port.id, address)));
             }
             if !stays_open(port.id, &old, new) && !old.ports.iter().any(|other| other.clashes_with(port)) {
-                let (guard, port_ends) =
-                    (open::guard(port, new)?, open::port(port, &router, spare_frames, &mut self.netlink)?);
-                spare_frames -= port_ends.frames;
+                let guard = open::guard(port, new, &mut self.netlink)?;
+                let port_ends = open::port(port, &router, &mut self.memory, &mut self.netlink)?;
                 opened.push((port.id, port_ends, guard));
             }
             let link = port.interface().and_then(|name| self.netlink.link(name).ok()?).map(|link| link.mtu);
-            let (mtu, most) = (link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU), router.arena.mtu());
-            shortfalls
-                .extend((mtu > most).then(|| format!("{name}: its MTU is {most} until a restart, and not {mtu}")));
-            mtus.insert(port.id, mtu.min(most));
+            let mut mtu = link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU);
+            match self.slots[port.id.index()].ring_mtu.filter(|most| mtu > *most && stays_open(port.id, &old, new)) {
+                Some(most) if port.backend == Backend::Xdp && link > Some(xdp::MAX_MTU) => {
+                    shortfalls.push(format!(
+                        "{name}: its MTU stays {most}, since {mtu} is too large for XDP; use backend = \"auto\" or \"packet\""
+                    ));
+                    mtu = most;
+                }
+                Some(_) => outgrown = outgrown | PortSet::only(port.id),
+                None => {}
+            }
+            mtus.insert(port.id, mtu);
         }
         let inner_mtus = new.gateway.as_ref().map(|it| gateway::inner_mtus(it, |port| mtus[&port])).transpose()?;
-        Ok(Prepared { router, opened, peers, inner_mtus: inner_mtus.unwrap_or_default(), shortfalls })
+        Ok(Prepared { router, opened, outgrown, peers, inner_mtus: inner_mtus.unwrap_or_default(), shortfalls })
     }
 
     /// Returns once every worker has the new configuration, with what could not be done.
     /// A port that cannot be opened again is waited for.
-    pub fn change(&mut self, Prepared { router, opened, peers, inner_mtus, mut shortfalls }: Prepared) -> Vec<String> {
+    pub fn change(&mut self, prepared: Prepared) -> Vec<String> {
+        let Prepared { router, opened, outgrown, peers, inner_mtus, mut shortfalls } = prepared;
         let (old, new) = (Arc::clone(&self.router.config), Arc::clone(&router.config));
-        old.ports.iter().filter(|port| !stays_open(port.id, &old, &new)).for_each(|port| self.retire(port, &new));
+        let must_close = |port: &&PortConfig| outgrown.contains(port.id) || !stays_open(port.id, &old, &new);
+        old.ports.iter().filter(must_close).for_each(|port| self.retire(port, &new));
         if device(&old) != device(&new) {
             self.close(PortId::LOCAL);
         }
@@ -117,7 +134,7 @@ impl Ports {
         let is_of_same_family =
             |new: &SocketAddr| peer.load().as_deref().is_some_and(|old| old.address.is_ipv4() == new.is_ipv4());
         address.filter(is_of_same_family).into_iter().for_each(|address| peer.store(Some(Arc::new(address.into()))));
-        let mtu = port.mtu.unwrap_or(DEFAULT_MTU).min(self.router.arena.mtu());
+        let mtu = port.mtu.unwrap_or(DEFAULT_MTU);
         self.publish(port.id, LinkState { mtu, ..slot.state });
     }
 

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::diversion::Diversion;
+use super::memory::{Memory, Reservation};
 use super::open::Opened;
 use super::workers::Workers;
 use super::{gateway, open};
@@ -33,7 +34,8 @@ struct Slot {
     /// Why it could not be reopened, kept so that the log says it once.
     failure: Option<String>,
     peer: Option<udp::Peer>,
-    xdp_frames: usize,
+    ring_mtu: Option<usize>,
+    frames: Option<Reservation>,
     guard: Option<Guard>,
 }
 
@@ -46,13 +48,12 @@ pub struct Ports {
     /// The gateway's prefixes for which a reload found a route of the host's own.
     foreign_routes: Vec<IpNet>,
     diversion: Option<Diversion>,
-    /// For all ports together.
-    xdp_frames: usize,
+    memory: Memory,
 }
 
 impl Ports {
     /// At the start, a port that cannot be opened is an error. Later it is waited for.
-    pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, xdp_frames: usize) -> Result<Self> {
+    pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, memory: Memory) -> Result<Self> {
         let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| Slot::default()).collect());
         let mut ports = Self {
             router,
@@ -62,7 +63,7 @@ impl Ports {
             inner_mtus: Vec::new(),
             foreign_routes: Vec::new(),
             diversion: None,
-            xdp_frames,
+            memory,
         };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
         ports.configure_diversion()?;
@@ -209,9 +210,11 @@ impl Ports {
         let config = Arc::clone(&self.router.config);
         let opened = match (config.port(id), &config.gateway) {
             (Some(port), _) => {
-                let (spare_frames, guard) = (self.spare_frames(), &mut self.slots[id.index()].guard);
-                *guard = guard.take().map_or_else(|| open::guard(port, &config), |guard| Ok(Some(guard)))?;
-                open::port(port, &self.router, spare_frames, &mut self.netlink)?
+                let guard = &mut self.slots[id.index()].guard;
+                *guard = guard
+                    .take()
+                    .map_or_else(|| open::guard(port, &config, &mut self.netlink), |guard| Ok(Some(guard)))?;
+                open::port(port, &self.router, &mut self.memory, &mut self.netlink)?
             }
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
@@ -224,11 +227,8 @@ impl Ports {
         Ok(())
     }
 
-    fn spare_frames(&self) -> usize {
-        self.xdp_frames.saturating_sub(self.slots.iter().map(|slot| slot.xdp_frames).sum())
-    }
-
-    fn install(&mut self, id: PortId, Opened { ends, backend, link, peer, frames }: Opened) {
+    fn install(&mut self, id: PortId, Opened { ends, backend, link, peer, ring_mtu, frames }: Opened) {
+        self.slots[id.index()].ring_mtu = ring_mtu;
         let state = self.link_state(id, &link);
         if !state.is_up {
             let mend = if link.is_enabled {
@@ -242,7 +242,7 @@ impl Ports {
             warn!("{}: mtu = {mtu} is more than {} carries, so it is {}", self.label(id), link.name, state.mtu);
         }
         let slot = &mut self.slots[id.index()];
-        (slot.opened, slot.peer, slot.xdp_frames) = (Some((link.index, backend)), peer, frames);
+        (slot.opened, slot.peer, slot.frames) = (Some((link.index, backend)), peer, frames);
         self.workers.set_port(id, ends);
         self.publish(id, state);
     }
@@ -256,7 +256,7 @@ impl Ports {
 
     fn close(&mut self, id: PortId) {
         let slot = &mut self.slots[id.index()];
-        (slot.opened, slot.peer, slot.xdp_frames, slot.failure) = (None, None, 0, None);
+        (slot.opened, slot.peer, slot.ring_mtu, slot.frames, slot.failure) = (None, None, None, None, None);
         self.publish(id, LinkState { is_up: false, ..self.slots[id.index()].state });
         self.workers.set_port(id, PortEnds::new());
     }
@@ -283,7 +283,9 @@ impl Ports {
 
     fn link_state(&self, id: PortId, link: &Link) -> LinkState {
         let port = self.port_config(id);
-        let mtu = link.mtu.min(self.router.arena.mtu()).min(port.and_then(|port| port.mtu).unwrap_or(usize::MAX));
+        let ring_mtu = self.slots[id.index()].ring_mtu;
+        let limits = [ring_mtu, port.and_then(|port| port.mtu), Some(self.router.arena.mtu())];
+        let mtu = limits.into_iter().flatten().fold(link.mtu, usize::min);
         // A TAP device's own address is that of the kernel's side. We are the far side, and need another.
         let [a, b, c, d, e, ..] = self.router.config.realm.id().0;
         let mac = if port.is_some() && self.is_made_by_us(id) {
@@ -291,7 +293,7 @@ impl Ports {
         } else {
             link.mac
         };
-        LinkState { is_up: link.is_enabled && link.has_carrier, mtu, mac }
+        LinkState { is_up: link.is_enabled && link.has_carrier, mtu, mac, ring_mtu }
     }
 
     fn port_config(&self, id: PortId) -> Option<&PortConfig> {

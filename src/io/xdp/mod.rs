@@ -11,10 +11,11 @@ use std::{fmt, io};
 
 use self::program::{Attachment, Program};
 use self::socket::XdpSocket;
-use super::frames::{Arena, Packet, Pool};
+use super::frames::{Arena, Packet, Pool, XDP_HEADROOM};
 use super::netlink::Link;
 use super::packet_socket::PacketSocket;
 use super::{Packets, Port, PortEnds, Sent, sys};
+use crate::wire::ethernet;
 use crate::wire::pattern::Pattern;
 
 /// The receive slots of a port, shared among its queues.
@@ -22,7 +23,7 @@ const RECEIVE_SLOTS: u32 = 2048;
 const MIN_RECEIVE_SLOTS: u32 = 256;
 const TRANSMIT_SLOTS: u32 = 512;
 /// A UMEM's frames are no longer than a page.
-const MAX_FRAME_LEN: usize = 4096;
+pub const MAX_MTU: usize = 4096 - XDP_HEADROOM - ethernet::HEADER_LEN;
 
 /// Why a port cannot have AF_XDP.
 #[derive(Debug)]
@@ -30,7 +31,6 @@ pub enum Unavailable {
     NoPrivilege,
     MemlockLimit,
     MtuTooLarge,
-    NoFrames,
     OtherProgram(u32),
     QueueBusy(u32),
     Failed(&'static str, io::Error),
@@ -43,8 +43,7 @@ impl fmt::Display for Unavailable {
                 write!(formatter, "it needs CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW outside any user namespace")
             }
             Self::MemlockLimit => write!(formatter, "its buffers exceed `ulimit -l`, and CAP_IPC_LOCK is missing"),
-            Self::MtuTooLarge => write!(formatter, "the largest MTU among the ports is too large for XDP"),
-            Self::NoFrames => write!(formatter, "packet memory for so many ports takes a restart"),
+            Self::MtuTooLarge => write!(formatter, "its MTU is too large for XDP"),
             Self::OtherProgram(id) => {
                 write!(formatter, "XDP program {id} is already attached (see `bpftool prog show id {id}`)")
             }
@@ -88,28 +87,26 @@ fn receive_queues(link: &Link) -> u32 {
     (channels[5] + channels[8]).max(1)
 }
 
-/// Opens an end for each worker, if that takes no more than `spare_frames`, and describes the mode that the driver gave.
+/// Opens an end for each worker, and describes the mode that the driver gave.
+/// `reserve` gives an arena for the link's MTU, in which the port may keep so many frames.
 pub fn open(
     link: &Link,
     patterns: &[Pattern],
-    (arena, spare_frames): (&Arc<Arena>, usize),
+    reserve: impl FnOnce(usize) -> io::Result<Arc<Arena>>,
     workers: usize,
 ) -> Result<(PortEnds, String), Unavailable> {
     let queues = receive_queues(link);
     let program = Program::load(queues, patterns).map_err(Unavailable::at("loading its program"))?;
-    if arena.frame_len() > MAX_FRAME_LEN {
+    if link.mtu > MAX_MTU {
         return Err(Unavailable::MtuTooLarge);
-    }
-    if frames_needed(link, workers) > spare_frames {
-        return Err(Unavailable::NoFrames);
     }
     if let Some(id) = link.xdp_program {
         return Err(Unavailable::OtherProgram(id));
     }
     let mut sockets: Vec<Vec<XdpSocket>> = std::iter::repeat_with(Vec::new).take(workers).collect();
-    let mut pool = Pool::new(arena);
+    let arena = reserve(frames_needed(link, workers)).map_err(Unavailable::at("mapping memory for packets"))?;
     for queue in 0..queues {
-        let socket = XdpSocket::bind(link.index, queue, &mut pool, receive_slots(queues), TRANSMIT_SLOTS)?;
+        let socket = XdpSocket::bind(link.index, queue, &arena, receive_slots(queues), TRANSMIT_SLOTS)?;
         program.direct(queue, socket.as_fd()).map_err(Unavailable::at("registering a socket"))?;
         sockets[queue as usize % workers].push(socket);
     }

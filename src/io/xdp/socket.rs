@@ -1,7 +1,7 @@
 //! An AF_XDP socket on one queue.
 //!
-//! Every socket registers the whole arena as a UMEM of its own. A frame received on one can then be
-//! sent on any other without a copy, and no socket depends on another staying open.
+//! Every socket registers a whole arena as a UMEM of its own. A frame received on one can then be sent
+//! on any other of that arena without a copy, and no socket depends on another staying open.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,7 +15,7 @@ use nix::sys::socket::{self, MsgFlags};
 use super::Unavailable;
 use super::ring::Ring;
 use crate::base::BATCH;
-use crate::io::frames::{Arena, Frame, Packet, Pool};
+use crate::io::frames::{Arena, Frame, Packet, Pool, Stock};
 use crate::io::netlink::InterfaceIndex;
 use crate::io::sys::{self, Plain};
 use crate::io::{Packets, Sent, linger};
@@ -43,12 +43,11 @@ impl XdpSocket {
     pub fn bind(
         interface: InterfaceIndex,
         queue: u32,
-        pool: &mut Pool,
+        arena: &Arc<Arena>,
         receive_slots: u32,
         transmit_slots: u32,
     ) -> Result<Self, Unavailable> {
         let socket = sys::socket(libc::AF_XDP, libc::SOCK_RAW).map_err(Unavailable::at("opening a socket"))?;
-        let arena = pool.arena();
         let umem = libc::xdp_umem_reg {
             addr: arena.address() as u64,
             len: (arena.frames() * arena.frame_len()) as u64,
@@ -61,7 +60,7 @@ impl XdpSocket {
         })?;
         let mut this = Self::map_rings(socket, arena, receive_slots, transmit_slots)
             .map_err(Unavailable::at("making its rings"))?;
-        this.refill(pool);
+        this.refill(&mut Stock::new(arena));
 
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
@@ -114,31 +113,28 @@ impl XdpSocket {
             self.fill_owed += 1;
         });
         if self.fill_owed > 0 {
-            self.refill(pool);
+            self.refill(pool.stock(&self.lent.arena));
         }
         if self.fill.needs_wakeup() {
             let _ = socket::recv(self.socket.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
     }
 
-    fn refill(&mut self, pool: &mut Pool) {
-        let frames = std::iter::from_fn(|| pool.take_frame()).take(self.fill_owed);
+    fn refill(&mut self, stock: &mut Stock) {
+        let frames = std::iter::from_fn(|| stock.take()).take(self.fill_owed);
         self.fill_owed -= self.fill.produce(frames.map(|frame| self.lent.lend(frame)));
     }
 
     pub fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
-        let taken = self.transmit.produce(std::iter::from_fn(|| queue.pop_front()).map(|packet| {
-            let len = packet.len() as u32;
-            let (frame, offset) = self.lent.arena.dissolve(packet);
-            self.lent.lend(frame);
-            xdp_desc { addr: offset as u64, len, options: 0 }
-        }));
+        let waiting = queue.len();
+        let taken = self.transmit.produce(std::iter::from_fn(|| self.lent.lend_next(pool, queue)));
+        let too_long = waiting - queue.len() - taken;
         if self.push_out(pool).is_err() {
-            return Sent { accepted: 0, refused: taken };
+            return Sent { accepted: 0, refused: taken + too_long };
         }
         let refused = self.refusals.min(taken);
         self.refusals -= refused;
-        Sent { accepted: taken - refused, refused }
+        Sent { accepted: taken - refused, refused: refused + too_long }
     }
 
     /// In copy mode the kernel sends only during a call, and only so many frames in each.
@@ -164,7 +160,8 @@ impl XdpSocket {
     }
 
     fn reclaim(&mut self, pool: &mut Pool) {
-        self.completed.consume(usize::MAX, |address| pool.put_frame(self.lent.take_back(address).0));
+        let stock = pool.stock(&self.lent.arena);
+        self.completed.consume(usize::MAX, |address| stock.put(self.lent.take_back(address).0));
     }
 
     pub const fn has_unfinished_work(&self) -> bool {
@@ -204,6 +201,31 @@ impl Lent {
         let number = frame.number();
         self.frames[number] = Some(frame);
         (number * self.arena.frame_len()) as u64
+    }
+
+    /// Takes the first packet, to be sent. One of another arena is copied into ours, or dropped if no frame could hold it.
+    #[inline]
+    fn lend_next(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Option<xdp_desc> {
+        loop {
+            let packet = queue.pop_front()?;
+            let len = packet.len();
+            match self.arena.dissolve(packet) {
+                Ok((frame, offset)) => {
+                    self.lend(frame);
+                    return Some(xdp_desc { addr: offset as u64, len: len as u32, options: 0 });
+                }
+                Err(packet) if len > self.arena.frame_len() => pool.release(packet),
+                Err(packet) => {
+                    let Some(mut copy) = pool.stock(&self.arena).allocate(len) else {
+                        queue.push_front(packet);
+                        return None;
+                    };
+                    copy.copy_from_slice(&packet);
+                    pool.release(packet);
+                    queue.push_front(copy);
+                }
+            }
+        }
     }
 
     /// The frame that holds this address, and how far into it the address is.

@@ -35,7 +35,15 @@ pub struct Deliver(Reassembly);
 
 impl Deliver {
     pub fn new(context: &Context) -> Self {
-        Self(Reassembly::new(context.pool.max_len() - ethernet::HEADER_LEN))
+        Self(Reassembly::new(Self::max_len(context)))
+    }
+
+    pub fn reconfigure(&mut self, context: &Context) {
+        self.0.max_len = Self::max_len(context);
+    }
+
+    fn max_len(context: &Context) -> usize {
+        context.pool.max_len() - ethernet::HEADER_LEN
     }
 
     #[inline]

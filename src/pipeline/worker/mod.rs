@@ -101,7 +101,9 @@ impl Worker {
         self.hash = HashEngine::new(pipeline.kernels.hash);
         self.prf = PrfEngine::new(pipeline.kernels.aes, BATCH * MAX_HOPS);
         self.reporter = Reporter::new(pipeline.kernels.aes);
+        self.context.pool.move_to(&router.arena);
         self.context.router = router;
+        self.deliver.reconfigure(&self.context);
         self.hello.reconfigure(&self.context);
         self.wrap.reconfigure(&self.context);
         self.invoke.reconfigure(&self.context);

@@ -1,0 +1,108 @@
+//! Sizes packet memory at the start, and adds to it when a port needs more frames or longer ones.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Context, Result};
+
+use crate::config::router::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig, RouterConfig};
+use crate::io::frames::Arena;
+use crate::io::netlink::{Link, Netlink};
+use crate::io::xdp;
+use crate::pipeline::router::Router;
+
+/// One more AF_XDP port can live on the frames for the workers' queues, which are never all full at once.
+const FOR_ONE_MORE_PORT: usize = 3072;
+const NO_MEMORY: &str = "cannot map memory for packets";
+
+/// An arena, with frames for the workers' queues and `for_xdp` that sockets may keep.
+struct Region {
+    arena: Arc<Arena>,
+    for_xdp: usize,
+    reserved: Arc<AtomicUsize>,
+}
+
+impl Region {
+    fn new(arena: Arc<Arena>, for_xdp: usize) -> Self {
+        let for_xdp = if arena.mtu() <= xdp::MAX_MTU { for_xdp + FOR_ONE_MORE_PORT } else { 0 };
+        Self { arena, for_xdp, reserved: Arc::default() }
+    }
+
+    fn spare(&self) -> usize {
+        self.for_xdp - self.reserved.load(Ordering::Relaxed)
+    }
+}
+
+/// Frames that an AF_XDP port may keep, until this is dropped.
+pub struct Reservation {
+    pub arena: Arc<Arena>,
+    frames: usize,
+    reserved: Arc<AtomicUsize>,
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.reserved.fetch_sub(self.frames, Ordering::Relaxed);
+    }
+}
+
+/// It never shrinks. Each new arena doubles either the frames' length or their number, so there are few.
+pub struct Memory(Vec<Region>);
+
+impl Memory {
+    /// Also gives the arena that the workers begin with.
+    pub fn new(config: &RouterConfig, netlink: &mut Netlink) -> Result<(Self, Arc<Arena>)> {
+        let (mtu, mut for_xdp) = (largest_mtu(config, netlink)?, 0);
+        for port in config.ports.iter().filter(|port| matches!(port.backend, Backend::Auto | Backend::Xdp)) {
+            let link = link_of(port, netlink)?.filter(|_| mtu <= xdp::MAX_MTU);
+            for_xdp += link.map_or(0, |link| xdp::frames_needed(&link, config.pipeline.workers));
+        }
+        let arena = Arena::new(mtu, Router::frames_needed(config) + for_xdp).context(NO_MEMORY)?;
+        Ok((Self(vec![Region::new(Arc::clone(&arena), for_xdp)]), arena))
+    }
+
+    /// The arena for the workers under a new configuration: the one in use, unless its frames are too short.
+    pub fn for_workers(
+        &mut self,
+        config: &RouterConfig,
+        in_use: &Arc<Arena>,
+        netlink: &mut Netlink,
+    ) -> Result<Arc<Arena>> {
+        let mtu = largest_mtu(config, netlink)?;
+        let mut arenas = std::iter::once(in_use).chain(self.0.iter().map(|region| &region.arena));
+        match arenas.find(|arena| arena.mtu() >= mtu) {
+            Some(arena) => Ok(Arc::clone(arena)),
+            None => Ok(Arc::clone(&self.grow(config, mtu, 0).context(NO_MEMORY)?.arena)),
+        }
+    }
+
+    /// The earliest arena that will do is the likeliest to be other ports' too, which saves a copy.
+    pub fn reserve(&mut self, config: &RouterConfig, mtu: usize, frames: usize) -> io::Result<Reservation> {
+        let region = match self.0.iter().position(|region| region.arena.mtu() >= mtu && region.spare() >= frames) {
+            Some(place) => &self.0[place],
+            None => self.grow(config, mtu, frames.max(self.0.iter().map(|region| region.for_xdp).sum()))?,
+        };
+        region.reserved.fetch_add(frames, Ordering::Relaxed);
+        Ok(Reservation { arena: Arc::clone(&region.arena), frames, reserved: Arc::clone(&region.reserved) })
+    }
+
+    fn grow(&mut self, config: &RouterConfig, mtu: usize, for_xdp: usize) -> io::Result<&Region> {
+        let arena = self.0[0].arena.append(mtu, Router::frames_needed(config) + for_xdp)?;
+        self.0.push(Region::new(arena, for_xdp));
+        Ok(&self.0[self.0.len() - 1])
+    }
+}
+
+fn link_of(port: &PortConfig, netlink: &mut Netlink) -> io::Result<Option<Link>> {
+    port.interface().map_or(Ok(None), |interface| netlink.link(interface))
+}
+
+fn largest_mtu(config: &RouterConfig, netlink: &mut Netlink) -> io::Result<usize> {
+    config.ports.iter().try_fold(DEFAULT_MTU, |largest, port| {
+        // Only these two have the MTU that they ask for. Any other has at most its interface's.
+        let asked = port.mtu.filter(|_| matches!(port.backend, Backend::Tap | Backend::Udp));
+        let mtus = link_of(port, netlink)?.map(|link| link.mtu).into_iter().chain(asked);
+        Ok(mtus.fold(largest, usize::max).min(*MTU_RANGE.end()))
+    })
+}
