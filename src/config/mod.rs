@@ -3,6 +3,7 @@
 pub mod error;
 pub mod function;
 pub mod gateway;
+pub mod graph;
 pub mod keys;
 pub mod lab;
 mod numbering;

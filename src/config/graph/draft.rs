@@ -1,0 +1,66 @@
+//! A graph whose edges still name their ends, since a file may give an edge before its nodes.
+
+use hashbrown::HashMap;
+
+use super::{Edge, Flaw, Graph, Node, Syntax, contradiction};
+use crate::base::suggest::suggest;
+use crate::routing::relationship::Relationship;
+
+#[derive(Default)]
+pub struct Draft {
+    nodes: Vec<Node>,
+    places: HashMap<String, usize>,
+    edges: Vec<NamedEdge>,
+}
+
+struct NamedEdge {
+    at: usize,
+    ends: [String; 2],
+    relationship: Option<Relationship>,
+}
+
+impl Draft {
+    pub fn add_node(&mut self, at: usize, id: Option<&str>, label: Option<&str>) -> Result<(), Flaw> {
+        let id = filled(id).ok_or_else(|| Flaw::new(at, "this node has no id", "give it one of its own"))?;
+        if self.places.insert(id.into(), self.nodes.len()).is_some() {
+            return Err(Flaw::new(at, format!("an earlier node has the id {id:?} too"), "give each its own"));
+        }
+        self.nodes.push(Node { id: id.into(), label: filled(label).map(String::from) });
+        Ok(())
+    }
+
+    pub fn add_edge(&mut self, at: usize, ends: [Option<&str>; 2], relationship: Option<&str>) -> Result<(), Flaw> {
+        let [Some(source), Some(target)] = ends.map(filled) else {
+            return Err(Flaw::new(at, "this edge lacks its source or its target", "give the id of a node for each"));
+        };
+        let named = |name: &str| {
+            Relationship::ALL.into_iter().find(|known| known.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
+                let mend = suggest(name, Relationship::ALL.map(Relationship::name));
+                Flaw::new(at, format!("{name:?} is not a relationship"), mend)
+            })
+        };
+        let relationship = filled(relationship).map(named).transpose()?;
+        self.edges.push(NamedEdge { at, ends: [source.into(), target.into()], relationship });
+        Ok(())
+    }
+
+    pub fn finish(self, syntax: Syntax) -> Result<Graph, Flaw> {
+        if self.nodes.is_empty() {
+            return Err(Flaw::new(0, "it has no graph with nodes", "check that it is the right file"));
+        }
+        let resolve = |&NamedEdge { at, ends: [ref source, ref target], relationship }| {
+            let place = |id: &String| {
+                let unknown =
+                    || Flaw::new(at, format!("no node has the id {id:?}"), "add that node, or mend this edge");
+                self.places.get(id).copied().ok_or_else(unknown)
+            };
+            Ok(Edge { ends: [place(source)?, place(target)?], relationship })
+        };
+        let edges = self.edges.iter().map(resolve).collect::<Result<_, Flaw>>()?;
+        contradiction::refuse(Graph { syntax, nodes: self.nodes, edges }, |edge| self.edges[edge].at)
+    }
+}
+
+fn filled(value: Option<&str>) -> Option<&str> {
+    value.map(str::trim).filter(|value| !value.is_empty())
+}

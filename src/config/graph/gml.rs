@@ -1,0 +1,151 @@
+//! GML: nested lists of keys and values.
+
+use super::draft::Draft;
+use super::{Flaw, MAX_NESTING};
+
+pub fn parse(text: &str) -> Result<Draft, Flaw> {
+    let (mut reader, mut draft) = (Reader { text, at: 0, open_lists: Vec::new() }, None);
+    while let Some(Entry { at, key, value }) = reader.entry()? {
+        match value {
+            Value::List if key.eq_ignore_ascii_case("graph") => {
+                if draft.replace(graph(&mut reader)?).is_some() {
+                    return Err(Flaw::new(at, "this is a second graph", "keep one to a file"));
+                }
+            }
+            Value::List => reader.skip_list()?,
+            Value::Text(_) => {}
+        }
+    }
+    Ok(draft.unwrap_or_default())
+}
+
+fn graph(reader: &mut Reader) -> Result<Draft, Flaw> {
+    let mut draft = Draft::default();
+    while let Some(Entry { at, key, value }) = reader.entry()? {
+        match value {
+            Value::List if key.eq_ignore_ascii_case("node") => {
+                let [id, label, name] = reader.values(["id", "label", "name"])?;
+                draft.add_node(at, id.as_deref(), label.or(name).as_deref())?;
+            }
+            Value::List if key.eq_ignore_ascii_case("edge") => {
+                let [source, target, relationship] = reader.values(["source", "target", "relationship"])?;
+                draft.add_edge(at, [source.as_deref(), target.as_deref()], relationship.as_deref())?;
+            }
+            Value::List => reader.skip_list()?,
+            Value::Text(_) => {}
+        }
+    }
+    Ok(draft)
+}
+
+struct Entry<'a> {
+    at: usize,
+    key: &'a str,
+    value: Value<'a>,
+}
+
+enum Value<'a> {
+    /// A number, or a string without its quotes.
+    Text(&'a str),
+    /// Its entries are read next.
+    List,
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    at: usize,
+    /// Where each starts.
+    open_lists: Vec<usize>,
+}
+
+impl<'a> Reader<'a> {
+    /// The next in the innermost open list, or `None` as that list or the file ends.
+    fn entry(&mut self) -> Result<Option<Entry<'a>>, Flaw> {
+        let (at, key) = self.token()?;
+        match (key, self.open_lists.last()) {
+            ("", None) => return Ok(None),
+            ("", Some(&start)) => {
+                return Err(Flaw::new(start, "this list is never closed", "add its ], or fetch the whole file again"));
+            }
+            ("]", Some(_)) => return Ok(self.open_lists.pop().and(None)),
+            ("]", None) => return Err(Flaw::new(at, "this ] closes no list", "remove it")),
+            _ if key.starts_with(|letter: char| letter.is_alphabetic() || letter == '_') => {}
+            _ => return Err(Flaw::new(at, "a GML key should stand here", "write pairs such as label \"New York\"")),
+        }
+        let value = match self.token()?.1 {
+            "" | "]" => return Err(Flaw::new(at, "this key has no value", "add one, with any spaces inside quotes")),
+            "[" if self.open_lists.len() == MAX_NESTING => {
+                return Err(Flaw::new(at, format!("lists are nested more than {MAX_NESTING} deep"), "flatten them"));
+            }
+            "[" => {
+                self.open_lists.push(at);
+                Value::List
+            }
+            text => Value::Text(text.trim_matches('"')),
+        };
+        Ok(Some(Entry { at, key, value }))
+    }
+
+    /// Reads the rest of a list for these keys' values.
+    fn values<const N: usize>(&mut self, keys: [&str; N]) -> Result<[Option<String>; N], Flaw> {
+        let mut values = [const { None }; N];
+        while let Some(Entry { at, key, value }) = self.entry()? {
+            match (value, keys.iter().position(|wanted| wanted.eq_ignore_ascii_case(key))) {
+                (Value::List, _) => self.skip_list()?,
+                (Value::Text(_), None) => {}
+                (Value::Text(text), Some(place)) => {
+                    if values[place].replace(unescape(text)).is_some() {
+                        return Err(Flaw::new(at, format!("{key} is given twice"), "keep one"));
+                    }
+                }
+            }
+        }
+        Ok(values)
+    }
+
+    fn skip_list(&mut self) -> Result<(), Flaw> {
+        self.values([]).map(|[]| ())
+    }
+
+    /// A bracket, a word or a string with its quotes, and where it starts. It is empty at the end of the file.
+    fn token(&mut self) -> Result<(usize, &'a str), Flaw> {
+        let mut rest = self.text[self.at..].trim_start();
+        while rest.starts_with('#') {
+            rest = rest.split_once('\n').map_or("", |(_, after)| after.trim_start());
+        }
+        let start = self.text.len() - rest.len();
+        let unclosed = || Flaw::new(start, "this string is never closed", "add its closing quote");
+        let length = match rest.as_bytes().first() {
+            Some(b'[' | b']') => 1,
+            Some(b'"') => rest[1..].find('"').ok_or_else(unclosed)? + 2,
+            _ => rest.find(|letter: char| letter.is_whitespace() || "[]\"#".contains(letter)).unwrap_or(rest.len()),
+        };
+        self.at = start + length;
+        Ok((start, &rest[..length]))
+    }
+}
+
+/// Replaces XML's entities and numbered characters. Any other `&` stands for itself.
+fn unescape(text: &str) -> String {
+    let character = |name: &str| match name {
+        "amp" => Some('&'),
+        "quot" => Some('"'),
+        "apos" => Some('\''),
+        "lt" => Some('<'),
+        "gt" => Some('>'),
+        _ => {
+            let number = name.strip_prefix('#')?;
+            let (digits, radix) = number.strip_prefix(['x', 'X']).map_or((number, 10), |digits| (digits, 16));
+            char::from_u32(u32::from_str_radix(digits, radix).ok()?)
+        }
+    };
+    let mut parts = text.split('&');
+    let mut plain = String::from(parts.next().unwrap_or_default());
+    for part in parts {
+        let (letter, rest) =
+            part.split_once(';').and_then(|(name, rest)| Some((character(name)?, rest))).unwrap_or(('&', part));
+        plain.push(letter);
+        plain.push_str(rest);
+    }
+    plain
+}

@@ -1,0 +1,148 @@
+//! Topologies: GML, GraphML, and AS relationships in CAIDA's format. This is the one place that reads them.
+
+mod caida;
+mod contradiction;
+mod draft;
+mod gml;
+mod graphml;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use hashbrown::HashMap;
+
+use super::error::FileError;
+use super::source::Fault;
+use super::text::{self, Comments};
+use crate::base::suggest::suggest;
+use crate::routing::relationship::Relationship;
+
+const MAX_FILE_LEN: usize = 64 << 20;
+/// Of GML's lists and XML's elements.
+const MAX_NESTING: usize = 32;
+/// Before an ID, it tells it from another node's label.
+const ID_MARK: &str = "id:";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Syntax {
+    Gml,
+    GraphMl,
+    Caida,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Graph {
+    pub syntax: Syntax,
+    /// In the file's order, except that ASes are in the order of their numbers. There is at least one.
+    pub nodes: Vec<Node>,
+    /// In the file's order, with parallel edges and self-loops. Parallel edges agree on their relationship.
+    pub edges: Vec<Edge>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub id: String,
+    /// Not empty, and not always unique.
+    pub label: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Edge {
+    /// Places in `nodes`.
+    pub ends: [usize; 2],
+    /// What the second end is to the first. Where the file does not say, each offers the other transit.
+    pub relationship: Option<Relationship>,
+}
+
+/// A fault, and how many bytes into the text it is.
+#[derive(Debug)]
+struct Flaw(usize, Fault);
+
+impl Flaw {
+    fn new(at: usize, problem: impl Into<String>, mend: impl Into<String>) -> Self {
+        Self(at, Fault::new(problem, mend))
+    }
+}
+
+impl Graph {
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        if matches!(&*extension, "bz2" | "gz" | "xz" | "zip" | "zst") {
+            return Err(FileError::new(path, "it is compressed", "unpack it first"));
+        }
+        let text = text::read_with(path, MAX_FILE_LEN, Comments::WholeLines)?;
+        let syntax = match &*extension {
+            "gml" => Syntax::Gml,
+            "graphml" => Syntax::GraphMl,
+            _ => Syntax::of(&text),
+        };
+        Self::parse(&text, syntax).map_err(|Flaw(at, Fault(problem, mend))| {
+            FileError::new(path, problem, mend).after(text.get(..at).unwrap_or_default())
+        })
+    }
+
+    fn parse(text: &str, syntax: Syntax) -> Result<Self, Flaw> {
+        match syntax {
+            Syntax::Gml => gml::parse(text)?.finish(syntax),
+            Syntax::GraphMl => graphml::parse(text)?.finish(syntax),
+            Syntax::Caida => caida::parse(text),
+        }
+    }
+
+    /// The node with this label, if only one has it, or else the one with this ID.
+    pub fn find(&self, name: &str) -> Result<usize, Fault> {
+        self.search(name)?.ok_or_else(|| match self.syntax {
+            Syntax::Caida => Fault::new(format!("there is no AS {name:?}"), "give a number that the file has"),
+            _ => {
+                let known = self.nodes.iter().map(|node| node.label.as_deref().unwrap_or(&node.id));
+                Fault::new(format!("no node has the label or ID {name:?}"), suggest(name, known))
+            }
+        })
+    }
+
+    /// As [`Self::find`], but only an ambiguous name is a fault.
+    pub fn search(&self, name: &str) -> Result<Option<usize>, Fault> {
+        const SHOWN: usize = 12;
+        let with_id = |id: &str| self.nodes.iter().position(|node| node.id == id);
+        let labelled: Vec<_> =
+            (0..self.nodes.len()).filter(|&node| self.nodes[node].label.as_deref() == Some(name)).collect();
+        match (&labelled[..], with_id(name).or_else(|| with_id(name.strip_prefix(ID_MARK)?))) {
+            (&[node], _) | (_, Some(node)) => Ok(Some(node)),
+            ([], None) => Ok(None),
+            (several, None) => {
+                let ids: Vec<_> =
+                    several.iter().take(SHOWN).map(|&node| format!("{:?}", self.nodes[node].id)).collect();
+                let problem = format!("{} nodes have the label {name:?}", several.len());
+                Err(Fault::new(problem, format!("name one by its ID, such as {}", ids.join(" or "))))
+            }
+        }
+    }
+
+    /// For each node, the name by which [`Self::find`] finds it: its label where that will do.
+    pub fn names(&self) -> Vec<String> {
+        let mut uses = HashMap::<&str, usize>::new();
+        self.nodes
+            .iter()
+            .filter_map(|node| node.label.as_deref())
+            .for_each(|label| *uses.entry(label).or_default() += 1);
+        let is_unique_label = |name: &str| uses.get(name) == Some(&1);
+        let name = |node: &Node| match &node.label {
+            Some(label) if is_unique_label(label) => label.clone(),
+            _ if is_unique_label(&node.id) => format!("{ID_MARK}{}", node.id),
+            _ => node.id.clone(),
+        };
+        self.nodes.iter().map(name).collect()
+    }
+}
+
+impl Syntax {
+    fn of(text: &str) -> Self {
+        let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
+        match first.unwrap_or_default() {
+            line if line.starts_with('<') => Self::GraphMl,
+            line if line.starts_with(char::is_alphabetic) && text.contains('[') && text.contains("graph") => Self::Gml,
+            _ => Self::Caida,
+        }
+    }
+}
