@@ -15,6 +15,7 @@ pub mod router;
 pub mod rule_file;
 pub mod schema;
 pub mod source;
+pub mod store;
 pub mod text;
 pub mod values;
 

@@ -5,3 +5,4 @@ pub mod metrics;
 pub mod request;
 pub mod server;
 pub mod socket;
+pub mod store;

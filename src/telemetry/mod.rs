@@ -7,3 +7,4 @@ pub mod metrics;
 pub mod paths;
 pub mod spool;
 pub mod status;
+pub mod store;
