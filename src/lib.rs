@@ -45,7 +45,7 @@ pub mod internals {
     pub use crate::bench::traffic::{Frames, Realms, Workload};
     pub use crate::config::source::Source;
     pub use crate::config::store::{StoreConfig, StoreTable};
-    pub use crate::control::store::Store;
+    pub use crate::control::store::{Store, StoreError};
     pub use crate::crypto::consent::PrefixKey;
     pub use crate::crypto::hash::{HashEngine, HashKernel, Message};
     pub use crate::crypto::prf::{AesKernel, ExpandedKey, Job, PrfEngine};

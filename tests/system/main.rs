@@ -9,6 +9,7 @@ mod commands;
 mod daemon;
 mod dissector;
 mod errors;
+mod etcd_cluster;
 mod failover;
 mod field;
 mod functions;
@@ -28,6 +29,7 @@ mod rules;
 mod service;
 mod shell;
 mod sites;
+mod store;
 mod traffic;
 mod vnodes;
 mod web;
@@ -52,6 +54,7 @@ fn main() {
         rule_routing::cases,
         functions::cases,
         sites::cases,
+        store::cases,
         service::cases,
         monitoring::cases,
         probes::cases,

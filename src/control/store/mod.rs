@@ -6,9 +6,11 @@
 mod contents;
 mod embedded;
 mod error;
+mod etcd;
 mod exchange;
 mod file;
 mod inspection;
+mod seal;
 
 #[cfg(test)]
 mod tests;
@@ -22,6 +24,7 @@ pub use self::contents::{Contents, MAX_KEY_LEN, MAX_VALUE_LEN};
 use self::embedded::Embedded;
 use self::error::FileFault;
 pub use self::error::StoreError;
+use self::etcd::Etcd;
 use self::exchange::{Board, Change, Request};
 use self::file::StoreFile;
 use crate::config::store::StoreConfig;
@@ -47,8 +50,13 @@ impl Store {
         let kind = if config.etcd.is_some() { StoreKind::Etcd } else { StoreKind::Embedded };
         let (file, saved) = StoreFile::open(&config.path, realm, kind)?;
         let (board, (requests, inbox)) = (Board::new(kind), mpsc::unbounded_channel());
-        let backend = Embedded::new(file, saved, board.clone());
-        let thread = spawn(move || backend.serve(inbox));
+        let thread = if let Some(etcd) = &config.etcd {
+            let backend = Etcd::new(etcd, file, saved, board.clone())?;
+            spawn(move || backend.serve(inbox))
+        } else {
+            let backend = Embedded::new(file, saved, board.clone());
+            spawn(move || backend.serve(inbox))
+        };
         let thread = thread.map_err(|error| FileFault::from(error).at(&config.path))?;
         Ok(Self { requests, board, _thread: Arc::new(JoinOnDrop(Some(thread))) })
     }
