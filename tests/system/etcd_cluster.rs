@@ -45,6 +45,7 @@ impl Port {
 
 struct Member {
     client: Port,
+    plain_client: Port,
     peer: Port,
     process: Option<Child>,
 }
@@ -62,7 +63,12 @@ impl EtcdCluster {
 
     /// Runs etcd and etcdctl after `prefix`, such as `waybill lab exec r1 --`, which must `exec` its command.
     pub fn start_through(prefix: &str) -> Self {
-        let members = std::array::from_fn(|_| Member { client: Port::reserve(), peer: Port::reserve(), process: None });
+        let members = std::array::from_fn(|_| Member {
+            client: Port::reserve(),
+            plain_client: Port::reserve(),
+            peer: Port::reserve(),
+            process: None,
+        });
         let mut cluster = Self { members, prefix: prefix.into(), files: Scratch::new() };
         shell::ok(&cluster.files.here(&certify("etcd")));
         cluster.restart_all();
@@ -71,6 +77,11 @@ impl EtcdCluster {
 
     pub fn endpoints(&self) -> Vec<String> {
         self.members.iter().map(|member| format!("https://127.0.0.1:{}", member.client.number)).collect()
+    }
+
+    /// The member's other door, without TLS.
+    pub fn plain_endpoint(&self, member: usize) -> String {
+        format!("http://127.0.0.1:{}", self.members[member].plain_client.number)
     }
 
     pub fn ca(&self) -> PathBuf {
@@ -194,9 +205,10 @@ impl EtcdCluster {
 
     fn launch(&mut self, member: usize) {
         self.kill(member);
-        let (client, peer) = (&self.endpoints()[member], self.peer_url(member));
+        let (client, plain, peer) = (&self.endpoints()[member], self.plain_endpoint(member), self.peer_url(member));
         let script = self.files.here(&format!(
-            "exec {} etcd {} --listen-peer-urls {peer} --listen-client-urls {client} --advertise-client-urls {client} \
+            "exec {} etcd {} --listen-peer-urls {peer} --listen-client-urls {client},{plain} \
+             --advertise-client-urls {client} \
              --cert-file etcd.pem --key-file etcd.key --trusted-ca-file etcd-ca.pem --client-cert-auth \
              --heartbeat-interval 50 --election-timeout 500 --pre-vote",
             self.prefix,

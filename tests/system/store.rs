@@ -4,7 +4,8 @@ use waybill::internals::{RealmSecret, Source, Store, StoreConfig, StoreError, St
 
 use crate::case;
 use crate::etcd_cluster::{self, EtcdCluster, MEMBERS};
-use crate::harness::Case;
+use crate::harness::{Case, Need};
+use crate::node::R1;
 use crate::shell::{self, Scratch, wait_until};
 
 const ALL: [usize; MEMBERS] = [0, 1, 2];
@@ -17,6 +18,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_compacted_or_restored_cluster_is_read_again),
         case!(only_the_right_secret_and_certificates_give_or_change_anything),
         case!(an_embedded_store_moves_to_etcd_and_loses_nothing),
+        case!(a_full_disk_refuses_embedded_changes_and_delays_only_a_mirror).in_lab("line:2").needs(&[Need::Root]),
     ];
     cases.map(|case| case.needs(&etcd_cluster::NEEDS)).into()
 }
@@ -29,9 +31,13 @@ struct Realm {
 
 impl Realm {
     fn start() -> Self {
+        Self::on(EtcdCluster::start())
+    }
+
+    fn on(etcd: EtcdCluster) -> Self {
         let files = Scratch::new();
         shell::ok(&files.here("waybill rule keygen right; waybill rule keygen wrong"));
-        Self { etcd: EtcdCluster::start(), files, identity: RealmSecret::generate() }
+        Self { etcd, files, identity: RealmSecret::generate() }
     }
 
     fn config(&self, machine: &str, settings: &str) -> Result<StoreConfig, String> {
@@ -96,7 +102,8 @@ fn contains(bytes: &[u8], text: &str) -> bool {
 
 fn machines_share_changes_and_one_racing_creation_wins() {
     let realm = Realm::start();
-    let machines = ALL.map(|member| realm.open(&format!("m{member}"), &[member]));
+    let plain = format!("etcd = [{:?}]\nsecret = 'right.secret'", realm.etcd.plain_endpoint(2));
+    let machines = [realm.open("a", &[0]), realm.open("b", &[1]), realm.open_with("c", &plain).unwrap()];
     let other_realm = Store::open(&realm.config("other", &realm.settings(&ALL)).unwrap(), RealmSecret::generate().id());
     let other_realm = other_realm.unwrap();
     put(&other_realm, "a", "theirs");
@@ -271,4 +278,30 @@ fn an_embedded_store_moves_to_etcd_and_loses_nothing() {
     assert!(realm.open_with("a", "").err().unwrap().to_string().contains("mirror of etcd"));
     shell::ok(&realm.files.here("mv a.redb.embedded-1 a.redb"));
     assert_eq!(listing(&realm.open_with("a", "").unwrap()), "both=old-plaintext own=1");
+}
+
+/// The lab is here for its own mounts.
+fn a_full_disk_refuses_embedded_changes_and_delays_only_a_mirror() {
+    let realm = Realm::on(EtcdCluster::start_through("waybill lab exec r1 --"));
+    shell::ok(&realm.files.here("mkdir disk; mount -t tmpfs -o size=8m tmpfs disk"));
+    let settings = realm.settings(&ALL);
+    let config = realm.config("disk/mirror", &settings).unwrap();
+    let (identity, large) = (realm.identity.id(), "x".repeat(1 << 19));
+    let mirrored = R1.inside(|| Store::open(&config, identity).map_err(std::io::Error::other)).unwrap();
+    let embedded = realm.open_with("disk/embedded", "").unwrap();
+    [&mirrored, &embedded].iter().for_each(|store| put(store, "a", "1"));
+
+    assert!(!shell::succeeds(&realm.files.here("cat /dev/zero > disk/filler")));
+    let error = block_on(embedded.put("b", large.as_bytes())).unwrap_err().to_string();
+    assert!(error.contains("embedded.redb") && error.contains("No space"), "{error}");
+    assert!(realm.open_with("disk/embedded", "").err().unwrap().to_string().contains("another daemon"));
+    put(&mirrored, "b", &large);
+
+    shell::ok(&realm.files.here("rm disk/filler"));
+    [&mirrored, &embedded].iter().for_each(|store| put(store, "c", "3"));
+    drop((mirrored, embedded));
+    assert_eq!(listing(&realm.open_with("disk/embedded", "").unwrap()), "a=1 c=3");
+    // From outside the node etcd is out of reach, so this is the mirror's own.
+    assert!(listing(&realm.open("disk/mirror", &ALL)) == format!("a=1 b={large} c=3"));
+    shell::ok(&realm.files.here("umount disk"));
 }

@@ -42,7 +42,9 @@ impl fmt::Display for Failure {
 
 impl<E: std::error::Error> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::Passing(error.to_string())
+        let text = error.to_string();
+        // For a member that was killed, rustls points to its own manual, which would not help an operator.
+        Self::Passing(if text.contains("close_notify") { "it closed the connection".into() } else { text })
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use self::cluster::Cluster;
 use self::follower::Follower;
@@ -24,6 +24,8 @@ use super::file::{Saved, StoreFile};
 use super::seal::Sealer;
 use crate::config::store::EtcdConfig;
 
+/// More would hold up the probes, and a busy member would be taken for a dead one.
+const CHANGES_AT_ONCE: usize = 16;
 /// For a commit of the mirror that is under way. A name lookup that hangs is left behind.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -58,10 +60,11 @@ impl Etcd {
     fn serve_on(self, runtime: Runtime, mut requests: mpsc::UnboundedReceiver<Request>) {
         let Self { shared, replica } = self;
         let follower = Follower::new(shared.clone(), replica);
+        let turns = Arc::new(Semaphore::new(CHANGES_AT_ONCE));
         let writing = async {
             while let Some(Request { key, change, reply }) = requests.recv().await {
-                let shared = shared.clone();
-                tokio::spawn(async move { reply.send(Writer::new(&shared, &key, &change).run().await) });
+                let (shared, turns) = (shared.clone(), turns.clone());
+                tokio::spawn(async move { reply.send(Writer::new(&shared, &key, &change).run(&turns).await) });
             }
         };
         runtime.block_on(async {

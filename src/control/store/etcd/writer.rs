@@ -1,4 +1,4 @@
-//! One change, made in etcd exactly once even if its member is lost on the way.
+//! One change, which is carried to another member if its own is lost on the way.
 //!
 //! Each attempt reads the key, and swaps it only if it is unchanged. So an attempt that a frozen member passes on late
 //! cannot replace a newer value, and the next attempt knows the last one's work by its random salt.
@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::sync::Semaphore;
 
 use super::Shared;
 use super::backoff::Backoff;
@@ -50,7 +51,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Whether the change applied.
-    pub async fn run(mut self) -> Result<bool, StoreError> {
+    pub async fn run(mut self, turns: &Semaphore) -> Result<bool, StoreError> {
         let Shared { board, cluster, .. } = self.shared;
         let work = async {
             let Settled { has_applied, revision, is_key_absent } = self.settle().await?;
@@ -60,7 +61,20 @@ impl<'a> Writer<'a> {
             drop(status.wait_for(|status| is_visible(status.revision)).await);
             Ok(has_applied)
         };
-        tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| Err(StoreError::EtcdAway(cluster.troubles())))
+        let in_turn = async {
+            let _turn = turns.acquire().await;
+            tokio::time::timeout(PATIENCE, work).await.ok()
+        };
+        // Waiting for a turn counts against the patience only when etcd is away.
+        let away = async {
+            tokio::time::sleep(PATIENCE).await;
+            drop(cluster.in_use.subscribe().wait_for(Option::is_none).await);
+        };
+        let outcome = tokio::select! {
+            outcome = in_turn => outcome,
+            () = away => None,
+        };
+        outcome.unwrap_or_else(|| Err(StoreError::EtcdAway(cluster.troubles())))
     }
 
     async fn settle(&mut self) -> Result<Settled, StoreError> {
