@@ -2,3 +2,4 @@
 
 pub mod path_vector;
 pub mod relationship;
+pub mod stability;
