@@ -17,6 +17,7 @@ mod output;
 mod probes;
 mod reload;
 mod replay;
+mod route;
 mod rule;
 mod run;
 mod shipped;
@@ -71,6 +72,8 @@ enum Command {
     Replay(replay::Args),
     #[command(subcommand, after_help = "Example:\n  waybill rule eval web.rule --packet dst_port=80")]
     Rule(rule::Command),
+    #[command(subcommand, after_help = "Example:\n  waybill route solve as-rel.txt --to 64500")]
+    Route(route::Command),
     #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
     Lab(lab::Command),
     #[command(subcommand, name = "gen")]
@@ -157,6 +160,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Demo(args) => return args.run(format),
         Command::Lab(command) => return command.run(format),
         Command::Bench(args) => return args.run(format),
+        Command::Route(command) => return command.run(format),
         Command::Ping(args) => return args.run(format),
         Command::Trace(args) => return args.run(format),
         Command::Paths(args) => return args.run(format),

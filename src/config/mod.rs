@@ -9,6 +9,7 @@ pub mod lab;
 mod numbering;
 pub mod pipeline;
 pub mod port;
+pub mod rankings;
 pub mod rbf;
 mod realm;
 pub mod router;

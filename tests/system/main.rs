@@ -30,6 +30,7 @@ mod service;
 mod shell;
 mod sites;
 mod store;
+mod stability;
 mod traffic;
 mod vnodes;
 mod web;
@@ -39,6 +40,7 @@ fn main() {
     let groups = [
         commands::cases,
         rule_commands::cases,
+        stability::cases,
         replay::cases,
         kernels::cases,
         lab::cases,

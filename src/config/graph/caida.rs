@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use super::{Edge, Flaw, Graph, Node, Syntax, contradiction};
+use super::{Edge, Flaw, Graph, Node, contradiction};
 use crate::routing::relationship::Relationship;
 
 const FORM: &str = "write provider|customer|-1 or peer|peer|0";
@@ -28,7 +28,7 @@ pub fn parse(text: &str) -> Result<Graph, Flaw> {
     edges.iter_mut().for_each(|edge| edge.ends = edge.ends.map(|end| sorted_places[end]));
     let nodes = numbers.iter().map(|(number, _)| Node { id: number.to_string(), label: None }).collect();
     let place = |edge| statements(text).nth(edge).map_or(0, |(at, _)| at);
-    contradiction::refuse(Graph { syntax: Syntax::Caida, nodes, edges }, place)
+    contradiction::refuse(Graph { is_of_ases: true, nodes, edges }, place)
 }
 
 /// Each line that says something, without its comment, and where it starts.

@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use super::{Edge, Flaw, Graph, Node, Syntax, contradiction};
+use super::{Edge, Flaw, Graph, Node, contradiction};
 use crate::base::suggest::suggest;
 use crate::routing::relationship::Relationship;
 
@@ -44,7 +44,7 @@ impl Draft {
         Ok(())
     }
 
-    pub fn finish(self, syntax: Syntax) -> Result<Graph, Flaw> {
+    pub fn finish(self) -> Result<Graph, Flaw> {
         if self.nodes.is_empty() {
             return Err(Flaw::new(0, "it has no graph with nodes", "check that it is the right file"));
         }
@@ -57,7 +57,7 @@ impl Draft {
             Ok(Edge { ends: [place(source)?, place(target)?], relationship })
         };
         let edges = self.edges.iter().map(resolve).collect::<Result<_, Flaw>>()?;
-        contradiction::refuse(Graph { syntax, nodes: self.nodes, edges }, |edge| self.edges[edge].at)
+        contradiction::refuse(Graph { is_of_ases: false, nodes: self.nodes, edges }, |edge| self.edges[edge].at)
     }
 }
 

@@ -25,7 +25,7 @@ const MAX_NESTING: usize = 32;
 const ID_MARK: &str = "id:";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Syntax {
+enum Syntax {
     Gml,
     GraphMl,
     Caida,
@@ -33,7 +33,8 @@ pub enum Syntax {
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Graph {
-    pub syntax: Syntax,
+    /// Whether the IDs are AS numbers.
+    pub is_of_ases: bool,
     /// In the file's order, except that ASes are in the order of their numbers. There is at least one.
     pub nodes: Vec<Node>,
     /// In the file's order, with parallel edges and self-loops. Parallel edges agree on their relationship.
@@ -84,17 +85,17 @@ impl Graph {
 
     fn parse(text: &str, syntax: Syntax) -> Result<Self, Flaw> {
         match syntax {
-            Syntax::Gml => gml::parse(text)?.finish(syntax),
-            Syntax::GraphMl => graphml::parse(text)?.finish(syntax),
+            Syntax::Gml => gml::parse(text)?.finish(),
+            Syntax::GraphMl => graphml::parse(text)?.finish(),
             Syntax::Caida => caida::parse(text),
         }
     }
 
     /// The node with this label, if only one has it, or else the one with this ID.
     pub fn find(&self, name: &str) -> Result<usize, Fault> {
-        self.search(name)?.ok_or_else(|| match self.syntax {
-            Syntax::Caida => Fault::new(format!("there is no AS {name:?}"), "give a number that the file has"),
-            _ => {
+        self.search(name)?.ok_or_else(|| match self.is_of_ases {
+            true => Fault::new(format!("there is no AS {name:?}"), "give a number that the file has"),
+            false => {
                 let known = self.nodes.iter().map(|node| node.label.as_deref().unwrap_or(&node.id));
                 Fault::new(format!("no node has the label or ID {name:?}"), suggest(name, known))
             }

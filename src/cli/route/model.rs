@@ -1,0 +1,137 @@
+//! The arguments that the three commands share, and the network and policy that they describe.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+use super::names::Names;
+use crate::cli::{Usage, output};
+use crate::config::graph::{Edge, Graph};
+use crate::config::rankings::RankingFile;
+use crate::routing::relationship::Relationship;
+use crate::routing::stability::network::{Network, Realm};
+use crate::routing::stability::policy::Policy;
+use crate::routing::stability::scenario::{Attackers, Scenario};
+
+const MAX_CLAIM_LEN: usize = 255;
+
+#[derive(clap::Args)]
+pub struct Input {
+    /// AS relationships in CAIDA's format, GML, GraphML, or ranked paths in a .toml file
+    file: PathBuf,
+    /// How realms choose routes [default: commercial if the file has business relationships, or else shortest]
+    #[arg(long)]
+    policy: Option<PolicyName>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PolicyName {
+    /// The fewest hops. Every route is passed on
+    Shortest,
+    /// Customer before peer before provider. A peer's or a provider's route is passed on to customers only
+    Commercial,
+}
+
+pub struct Model {
+    pub network: Network,
+    pub policy: Policy,
+    pub names: Names,
+    /// As the file has them, with parallel edges and self-loops.
+    pub edges: usize,
+    pub self_loops: usize,
+    /// The one that the file's rankings are for.
+    destination: Option<Realm>,
+}
+
+impl Input {
+    pub fn load(&self) -> Result<Model> {
+        let (graph, own_policy, destination) =
+            if self.file.extension().is_some_and(|it| it.eq_ignore_ascii_case("toml")) {
+                let RankingFile { graph, destination, rankings } = RankingFile::load(&self.file)?;
+                (graph, Policy::Ranked(rankings), Some(destination))
+            } else {
+                let graph = Graph::load(&self.file)?;
+                let has_business =
+                    graph.edges.iter().any(|edge| edge.relationship.is_some_and(|it| it != Relationship::Mutual));
+                (graph, if has_business { Policy::Commercial } else { Policy::Shortest }, None)
+            };
+        let link = |edge: &Edge| (edge.ends.map(Realm::at), edge.relationship.unwrap_or(Relationship::Mutual));
+        Ok(Model {
+            network: Network::new(graph.nodes.len(), graph.edges.iter().map(link)),
+            policy: match self.policy {
+                None => own_policy,
+                Some(PolicyName::Shortest) => Policy::Shortest,
+                Some(PolicyName::Commercial) => Policy::Commercial,
+            },
+            edges: graph.edges.len(),
+            self_loops: graph.edges.iter().filter(|edge| edge.ends[0] == edge.ends[1]).count(),
+            names: Names::new(graph),
+            destination,
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Attack {
+    /// A realm that announces this path to all its neighbours: names with commas, itself first. It may be repeated
+    #[arg(long = "attacker", value_name = "AS=PATH", value_parser = claim)]
+    claims: Vec<Claim>,
+}
+
+#[derive(Clone)]
+struct Claim {
+    attacker: String,
+    path: Vec<String>,
+}
+
+fn claim(text: &str) -> Result<Claim, String> {
+    let (attacker, path) = text.split_once('=').unwrap_or_default();
+    let path: Vec<String> = path.split(',').map(|hop| hop.trim().into()).collect();
+    if path.iter().any(String::is_empty) {
+        return Err("write AS=PATH, as in 9=9,1".into());
+    }
+    if path.len() > MAX_CLAIM_LEN {
+        return Err(format!("a path has at most {MAX_CLAIM_LEN} realms"));
+    }
+    Ok(Claim { attacker: attacker.trim().into(), path })
+}
+
+impl Model {
+    /// The one that `--to` names, or else the file's own.
+    pub fn destination(&self, to: Option<&str>) -> Result<Option<Realm>> {
+        Ok(to.map(|name| self.named_destination(name)).transpose()?.or(self.destination))
+    }
+
+    pub fn named_destination(&self, name: &str) -> Result<Realm> {
+        let named = self.names.find(name).context("--to")?;
+        if let (Policy::Ranked(_), Some(own)) = (&self.policy, self.destination) {
+            ensure!(named == own, Usage(format!("the file ranks only paths to {}", self.names.of(own))));
+        }
+        Ok(named)
+    }
+
+    pub fn attackers(&mut self, attack: &Attack, destination: Option<Realm>) -> Result<Attackers> {
+        let mut attackers = Attackers::new();
+        for Claim { attacker, path } in &attack.claims {
+            let destination = destination.ok_or_else(|| Usage("--attacker needs --to".into()))?;
+            let attacker = self.names.find(attacker).context("--attacker")?;
+            let path = path.iter().map(|hop| self.names.find_or_invent(hop));
+            let path: Vec<_> = path.collect::<Result<_>>().context("--attacker")?;
+            let misuse = |problem| Usage(format!("the attacker {} {problem}", self.names.of(attacker)));
+            ensure!(attacker != destination, misuse("is the destination; name another realm"));
+            ensure!(path[0] == attacker, misuse("must come first in its own path"));
+            ensure!(!attackers.contains_key(&attacker), misuse("is given twice; keep one path"));
+            let invented = path.iter().filter(|hop| hop.index() >= self.network.size());
+            output::warn(
+                invented.map(|&hop| format!("a claimed path has {}, which is not in the file", self.names.of(hop))),
+            );
+            attackers.insert(attacker, path);
+        }
+        Ok(attackers)
+    }
+
+    pub fn scenario<'a>(&'a self, destination: Realm, attackers: &'a Attackers) -> Scenario<'a> {
+        Scenario { network: &self.network, policy: &self.policy, destination, attackers }
+    }
+}

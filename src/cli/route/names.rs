@@ -1,0 +1,94 @@
+//! What realms are called, on the command line and in results.
+
+use std::fmt;
+
+use anyhow::{Result, bail};
+use serde::{Serialize, Serializer};
+
+use crate::base::text::printable;
+use crate::config::graph::Graph;
+use crate::routing::stability::network::Realm;
+
+/// In JSON an AS is a number, and any other realm a string.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub enum Name {
+    As(u32),
+    Text(String),
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::As(number) => number.fmt(formatter),
+            Self::Text(text) => printable(text).fmt(formatter),
+        }
+    }
+}
+
+pub struct Names {
+    graph: Graph,
+    /// The graph's own, and then any that a lie made up.
+    names: Vec<Name>,
+}
+
+impl Names {
+    pub fn new(graph: Graph) -> Self {
+        let name = |text: String| text.parse().ok().filter(|_| graph.is_of_ases).map_or(Name::Text(text), Name::As);
+        Self { names: graph.names().into_iter().map(name).collect(), graph }
+    }
+
+    pub fn find(&self, text: &str) -> Result<Realm> {
+        Ok(Realm::at(self.graph.find(&self.spelling(text))?))
+    }
+
+    /// A lie may name a realm that the file lacks.
+    pub fn find_or_invent(&mut self, text: &str) -> Result<Realm> {
+        let text = self.spelling(text);
+        if let Some(node) = self.graph.search(&text)? {
+            return Ok(Realm::at(node));
+        }
+        let name = match text.parse() {
+            _ if !self.graph.is_of_ases => Name::Text(text),
+            Ok(number) => Name::As(number),
+            Err(_) => bail!("{text:?} is not an AS number; write one from 0 to 4294967295"),
+        };
+        Ok(Realm::at(self.names.iter().position(|known| *known == name).unwrap_or_else(|| {
+            self.names.push(name);
+            self.names.len() - 1
+        })))
+    }
+
+    pub fn of(&self, realm: Realm) -> &Name {
+        &self.names[realm.index()]
+    }
+
+    pub fn all(&self, realms: &[Realm]) -> Vec<&Name> {
+        realms.iter().map(|&realm| self.of(realm)).collect()
+    }
+
+    pub fn join(&self, realms: &[Realm], separator: &str) -> String {
+        realms.iter().map(|&realm| self.of(realm).to_string()).collect::<Vec<_>>().join(separator)
+    }
+
+    pub fn path(&self, hops: &[Realm]) -> String {
+        self.join(hops, " > ")
+    }
+
+    /// As the graph has it, which for an AS is without "AS" or leading zeros.
+    fn spelling(&self, text: &str) -> String {
+        let digits = text.strip_prefix("AS").or(text.strip_prefix("as")).unwrap_or(text);
+        digits.parse::<u32>().ok().filter(|_| self.graph.is_of_ases).map_or(text.into(), |number| number.to_string())
+    }
+}
+
+/// A JSON object of each route under its first realm. Each is made as it is written, since together they can be far
+/// larger than the network.
+pub struct Routes<'a, I>(pub &'a Names, pub I);
+
+impl<I: Iterator<Item = Vec<Realm>> + Clone> Serialize for Routes<'_, I> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self(names, routes) = self;
+        serializer.collect_map(routes.clone().map(|route| (names.of(route[0]), names.all(&route))))
+    }
+}

@@ -1,0 +1,161 @@
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use super::model::{Attack, Input, Model};
+use super::names::{Name, Routes};
+use crate::cli::output::{Format, counted};
+use crate::cli::{REFUSED, Usage, within};
+use crate::routing::stability::network::Realm;
+use crate::routing::stability::scenario::Attackers;
+use crate::routing::stability::simulator::{self, Schedule};
+use crate::routing::stability::{bound, solver};
+
+/// Destinations times realms and links. It takes minutes.
+const MAX_WORK: usize = 100_000_000;
+
+/// Run the daemon's path-vector code under a seeded schedule of delays and losses
+///
+/// The exit status is 1 if routing does not settle, or settles elsewhere than `route solve` says.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  waybill route simulate Kdl.gml --loss 10 --scramble
+  waybill route simulate config/stability/one-liar.toml --attacker 0=0,d")]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// The destination [default: that of a file of ranked paths, or else every realm]
+    #[arg(long, value_name = "AS")]
+    to: Option<String>,
+    #[command(flatten)]
+    attack: Attack,
+    /// The same seed gives the same schedule
+    #[arg(long, default_value = "1")]
+    seed: u64,
+    /// The longest that a message takes, so that they overtake each other. With 1, all realms move in lockstep
+    #[arg(long, value_name = "TICKS", default_value = "10", value_parser = within(1..=1000))]
+    delay: usize,
+    /// The share of messages that are lost, and sent again later
+    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = within(0..=90))]
+    loss: usize,
+    /// Start each realm with made-up routes
+    #[arg(long)]
+    scramble: bool,
+    /// Give up after so many [default: four for each realm, and at least 1000]
+    #[arg(long, value_parser = within(1..=100_000_000))]
+    rounds: Option<usize>,
+}
+
+/// Over all destinations, up to the first that does not settle.
+#[derive(Default, Serialize)]
+struct Report<'a> {
+    ok: bool,
+    policy: &'static str,
+    settled: bool,
+    destinations: usize,
+    rounds: usize,
+    bound: Option<usize>,
+    messages: u64,
+    lost: u64,
+    routes_held: usize,
+    most_routes_held: usize,
+    matches_solver: Option<bool>,
+    unsettled_destination: Option<&'a Name>,
+    restless: Vec<&'a Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    routes: Option<Routes<'a, std::vec::IntoIter<Vec<Realm>>>>,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let mut model = self.input.load()?;
+        let destination = model.destination(self.to.as_deref())?;
+        let attackers = model.attackers(&self.attack, destination)?;
+        ensure!(
+            attackers.values().all(|lie| lie.last() == destination.as_ref()),
+            Usage(
+                "a router discards a path that does not end at its destination; end each attacker's path there".into()
+            )
+        );
+        let (realms, links) = (model.network.size(), model.network.pairs());
+        ensure!(
+            destination.is_some() || realms * (realms + links) <= MAX_WORK,
+            "{realms} realms and {links} links are too many to simulate every destination; choose one with --to"
+        );
+        let schedule = Schedule {
+            seed: self.seed,
+            delay: self.delay,
+            loss_percent: self.loss,
+            is_scrambled: self.scramble,
+            max_rounds: self.rounds.unwrap_or((4 * realms).max(1000)),
+        };
+        let report = Report::gather(&model, destination, &attackers, schedule);
+        format.print(&report, |report| report.describe(schedule.max_rounds))?;
+        Ok(if report.ok { 0 } else { REFUSED })
+    }
+}
+
+impl<'a> Report<'a> {
+    fn gather(model: &'a Model, only: Option<Realm>, attackers: &Attackers, schedule: Schedule) -> Self {
+        let Model { network, policy, names, .. } = model;
+        let mut report =
+            Self { policy: policy.name(), bound: bound::rounds(network, policy, attackers), ..Self::default() };
+        let mut held = vec![0; network.size()];
+        for destination in network.realms().filter(|&realm| only.is_none_or(|only| only == realm)) {
+            let scenario = model.scenario(destination, attackers);
+            let outcome = simulator::simulate(scenario, schedule);
+            report.destinations += 1;
+            report.rounds = report.rounds.max(outcome.rounds);
+            report.messages += outcome.messages;
+            report.lost += outcome.lost;
+            network.realms().for_each(|realm| held[realm.index()] += outcome.routes_held(realm));
+            report.settled = outcome.is_settled;
+            if !outcome.is_settled {
+                (report.unsettled_destination, report.matches_solver) = (Some(names.of(destination)), None);
+                report.restless = names.all(&outcome.restless);
+                break;
+            }
+            report.matches_solver = solver::solve(scenario).ok().map(|solution| {
+                report.matches_solver != Some(false)
+                    && network.realms().all(|it| solution.route(it) == outcome.route(it))
+            });
+            let routes = || Vec::from_iter(network.realms().filter_map(|realm| outcome.route(realm))).into_iter();
+            report.routes = only.map(|_| Routes(names, routes()));
+        }
+        (report.routes_held, report.most_routes_held) = (held.iter().sum(), held.into_iter().max().unwrap_or(0));
+        report.ok = report.settled && report.matches_solver != Some(false);
+        report
+    }
+
+    fn describe(&self, max_rounds: usize) -> String {
+        const SHOWN: usize = 20;
+        let mut text = String::new();
+        if let Some(Routes(names, routes)) = &self.routes {
+            text.extend(routes.as_slice().iter().map(|route| names.path(route) + "\n").chain(["\n".into()]));
+        }
+        if let Some(destination) = self.unsettled_destination {
+            let restless: Vec<_> = self.restless.iter().take(SHOWN).map(ToString::to_string).collect();
+            text += &format!("Routes to {destination} did not settle in {}\n", counted(max_rounds as u64, "round"));
+            if !restless.is_empty() {
+                let more = if self.restless.len() > SHOWN { " and so on" } else { "" };
+                text += &format!("Still changing: {}{more}. `waybill route check` may say why\n", restless.join(", "));
+            }
+        } else {
+            let [destinations, rounds] = [(self.destinations, "destination"), (self.rounds, "round")]
+                .map(|(count, noun)| counted(count as u64, noun));
+            let bound = self.bound.map_or("no bound applies".into(), |bound| format!("the bound is {bound}"));
+            text +=
+                &format!("Routes to {destinations} settled in {rounds} under the {} policy; {bound}\n", self.policy);
+        }
+        text += &format!("{}, of which {} lost\n", counted(self.messages, "message"), self.lost);
+        text += &format!(
+            "{} held, at most {} by one realm\n",
+            counted(self.routes_held as u64, "route"),
+            self.most_routes_held
+        );
+        text + match self.matches_solver {
+            Some(true) => "Every route is the solver's",
+            Some(false) => "Some routes differ from the solver's",
+            None => "",
+        }
+    }
+}

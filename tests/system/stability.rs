@@ -1,0 +1,185 @@
+//! `waybill route`, and the topologies that it reads.
+
+use serde_json::{Value, json};
+
+use crate::case;
+use crate::harness::{Case, Need, public_data};
+use crate::shell::{self, Scratch};
+
+pub fn cases() -> Vec<Case> {
+    vec![
+        case!(solve_prefers_customers_and_follows_a_lie),
+        case!(simulate_repeats_itself_and_agrees_with_the_solver),
+        case!(one_liar_sets_off_a_wheel_that_check_foresees),
+        case!(timing_chooses_between_two_stable_states),
+        case!(check_names_a_provider_cycle_and_a_leak_over_a_mutual_link),
+        case!(names_stay_text),
+        case!(mistakes_are_named),
+        case!(public_topologies_agree_with_their_index_and_settle).needs(&[Need::PublicData]),
+    ]
+}
+
+fn examples() -> Scratch {
+    let scratch = Scratch::new();
+    shell::ok(&scratch.here(&format!("cp '{}'/config/stability/* .", env!("CARGO_MANIFEST_DIR"))));
+    scratch
+}
+
+#[track_caller]
+fn route(scratch: &Scratch, arguments: &str, expected_status: i32) -> Value {
+    let output = shell::run(&scratch.here(&format!("waybill route {arguments} --json")));
+    assert_eq!(output.status, expected_status, "{arguments}\n{}{}", output.stdout, output.stderr);
+    serde_json::from_str(&output.stdout).unwrap()
+}
+
+#[track_caller]
+fn assert_has(report: &Value, expected: Value) {
+    assert!(
+        expected.as_object().unwrap().iter().all(|(key, value)| report[key] == *value),
+        "{report}\nlacks {expected}"
+    );
+}
+
+fn solve_prefers_customers_and_follows_a_lie() {
+    let scratch = examples();
+    let solve = |options| route(&scratch, &format!("solve as-rel.txt --to 64509 {options}"), 0);
+    // Its peer 64501 keeps a provider's route from 64502.
+    let honest = json!({ "64509": [64509], "64502": [64502, 64497, 64496, 64500, 64509] });
+    assert_has(&solve("")["routes"], honest);
+    assert_eq!(solve("--attacker 64511=64511,AS07,64509")["routes"]["64502"], json!([64502, 64511, 7, 64509]));
+    assert_eq!(solve("--attacker 64511=64511")["routes"]["64502"], json!([64502, 64511]));
+    let attacked = solve("--attacker 64511=64511,64509");
+    assert_has(&attacked, json!({ "policy": "commercial", "misled": 4, "unreachable": 0 }));
+    assert_has(&attacked["routes"], json!({ "64510": [64510, 64501, 64502, 64511, 64509], "64511": null }));
+
+    scratch.write("valley.txt", "10|1|-1\n9|1|-1\n10|2|-1\n9|2|-1\n3|2|-1\n");
+    assert_has(&route(&scratch, "solve valley.txt --to 1", 0)["routes"], json!({ "2": [2, 9, 1], "3": null }));
+    assert_eq!(route(&scratch, "solve valley.txt --to 1 --policy shortest", 0)["routes"]["3"], json!([3, 2, 9, 1]));
+}
+
+fn simulate_repeats_itself_and_agrees_with_the_solver() {
+    let scratch = examples();
+    let attack = "as-rel.txt --to 64509 --attacker 64511=64511,64509";
+    let simulate = |seed| route(&scratch, &format!("simulate {attack} --scramble --loss 30 --seed {seed}"), 0);
+    let (report, routes) = (simulate(1), &route(&scratch, &format!("solve {attack}"), 0)["routes"]);
+    assert_has(&report, json!({ "settled": true, "matches_solver": true, "bound": 5, "routes": routes }));
+    assert!(report["rounds"].as_u64().unwrap() <= 5 && report["lost"] != 0);
+    assert!(report == simulate(1) && report != simulate(2));
+
+    scratch.write("line.txt", "1|2|-1\n2|3|-1\n");
+    let counts = json!({ "destinations": 3, "rounds": 2, "messages": 6, "routes_held": 6, "most_routes_held": 2 });
+    assert_has(&route(&scratch, "simulate line.txt --delay 1", 0), counts);
+}
+
+fn one_liar_sets_off_a_wheel_that_check_foresees() {
+    let scratch = examples();
+    assert_eq!(route(&scratch, "simulate one-liar.toml", 0)["routes"]["1"], json!(["1", "d"]));
+    let attacked = route(&scratch, "simulate one-liar.toml --attacker 0=0,d", 1);
+    assert_has(&attacked, json!({ "settled": false, "restless": ["1", "2", "3"], "unsettled_destination": "d" }));
+    let wheel = &route(&scratch, "check one-liar.toml", 1)["problems"][0];
+    assert_has(wheel, json!({ "kind": "dispute_wheel", "liar": "0" }));
+    assert_eq!(wheel["pivots"][0], json!({ "realm": "1", "prefers": ["1", "3", "0", "d"], "over": ["1", "0", "d"] }));
+    let text = shell::run(&scratch.here("waybill route check one-liar.toml")).stdout;
+    assert!(
+        text.contains("0 announces 0 > d to 1, 2, 3") && text.contains("2 prefers 2 > 1 > 0 > d to 2 > 0 > d"),
+        "{text}"
+    );
+    assert_has(&route(&scratch, "check one-liar.toml --limit 9", 1), json!({ "decided": false, "problems": [] }));
+    shell::ok(&scratch.here(r#"sed -i 's/\["3", "2", "0", "d"\], //' one-liar.toml"#));
+    assert_has(&route(&scratch, "check one-liar.toml", 0), json!({ "ok": true, "decided": true }));
+}
+
+fn timing_chooses_between_two_stable_states() {
+    let scratch = examples();
+    assert_has(
+        &route(&scratch, "check two-states.toml", 1)["problems"][0],
+        json!({ "liar": null, "destination": "home" }),
+    );
+    assert_eq!(route(&scratch, "simulate two-states.toml --delay 1", 1)["restless"], json!(["east", "west"]));
+    let east = |seed| route(&scratch, &format!("simulate two-states.toml --seed {seed}"), 0)["routes"]["east"].take();
+    let outcomes: Vec<_> = (1..=8).map(east).collect();
+    assert!(outcomes.contains(&json!(["east", "home"])) && outcomes.contains(&json!(["east", "west", "home"])));
+}
+
+fn check_names_a_provider_cycle_and_a_leak_over_a_mutual_link() {
+    let scratch = examples();
+    assert_has(&route(&scratch, "check as-rel.txt", 0), json!({ "depth": 2, "problems": [] }));
+    shell::ok(&scratch.here("echo '64509|64496|-1' >> as-rel.txt"));
+    let cycle = json!({ "kind": "provider_cycle", "realms": [64496, 64500, 64509] });
+    assert_has(&route(&scratch, "check as-rel.txt", 1), json!({ "depth": null, "problems": [cycle] }));
+
+    let sale = |to| format!("edge [ source 0 target {to} relationship \"customer\" ]");
+    let nodes = "node [ id 0 ] node [ id 1 ] node [ id 2 ]";
+    scratch.write("leak.gml", format!("graph [ {nodes} {} {} edge [ source 1 target 2 ] ]", sale(1), sale(2)));
+    assert_eq!(route(&scratch, "check leak.gml", 1)["problems"][0]["pivots"][0]["prefers"], json!(["1", "2", "0"]));
+    shell::refused_in_a_line(&scratch.here("waybill route solve leak.gml --to 0"), &["1 passes", "mutual link"]);
+}
+
+fn names_stay_text() {
+    let scratch = Scratch::new();
+    scratch.write("a.gml", "graph [ node [ id 1 label \"&#27;[2J&quot;\" ] node [ id 2 ] edge [ source 1 target 2 ] ]");
+    assert_eq!(route(&scratch, "solve a.gml --to 2", 0)["routes"]["\x1b[2J\""], json!(["\x1b[2J\"", "2"]));
+    for command in ["solve", "simulate"] {
+        assert!(
+            shell::ok(&scratch.here(&format!("waybill route {command} a.gml --to 2")))
+                .starts_with("\\u{1b}[2J\" > 2\n")
+        );
+    }
+}
+
+fn mistakes_are_named() {
+    let scratch = examples();
+    for (arguments, status, words) in [
+        ("solve as-rel.txt --to 7", 1, "--to: there is no AS \"7\""),
+        ("solve as-rel.txt --to 64509 --attacker 7=7,64509", 1, "--attacker: there is no AS"),
+        ("solve as-rel.txt --to 64509 --attacker 64511=64511,x", 1, "\"x\" is not an AS number"),
+        ("solve as-rel.txt --to 64509 --attacker 64511", 2, "write AS=PATH"),
+        ("solve as-rel.txt --to 64509 --attacker 64511=64509", 2, "must come first"),
+        ("solve as-rel.txt --to 64509 --attacker 64509=64509", 2, "is the destination"),
+        ("solve as-rel.txt --to 64509 --attacker 64511=64511 --attacker 64511=64511", 2, "given twice"),
+        ("solve as-rel.txt --to 64509 > /dev/full", 1, "No space left"),
+        ("solve one-liar.toml --to d", 1, "ranked by hand"),
+        ("simulate as-rel.txt --attacker 64511=64511,64509", 2, "needs --to"),
+        ("simulate as-rel.txt --to 64509 --attacker 64511=64511", 2, "does not end at its destination"),
+        ("check one-liar.toml --to 5", 2, "only paths to d"),
+        ("check as-rel.txt.bz2", 1, "unpack it"),
+    ] {
+        shell::refused(&scratch.here(&format!("waybill route {arguments}")), status, &[words]);
+    }
+    let example = include_str!("../../config/stability/two-states.toml");
+    for (right, wrong, words) in [
+        ("version = 1", "version = 2", ":6:11: version 2"),
+        ("= \"home\"", "= \"hone\"", ":7:15: no link names \"hone\"; did you mean \"home\"?"),
+        ("[\"east\", \"west\"]]", "[\"east\"]]", ":8:46: a link joins two"),
+        (", [\"east\", \"west\"]]", "]", ":11:9: \"west\" is no neighbour of \"east\""),
+        ("\"east\", \"west\", \"home\"", "\"west\", \"home\"", ":11:9: this path does not lead from \"east\""),
+        ("\"east\", \"west\", \"home\"", "\"east\", \"home\"", ":11:27: this path is listed twice"),
+        ("\"west\", \"east\",", "\"west\", \"east\", \"west\",", ":12:9: this path has \"west\" twice"),
+        ("west = ", "home = ", ":12:1: the destination chooses no path"),
+    ] {
+        scratch.write("wrong.toml", example.replace(right, wrong));
+        shell::refused_in_a_line(&scratch.here("waybill route check wrong.toml"), &["wrong.toml", words]);
+    }
+}
+
+fn public_topologies_agree_with_their_index_and_settle() {
+    let directory = public_data().unwrap().join("topologies");
+    let index = std::fs::read_to_string(directory.join("INDEX.tsv")).unwrap();
+    assert!(index.lines().count() > 1);
+    for row in index.lines().skip(1) {
+        let [file, nodes, links, notes] = row.split('\t').collect::<Vec<_>>()[..] else { panic!("{row}") };
+        let noted = |what| notes.split_once(what)?.0.rsplit([' ', ';']).next()?.parse::<u64>().ok();
+        let [nodes, links] = [nodes, links].map(|count| count.parse::<u64>().unwrap());
+        let route = |command: &str| {
+            shell::json(&format!("waybill route {command} --json '{}'", directory.join(file).display()))
+        };
+        let (parallel, islands) = (noted(" parallel edges").unwrap_or(0), noted(" components").unwrap_or(1));
+        assert_has(
+            &route("check"),
+            json!({ "nodes": nodes, "links": links, "parallel_links": parallel, "islands": islands }),
+        );
+        let report =
+            route(if nodes < 50 { "simulate --scramble --loss 10" } else { "simulate --scramble --loss 10 --to 1" });
+        assert!(report["matches_solver"] == true && report["rounds"].as_u64().unwrap() <= nodes, "{file}: {report}");
+    }
+}
