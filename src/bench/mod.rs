@@ -7,6 +7,7 @@ pub mod pipeline;
 pub mod rule_traffic;
 pub mod rules;
 pub mod samples;
+pub mod solve;
 pub mod traffic;
 pub mod wire;
 

@@ -15,6 +15,7 @@ pub fn cases() -> Vec<Case> {
         case!(check_names_a_provider_cycle_and_a_leak_over_a_mutual_link),
         case!(names_stay_text),
         case!(mistakes_are_named),
+        case!(the_benchmark_routes_every_honest_as),
         case!(public_topologies_agree_with_their_index_and_settle).needs(&[Need::PublicData]),
     ]
 }
@@ -159,6 +160,14 @@ fn mistakes_are_named() {
     ] {
         scratch.write("wrong.toml", example.replace(right, wrong));
         shell::refused_in_a_line(&scratch.here("waybill route check wrong.toml"), &["wrong.toml", words]);
+    }
+}
+
+fn the_benchmark_routes_every_honest_as() {
+    let report = shell::json("waybill bench solve --ases 1000 --links 4000 --json");
+    for (sample, ases) in (0..4).map(|size| (&report["samples"][size], 125 << size)) {
+        assert_has(sample, json!({ "ases": ases, "links": 4 * ases, "routes": ases - 1 }));
+        assert!(sample["peak_bytes"].as_u64() > Some(0));
     }
 }
 

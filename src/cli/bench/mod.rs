@@ -6,6 +6,7 @@ mod memory;
 mod overload;
 mod rbf;
 mod scrape;
+mod solve;
 mod suite;
 mod wire;
 
@@ -36,6 +37,7 @@ enum Command {
     Scrape(scrape::Args),
     Memory(memory::Args),
     Churn(churn::Args),
+    Solve(solve::Args),
 }
 
 impl Args {
@@ -57,6 +59,7 @@ impl Args {
             Some(Command::Flood(args)) => args.run(format),
             Some(Command::Scrape(args)) => args.run(format),
             Some(Command::Memory(args)) => args.run(format),
+            Some(Command::Solve(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }
