@@ -14,6 +14,8 @@ mod ids;
 mod rbf;
 mod routing;
 
+mod protocol;
+
 mod io;
 
 mod config;
@@ -41,6 +43,7 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::base::time::{Expiry, UnixTime};
+    pub use crate::bench::getpath::Caller;
     pub use crate::bench::pipeline::{ROUND, Rig};
     pub use crate::bench::traffic::{Frames, Realms, Workload};
     pub use crate::config::source::Source;

@@ -36,16 +36,25 @@ impl<T> IpTable<T> {
 
     /// Whether one of its prefixes holds all of this one.
     pub fn covers(&self, prefix: IpNet) -> bool {
+        self.covering(prefix).is_some()
+    }
+
+    /// That of the longest prefix that holds all of this one.
+    pub fn covering(&self, prefix: IpNet) -> Option<&T> {
         match prefix {
-            IpNet::V4(prefix) => self.v4.get_lpm(&prefix).is_some(),
-            IpNet::V6(prefix) => self.v6.get_lpm(&prefix).is_some(),
+            IpNet::V4(prefix) => self.v4.get_lpm(&prefix).map(|(_, value)| value),
+            IpNet::V6(prefix) => self.v6.get_lpm(&prefix).map(|(_, value)| value),
         }
     }
 
     pub fn contains(&self, prefix: IpNet) -> bool {
+        self.get(prefix).is_some()
+    }
+
+    pub fn get(&self, prefix: IpNet) -> Option<&T> {
         match prefix {
-            IpNet::V4(prefix) => self.v4.contains_key(&prefix),
-            IpNet::V6(prefix) => self.v6.contains_key(&prefix),
+            IpNet::V4(prefix) => self.v4.get(&prefix),
+            IpNet::V6(prefix) => self.v6.get(&prefix),
         }
     }
 

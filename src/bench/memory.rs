@@ -49,7 +49,7 @@ pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     let rules = RuleTraffic::new(MAX_RULES)?.conversations;
     let bytes_per_rule = resident_bytes("self")?.saturating_sub(before) / rules.len() as u64;
 
-    let lab = Lab::build(&Topology::from_argument("line:3", None)?, Settings { backend, workers: 1 })?;
+    let lab = Lab::build(&Topology::from_argument("line:3", None, None)?, Settings { backend, workers: 1 })?;
     let middle = &lab.nodes[1];
     let backend = middle.status()?.ports.pop().unwrap_or_default().backend;
     Ok(Memory {

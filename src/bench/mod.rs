@@ -2,6 +2,8 @@
 
 pub mod churn;
 pub mod ciphers;
+pub mod convergence;
+pub mod getpath;
 pub mod memory;
 pub mod pipeline;
 pub mod rule_traffic;

@@ -46,6 +46,15 @@ impl Args {
         lines.push(format!("ports    {}", ports.join(", ")));
         let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len() as u64, "path"));
         lines.push(format!("gateway  {}", paths.as_deref().unwrap_or("none")));
+        if let Some(routing) = &config.routing {
+            let name =
+                routing.profile(config.realm.id(), None).name.map(|name| format!(" as {name}")).unwrap_or_default();
+            lines.push(format!(
+                "routing  {}{name}; {}",
+                routing.style.name(),
+                counted(routing.neighbors.len() as u64, "neighbour")
+            ));
+        }
         if let Some(rbf) = &config.rbf {
             lines.push(format!("rbf      {}", counted(rbf.certifiers.len() as u64, "certifier")));
             lines.extend(rbf.given.iter().map(|given| format!("rule     {given}")));

@@ -5,6 +5,7 @@ use serde_json::json;
 
 use super::keygen::explain_write;
 use super::output::{self, Format};
+use super::parsed;
 use crate::config::source::Fault;
 use crate::config::{keys, values};
 use crate::wire::path::VnodePrefix;
@@ -16,21 +17,17 @@ use crate::wire::path::VnodePrefix;
 #[command(after_help = "Example:\n  waybill delegate 1/32 --key transit.vnode --out transit-1.vnode")]
 pub struct Args {
     /// Such as 7/32 for one vnode, or 0x80000000/8
-    #[arg(value_parser = parse_prefix)]
+    #[arg(value_parser = parsed(values::vnode_prefix))]
     prefix: VnodePrefix,
     /// A vnode key that you hold
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
     /// The prefix that --key is the key of, if `keygen` made it for a [[vnode_key]] [default: as the file says, or 0/0]
-    #[arg(long, value_name = "PREFIX", value_parser = parse_prefix)]
+    #[arg(long, value_name = "PREFIX", value_parser = parsed(values::vnode_prefix))]
     key_prefix: Option<VnodePrefix>,
     /// Where to write the new key. An existing file is never replaced
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-}
-
-fn parse_prefix(text: &str) -> Result<VnodePrefix, String> {
-    values::vnode_prefix(text).map_err(|Fault(problem, mend)| format!("{problem}; {mend}"))
 }
 
 impl Args {

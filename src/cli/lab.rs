@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::output::{self, Format};
 use super::{VethBackend, within};
-use crate::config::lab::{Topology, Underlay, addresses};
+use crate::config::lab::{PathSource, Topology, Underlay};
 use crate::config::pipeline::MAX_WORKERS;
 use crate::io::namespace::unblock_signals_in;
 use crate::lab::files::Settings;
@@ -30,16 +30,16 @@ pub enum Command {
         after_help = "Examples:\n  waybill lab run line:7\n  waybill lab run ring:5 -- waybill lab exec r1 -- ping -c 3 10.77.0.3"
     )]
     Run {
-        /// line:N, ring:N, or a lab file
+        /// line:N, ring:N, a lab file, or a GML or GraphML file
         topology: String,
         #[arg(long, default_value = "auto")]
         backend: VethBackend,
         /// Worker threads in each router
         #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
         workers: usize,
-        /// Where paths come from: static writes them into each configuration
-        #[arg(long, default_value = "static", value_parser = ["static"])]
-        control: String,
+        /// Where paths come from [default: as a lab file says, or else static]
+        #[arg(long, value_name = "STYLE")]
+        control: Option<PathSource>,
         /// Give every node a signed rule, and refuse packets that have none
         #[arg(long, value_name = "OVER")]
         rbf: Option<Underlay>,
@@ -50,7 +50,7 @@ pub enum Command {
     /// Print a picture of a topology, in SVG, without building it
     #[command(after_help = "Example:\n  waybill lab draw ring:6 > ring.svg")]
     Draw {
-        /// line:N, ring:N, or a lab file
+        /// line:N, ring:N, a lab file, or a GML or GraphML file
         topology: String,
     },
     /// Run a command in a node, from inside a lab
@@ -62,6 +62,9 @@ pub enum Command {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
+    /// List the lab's nodes, with their addresses
+    #[command(after_help = "Example:\n  waybill lab nodes")]
+    Nodes,
     /// Print a node's host address
     #[command(after_help = "Example:\n  waybill lab exec r1 -- ping \"$(waybill lab addr r3 -6)\"")]
     Addr {
@@ -103,16 +106,17 @@ impl Command {
         let pid =
             |node: &Node| node.pid().and_then(|pid| format.print(&json!({ "pid": pid.as_raw() }), |_| pid.to_string()));
         match self {
-            Self::Run { topology, backend, workers, rbf, command, control: _ } => {
+            Self::Run { topology, backend, workers, rbf, command, control } => {
                 return run_lab(
-                    &Topology::from_argument(&topology, rbf)?,
+                    &Topology::from_argument(&topology, rbf, control)?,
                     Settings { backend: backend.into(), workers },
                     &command,
                 );
             }
             Self::Draw { topology } => {
-                answer("svg", picture::topology::draw(&Topology::from_argument(&topology, None)?))
+                answer("svg", picture::topology::draw(&Topology::from_argument(&topology, None, None)?))
             }
+            Self::Nodes => list_nodes(format),
             Self::Exec { node, command } => return exec(&Node::find(&node)?, &command),
             Self::Addr { node, ipv6 } => answer("address", Node::find(&node)?.address(ipv6)?.to_string()),
             Self::Pid { node } => pid(&Node::find(&node)?),
@@ -137,7 +141,7 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
             return Ok(status);
         }
         if command.is_empty() {
-            let (first, last) = (&topology.nodes[0], addresses(topology.nodes.len() - 1)[0]);
+            let (first, last) = (&topology.nodes[0], lab.nodes[lab.nodes.len() - 1].address(false)?);
             output::note(&format!("the lab is up: {}", lab.summary));
             output::note(&format!("try `waybill lab exec {first} -- ping {last}`; `exit` removes the lab"));
         }
@@ -155,6 +159,20 @@ fn run_lab(topology: &Topology, settings: Settings, command: &[OsString]) -> Res
     });
     foreground.into_iter().for_each(signals::give_terminal_to);
     status
+}
+
+fn list_nodes(format: Format) -> Result<()> {
+    let row = |name: String| {
+        let (node, label) = (Node::find(&name)?, Node::label_of(&name).unwrap_or_else(|| name.clone()));
+        Ok([name, label, node.address(false)?.to_string(), node.address(true)?.to_string()])
+    };
+    let rows = Node::names()?.into_iter().map(row).collect::<Result<Vec<_>>>()?;
+    let object =
+        |[name, label, ipv4, ipv6]: &[String; 4]| json!({ "name": name, "label": label, "ipv4": ipv4, "ipv6": ipv6 });
+    let nodes: Vec<_> = rows.iter().map(object).collect();
+    format.print(&json!({ "nodes": nodes }), |_| {
+        output::table(["node", "label", "IPv4", "IPv6"], rows.iter().cloned(), 4)
+    })
 }
 
 fn exec(node: &Node, command: &[OsString]) -> Result<u8> {

@@ -2,19 +2,23 @@
 
 mod attribute;
 mod bench;
+mod bind;
 mod capture;
 mod captures;
 mod check;
+mod consent;
 mod decode;
 mod delegate;
 mod demo;
 mod generate;
+mod getpath;
 mod init;
 mod interrupt;
 mod keygen;
 mod lab;
 mod output;
 mod probes;
+mod realms;
 mod reload;
 mod replay;
 mod route;
@@ -34,6 +38,7 @@ use clap::{Parser, Subcommand, ValueEnum};
 
 use self::output::Format;
 use crate::config::router::Backend;
+use crate::config::source::Fault;
 use crate::control::socket;
 use crate::rbf::value::Value;
 
@@ -57,6 +62,7 @@ enum Command {
     Init(init::Args),
     Keygen(keygen::Args),
     Delegate(delegate::Args),
+    Bind(bind::Args),
     Check(check::Args),
     Run(run::Args),
     Reload(reload::Args),
@@ -65,6 +71,10 @@ enum Command {
     Ping(probes::ping::Args),
     Trace(probes::trace::Args),
     Paths(probes::paths::Args),
+    Getpath(getpath::Args),
+    Realms(realms::Args),
+    #[command(subcommand, after_help = "Example:\n  sudo waybill consent show")]
+    Consent(consent::Command),
     Capture(capture::Args),
     Decode(decode::Args),
     Dissector(shipped::Dissector),
@@ -121,6 +131,11 @@ fn within(range: std::ops::RangeInclusive<usize>) -> clap::builder::RangedU64Val
     clap::builder::RangedU64ValueParser::new().range(*range.start() as u64..=*range.end() as u64)
 }
 
+/// Has clap parse a value as a file's is parsed.
+fn parsed<T>(parse: fn(&str) -> Result<T, Fault>) -> impl Fn(&str) -> Result<T, String> + Clone {
+    move |text| parse(text).map_err(|fault| fault.to_string())
+}
+
 /// Parses `NAME=VALUE`, for clap.
 fn setting(text: &str) -> Result<(String, Value), &'static str> {
     let (name, value) = text.split_once('=').ok_or("write NAME=VALUE, as in state=1")?;
@@ -130,7 +145,7 @@ fn setting(text: &str) -> Result<(String, Value), &'static str> {
 
 /// Where a command finds the running daemon.
 #[derive(clap::Args)]
-struct Daemon {
+pub struct Daemon {
     /// The daemon's control socket [default: that of the daemon in this network namespace, or else the service's]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -164,6 +179,10 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Ping(args) => return args.run(format),
         Command::Trace(args) => return args.run(format),
         Command::Paths(args) => return args.run(format),
+        Command::Getpath(args) => return args.run(format),
+        Command::Realms(args) => args.run(format),
+        Command::Consent(command) => command.run(format),
+        Command::Bind(args) => args.run(format),
         Command::Init(args) => args.run(format),
         Command::Top(args) => args.run(format),
         Command::Capture(args) => args.run(format),

@@ -6,6 +6,7 @@ use super::output::{Format, counted, table};
 use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
 use crate::control::client::{Forbidden, ask_status};
+use crate::telemetry::routing::RoutingStatus;
 use crate::telemetry::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 
 const WIDTH: usize = 80;
@@ -63,6 +64,7 @@ fn totals(status: &Status) -> String {
         counted(status.cached_paths, "path"),
         counted(status.cached_realms, "realm")
     ));
+    lines.extend(status.routing.iter().flat_map(routing));
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {
         let routes = counted(*routes as u64, "route");
         lines.push(format!(
@@ -74,6 +76,21 @@ fn totals(status: &Status) -> String {
         "packets  {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped\n"
     ));
     lines.join("\n")
+}
+
+fn routing(routing: &RoutingStatus) -> Vec<String> {
+    let RoutingStatus { style, store, .. } = routing;
+    let name = routing.name.as_ref().map(|name| format!(" as {name}")).unwrap_or_default();
+    let (neighbors, realms) = (counted(routing.neighbors, "neighbour"), counted(routing.known_realms, "realm"));
+    let (reach, revocations) =
+        (if store.connected { "" } else { ", out of reach" }, counted(routing.revocations, "revocation"));
+    let rejected: Vec<_> = routing.rejected.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
+    let mut lines = vec![
+        format!("routing  {style}{name}; {neighbors}, {realms} known, paths to {}", routing.destinations),
+        format!("store    {}{reach}; {revocations}", store.kind),
+    ];
+    lines.extend((!rejected.is_empty()).then(|| format!("rejected {}", rejected.join(", "))));
+    lines
 }
 
 fn ports(status: &Status) -> String {

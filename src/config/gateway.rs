@@ -21,6 +21,7 @@ use crate::icing::policy::RuleId;
 use crate::icing::sender::KeyedHop;
 use crate::icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
 use crate::wire::icing::Form;
+use crate::wire::icmp::Problem;
 use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
 
 const DEFAULT_INTERFACE: &str = "waybill0";
@@ -29,6 +30,7 @@ const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
 const MAX_BACKUPS: usize = 7;
 
+#[derive(Clone)]
 pub struct GatewayPath {
     pub keyed: KeyedPath,
     /// The names of the hops after this realm.
@@ -47,14 +49,35 @@ impl GatewayPath {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Configured,
+    /// Prefixes for which the control plane is asked.
+    Reach,
+    /// One realm's prefixes. It has paths once they have been asked for.
+    Found,
+    /// The control plane has lately found no path.
+    Refused(Problem),
+}
+
+#[derive(Clone)]
 pub struct Route {
     pub prefixes: Vec<IpNet>,
     /// Places among the gateway's paths, the preferred one first.
     pub paths: Vec<usize>,
     /// Every identity of the realms at which those end. They may send from these prefixes.
     pub owners: Vec<RealmId>,
+    pub origin: Origin,
 }
 
+impl Route {
+    #[inline]
+    pub const fn is_unasked(&self) -> bool {
+        self.paths.is_empty() && !matches!(self.origin, Origin::Refused(_))
+    }
+}
+
+#[derive(Clone)]
 pub struct GatewayConfig {
     pub interface: String,
     pub addresses: Vec<IpNet>,
@@ -90,7 +113,7 @@ impl GatewayConfig {
         let mut builder = PathBuilder {
             source,
             router,
-            own_hop: KeyedHop { realm: router.realm.id(), vnode, key: router.realm.vnode_key(vnode) },
+            own_hop: KeyedHop::delegated(router.realm.id(), vnode, router.realm.vnode_key(vnode)),
             rule: router.realm.policy.rule(vnode),
             hops,
             provenance: HashMap::new(),
@@ -116,9 +139,32 @@ impl GatewayConfig {
                 paths.push(place);
             }
             let prefixes = gateway.add_prefixes(source, route)?;
-            gateway.route_list.push(Route { prefixes, paths, owners });
+            gateway.route_list.push(Route { prefixes, paths, owners, origin: Origin::Configured });
         }
+        router.routing.iter().for_each(|routing| gateway.add_reach(&routing.reach()));
         Ok(Some(gateway))
+    }
+
+    /// But for those that have a route already.
+    pub fn add_reach(&mut self, prefixes: &[IpNet]) {
+        for &prefix in prefixes {
+            if !self.routes.contains(prefix) {
+                self.routes.insert(prefix, self.route_list.len());
+                self.route_list.push(Route {
+                    prefixes: vec![prefix],
+                    paths: Vec::new(),
+                    owners: Vec::new(),
+                    origin: Origin::Reach,
+                });
+            }
+        }
+    }
+
+    /// The prefixes that the kernel is to send to the gateway, each with its route.
+    pub fn kernel_routes(&self) -> impl Iterator<Item = (IpNet, &Route)> {
+        let is_lasting =
+            move |route: &&Route| self.add_routes && matches!(route.origin, Origin::Configured | Origin::Reach);
+        self.route_list.iter().filter(is_lasting).flat_map(|route| route.prefixes.iter().map(move |it| (*it, route)))
     }
 
     /// The route to an address, and its place.
@@ -139,7 +185,7 @@ impl GatewayConfig {
             let problem = format!("port {:?} has interface {interface:?} already", port.name);
             return Err(source.error(spanned, Fault::new(problem, "name a new interface, which the gateway will make")));
         }
-        if table.addresses.is_empty() && table.serves.is_empty() {
+        if table.addresses.is_empty() && table.serves.is_empty() && !router.is_joining_host() {
             let mend = "add addresses = [\"…\"] for this host, or serves = [\"…\"] for a network behind it";
             return Err(source.error(spanned, Fault::new("the gateway would deliver to no address", mend)));
         }
@@ -196,7 +242,7 @@ fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> R
             source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
         })?;
         let name = table.name.get_ref().as_str();
-        if hops.insert(name, (KeyedHop { realm: identities[0], vnode, key }, identities)).is_some() {
+        if hops.insert(name, (KeyedHop::delegated(identities[0], vnode, key), identities)).is_some() {
             return Err(source.error(&table.name, Fault::new(format!("two hops are named {name:?}"), "rename one")));
         }
     }

@@ -1,5 +1,6 @@
 //! Files to checked values.
 
+pub mod binding_file;
 pub mod error;
 pub mod function;
 pub mod gateway;
@@ -8,11 +9,13 @@ pub mod keys;
 pub mod lab;
 mod numbering;
 pub mod pipeline;
+pub mod policy_file;
 pub mod port;
 pub mod rankings;
 pub mod rbf;
 mod realm;
 pub mod router;
+pub mod routing;
 pub mod rule_file;
 pub mod schema;
 pub mod source;

@@ -10,6 +10,7 @@ use toml::Spanned;
 
 use super::error::FileError;
 use super::numbering::Numbering;
+use super::routing::Role;
 use super::schema::{PortTable, RouterFile};
 use super::source::{Fault, Source};
 use super::values;
@@ -134,7 +135,7 @@ pub(super) fn check_all(
     }
     let mut ports: Vec<PortConfig> = Vec::new();
     for spanned in &file.port {
-        let (table, port) = (spanned.get_ref(), check(source, spanned, file.rbf.is_some())?);
+        let (table, mut port) = (spanned.get_ref(), check(source, spanned, file.rbf.is_some())?);
         if ports.iter().any(|other| other.name == port.name) {
             return Err(
                 source.error(&table.name, Fault::new(format!("two ports are named {:?}", port.name), "rename one"))
@@ -148,7 +149,10 @@ pub(super) fn check_all(
             let place = table.interface.as_ref().or(table.listen.as_ref()).unwrap_or(&table.name);
             return Err(source.error(place, Fault::new(format!("port {:?} has {problem} already", other.name), mend)));
         }
-        if let Some(neighbor) = table.neighbor.as_ref().filter(|_| port.neighbor.iter().any(|id| own_ids.contains(id)))
+        if table.relationship == Some(Role::Inside) {
+            port.neighbor.extend(own_ids.iter().filter(|_| table.neighbor.is_none()));
+        } else if let Some(neighbor) =
+            table.neighbor.as_ref().filter(|_| port.neighbor.iter().any(|id| own_ids.contains(id)))
         {
             let mend = "use the ID of the realm at the other end of the link";
             return Err(source.error(neighbor, Fault::new("this is this realm's own ID", mend)));
@@ -181,7 +185,7 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
             (Medium::Interface(source.check(name, |it| values::interface_name(it))?), backend)
         }
     };
-    if table.neighbor.is_none() && (is_overlay || !has_rbf) {
+    if table.neighbor.is_none() && (is_overlay || !has_rbf) && table.relationship != Some(Role::Inside) {
         return refuse("\"neighbor\" is missing", "add it");
     }
     if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {

@@ -15,17 +15,19 @@ use super::numbering::Numbering;
 use super::pipeline::{self, PipelineConfig};
 pub use super::port::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig};
 use super::rbf::RbfConfig;
-use super::schema::{RouterFile, VnodeTable};
+use super::routing::{self, RoutingConfig};
+use super::schema::{RealmTable, RouterFile, VnodeTable};
 use super::source::{Fault, Source};
 pub use super::values::LOCAL_PORT;
 use super::{port, realm, values};
-use crate::base::port::PortId;
+use crate::base::port::{PortId, PortSet};
 use crate::base::suggest::suggest;
 use crate::crypto::Key;
 use crate::crypto::consent::PrefixKey;
 use crate::crypto::realm::RealmSecret;
 use crate::icing::policy::{Policy, RuleId};
 use crate::icing::realm::Realm;
+use crate::icing::terms::Style;
 use crate::wire::path::VnodePrefix;
 use crate::wire::pattern::Pattern;
 
@@ -33,6 +35,7 @@ pub struct RouterConfig {
     pub realm: Realm,
     pub ports: Vec<PortConfig>,
     pub gateway: Option<GatewayConfig>,
+    pub routing: Option<RoutingConfig>,
     pub rbf: Option<RbfConfig>,
     pub functions: Vec<Arc<FunctionConfig>>,
     /// The function that packets on a vnode prefix must pass.
@@ -56,9 +59,19 @@ impl RouterConfig {
         let neighbors = ports.iter().flat_map(|port| port.neighbor.iter().map(|id| (port.id, *id))).collect();
         let (identities, vnode_keys) = (vec![secret], vec![PrefixKey::root(root_key)]);
         Self {
-            realm: Realm { identities, vnode_keys, neighbors, policy, generation: 0 },
+            realm: Realm {
+                identities,
+                vnode_keys,
+                neighbors,
+                inside: PortSet::EMPTY,
+                terminus: PortSet::only(PortId::LOCAL),
+                policy: Arc::new(policy),
+                terms: None,
+                generation: 0,
+            },
             ports,
             gateway: None,
+            routing: None,
             rbf: None,
             functions: Vec::new(),
             vnode_functions: HashMap::new(),
@@ -81,12 +94,10 @@ impl RouterConfig {
         let mut keys = KeyFiles { source: &source, warnings: Vec::new() };
         let speaks_icing = file.rbf.is_none()
             || !file.vnode.is_empty()
+            || file.routing.is_some()
             || file.port.iter().any(|port| port.get_ref().neighbor.is_some());
         let (identities, root_key) = match &file.realm {
-            Some(table) => (
-                realm::identities(&mut keys, table)?,
-                keys.own_vnode_key(&table.vnode_key_file, VnodePrefix::ROOT)?.key().clone(),
-            ),
+            Some(table) => (realm::identities(&mut keys, table)?, root_key(&mut keys, table, &file, running)?),
             None if speaks_icing => {
                 let mend = "add [realm], with the key_file and vnode_key_file that `waybill keygen NAME` makes, or for rules alone [rbf]";
                 return Err(FileError::new(path, "\"realm\" is missing", mend).after(""));
@@ -101,8 +112,12 @@ impl RouterConfig {
         let ports = port::check_all(&source, &file, &own_ids, (old_ports, &mut port_numbers))?;
 
         let mut config = Self::transit(identities[0].clone(), root_key, ports, Policy::default());
-        let (policy, vnode_rules) = realm::policy(&source, &file, &config)?;
-        (config.realm.identities, config.realm.policy) = (identities, policy);
+        let (mut policy, vnode_rules) = realm::policy(&source, &file, &config)?;
+        if file.routing.is_some() {
+            routing::open_reserved_vnodes(&mut policy, config.port_names().map(|(id, _)| id).collect());
+        }
+        (config.realm.identities, config.realm.policy) = (identities, Arc::new(policy));
+        config.routing = RoutingConfig::check(&source, &file, &mut config)?;
         config.realm.generation = running.map_or(0, |it| it.realm.generation.wrapping_add(1));
         realm::add_vnode_keys(&mut keys, &file, &mut config.realm.vnode_keys)?;
         config.pipeline = pipeline::check(&source, &file.pipeline)?;
@@ -122,10 +137,15 @@ impl RouterConfig {
             name.map(|name| source.check(name, |name| config.attach_function(rule, name))).transpose()?;
         }
         config.warnings = keys.warnings;
+        if let Some(routing) = &config.routing {
+            let doubts = routing.warnings(config.realm.id(), config.gateway.as_ref());
+            config.warnings.extend(routing.store.warnings());
+            config.warnings.extend(doubts.iter().map(|doubt| format!("{}: {doubt}", path.display())));
+        }
         config.warnings.sort();
         config.warnings.dedup();
         let warning = match &file.vnode[..] {
-            _ if !speaks_icing => None,
+            _ if !speaks_icing || config.routing.is_some() => None,
             [] => Some("there is no [[vnode]], so every ICING packet is a policy drop"),
             entries if config.gateway.is_some() && !entries.iter().any(leads_to_local) => {
                 Some("no [[vnode]] has to = [\"local\"], so nothing reaches the gateway")
@@ -154,6 +174,11 @@ impl RouterConfig {
         self.gateway.is_some() || !self.functions.is_empty()
     }
 
+    /// Whether its name, its addresses and its trust settings are for its realm to give.
+    pub fn is_joining_host(&self) -> bool {
+        self.routing.as_ref().is_some_and(|routing| routing.style == Style::Host)
+    }
+
     /// The IP packets that a port takes from the kernel.
     pub fn patterns(&self, port: PortId) -> &[Pattern] {
         self.rbf.as_ref().map_or(&[], |rbf| &rbf.ports[port.index()].patterns)
@@ -177,6 +202,22 @@ impl RouterConfig {
     /// With the local one.
     pub fn port_count(&self) -> usize {
         self.ports.len() + 1
+    }
+}
+
+/// With a control plane and no path written down, the store may hold the key instead.
+fn root_key(
+    keys: &mut KeyFiles<'_>,
+    table: &RealmTable,
+    file: &RouterFile,
+    running: Option<&RouterConfig>,
+) -> Result<Key, FileError> {
+    match &table.vnode_key_file {
+        Some(name) => Ok(keys.own_vnode_key(name, VnodePrefix::ROOT)?.key().clone()),
+        None if file.routing.is_some() && file.route.is_empty() && file.vnode_key.is_empty() => {
+            Ok(running.map_or_else(Key::generate, |it| it.realm.vnode_keys[0].key().clone()))
+        }
+        None => Err(keys.source.error(&table.key_file, Fault::new("\"vnode_key_file\" is missing", "add it"))),
     }
 }
 

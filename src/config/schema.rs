@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::port::Backend;
+use super::routing::{BeyondTable, Role, RoutingTable, TrustTable};
+use super::store::StoreTable;
 
 pub type Text = Spanned<String>;
 type Number = Spanned<i64>;
@@ -38,6 +40,10 @@ pub struct RouterFile {
     pub hop: Vec<Spanned<HopTable>>,
     #[serde(default)]
     pub route: Vec<Spanned<RouteTable>>,
+    pub routing: Option<RoutingTable>,
+    #[serde(default)]
+    pub trust: Vec<Spanned<TrustTable>>,
+    pub store: Option<StoreTable>,
     pub rbf: Option<RbfTable>,
     #[serde(default)]
     pub rule: Vec<Spanned<RuleTable>>,
@@ -55,7 +61,7 @@ pub struct RouterFile {
 pub struct RealmTable {
     pub key_file: Text,
     pub second_key_file: Option<Text>,
-    pub vnode_key_file: Text,
+    pub vnode_key_file: Option<Text>,
 }
 
 #[derive(Deserialize)]
@@ -73,6 +79,10 @@ pub struct PortTable {
     pub listen: Option<Text>,
     pub peer: Option<Text>,
     pub neighbor: Option<Spanned<Identities>>,
+    pub relationship: Option<Role>,
+    #[serde(default)]
+    pub beyond: Vec<Spanned<BeyondTable>>,
+    pub has_gateway: Option<bool>,
     pub rate: Option<Text>,
     pub silence_ms: Option<Number>,
     pub mtu: Option<Number>,

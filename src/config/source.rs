@@ -43,6 +43,15 @@ impl Source {
         Ok(Self { path: path.into(), text: text::read(path, MAX_FILE_LEN)? })
     }
 
+    /// For a text that is not in a file. Errors call it `name`.
+    pub fn of(name: &str, text: &str) -> Self {
+        Self { path: name.into(), text: Zeroizing::new(text.into()) }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -19,6 +19,7 @@ use super::keys::{self, KeyFiles};
 use super::schema::{List, Text};
 use super::source::{Fault, Source};
 use super::{text, values};
+use crate::wire::path::RealmId;
 
 const DEFAULT_FILE: &str = "waybill.redb";
 const MAX_ENDPOINTS: usize = 16;
@@ -29,6 +30,7 @@ const PEM_ORIGIN: &str = "whoever runs etcd issues this one";
 #[serde(deny_unknown_fields)]
 pub struct StoreTable {
     path: Option<Text>,
+    realm: Option<Text>,
     etcd: Option<List>,
     ca: Option<Text>,
     certificate: Option<Text>,
@@ -39,6 +41,8 @@ pub struct StoreTable {
 #[derive(Clone, PartialEq)]
 pub struct StoreConfig {
     pub path: PathBuf,
+    /// The ID that the store was made under, if the realm has had another since.
+    pub realm: Option<RealmId>,
     pub etcd: Option<EtcdConfig>,
 }
 
@@ -85,12 +89,13 @@ impl StoreConfig {
             Some(name) => source.check(name, |name| file_path(source, name))?,
             None => default_path(source, std::env::var_os("STATE_DIRECTORY").as_deref()),
         };
+        let realm = table.realm.as_ref().map(|id| source.check(id, |id| values::realm_id(id))).transpose()?;
         let Some(urls) = &table.etcd else {
             let fault = Fault::new("this is only used with etcd", "list its members in `etcd`, or remove this key");
             let stray = [&table.ca, &table.certificate, &table.key, &table.secret].into_iter().flatten().next();
-            return stray.map_or(Ok(Self { path, etcd: None }), |stray| Err(source.error(stray, fault)));
+            return stray.map_or(Ok(Self { path, realm, etcd: None }), |stray| Err(source.error(stray, fault)));
         };
-        Ok(Self { path, etcd: Some(EtcdConfig::check(source, table, urls)?) })
+        Ok(Self { path, realm, etcd: Some(EtcdConfig::check(source, table, urls)?) })
     }
 
     /// One for each key file that is not private.

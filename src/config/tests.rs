@@ -65,7 +65,8 @@ fn load(files: &[(&str, &[u8])]) -> Result<RouterConfig, String> {
 fn load_lab(text: &str) -> Result<Topology, String> {
     let directory = directory(&[("lab.toml", text.as_bytes())]);
     let prefix = format!("{}/", directory.path().display());
-    Topology::from_argument(&format!("{prefix}lab.toml"), None).map_err(|error| error.to_string().replace(&prefix, ""))
+    Topology::from_argument(&format!("{prefix}lab.toml"), None, None)
+        .map_err(|error| error.to_string().replace(&prefix, ""))
 }
 
 #[track_caller]
@@ -173,7 +174,7 @@ fn a_pinned_path_replaces_the_shortest_in_both_directions() {
         [topology.paths_from(0), topology.paths_from(2)],
         [[vec![0, 1], vec![0, 1, 2]], [vec![2, 1, 0], vec![2, 1]]]
     );
-    assert_eq!(Topology::from_argument("ring:5", None).unwrap().paths_from(0)[2], [0, 4, 3]);
+    assert_eq!(Topology::from_argument("ring:5", None, None).unwrap().paths_from(0)[2], [0, 4, 3]);
 }
 
 #[test]
@@ -190,7 +191,7 @@ fn mistakes_in_a_lab_are_placed_and_mended() {
     ] {
         assert_refused(load_lab(&LAB.replacen(old, new, 1)), place, words);
     }
-    let refusal = |argument| Topology::from_argument(argument, None).map_err(|error| error.to_string());
+    let refusal = |argument| Topology::from_argument(argument, None, None).map_err(|error| error.to_string());
     assert_refused(refusal("line:28"), "line:28:", "an MTU of 1500 allows 27");
     assert_refused(refusal("ring:2"), "\"ring:2\"", "from 3 to 250");
     assert_refused(refusal("star:4"), "\"star:4\"", "line:N, ring:N");

@@ -10,6 +10,7 @@ use super::source::Fault;
 use crate::base::rate::Rate;
 use crate::crypto::realm::is_on_curve;
 use crate::crypto::signature::PublicKey;
+use crate::protocol::name::Name;
 use crate::rbf::value::Value;
 use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
 use crate::wire::ip;
@@ -32,6 +33,10 @@ pub fn realm_id(text: &str) -> Result<RealmId, Fault> {
     } else {
         Err(Fault::new("this realm ID is not a point on the P-256 curve", MEND))
     }
+}
+
+pub fn realm_name(text: &str) -> Result<Name, Fault> {
+    Name::parse(text.trim()).ok_or_else(|| Fault::new(format!("{text:?} is not a name"), Name::FORM))
 }
 
 /// The first is the one to use.

@@ -17,6 +17,8 @@ use crate::telemetry::status::Status;
 
 /// A reload may compile many signatures, and wait for ports to be free.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(120);
+/// Several servers in a row may each be slow to answer.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(60);
 const MAX_ANSWER_LEN: u64 = 1 << 26;
 
 /// The daemon will not answer this user, however often it is asked.
@@ -60,6 +62,7 @@ fn exchange<T: DeserializeOwned>(
 ) -> Result<(UnixStream, T)> {
     let patience = match request {
         Request::Reload => RELOAD_PATIENCE,
+        Request::GetPath(_) => LOOKUP_PATIENCE,
         Request::Probe { timeout, .. } => PATIENCE + *timeout,
         _ => PATIENCE,
     };

@@ -2,7 +2,9 @@
 
 pub mod client;
 pub mod metrics;
+pub mod realm_state;
 pub mod request;
+pub mod routing;
 pub mod server;
 pub mod socket;
 pub mod store;

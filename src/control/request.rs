@@ -31,6 +31,34 @@ pub enum Request {
         to: Vec<String>,
         attributes: Vec<Setting>,
     },
+    GetPath(PathRequest),
+    Realms,
+    Consent(ConsentRequest),
+}
+
+/// Each realm is a name, an address or an ID.
+#[derive(Default, Serialize, Deserialize)]
+pub struct PathRequest {
+    pub to: String,
+    pub via: Vec<String>,
+    pub avoid: Vec<String>,
+    pub max_hops: Option<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ConsentRequest {
+    Show,
+    SetPolicy(String),
+    /// With false, it is restored.
+    Revoke(Subject, bool),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Subject {
+    Realm(String),
+    Vnodes(String),
 }
 
 const STATUS_LINE: &[u8] = b"status\n";

@@ -18,7 +18,7 @@ use crate::io::{clock, linger};
 use crate::telemetry::paths::Echo;
 use crate::telemetry::spool::{MAX_HOLD, Spool};
 
-const MAX_REQUEST_LEN: u64 = 1 << 16;
+const MAX_REQUEST_LEN: u64 = 1 << 20;
 const MAX_CLIENTS: usize = 32;
 /// How often a capture's packets are sent on. Looking, and not being woken, spares the workers a system call.
 const SPOOL_INTERVAL: Duration = Duration::from_millis(5);
@@ -83,6 +83,7 @@ pub enum Answer {
     Now(Value),
     /// If it comes within this time.
     Echo(oneshot::Receiver<Echo>, Duration),
+    Later(oneshot::Receiver<Result<Value, String>>),
     Capture(Arc<Spool>),
 }
 
@@ -110,6 +111,7 @@ impl Client {
         let answer = match answer {
             Ok(Answer::Now(value)) => value,
             Ok(Answer::Echo(echo, patience)) => json!(timeout(patience, echo).await.ok().and_then(Result::ok)),
+            Ok(Answer::Later(outcome)) => outcome.await.ok()?.unwrap_or_else(|refusal| json!({ "error": refusal })),
             Ok(Answer::Capture(spool)) => return self.send_packets(&spool).await.ok(),
             Err(refusal) => json!({ "error": refusal }),
         };

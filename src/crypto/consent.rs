@@ -9,7 +9,7 @@ use crate::base::time::Expiry;
 use crate::wire::path::{Path, Vnode, VnodePrefix};
 
 /// The key of a vnode prefix, from which the key of everything under it follows.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct PrefixKey {
     prefix: VnodePrefix,
     key: Key,
@@ -58,6 +58,10 @@ impl PrefixKey {
 pub struct VnodeKey(Key);
 
 impl VnodeKey {
+    pub const fn new(key: Key) -> Self {
+        Self(key)
+    }
+
     pub const fn key(&self) -> &Key {
         &self.0
     }

@@ -1,9 +1,13 @@
 //! A realm's P-256 identity, and the keys that two realms share through it.
 
+use p256::ecdsa::signature::{Signer, Verifier};
+use p256::ecdsa::{Signature, SigningKey, VerifyingKey};
+use p256::elliptic_curve::point::AffineCoordinates;
 use p256::{PublicKey, SecretKey};
 use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
+use super::signature::SigningSecret;
 use super::{Key, random};
 use crate::wire::link::TAG_LEN;
 use crate::wire::path::RealmId;
@@ -23,6 +27,16 @@ fn public_key(realm: RealmId) -> Result<PublicKey, NotOnCurve> {
     PublicKey::from_sec1_bytes(&compressed).map_err(|_| NotOnCurve)
 }
 
+fn endorsed_text(key: &[u8; 32]) -> Vec<u8> {
+    [b"waybill 1 signing key".as_slice(), key].concat()
+}
+
+/// Whether the realm has endorsed this signing key. This costs about as much as an ECDH.
+pub fn endorses(realm: RealmId, key: &[u8; 32], endorsement: &[u8; 64]) -> bool {
+    let parts = public_key(realm).ok().zip(Signature::from_slice(endorsement).ok());
+    parts.is_some_and(|(public, signature)| VerifyingKey::from(public).verify(&endorsed_text(key), &signature).is_ok())
+}
+
 /// A realm's private key, wiped when dropped.
 #[derive(Clone)]
 pub struct RealmSecret {
@@ -33,7 +47,6 @@ pub struct RealmSecret {
 impl RealmSecret {
     /// `None` for zero, and for numbers from the order of the curve up.
     pub fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
-        use p256::elliptic_curve::point::AffineCoordinates;
         let secret = SecretKey::from_slice(bytes).ok()?;
         let id = RealmId(secret.public_key().as_affine().x().into());
         Some(Self { secret, id })
@@ -53,6 +66,19 @@ impl RealmSecret {
 
     pub const fn id(&self) -> RealmId {
         self.id
+    }
+
+    /// The key of the realm's statements, which is some times faster to check than its own.
+    pub fn signing_secret(&self) -> SigningSecret {
+        SigningSecret::from_bytes(&Zeroizing::new(blake3::derive_key("waybill 1 signing secret", &*self.expose())))
+    }
+
+    /// ECDSA, by the point with an even y, since an ID does not say which of the two is meant.
+    pub fn endorse(&self, key: &[u8; 32]) -> [u8; 64] {
+        let scalar = Zeroizing::new(self.secret.to_nonzero_scalar());
+        let is_odd = bool::from(self.secret.public_key().as_affine().y_is_odd());
+        let signature: Signature = SigningKey::from(if is_odd { -*scalar } else { *scalar }).sign(&endorsed_text(key));
+        signature.to_bytes().into()
     }
 
     /// `k(A,B)`. This costs an ECDH, some hundreds of microseconds.

@@ -1,4 +1,4 @@
-//! Ed25519, with which certifiers sign rules.
+//! Ed25519, with which certifiers sign rules, and realms their statements.
 
 use std::fmt;
 
@@ -35,6 +35,10 @@ impl PublicKey {
         let mut id = KeyId([0; 16]);
         blake3::Hasher::new_derive_key("waybill 1 key id").update(key.as_bytes()).finalize_xof().fill(&mut id.0);
         Self { key, id }
+    }
+
+    pub fn to_bytes(self) -> [u8; 32] {
+        self.key.to_bytes()
     }
 
     pub const fn id(&self) -> KeyId {

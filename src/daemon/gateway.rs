@@ -1,5 +1,6 @@
 //! Makes the gateway's device, and gives the host its addresses and routes.
 
+use std::collections::HashSet;
 use std::io;
 
 use anyhow::{Result, bail};
@@ -92,15 +93,13 @@ pub fn configure(
         netlink.add_address(index, address).map_err(|error| refused("the address", address, error))?;
     }
     let mut taken = Vec::new();
-    for route in gateway.route_list.iter().filter(|_| gateway.add_routes) {
-        // The least, so that a change of path never needs a change of MTU.
-        let mtu = route.paths.iter().map(|path| inner_mtus[*path]).min().unwrap_or_default();
-        for &prefix in route.prefixes.iter().filter(|prefix| !foreign.contains(prefix)) {
-            let mtu = if prefix.addr().is_ipv6() { mtu.max(IPV6_MIN_MTU) } else { mtu };
-            match netlink.add_route(index, prefix, mtu, existing) {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),
-                outcome => outcome.map_err(|error| refused("a route to", prefix, error))?,
-            }
+    for (prefix, route) in gateway.kernel_routes().filter(|(prefix, _)| !foreign.contains(prefix)) {
+        // The least, so that a change of path never needs a change of MTU. With 0, it is the device's.
+        let least = route.paths.iter().map(|path| inner_mtus[*path]).min();
+        let mtu = least.map_or(0, |mtu| if prefix.addr().is_ipv6() { mtu.max(IPV6_MIN_MTU) } else { mtu });
+        match netlink.add_route(index, prefix, mtu, existing) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),
+            outcome => outcome.map_err(|error| refused("a route to", prefix, error))?,
         }
     }
     Ok(taken)
@@ -112,9 +111,8 @@ pub fn prune(old: &GatewayConfig, new: &GatewayConfig, index: InterfaceIndex, ne
     for address in old.addresses.iter().filter(|address| !new.addresses.contains(address)) {
         let _ = netlink.remove_address(index, *address);
     }
-    for (prefix, _) in
-        old.routes.iter().filter(|(prefix, _)| old.add_routes && !(new.add_routes && new.routes.contains(*prefix)))
-    {
+    let kept: HashSet<_> = new.kernel_routes().map(|(prefix, _)| prefix).collect();
+    for (prefix, _) in old.kernel_routes().filter(|(prefix, _)| !kept.contains(prefix)) {
         let _ = netlink.remove_route(Table::MAIN, Some(index), prefix);
     }
 }

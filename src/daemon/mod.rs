@@ -1,5 +1,6 @@
 //! The daemon: it starts the workers, keeps their ports open, answers for their counters, reloads, and stops.
 
+mod consent;
 mod diversion;
 mod gateway;
 mod leases;
@@ -13,6 +14,7 @@ mod pace;
 mod ports;
 mod reload;
 mod requests;
+mod routing;
 mod workers;
 
 use std::path::PathBuf;
@@ -30,6 +32,7 @@ use self::mirror::Mirror;
 use self::notify::Notifier;
 use self::overrides::Overrides;
 use self::ports::Ports;
+use self::routing::{Keeper, Routing};
 use self::workers::Workers;
 pub use self::workers::pin_to;
 use crate::config::router::RouterConfig;
@@ -42,6 +45,7 @@ use crate::io::privileges::{self, Duty};
 use crate::pipeline::router::Router;
 use crate::telemetry::metrics;
 use crate::telemetry::spool::Spool;
+use crate::telemetry::status::Status;
 
 /// How often a port that could not be reopened is tried again.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
@@ -65,6 +69,8 @@ impl Launch {
 
 struct Daemon {
     launch: Launch,
+    /// It stops before the workers, to which it sends.
+    routing: Option<Routing>,
     ports: Ports,
     server: Option<Server>,
     metrics: Option<MetricsServer>,
@@ -73,6 +79,13 @@ struct Daemon {
     mirror: Option<Mirror>,
     overrides: Overrides,
     captures: Vec<Weak<Spool>>,
+}
+
+impl Daemon {
+    fn status(&mut self) -> Status {
+        let routing = self.routing.as_ref().map(|routing| routing.status(self.ports.router()));
+        Status { routing, ..self.ports.status() }
+    }
 }
 
 /// Runs until SIGTERM or SIGINT.
@@ -116,13 +129,22 @@ async fn serve(launch: Launch) -> Result<()> {
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
     let mut netlink = Netlink::open()?;
     let (memory, arena) = Memory::new(&config, &mut netlink)?;
-    let (router, wirings) = Router::start(Arc::new(config), arena)?;
-    let (workers, mut lost_ports) = Workers::start(&router, wirings)?;
+    let mut keeper = Keeper::open(&config)?;
+    let (mut router, wirings) = Router::start(Arc::new(config), arena)?;
+    let (mut workers, mut lost_ports) = Workers::start(&router, wirings)?;
+    // No port is open yet, so no packet passes that the store has revoked.
+    if let Some(keeper) = &mut keeper {
+        router = router.amended(keeper.amend(&router, Arc::default()));
+        workers.amend(&router);
+    }
+    let mut routing = keeper.map(|keeper| Routing::start(keeper, &router)).transpose()?;
+    routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
     let mirror = router.config.rbf.is_some().then(|| Mirror::start(&router)).transpose()?;
     let ports = Ports::open(router, workers, netlink, memory)?;
     let (notifier, overrides) = (Notifier::from_environment(), Overrides::default());
     let watchdog_interval = notifier.watchdog_interval();
-    let mut daemon = Daemon { launch, ports, server, metrics, notifier, mirror, overrides, captures: Vec::new() };
+    let mut daemon =
+        Daemon { launch, routing, ports, server, metrics, notifier, mirror, overrides, captures: Vec::new() };
     let ((errands, mut asked), (scrapes, mut scraped)) = (mpsc::channel(1), mpsc::channel(1));
     info!("ready");
     daemon.notifier.ready(FORWARDING);
@@ -135,7 +157,11 @@ async fn serve(launch: Launch) -> Result<()> {
     });
     let mut lease_watch = LeaseWatch::default();
     loop {
+        daemon.routing.iter().for_each(|routing| routing.follow(&daemon.ports));
         tokio::select! {
+            () = or_never(daemon.routing.as_mut().map(Routing::changed)) => {
+                daemon.routing.iter_mut().for_each(|routing| routing.apply(&mut daemon.ports));
+            }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => drop(daemon.reload()),
@@ -145,7 +171,7 @@ async fn serve(launch: Launch) -> Result<()> {
             scraper = or_never(daemon.metrics.as_ref().map(MetricsServer::accept)) => {
                 tokio::spawn(scraper.serve(scrapes.clone()));
             }
-            Some(reply) = scraped.recv() => drop(reply.send(metrics::render(&daemon.ports.status(), &daemon.ports.paths()))),
+            Some(reply) = scraped.recv() => drop(reply.send(metrics::render(&daemon.status(), &daemon.ports.paths()))),
             _ = watchdog.tick(), if watchdog_interval.is_some() => {
                 if daemon.ports.workers.take_roll() {
                     daemon.notifier.alive();

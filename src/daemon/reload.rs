@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use tracing::{info, warn};
 
 use super::mirror::Mirror;
+use super::routing::{Keeper, Routing};
 use super::{Daemon, FORWARDING, introduce, listeners};
 use crate::config::router::RouterConfig;
 
@@ -35,13 +36,24 @@ impl Daemon {
         let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());
         let metrics = (!shares_port).then(|| listeners::metrics(to)).transpose()?;
         let arena = self.ports.arena_for(&config)?;
-        let router = old.successor(Arc::new(config), arena).context("cannot start a function's thread")?;
+        if self.routing.as_ref().is_some_and(|routing| routing.uses_another_store(&config)) {
+            config.warnings.push("the store stays as it is until a restart".into());
+        }
+        let mut keeper = if self.routing.is_none() { Keeper::open(&config)? } else { None };
+        let mut router = old.successor(Arc::new(config), arena).context("cannot start a function's thread")?;
+        let kept = self.routing.as_mut().map(|routing| routing.amendments(&router));
+        if let Some(amendments) = kept.or_else(|| Some(keeper.as_mut()?.amend(&router, Arc::default()))) {
+            router = router.amended(amendments);
+        }
         if router.config.rbf.is_some() && self.mirror.is_none() {
             self.mirror = Some(Mirror::start(&old)?);
         }
         let prepared = self.ports.prepare(Arc::clone(&router))?;
+        let started = keeper.map(|keeper| Routing::start(keeper, &router)).transpose()?;
 
         introduce(&router.config);
+        self.routing = self.routing.take().filter(|_| router.config.routing.is_some()).or(started);
+        self.routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
         router.tables.reconfigure(&router.config);
         self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
         let mut shortfalls = self.ports.change(prepared);

@@ -1,17 +1,18 @@
 //! Carries out what comes in by the control socket.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 use tracing::info;
 
-use super::Daemon;
 use super::overrides::Overrides;
+use super::{Daemon, consent};
 use crate::config::rbf::{RbfConfig, give};
 use crate::config::source::Fault;
 use crate::config::{rule_file, values};
 use crate::control::request::{Request, Setting};
+use crate::control::routing::Errand;
 use crate::control::server::Answer;
 use crate::functions::mail::Letter;
 use crate::io::clock;
@@ -25,11 +26,17 @@ const MAX_CAPTURES: usize = 4;
 
 impl Daemon {
     pub(super) fn answer(&mut self, request: Request) -> Result<Answer, String> {
+        // What an earlier command was told is done must hold for this one.
+        self.routing.iter_mut().for_each(|routing| routing.apply(&mut self.ports));
         let router = &Arc::clone(self.ports.router());
         let rbf = router.config.rbf.as_ref();
         let rbf = rbf.ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"));
+        let routing = self.routing.as_ref().ok_or("this router has no control plane; add [routing] to its file");
         let outcome = match request {
-            Request::Status => Ok(json!(self.ports.status())),
+            Request::GetPath(request) => return Ok(Answer::Later(routing?.services.ask(Errand::GetPath(request)))),
+            Request::Realms => return Ok(Answer::Later(routing?.services.ask(Errand::Realms))),
+            Request::Consent(request) => return consent::answer(routing?, router, request),
+            Request::Status => Ok(json!(self.status())),
             Request::Paths => Ok(json!(self.ports.paths())),
             Request::Probe { path, hop, timeout } => return self.probe(&path, hop, timeout),
             Request::Capture(filter) => return self.capture(filter),
@@ -50,7 +57,7 @@ impl Daemon {
     }
 
     fn probe(&self, names: &[String], hop: usize, timeout: Duration) -> Result<Answer, String> {
-        let mut paths = self.ports.router().config.gateway.iter().flat_map(|gateway| &gateway.paths);
+        let mut paths = self.ports.router().gateway.iter().flat_map(|gateway| &gateway.paths);
         let place = paths.position(|path| path.names == names).filter(|_| (1..=names.len()).contains(&hop));
         let place =
             place.ok_or_else(|| format!("the gateway no longer has the path {names:?}; see `waybill paths`"))?;
@@ -113,7 +120,7 @@ fn use_rule(
     router.tables.book().give(&given);
     overrides.add_rule(given.clone());
     if given.role == Role::Return {
-        tokio::spawn(announce(Arc::downgrade(router), Arc::clone(&given.rule)));
+        tokio::spawn(announce(Arc::clone(router), Arc::clone(&given.rule)));
     }
     let prefixes: Vec<_> = given.prefixes().iter().map(ToString::to_string).collect();
     info!("gateway: rule {given}");
@@ -121,10 +128,9 @@ fn use_rule(
 }
 
 /// Nothing acknowledges an introduction, and a host that has just moved may not be reachable yet, so they are repeated.
-async fn announce(router: Weak<Router>, rule: Arc<Rule>) {
+async fn announce(router: Arc<Router>, rule: Arc<Rule>) {
     for pause in [0, 250, 1000, 4000].map(Duration::from_millis) {
         tokio::time::sleep(pause).await;
-        let Some(router) = router.upgrade() else { return };
         let announcements = router.tables.book().announcements(&rule, &router.tables.routes.load(), clock::now());
         router.post.send(0, Letter::Packets(announcements));
     }

@@ -26,6 +26,7 @@ enum Command {
     SetLink(PortId, LinkState),
     /// Dropping the sender says that it is done.
     Reconfigure(Arc<Router>, SyncSender<()>),
+    Amend(Arc<Router>),
     Capture(Arc<Spool>, SyncSender<()>),
     /// A place among the gateway's paths, and the hop that is to answer.
     Probe(usize, usize, Asker),
@@ -81,6 +82,12 @@ impl Workers {
     pub fn reconfigure(&mut self, router: &Arc<Router>) {
         self.router = Arc::clone(router);
         self.await_each(|done| Command::Reconfigure(Arc::clone(router), done));
+    }
+
+    /// The router differs from the last only in its amendments.
+    pub fn amend(&mut self, router: &Arc<Router>) {
+        self.router = Arc::clone(router);
+        self.tell_each(|| Command::Amend(Arc::clone(router)));
     }
 
     /// Returns once every worker records.
@@ -156,6 +163,7 @@ fn work(
                 }
                 worker.reconfigure(router);
             }
+            Ok(Command::Amend(router)) => worker.amend(router),
             Ok(Command::Capture(spool, _done)) => worker.capture(&spool),
             Ok(Command::Probe(path, hop, asker)) => worker.probe(clock::now(), path, hop, asker),
             Ok(Command::Roll(roll)) => drop(roll),

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use super::{Outbox, Verdict};
+use crate::base::port::PortId;
 use crate::config::function::FunctionId;
 use crate::io::wake::Waker;
 
@@ -15,6 +16,8 @@ pub enum Letter {
     /// On the oldest packet that the worker has given that function. The bytes are the call's copy.
     Verdict(FunctionId, Verdict, Vec<u8>),
     Packets(Outbox),
+    /// Whole ICING packets, each with the port that it leaves by.
+    Control(Vec<(PortId, Vec<u8>)>),
 }
 
 #[derive(Clone)]

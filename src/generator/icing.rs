@@ -168,10 +168,8 @@ struct Minter {
 impl Minter {
     fn new(realm: &Realm, realms: &[RealmId], index: usize, vnode: Vnode) -> Result<Self> {
         let key = realm.vnode_key(vnode);
-        let hop = |(at, realm): (usize, &RealmId)| KeyedHop {
-            realm: *realm,
-            vnode: if at == index { vnode } else { Vnode(0) },
-            key: key.clone(),
+        let hop = |(at, realm): (usize, &RealmId)| {
+            KeyedHop::delegated(*realm, if at == index { vnode } else { Vnode(0) }, key.clone())
         };
         let agree = |other: &RealmId| realm.secret().provenance_key(*other).map(|key| Rc::new(ExpandedKey::new(&key)));
         let stamps = realms[..index]

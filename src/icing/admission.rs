@@ -17,7 +17,7 @@ use crate::crypto::path_digest;
 use crate::crypto::prf::{AesKernel, ExpandedKey, PrfEngine};
 use crate::crypto::realm::NotOnCurve;
 use crate::wire::icing::Layout;
-use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
+use crate::wire::path::{Hop, MAX_HOPS, Path, Vnode};
 use crate::wire::report;
 
 /// Deriving a vnode's key takes 32 AES key schedules, so those in use are kept.
@@ -64,8 +64,12 @@ impl Admission {
     /// For a new configuration, in which any vnode may have another key.
     pub fn reconfigure(&mut self, realm_capacity: NonZeroUsize, aes: AesKernel) {
         self.realm_keys.resize(realm_capacity);
-        self.vnode_keys.clear();
+        self.forget_vnode_keys();
         self.prf = PrfEngine::new(aes, MAX_HOPS + 1);
+    }
+
+    pub fn forget_vnode_keys(&mut self) {
+        self.vnode_keys.clear();
     }
 
     /// Whether some packet has lately shown consent to this vnode.
@@ -142,15 +146,20 @@ impl Admission {
 }
 
 fn standing(realm: &Realm, path: Path<'_>, index: usize, hop: Hop) -> Standing {
-    let ports_to = |realm_id: Option<RealmId>| realm_id.map_or(PortSet::only(PortId::LOCAL), |id| realm.ports_to(id));
-    let [ingress, egress] = [index.wrapping_sub(1), index + 1].map(|at| ports_to(path.hop(at).map(|hop| hop.realm)));
+    let (is_control, local) = (realm.is_control(hop.vnode), PortSet::only(PortId::LOCAL));
+    let ports_to = |at| path.hop(at).map(|hop| realm.ports_to(hop.realm));
+    let ingress = ports_to(index.wrapping_sub(1)).unwrap_or(local);
+    let egress = ports_to(index + 1).unwrap_or(if is_control { local } else { realm.terminus });
+    let hops = || (0..).map_while(|at| path.hop(at)).map(|hop| (hop.realm, hop.vnode)).collect::<Vec<_>>();
+    let is_admitted = realm.terms.as_ref().is_none_or(|terms| terms.admits(&hops(), index));
     let rule = realm.policy.rule(hop.vnode);
     Standing {
         generation: realm.generation,
         ingress,
         egress,
         rule,
-        is_limited: rule.is_some_and(|rule| realm.policy[rule].limit.is_some()),
-        passes: realm.policy.passes(rule, path, index, ingress),
+        is_limited: is_control || rule.is_some_and(|rule| realm.policy[rule].limit.is_some()),
+        is_control,
+        passes: realm.policy.passes(rule.filter(|_| is_admitted), path, index, ingress),
     }
 }

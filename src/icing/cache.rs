@@ -53,6 +53,7 @@ pub struct Standing {
     pub egress: PortSet,
     pub rule: Option<RuleId>,
     pub is_limited: bool,
+    pub is_control: bool,
     pub passes: Passes,
 }
 

@@ -2,6 +2,7 @@
 
 pub mod admission;
 pub mod cache;
+pub mod consent_policy;
 pub mod discovery;
 pub mod errors;
 pub mod health;
@@ -10,9 +11,12 @@ pub mod ledger;
 pub mod patience;
 pub mod policy;
 pub mod proofs;
+pub mod quotas;
 pub mod realm;
 pub mod reassembly;
 pub mod replay;
 pub mod sender;
 pub mod session;
 pub mod shares;
+pub mod terms;
+pub mod vnodes;

@@ -1,19 +1,30 @@
 //! What a forwarder knows of its own realm: its identities, its vnode keys, and who its neighbours are.
 
+use std::sync::Arc;
+
 use super::policy::Policy;
+use super::terms::Terms;
+use super::vnodes::{self, CONTROL};
 use crate::base::port::{PortId, PortSet};
 use crate::crypto::consent::{PrefixKey, VnodeKey};
 use crate::crypto::realm::RealmSecret;
 use crate::wire::path::{RealmId, Vnode};
 
+#[derive(Clone)]
 pub struct Realm {
     /// The one that it sends under, and a second while it changes its key.
     pub identities: Vec<RealmSecret>,
     /// That of `0/0`, and those of prefixes that have been given keys of their own.
     pub vnode_keys: Vec<PrefixKey>,
     pub neighbors: Vec<(PortId, RealmId)>,
-    pub policy: Policy,
-    /// Counts reloads, so that a cached path can tell that what it knows is old.
+    /// The ports to the realm's other forwarders.
+    pub inside: PortSet,
+    /// Where paths end: the local port, or those to the forwarder that has the gateway.
+    pub terminus: PortSet,
+    pub policy: Arc<Policy>,
+    /// Only with a control plane.
+    pub terms: Option<Arc<Terms>>,
+    /// Counts changes, so that a cached path can tell that what it knows is old.
     pub generation: u32,
 }
 
@@ -30,8 +41,15 @@ impl Realm {
         self.identities.iter().find(|secret| secret.id() == id)
     }
 
+    pub fn is_control(&self, vnode: Vnode) -> bool {
+        vnode == CONTROL && self.terms.is_some()
+    }
+
     /// From the longest prefix that has a key.
     pub fn vnode_key(&self, vnode: Vnode) -> VnodeKey {
+        if self.is_control(vnode) {
+            return vnodes::control_key(self.id());
+        }
         let holders = self.vnode_keys.iter().filter(|key| key.prefix().contains(vnode));
         let key = holders.max_by_key(|key| key.prefix().bit_len()).and_then(|key| key.vnode_key(vnode));
         key.expect("the root prefix holds every vnode")

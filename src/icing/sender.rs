@@ -9,16 +9,38 @@ use crate::base::time::Expiry;
 use crate::crypto::consent::VnodeKey;
 use crate::crypto::hash::{Hash, HashEngine, Message};
 use crate::crypto::prf::{ExpandedKey, Input, PrfEngine};
-use crate::crypto::{Kernels, path_digest};
+use crate::crypto::{Kernels, Key, path_digest};
+use crate::wire::codec::record;
 use crate::wire::icing::{Form, Header, Layout, PayloadType};
 use crate::wire::path::{HOP_LEN, Hop, MAX_HOPS, Path, PathDigest, RealmId, Vnode};
 
-/// A hop whose consent the sender can mint for itself.
+record! {
+    /// A proof of consent to one hop of one path.
+    pub struct Grant {
+        pub expiry: Expiry,
+        pub proof: Key,
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub enum HopKey {
+    /// The sender mints consent for itself.
+    Delegated(VnodeKey),
+    Granted(Grant),
+}
+
+/// A hop, and the sender's means to show consent to it.
 #[derive(Clone, PartialEq)]
 pub struct KeyedHop {
     pub realm: RealmId,
     pub vnode: Vnode,
-    pub key: VnodeKey,
+    pub key: HopKey,
+}
+
+impl KeyedHop {
+    pub const fn delegated(realm: RealmId, vnode: Vnode, key: VnodeKey) -> Self {
+        Self { realm, vnode, key: HopKey::Delegated(key) }
+    }
 }
 
 pub struct Sender {
@@ -31,18 +53,22 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// Mints consent to `hops`, each until `expiry` of its place. Packets count on from `counter`.
+    /// Mints consent to `hops`, each until `expiry` of its place unless it is granted. Packets count on from `counter`.
     pub fn mint(
         hops: &[KeyedHop],
         expiry: impl Fn(usize) -> Expiry,
         stamps: Vec<ProvenanceKeys>,
         counter: u64,
     ) -> Self {
+        let expiry = |at: usize| if let HopKey::Granted(grant) = &hops[at].key { grant.expiry } else { expiry(at) };
         let to_bytes = |(at, hop): (usize, &KeyedHop)| {
             Hop { realm: hop.realm, vnode: hop.vnode, expiry_bits: expiry(at).low_bits() }.to_bytes()
         };
         let path: Vec<_> = hops.iter().enumerate().map(to_bytes).collect();
-        let consent = |(at, hop): (usize, &KeyedHop)| ExpandedKey::new(&hop.key.consent(Path(&path), expiry(at)));
+        let consent = |(at, hop): (usize, &KeyedHop)| match &hop.key {
+            HopKey::Delegated(key) => ExpandedKey::new(&key.consent(Path(&path), expiry(at))),
+            HopKey::Granted(grant) => ExpandedKey::new(&grant.proof),
+        };
         let consents = hops.iter().enumerate().map(consent).collect();
         Self { digest: path_digest(Path(&path)), path, consents, stamps, counter }
     }

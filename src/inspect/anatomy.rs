@@ -30,6 +30,7 @@ pub enum Layer {
     Error { hop: usize, code: &'static str, mtu: Option<u16> },
     Probe { hop: usize },
     Segment { id: u32, offset: u16, total: u16 },
+    Control { id: u32, offset: u16, total: u16 },
     Rbf { source: IpAddr, destination: IpAddr, full: bool, digest: String, rule_id: Option<String>, introduction: bool },
     Ip { source: IpAddr, destination: IpAddr, protocol: u8, ports: Option<[u16; 2]> },
     Other { what: String },
@@ -135,6 +136,9 @@ impl Anatomist {
             (PayloadType::SEGMENT, Ok(Segment { id, offset, total_len, .. })) => {
                 Layer::Segment { id, offset, total: total_len }
             }
+            (PayloadType::CONTROL, Ok(Segment { id, offset, total_len, .. })) => {
+                Layer::Control { id, offset, total: total_len }
+            }
             (PayloadType::ERROR, _) => error(layout.error_hop().unwrap_or_default(), Report::parse(payload)),
             _ => other(&format!("{} bytes of type {}", payload.len(), payload_type.0)),
         };
@@ -203,6 +207,7 @@ impl fmt::Display for Layer {
             Self::Error { hop, code, .. } => write!(out, "error from hop {hop}, {code}"),
             Self::Probe { hop } => write!(out, "probe for hop {hop}"),
             Self::Segment { id, offset, total } => write!(out, "segment of packet {id}, from byte {offset} of {total}"),
+            Self::Control { id, offset, total } => write!(out, "control message {id}, from byte {offset} of {total}"),
             Self::Rbf { source, destination, full, digest, introduction, .. } => {
                 let form = if *introduction {
                     "introduction"

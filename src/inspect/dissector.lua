@@ -8,12 +8,13 @@
 local ICING_ETHER_TYPE, RBF_PROTOCOL = 0x88b5, 253
 local HOP_LEN, VERIFIER_LEN, HELLO_LEN, HASH_LEN, SIGNATURE_LEN = 38, 16, 62, 32, 64
 local FULL, SHORT, HELLO = 0, 1, 128
-local ERROR, IPV4, IPV6, SEGMENT, NOTHING, PROBE = 1, 4, 41, 44, 59, 254
+local ERROR, IPV4, IPV6, SEGMENT, NOTHING, CONTROL, PROBE = 1, 4, 41, 44, 59, 253, 254
 local TOO_BIG = 3
 
 local forms = { [FULL] = "full", [SHORT] = "short", [HELLO] = "hello" }
 local payload_types = {
     [ERROR] = "error", [IPV4] = "IPv4", [IPV6] = "IPv6", [SEGMENT] = "segment", [NOTHING] = "nothing", [PROBE] = "probe",
+    [CONTROL] = "control message",
 }
 local codes = { "no_route", "policy", "too_big", "answer" }
 
@@ -250,7 +251,7 @@ function icing.dissector(tvb, pinfo, root)
         pinfo.cols.info = ("%s, %s from hop %d"):format(summary, codes[code] or "error " .. code, error_hop)
     elseif kind == PROBE and payload_len == 1 then
         at:add(tree, I["probe.hop"], 1)
-    elseif kind == SEGMENT then
+    elseif kind == SEGMENT or kind == CONTROL then
         at:add(tree, I["segment.id"], 4)
         at:add(tree, I["segment.offset"], 2)
         at:add(tree, I["segment.total"], 2)

@@ -21,6 +21,7 @@ pub struct Settings {
     pub workers: usize,
 }
 
+#[derive(Clone)]
 pub struct RealmKeys {
     pub secret: RealmSecret,
     pub root: PrefixKey,
@@ -36,7 +37,7 @@ impl RealmKeys {
     }
 
     pub fn hop(&self, vnode: Vnode) -> KeyedHop {
-        KeyedHop { realm: self.secret.id(), vnode, key: self.vnode_key(vnode) }
+        KeyedHop::delegated(self.secret.id(), vnode, self.vnode_key(vnode))
     }
 
     /// Writes the realm's own keys, and the key of vnode 0, which is all that the other nodes are given.
@@ -96,7 +97,7 @@ pub fn node_config(
     Ok(text)
 }
 
-fn rbf_tables(topology: &Topology, Issued { certifier, files }: &Issued, node: NodeId) -> Result<String> {
+pub(super) fn rbf_tables(topology: &Topology, Issued { certifier, files }: &Issued, node: NodeId) -> Result<String> {
     let router = topology.routers.get(&node).cloned().unwrap_or_default();
     let mut text = format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\n");
     let senders: Vec<_> = router.proxy_for.iter().flat_map(|node| addresses(*node)).map(|it| it.to_string()).collect();

@@ -1,12 +1,13 @@
 //! Builds a topology: its namespaces, links and daemons.
 
 use std::fs;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 
 use super::files::{self, RealmKeys, Settings, interface_towards};
 use super::node::Node;
-use super::{rules, underlay};
+use super::{control, rules, underlay};
 use crate::config::lab::{Topology, Underlay, addresses};
 use crate::io::netlink::Veth;
 use crate::telemetry::status::Status;
@@ -16,6 +17,8 @@ pub struct Lab {
     pub realms: Vec<RealmKeys>,
     /// The back ends and kernels that the routers got.
     pub summary: String,
+    /// When the first daemon was started.
+    pub started: Instant,
 }
 
 impl Lab {
@@ -30,23 +33,40 @@ impl Lab {
             underlay::route(topology, &nodes).context("cannot give the links their addresses and routes")?;
         }
         let rules = topology.underlay.map(|_| rules::issue(topology, &nodes)).transpose()?;
-        let realms: Vec<_> = nodes.iter().map(|_| RealmKeys::generate()).collect();
+        let mut realms: Vec<RealmKeys> = Vec::new();
+        for node in 0..nodes.len() {
+            realms.push(realms.get(topology.first_forwarder(node)).cloned().unwrap_or_else(RealmKeys::generate));
+        }
         for (id, (node, realm)) in nodes.iter().zip(&realms).enumerate() {
             realm.write(&node.directory)?;
-            node.record_addresses(addresses(id))?;
-            fs::write(node.config_path(), files::node_config(topology, (&realms, rules.as_ref()), id, settings)?)?;
+            node.record_addresses(addresses(topology.first_forwarder(id)))?;
+            topology.labels.get(id).map_or(Ok(()), |label| node.record_label(label))?;
+            let config = match topology.control.style {
+                Some(_) => control::write(topology, (&realms, rules.as_ref()), (id, node), settings)?,
+                None => files::node_config(topology, (&realms, rules.as_ref()), id, settings)?,
+            };
+            fs::write(node.config_path(), config)?;
         }
-        let mut daemons = nodes.iter().map(Node::start_daemon).collect::<Result<Vec<_>>>()?;
+        let routers: Vec<_> = (0..nodes.len()).filter(|id| topology.has_links(*id)).map(|id| &nodes[id]).collect();
+        let started = Instant::now();
+        let mut daemons = routers.iter().map(|node| node.start_daemon()).collect::<Result<Vec<_>>>()?;
         // First see that all are running: one that has failed would keep its neighbours waiting.
-        for (node, daemon) in nodes.iter().zip(&mut daemons) {
+        for (node, daemon) in routers.iter().zip(&mut daemons) {
             node.await_daemon(daemon, |_| true)?;
         }
         let is_ready = |status: &Status| {
-            status.ports.iter().all(|port| port.up)
+            status.real_ports().all(|port| port.up)
                 && status.ports.iter().skip(1).all(|port| !is_icing || port.neighbor_mac.is_some())
         };
-        let statuses = nodes.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, is_ready));
-        Ok(Self { summary: summarize(&statuses.collect::<Result<Vec<_>>>()?), nodes, realms })
+        let statuses = routers.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, is_ready));
+        let summary = summarize(&statuses.collect::<Result<Vec<_>>>()?);
+        if topology.control.style.is_some() {
+            control::await_quiet(topology, &nodes)?;
+        }
+        for host in (0..nodes.len()).filter(|id| topology.realm_of_host(*id).is_some()).map(|id| &nodes[id]) {
+            host.record_addresses(control::host_addresses(host)?)?;
+        }
+        Ok(Self { summary, nodes, realms, started })
     }
 
     pub fn statuses(&self) -> Result<Vec<Status>> {

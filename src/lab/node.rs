@@ -11,10 +11,12 @@ use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
+use serde::de::DeserializeOwned;
 
 use super::{PATIENCE, sandbox, wait_for};
 use crate::base::suggest::suggest;
-use crate::control::client::ask_status;
+use crate::control::client::ask;
+use crate::control::request::Request;
 use crate::control::socket::DEFAULT_SOCKET;
 use crate::io::namespace::NetNamespace;
 use crate::io::netlink::Netlink;
@@ -46,18 +48,35 @@ impl Node {
         Ok(node)
     }
 
-    pub fn find(name: &str) -> Result<Self> {
+    /// The names of all the lab's nodes.
+    pub fn names() -> Result<Vec<String>> {
         let Ok(entries) = fs::read_dir(LAB_DIRECTORY) else {
             bail!("this is not inside a lab; start one with `waybill lab run line:3`, and run this command there");
         };
         let mut names: Vec<_> = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect();
         names.retain(|name| !name.starts_with('.'));
         names.sort_by_key(|name| (name.len(), name.clone()));
-        if !names.iter().any(|known| known == name) {
-            bail!("this lab has no node {name:?}; {}", suggest(name, names.iter().map(String::as_str)));
-        }
+        Ok(names)
+    }
+
+    /// By its name, or else by its label.
+    pub fn find(wanted: &str) -> Result<Self> {
+        let names = Self::names()?;
+        let labelled = || names.iter().find(|name| Self::label_of(name).is_some_and(|label| label == wanted));
+        let Some(name) = names.iter().find(|name| *name == wanted).or_else(labelled) else {
+            bail!("this lab has no node {wanted:?}; {}", suggest(wanted, names.iter().map(String::as_str)));
+        };
         let namespace = NetNamespace::open(&Path::new(NAMESPACE_DIRECTORY).join(name))?;
         Ok(Self { name: name.into(), directory: Path::new(LAB_DIRECTORY).join(name), namespace })
+    }
+
+    pub fn record_label(&self, label: &str) -> Result<()> {
+        Ok(fs::write(self.directory.join("label"), label)?)
+    }
+
+    /// What the graph that the lab was made from calls a node.
+    pub fn label_of(name: &str) -> Option<String> {
+        fs::read_to_string(Path::new(LAB_DIRECTORY).join(name).join("label")).ok()
     }
 
     pub fn netlink(&self) -> Result<Netlink> {
@@ -83,11 +102,16 @@ impl Node {
 
     /// Of the daemon that was started last, alive or not.
     pub fn pid(&self) -> Result<Pid> {
-        Ok(Pid::from_raw(fs::read_to_string(self.directory.join("pid"))?.trim().parse()?))
+        let text = fs::read_to_string(self.directory.join("pid"));
+        Ok(Pid::from_raw(text.with_context(|| format!("{} has no link, and so no daemon", self.name))?.trim().parse()?))
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.namespace.run(|| ask_status(Path::new(DEFAULT_SOCKET)))?
+        self.ask(&Request::Status)
+    }
+
+    pub fn ask<T: DeserializeOwned + Send>(&self, request: &Request) -> Result<T> {
+        self.namespace.run(|| ask(Path::new(DEFAULT_SOCKET), request))?
     }
 
     pub fn start_daemon(&self) -> Result<Child> {

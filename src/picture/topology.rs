@@ -83,7 +83,9 @@ fn hops_from(topology: &Topology, start: NodeId) -> Vec<f64> {
             }
         }
     }
-    hops
+    // Other islands are drawn a little beyond the far end of this one.
+    let beyond = hops.iter().copied().filter(|hops| *hops < f64::MAX).fold(0.0, f64::max) + 2.0;
+    hops.into_iter().map(|hops| hops.min(beyond)).collect()
 }
 
 /// Stress majorisation, in units of one link, from a start that has the longest way lying across.
@@ -94,7 +96,7 @@ fn lay_out(topology: &Topology) -> Vec<Point> {
         |score: &dyn Fn(NodeId) -> f64| nodes.clone().rev().max_by(|a, b| score(*a).total_cmp(&score(*b))).unwrap_or(0);
     let east = best(&|node| hops[0][node]);
     let west = best(&|node| hops[east][node]);
-    if hops[west][east] as usize + 1 == nodes.len() {
+    if hops[west][east] as usize + 1 == nodes.len() && topology.paths_from(west).len() + 1 == nodes.len() {
         return nodes.map(|node| [hops[west][node], 0.0]).collect();
     }
     let south = best(&|node| hops[west][node].min(hops[east][node]) + (hops[west][node] + hops[east][node]) / 1e3);

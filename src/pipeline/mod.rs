@@ -2,6 +2,7 @@
 //!
 //! The daemon, `replay` and the benchmarks all run this same code, and differ only in their ports and clock.
 
+pub mod amendments;
 mod batch;
 mod clocks;
 mod context;
@@ -19,6 +20,7 @@ mod shaper;
 mod signatures;
 mod slow_path;
 mod survey;
+pub mod switchboard;
 pub mod tables;
 pub mod worker;
 

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use pnet_packet::ethernet::EtherTypes;
 
+use super::amendments::Amendments;
 use super::router::{LinkState, Router, Wiring};
 use super::worker::{Mode, Worker};
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::config::router::{DEFAULT_MTU, RouterConfig};
+use crate::icing::consent_policy::Schedule;
 use crate::io::frames::{Arena, Packet, Pool};
 use crate::io::memory::MemoryPort;
 use crate::telemetry::spool::Spool;
@@ -28,8 +30,16 @@ impl OfflineWorker {
     /// A whole router with one worker, whose frames hold packets of up to `max_len` bytes.
     pub fn alone(mut config: RouterConfig, max_len: usize, frames: usize) -> io::Result<Self> {
         config.pipeline.workers = 1;
-        let (_, mut wirings) = Router::start(Arc::new(config), Arena::new(max_len, frames)?)?;
-        Ok(Self::new(wirings.remove(0)))
+        let (router, mut wirings) = Router::start(Arc::new(config), Arena::new(max_len, frames)?)?;
+        let mut worker = Self::new(wirings.remove(0));
+        if let Some(routing) = &router.config.routing {
+            // There is no store here, and the same input must give the same output at any time.
+            let mut policy = routing.policy.clone().unwrap_or_default();
+            policy.rules.retain(|rule| rule.schedule == Schedule::default());
+            let terms = Some(Arc::new(routing.terms(router.realm.id(), policy)));
+            worker.amend(&router.amended(Amendments { terms, ..Amendments::default() }));
+        }
+        Ok(worker)
     }
 
     /// For packets of any length that go in one at a time. A function may answer one with many.
@@ -69,6 +79,11 @@ impl OfflineWorker {
         );
         self.worker.reconfigure(Arc::clone(&self.router));
         self.attach_ports();
+    }
+
+    pub fn amend(&mut self, router: &Arc<Router>) {
+        self.router = Arc::clone(router);
+        self.worker.amend(Arc::clone(router));
     }
 
     pub fn config(&self) -> &RouterConfig {

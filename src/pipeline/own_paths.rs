@@ -30,6 +30,8 @@ struct Notes {
     /// By path ID and counter.
     asked: VecDeque<((PathId, u64), Instant, Asker)>,
     health: Health,
+    /// The last hop to report that it would not, or could not, send a packet on.
+    blamed: Option<usize>,
     /// One recent IP packet and its counter, since an error holds only its hash.
     sample: Option<(u64, Vec<u8>)>,
 }
@@ -63,6 +65,14 @@ impl PathState {
 
     pub fn is_silent(&self) -> bool {
         self.is_silent.load(Ordering::Relaxed)
+    }
+
+    pub fn blame(&self, hop: usize) {
+        self.notes().blamed = Some(hop);
+    }
+
+    pub fn blamed(&self) -> Option<usize> {
+        self.notes().blamed
     }
 
     /// `cause` is for the log, should this kill the path.

@@ -7,24 +7,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 
+use super::amendments::Amendments;
 use super::elements::steer::{self, Steer};
-use super::elements::{invoke, lookup, output};
+use super::elements::{invoke, lookup, output, wrap};
 use super::own_paths::{OwnPaths, PathState};
 use super::rules::{MAX_AWAITING_NEIGHBORS, parking_limit};
 use super::shaper::Shaper;
 use super::signatures::{self, SignatureClient};
 use super::slow_path::{self, SlowPathClient};
+use super::switchboard::Switchboard;
 use super::tables::Tables;
 use crate::base::BATCH;
-use crate::base::port::{PORT_SLOTS, PortId, SharedPortSet};
+use crate::base::port::{PORT_SLOTS, PortId, PortSet, SharedPortSet};
 use crate::config::function::FunctionConfig;
-use crate::config::gateway::GatewayPath;
+use crate::config::gateway::{GatewayConfig, GatewayPath};
 use crate::config::router::{PortConfig, RouterConfig};
 use crate::crypto::random;
 use crate::crypto::realm::LinkKeys;
 use crate::functions::mail::{Inbox, Post};
 use crate::functions::station::{self, Health, Job};
 use crate::functions::{self, Factory};
+use crate::icing::realm::Realm;
 use crate::io::frames::{Arena, TRADE};
 use crate::io::wake::Waker;
 use crate::telemetry::counters::{Counter, Counters};
@@ -52,6 +55,7 @@ pub struct Shared {
     pub(super) seed: u32,
     pub tables: Tables,
     pub post: Post,
+    pub switchboard: Switchboard,
     pub(super) own_paths: OwnPaths,
     /// Worker 0 writes these three, and seldom changes them.
     neighbor_macs: [AtomicU64; PORT_SLOTS],
@@ -69,9 +73,14 @@ pub(super) struct RunningFunction {
     pub health: Arc<Health>,
 }
 
-/// A router under one configuration.
+/// A router under one configuration, and one set of amendments to it.
+#[derive(Clone)]
 pub struct Router {
     pub config: Arc<RouterConfig>,
+    pub amendments: Amendments,
+    /// These two are the configuration's, as amended.
+    pub realm: Realm,
+    pub gateway: Option<Arc<GatewayConfig>>,
     /// Where the workers put new packets.
     pub arena: Arc<Arena>,
     shared: Arc<Shared>,
@@ -111,7 +120,8 @@ impl Router {
         let parked_for_rbf = config.ports.len() * parking_limit(config.port_count()) + MAX_AWAITING_NEIGHBORS;
         let parked = lookup::MAX_PARKED + if config.rbf.is_some() { parked_for_rbf } else { 0 };
         let invoking = config.functions.len() * (invoke::QUEUE_LEN + station::WINDOW);
-        workers * (parked + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
+        let held = if config.routing.is_some() { wrap::MAX_HELD } else { 0 };
+        workers * (parked + held + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
     }
 
     /// Starts the slow path and the functions, which run until the last worker is dropped.
@@ -134,6 +144,7 @@ impl Router {
             clock_offsets: std::array::from_fn(|_| AtomicI64::new(UNKNOWN_OFFSET)),
             silent: SharedPortSet::default(),
             unheard: SharedPortSet::default(),
+            switchboard: Switchboard::default(),
             own_paths: OwnPaths::default(),
             key_agreements: Counter::default(),
             signature_checks: Counter::default(),
@@ -206,7 +217,37 @@ impl Router {
             pairs.flat_map(|(own, other)| own.link_keys(other)).collect()
         };
         let link_keys = config.ports.iter().map(keys).collect();
-        Ok(Arc::new(Self { config, arena, shared, functions, path_states, shapers, link_keys }))
+        let realm =
+            Realm { generation: old.map_or(0, |old| old.realm.generation.wrapping_add(1)), ..config.realm.clone() };
+        let (amendments, gateway) = (Amendments::default(), config.gateway.clone().map(Arc::new));
+        Ok(Arc::new(Self {
+            config,
+            amendments,
+            realm,
+            gateway,
+            arena,
+            shared,
+            functions,
+            path_states,
+            shapers,
+            link_keys,
+        }))
+    }
+
+    /// The same router with other amendments. Nothing changes until the workers are given it.
+    pub fn amended(&self, amendments: Amendments) -> Arc<Self> {
+        let (mut router, config) = (self.clone(), &self.config);
+        let vnode_keys = amendments.vnode_keys.as_ref().unwrap_or(&config.realm.vnode_keys);
+        if amendments.terms != self.realm.terms || *vnode_keys != self.realm.vnode_keys {
+            (router.realm.terms, router.realm.vnode_keys) = (amendments.terms.clone(), vnode_keys.clone());
+            router.realm.generation = self.realm.generation.wrapping_add(1);
+        }
+        if let Some(configured) = &config.gateway {
+            let (gateway, states) = amendments.findings.added_to(configured, &router.realm);
+            router.path_states.splice(configured.paths.len().., states);
+            router.gateway = Some(Arc::new(gateway));
+        }
+        Arc::new(Self { amendments, ..router })
     }
 
     /// For each port that has a neighbour.
@@ -219,7 +260,7 @@ impl Router {
     }
 }
 
-pub(super) fn paths(config: &RouterConfig) -> &[GatewayPath] {
+fn paths(config: &RouterConfig) -> &[GatewayPath] {
     config.gateway.as_ref().map_or(&[], |gateway| &gateway.paths)
 }
 
@@ -242,6 +283,11 @@ impl Shared {
 
     pub(super) fn set_clock_offset(&self, port: PortId, seconds: Option<i64>) {
         self.clock_offsets[port.index()].store(seconds.unwrap_or(UNKNOWN_OFFSET), Ordering::Relaxed);
+    }
+
+    /// The ports whose neighbours do not answer hellos.
+    pub fn silent_ports(&self) -> PortSet {
+        self.silent.get()
     }
 
     pub fn wake(&self, worker: usize) {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::own_paths::PathState;
-use super::router::{LinkState, Router, RunningFunction, paths};
+use super::router::{LinkState, Router, RunningFunction};
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
-use crate::config::gateway::GatewayPath;
+use crate::config::gateway::{GatewayPath, Route};
 use crate::icing::sender::KeyedHop;
 use crate::telemetry::paths::{HopReport, PathReport, Paths, RouteReport};
 use crate::telemetry::status::{PathStatus, Status};
@@ -67,10 +67,11 @@ impl Router {
                 bytes,
             }
         };
-        let routes = self.config.gateway.iter().flat_map(|gateway| &gateway.route_list).map(|route| RouteReport {
-            to: route.prefixes.iter().map(ToString::to_string).collect(),
-            paths: route.paths.clone(),
+        let is_shown = |route: &&Route| !route.paths.is_empty() && !route.prefixes.is_empty();
+        let routes = self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| {
+            RouteReport { to: route.prefixes.iter().map(ToString::to_string).collect(), paths: route.paths.clone() }
         });
-        Paths { routes: routes.collect(), paths: paths(&self.config).iter().zip(&self.path_states).map(path).collect() }
+        let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths).zip(&self.path_states);
+        Paths { routes: routes.collect(), paths: paths.map(path).collect() }
     }
 }

@@ -85,6 +85,12 @@ impl<Id: Copy + Ord, Proof: Clone + PartialEq> PathVector<Id, Proof> {
         self.unsettled.extend(self.destinations.keys());
     }
 
+    /// The same, and has every route announced even if it stays.
+    pub fn announce_again(&mut self) {
+        self.destinations.values_mut().for_each(|destination| destination.chosen = None);
+        self.reconsider();
+    }
+
     /// Replaces what a neighbour said of a destination. A route that loops, or does not lead from the one to
     /// the other, counts as a withdrawal.
     pub fn hear(&mut self, from: Id, destination: Id, route: Option<Route<Id, Proof>>) {

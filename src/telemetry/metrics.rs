@@ -6,8 +6,10 @@ use std::fmt::Write;
 
 use super::log;
 use super::paths::{PathReport, Paths};
+use super::routing::RoutingStatus;
 use super::status::{FunctionStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 use crate::base::drop::DropReason;
+use crate::protocol::rejection::Rejection;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -55,6 +57,26 @@ const PATH: &[Metric<PathReport>] = &[
     ("path_sent_bytes_total", "Their bytes, with their ICING headers", |it| it.bytes as f64),
 ];
 
+#[rustfmt::skip]
+const ROUTING: &[Metric<RoutingStatus>] = &[
+    ("routing_neighbors", "Neighbours whose control planes answer", |it| it.neighbors as f64),
+    ("routing_certificates", "Consent certificates held", |it| it.certificates as f64),
+    ("routing_adverts", "Path vectors held", |it| it.adverts as f64),
+    ("routing_known_realms", "Realms whose names or prefixes are proved", |it| it.known_realms as f64),
+    ("routing_destinations", "Realms to which the gateway holds consent", |it| it.destinations as f64),
+    ("routing_received_messages_total", "Control messages that were believed", |it| it.messages_received as f64),
+    ("routing_sent_messages_total", "Control messages sent", |it| it.messages_sent as f64),
+    ("routing_answered_requests_total", "Other realms' requests that were met", |it| it.requests_answered as f64),
+    ("routing_refused_requests_total", "Other realms' requests that were refused", |it| it.requests_refused as f64),
+    ("routing_lookups_total", "Times that a destination was asked for", |it| it.lookups as f64),
+    ("routing_failed_lookups_total", "Those of them that found no path", |it| it.lookups_failed as f64),
+    ("revocations", "Realms and vnode prefixes that are revoked", |it| it.revocations as f64),
+    ("store_connected", "1 unless the store is etcd and is out of reach", |it| it.store.connected.into()),
+    ("store_entries", "Keys in the store", |it| it.store.entries as f64),
+    ("store_unreadable_entries", "Values in etcd that the secret does not open", |it| it.store.unreadable as f64),
+    ("store_resyncs_total", "Times that all was read from etcd again", |it| it.store.resyncs as f64),
+];
+
 const RBF: &[Metric<RbfStatus>] = &[
     ("cached_rules", "Whole rules in the workers' caches", |it| it.cached_rules as f64),
     ("verified_rules", "Signatures known to be good", |it| it.verified_rules as f64),
@@ -98,6 +120,13 @@ pub fn render(status: &Status, paths: &Paths) -> String {
     }
 
     page.labelled(PATH, "path", &paths.paths, PathReport::label);
+    if let Some(routing) = &status.routing {
+        page.unlabelled(ROUTING, routing);
+        page.family("routing_rejected_total", "Control messages, and statements in them, that were not believed");
+        for reason in Rejection::ALL.map(Rejection::name) {
+            page.sample(&[("reason", reason)], *routing.rejected.get(reason).unwrap_or(&0) as f64);
+        }
+    }
     status.rbf.iter().for_each(|rbf| page.unlabelled(RBF, rbf));
     page.labelled(FUNCTION, "function", &status.functions, |function| function.name.clone());
     page.text

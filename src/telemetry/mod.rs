@@ -5,6 +5,7 @@ pub mod element;
 pub mod log;
 pub mod metrics;
 pub mod paths;
+pub mod routing;
 pub mod spool;
 pub mod status;
 pub mod store;

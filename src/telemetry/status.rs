@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::counters::{Counter, Counters};
 use super::element::Element;
+use super::routing::RoutingStatus;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::function::FunctionConfig;
@@ -41,6 +42,7 @@ pub struct Status {
     pub troubled_paths: Vec<PathStatus>,
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
+    pub routing: Option<RoutingStatus>,
     pub rbf: Option<RbfStatus>,
     pub functions: Vec<FunctionStatus>,
 }
@@ -202,6 +204,7 @@ impl Status {
             troubled_paths: Vec::new(),
             ports,
             elements: Element::ALL.iter().map(element).collect(),
+            routing: None,
             rbf: config.rbf.as_ref().map(|_| RbfStatus {
                 cached_rules: total(&|worker| &worker.cached_rules),
                 verified_rules: total(&|worker| &worker.verified_rules),

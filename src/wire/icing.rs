@@ -48,6 +48,8 @@ impl PayloadType {
     pub const IPV6: Self = Self(41);
     pub const SEGMENT: Self = Self(44);
     pub const NOTHING: Self = Self(59);
+    /// A segment of a control message.
+    pub const CONTROL: Self = Self(253);
     /// The hop that it names, or else the last, answers it with [`report::Report::Answer`].
     pub const PROBE: Self = Self(254);
 }

@@ -1,6 +1,7 @@
 //! Checked views of packets, and the values that they carry. No state and no I/O.
 
 pub mod checksum;
+pub mod codec;
 pub mod ethernet;
 pub mod flow;
 pub mod fragment;

@@ -42,14 +42,18 @@ impl VnodePrefix {
     pub const MAX_LEN: u8 = 32;
 
     /// The prefix of `len` bits, at most 32, that holds `vnode`.
-    pub fn of(vnode: Vnode, len: u8) -> Self {
-        let len = len.min(Self::MAX_LEN);
-        let mask = u32::MAX.checked_shl((Self::MAX_LEN - len).into()).unwrap_or(0);
+    pub const fn of(vnode: Vnode, len: u8) -> Self {
+        let len = if len < Self::MAX_LEN { len } else { Self::MAX_LEN };
+        let mask = (u64::MAX << (Self::MAX_LEN - len)) as u32;
         Self { bits: vnode.0 & mask, len }
     }
 
     pub const fn first(self) -> Vnode {
         Vnode(self.bits)
+    }
+
+    pub const fn last(self) -> Vnode {
+        Vnode(self.bits | (u32::MAX as u64 >> self.len) as u32)
     }
 
     pub const fn bit_len(self) -> u8 {

@@ -6,12 +6,14 @@
 mod benchmarks;
 mod capture;
 mod commands;
+mod control;
 mod daemon;
 mod dissector;
 mod errors;
 mod etcd_cluster;
 mod failover;
 mod field;
+mod forwarders;
 mod functions;
 mod generator;
 mod harness;
@@ -29,8 +31,9 @@ mod rules;
 mod service;
 mod shell;
 mod sites;
-mod store;
 mod stability;
+mod store;
+mod styles;
 mod traffic;
 mod vnodes;
 mod web;
@@ -56,6 +59,9 @@ fn main() {
         rule_routing::cases,
         functions::cases,
         sites::cases,
+        control::cases,
+        styles::cases,
+        forwarders::cases,
         store::cases,
         service::cases,
         monitoring::cases,

@@ -1,6 +1,8 @@
 mod churn;
 mod comparison;
+mod convergence;
 mod flood;
+mod getpath;
 mod icing;
 mod memory;
 mod overload;
@@ -37,6 +39,8 @@ enum Command {
     Scrape(scrape::Args),
     Memory(memory::Args),
     Churn(churn::Args),
+    Convergence(convergence::Args),
+    Getpath(getpath::Args),
     Solve(solve::Args),
 }
 
@@ -59,6 +63,8 @@ impl Args {
             Some(Command::Flood(args)) => args.run(format),
             Some(Command::Scrape(args)) => args.run(format),
             Some(Command::Memory(args)) => args.run(format),
+            Some(Command::Convergence(args)) => args.run(format),
+            Some(Command::Getpath(args)) => args.run(format).map(|()| 0),
             Some(Command::Solve(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }

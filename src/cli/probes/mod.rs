@@ -6,18 +6,20 @@ pub mod trace;
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
 
 use super::{Daemon, seconds, within};
 use crate::base::suggest::suggest;
 use crate::base::text::printable;
 use crate::config::values;
-use crate::control::client::ask;
-use crate::control::request::Request;
+use crate::control::client::{ask, ask_status};
+use crate::control::request::{PathRequest, Request};
 use crate::telemetry::paths::{Echo, Outcome, PathReport, Paths, RouteReport};
+use crate::telemetry::routing::Lookup;
 
-const DESTINATION: &str = "An address that the gateway has a route to, or the name of the [[hop]] that a route ends at";
+const DESTINATION: &str =
+    "An address that the gateway has a route to, or the name of the [[hop]] or the realm that a route ends at";
 
 #[derive(clap::Args)]
 struct Prober {
@@ -31,6 +33,19 @@ struct Prober {
 impl Prober {
     fn paths(&self) -> Result<Paths> {
         ask(self.daemon.socket(), &Request::Paths)
+    }
+
+    /// The same, once any control plane has been asked for a destination that has no route. Also gives what to look for.
+    fn paths_to(&self, destination: &str) -> Result<(Paths, String)> {
+        let (paths, socket) = (self.paths()?, self.daemon.socket());
+        if routes_to(&paths, destination).is_ok() || ask_status(socket)?.routing.is_none() {
+            return Ok((paths, destination.into()));
+        }
+        let lookup: Lookup =
+            ask(socket, &Request::GetPath(PathRequest { to: destination.into(), ..PathRequest::default() }))?;
+        let end = lookup.paths.first().and_then(|path| path.hops.last());
+        let end = end.ok_or_else(|| anyhow!("{}", lookup.problem.clone().unwrap_or_default()))?;
+        Ok((self.paths()?, end.name.clone()))
     }
 
     fn probe(&self, path: &PathReport, hop: usize) -> Result<Probed> {
@@ -58,8 +73,9 @@ struct Target {
 }
 
 impl Target {
-    fn choose(&self, mut paths: Paths) -> Result<PathReport> {
-        let route = routes_to(&paths, &self.destination)?[0];
+    fn choose(&self, prober: &Prober) -> Result<PathReport> {
+        let (mut paths, destination) = prober.paths_to(&self.destination)?;
+        let route = routes_to(&paths, &destination)?[0];
         let in_use = || paths.in_use(route).or(route.paths.first().copied());
         match self.path.map_or_else(in_use, |number| route.paths.get(number - 1).copied()) {
             Some(place) if place < paths.paths.len() => Ok(paths.paths.swap_remove(place)),

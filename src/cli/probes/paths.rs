@@ -45,7 +45,10 @@ struct Listed<'a> {
 }
 
 impl Args {
-    pub fn run(self, format: Format) -> Result<u8> {
+    pub fn run(mut self, format: Format) -> Result<u8> {
+        if let Some(destination) = self.destination.as_mut().filter(|_| !self.no_probe) {
+            (_, *destination) = self.prober.paths_to(destination)?;
+        }
         let before = self.prober.paths()?;
         let probed = self.probe_all(&before, &self.chosen(&before)?)?;
         // What the probes met may have moved the traffic.
@@ -71,7 +74,7 @@ impl Args {
             })
             .collect();
         format.print(&json!({ "routes": routes }), |_| match routes.is_empty() {
-            true => "this router starts no paths: it has no [[route]]".into(),
+            true => "this router starts no paths: it has no [[route]], and has been asked for none".into(),
             false => routes.iter().map(describe).collect::<Vec<_>>().join("\n"),
         })?;
         let is_cut_off = |route: &Route<'_>| route.paths.iter().all(|path| path.answers == Some(false));

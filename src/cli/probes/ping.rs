@@ -65,7 +65,7 @@ impl Summary {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
-        let (path, interrupt) = (self.target.choose(self.prober.paths()?)?, Interrupt::catch()?);
+        let (path, interrupt) = (self.target.choose(&self.prober)?, Interrupt::catch()?);
         let count = self.count.unwrap_or(if format == Format::Json { COUNT_FOR_SCRIPTS } else { u64::MAX });
         let (mut summary, mut due) = (Summary { path: path.names(), ..Summary::default() }, Instant::now());
         format.progress(&format!("probing {}", path.label()))?;

@@ -34,7 +34,7 @@ struct Step<'a> {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
-        let (path, mut steps) = (self.target.choose(self.prober.paths()?)?, Vec::new());
+        let (path, mut steps) = (self.target.choose(&self.prober)?, Vec::new());
         let width = (1..=path.hops.len()).map(|hop| hop_name(&path, hop).width()).fold("name".len(), usize::max);
         format.progress(&format!("hop  {:width$}  realm          vnode  round trips", "name"))?;
         for (number, hop) in (1..).zip(&path.hops) {

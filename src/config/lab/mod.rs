@@ -1,5 +1,7 @@
-//! The shape of a lab: `line:N`, `ring:N`, or a lab file.
+//! The shape of a lab: `line:N`, `ring:N`, a lab file, or a graph.
 
+mod control;
+mod import;
 mod paths;
 mod rbf;
 
@@ -11,14 +13,18 @@ use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
 use toml::Spanned;
 
+pub use self::control::Control;
+use self::control::RealmTable;
 pub use self::rbf::{LabRouter, LabRule, Underlay};
 use self::rbf::{RouterTable, RuleTable};
 use super::error::FileError;
 use super::router::{DEFAULT_MTU, MTU_RANGE};
+use super::routing::Role;
 use super::schema::{List, Text};
 use super::source::{Fault, Source};
 use crate::base::port::MAX_PORTS;
 use crate::base::suggest::suggest;
+use crate::icing::terms::Style;
 use crate::wire::path::MAX_HOPS;
 
 pub const MAX_NODES: usize = 250;
@@ -46,6 +52,42 @@ pub struct Topology {
     pub underlay: Option<Underlay>,
     pub rules: Vec<LabRule>,
     pub routers: BTreeMap<NodeId, LabRouter>,
+    pub control: Control,
+    /// What a graph calls each node, where its name could not be that.
+    pub labels: Vec<String>,
+    /// In a lab file they are taken for a mistake.
+    pub may_have_islands: bool,
+}
+
+/// Where a lab's paths come from.
+#[derive(Clone, Copy, Debug, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum PathSource {
+    /// They are written into each configuration
+    Static,
+    /// Consent certificates, passed from providers to customers
+    Sirp,
+    /// Signed path vectors with public vnodes
+    Bgp,
+    /// Path vectors, with no packet carried unless its receiver has agreed
+    DefaultOff,
+    /// Certificates, with each path chosen by its receiver
+    Sink,
+    /// Certificates that offer only the pathlets of each realm's policy
+    Pathlets,
+}
+
+impl PathSource {
+    const fn style(self) -> Option<Style> {
+        match self {
+            Self::Static => None,
+            Self::Sirp => Some(Style::Sirp),
+            Self::Bgp => Some(Style::Bgp),
+            Self::DefaultOff => Some(Style::DefaultOff),
+            Self::Sink => Some(Style::Sink),
+            Self::Pathlets => Some(Style::Pathlets),
+        }
+    }
 }
 
 pub fn addresses(node: NodeId) -> [IpAddr; 2] {
@@ -65,6 +107,9 @@ struct LabFile {
     link: Vec<LinkTable>,
     #[serde(default)]
     path: Vec<PathTable>,
+    control: Option<PathSource>,
+    #[serde(default)]
+    realm: BTreeMap<Text, RealmTable>,
     rbf: Option<Underlay>,
     #[serde(default)]
     rule: Vec<Spanned<RuleTable>>,
@@ -77,6 +122,7 @@ struct LabFile {
 struct LinkTable {
     between: List,
     mtu: Option<Spanned<i64>>,
+    relationship: Option<Role>,
 }
 
 #[derive(Deserialize)]
@@ -86,18 +132,24 @@ struct PathTable {
 }
 
 impl Topology {
-    /// `underlay` switches RBF on, or overrides a lab file's choice.
-    pub fn from_argument(argument: &str, underlay: Option<Underlay>) -> Result<Self> {
+    /// `underlay` switches RBF on, or overrides a lab file's choice, and `paths` likewise.
+    pub fn from_argument(argument: &str, underlay: Option<Underlay>, paths: Option<PathSource>) -> Result<Self> {
+        let ending = Path::new(argument).extension().unwrap_or_default().to_ascii_lowercase();
         let mut topology = match argument.split_once(':') {
             Some(("line", count)) => Self::chain(node_count(argument, count, 2)?, false),
             Some(("ring", count)) => Self::chain(node_count(argument, count, 3)?, true),
             _ if !Path::new(argument).exists() => {
-                bail!("{argument:?} is not a topology; use line:N, ring:N or the path of a lab file")
+                bail!("{argument:?} is not a topology; use line:N, ring:N or the path of a lab file or a graph")
             }
+            _ if ["gml", "graphml", "xml", "txt"].iter().any(|it| ending == *it) => Self::import(Path::new(argument))?,
             _ => Self::load(Path::new(argument))?,
         };
         topology.underlay = underlay.or(topology.underlay);
-        topology.check_paths().map_err(|Fault(problem, mend)| anyhow!("{argument}: {problem}; {mend}"))?;
+        topology.control.style = paths.map_or(topology.control.style, PathSource::style);
+        topology
+            .check_control()
+            .and_then(|()| topology.check_paths())
+            .map_err(|Fault(problem, mend)| anyhow!("{argument}: {problem}; {mend}"))?;
         Ok(topology)
     }
 
@@ -127,12 +179,15 @@ impl Topology {
             let ends = topology.resolve(&source, link.between.get_ref())?;
             let mtu = source.number("mtu", link.mtu.as_ref(), MIN_LINK_MTU..=*MTU_RANGE.end())?.unwrap_or(DEFAULT_MTU);
             source.check(&link.between, |_| topology.add_link(&ends, mtu))?;
+            link.relationship.into_iter().for_each(|role| topology.control.relate([ends[0], ends[1]], role));
         }
         for path in &file.path {
             source.limit("hops on this path", path.nodes.get_ref(), MAX_HOPS)?;
             let nodes = topology.resolve(&source, path.nodes.get_ref())?;
             source.check(&path.nodes, |_| topology.pin(nodes))?;
         }
+        topology.control.style = file.control.and_then(PathSource::style);
+        topology.add_realms(&source, &file.realm)?;
         topology.add_rules(&source, &file.rule)?;
         topology.add_routers(&source, &file.router)?;
         let needs_rbf = !file.rule.is_empty() || !file.router.is_empty();

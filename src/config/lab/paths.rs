@@ -19,8 +19,9 @@ impl Topology {
         }
         for from in 0..self.nodes.len() {
             let paths = self.paths_from(from);
-            if let Some(cut_off) =
-                (0..self.nodes.len()).find(|to| *to != from && !paths.iter().any(|path| path.last() == Some(to)))
+            if let Some(cut_off) = (0..self.nodes.len())
+                .find(|to| *to != from && !paths.iter().any(|path| path.last() == Some(to)))
+                .filter(|_| !self.may_have_islands)
             {
                 return Err(Fault::new(
                     format!("{} cannot reach {}", self.nodes[from], self.nodes[cut_off]),
@@ -39,6 +40,11 @@ impl Topology {
             }
         }
         Ok(())
+    }
+
+    /// A node without any runs no daemon.
+    pub fn has_links(&self, node: NodeId) -> bool {
+        self.neighbors(node).next().is_some()
     }
 
     pub fn neighbors(&self, node: NodeId) -> impl Iterator<Item = NodeId> {

@@ -88,7 +88,10 @@ impl fmt::Display for FileFault {
                 "the store has format {version}, and this Waybill knows only {FORMAT_VERSION}; use a newer Waybill"
             ),
             Self::OtherRealm(realm) => {
-                write!(formatter, "this is the store of realm {realm}; {ELSEWHERE}, or {AFRESH}")
+                write!(
+                    formatter,
+                    "this is the store of realm {realm}; if this realm had that ID, give it as `realm` in [store]; otherwise {ELSEWHERE}, or {AFRESH}"
+                )
             }
             Self::Mirror => write!(
                 formatter,

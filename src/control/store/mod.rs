@@ -48,7 +48,7 @@ impl Store {
     /// Never waits for etcd. `realm` scopes the keys, so that realms can share one etcd.
     pub fn open(config: &StoreConfig, realm: RealmId) -> Result<Self, StoreError> {
         let kind = if config.etcd.is_some() { StoreKind::Etcd } else { StoreKind::Embedded };
-        let (file, saved) = StoreFile::open(&config.path, realm, kind)?;
+        let (file, saved) = StoreFile::open(&config.path, config.realm.unwrap_or(realm), kind)?;
         let (board, (requests, inbox)) = (Board::new(kind), mpsc::unbounded_channel());
         let thread = if let Some(etcd) = &config.etcd {
             let backend = Etcd::new(etcd, file, saved, board.clone())?;

@@ -11,7 +11,7 @@ use super::*;
 const REALM: RealmId = RealmId([1; 32]);
 
 fn open(path: &Path) -> Result<Store, StoreError> {
-    Store::open(&StoreConfig { path: path.into(), etcd: None }, REALM)
+    Store::open(&StoreConfig { path: path.into(), realm: None, etcd: None }, REALM)
 }
 
 fn scratch() -> (tempfile::TempDir, std::path::PathBuf) {
@@ -124,7 +124,7 @@ fn a_file_that_is_not_ours_to_use_is_refused_untouched() {
     assert_eq!(refusal(&path), FileFault::Foreign);
 
     fs::remove_file(&path).unwrap();
-    drop(Store::open(&StoreConfig { path: path.clone(), etcd: None }, RealmId([2; 32])).unwrap());
+    drop(Store::open(&StoreConfig { path: path.clone(), realm: None, etcd: None }, RealmId([2; 32])).unwrap());
     assert_eq!(refusal(&path), FileFault::OtherRealm(RealmId([2; 32])));
     assert!(matches!(open(&directory.path().join("no/file")), Err(StoreError::File(_, FileFault::Io(_)))));
 }

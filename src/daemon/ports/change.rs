@@ -104,7 +104,8 @@ impl Ports {
         if device(&old) != device(&new) {
             self.close(PortId::LOCAL);
         }
-        (self.router, self.inner_mtus) = (router, inner_mtus);
+        let old = std::mem::replace(&mut self.router, router);
+        self.inner_mtus = inner_mtus;
         // The links come first, so that the new routes never meet a port that is not there yet.
         for (id, opened, guard) in opened {
             self.slots[id.index()].guard = guard;
@@ -138,19 +139,20 @@ impl Ports {
         self.publish(port.id, LinkState { mtu, ..slot.state });
     }
 
-    fn change_gateway(&mut self, old: &RouterConfig) -> Result<()> {
+    pub(super) fn change_gateway(&mut self, old: &Router) -> Result<()> {
         self.configure_diversion()?;
-        let config = Arc::clone(&self.router.config);
+        let router = Arc::clone(&self.router);
         let (Some(new), Some(old), Some((index, _))) =
-            (&config.gateway, &old.gateway, self.slots[PortId::LOCAL.index()].opened)
+            (&router.gateway, &old.gateway, self.slots[PortId::LOCAL.index()].opened)
         else {
             self.foreign_routes.clear();
             return Ok(());
         };
         let mut taken = gateway::configure(new, &self.inner_mtus, index, (Existing::Fail, &[]), &mut self.netlink)?;
         gateway::prune(old, new, index, &mut self.netlink);
-        taken
-            .retain(|prefix| self.foreign_routes.contains(prefix) || !(old.add_routes && old.routes.contains(*prefix)));
+        taken.retain(|prefix| {
+            self.foreign_routes.contains(prefix) || !(old.kernel_routes().any(|(other, _)| other == *prefix))
+        });
         self.foreign_routes = taken;
         self.resize_gateway()?;
         self.foreign_routes.first().map_or(Ok(()), |prefix| {

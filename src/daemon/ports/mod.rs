@@ -18,11 +18,14 @@ use crate::config::router::{Backend, PortConfig};
 use crate::io::guard::Guard;
 use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use crate::io::{PortEnds, clock, udp};
+use crate::pipeline::amendments::Amendments;
 use crate::pipeline::router::{LinkState, Router};
 use crate::rbf::book::Given;
 use crate::telemetry::paths::Paths;
 use crate::telemetry::status::Status;
 use crate::wire::ethernet::Mac;
+use crate::wire::icing::Form;
+use crate::wire::path::MIN_HOPS;
 
 const NO_DIVERSION: &str = "gateway: cannot set up policy routing (add_routes = false leaves that to you)";
 
@@ -97,6 +100,23 @@ impl Ports {
         self.router.paths(clock::now(), |id| self.slots[id.index()].state)
     }
 
+    /// The ports whose links are up, each with its MTU.
+    pub fn links(&self) -> Vec<(PortId, usize)> {
+        let states = self.router.config.ports.iter().map(|port| (port.id, self.slots[port.id.index()].state));
+        states.filter(|(_, state)| state.is_up).map(|(id, state)| (id, state.mtu)).collect()
+    }
+
+    pub fn amend(&mut self, amendments: Amendments) {
+        let (old, new) = (&self.router.amendments.findings, &amendments.findings);
+        let concerns_kernel = (&old.addresses, &old.reach) != (&new.addresses, &new.reach);
+        let router = self.router.amended(amendments);
+        let old = std::mem::replace(&mut self.router, router);
+        self.workers.amend(&self.router);
+        if concerns_kernel && let Err(error) = self.change_gateway(&old) {
+            warn!("{error:#}");
+        }
+    }
+
     pub fn has_failed_port(&self) -> bool {
         self.slots.iter().any(|slot| slot.failure.is_some())
     }
@@ -137,8 +157,10 @@ impl Ports {
 
     /// Keeps the host's routes in step with what the gateway's paths now carry.
     fn resize_gateway(&mut self) -> Result<()> {
-        let Some(gateway) = &self.router.config.gateway else { return Ok(()) };
-        self.inner_mtus = gateway::inner_mtus(gateway, |port| self.slots[port.index()].state.mtu)?;
+        let Some((configured, gateway)) = self.router.config.gateway.as_ref().zip(self.router.gateway.as_ref()) else {
+            return Ok(());
+        };
+        self.inner_mtus = gateway::inner_mtus(configured, |port| self.slots[port.index()].state.mtu)?;
         let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return Ok(()) };
         self.netlink.set_mtu(index, self.device_mtu())?;
         gateway::configure(
@@ -168,7 +190,10 @@ impl Ports {
 
     fn device_mtu(&self) -> usize {
         let with_rules = self.diversion.iter().flat_map(|diversion| diversion.mtus(self.outer_mtu()));
-        gateway::device_mtu(self.inner_mtus.iter().copied().chain(with_rules))
+        // A found path's length is not known yet, and one that carries less tells the host so by ICMP.
+        let to_neighbors = self.port_mtus().into_iter().filter(|_| self.router.config.routing.is_some());
+        let found = to_neighbors.map(|mtu| mtu.saturating_sub(Form::Short.header_len(MIN_HOPS)));
+        gateway::device_mtu(self.inner_mtus.iter().copied().chain(with_rules).chain(found))
     }
 
     fn lead_to_gateway(&mut self, device: InterfaceIndex) -> Result<()> {
@@ -208,7 +233,7 @@ impl Ports {
 
     fn attach(&mut self, id: PortId) -> Result<()> {
         let config = Arc::clone(&self.router.config);
-        let opened = match (config.port(id), &config.gateway) {
+        let opened = match (config.port(id), &self.router.gateway.clone()) {
             (Some(port), _) => {
                 let guard = &mut self.slots[id.index()].guard;
                 *guard = guard
@@ -268,7 +293,7 @@ impl Ports {
             info!("{}: the link is {}", self.label(id), if state.is_up { "up" } else { "down" });
         }
         // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
-        if let Some(gateway) = self.router.config.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
+        if let Some(gateway) = self.router.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
             gateway::configure(gateway, &self.inner_mtus, link.index, (Existing::Fail, &[]), &mut self.netlink)?;
             self.lead_to_gateway(link.index)?;
         }

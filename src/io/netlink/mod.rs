@@ -185,6 +185,12 @@ impl Netlink {
         self.set_link(index, LinkFlags::Up, Vec::new())
     }
 
+    pub fn take_down(&mut self, index: InterfaceIndex) -> io::Result<()> {
+        let mut message = link_message(Vec::new());
+        (message.header.index, message.header.change_mask) = (index.0, LinkFlags::Up);
+        self.change(RouteNetlinkMessage::SetLink(message), 0)
+    }
+
     /// Brings it up without an IPv6 link-local address, so that the kernel has nothing of its own to say there.
     pub fn bring_up_quietly(&mut self, index: InterfaceIndex) -> io::Result<()> {
         let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);

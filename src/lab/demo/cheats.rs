@@ -71,7 +71,7 @@ impl Cheat {
         let mut hops = hops(realms);
         hops[ALICE] = realms[ALICE].hop(Vnode(1 + self as u32));
         if self == Self::NoConsent {
-            hops[ISP].key = RealmKeys::generate().vnode_key(Vnode(0));
+            hops[ISP].key = RealmKeys::generate().hop(Vnode(0)).key;
         }
         let stamped_by = if self == Self::NoConsent { ALICE } else { ISP };
         let mut packet = forger(&hops, &realms[..=stamped_by]).full(b"pay bob 10");

@@ -52,7 +52,7 @@ impl Website {
             path.parent().map(fs::create_dir_all).transpose()?;
             fs::write(path, text)?;
         }
-        let topology = Topology::from_argument(&directory.join(FILES[0].0).to_string_lossy(), None)?;
+        let topology = Topology::from_argument(&directory.join(FILES[0].0).to_string_lossy(), None, None)?;
         let rule = topology.rules.first().and_then(|rule| bytecode::decode(&rule.bytecode).ok());
         let (rule, lab) = (printer::source(&rule.context("the server has no rule")?), Lab::build(&topology, SETTINGS)?);
         let address = lab.nodes[SERVER].address(false)?;

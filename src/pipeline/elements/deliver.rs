@@ -3,21 +3,24 @@
 //! A source belongs to the realms at which the gateway's route to it ends. Any other payload, and
 //! everything at a router without a gateway, is counted as delivered and goes no further.
 //!
-//! Segments wait here for the rest of their packet. An RBF packet goes on to the rule elements.
+//! Segments wait here for the rest of their packet. An RBF packet goes on to the rule elements, and a control
+//! packet to the control plane.
 //!
-//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`.
+//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`, `policy`.
 
 use std::time::Duration;
 
 use super::output::Output;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::config::gateway::Origin;
 use crate::icing::cache::CachedPath;
 use crate::icing::reassembly::{PATIENCE, Reassembly};
 use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
+use crate::pipeline::switchboard::Incoming;
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
 use crate::wire::ip::IpSummary;
@@ -61,7 +64,19 @@ impl Deliver {
         let payload_type = layout.payload_type(&packet);
         packet.advance(layout.header_len());
         let fate = match payload_type {
-            _ if context.router.config.gateway.is_none() => Ok(Fate::Nowhere),
+            PayloadType::CONTROL if path.standing.is_control => {
+                let (realms, ingress) = (path.path().realms().collect(), packet.ingress());
+                context.router.switchboard.put(Incoming {
+                    realms,
+                    path: path.digest.id(),
+                    ingress,
+                    payload: packet.to_vec(),
+                });
+                Ok(Fate::Nowhere)
+            }
+            // Anyone has the key of that vnode.
+            _ if path.standing.is_control => Err(DropReason::Policy),
+            _ if context.router.gateway.is_none() => Ok(Fate::Nowhere),
             PayloadType::IPV4 | PayloadType::IPV6 => check(context, path, &mut packet, Some(payload_type)),
             PayloadType::SEGMENT => self.reassemble(context, path, &mut packet),
             _ => Ok(Fate::Nowhere),
@@ -116,10 +131,17 @@ fn check(
 ) -> Result<Fate, DropReason> {
     let config = &context.router.config;
     let ip = IpSummary::parse(packet).ok().filter(|ip| stated.is_none_or(|it| it == ip.payload_type()));
-    let (ip, gateway) = ip.zip(config.gateway.as_ref()).ok_or(DropReason::Malformed)?;
+    let (ip, gateway) = ip.zip(context.router.gateway.as_ref()).ok_or(DropReason::Malformed)?;
     gateway.served.find(ip.destination).ok_or(DropReason::WrongDestination)?;
-    let way_back = gateway.route_to(ip.source).zip(path.path().realms().next());
-    way_back.filter(|((_, route), sender)| route.owners.contains(sender)).ok_or(DropReason::WrongSource)?;
+    let ((_, way_back), sender) =
+        gateway.route_to(ip.source).zip(path.path().realms().next()).ok_or(DropReason::WrongSource)?;
+    if !way_back.owners.contains(&sender) {
+        // After a restart, this is how the sender's proof of its prefixes is fetched again.
+        if way_back.origin == Origin::Reach {
+            context.router.switchboard.doubt(sender, ip.source);
+        }
+        return Err(DropReason::WrongSource);
+    }
     packet.truncate(ip.len);
     match config.rbf.as_ref().map(|rbf| &rbf.ports[packet.ingress().index()]) {
         Some(_) if pattern::is_rbf_traffic(ethernet::ether_type_of_ip(packet), packet) => Ok(Fate::Rules),

@@ -72,6 +72,10 @@ impl Lookup {
         self.admission.reconfigure(config.realm_cache, config.kernels.aes);
     }
 
+    pub fn forget_vnode_keys(&mut self) {
+        self.admission.forget_vnode_keys();
+    }
+
     pub fn run(&mut self, context: &mut Context, packets: &mut ArrayVec<Parsed, BATCH>, batch: &mut Batch) {
         context.enter(Element::Lookup, packets.len());
         self.cache.begin_batch(context.now);
@@ -106,7 +110,7 @@ impl Lookup {
 
     #[inline]
     pub fn review(&mut self, context: &Context, slot: Slot, index: usize) -> Result<(), DropReason> {
-        let (realm, path) = (&context.router.config.realm, &mut self.cache[slot]);
+        let (realm, path) = (&context.router.realm, &mut self.cache[slot]);
         if path.standing.generation == realm.generation { Ok(()) } else { self.admission.review(realm, path, index) }
     }
 
@@ -127,7 +131,7 @@ impl Lookup {
             Ok(None) => self.parking.park(key, parsed),
             Err(reason) => {
                 let hop = parsed.layout.path(&parsed.packet).and_then(|path| path.hop(parsed.layout.index()));
-                let own_hop = hop.filter(|hop| context.router.config.realm.identity(hop.realm).is_some());
+                let own_hop = hop.filter(|hop| context.router.realm.identity(hop.realm).is_some());
                 own_hop.into_iter().for_each(|hop| context.blame_if_in_use(hop.vnode, reason));
                 refuse(context, parsed, reason, expiry);
             }
@@ -156,7 +160,7 @@ impl Lookup {
         {
             return Err(DropReason::TableFull);
         }
-        let (realm, candidate) = (&context.router.config.realm, Candidate { layout, packet, ingress, path, hop });
+        let (realm, candidate) = (&context.router.realm, Candidate { layout, packet, ingress, path, hop });
         // Finding the prefix costs as much as checking consent, so it waits for that.
         let owner = LazyCell::new(|| {
             let prefix_len = realm.policy.rule(hop.vnode).map_or(0, |rule| realm.policy[rule].prefix.bit_len());

@@ -8,6 +8,7 @@ pub mod hello;
 pub mod invoke;
 pub mod lookup;
 pub mod output;
+pub mod relay;
 pub mod report;
 pub mod route;
 pub mod stamp;

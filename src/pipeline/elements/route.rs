@@ -1,10 +1,12 @@
-//! Route: chooses the port to the next hop, or the local one at the end of the path, and holds vnodes to their rates.
+//! Route: chooses the port to the next hop, or the local one at the end of the path, and holds vnodes and
+//! the senders of control packets to their rates.
 //!
 //! Drops: `no_route`, `policy`, `too_big`, which are reported, and `rate_limit`.
 
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::icing::cache::{CachedPath, PathCache};
+use crate::icing::quotas::Quotas;
 use crate::pipeline::batch::{Batch, Item, sift};
 use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
@@ -14,20 +16,25 @@ use crate::telemetry::element::Element;
 pub fn run(
     context: &mut Context,
     cache: &mut PathCache,
-    batch: &mut Batch,
+    (batch, quotas): (&mut Batch, &mut Quotas),
     refuse: impl FnMut(&mut Context, &mut CachedPath, Item, DropReason),
 ) {
     let verdict = |item: &mut Item, cache: &mut PathCache, context: &Context| {
-        let standing = &cache[item.slot].standing;
+        let path @ CachedPath { standing, .. } = &cache[item.slot];
         item.egress = standing.passes.choose(item.packet.ingress(), standing.egress & context.up())?;
         if item.egress != PortId::LOCAL && item.packet.len() > context.link(item.egress).mtu {
             return Err(DropReason::TooBig);
         }
-        if standing.is_limited {
-            context.router.config.realm.policy.police(standing.rule, item.packet.len(), context.now)
-        } else {
-            Ok(())
+        if !standing.is_limited {
+            return Ok(());
         }
+        let config = &context.router.config;
+        if let Some((routing, sender)) = config.routing.as_ref().filter(|_| standing.is_control).zip(path.path().hop(0))
+        {
+            let is_neighbor = item.layout.index() == 1;
+            quotas.take((item.packet.ingress(), sender.realm), is_neighbor, routing.packets_per_second, context.now)?;
+        }
+        config.realm.policy.police(standing.rule, item.packet.len(), context.now)
     };
     sift((batch, cache), context, Element::Route, verdict, refuse);
 }

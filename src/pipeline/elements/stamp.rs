@@ -3,7 +3,6 @@
 use arrayvec::ArrayVec;
 
 use crate::base::BATCH;
-use crate::base::port::PortId;
 use crate::crypto::prf::{Input, PrfEngine};
 use crate::icing::cache::PathCache;
 use crate::icing::proofs;
@@ -12,7 +11,7 @@ use crate::pipeline::context::Context;
 use crate::telemetry::element::Element;
 
 pub fn run(context: &Context, engine: &mut PrfEngine, cache: &PathCache, batch: &mut Batch) {
-    let goes_on = |item: &Item| item.egress != PortId::LOCAL;
+    let goes_on = |item: &Item| item.layout.index() + 1 < item.layout.hops();
     let mut receipts = ArrayVec::<Input, BATCH>::new();
     for item in batch.iter().filter(|item| goes_on(item)) {
         receipts.push(proofs::receipt_input(&item.hash, &cache[item.slot].digest, item.layout.counter(&item.packet)));

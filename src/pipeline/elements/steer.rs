@@ -8,6 +8,7 @@ use rtrb::{Consumer, Producer, PushError, RingBuffer};
 
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::config::gateway::Origin;
 use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
@@ -82,14 +83,17 @@ impl Steer {
     }
 }
 
-/// `None` for a packet that any worker would drop.
+/// `None` for a packet that any worker would drop, or hold.
 #[inline]
 fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
         // By its preferred path, so that routes which share one share its session.
-        let (_, route) =
-            context.router.config.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
-        return Some(route.paths[0] % workers);
+        let (_, route) = context.router.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
+        // The place of a found path changes as others come and go.
+        return match route.origin {
+            Origin::Configured => Some(route.paths[0] % workers),
+            _ => route.owners.first().map(|owner| usize::from(owner.0[0]) % workers),
+        };
     }
     if ethernet::ether_type(packet)? != ethernet::ICING {
         return Some(FlowLabel::peek(&packet[ethernet::HEADER_LEN..])?.0 as usize % workers);

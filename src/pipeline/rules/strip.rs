@@ -34,7 +34,7 @@ pub fn run(context: &mut Context, routes: &Routes, mut item: Admitted, output: &
 /// Where the packet for the host is, unless this is an introduction.
 fn check(context: &Context, routes: &Routes, item: &mut Admitted) -> Result<Option<Range<usize>>, DropReason> {
     let Admitted { packet, layout, rules, return_fault, .. } = item;
-    let (served, terms) = (context.router.config.gateway.as_ref().map(|it| &it.served), &rules.destination_rule.terms);
+    let (served, terms) = (context.router.gateway.as_ref().map(|it| &it.served), &rules.destination_rule.terms);
     let served = served.filter(|_| rules.source_rule.is_none()).ok_or(DropReason::WrongDestination)?;
     let origin = layout.origin(packet).ok_or(DropReason::Malformed)?;
     if !ip::is_routable(origin) || is_in_transit(packet) && *routes.find(origin) == Place::Own {

@@ -50,7 +50,7 @@ fn root_key(realm: u8) -> Key {
 
 fn hop(realm: u8, vnode: u32) -> KeyedHop {
     let key = PrefixKey::root(root_key(realm)).vnode_key(Vnode(vnode)).unwrap();
-    KeyedHop { realm: secret(realm).id(), vnode: Vnode(vnode), key }
+    KeyedHop::delegated(secret(realm).id(), Vnode(vnode), key)
 }
 
 /// A router whose vnodes all lead from any port to any port.
@@ -171,4 +171,8 @@ impl Bench {
 
 fn ports(ports: &[PortId]) -> PortSet {
     ports.iter().copied().collect()
+}
+
+fn policy_of(config: &mut RouterConfig) -> &mut Policy {
+    std::sync::Arc::get_mut(&mut config.realm.policy).unwrap()
 }

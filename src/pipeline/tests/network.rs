@@ -18,7 +18,8 @@ pub struct Network {
 impl Network {
     /// `edit` may change each node's configuration.
     pub fn new(topology: &str, edit: impl Fn(NodeId, String) -> String) -> Self {
-        let (directory, topology) = (tempfile::tempdir().unwrap(), Topology::from_argument(topology, None).unwrap());
+        let (directory, topology) =
+            (tempfile::tempdir().unwrap(), Topology::from_argument(topology, None, None).unwrap());
         let keys = |realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) };
         let realms: Vec<_> = (1..=topology.nodes.len() as u8).map(keys).collect();
         for (name, realm) in topology.nodes.iter().zip(&realms) {

@@ -20,7 +20,7 @@ fn a_new_key_ends_the_consent_of_its_prefix_and_of_no_other() {
         assert_eq!(verdicts, [Ok(EAST), Err(BadConsent), Err(BadConsent), Ok(EAST)]);
     }
     let key = key().vnode_key(Vnode(256)).unwrap();
-    let mut holder = Upstream::changed(|hops| hops[INDEX] = KeyedHop { key, ..hop(3, 256) });
+    let mut holder = Upstream::changed(|hops| hops[INDEX] = KeyedHop::delegated(secret(3).id(), Vnode(256), key));
     assert_eq!([(); 2].map(|()| bench.verdict(WEST, &holder.full(b""))), [Err(Replay), Ok(EAST)]);
     assert_eq!(bench.verdict(WEST, &first[0]), Err(Replay));
 }

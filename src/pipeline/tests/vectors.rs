@@ -30,7 +30,7 @@ fn root_of(hop: &Value) -> Key {
 
 fn keyed(hop: &Value) -> KeyedHop {
     let vnode = Vnode(hop["vnode"].as_u64().unwrap() as u32);
-    KeyedHop { realm: secret_of(hop).id(), vnode, key: PrefixKey::root(root_of(hop)).vnode_key(vnode).unwrap() }
+    KeyedHop::delegated(secret_of(hop).id(), vnode, PrefixKey::root(root_of(hop)).vnode_key(vnode).unwrap())
 }
 
 fn every_pair_of_kernels() -> impl Iterator<Item = Kernels> {
@@ -47,7 +47,7 @@ fn keys_digests_and_consents_match() {
     let digest = path_digest(path);
     assert_eq!(digest.0[..], bytes(&vectors["path_digest"]));
     for hop in list(&vectors["hops"]) {
-        let KeyedHop { realm, vnode, key } = keyed(hop);
+        let KeyedHop { realm, vnode, key: crate::icing::sender::HopKey::Delegated(key) } = keyed(hop) else { panic!() };
         let delegated = PrefixKey::root(root_of(hop)).narrow(VnodePrefix::of(vnode, 8)).unwrap();
         assert_eq!(realm.0[..], bytes(&hop["realm_id"]));
         assert_eq!(delegated.key().expose()[..], bytes(&hop["prefix_key_8_bits"]));

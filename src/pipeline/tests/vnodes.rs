@@ -10,10 +10,7 @@ use crate::icing::policy::{Class, RuleId};
 const MEGABYTE_A_SECOND: Rate = Rate(8_000_000);
 
 fn allow(config: &mut RouterConfig, vnode: u32, way: Way) -> RuleId {
-    config
-        .realm
-        .policy
-        .allow(VnodePrefix::of(Vnode(vnode), 32), Way { from: ports(&[WEST]), to: ports(&[EAST]), ..way })
+    policy_of(config).allow(VnodePrefix::of(Vnode(vnode), 32), Way { from: ports(&[WEST]), to: ports(&[EAST]), ..way })
 }
 
 fn upstream(realms: &[u8], vnode: u32) -> Upstream {
@@ -64,7 +61,7 @@ fn bottleneck(classes: [(u8, u16); 2]) -> RouterConfig {
     config.ports[1].rate = Some(MEGABYTE_A_SECOND);
     for (vnode, (priority, weight)) in (1..).zip(classes) {
         let rule = allow(&mut config, vnode, Way::default());
-        config.realm.policy[rule].class = Class { priority, weight };
+        policy_of(&mut config)[rule].class = Class { priority, weight };
     }
     config
 }
@@ -100,7 +97,7 @@ fn within_a_vnode_each_realm_upstream_gets_one_share_however_many_paths_it_has()
 fn a_vnode_is_held_to_its_rate() {
     let mut config = config();
     let rule = allow(&mut config, 1, Way::default());
-    config.realm.policy[rule].limit = Some(Bucket::new(MEGABYTE_A_SECOND, Duration::from_millis(2)));
+    policy_of(&mut config)[rule].limit = Some(Bucket::new(MEGABYTE_A_SECOND, Duration::from_millis(2)));
     let (counts, bench) = served(config, [(upstream(&PATH, 1), 3), (upstream(&PATH, 2), 3)]);
     assert_near(counts, [507, 1500]);
     assert_eq!(bench.worker.status().dropped, [(RateLimit.name().into(), 1500 - counts[0] as u64)].into());

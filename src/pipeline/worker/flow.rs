@@ -8,6 +8,7 @@ use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::functions::mail::Letter;
 use crate::icing::cache::PathKey;
+use crate::icing::vnodes::CONTROL;
 use crate::io::Packets;
 use crate::pipeline::batch::{Batch, Item, Parsed};
 use crate::pipeline::context::Context;
@@ -17,7 +18,7 @@ use crate::pipeline::elements::output::Ticket;
 use crate::pipeline::elements::{hash, route, stamp, verify};
 use crate::pipeline::rules::{Admitted, Carrier, Exits, Rules};
 use crate::telemetry::element::Element;
-use crate::wire::icing::PayloadType;
+use crate::wire::icing::{Layout, PayloadType};
 use crate::wire::{ethernet, pattern};
 
 impl Worker {
@@ -46,6 +47,9 @@ impl Worker {
     fn forward(&mut self, packets: &mut ArrayVec<Parsed, BATCH>) {
         let context = &mut self.context;
         let mut batch = Batch::new();
+        if !context.router.realm.inside.is_empty() {
+            self.relay.run(context, packets, &mut self.output);
+        }
         self.lookup.run(context, packets, &mut batch);
         let (cache, output) = (&mut self.lookup.cache, &mut self.output);
         let is_unusual =
@@ -65,7 +69,7 @@ impl Worker {
         if has_errors_or_probes {
             self.reporter.answer_in_transit(context, cache, &mut batch, output);
         }
-        route::run(context, cache, &mut batch, |context, path, item, reason| {
+        route::run(context, cache, (&mut batch, &mut self.quotas), |context, path, item, reason| {
             self.reporter.refuse(context, path, item, reason, output);
         });
         if !context.router.config.vnode_functions.is_empty() {
@@ -84,6 +88,11 @@ impl Worker {
             if item.egress != PortId::LOCAL {
                 let (index, rule) = (item.layout.index() - 1, path.standing.rule);
                 let ticket = Ticket { path: path.path(), index, rule, account: path.account };
+                let realm = &context.router.realm;
+                let ends_here = || ticket.path.hop(index + 1).is_some_and(|hop| realm.identity(hop.realm).is_some());
+                if realm.terminus.contains(item.egress) && ends_here() {
+                    self.relay.hand_over(&item, &Ticket { index: index + 1, ..ticket });
+                }
                 self.output.queue_icing(context, item.egress, item.packet, &ticket);
                 continue;
             }
@@ -146,6 +155,10 @@ impl Worker {
                     count += outbox.len();
                     continue;
                 }
+                Letter::Control(packets) => {
+                    packets.iter().for_each(|(egress, bytes)| self.send_control(*egress, bytes));
+                    continue;
+                }
             };
             match waiting {
                 Some((Waiting::Rbf { item, .. }, delivers)) => passed.push((item, delivers)),
@@ -166,6 +179,19 @@ impl Worker {
         self.send_on(&mut batch);
         self.output.flush(&mut self.context);
         count
+    }
+
+    /// It is sealed already, and in the full form.
+    fn send_control(&mut self, egress: PortId, bytes: &[u8]) {
+        let context = &mut self.context;
+        let path = Layout::parse(bytes).ok().and_then(|layout| layout.path(bytes));
+        let Some((path, packet)) = path.zip(context.originate(Element::Wrap, bytes)) else { return };
+        context.enter(Element::Wrap, 1);
+        let (rule, account) = (context.router.realm.policy.rule(CONTROL), context.account_of(CONTROL));
+        match context.up().contains(egress) {
+            true => self.output.queue_icing(context, egress, packet, &Ticket { path, index: 0, rule, account }),
+            false => context.discard(Element::Wrap, packet, DropReason::NoRoute),
+        }
     }
 
     fn take_back(&mut self, passed: &mut ArrayVec<(Admitted, bool), BATCH>) {

@@ -11,6 +11,7 @@ use super::elements::hello::Hello;
 use super::elements::invoke::Invoke;
 use super::elements::lookup::Lookup;
 use super::elements::output::{Output, RETRY};
+use super::elements::relay::Relay;
 use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
@@ -24,6 +25,7 @@ use crate::base::time::UnixTime;
 use crate::crypto::hash::HashEngine;
 use crate::crypto::prf::PrfEngine;
 use crate::functions::mail::Inbox;
+use crate::icing::quotas::Quotas;
 use crate::io::frames::{Packet, Pool};
 use crate::io::wake::Watched;
 use crate::io::{Packets, Port};
@@ -46,7 +48,9 @@ pub struct Worker {
     context: Context,
     steer: Steer,
     hello: Hello,
+    relay: Relay,
     lookup: Lookup,
+    quotas: Quotas,
     hash: HashEngine,
     prf: PrfEngine,
     wrap: Wrap,
@@ -73,7 +77,9 @@ impl Worker {
         let mut worker = Self {
             steer,
             hello: Hello::new(&context, mode == Mode::Live),
+            relay: Relay::default(),
             lookup: Lookup::new(pipeline, slow_path),
+            quotas: Quotas::default(),
             hash: HashEngine::new(pipeline.kernels.hash),
             prf: PrfEngine::new(pipeline.kernels.aes, BATCH * MAX_HOPS),
             // Several workers can send on one path, and their seeds must differ for their path IDs to.
@@ -98,6 +104,7 @@ impl Worker {
     pub fn reconfigure(&mut self, router: Arc<Router>) {
         let pipeline = &router.config.pipeline;
         self.lookup.reconfigure(pipeline);
+        self.quotas = Quotas::default();
         self.hash = HashEngine::new(pipeline.kernels.hash);
         self.prf = PrfEngine::new(pipeline.kernels.aes, BATCH * MAX_HOPS);
         self.reporter = Reporter::new(pipeline.kernels.aes);
@@ -109,6 +116,15 @@ impl Worker {
         self.invoke.reconfigure(&self.context);
         self.output.reconfigure(&mut self.context);
         self.reconfigure_rules();
+    }
+
+    /// Takes up other amendments to the same configuration.
+    pub fn amend(&mut self, router: Arc<Router>) {
+        if router.realm.generation != self.context.router.realm.generation {
+            self.lookup.forget_vnode_keys();
+        }
+        self.context.router = router;
+        self.wrap.take_routes(&self.context);
     }
 
     fn reconfigure_rules(&mut self) {
@@ -143,7 +159,10 @@ impl Worker {
 
     /// Whether another thread still owes it an answer.
     pub fn has_parked(&self) -> bool {
-        self.lookup.has_parked() || self.invoke.is_holding() || self.rules.as_ref().is_some_and(Rules::has_parked)
+        self.lookup.has_parked()
+            || self.wrap.is_holding()
+            || self.invoke.is_holding()
+            || self.rules.as_ref().is_some_and(Rules::has_parked)
     }
 
     /// Takes one batch from each source of packets. Gives the number of packets.

@@ -4,8 +4,9 @@
 //! that has not is preceded by an empty one. That, and each piece after a packet's first, counts as
 //! received from the local port.
 //!
-//! Drops: `malformed`, `rate_limit`, and with an ICMP error `no_path`, `no_route` and `too_big`.
+//! Drops: `malformed`, `rate_limit`, `slow_path_full`, and with an ICMP error `no_path`, `no_route` and `too_big`.
 
+mod hold;
 mod watch;
 mod way;
 
@@ -14,6 +15,8 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use self::hold::Hold;
+pub use self::hold::MAX_HELD;
 use self::watch::Watch;
 use self::way::Way;
 pub use self::way::room_for;
@@ -23,6 +26,7 @@ use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
+use crate::config::gateway::Origin;
 use crate::config::router::DEFAULT_MTU;
 use crate::icing::cache::Account;
 use crate::icing::sender::{Sealer, Unsealed};
@@ -31,6 +35,7 @@ use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
 use crate::pipeline::own_paths::PathState;
+use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
 use crate::wire::flow::Datagram;
 use crate::wire::icing::{Form, Layout, PayloadType};
@@ -42,6 +47,12 @@ use crate::wire::{fragment, report};
 
 /// How often a packet is kept, to be quoted or sent again. It is also the longest round trip for which that is sure to work.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
+
+enum NoWay {
+    /// The control plane has not been asked, or has not answered.
+    Yet,
+    Drop(DropReason, Option<Problem>),
+}
 
 struct Wrapped {
     packet: Packet,
@@ -67,6 +78,7 @@ pub struct Wrap {
     sealer: Sealer,
     wrapped: ArrayVec<Wrapped, BATCH>,
     watch: Watch,
+    hold: Hold,
     segmented: u32,
     resends: Allowance,
     icmp_errors: Allowance,
@@ -82,18 +94,24 @@ impl Wrap {
             sealer: Sealer::new(context.router.config.pipeline.kernels),
             wrapped: ArrayVec::new(),
             watch: Watch::default(),
+            hold: Hold::default(),
             segmented: 0,
             resends: Allowance::new(100, 20),
             icmp_errors: Allowance::new(1000, 100),
             bounced: Vec::new(),
         };
-        wrap.reconfigure(context);
+        wrap.take_routes(context);
         wrap
     }
 
-    /// A path that is as it was goes on under the same ID.
     pub fn reconfigure(&mut self, context: &Context) {
-        let (router, gateway) = (&context.router, context.router.config.gateway.as_ref());
+        self.sealer = Sealer::new(context.router.config.pipeline.kernels);
+        self.take_routes(context);
+    }
+
+    /// A path that is as it was goes on under the same ID.
+    pub fn take_routes(&mut self, context: &Context) {
+        let (router, gateway) = (&context.router, context.router.gateway.as_ref());
         let mut old: hashbrown::HashMap<_, _> =
             self.sendings.drain(..).flatten().map(|it| (Arc::as_ptr(&it.state), it)).collect();
         for (gateway, (place, state)) in gateway.into_iter().cycle().zip(router.path_states.iter().enumerate()) {
@@ -103,16 +121,25 @@ impl Wrap {
         }
         let ids = old.values().flat_map(|gone| gone.former_id.into_iter().chain([gone.session.sender.digest().id()]));
         ids.for_each(|id| router.own_paths.remove(id));
-        self.sealer = Sealer::new(router.config.pipeline.kernels);
+        self.hold.has_news = true;
         self.watch = Watch::new(gateway.map_or(0, |gateway| gateway.route_list.len()));
     }
 
     pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
-        self.watch.due_in(now)
+        self.watch.due_in(now).into_iter().chain(self.hold.due_in(now)).min()
+    }
+
+    pub const fn is_holding(&self) -> bool {
+        self.hold.is_holding()
     }
 
     pub fn run(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
         context.enter(Element::Wrap, packets.len());
+        self.wrap_all(context, packets, output);
+    }
+
+    #[inline]
+    fn wrap_all(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
         for mut packet in packets.drain(..) {
             match self.find_way(context, &mut packet) {
                 Ok((payload_type, way)) if packet.len() <= way.room => {
@@ -122,7 +149,8 @@ impl Wrap {
                     self.put_in_fragments(context, packet, way, output);
                 }
                 Ok((_, way)) => self.put_in_segments(context, packet, way, output),
-                Err((reason, problem)) => {
+                Err(NoWay::Yet) => self.hold(context, packet),
+                Err(NoWay::Drop(reason, problem)) => {
                     problem.inspect(|problem| self.bounce(context.now, &packet, *problem));
                     context.discard(Element::Wrap, packet, reason);
                 }
@@ -132,28 +160,29 @@ impl Wrap {
     }
 
     #[inline]
-    fn find_way(
-        &mut self,
-        context: &Context,
-        packet: &mut Packet,
-    ) -> Result<(PayloadType, Way), (DropReason, Option<Problem>)> {
-        let ip = IpSummary::parse(packet).map_err(|malformed| (malformed.into(), None))?;
+    fn find_way(&mut self, context: &Context, packet: &mut Packet) -> Result<(PayloadType, Way), NoWay> {
+        let ip = IpSummary::parse(packet).map_err(|malformed| NoWay::Drop(malformed.into(), None))?;
         remove_padding(packet, ip.len);
-        let found = context.router.config.gateway.as_ref().and_then(|it| Some((it, it.route_to(ip.destination)?)));
-        let (gateway, (place, route)) = found.ok_or((DropReason::NoPath, Some(Problem::NoRoute)))?;
-        if route.paths.len() > 1 {
-            self.watch.note_use(context, place);
+        let unreachable = |reason| NoWay::Drop(reason, Some(Problem::NoRoute));
+        let found = context.router.gateway.as_deref().and_then(|it| Some((it, it.route_to(ip.destination)?)));
+        let (gateway, (place, route)) = found.ok_or(unreachable(DropReason::NoPath))?;
+        match (&route.paths[..], route.origin) {
+            ([_], Origin::Configured) => {}
+            ([], Origin::Refused(problem)) => return Err(NoWay::Drop(DropReason::NoPath, Some(problem))),
+            ([], _) if context.mode == Mode::Live && ip::is_routable(ip.destination) => return Err(NoWay::Yet),
+            ([], _) => return Err(unreachable(DropReason::NoPath)),
+            _ => self.watch.note_use(context, place, route),
         }
-        let way = Way::along(context, gateway, route).map_err(|reason| (reason, Some(Problem::NoRoute)))?;
+        let way = Way::along(context, gateway, route).map_err(unreachable)?;
         match way.limit_for(packet) {
-            0 => return Err((DropReason::TooBig, Some(Problem::NoRoute))),
-            mtu if packet.len() > mtu => return Err((DropReason::TooBig, Some(Problem::TooBig { mtu }))),
+            0 => return Err(unreachable(DropReason::TooBig)),
+            mtu if packet.len() > mtu => return Err(NoWay::Drop(DropReason::TooBig, Some(Problem::TooBig { mtu }))),
             _ => {}
         }
         let (policy, path) = (&context.router.config.realm.policy, &gateway.paths[way.path]);
         policy
             .police(path.rule, path.header_len(Form::Short) + ip.len, context.now)
-            .map_err(|reason| (reason, None))?;
+            .map_err(|reason| NoWay::Drop(reason, None))?;
         Ok((ip.payload_type(), way))
     }
 
@@ -257,7 +286,7 @@ impl Wrap {
         });
         self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
         for Wrapped { packet, way, .. } in self.wrapped.drain(..) {
-            let rule = context.router.config.gateway.as_ref().and_then(|gateway| gateway.paths[way.path].rule);
+            let rule = context.router.gateway.as_ref().and_then(|gateway| gateway.paths[way.path].rule);
             let Sending { session, account, state, .. } = sending(&way);
             state.count(packet.len());
             output.queue_icing(
@@ -273,7 +302,7 @@ impl Wrap {
 impl Sending {
     fn new(context: &mut Context, way: Way, seed: u64) -> Self {
         let router = Arc::clone(&context.router);
-        let gateway = router.config.gateway.as_ref().expect("a way comes from the gateway's routes");
+        let gateway = router.gateway.as_ref().expect("a way comes from the gateway's routes");
         let (keyed, state) = (&gateway.paths[way.path].keyed, Arc::clone(&router.path_states[way.path]));
         let (session, account) =
             (Session::new(keyed, gateway.consent_lifetime, seed, context.now), context.account_of(keyed.hops[0].vnode));

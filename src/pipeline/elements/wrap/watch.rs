@@ -1,4 +1,4 @@
-//! Probes the paths of routes that have several and those that it is asked to, and acts on what comes back along any.
+//! Probes the paths of routes that have several or were found, and those that it is asked to, and acts on what comes back along any.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::way::Way;
 use super::{Sending, Wrap};
 use crate::base::time::UnixTime;
+use crate::config::gateway::{Origin, Route};
 use crate::icing::health::{Health, PROBE_INTERVAL};
 use crate::io::Packets;
 use crate::pipeline::context::Context;
@@ -22,8 +23,10 @@ use crate::wire::report::Report;
 
 /// How long after its last packet a route is still probed.
 const LINGER: Duration = Duration::from_secs(5);
+/// A found route that has carried fewer is left to the control plane, since probes would be most of its traffic.
+const PACKETS_BEFORE_PROBES: u64 = 64;
 
-/// The routes with several paths on which this worker has lately sent.
+/// The routes that are worth probing, on which this worker has lately sent.
 #[derive(Default)]
 pub struct Watch {
     /// By their places.
@@ -38,9 +41,13 @@ impl Watch {
     }
 
     #[inline]
-    pub fn note_use(&mut self, context: &Context, route: usize) {
-        if context.mode == Mode::Live && self.last_used[route].replace(context.now).is_none() {
-            self.active.push(route);
+    pub fn note_use(&mut self, context: &Context, place: usize, route: &Route) {
+        let is_busy = || context.router.path_states[route.paths[0]].traffic()[0] >= PACKETS_BEFORE_PROBES;
+        if context.mode == Mode::Live
+            && (route.origin == Origin::Configured || is_busy())
+            && self.last_used[place].replace(context.now).is_none()
+        {
+            self.active.push(place);
         }
     }
 
@@ -51,11 +58,14 @@ impl Watch {
 }
 
 impl Wrap {
-    /// Sends the probes that are due. Each counts as received from the local port.
+    /// Sends the probes that are due, each of which counts as received from the local port, and what was held.
     #[inline]
     pub fn poll(&mut self, context: &mut Context, output: &mut Output) {
         if self.watch.due_in(context.now).is_some_and(|wait| wait.is_zero()) {
             self.probe(context, output);
+        }
+        if self.hold.due_in(context.now).is_some_and(|wait| wait.is_zero()) {
+            self.release(context, output);
         }
     }
 
@@ -65,7 +75,7 @@ impl Wrap {
             (Arc::clone(&context.router), context.now, &mut self.watch);
         active.retain(|route| last_used[*route].take_if(|time| now.distance(*time) > LINGER).is_none());
         *last_round = now;
-        let Some(gateway) = &router.config.gateway else { return };
+        let Some(gateway) = &router.gateway else { return };
         for &place in active.clone().into_iter().flat_map(|route| &gateway.route_list[route].paths) {
             if router.path_states[place].update("its probes get no answer", |health| health.probe(now))
                 && let Some(way) = Way::by(context, gateway, place).filter(|way| way.room > 0)
@@ -80,7 +90,7 @@ impl Wrap {
     /// Sends one probe for `waybill ping` and its kin.
     pub fn ask(&mut self, context: &mut Context, (place, hop): (usize, usize), asker: Asker, output: &mut Output) {
         let router = Arc::clone(&context.router);
-        let Some(gateway) = &router.config.gateway else { return };
+        let Some(gateway) = &router.gateway else { return };
         let way = match Way::by(context, gateway, place) {
             Some(way) if way.room > 0 => way,
             way => return asker(Echo { hop: 0, outcome: way.map_or(Outcome::NoRoute, |_| Outcome::TooBig), ms: 0.0 }),
@@ -119,12 +129,15 @@ impl Wrap {
             Report::Policy => Some((Problem::Prohibited, "does not allow it")),
         };
         let (router, sample) = (Arc::clone(&context.router), own.state.take_sample(counter));
-        let Some(gateway) = &router.config.gateway else { return };
-        // Only probes bring a path back, so one that has none is never given up.
+        let Some(gateway) = &router.gateway else { return };
+        // Only probes or the control plane bring a path back, so one that has neither is never given up.
         let is_this = |place: &usize| Arc::ptr_eq(&router.path_states[*place], &own.state);
-        let is_probed = gateway.route_list.iter().any(|route| route.paths.len() > 1 && route.paths.iter().any(is_this));
-        if let Some((_, cause)) = problem.filter(|_| is_probed) {
+        let is_watched = |route: &Route| route.paths.len() > 1 || route.origin == Origin::Found;
+        let is_watched = gateway.route_list.iter().any(|route| is_watched(route) && route.paths.iter().any(is_this));
+        if let Some((_, cause)) = problem.filter(|_| is_watched) {
+            own.state.blame(reporter);
             own.state.update(&format!("{hop:?} {cause}"), Health::fail);
+            router.switchboard.bell.notify_one();
         }
         let Some(sample) = sample else { return };
         let way = gateway

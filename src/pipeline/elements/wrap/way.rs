@@ -71,8 +71,12 @@ impl Way {
 
 /// The longest that this IP packet may be on its path, and the most that may be put before it.
 pub fn room_for(context: &Context, destination: IpAddr, packet: &[u8]) -> Result<(usize, usize), DropReason> {
-    let gateway = context.router.config.gateway.as_ref().ok_or(DropReason::NoPath)?;
-    let way = Way::along(context, gateway, gateway.route_to(destination).ok_or(DropReason::NoPath)?.1)?;
+    let gateway = context.router.gateway.as_ref().ok_or(DropReason::NoPath)?;
+    let (_, route) = gateway.route_to(destination).ok_or(DropReason::NoPath)?;
+    if route.is_unasked() {
+        context.router.switchboard.want(destination);
+    }
+    let way = Way::along(context, gateway, route)?;
     let path: &GatewayPath = &gateway.paths[way.path];
     Ok((way.limit_for(packet), path.header_len(Form::Full).min(way.mtu.saturating_sub(packet.len()))))
 }

@@ -1,0 +1,56 @@
+use anyhow::Result;
+
+use super::output::{self, Format, table};
+use super::{Daemon, REFUSED, within};
+use crate::control::client::ask;
+use crate::control::request::{PathRequest, Request};
+use crate::io::clock;
+use crate::telemetry::routing::{ConsentedReport, Lookup};
+use crate::wire::path::MAX_HOPS;
+
+/// Have the control plane find paths to a realm, and collect every hop's consent
+///
+/// It exits with 1 if there is none, and says which realm refused. Without options, the gateway keeps the paths.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  sudo waybill getpath site.isp.example\n  sudo waybill getpath 10.77.0.3 --avoid r2 --json"
+)]
+pub struct Args {
+    /// A realm's name, an address that it serves, or its ID. The first labels of a known name will do
+    destination: String,
+    /// A realm that must be on the path. It may be given several times
+    #[arg(long, value_name = "REALM")]
+    via: Vec<String>,
+    /// A realm that must not be on the path. It may be given several times
+    #[arg(long, value_name = "REALM")]
+    avoid: Vec<String>,
+    /// The most realms after this one
+    #[arg(long, value_name = "N", value_parser = within(1..=MAX_HOPS - 1))]
+    max_hops: Option<usize>,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+impl Args {
+    pub fn run(self, format: Format) -> Result<u8> {
+        let Self { destination, via, avoid, max_hops, daemon } = self;
+        let request = PathRequest { to: destination, via, avoid, max_hops: max_hops.map(|hops| hops as u8) };
+        let lookup: Lookup = ask(daemon.socket(), &Request::GetPath(request))?;
+        lookup.problem.iter().for_each(|problem| output::note(problem));
+        if lookup.ok || format == Format::Json {
+            format.print(&lookup, describe)?;
+        }
+        Ok(if lookup.ok { 0 } else { REFUSED })
+    }
+}
+
+fn describe(lookup: &Lookup) -> String {
+    let row = |(number, path): (usize, &ConsentedReport)| {
+        let names: Vec<_> = path.hops.iter().map(|hop| hop.name.as_str()).collect();
+        [number.to_string(), names.join(" > "), format!("{} s", path.expires.saturating_sub(clock::now().seconds()))]
+    };
+    let mut text = table(["", "path", "consent"], (1..).zip(&lookup.paths).map(row), 2);
+    text.extend((!lookup.asked.is_empty()).then(|| format!("asked {}\n", lookup.asked.join(", then "))));
+    text.extend(lookup.refusals.iter().map(|it| format!("another path was refused by {} ({})\n", it.name, it.reason)));
+    text
+}

@@ -1,0 +1,42 @@
+//! A chain of bindings in a file: comments that say what it gives, and then its bytes in hex.
+
+use std::path::Path;
+
+use super::error::FileError;
+use super::text::{self, Comments};
+use crate::base::time::UnixTime;
+use crate::protocol::binding::{Binding, Chain, MAX_CHAIN_LEN};
+use crate::wire::codec::Field;
+
+const VERSION: u8 = 1;
+const MAX_FILE_LEN: usize = 256 << 10;
+pub const ORIGIN: &str = "whoever holds the name or the prefixes makes this with `waybill bind`";
+
+/// It has at least one binding. Nothing is verified.
+pub fn read(path: &Path) -> Result<Chain, FileError> {
+    let text = text::read_with(path, MAX_FILE_LEN, Comments::WholeLines)?;
+    let mut digits = String::new();
+    for (line, number) in text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#')) {
+        digits.extend(line.split_whitespace());
+        if !line.chars().all(|letter| letter.is_ascii_hexdigit() || letter.is_whitespace()) {
+            return Err(FileError::new(path, "this line is not hex, so this is not a binding", ORIGIN).on_line(number));
+        }
+    }
+    match <(u8, Chain)>::from_bytes(&hex::decode(&digits).unwrap_or_default()) {
+        Ok((VERSION, chain)) if (1..=MAX_CHAIN_LEN).contains(&chain.len()) => Ok(chain),
+        _ => Err(FileError::new(path, "this is not a whole binding, or is of a newer Waybill", ORIGIN)),
+    }
+}
+
+pub fn describe(Binding { holding, expiry }: &Binding) -> String {
+    let things: Vec<_> =
+        holding.name.iter().map(ToString::to_string).chain(holding.prefixes.iter().map(ToString::to_string)).collect();
+    let until = std::time::UNIX_EPOCH + std::time::Duration::from_nanos(UnixTime::from_seconds(expiry.0).0);
+    format!("{} holds {} until {}", holding.holder, things.join(", "), humantime::format_rfc3339_seconds(until))
+}
+
+pub fn to_text(chain: &Chain) -> String {
+    let comments = chain.iter().map(|binding| format!("# {}\n", describe(binding)));
+    let bytes = (VERSION, chain.clone()).to_bytes();
+    comments.chain(bytes.chunks(48).map(|line| hex::encode(line) + "\n")).collect()
+}

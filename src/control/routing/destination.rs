@@ -1,0 +1,141 @@
+//! What the gateway holds for one realm: its paths, the links that have failed them, and when to look again.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::resolver::{Consented, Lookup};
+use crate::base::time::UnixTime;
+use crate::icing::consent_policy::Wishes;
+use crate::pipeline::amendments::FoundPath;
+use crate::protocol::binding::Target;
+use crate::wire::path::RealmId;
+
+/// A link that a path has failed on is avoided for this long, and twice as long each further time.
+const FIRST_BAN: Duration = Duration::from_secs(2);
+/// After a search has failed, or has brought only paths that stay silent, the next waits likewise.
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const MAX_DOUBLINGS: u32 = 6;
+/// How long after its end a ban still counts against the link.
+const GRUDGE: Duration = Duration::from_secs(300);
+const MAX_BANS: usize = 16;
+
+pub struct Held {
+    pub consented: Consented,
+    pub found: FoundPath,
+    pub renew_at: UnixTime,
+}
+
+#[derive(Default)]
+struct Ban {
+    until: UnixTime,
+    is_in_force: bool,
+    count: u32,
+}
+
+pub struct Destination {
+    target: Target,
+    pub paths: Vec<Held>,
+    bans: BTreeMap<(RealmId, RealmId), Ban>,
+    /// The speaker's revision when its paths were last worked out, or `None` if they must be again.
+    revision: Option<u64>,
+    pub last_search: UnixTime,
+    pub is_searching: bool,
+    has_failed: bool,
+    /// The searches in a row that were started for a failure or for silence.
+    retries: u32,
+    /// What its paths had carried when they were last renewed.
+    packets: u64,
+}
+
+impl Destination {
+    pub fn new(target: Target, revision: u64, now: UnixTime) -> Self {
+        Self {
+            target,
+            paths: Vec::new(),
+            bans: BTreeMap::new(),
+            revision: Some(revision),
+            last_search: now,
+            is_searching: false,
+            has_failed: false,
+            retries: 0,
+            packets: 0,
+        }
+    }
+
+    pub fn wishes(&self) -> Wishes {
+        let banned = self.bans.iter().filter(|(_, ban)| ban.is_in_force);
+        Wishes { avoid_links: banned.map(|(link, _)| *link).collect(), ..Wishes::default() }
+    }
+
+    fn carried(&self) -> u64 {
+        self.paths.iter().map(|path| path.found.state.traffic()[0]).sum()
+    }
+
+    pub fn packets_since_renewal(&self) -> u64 {
+        self.carried().abs_diff(self.packets)
+    }
+
+    pub fn is_forgettable(&self) -> bool {
+        self.paths.is_empty() && self.bans.is_empty() && !self.is_searching
+    }
+
+    /// Lets go of paths that have ended or failed. Says whether there were any.
+    pub fn weed(&mut self, now: UnixTime) -> bool {
+        let before = self.paths.len();
+        self.paths.retain(|Held { consented, found, .. }| {
+            let Some(hop) = found.state.blamed() else { return !consented.expiry().has_passed(now) };
+            let from = hop.min(consented.hops.len() - 2);
+            if self.bans.len() == MAX_BANS {
+                self.bans.pop_first();
+            }
+            let ban = self.bans.entry((consented.hops[from].0, consented.hops[from + 1].0)).or_default();
+            if !ban.is_in_force {
+                let until = now + FIRST_BAN * (1 << ban.count.min(MAX_DOUBLINGS));
+                *ban = Ban { until, is_in_force: true, count: ban.count + 1 };
+            }
+            false
+        });
+        let mut has_changed = self.paths.len() != before;
+        self.bans.retain(|_, ban| {
+            has_changed |= ban.until <= now && std::mem::take(&mut ban.is_in_force);
+            now < ban.until + GRUDGE
+        });
+        self.revision.take_if(|_| has_changed);
+        self.paths.len() != before
+    }
+
+    /// A realm that has changed its key, or drops in silence, sends no error.
+    fn is_silent(&self) -> bool {
+        self.paths.iter().all(|path| path.found.state.is_silent())
+    }
+
+    fn is_ending(&self, now: UnixTime) -> bool {
+        self.paths.iter().any(|path| path.renew_at <= now)
+    }
+
+    pub fn needs_search(&self, revision: u64, now: UnixTime) -> bool {
+        // What consent is left still serves, and its next packet has it renewed.
+        let is_idle = self.paths.is_empty() || (self.is_ending(now) && self.packets_since_renewal() == 0);
+        let has_paused = now.distance(self.last_search) >= FIRST_RETRY * (1 << self.retries.min(MAX_DOUBLINGS));
+        let is_due = has_paused && (self.has_failed || self.is_silent() || self.is_ending(now));
+        !self.is_searching && !is_idle && (is_due || self.revision != Some(revision))
+    }
+
+    /// A search that holds no path asks for all its consent afresh.
+    pub fn start_search(&mut self, revision: u64, now: UnixTime) -> Lookup {
+        let mut lookup = Lookup::new(self.target.clone(), self.wishes());
+        if !self.is_ending(now) && !self.is_silent() {
+            lookup.held = self.paths.iter().map(|path| path.consented.clone()).collect();
+        }
+        self.retries = if self.has_failed || self.is_silent() { self.retries.saturating_add(1) } else { 0 };
+        (self.is_searching, self.revision, self.last_search) = (true, Some(revision), now);
+        lookup
+    }
+
+    pub fn end_search(&mut self, lookup: &Lookup, has_failed: bool) {
+        (self.is_searching, self.has_failed) = (false, has_failed);
+        if !has_failed && lookup.held.is_empty() {
+            self.packets = self.carried();
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! The sender's side of `getpath`: it finds the destination and paths to it, and collects each realm's consent.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
+
+use super::plane::{Plane, Shared, ask};
+use crate::base::time::Expiry;
+use crate::icing::consent_policy::Wishes;
+use crate::icing::sender::Grant;
+use crate::icing::terms::Stance;
+use crate::io::clock;
+use crate::protocol::binding::{MAX_CHAIN_LEN, Target};
+use crate::protocol::certificate::Cert;
+use crate::protocol::issuer::{LIFETIME, mint_delegated};
+use crate::protocol::message::{HopIds, OfferedPath, Query, Reason, Reply};
+use crate::protocol::rejection::Rejection;
+use crate::protocol::search::{MAX_PATHS, Plan};
+use crate::protocol::server::{MAX_WISHES, accept_all};
+use crate::wire::icing::Form;
+use crate::wire::path::{MAX_HOPS, RealmId};
+
+/// How often it looks for other paths, when all that it has found are refused.
+const ROUNDS: usize = 4;
+/// How much longer alternatives are waited for, once one path has all its consent.
+const GRACE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Failure {
+    Unknown,
+    IsOwn,
+    NoPath,
+    Silent(RealmId),
+    Refused(RealmId, Reason),
+}
+
+impl Failure {
+    /// Whether it may be gone once the realms have heard of each other.
+    pub const fn may_pass(self) -> bool {
+        matches!(
+            self,
+            Self::Unknown | Self::NoPath | Self::Refused(_, Reason::NoSuchTarget | Reason::NoPath | Reason::NoOffer)
+        )
+    }
+
+    pub fn describe(self, plane: &Plane) -> String {
+        let label = |realm| plane.speaker.directory.label(realm);
+        match self {
+            Self::Unknown => "no realm is known to hold it".into(),
+            Self::IsOwn => "it is this realm's own".into(),
+            Self::NoPath => "no known path leads there that the realms on it offer and that this one accepts".into(),
+            Self::Silent(realm) => format!("{} does not answer", label(realm)),
+            Self::Refused(realm, reason) => format!("{} {}", label(realm), reason.explanation()),
+        }
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Consented {
+    pub hops: HopIds,
+    /// For each hop after the sender.
+    pub grants: Vec<Grant>,
+    /// What it was made from, if this realm worked it out.
+    plan: Option<Plan>,
+}
+
+impl Consented {
+    pub fn expiry(&self) -> Expiry {
+        Expiry(self.grants.iter().map(|grant| grant.expiry.0).min().unwrap_or(0))
+    }
+}
+
+/// One search for paths, and what it meets on the way.
+pub struct Lookup {
+    pub target: Target,
+    /// On top of the policy's.
+    pub wishes: Wishes,
+    /// Paths that are taken as they are if they come up again.
+    pub held: Vec<Consented>,
+    pub refusals: Vec<(RealmId, Reason)>,
+    pub asked: Vec<RealmId>,
+}
+
+enum Draft {
+    Held(Consented),
+    Offered(Box<OfferedPath>, Option<Plan>),
+}
+
+fn realms(hops: &HopIds) -> Vec<RealmId> {
+    hops.iter().map(|(realm, _)| *realm).collect()
+}
+
+fn consent_seconds(plane: &Plane) -> u32 {
+    let wanted = plane.setup.router.config.gateway.as_ref().map_or(LIFETIME, |gateway| gateway.consent_lifetime);
+    plane.speaker.seconds_left(clock::now()).min(wanted.as_secs() as u32)
+}
+
+impl Lookup {
+    pub const fn new(target: Target, wishes: Wishes) -> Self {
+        Self { target, wishes, held: Vec::new(), refusals: Vec::new(), asked: Vec::new() }
+    }
+
+    /// Gives the destination's realm, and at least one path, the best first.
+    pub async fn run(&mut self, shared: &Shared) -> Result<(RealmId, Vec<Consented>), Failure> {
+        let mut first_failure = None;
+        for _ in 0..ROUNDS {
+            let (realm, drafts) = match self.drafts(shared).await {
+                Ok(found) => found,
+                Err(failure) => return Err(first_failure.unwrap_or_else(|| self.note(failure))),
+            };
+            let (mut tasks, mut paths, mut deadline) = (JoinSet::new(), Vec::new(), None);
+            for (place, draft) in drafts.into_iter().take(MAX_PATHS).enumerate() {
+                let shared = Rc::clone(shared);
+                tasks.spawn_local(async move { (place, complete(&shared, draft).await) });
+            }
+            while let Some(Ok((place, outcome))) = match deadline {
+                Some(deadline) => timeout_at(deadline, tasks.join_next()).await.ok().flatten(),
+                None => tasks.join_next().await,
+            } {
+                match outcome {
+                    Ok(path) => paths.push((place, path)),
+                    Err((failure, link)) => {
+                        first_failure = first_failure.or(Some(self.note(failure)));
+                        self.wishes.avoid_links.push(link);
+                    }
+                }
+                deadline = deadline.or((!paths.is_empty()).then(|| Instant::now() + GRACE));
+            }
+            if !paths.is_empty() {
+                paths.sort_by_key(|(place, _)| *place);
+                return Ok((realm, paths.into_iter().map(|(_, path)| path).collect()));
+            }
+        }
+        Err(first_failure.unwrap_or(Failure::NoPath))
+    }
+
+    fn note(&mut self, failure: Failure) -> Failure {
+        if let Failure::Refused(realm, reason) = failure
+            && !self.refusals.contains(&(realm, reason))
+        {
+            self.refusals.push((realm, reason));
+        }
+        failure
+    }
+
+    /// All that this realm asks of a path to that one.
+    fn wishes_to(&self, plane: &Plane, destination: RealmId) -> Wishes {
+        let terms = &plane.speaker.issuer.terms;
+        let mut wishes = self.wishes.clone().and(&terms.wishes_to(destination));
+        let is_closed = |it: &&RealmId| terms.stance(terms.own, **it, &[]) == Stance::Never;
+        wishes.avoid_links.extend(terms.neighbors.keys().filter(is_closed).map(|neighbor| (terms.own, *neighbor)));
+        wishes.avoid.extend(terms.revoked.realms.iter().take(MAX_WISHES.saturating_sub(wishes.avoid.len())));
+        wishes.avoid_links.truncate(MAX_WISHES);
+        let mtu = plane.setup.links.iter().map(|(_, mtu)| *mtu).max().unwrap_or(0);
+        let fitting = (1..MAX_HOPS).take_while(|hops| Form::Full.header_len(hops + 1) <= mtu).count();
+        Wishes { max_hops: wishes.max_hops.min(fitting as u8), ..wishes }
+    }
+
+    async fn drafts(&mut self, shared: &Shared) -> Result<(RealmId, Vec<Draft>), Failure> {
+        let owner = shared.borrow().speaker.directory.owner(&self.target);
+        if let Some(owner) = owner
+            && let Some(drafts) = self.own_drafts(&shared.borrow(), owner)?
+        {
+            return Ok((owner, drafts));
+        }
+        if shared.borrow().speaker.issuer.terms.style.has_vectors() {
+            return Err(owner.map_or(Failure::Unknown, |_| Failure::NoPath));
+        }
+        self.walk(shared, owner).await
+    }
+
+    /// Those that this realm can work out by itself, if it may.
+    fn own_drafts(&self, plane: &Plane, owner: RealmId) -> Result<Option<Vec<Draft>>, Failure> {
+        let speaker = &plane.speaker;
+        if owner == plane.own() {
+            return Err(Failure::IsOwn);
+        }
+        if speaker.map.get(owner).is_some_and(|certificate| certificate.is_sink) {
+            return Ok(None);
+        }
+        let draft = |plan: Plan| {
+            let source = (plane.own(), speaker.issuer.granted_vnode());
+            let is_same =
+                |held: &&Consented| held.hops[0] == source && held.plan.as_ref().is_some_and(|it| it.hops == plan.hops);
+            self.held.iter().find(is_same).cloned().map(Draft::Held).unwrap_or_else(|| {
+                let (hops, grants) = mint_delegated(source, &plan, consent_seconds(plane), clock::now());
+                Draft::Offered(Box::new(OfferedPath { hops, grants, voucher: None }), Some(plan))
+            })
+        };
+        let drafts: Vec<_> = speaker.plans(owner, &self.wishes_to(plane, owner)).into_iter().map(draft).collect();
+        Ok(Some(drafts).filter(|drafts| !drafts.is_empty()))
+    }
+
+    /// Follows referrals down the hierarchy of names, from the nearest holder that it can reach.
+    async fn walk(&mut self, shared: &Shared, owner: Option<RealmId>) -> Result<(RealmId, Vec<Draft>), Failure> {
+        let mut servers = shared.borrow().speaker.directory.holders(&self.target);
+        servers.splice(..0, owner);
+        let (mut certificates, unknown) =
+            (Vec::new(), if owner.is_some() { Failure::NoPath } else { Failure::Unknown });
+        for _ in 0..=MAX_CHAIN_LEN {
+            let (path, query) = self.next_request(&shared.borrow(), &servers, &certificates).ok_or(unknown)?;
+            let server = path[path.len() - 1];
+            self.asked.push(server);
+            let reply = ask(shared, &path, query).await.ok_or(Failure::Silent(server))?;
+            let plane = &mut *shared.borrow_mut();
+            match reply {
+                Reply::Referral { realm, certificates: given } => {
+                    accept_all(&mut plane.speaker, &given, None, clock::now()).map_err(|_| Failure::Silent(server))?;
+                    let depth =
+                        |realm| plane.speaker.directory.standing(realm).and_then(|it| it.depth_over(&self.target));
+                    if depth(realm) <= depth(server).or(Some(0)) {
+                        plane.speaker.directory.rejections.add(Rejection::Hijack);
+                        return Err(Failure::Unknown);
+                    }
+                    servers = vec![realm];
+                    certificates.extend(given);
+                }
+                Reply::Paths { certificate, paths } => return self.take_offers(plane, server, certificate, paths),
+                Reply::Refused { reason: Reason::NoPath } => {
+                    let obstacle = obstacle(plane, &path, &certificates);
+                    return Err(obstacle
+                        .map_or(Failure::Refused(server, Reason::NoPath), |it| Failure::Refused(it, Reason::NoOffer)));
+                }
+                Reply::Refused { reason } => return Err(Failure::Refused(server, reason)),
+                _ => return Err(Failure::Silent(server)),
+            }
+        }
+        Err(Failure::Unknown)
+    }
+
+    /// To the first of these that it can reach.
+    fn next_request(&self, plane: &Plane, servers: &[RealmId], certificates: &[Cert]) -> Option<(Vec<RealmId>, Query)> {
+        let way = |server: &RealmId, certificates| plane.speaker.control_path(*server, certificates, &self.wishes);
+        let by_its_own_word = || servers.iter().find_map(|server| way(server, plane.server.way_to_caller(*server)));
+        let path = servers.iter().find_map(|server| way(server, certificates)).or_else(by_its_own_word)?;
+        let query = Query::GetPath {
+            target: self.target.clone(),
+            vnode: plane.speaker.issuer.granted_vnode(),
+            wishes: self.wishes_to(plane, *path.last()?),
+            seconds: consent_seconds(plane),
+            certificates: plane.speaker.map.up_graph(plane.own()),
+        };
+        Some((path, query))
+    }
+
+    /// Believes no more than that the server has signed them.
+    fn take_offers(
+        &self,
+        plane: &mut Plane,
+        server: RealmId,
+        certificate: Cert,
+        paths: Vec<OfferedPath>,
+    ) -> Result<(RealmId, Vec<Draft>), Failure> {
+        accept_all(&mut plane.speaker, &[certificate], None, clock::now()).map_err(|_| Failure::Silent(server))?;
+        if plane.speaker.directory.owner(&self.target) != Some(server) {
+            plane.speaker.directory.rejections.add(Rejection::Hijack);
+            return Err(Failure::Unknown);
+        }
+        let (wishes, source) = (self.wishes_to(plane, server), (plane.own(), plane.speaker.issuer.granted_vnode()));
+        let is_sound = |path: &OfferedPath| {
+            let realms = realms(&path.hops);
+            (path.hops.first(), realms.last(), path.grants.len() + 1) == (Some(&source), Some(&server), realms.len())
+                && realms.get(1).is_some_and(|next| plane.speaker.has_link_to(*next))
+                && (1..realms.len()).all(|at| !realms[..at].contains(&realms[at]))
+                && wishes.are_met_by(&realms)
+        };
+        let drafts: Vec<_> =
+            paths.into_iter().filter(is_sound).map(|path| Draft::Offered(Box::new(path), None)).collect();
+        if drafts.is_empty() { Err(Failure::NoPath) } else { Ok((server, drafts)) }
+    }
+}
+
+/// The first realm on a control path whose certificate would not let data take it.
+fn obstacle(plane: &Plane, path: &[RealmId], certificates: &[Cert]) -> Option<RealmId> {
+    let known = plane.speaker.map.with(certificates);
+    let refuses = |at: &usize| {
+        let certificate = known(path[*at])?;
+        let to = path.get(at + 1).map_or(Some(None), |next| certificate.link_to(*next).map(Some))?;
+        Some(certificate.passage(certificate.link_to(path[at - 1])?, to).is_none())
+    };
+    (1..path.len()).find(|at| refuses(at) == Some(true)).map(|at| path[at])
+}
+
+/// Asks the realms whose consent is missing: the destination, and then with its voucher the others all at once.
+/// A failure comes with the link to do without.
+async fn complete(shared: &Shared, draft: Draft) -> Result<Consented, (Failure, (RealmId, RealmId))> {
+    let hops = match &draft {
+        Draft::Held(path) => path.hops.clone(),
+        Draft::Offered(path, _) => path.hops.clone(),
+    };
+    let (realms, last, seconds) = (realms(&hops), hops.len() - 1, consent_seconds(&shared.borrow()));
+    let link = |index: usize| (realms[index.min(last - 1)], realms[index.min(last - 1) + 1]);
+    if !shared.borrow().speaker.issuer.terms.grants(&hops, 0) {
+        return Err((Failure::Refused(realms[0], Reason::Policy), link(0)));
+    }
+    let (mut grants, mut voucher, plan) = match draft {
+        Draft::Held(path) => return Ok(path),
+        Draft::Offered(path, plan) => (path.grants, path.voucher, plan),
+    };
+    let request = |index: usize, hops: HopIds, voucher| {
+        let (shared, path, link) = (Rc::clone(shared), realms[..=index].to_vec(), link(index));
+        async move {
+            match ask(&shared, &path, Query::Consent { hops, seconds, voucher }).await {
+                Some(Reply::Granted { grant, voucher }) => Ok((index, grant, voucher)),
+                Some(Reply::Refused { reason }) => Err((Failure::Refused(path[index], reason), link)),
+                _ => Err((Failure::Silent(path[index]), link)),
+            }
+        }
+    };
+    if voucher.is_none() && grants.contains(&None) {
+        // A destination that delegates its key is asked too, for its voucher.
+        let (_, grant, given) = request(last, hops.clone(), None).await?;
+        (grants[last - 1], voucher) = (grants[last - 1].take().or(Some(grant)), given);
+    }
+    let mut requests = JoinSet::new();
+    for index in (1..=last).filter(|index| grants[index - 1].is_none()) {
+        requests.spawn_local(request(index, hops.clone(), voucher.clone()));
+    }
+    while let Some(Ok(outcome)) = requests.join_next().await {
+        let (index, grant, _) = outcome?;
+        grants[index - 1] = Some(grant);
+    }
+    Ok(Consented { hops, grants: grants.into_iter().flatten().collect(), plan })
+}

@@ -1,0 +1,154 @@
+//! Runs the control plane beside the workers: the store and the clock decide the terms, and the services find paths.
+//!
+//! The terms are worked out here, so that a revocation reaches the workers however busy the services are.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tokio::time::{Interval, MissedTickBehavior};
+use tracing::warn;
+
+use super::ports::Ports;
+use crate::config::router::RouterConfig;
+use crate::config::routing::RoutingConfig;
+use crate::config::store::StoreConfig;
+use crate::control::realm_state;
+use crate::control::routing::{Services, Setup};
+use crate::control::store::{Contents, Store};
+use crate::icing::consent_policy::{ConsentPolicy, Fallback};
+use crate::icing::terms::Terms;
+use crate::io::clock;
+use crate::pipeline::amendments::{Amendments, Findings};
+use crate::pipeline::router::Router;
+use crate::telemetry::routing::RoutingStatus;
+
+/// How often the policy's times are looked at, and keys that etcd has not taken are offered again.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// The store, and what has been read from it.
+pub struct Keeper {
+    pub store: Store,
+    config: StoreConfig,
+    contents: watch::Receiver<Arc<Contents>>,
+    policy_text: Option<Vec<u8>>,
+    policy: ConsentPolicy,
+}
+
+impl Keeper {
+    pub fn open(config: &RouterConfig) -> Result<Option<Self>> {
+        let Some(routing) = &config.routing else { return Ok(None) };
+        let store = Store::open(&routing.store, config.realm.id())?;
+        let (config, contents) = (routing.store.clone(), store.watch());
+        Ok(Some(Self { store, config, contents, policy_text: None, policy: ConsentPolicy::default() }))
+    }
+
+    pub fn amend(&mut self, router: &Router, findings: Arc<Findings>) -> Amendments {
+        let Some(routing) = &router.config.routing else { return Amendments::default() };
+        let contents = self.contents.borrow_and_update().clone();
+        self.read_policy(&contents);
+        let terms = Terms {
+            style: findings.style.filter(|_| router.config.is_joining_host()).unwrap_or(routing.style),
+            revoked: realm_state::revocations(&contents),
+            ..routing.terms(router.realm.id(), routing.policy.as_ref().unwrap_or(&self.policy).at(clock::now()))
+        };
+        let is_shared = self.config.etcd.is_some() || !routing.has_vnode_keys;
+        let vnode_keys = realm_state::vnode_keys(&contents).filter(|_| is_shared);
+        Amendments { terms: Some(Arc::new(terms)), vnode_keys, findings }
+    }
+
+    /// Only a newer Waybill can have stored one that this cannot read, and guessing at it could let anything pass.
+    fn read_policy(&mut self, contents: &Contents) {
+        let text = contents.get(realm_state::POLICY);
+        if text != self.policy_text.as_deref() {
+            self.policy_text = text.map(Vec::from);
+            self.policy = realm_state::parse_policy(text.unwrap_or_default()).unwrap_or_else(|error| {
+                warn!("{error}; until then this forwarder refuses all");
+                ConsentPolicy { fallback: Fallback::Refuse, ..ConsentPolicy::default() }
+            });
+        }
+    }
+
+    /// Keys from a file replace the realm's. Those that were made up are taken only if it has none.
+    fn offer_keys(&self, config: &RouterConfig, routing: &RoutingConfig) -> JoinHandle<()> {
+        let (store, bytes) = (self.store.clone(), realm_state::encode_vnode_keys(&config.realm.vnode_keys));
+        let (replaces, is_shared) = (routing.has_vnode_keys, self.config.etcd.is_some());
+        tokio::spawn(async move {
+            while match (replaces, is_shared) {
+                (true, false) => false,
+                (true, true) => store.put(realm_state::VNODE_KEYS, &bytes).await.is_err(),
+                (false, _) => store.create(realm_state::VNODE_KEYS, &bytes).await.is_err(),
+            } {
+                tokio::time::sleep(INTERVAL).await;
+            }
+        })
+    }
+}
+
+pub struct Routing {
+    pub keeper: Keeper,
+    pub services: Services,
+    timer: Interval,
+    key_offer: Option<JoinHandle<()>>,
+}
+
+impl Routing {
+    /// The router has the keeper's amendments already.
+    pub fn start(keeper: Keeper, router: &Arc<Router>) -> Result<Self> {
+        let setup = Setup { router: Arc::clone(router), links: Vec::new() };
+        let services = Services::start(setup, keeper.store.clone()).context("cannot start the control plane")?;
+        let mut timer = tokio::time::interval(INTERVAL);
+        timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        Ok(Self { keeper, services, timer, key_offer: None })
+    }
+
+    /// For each configuration, once it is in force.
+    pub fn offer_keys(&mut self, config: &RouterConfig) {
+        let offer = config.routing.as_ref().map(|routing| self.keeper.offer_keys(config, routing));
+        std::mem::replace(&mut self.key_offer, offer).into_iter().for_each(|old| old.abort());
+    }
+
+    pub fn uses_another_store(&self, config: &RouterConfig) -> bool {
+        config.routing.as_ref().is_some_and(|routing| routing.store != self.keeper.config)
+    }
+
+    pub fn amendments(&mut self, router: &Router) -> Amendments {
+        let findings = self.services.findings.borrow_and_update().clone();
+        self.keeper.amend(router, findings)
+    }
+
+    /// Returns when the amendments may have changed.
+    pub async fn changed(&mut self) {
+        tokio::select! {
+            Ok(()) = self.keeper.contents.changed() => {}
+            Ok(()) = self.services.findings.changed() => {}
+            _ = self.timer.tick() => {}
+        }
+    }
+
+    pub fn apply(&mut self, ports: &mut Ports) {
+        let (old, new) = (&ports.router().amendments, self.amendments(ports.router()));
+        if old.terms != new.terms || old.vnode_keys != new.vnode_keys || !Arc::ptr_eq(&old.findings, &new.findings) {
+            ports.amend(new);
+        }
+        self.follow(ports);
+    }
+
+    /// Tells the services of any change in the router or its links.
+    pub fn follow(&self, ports: &Ports) {
+        self.services.update(Setup { router: Arc::clone(ports.router()), links: ports.links() });
+    }
+
+    pub fn status(&self, router: &Router) -> RoutingStatus {
+        let revocations = router.realm.terms.as_ref().map_or(0, |it| it.revoked.realms.len() + it.revoked.vnodes.len());
+        RoutingStatus { revocations: revocations as u64, store: self.keeper.store.status(), ..self.services.status() }
+    }
+}
+
+impl Drop for Routing {
+    fn drop(&mut self) {
+        self.key_offer.iter().for_each(JoinHandle::abort);
+    }
+}

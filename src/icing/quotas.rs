@@ -1,0 +1,41 @@
+//! How many control packets each realm may send through this one.
+
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+
+use crate::base::allowance::Allowance;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::base::time::UnixTime;
+use crate::wire::path::RealmId;
+
+const MAX_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// A neighbour can make up any number of realms behind it, so together they get only this many quotas.
+const QUOTAS_FOR_A_PORT: u32 = 8;
+
+/// By the port that they come in by, and for one sender or for all.
+pub struct Quotas(LruCache<(PortId, Option<RealmId>), Allowance>);
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self(LruCache::sparse(MAX_SENDERS))
+    }
+}
+
+impl Quotas {
+    /// Each may save up half a second's worth. What the neighbour itself sends is not starved by those behind it.
+    pub fn take(
+        &mut self,
+        (port, sender): (PortId, RealmId),
+        is_neighbor: bool,
+        per_second: u32,
+        now: UnixTime,
+    ) -> Result<(), DropReason> {
+        let mut take = |sender, rate: u32| {
+            self.0.get_or_insert_mut((port, sender), || Allowance::new(rate, rate.div_ceil(2))).take(now)
+        };
+        let is_within = take(Some(sender), per_second) && (is_neighbor || take(None, per_second * QUOTAS_FOR_A_PORT));
+        is_within.then_some(()).ok_or(DropReason::RateLimit)
+    }
+}

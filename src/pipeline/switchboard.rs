@@ -1,0 +1,95 @@
+//! What the workers leave for the control plane: messages, and the destinations for which they want paths.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::Notify;
+
+use super::fair_queue::FairQueue;
+use crate::base::port::PortId;
+use crate::wire::path::{PathId, RealmId};
+
+const MAX_WAITING_PACKETS: usize = 1024;
+const MAX_WANTED: usize = 256;
+/// Short messages cost as much to check as long ones, so each takes a whole turn in the queue.
+const TURN: usize = 1500;
+
+/// A packet's payload, and the path whose every hop it has proved.
+pub struct Incoming {
+    pub realms: Vec<RealmId>,
+    pub path: PathId,
+    pub ingress: PortId,
+    pub payload: Vec<u8>,
+}
+
+struct Trays {
+    packets: FairQueue<RealmId, Incoming>,
+    overflow: u64,
+    wanted: VecDeque<IpAddr>,
+    doubted: VecDeque<(RealmId, IpAddr)>,
+}
+
+pub struct Switchboard {
+    trays: Mutex<Trays>,
+    pub bell: Notify,
+}
+
+impl Default for Switchboard {
+    fn default() -> Self {
+        let trays = Trays {
+            packets: FairQueue::new(MAX_WAITING_PACKETS),
+            overflow: 0,
+            wanted: VecDeque::new(),
+            doubted: VecDeque::new(),
+        };
+        Self { trays: Mutex::new(trays), bell: Notify::new() }
+    }
+}
+
+impl Switchboard {
+    fn trays(&self) -> MutexGuard<'_, Trays> {
+        self.trays.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Senders take turns, and when there is no room the one with most waiting loses.
+    pub fn put(&self, packet: Incoming) {
+        let mut trays = self.trays();
+        trays.overflow += u64::from(trays.packets.push(packet.realms[0], TURN, packet).is_some());
+        drop(trays);
+        self.bell.notify_one();
+    }
+
+    pub fn take(&self) -> Option<Incoming> {
+        self.trays().packets.pop()
+    }
+
+    pub fn overflow(&self) -> u64 {
+        self.trays().overflow
+    }
+
+    /// One that finds no room is wanted again with its next packet.
+    pub fn want(&self, destination: IpAddr) {
+        let wanted = &mut self.trays().wanted;
+        if wanted.len() < MAX_WANTED && !wanted.contains(&destination) {
+            wanted.push_back(destination);
+            self.bell.notify_one();
+        }
+    }
+
+    pub fn take_wanted(&self) -> Option<IpAddr> {
+        self.trays().wanted.pop_front()
+    }
+
+    /// For a source address that is not known to be its sender's. Each sender has one waiting at a time.
+    pub fn doubt(&self, sender: RealmId, source: IpAddr) {
+        let doubted = &mut self.trays().doubted;
+        if doubted.len() < MAX_WANTED && doubted.iter().all(|(other, _)| *other != sender) {
+            doubted.push_back((sender, source));
+        }
+    }
+
+    pub fn take_doubted(&self) -> Option<IpAddr> {
+        self.trays().doubted.pop_front().map(|(_, source)| source)
+    }
+}

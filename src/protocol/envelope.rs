@@ -1,0 +1,131 @@
+//! Signed statements. A realm signs with an Ed25519 key, for which its P-256 identity vouches once.
+
+use std::num::NonZeroUsize;
+use std::ops::Deref;
+
+use lru::LruCache;
+
+use super::rejection::Rejection;
+use crate::crypto::realm::{self, RealmSecret};
+use crate::crypto::signature::{Claim, PublicKey, SIGNATURE_LEN, SigningSecret};
+use crate::wire::Malformed;
+use crate::wire::codec::{Field, record};
+use crate::wire::path::RealmId;
+use crate::wire::reader::Reader;
+
+const KNOWN_SIGNERS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+const KNOWN_STATEMENTS: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
+
+pub trait Statement: Field {
+    /// It is signed too, so that one kind of statement cannot pass for another.
+    const CONTEXT: &str;
+}
+
+record! {
+    #[derive(Eq, Hash)]
+    pub struct Identity {
+        pub realm: RealmId,
+        pub key: [u8; 32],
+        /// The realm's own signature of the key.
+        pub endorsement: [u8; 64],
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Signed<T> {
+    signer: Identity,
+    body: T,
+    signature: [u8; SIGNATURE_LEN],
+}
+
+impl<T: Statement> Signed<T> {
+    pub const fn signer(&self) -> RealmId {
+        self.signer.realm
+    }
+
+    pub fn into_body(self) -> T {
+        self.body
+    }
+
+    pub fn digest(&self) -> [u8; 32] {
+        blake3::Hasher::new_derive_key(T::CONTEXT).update(&self.to_bytes()).finalize().into()
+    }
+}
+
+impl<T> Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.body
+    }
+}
+
+impl<T: Field> Field for Signed<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        self.signer.write(out);
+        self.body.write(out);
+        self.signature.write(out);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Ok(Self { signer: Field::read(reader)?, body: Field::read(reader)?, signature: Field::read(reader)? })
+    }
+}
+
+/// What the signature is of.
+fn summary<T: Statement>(signer: RealmId, body: &T) -> [u8; 32] {
+    blake3::Hasher::new_derive_key(T::CONTEXT).update(&signer.0).update(&body.to_bytes()).finalize().into()
+}
+
+pub struct Signer {
+    identity: Identity,
+    secret: SigningSecret,
+}
+
+impl Signer {
+    pub fn new(realm: &RealmSecret) -> Self {
+        let secret = realm.signing_secret();
+        let key = secret.public_key().to_bytes();
+        Self { identity: Identity { realm: realm.id(), key, endorsement: realm.endorse(&key) }, secret }
+    }
+
+    pub const fn realm(&self) -> RealmId {
+        self.identity.realm
+    }
+
+    pub fn sign<T: Statement>(&self, body: T) -> Signed<T> {
+        Signed { signer: self.identity.clone(), signature: self.secret.sign(&summary(self.realm(), &body)), body }
+    }
+}
+
+pub struct Verifier {
+    signers: LruCache<Identity, PublicKey>,
+    statements: LruCache<[u8; 32], ()>,
+}
+
+impl Default for Verifier {
+    fn default() -> Self {
+        Self { signers: LruCache::sparse(KNOWN_SIGNERS), statements: LruCache::sparse(KNOWN_STATEMENTS) }
+    }
+}
+
+impl Verifier {
+    /// For a statement that comes once.
+    pub fn check<T: Statement>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
+        let Identity { realm, key, endorsement } = &signed.signer;
+        let endorsed = || PublicKey::from_bytes(key).filter(|_| realm::endorses(*realm, key, endorsement));
+        let key = *self.signers.try_get_or_insert(signed.signer.clone(), || endorsed().ok_or(Rejection::Forged))?;
+        let claim = Claim { key, message: summary(*realm, &signed.body).into(), signature: signed.signature };
+        claim.holds().then_some(()).ok_or(Rejection::Forged)
+    }
+
+    /// For a statement that is passed on, and so comes again.
+    pub fn check_once<T: Statement>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
+        let digest = signed.digest();
+        if self.statements.get(&digest).is_none() {
+            self.check(signed)?;
+            self.statements.put(digest, ());
+        }
+        Ok(())
+    }
+}

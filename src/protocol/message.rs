@@ -1,0 +1,189 @@
+//! What realms say to each other, and the checks that every message must pass.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use lru::LruCache;
+
+use super::advert::Advert;
+use super::binding::{Chain, Holding, Target};
+use super::certificate::{CLOCK_SLACK, Cert};
+use super::envelope::{Signed, Signer, Statement, Verifier};
+use super::rejection::Rejection;
+use crate::base::time::{Expiry, UnixTime};
+use crate::icing::consent_policy::Wishes;
+use crate::icing::replay::ReplayWindow;
+use crate::icing::sender::Grant;
+use crate::icing::terms::Style;
+use crate::wire::codec::{Field, choice, record};
+use crate::wire::path::{RealmId, Vnode};
+
+const VERSION: u8 = 1;
+pub const MAX_MESSAGE_LEN: usize = 48 << 10;
+const KNOWN_SENDERS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+
+/// A path's realms and vnodes, which is what consent covers.
+pub type HopIds = Vec<(RealmId, Vnode)>;
+
+record! {
+    pub struct Message {
+        pub to: RealmId,
+        pub sent: UnixTime,
+        /// Tells apart the machines of one realm, and the runs of one machine.
+        pub instance: u64,
+        pub serial: u64,
+        pub body: Body,
+    }
+
+    /// A destination's word that it wants this path, which a default-off realm asks to see.
+    pub struct Voucher {
+        pub hops: HopIds,
+        pub expiry: Expiry,
+    }
+
+    pub struct OfferedPath {
+        pub hops: HopIds,
+        /// For each hop after the sender. Where there is none, that realm must be asked.
+        pub grants: Vec<Option<Grant>>,
+        pub voucher: Option<Signed<Voucher>>,
+    }
+
+    /// All that a host needs to take part.
+    pub struct Welcome {
+        pub style: Style,
+        pub trust: Vec<Holding>,
+        /// Its last binding has the host's name and addresses.
+        pub chain: Chain,
+    }
+}
+
+impl Statement for Message {
+    const CONTEXT: &str = "waybill 1 message";
+}
+
+impl Statement for Voucher {
+    const CONTEXT: &str = "waybill 1 voucher";
+}
+
+choice! {
+    pub enum Body {
+        /// Between neighbours. It is repeated until it is acknowledged.
+        1 => Update { session: u64, number: u64, news: Vec<(RealmId, News)> },
+        2 => Ack { session: u64, number: u64 },
+        3 => Request { id: u64, query: Query },
+        4 => Answer { id: u64, reply: Reply },
+        /// Between the forwarders of one realm: a message that came to the one, and may be for the other.
+        5 => Passed { message: Vec<u8> },
+    }
+
+    /// It goes with the realm that it was heard from, which is the sender except between one realm's forwarders.
+    pub enum News {
+        1 => Certificate { certificate: Cert },
+        2 => Route { destination: RealmId, advert: Option<Arc<Advert>> },
+        /// A forwarder's working links, each with its session, and what its gateway serves.
+        3 => Forwarder { links: Vec<(RealmId, u64)>, serves: Vec<IpNet> },
+    }
+
+    pub enum Query {
+        /// The vnode is the sender's own. The certificates are its own, and those of the realms above it.
+        1 => GetPath { target: Target, vnode: Vnode, wishes: Wishes, seconds: u32, certificates: Vec<Cert> },
+        2 => Consent { hops: HopIds, seconds: u32, voucher: Option<Signed<Voucher>> },
+        /// To the realm that bound the sender's name, so that it can refer others to it.
+        3 => Register { certificates: Vec<Cert> },
+        4 => Join,
+    }
+
+    pub enum Reply {
+        1 => Paths { certificate: Cert, paths: Vec<OfferedPath> },
+        2 => Referral { realm: RealmId, certificates: Vec<Cert> },
+        3 => Granted { grant: Grant, voucher: Option<Signed<Voucher>> },
+        4 => Registered,
+        5 => Welcome { welcome: Welcome },
+        6 => Refused { reason: Reason },
+    }
+
+    #[derive(Copy, Debug, Eq)]
+    pub enum Reason {
+        1 => Policy,
+        2 => NoVoucher,
+        3 => ChoosesPaths,
+        4 => NoSuchTarget,
+        5 => NoPath,
+        6 => BadRequest,
+        7 => NoRoom,
+        8 => NoOffer,
+    }
+}
+
+impl Reason {
+    /// Its key in JSON. Scripts rely on these.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Policy => "policy",
+            Self::NoVoucher => "no_voucher",
+            Self::ChoosesPaths => "chooses_paths",
+            Self::NoSuchTarget => "no_such_target",
+            Self::NoPath => "no_path",
+            Self::BadRequest => "bad_request",
+            Self::NoRoom => "no_room",
+            Self::NoOffer => "no_offer",
+        }
+    }
+
+    /// It follows the name of the realm.
+    pub const fn explanation(self) -> &'static str {
+        match self {
+            Self::Policy => "refused: its policy does not allow the path",
+            Self::NoVoucher => "refused: it carries only what the destination has consented to",
+            Self::ChoosesPaths => "refused: it chooses the paths that lead to it",
+            Self::NoSuchTarget => "holds it, and knows no realm that has it",
+            Self::NoPath => "knows no path that the realms on it offer and that both ends accept",
+            Self::BadRequest => "refused the request as not valid",
+            Self::NoRoom => "has no room for it",
+            Self::NoOffer => "refused: it offers no such way through it",
+        }
+    }
+}
+
+/// Signs a realm's messages, and opens those to it.
+pub struct Mailroom {
+    instance: u64,
+    serial: u64,
+    windows: LruCache<(RealmId, u64), ReplayWindow>,
+}
+
+impl Mailroom {
+    pub fn new(instance: u64) -> Self {
+        Self { instance, serial: 0, windows: LruCache::sparse(KNOWN_SENDERS) }
+    }
+
+    pub fn seal(&mut self, signer: &Signer, to: RealmId, body: Body, now: UnixTime) -> Vec<u8> {
+        self.serial += 1;
+        (VERSION, signer.sign(Message { to, sent: now, instance: self.instance, serial: self.serial, body })).to_bytes()
+    }
+
+    /// `from` is the realm that the packet's provenance proves, if the message came straight from it.
+    pub fn open(
+        &mut self,
+        bytes: &[u8],
+        (from, own): (Option<RealmId>, RealmId),
+        verifier: &mut Verifier,
+        now: UnixTime,
+    ) -> Result<(RealmId, Body), Rejection> {
+        if bytes.len() > MAX_MESSAGE_LEN {
+            return Err(Rejection::Oversized);
+        }
+        let (VERSION, message) = <(u8, Signed<Message>)>::from_bytes(bytes)? else { return Err(Rejection::Malformed) };
+        if from.is_some_and(|from| from != message.signer()) || message.to != own {
+            return Err(Rejection::Forged);
+        }
+        if now.distance(message.sent) > CLOCK_SLACK {
+            return Err(Rejection::Stale);
+        }
+        verifier.check(&message)?;
+        let window = self.windows.get_or_insert_mut((message.signer(), message.instance), ReplayWindow::default);
+        window.accept(message.serial).map_err(|_| Rejection::Replayed)?;
+        Ok((message.signer(), message.into_body().body))
+    }
+}

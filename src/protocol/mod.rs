@@ -1,0 +1,19 @@
+//! ICING's control plane as state machines. They are given the time and their messages, and open no socket.
+
+pub mod advert;
+pub mod binding;
+pub mod certificate;
+pub mod directory;
+pub mod envelope;
+pub mod feed;
+pub mod issuer;
+pub mod map;
+pub mod message;
+pub mod name;
+pub mod rejection;
+pub mod search;
+pub mod server;
+pub mod speaker;
+#[cfg(test)]
+mod tests;
+pub mod vectors;

@@ -1,0 +1,91 @@
+//! What the control plane tells of itself, and of the paths that it finds.
+
+use serde::{Deserialize, Serialize};
+
+use super::paths::HopReport;
+use super::status::Drops;
+use super::store::StoreStatus;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RoutingStatus {
+    pub style: String,
+    pub name: Option<String>,
+    /// Those whose control planes have answered, over a link that works.
+    pub neighbors: u64,
+    /// It has nothing to tell a neighbour, and nothing that it has told one is unacknowledged.
+    pub settled: bool,
+    pub certificates: u64,
+    pub adverts: u64,
+    /// Those whose names or prefixes are proved, this one too.
+    pub known_realms: u64,
+    /// The realms to which the gateway holds consent.
+    pub destinations: u64,
+    pub messages_received: u64,
+    pub messages_sent: u64,
+    pub requests_answered: u64,
+    pub requests_refused: u64,
+    pub lookups: u64,
+    pub lookups_failed: u64,
+    /// Messages, and statements in them, by the reason.
+    pub rejected: Drops,
+    pub revocations: u64,
+    pub store: StoreStatus,
+}
+
+/// The answer to `getpath`. With no path, `problem` says why.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Lookup {
+    pub ok: bool,
+    pub paths: Vec<ConsentedReport>,
+    /// Also those that were routed around.
+    pub refusals: Vec<RefusalReport>,
+    /// The servers that were asked for the destination, in order.
+    pub asked: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConsentedReport {
+    /// Those after this realm.
+    pub hops: Vec<HopReport>,
+    /// The last Unix second in which every hop's consent is good.
+    pub expires: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RefusalReport {
+    pub name: String,
+    pub realm: String,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RealmReport {
+    pub name: Option<String>,
+    pub realm: String,
+    pub serves: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Realms {
+    pub realms: Vec<RealmReport>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConsentReport {
+    /// `file`, `store` or `default`.
+    pub policy_from: String,
+    pub stored_policy: Option<String>,
+    pub open_vnode: Option<u32>,
+    pub granted_vnode: Option<u32>,
+    pub revoked_realms: Vec<String>,
+    pub revoked_vnodes: Vec<String>,
+}
