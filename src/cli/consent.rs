@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::Daemon;
 use super::output::Format;
+use crate::base::text::printable;
 use crate::config::policy_file;
 use crate::config::source::Source;
 use crate::control::client::ask;
@@ -104,5 +105,8 @@ fn describe(report: &ConsentReport) -> String {
         [report.open_vnode, report.granted_vnode].map(|it| it.map_or("none".into(), |it| format!("{it:#x}")));
     let mut text = format!("policy   {source}\nvnodes   {open} is delegated, {granted} is granted path by path\n");
     text.extend(report.revoked_realms.iter().chain(&report.revoked_vnodes).map(|it| format!("revoked  {it}\n")));
+    let stored =
+        report.stored_policy.iter().filter(|_| report.policy_from == "store").flat_map(|policy| policy.lines());
+    text.extend(stored.map(|line| format!("    {}\n", printable(line))));
     text
 }

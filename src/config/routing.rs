@@ -243,7 +243,10 @@ impl RoutingConfig {
             warnings.extend(self.trust.follow(chain, verifier, now).err().map(|rejection| match rejection {
                 Rejection::Stale => format!("binding {number} has run out; ask for a new one"),
                 Rejection::Forged => format!("binding {number} has a false signature; ask for a new one"),
-                _ => format!("binding {number} does not come from a realm that [[trust]] gives all of it"),
+                _ => format!(
+                    "binding {number} starts at the realm {:.16}, to which no [[trust]] gives all of it; mend [[trust]], or have it signed with `bind --under`",
+                    chain[0].signer()
+                ),
             }));
         }
         let standing = self.trust.weigh(own, &profile, verifier, now);

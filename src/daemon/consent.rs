@@ -75,7 +75,7 @@ pub fn answer(routing: &Routing, router: &Router, request: ConsentRequest) -> Re
                 let key = revocable.key();
                 let changed = if is_revoked { store.create(&key, &[]).await } else { store.delete(&key).await };
                 let changed = changed.map_err(|error| error.to_string())?;
-                info!("consent: {} {text}", if is_revoked { "revoked" } else { "restored" });
+                changed.then(|| info!("consent: {} {text}", if is_revoked { "revoked" } else { "restored" }));
                 Ok(json!({ "ok": true, "subject": text, "changed": changed }))
             }))
         }

@@ -9,7 +9,7 @@ use std::sync::mpsc::SyncSender;
 
 use super::amendments::Amendments;
 use super::elements::steer::{self, Steer};
-use super::elements::{invoke, lookup, output, wrap};
+use super::elements::{deliver, invoke, lookup, output, wrap};
 use super::own_paths::{OwnPaths, PathState};
 use super::rules::{MAX_AWAITING_NEIGHBORS, parking_limit};
 use super::shaper::Shaper;
@@ -120,7 +120,7 @@ impl Router {
         let parked_for_rbf = config.ports.len() * parking_limit(config.port_count()) + MAX_AWAITING_NEIGHBORS;
         let parked = lookup::MAX_PARKED + if config.rbf.is_some() { parked_for_rbf } else { 0 };
         let invoking = config.functions.len() * (invoke::QUEUE_LEN + station::WINDOW);
-        let held = if config.routing.is_some() { wrap::MAX_HELD } else { 0 };
+        let held = if config.routing.is_some() { wrap::MAX_HELD + deliver::MAX_DOUBTED } else { 0 };
         workers * (parked + held + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
     }
 

@@ -86,6 +86,7 @@ impl Switchboard {
         let doubted = &mut self.trays().doubted;
         if doubted.len() < MAX_WANTED && doubted.iter().all(|(other, _)| *other != sender) {
             doubted.push_back((sender, source));
+            self.bell.notify_one();
         }
     }
 

@@ -106,8 +106,8 @@ pub struct Standing {
     pub branch: RealmId,
     /// That of the first chain to end.
     pub expiry: Option<Expiry>,
-    /// Whether it claimed something that is bound, and could not prove it.
-    pub is_hijacker: bool,
+    /// The first thing that it claimed that is bound, and that it could not prove.
+    pub usurped: Option<String>,
 }
 
 impl Trust {
@@ -155,12 +155,14 @@ impl Trust {
         let is_held = |prefix: &IpNet| holdings.iter().any(|(holding, _)| holding.has_prefix(prefix));
         let (serves, unproved): (Vec<_>, Vec<_>) = profile.serves.iter().take(MAX_PREFIXES).copied().partition(is_held);
         let name = profile.name.clone().filter(|name| holdings.iter().any(|(it, _)| it.name.as_ref() == Some(name)));
-        let is_usurped = |anchor: &Holding| {
-            let overlaps = |prefix: &IpNet| anchor.prefixes.iter().any(|it| it.contains(prefix) || prefix.contains(it));
-            unproved.iter().any(overlaps) || (name.is_none() && profile.name.iter().any(|name| anchor.has_name(name)))
+        let is_bound = |prefix: &&IpNet| {
+            self.0.iter().flat_map(|anchor| &anchor.prefixes).any(|it| it.contains(*prefix) || prefix.contains(it))
         };
-        let (is_hijacker, expiry) = (self.0.iter().any(is_usurped), expiries.into_iter().min().map(Expiry));
-        Standing { name, serves, holdings, branch: branch.unwrap_or(realm), expiry, is_hijacker }
+        let false_name =
+            profile.name.as_ref().filter(|it| name.is_none() && self.0.iter().any(|anchor| anchor.has_name(it)));
+        let usurped = unproved.iter().find(is_bound).map(IpNet::to_string).or_else(|| false_name.map(Name::to_string));
+        let expiry = expiries.into_iter().min().map(Expiry);
+        Standing { name, serves, holdings, branch: branch.unwrap_or(realm), expiry, usurped }
     }
 }
 

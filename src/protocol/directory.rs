@@ -38,8 +38,11 @@ impl Directory {
             return;
         }
         let standing = self.trust.weigh(realm, profile, &mut self.verifier, now);
-        if standing.is_hijacker {
+        if let Some(claim) = &standing.usurped {
             self.rejections.add(Rejection::Hijack);
+            self.rejections.explain(format!(
+                "the realm {realm:.16} claims {claim}, and no binding from a trusted realm gives it that"
+            ));
         }
         // Identities cost nothing, so one that holds nothing gets no place.
         if standing.holdings.is_empty() {

@@ -42,7 +42,9 @@ impl Issuer {
 
     /// Whether it would say all that the other says.
     pub fn agrees_with(&self, other: &Self) -> bool {
-        self.terms == other.terms && self.realm.vnode_keys == other.realm.vnode_keys
+        self.terms == other.terms
+            && Arc::ptr_eq(&self.realm.policy, &other.realm.policy)
+            && self.realm.vnode_keys == other.realm.vnode_keys
     }
 
     /// The vnode of the consent server, which this realm's own traffic leaves on too.
@@ -92,6 +94,12 @@ impl Issuer {
             is_sink: terms.chooses_paths(),
             links,
         }
+    }
+
+    /// Consent to a vnode that no `[[vnode]]` opens would carry nothing.
+    pub fn may_grant(&self, hops: &HopIds, index: usize) -> bool {
+        let vnode = hops[index].1;
+        self.terms.grants(hops, index) && (vnodes::RESERVED.contains(vnode) || self.realm.policy.rule(vnode).is_some())
     }
 
     /// Consent to one of this realm's hops, for as much of `seconds` as its policy gives.

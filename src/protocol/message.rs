@@ -138,7 +138,7 @@ impl Reason {
             Self::NoVoucher => "refused: it carries only what the destination has consented to",
             Self::ChoosesPaths => "refused: it chooses the paths that lead to it",
             Self::NoSuchTarget => "holds it, and knows no realm that has it",
-            Self::NoPath => "knows no path that the realms on it offer and that both ends accept",
+            Self::NoPath => "knows no path that is on offer and that meets the via, avoid and max_hops of both ends",
             Self::BadRequest => "refused the request as not valid",
             Self::NoRoom => "has no room for it",
             Self::NoOffer => "refused: it offers no such way through it",

@@ -1,8 +1,10 @@
 //! Why a control message, or a statement inside one, was not believed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::wire::Malformed;
+
+const MAX_EXPLAINED: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rejection {
@@ -54,14 +56,26 @@ impl From<Malformed> for Rejection {
 }
 
 #[derive(Default)]
-pub struct Rejections(BTreeMap<Rejection, u64>);
+pub struct Rejections {
+    counts: BTreeMap<Rejection, u64>,
+    explained: BTreeSet<String>,
+    /// For the log, which takes them.
+    pub explanations: Vec<String>,
+}
 
 impl Rejections {
     pub fn add(&mut self, rejection: Rejection) {
-        *self.0.entry(rejection).or_default() += 1;
+        *self.counts.entry(rejection).or_default() += 1;
+    }
+
+    /// Each is said once, and after many no more are.
+    pub fn explain(&mut self, words: String) {
+        if self.explained.len() < MAX_EXPLAINED && self.explained.insert(words.clone()) {
+            self.explanations.push(words);
+        }
     }
 
     pub fn count(&self, rejection: Rejection) -> u64 {
-        self.0.get(&rejection).copied().unwrap_or(0)
+        self.counts.get(&rejection).copied().unwrap_or(0)
     }
 }

@@ -133,7 +133,7 @@ impl Server {
         for plan in &plans {
             let (hops, mut grants) = mint_delegated(source, plan, seconds, now);
             let last = hops.len() - 1;
-            if grants[last - 1].is_none() && issuer.terms.grants(&hops, last) {
+            if grants[last - 1].is_none() && issuer.may_grant(&hops, last) {
                 grants[last - 1] = Some(issuer.grant(&hops, last, seconds, now));
             }
             if let Some(Grant { expiry, .. }) = grants[last - 1] {
@@ -189,7 +189,7 @@ fn consent(
     }
     // On the open vnode, a destination gives nothing that its key does not, but for its voucher.
     let is_open = is_destination && vnodes::OPEN.contains(hops[index].1) && terms.admits(hops, index);
-    if !(is_open || terms.grants(hops, index)) {
+    if !(is_open || issuer.may_grant(hops, index)) {
         return Err(Reason::Policy);
     }
     if !is_destination && terms.style == Style::DefaultOff {

@@ -194,6 +194,7 @@ impl Speaker {
                 self.relink();
             }
             (News::Certificate { certificate }, _) if !has_vectors => {
+                (certificate.signer() == from).then(|| self.compare_relationships(&certificate));
                 let is_new = self.map.hear(from, certificate, (&self.issuer.terms, &mut self.directory), now)?;
                 self.revision += u64::from(is_new);
             }
@@ -207,10 +208,30 @@ impl Speaker {
                     return outcome;
                 }
             }
-            _ => return Err(Rejection::Unexpected),
+            _ => {
+                let style = self.issuer.terms.style.name();
+                self.directory
+                    .rejections
+                    .explain(format!("the neighbour {from:.16} runs a style that {style} does not understand"));
+                return Err(Rejection::Unexpected);
+            }
         }
         self.repeat_to_siblings(peer, from, news);
         Ok(())
+    }
+
+    fn compare_relationships(&mut self, certificate: &Cert) {
+        let (neighbor, terms) = (certificate.signer(), &self.issuer.terms);
+        let theirs = certificate.link_to(terms.own).map(|link| certificate.links[link].relationship);
+        if let Some((ours, theirs)) =
+            terms.neighbors.get(&neighbor).zip(theirs).filter(|(ours, theirs)| ours.reversed() != *theirs)
+        {
+            let (ours, theirs) = (ours.name(), theirs.name());
+            let words = format!(
+                "the neighbour {neighbor:.16} is a {ours} here, and takes this realm for its {theirs}; change one `relationship`"
+            );
+            self.directory.rejections.explain(words);
+        }
     }
 
     fn repeat_to_siblings(&mut self, peer: Peer, from: RealmId, news: News) {

@@ -20,6 +20,8 @@ pub fn cases() -> Vec<Case> {
             .in_lab("line:4 --control sirp --backend xdp --workers 2"),
         case!(a_refusal_names_its_realm_and_senders_choose).in_lab(&lab("ring:5", "sirp")),
         case!(a_new_vnode_key_is_noticed_and_written_routes_obey_revocations).in_lab(&lab("line:3", "default-off")),
+        case!(rules_travel_on_found_paths_from_the_first_packet).in_lab(&(lab("line:3", "sirp") + " --rbf icing")),
+        case!(a_sender_can_ask_for_a_vnode_and_mismatches_are_logged).in_lab(&lab("line:3", "sirp")),
         case!(a_rule_starts_at_its_time).in_lab(&lab("line:3", "sirp")),
         case!(traffic_is_renewed_and_outlives_the_servers_until_consent_ends).in_lab(&lab("line:3", "default-off")),
         case!(revocations_survive_a_kill_and_a_damaged_store_is_left_alone).in_lab(&lab("line:3", "sirp")),
@@ -184,6 +186,25 @@ fn a_new_vnode_key_is_noticed_and_written_routes_obey_revocations() {
     assert!(R1.ping_error("10.77.0.2").contains("Unreachable"));
 }
 
+fn rules_travel_on_found_paths_from_the_first_packet() {
+    R1.ping(R3.addresses()[0]);
+    assert_eq!((R1.path_in_use("10.77.0.3").unwrap().as_str(), R3.dropped("no_rule")), ("r2 r3", 0));
+}
+
+fn a_sender_can_ask_for_a_vnode_and_mismatches_are_logged() {
+    R2.set_policy("[[allow]]\nvnode = '7/32'\nsource = ['r1']");
+    R1.set_policy("[[outbound]]\nvnodes = { r2 = 7 }");
+    shell::refused(&R1.exec("waybill getpath r3"), 1, &["r2.lab refused"]);
+    R2.reload(|text| text + "\n[[vnode]]\nprefix = \"7/32\"\nfrom = [\"to-r1\"]\nto = [\"to-r3\"]\n");
+    R1.await_path(R3, "r2 r3");
+    assert!(R2.status()["vnodes"].as_array().unwrap().iter().any(|it| it["vnode"] == 7 && it["packets"] != 0));
+
+    R3.reload(|text| text.replace("\"mutual\"", "\"peer\""));
+    R2.await_log("is a mutual here, and takes this realm for its peer");
+    R3.reload(|text| text.replace("\"sirp\"", "\"bgp\""));
+    R2.await_log("runs a style that sirp does not understand");
+}
+
 fn a_rule_starts_at_its_time() {
     let after = |seconds: i64| shell::ok(&format!("date -u -d '{seconds} seconds' '+%F %T'"));
     R2.set_policy(&format!("[[refuse]]\nsource = ['r1']\nafter = '{}'", after(3600).trim()));
@@ -256,6 +277,7 @@ fn a_hijack_is_refused_and_counted() {
     R2.reload(|text| text.replace("[gateway]\n", "[gateway]\nserves = [\"10.77.0.3/32\", \"10.77.9.0/24\"]\n"));
     assert!(R2.lab("log").contains("no binding gives this realm 10.77.9.0/24"));
     wait_until("r1 has seen through it", || R1.routing()["rejected"]["hijack"].as_u64() > Some(0));
+    R1.await_log("claims 10.77.0.3/32");
     assert_eq!(R1.found("10.77.0.3"), ["r2 r3"]);
     assert_eq!(R1.getpath("10.77.9.1")["ok"], false);
 

@@ -78,6 +78,9 @@ fn sirp_refers_down_its_names_and_forbids_valleys() {
         json!(["north.lab", "isp.north.lab", "laptop.isp.north.lab"])
     );
     isp.await_path(far, "north south far");
+    // far has north's certificate and asks nothing, so north must find out whose packet it is.
+    far.ping(north.addresses()[0]);
+    assert_eq!(north.dropped("wrong_source"), 0);
     assert_eq!(isp.getpath("nobody.south.lab")["refusals"][0]["reason"], "no_such_target");
 
     shell::ok("ip -n north link set to-south down");

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
 use super::courier::Courier;
 use super::errands::{self, Errand};
@@ -273,6 +274,7 @@ impl Plane {
         self.is_registered &= !self.news.send_if_modified(|seen| std::mem::replace(seen, revision) != revision);
         self.requests.retain(|_, (_, asker)| !asker.is_closed());
         routes::tend(self, shared, now);
+        self.speaker.directory.rejections.explanations.drain(..).for_each(|words| warn!("routing: {words}"));
     }
 
     fn survey(&self) -> RoutingStatus {

@@ -50,7 +50,9 @@ impl Failure {
         match self {
             Self::Unknown => "no realm is known to hold it".into(),
             Self::IsOwn => "it is this realm's own".into(),
-            Self::NoPath => "no known path leads there that the realms on it offer and that this one accepts".into(),
+            Self::NoPath => {
+                "no path is known that is on offer and that meets this realm's via, avoid and max_hops".into()
+            }
             Self::Silent(realm) => format!("{} does not answer", label(realm)),
             Self::Refused(realm, reason) => format!("{} {}", label(realm), reason.explanation()),
         }

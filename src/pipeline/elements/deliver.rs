@@ -3,27 +3,33 @@
 //! A source belongs to the realms at which the gateway's route to it ends. Any other payload, and
 //! everything at a router without a gateway, is counted as delivered and goes no further.
 //!
-//! Segments wait here for the rest of their packet. An RBF packet goes on to the rule elements, and a control
+//! Segments wait here for the rest of their packet, and a packet from an unknown source for the control plane to find whose
+//! that is. An RBF packet goes on to the rule elements, and a control
 //! packet to the control plane.
 //!
 //! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`, `policy`.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::output::Output;
+use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
+use crate::base::time::UnixTime;
 use crate::config::gateway::Origin;
-use crate::icing::cache::CachedPath;
+use crate::icing::cache::{Account, CachedPath};
 use crate::icing::reassembly::{PATIENCE, Reassembly};
 use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
 use crate::pipeline::switchboard::Incoming;
+use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
 use crate::wire::ip::IpSummary;
+use crate::wire::path::RealmId;
 use crate::wire::segment::Segment;
 use crate::wire::{ethernet, pattern};
 
@@ -32,17 +38,36 @@ enum Fate {
     Rules,
     Nowhere,
     Held,
+    Doubted(IpAddr),
 }
 
-pub struct Deliver(Reassembly);
+/// They may all leave in one batch.
+pub const MAX_DOUBTED: usize = BATCH;
+const MAX_DOUBTED_FROM_ONE: usize = 8;
+const DOUBT_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Who sent a packet, and on which of this realm's vnodes.
+#[derive(Clone, Copy)]
+struct Arrival {
+    sender: RealmId,
+    account: Account,
+}
+
+pub struct Deliver {
+    reassembly: Reassembly,
+    /// The oldest first.
+    doubted: Vec<(UnixTime, Arrival, Packet)>,
+    /// Whether the routes have changed since those were last looked at.
+    pub has_news: bool,
+}
 
 impl Deliver {
     pub fn new(context: &Context) -> Self {
-        Self(Reassembly::new(Self::max_len(context)))
+        Self { reassembly: Reassembly::new(Self::max_len(context)), doubted: Vec::new(), has_news: false }
     }
 
     pub fn reconfigure(&mut self, context: &Context) {
-        self.0.max_len = Self::max_len(context);
+        self.reassembly.max_len = Self::max_len(context);
     }
 
     fn max_len(context: &Context) -> usize {
@@ -63,6 +88,8 @@ impl Deliver {
         context.charge(path.account, packet.len());
         let payload_type = layout.payload_type(&packet);
         packet.advance(layout.header_len());
+        let arrival =
+            Arrival { sender: path.path().realms().next().unwrap_or(RealmId([0; 32])), account: path.account };
         let fate = match payload_type {
             PayloadType::CONTROL if path.standing.is_control => {
                 let (realms, ingress) = (path.path().realms().collect(), packet.ingress());
@@ -77,19 +104,58 @@ impl Deliver {
             // Anyone has the key of that vnode.
             _ if path.standing.is_control => Err(DropReason::Policy),
             _ if context.router.gateway.is_none() => Ok(Fate::Nowhere),
-            PayloadType::IPV4 | PayloadType::IPV6 => check(context, path, &mut packet, Some(payload_type)),
-            PayloadType::SEGMENT => self.reassemble(context, path, &mut packet),
+            PayloadType::IPV4 | PayloadType::IPV6 => check(context, arrival.sender, &mut packet, Some(payload_type)),
+            PayloadType::SEGMENT => self.reassemble(context, (path, arrival.sender), &mut packet),
             _ => Ok(Fate::Nowhere),
         };
+        self.settle(context, (context.now, arrival, packet), fate, (output, rbf));
+    }
+
+    #[inline]
+    fn settle(
+        &mut self,
+        context: &mut Context,
+        (since, arrival, packet): (UnixTime, Arrival, Packet),
+        fate: Result<Fate, DropReason>,
+        (output, rbf): (&mut Output, &mut Packets),
+    ) {
         match fate {
             Ok(Fate::Host) => output.queue_for_host(context, packet),
             Ok(Fate::Rules) => rbf.push(packet),
             Ok(Fate::Nowhere) => context.consume(packet),
             Ok(Fate::Held) => context.pool.release(packet),
-            Err(reason) => {
-                context.blame(path.account, reason);
+            Ok(Fate::Doubted(source)) if self.may_wait(context, since, arrival.sender) => {
+                context.router.switchboard.doubt(arrival.sender, source);
+                self.doubted.push((since, arrival, packet));
+            }
+            Ok(Fate::Doubted(_)) | Err(_) => {
+                let reason = fate.err().unwrap_or(DropReason::WrongSource);
+                context.blame(arrival.account, reason);
                 context.discard(Element::Deliver, packet, reason);
             }
+        }
+    }
+
+    #[cold]
+    fn may_wait(&self, context: &Context, since: UnixTime, sender: RealmId) -> bool {
+        context.mode == Mode::Live
+            && context.now.distance(since) < DOUBT_PATIENCE
+            && self.doubted.len() < MAX_DOUBTED
+            && self.doubted.iter().filter(|(_, arrival, _)| arrival.sender == sender).count() < MAX_DOUBTED_FROM_ONE
+    }
+
+    #[inline]
+    pub fn must_look_again(&self, now: UnixTime) -> bool {
+        self.doubted.first().is_some_and(|(oldest, ..)| self.has_news || now.distance(*oldest) >= DOUBT_PATIENCE)
+    }
+
+    /// Checks the sources of the packets that wait.
+    #[cold]
+    pub fn look_again(&mut self, context: &mut Context, output: &mut Output, rbf: &mut Packets) {
+        self.has_news = false;
+        for (since, arrival, mut packet) in std::mem::take(&mut self.doubted) {
+            let fate = check(context, arrival.sender, &mut packet, None);
+            self.settle(context, (since, arrival, packet), fate, (output, rbf));
         }
     }
 
@@ -98,34 +164,34 @@ impl Deliver {
     fn reassemble(
         &mut self,
         context: &mut Context,
-        path: &CachedPath,
+        (path, sender): (&CachedPath, RealmId),
         packet: &mut Packet,
     ) -> Result<Fate, DropReason> {
-        let whole = self.0.add(path.digest.id(), Segment::parse(packet)?, packet.ingress(), context.now);
+        let whole = self.reassembly.add(path.digest.id(), Segment::parse(packet)?, packet.ingress(), context.now);
         self.expire(context);
         let Some((bytes, segments)) = whole? else { return Ok(Fate::Held) };
         context.counters().port(PortId::LOCAL).sent.add(segments - 1);
         context.replace(packet, &bytes)?;
-        check(context, path, packet, None)
+        check(context, sender, packet, None)
     }
 
     #[inline]
     pub fn expire(&mut self, context: &mut Context) {
-        while let Some((ingress, segments)) = self.0.give_up(context.now) {
+        while let Some((ingress, segments)) = self.reassembly.give_up(context.now) {
             (0..segments)
                 .for_each(|_| context.discard_unframed(Element::Deliver, ingress, &[], DropReason::LostSegment));
         }
     }
 
     pub fn due_in(&self) -> Option<Duration> {
-        self.0.is_waiting().then_some(PATIENCE / 4)
+        (self.reassembly.is_waiting() || !self.doubted.is_empty()).then_some(PATIENCE / 4)
     }
 }
 
 #[inline]
 fn check(
     context: &Context,
-    path: &CachedPath,
+    sender: RealmId,
     packet: &mut Packet,
     stated: Option<PayloadType>,
 ) -> Result<Fate, DropReason> {
@@ -133,14 +199,9 @@ fn check(
     let ip = IpSummary::parse(packet).ok().filter(|ip| stated.is_none_or(|it| it == ip.payload_type()));
     let (ip, gateway) = ip.zip(context.router.gateway.as_ref()).ok_or(DropReason::Malformed)?;
     gateway.served.find(ip.destination).ok_or(DropReason::WrongDestination)?;
-    let ((_, way_back), sender) =
-        gateway.route_to(ip.source).zip(path.path().realms().next()).ok_or(DropReason::WrongSource)?;
+    let (_, way_back) = gateway.route_to(ip.source).ok_or(DropReason::WrongSource)?;
     if !way_back.owners.contains(&sender) {
-        // After a restart, this is how the sender's proof of its prefixes is fetched again.
-        if way_back.origin == Origin::Reach {
-            context.router.switchboard.doubt(sender, ip.source);
-        }
-        return Err(DropReason::WrongSource);
+        return (way_back.origin == Origin::Reach).then_some(Fate::Doubted(ip.source)).ok_or(DropReason::WrongSource);
     }
     packet.truncate(ip.len);
     match config.rbf.as_ref().map(|rbf| &rbf.ports[packet.ingress().index()]) {

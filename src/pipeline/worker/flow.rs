@@ -106,6 +106,13 @@ impl Worker {
         }
     }
 
+    #[cold]
+    pub(super) fn deliver_doubted(&mut self) {
+        let mut rbf = Packets::new();
+        self.deliver.look_again(&mut self.context, &mut self.output, &mut rbf);
+        self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
+    }
+
     /// One about an RBF packet goes back as RBF's own do, and any other goes to the host.
     #[cold]
     pub(super) fn return_icmp_errors(&mut self) {

@@ -125,6 +125,7 @@ impl Worker {
         }
         self.context.router = router;
         self.wrap.take_routes(&self.context);
+        self.deliver.has_news = true;
     }
 
     fn reconfigure_rules(&mut self) {
@@ -174,6 +175,9 @@ impl Worker {
         self.hello.poll(&mut self.context, &mut self.output);
         self.wrap.poll(&mut self.context, &mut self.output);
         self.deliver.expire(&mut self.context);
+        if self.deliver.must_look_again(now) {
+            self.deliver_doubted();
+        }
         if !self.wrap.bounced.is_empty() {
             self.return_icmp_errors();
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::gateway::{GatewayConfig, GatewayPath, Route};
+use crate::config::router::DEFAULT_MTU;
 use crate::icing::reassembly::MAX_SEGMENTS;
 use crate::pipeline::context::Context;
 use crate::wire::icing::Form;
@@ -74,7 +75,8 @@ pub fn room_for(context: &Context, destination: IpAddr, packet: &[u8]) -> Result
     let gateway = context.router.gateway.as_ref().ok_or(DropReason::NoPath)?;
     let (_, route) = gateway.route_to(destination).ok_or(DropReason::NoPath)?;
     if route.is_unasked() {
-        context.router.switchboard.want(destination);
+        // It will be held, and measured against its path once there is one.
+        return Ok((packet.len().max(DEFAULT_MTU), 0));
     }
     let way = Way::along(context, gateway, route)?;
     let path: &GatewayPath = &gateway.paths[way.path];
