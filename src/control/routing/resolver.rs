@@ -106,6 +106,18 @@ impl Lookup {
 
     /// Gives the destination's realm, and at least one path, the best first.
     pub async fn run(&mut self, shared: &Shared) -> Result<(RealmId, Vec<Consented>), Failure> {
+        let has_bans = !self.wishes.avoid_links.is_empty();
+        match self.rounds(shared).await {
+            // A link that has failed before is better than none.
+            Err(failure) if has_bans && failure.may_pass() => {
+                self.wishes.avoid_links.clear();
+                self.rounds(shared).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn rounds(&mut self, shared: &Shared) -> Result<(RealmId, Vec<Consented>), Failure> {
         let mut first_failure = None;
         for _ in 0..ROUNDS {
             let (realm, drafts) = match self.drafts(shared).await {

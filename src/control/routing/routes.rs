@@ -81,12 +81,7 @@ fn want(plane: &mut Plane, shared: &Shared, address: IpAddr) {
     }
     let (shared, wishes) = (Rc::clone(shared), known.map(Destination::wishes).unwrap_or_default());
     spawn_local(async move {
-        let (target, has_bans) = (Target::Address { address }, wishes != Wishes::default());
-        let (mut lookup, mut outcome) = look_up(&shared, target.clone(), wishes).await;
-        // A link that has failed is better than none.
-        if has_bans && outcome.is_err() {
-            (lookup, outcome) = look_up(&shared, target, Wishes::default()).await;
-        }
+        let (lookup, outcome) = look_up(&shared, Target::Address { address }, wishes).await;
         let (plane, now) = (&mut *shared.borrow_mut(), clock::now());
         plane.routes.asking.remove(&address);
         match outcome {
