@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::RwLock;
 
 use libtest_mimic::{Arguments, Trial};
 
@@ -56,6 +57,7 @@ pub struct Case {
     body: fn(),
     needs: Vec<Need>,
     lab: Option<(String, User)>,
+    is_alone: bool,
 }
 
 /// A test named after its function.
@@ -68,12 +70,18 @@ macro_rules! case {
 
 impl Case {
     pub fn new(path: &str, body: fn()) -> Self {
-        Self { name: path.trim_start_matches("system::").into(), body, needs: Vec::new(), lab: None }
+        Self { name: path.trim_start_matches("system::").into(), body, needs: Vec::new(), lab: None, is_alone: false }
     }
 
     /// Tells apart two runs of one body.
     pub fn variant(mut self, name: &str) -> Self {
         self.name += &format!("::{name}");
+        self
+    }
+
+    /// For one with so many daemons that any other test's would starve them.
+    pub const fn alone(mut self) -> Self {
+        self.is_alone = true;
         self
     }
 
@@ -109,6 +117,8 @@ impl Case {
                 .with_kind(format!("skipped: needs {lack}"))
                 .with_ignored_flag(true),
             None => Trial::test(self.name.clone(), move || {
+                static MACHINE: RwLock<()> = RwLock::new(());
+                let _turn = (self.is_alone.then(|| MACHINE.write()), (!self.is_alone).then(|| MACHINE.read()));
                 self.lab.as_ref().map_or_else(self.body, |(arguments, user)| run_in_lab(&self.name, arguments, *user));
                 Ok(())
             }),

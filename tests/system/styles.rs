@@ -22,12 +22,13 @@ pub fn cases() -> Vec<Case> {
         case!(unwanted_traffic_dies_at_the_first_honest_realm).in_lab(&example("default-off")),
         case!(a_sink_chooses_the_paths_to_it).in_lab(&example("sink")),
         case!(pathlets_must_be_followed_to_their_ends).in_lab(&example("pathlets")),
-        case!(the_benchmarks_of_the_control_plane_count_real_answers).needs(&[Need::PublicData]),
-        case!(graphs_with_islands_and_awkward_labels_make_labs).needs(&[Need::PublicData]),
+        case!(the_benchmarks_of_the_control_plane_count_real_answers).alone().needs(&[Need::PublicData]),
+        case!(graphs_with_islands_and_awkward_labels_make_labs).alone().needs(&[Need::PublicData]),
     ];
     let geant = |style: &str| {
         let lab = format!("'{}' --control {style} --backend packet", topology("Geant2012.graphml"));
         case!(geant_carries_every_pair_and_routes_around_a_withdrawal)
+            .alone()
             .variant(style)
             .in_lab(&lab)
             .needs(&[Need::PublicData])
@@ -177,7 +178,7 @@ fn geant_carries_every_pair_and_routes_around_a_withdrawal() {
         for &(from, to) in &missing {
             let _ = sockets[usize::from(from)].send_to(&[from, to], sockets[usize::from(to)].local_addr().unwrap());
         }
-        std::thread::sleep(Duration::from_millis(200));
+        std::thread::sleep(Duration::from_millis(500));
         let mut pair = [0; 2];
         for socket in &sockets {
             while socket.recv(&mut pair).is_ok() {
