@@ -126,10 +126,16 @@ impl Case {
     }
 }
 
-pub fn run(cases: Vec<Case>) {
+pub fn run(mut cases: Vec<Case>) {
     match std::env::var(INSIDE) {
         Ok(name) => (cases.iter().find(|case| case.name == name).unwrap().body)(),
-        Err(_) => libtest_mimic::run(&Arguments::from_args(), cases.into_iter().map(Case::into_trial).collect()).exit(),
+        Err(_) => {
+            // Many tests mostly wait, for a lease or a timer. Those that run alone come last, and hold up no other.
+            let mut arguments = Arguments::from_args();
+            arguments.test_threads.get_or_insert(2 * std::thread::available_parallelism().unwrap().get());
+            cases.sort_by_key(|case| case.is_alone);
+            libtest_mimic::run(&arguments, cases.into_iter().map(Case::into_trial).collect()).exit()
+        }
     }
 }
 

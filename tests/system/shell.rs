@@ -81,10 +81,11 @@ pub fn refused_in_a_line(script: &str, words: &[&str]) {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let start = Instant::now();
     while !holds() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(10));
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        // Most looks start several processes, and a long wait should leave the CPUs to the other tests.
+        std::thread::sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(200)));
     }
 }
 
