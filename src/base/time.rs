@@ -26,9 +26,33 @@ impl UnixTime {
         (self.0 % NANOS_PER_SECOND / 1000) as u32
     }
 
+    /// Zero, if that has passed.
+    pub const fn until(self, end: Self) -> Duration {
+        Duration::from_nanos(end.0.saturating_sub(self.0))
+    }
+
+    /// In RFC 3339's form, to the second.
+    pub fn date(self) -> String {
+        humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_nanos(self.0)).to_string()
+    }
+
     /// The distance to `other` in either direction, so that a timer also fires when the clock is set back.
     pub const fn distance(self, other: Self) -> Duration {
         Duration::from_nanos(self.0.abs_diff(other.0))
+    }
+}
+
+/// The time of day, with a reading of a clock that no one can set.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    pub time: UnixTime,
+    pub steady: Duration,
+}
+
+impl Moment {
+    /// Where the time of day is never set, as in a capture.
+    pub const fn at(time: UnixTime) -> Self {
+        Self { time, steady: Duration::from_nanos(time.0) }
     }
 }
 

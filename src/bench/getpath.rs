@@ -145,7 +145,6 @@ fn start_server(secret: &RealmSecret, neighbors: [RealmId; 2]) -> Result<(Offlin
         hosts: Default::default(),
         host_addresses: Vec::new(),
         packets_per_second: 1_000_000,
-        store: store_config,
         has_vnode_keys: true,
     });
     let (router, mut wirings) = Router::start(Arc::new(config), Arena::new(DEFAULT_MTU, 8192)?)?;

@@ -4,7 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command as Process;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::unistd::Pid;
 use serde_json::json;
 
@@ -14,6 +14,7 @@ use crate::config::lab::{PathSource, Topology, Underlay};
 use crate::config::pipeline::MAX_WORKERS;
 use crate::io::namespace::unblock_signals_in;
 use crate::lab::files::Settings;
+use crate::lab::names;
 use crate::lab::network::Lab;
 use crate::lab::node::{LAB_DIRECTORY, Node, own_program};
 use crate::lab::sandbox::{self, Signals};
@@ -177,8 +178,10 @@ fn list_nodes(format: Format) -> Result<()> {
 
 fn exec(node: &Node, command: &[OsString]) -> Result<u8> {
     node.namespace.enter()?;
+    sandbox::separate_mounts()?;
     // A container may refuse, and then only /sys/class/net shows the wrong interfaces.
     let _ = sandbox::remount_sysfs();
+    names::use_resolver_files(node).context("cannot point /etc/resolv.conf at the node's resolver")?;
     let mut process = process(command);
     let error = process.exec();
     Ok(cannot_run(&process, &error))

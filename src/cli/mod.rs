@@ -5,6 +5,7 @@ mod bench;
 mod bind;
 mod capture;
 mod captures;
+mod certifier;
 mod check;
 mod consent;
 mod decode;
@@ -35,11 +36,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand, ValueEnum};
+use serde::de::DeserializeOwned;
 
 use self::output::Format;
 use crate::config::router::Backend;
 use crate::config::source::Fault;
-use crate::control::socket;
+use crate::control::request::{Request, RuleRequest};
+use crate::control::{client, socket};
 use crate::rbf::value::Value;
 
 const REFUSED: u8 = 1;
@@ -82,6 +85,8 @@ enum Command {
     Replay(replay::Args),
     #[command(subcommand, after_help = "Example:\n  waybill rule eval web.rule --packet dst_port=80")]
     Rule(rule::Command),
+    #[command(subcommand, after_help = "Example:\n  sudo waybill certifier list")]
+    Certifier(certifier::Command),
     #[command(subcommand, after_help = "Example:\n  waybill route solve as-rel.txt --to 64500")]
     Route(route::Command),
     #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
@@ -155,6 +160,10 @@ impl Daemon {
     fn socket(&self) -> &Path {
         self.socket.as_deref().unwrap_or_else(|| socket::find())
     }
+
+    fn ask_rule_services<T: DeserializeOwned>(&self, request: RuleRequest) -> Result<T> {
+        client::ask(self.socket(), &Request::Rules(request))
+    }
 }
 
 /// Parses a time, for clap.
@@ -176,6 +185,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Lab(command) => return command.run(format),
         Command::Bench(args) => return args.run(format),
         Command::Route(command) => return command.run(format),
+        Command::Rule(command) => return command.run(format),
         Command::Ping(args) => return args.run(format),
         Command::Trace(args) => return args.run(format),
         Command::Paths(args) => return args.run(format),
@@ -199,7 +209,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Reload(args) => args.run(format),
         Command::Attribute(args) => args.run(format),
         Command::Replay(args) => args.run(format),
-        Command::Rule(command) => command.run(format),
+        Command::Certifier(command) => command.run(format),
     }?;
     Ok(0)
 }

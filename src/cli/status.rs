@@ -7,7 +7,8 @@ use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
 use crate::control::client::{Forbidden, ask_status};
 use crate::telemetry::routing::RoutingStatus;
-use crate::telemetry::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
+use crate::telemetry::rule_services::RuleServicesStatus;
+use crate::telemetry::status::{Drops, FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 
 const WIDTH: usize = 80;
 const MAX_VNODES_SHOWN: usize = 16;
@@ -71,6 +72,7 @@ fn totals(status: &Status) -> String {
             "rules    {cached_rules} cached, {verified_rules} verified, {learned_rules} learned; {routes}"
         ));
     }
+    lines.extend(status.rule_services.iter().flat_map(|services| rule_services(services, status.routing.is_none())));
     let dropped = status.total_dropped();
     lines.push(format!(
         "packets  {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped\n"
@@ -84,13 +86,40 @@ fn routing(routing: &RoutingStatus) -> Vec<String> {
     let (neighbors, realms) = (counted(routing.neighbors, "neighbour"), counted(routing.known_realms, "realm"));
     let (reach, revocations) =
         (if store.connected { "" } else { ", out of reach" }, counted(routing.revocations, "revocation"));
-    let rejected: Vec<_> = routing.rejected.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
     let mut lines = vec![
         format!("routing  {style}{name}; {neighbors}, {realms} known, paths to {}", routing.destinations),
         format!("store    {}{reach}; {revocations}", store.kind),
     ];
-    lines.extend((!rejected.is_empty()).then(|| format!("rejected {}", rejected.join(", "))));
+    lines.extend(by_reason("rejected", &routing.rejected));
     lines
+}
+
+fn by_reason(heading: &str, counts: &Drops) -> Option<String> {
+    let counts: Vec<_> = counts.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
+    (!counts.is_empty()).then(|| format!("{heading:8} {}", counts.join(", ")))
+}
+
+fn rule_services(status: &RuleServicesStatus, tells_of_store: bool) -> Vec<String> {
+    let RuleServicesStatus {
+        services, bindings, certified, endorsed, granted, names, published, lacking, store, ..
+    } = status;
+    let lines = [
+        Some(format!(
+            "services {services}; {} trusted, {} revoked",
+            counted(status.certifiers, "certifier"),
+            status.revoked_certifiers
+        )),
+        tells_of_store
+            .then(|| format!("store    {}{}", store.kind, if store.connected { "" } else { ", out of reach" })),
+        (bindings + certified + endorsed + granted > 0).then(|| {
+            format!("signed   {bindings} bound, {certified} certified, {endorsed} agreed to, {granted} granted")
+        }),
+        (names + published > 0).then(|| format!("names    {published} published, {names} resolved")),
+        (*lacking > 0).then(|| format!("lacking  {}; see the log, and `waybill rule list`", counted(*lacking, "rule"))),
+        by_reason("refused", &status.refused),
+        by_reason("failed", &status.failed),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 fn ports(status: &Status) -> String {

@@ -52,6 +52,10 @@ impl KeyFiles<'_> {
         read_hex(&self.locate(name, "`waybill rule keygen NAME` makes one")?, "a function's key", RULE_KEY_FILE)
     }
 
+    pub fn signing_secret(&mut self, name: &Spanned<String>) -> Result<SigningSecret, FileError> {
+        read_signing_secret(&self.locate(name, "`waybill rule keygen NAME` makes one")?)
+    }
+
     /// `origin` says where such a file comes from.
     fn locate(&mut self, name: &Spanned<String>, origin: &str) -> Result<PathBuf, FileError> {
         let text = name.get_ref().trim();

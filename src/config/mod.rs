@@ -17,6 +17,7 @@ mod realm;
 pub mod router;
 pub mod routing;
 pub mod rule_file;
+pub mod rule_services;
 pub mod schema;
 pub mod source;
 pub mod store;

@@ -11,7 +11,7 @@ use super::error::FileError;
 use super::gateway::GatewayConfig;
 use super::router::RouterConfig;
 use super::rule_file::{self, RuleFile};
-use super::schema::{Attributes, List, PortTable, RbfTable, RouterFile, RuleTable, Text};
+use super::schema::{Attributes, LeaseClock, List, PortTable, RbfTable, RouterFile, RuleTable, Text};
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::ip_table::IpTable;
@@ -22,12 +22,12 @@ use crate::io::clock;
 use crate::rbf::attributes::RouterAttributes;
 use crate::rbf::book::{Given, MAX_GIVEN, Role};
 use crate::rbf::certificate::Rule;
+use crate::rbf::certifiers::{Certifiers, MAX_CERTIFIERS};
 use crate::rbf::routes::{NextHop, Place, Routes, Via};
 use crate::rbf::tree::Width;
 use crate::rbf::value::Value;
 use crate::wire::pattern::{self, Pattern};
 
-const MAX_CERTIFIERS: usize = 64;
 const MAX_ADDRESSES: usize = 64;
 /// Each is a few instructions in the kernel's filters.
 const MAX_PLAIN_PREFIXES: usize = 32;
@@ -71,7 +71,7 @@ impl Default for PortRules {
 
 pub struct RbfConfig {
     pub addresses: Vec<IpAddr>,
-    pub certifiers: Vec<PublicKey>,
+    pub certifiers: Certifiers,
     pub attributes: RouterAttributes,
     /// The senders whose source rules may use this router as a waypoint.
     pub proxy_for: IpTable<()>,
@@ -89,7 +89,7 @@ impl RbfConfig {
     pub fn new(certifiers: Vec<PublicKey>) -> Self {
         Self {
             addresses: Vec::new(),
-            certifiers,
+            certifiers: Certifiers::new(certifiers),
             attributes: RouterAttributes::default(),
             proxy_for: IpTable::default(),
             ports: vec![PortRules::default(); PORT_SLOTS],
@@ -124,15 +124,23 @@ impl RbfConfig {
     pub(super) fn check(
         source: &Source,
         file: &RouterFile,
-        router: &RouterConfig,
+        (router, running): (&RouterConfig, Option<&RouterConfig>),
         warnings: &mut Vec<String>,
     ) -> Result<Option<Self>, FileError> {
         let Some(table) = &file.rbf else {
             let fault = || Fault::new("this is for RBF, which is off", "add [rbf], with the certifiers that you trust");
             let port = file.port.iter().find(|port| port.get_ref().has_rbf_keys()).map(|it| source.error(it, fault()));
-            return port.or(file.rule.first().map(|rule| source.error(rule, fault()))).map_or(Ok(None), Err);
+            let service = file.rule_service().map(|table| source.error(&table, fault()));
+            return port
+                .or(file.rule.first().map(|rule| source.error(rule, fault())))
+                .or(service)
+                .map_or(Ok(None), Err);
         };
         let mut rbf = Self::from_table(source, table)?;
+        if table.clock == LeaseClock::Certifier {
+            let earlier = running.and_then(|running| Some(&running.rbf.as_ref()?.certifiers));
+            rbf.certifiers = Certifiers::with_clocks(rbf.certifiers.keys().into(), earlier.as_slice());
+        }
         let mut routed = HashSet::new();
         for (id, port) in router.ports.iter().map(|port| port.id).zip(file.port.iter().map(Spanned::get_ref)) {
             rbf.ports[id.index()] = check_port(source, port)?;

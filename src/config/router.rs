@@ -16,8 +16,10 @@ use super::pipeline::{self, PipelineConfig};
 pub use super::port::{Backend, DEFAULT_MTU, MTU_RANGE, PortConfig};
 use super::rbf::RbfConfig;
 use super::routing::{self, RoutingConfig};
+use super::rule_services::RuleServicesConfig;
 use super::schema::{RealmTable, RouterFile, VnodeTable};
 use super::source::{Fault, Source};
+use super::store::StoreConfig;
 pub use super::values::LOCAL_PORT;
 use super::{port, realm, values};
 use crate::base::port::{PortId, PortSet};
@@ -28,7 +30,7 @@ use crate::crypto::realm::RealmSecret;
 use crate::icing::policy::{Policy, RuleId};
 use crate::icing::realm::Realm;
 use crate::icing::terms::Style;
-use crate::wire::path::VnodePrefix;
+use crate::wire::path::{RealmId, VnodePrefix};
 use crate::wire::pattern::Pattern;
 
 pub struct RouterConfig {
@@ -37,6 +39,9 @@ pub struct RouterConfig {
     pub gateway: Option<GatewayConfig>,
     pub routing: Option<RoutingConfig>,
     pub rbf: Option<RbfConfig>,
+    pub rule_services: Option<Arc<RuleServicesConfig>>,
+    /// There is one if either control plane runs.
+    pub store: Option<StoreConfig>,
     pub functions: Vec<Arc<FunctionConfig>>,
     /// The function that packets on a vnode prefix must pass.
     pub vnode_functions: HashMap<RuleId, FunctionId>,
@@ -73,6 +78,8 @@ impl RouterConfig {
             gateway: None,
             routing: None,
             rbf: None,
+            rule_services: None,
+            store: None,
             functions: Vec::new(),
             vnode_functions: HashMap::new(),
             pipeline: PipelineConfig::default(),
@@ -128,7 +135,9 @@ impl RouterConfig {
         let metrics = file.metrics.as_ref().map(|it| source.check(&it.listen, |text| values::socket_address(text)));
         config.metrics = metrics.transpose()?;
         config.gateway = GatewayConfig::check(&mut keys, &file, &config)?;
-        config.rbf = RbfConfig::check(&source, &file, &config, &mut keys.warnings)?;
+        config.rbf = RbfConfig::check(&source, &file, (&config, running), &mut keys.warnings)?;
+        config.rule_services = RuleServicesConfig::check(&mut keys, &file, &config)?.map(Arc::new);
+        config.store = store(&source, &file, &config)?;
         let functions = function::check(&mut keys, &file.function, config.rbf.as_ref())?;
         config.functions = function::number(functions, old_functions, &mut function_numbers);
         config.numberings = [port_numbers, function_numbers];
@@ -139,9 +148,9 @@ impl RouterConfig {
         config.warnings = keys.warnings;
         if let Some(routing) = &config.routing {
             let doubts = routing.warnings(config.realm.id(), config.gateway.as_ref());
-            config.warnings.extend(routing.store.warnings());
             config.warnings.extend(doubts.iter().map(|doubt| format!("{}: {doubt}", path.display())));
         }
+        config.warnings.extend(config.store.iter().flat_map(StoreConfig::warnings));
         config.warnings.sort();
         config.warnings.dedup();
         let warning = match &file.vnode[..] {
@@ -219,6 +228,20 @@ fn root_key(
         }
         None => Err(keys.source.error(&table.key_file, Fault::new("\"vnode_key_file\" is missing", "add it"))),
     }
+}
+
+fn store(source: &Source, file: &RouterFile, config: &RouterConfig) -> Result<Option<StoreConfig>, FileError> {
+    if config.routing.is_none() && config.rule_services.is_none() {
+        let stray = FileError::new(
+            source.path(),
+            "[store] is for the control plane",
+            "add [routing], or one of RBF's services",
+        );
+        return if file.store.is_some() { Err(stray) } else { Ok(None) };
+    }
+    let store = StoreConfig::check(source, file.store.as_ref())?;
+    // Routers without a realm have no lasting ID, and share this one.
+    Ok(Some(StoreConfig { realm: store.realm.or(file.realm.is_none().then_some(RealmId([0; 32]))), ..store }))
 }
 
 fn leads_to_local(table: &Spanned<VnodeTable>) -> bool {

@@ -11,7 +11,6 @@ use super::gateway::GatewayConfig;
 use super::router::RouterConfig;
 use super::schema::{PortTable, RouterFile, Text};
 use super::source::{Fault, Source};
-use super::store::StoreConfig;
 use super::{binding_file, policy_file, values};
 use crate::base::port::{PortId, PortSet};
 use crate::icing::consent_policy::ConsentPolicy;
@@ -102,7 +101,6 @@ pub struct RoutingConfig {
     pub host_addresses: Vec<IpNet>,
     /// For each realm that sends control packets.
     pub packets_per_second: u32,
-    pub store: StoreConfig,
     /// Whether the file names vnode keys, which are then shared through etcd.
     pub has_vnode_keys: bool,
 }
@@ -146,7 +144,6 @@ impl RoutingConfig {
             hosts: BTreeMap::new(),
             host_addresses: source.check_all(&table.host_addresses, values::ip_prefix)?,
             packets_per_second: rate.unwrap_or(DEFAULT_PACKETS_PER_SECOND) as u32,
-            store: StoreConfig::check(source, file.store.as_ref())?,
             has_vnode_keys: file.realm.as_ref().is_some_and(|realm| realm.vnode_key_file.is_some()),
         };
         for (table, port) in file.port.iter().zip(&router.ports) {
@@ -295,7 +292,6 @@ fn refuse_strays(source: &Source, file: &RouterFile) -> Result<(), FileError> {
     match (file.port.iter().find(|port| has_keys(port.get_ref())), file.trust.first()) {
         (Some(port), _) => Err(source.error(port, Fault::new("a relationship is for the control plane", fault().1))),
         (_, Some(trust)) => Err(source.error(trust, fault())),
-        _ if file.store.is_some() => Err(FileError::new(source.path(), "[store] is for the control plane", fault().1)),
         _ => Ok(()),
     }
 }

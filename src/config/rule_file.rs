@@ -6,9 +6,9 @@ use super::error::FileError;
 use super::source::Fault;
 use super::text::{self, Comments};
 use crate::base::drop::DropReason;
-use crate::crypto::signature::PublicKey;
 use crate::rbf::bytecode;
 use crate::rbf::certificate::{Certificate, Rule};
+use crate::rbf::certifiers::Certifiers;
 use crate::rbf::language::{self, Constant, SyntaxError};
 use crate::rbf::tree::Tree;
 
@@ -22,6 +22,8 @@ pub struct RuleFile {
     pub tree: Tree,
     pub bytecode: Vec<u8>,
     pub signed: Option<Vec<u8>>,
+    /// Of each statement, if it was read as source.
+    pub lines: Vec<usize>,
 }
 
 impl RuleFile {
@@ -53,14 +55,20 @@ impl RuleFile {
                 tree: bytecode::decode(&bytecode).ok()?,
                 bytecode,
                 signed: (heading == SIGNED).then_some(bytes),
+                lines: Vec::new(),
             })
         };
         decode().ok_or_else(|| FileError::new(path, "the rule is damaged or cut short", mend).after(&text[..start]))
     }
 
     pub fn from_source(text: &str, overrides: &[(String, Constant)]) -> Result<Self, SyntaxError> {
-        let tree = language::parse(text, overrides)?;
-        Ok(Self { bytecode: bytecode::encode(&tree).expect("the parser checks that it fits"), tree, signed: None })
+        let (tree, lines) = language::parse(text, overrides)?;
+        Ok(Self {
+            bytecode: bytecode::encode(&tree).expect("the parser checks that it fits"),
+            tree,
+            signed: None,
+            lines,
+        })
     }
 
     pub fn read_signed(path: &Path) -> Result<Vec<u8>, FileError> {
@@ -71,7 +79,7 @@ impl RuleFile {
 }
 
 /// The rule, if one of these certifiers signed it.
-pub fn verify(bytes: &[u8], certifiers: &[PublicKey]) -> Result<Rule, Fault> {
+pub fn verify(bytes: &[u8], certifiers: &Certifiers) -> Result<Rule, Fault> {
     Rule::verified(bytes, certifiers).map_err(|reason| match reason {
         DropReason::UnknownCertifier => Fault::new(
             "this rule's certifier is not a trusted one",

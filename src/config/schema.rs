@@ -8,10 +8,11 @@ use toml::Spanned;
 
 use super::port::Backend;
 use super::routing::{BeyondTable, Role, RoutingTable, TrustTable};
+use super::rule_services::{AgreeTable, CertifierTable, DnsTable, OwnerTable, ResolverTable};
 use super::store::StoreTable;
 
 pub type Text = Spanned<String>;
-type Number = Spanned<i64>;
+pub type Number = Spanned<i64>;
 pub type Attributes = BTreeMap<Text, Spanned<toml::Value>>;
 pub type List = Spanned<Vec<Text>>;
 
@@ -47,6 +48,12 @@ pub struct RouterFile {
     pub rbf: Option<RbfTable>,
     #[serde(default)]
     pub rule: Vec<Spanned<RuleTable>>,
+    pub certifier: Option<Spanned<CertifierTable>>,
+    pub owner: Option<Spanned<OwnerTable>>,
+    #[serde(default)]
+    pub agree: Vec<Spanned<AgreeTable>>,
+    pub dns: Option<Spanned<DnsTable>>,
+    pub resolver: Option<Spanned<ResolverTable>>,
     #[serde(default)]
     pub function: Vec<Spanned<FunctionTable>>,
     #[serde(default)]
@@ -54,6 +61,20 @@ pub struct RouterFile {
     #[serde(default)]
     pub control: ControlTable,
     pub metrics: Option<MetricsTable>,
+}
+
+impl RouterFile {
+    /// Where the first table of RBF's services is, if there is one.
+    pub fn rule_service(&self) -> Option<Spanned<()>> {
+        let spans = [
+            self.certifier.as_ref().map(Spanned::span),
+            self.owner.as_ref().map(Spanned::span),
+            self.agree.first().map(Spanned::span),
+            self.dns.as_ref().map(Spanned::span),
+            self.resolver.as_ref().map(Spanned::span),
+        ];
+        spans.into_iter().flatten().next().map(|span| Spanned::new(span, ()))
+    }
 }
 
 #[derive(Deserialize)]
@@ -191,6 +212,20 @@ pub struct RbfTable {
     pub proxy_for: Vec<Text>,
     pub verified_cache: Option<Number>,
     pub rule_cache: Option<Number>,
+    #[serde(default)]
+    pub clock: LeaseClock,
+    pub authority: Option<Text>,
+    pub listen: Option<List>,
+    pub requests_per_second: Option<Number>,
+}
+
+/// By whose time leases end.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LeaseClock {
+    #[default]
+    Own,
+    Certifier,
 }
 
 #[derive(Deserialize)]

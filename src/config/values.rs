@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -11,6 +12,7 @@ use crate::base::rate::Rate;
 use crate::crypto::realm::is_on_curve;
 use crate::crypto::signature::PublicKey;
 use crate::protocol::name::Name;
+use crate::protocol::rules::domain::Domain;
 use crate::rbf::value::Value;
 use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
 use crate::wire::ip;
@@ -155,6 +157,37 @@ pub fn public_key(text: &str) -> Result<PublicKey, Fault> {
     key.ok_or_else(|| {
         Fault::new("this is not an Ed25519 public key", "use the 64 hex digits that `waybill rule keygen` prints")
     })
+}
+
+pub fn domain(text: &str) -> Result<Domain, Fault> {
+    let mend = if text.is_ascii() {
+        "use letters, digits, - and _, in labels of up to 63 with dots between them, as in web.example"
+    } else {
+        "write it in its ASCII form, which starts with xn--"
+    };
+    Domain::parse(text.trim()).ok_or_else(|| Fault::new(format!("{text:?} is not a name in the DNS"), mend))
+}
+
+/// Seconds, or a time with its unit.
+pub fn lease(text: &str) -> Result<Duration, Fault> {
+    const RANGE: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3653 * 86_400);
+    let lease = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text.trim())).ok();
+    let fault =
+        || Fault::new(format!("{text:?} is not a lease"), "write a time from 1s to 10years, as in 90s, 15m or 30d");
+    lease.filter(|lease| RANGE.contains(lease)).ok_or_else(fault)
+}
+
+/// One host's address, with a port if that is not the usual one.
+pub fn service_address(text: &str, usual_port: u16) -> Result<SocketAddr, Fault> {
+    let address = text.trim().parse().ok().or_else(|| Some(SocketAddr::new(text.trim().parse().ok()?, usual_port)));
+    let mend = format!(r#"write it as in "10.0.0.5", "fd00::5" or "[fd00::5]:{usual_port}""#);
+    let is_usable = |it: &SocketAddr| it.port() != 0 && !it.ip().is_unspecified() && !it.ip().is_multicast();
+    address.filter(is_usable).ok_or_else(|| Fault::new(format!("{text:?} is not one host's address"), mend))
+}
+
+pub fn function_name(text: &str) -> Result<String, Fault> {
+    let fault = || Fault::new(format!("{text:?} cannot name a function"), "write it as `invoke` does");
+    crate::rbf::tree::is_name(text).then(|| text.into()).ok_or_else(fault)
 }
 
 pub fn host_address(text: &str) -> Result<IpAddr, Fault> {

@@ -5,6 +5,7 @@ pub mod metrics;
 pub mod realm_state;
 pub mod request;
 pub mod routing;
+pub mod rules;
 pub mod server;
 pub mod socket;
 pub mod store;

@@ -34,6 +34,29 @@ pub enum Request {
     GetPath(PathRequest),
     Realms,
     Consent(ConsentRequest),
+    Rules(RuleRequest),
+}
+
+/// Each run of bytes is in hex.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RuleRequest {
+    /// A plan, as the store has it. One with a name is published, and one without is certified once.
+    Certify(String),
+    Withdraw(String),
+    Deny {
+        name: String,
+        prefixes: Vec<String>,
+        is_denied: bool,
+    },
+    Resolve(String),
+    List,
+    Zone(String),
+    Certifiers,
+    /// A signed verdict.
+    Verdict(String),
+    /// A name or an address.
+    Release(String),
 }
 
 /// Each realm is a name, an address or an ID.

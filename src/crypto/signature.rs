@@ -13,6 +13,14 @@ pub const SIGNATURE_LEN: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyId(pub [u8; 16]);
 
+impl KeyId {
+    pub fn of(key: &[u8; 32]) -> Self {
+        let mut id = Self([0; 16]);
+        blake3::Hasher::new_derive_key("waybill 1 key id").update(key).finalize_xof().fill(&mut id.0);
+        id
+    }
+}
+
 impl fmt::Display for KeyId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(&hex::encode(self.0))
@@ -32,9 +40,7 @@ impl PublicKey {
     }
 
     fn new(key: VerifyingKey) -> Self {
-        let mut id = KeyId([0; 16]);
-        blake3::Hasher::new_derive_key("waybill 1 key id").update(key.as_bytes()).finalize_xof().fill(&mut id.0);
-        Self { key, id }
+        Self { key, id: KeyId::of(key.as_bytes()) }
     }
 
     pub fn to_bytes(self) -> [u8; 32] {
@@ -43,6 +49,12 @@ impl PublicKey {
 
     pub const fn id(&self) -> KeyId {
         self.id
+    }
+}
+
+impl PartialEq for PublicKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
     }
 }
 

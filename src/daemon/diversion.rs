@@ -5,6 +5,7 @@
 
 use std::collections::HashSet;
 use std::io;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -25,7 +26,10 @@ pub struct Diversion {
     netlink: Netlink,
     /// What the RBF header adds in the cached form.
     overhead: usize,
+    /// Those that the kernel has: for the given rules, and for those found by name.
     selectors: HashSet<Selector>,
+    given: HashSet<Selector>,
+    found: HashSet<Selector>,
     exceptions: Vec<IpNet>,
 }
 
@@ -34,18 +38,22 @@ impl Diversion {
     pub fn start() -> io::Result<Self> {
         let mut netlink = Netlink::open()?;
         netlink.remove_table(TABLE)?;
-        Ok(Self { netlink, overhead: 0, selectors: HashSet::new(), exceptions: Vec::new() })
+        Ok(Self {
+            netlink,
+            overhead: 0,
+            selectors: HashSet::new(),
+            given: HashSet::new(),
+            found: HashSet::new(),
+            exceptions: Vec::new(),
+        })
     }
 
     /// Adds before it removes, so that nothing that stays is ever missing.
     pub fn configure(&mut self, gateway: &GatewayConfig, rbf: &RbfConfig) -> io::Result<()> {
         gateway.serves.iter().try_for_each(|network| self.netlink.set_exception(TABLE, *network))?;
         let own = gateway.addresses.iter().map(|address| Selector::From(address.addr().into()));
-        let wanted: HashSet<_> = own.chain(rbf.given.iter().flat_map(selectors)).collect();
-        wanted.iter().try_for_each(|selector| self.select(*selector))?;
-        for stale in self.selectors.extract_if(|selector| !wanted.contains(selector)) {
-            let _ = self.netlink.remove_policy_rule(stale, TABLE, PRIORITY);
-        }
+        self.given = own.chain(rbf.given.iter().flat_map(selectors)).collect();
+        self.select()?;
         for stale in std::mem::replace(&mut self.exceptions, gateway.serves.clone()) {
             let _ = (!gateway.serves.contains(&stale)).then(|| self.netlink.remove_route(TABLE, None, stale));
         }
@@ -54,13 +62,23 @@ impl Diversion {
     }
 
     pub fn include(&mut self, given: &Given) -> io::Result<()> {
-        selectors(given).try_for_each(|selector| self.select(selector))
+        self.given.extend(selectors(given));
+        self.select()
     }
 
-    fn select(&mut self, selector: Selector) -> io::Result<()> {
-        if !self.selectors.contains(&selector) {
+    pub fn set_found(&mut self, addresses: &[IpAddr]) -> io::Result<()> {
+        self.found = addresses.iter().map(|address| Selector::To((*address).into())).collect();
+        self.select()
+    }
+
+    fn select(&mut self) -> io::Result<()> {
+        let wanted = &self.given | &self.found;
+        for selector in &wanted - &self.selectors {
             self.netlink.add_policy_rule(selector, TABLE, PRIORITY)?;
             self.selectors.insert(selector);
+        }
+        for stale in self.selectors.extract_if(|selector| !wanted.contains(selector)) {
+            let _ = self.netlink.remove_policy_rule(stale, TABLE, PRIORITY);
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::base::time::UnixTime;
 use crate::rbf::book::RuleBook;
 use crate::wire::rbf::Digest;
 
-pub const INTERVAL: Duration = Duration::from_secs(2);
+pub const INTERVAL: Duration = Duration::from_secs(1);
 
 /// What has been said already.
 #[derive(Default)]
@@ -18,15 +18,17 @@ pub struct LeaseWatch(HashSet<(Digest, bool)>);
 impl LeaseWatch {
     pub fn look(&mut self, book: &RuleBook, now: UnixTime) {
         let mut said = HashSet::new();
-        for rule in
-            book.given_rules().filter(|rule| rule.has_expired(now + rule.expires.distance(rule.terms.issued) / 10))
+        for rule in book
+            .shelves
+            .given_rules()
+            .filter(|rule| rule.has_expired(now + rule.expires.distance(rule.terms.issued) / 10))
         {
             let (is_over, id, addresses) = (rule.has_expired(now), rule.terms.id, &rule.terms.addresses);
             if said.insert((rule.digest, is_over)) && !self.0.contains(&(rule.digest, is_over)) {
                 let when = if is_over {
                     "has run out".into()
                 } else {
-                    format!("runs out in {} s", now.distance(rule.expires).as_secs())
+                    format!("runs out in {} s", rule.time(now).until(rule.expires).as_secs())
                 };
                 warn!("gateway: the lease of rule {id}, for {addresses:?}, {when}; sign it again");
             }

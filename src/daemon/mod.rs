@@ -15,6 +15,8 @@ mod ports;
 mod reload;
 mod requests;
 mod routing;
+mod rule_services;
+mod store;
 mod workers;
 
 use std::path::PathBuf;
@@ -33,6 +35,8 @@ use self::notify::Notifier;
 use self::overrides::Overrides;
 use self::ports::Ports;
 use self::routing::{Keeper, Routing};
+use self::rule_services::RuleServices;
+use self::store::OpenStore;
 use self::workers::Workers;
 pub use self::workers::pin_to;
 use crate::config::router::RouterConfig;
@@ -71,6 +75,8 @@ struct Daemon {
     launch: Launch,
     /// It stops before the workers, to which it sends.
     routing: Option<Routing>,
+    rule_services: Option<RuleServices>,
+    store: Option<OpenStore>,
     ports: Ports,
     server: Option<Server>,
     metrics: Option<MetricsServer>,
@@ -84,7 +90,7 @@ struct Daemon {
 impl Daemon {
     fn status(&mut self) -> Status {
         let routing = self.routing.as_ref().map(|routing| routing.status(self.ports.router()));
-        Status { routing, ..self.ports.status() }
+        Status { routing, rule_services: self.rule_services.as_ref().map(RuleServices::status), ..self.ports.status() }
     }
 }
 
@@ -111,6 +117,7 @@ fn abort_on_panics_outside_functions() {
 fn introduce(config: &RouterConfig) {
     let ids: Vec<_> = config.realm.identities.iter().map(|secret| secret.id().to_string()).collect();
     info!("realm {}; workers: {}; kernels: {}", ids.join(" and "), config.pipeline.workers, config.pipeline.kernels);
+    config.rule_services.iter().for_each(|services| info!("rule services: {}", services.summary()));
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
     for function in &config.functions {
         let hint = if function.skipped.is_empty() { "" } else { "; `waybill check` lists those" };
@@ -121,7 +128,7 @@ fn introduce(config: &RouterConfig) {
 async fn serve(launch: Launch) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let config = launch.load(None)?;
+    let mut config = launch.load(None)?;
     introduce(&config);
     let (server, metrics) = (listeners::control(&config)?, listeners::metrics(config.metrics)?);
 
@@ -129,10 +136,12 @@ async fn serve(launch: Launch) -> Result<()> {
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
     let mut netlink = Netlink::open()?;
     let (memory, arena) = Memory::new(&config, &mut netlink)?;
-    let mut keeper = Keeper::open(&config)?;
+    let store = OpenStore::under(&mut config, None)?;
+    let mut keeper = Keeper::new(&config, store.as_ref());
     let (mut router, wirings) = Router::start(Arc::new(config), arena)?;
     let (mut workers, mut lost_ports) = Workers::start(&router, wirings)?;
     // No port is open yet, so no packet passes that the store has revoked.
+    rule_services::take_verdicts(&router, store.as_ref());
     if let Some(keeper) = &mut keeper {
         router = router.amended(keeper.amend(&router, Arc::default()));
         workers.amend(&router);
@@ -140,11 +149,25 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut routing = keeper.map(|keeper| Routing::start(keeper, &router)).transpose()?;
     routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
     let mirror = router.config.rbf.is_some().then(|| Mirror::start(&router)).transpose()?;
+    let setup = rule_services::setup_for(&router, None)?;
     let ports = Ports::open(router, workers, netlink, memory)?;
+    let rule_services =
+        setup.zip(store.as_ref()).map(|(setup, store)| RuleServices::start(setup, store)).transpose()?;
     let (notifier, overrides) = (Notifier::from_environment(), Overrides::default());
     let watchdog_interval = notifier.watchdog_interval();
-    let mut daemon =
-        Daemon { launch, routing, ports, server, metrics, notifier, mirror, overrides, captures: Vec::new() };
+    let mut daemon = Daemon {
+        launch,
+        routing,
+        rule_services,
+        store,
+        ports,
+        server,
+        metrics,
+        notifier,
+        mirror,
+        overrides,
+        captures: Vec::new(),
+    };
     let ((errands, mut asked), (scrapes, mut scraped)) = (mpsc::channel(1), mpsc::channel(1));
     info!("ready");
     daemon.notifier.ready(FORWARDING);
@@ -158,7 +181,11 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut lease_watch = LeaseWatch::default();
     loop {
         daemon.routing.iter().for_each(|routing| routing.follow(&daemon.ports));
+        daemon.rule_services.iter_mut().for_each(|services| services.follow(&daemon.ports));
         tokio::select! {
+            divert = or_never(daemon.rule_services.as_mut().map(RuleServices::event)) => {
+                divert.into_iter().for_each(|reply| drop(reply.send(daemon.ports.divert_found())));
+            }
             () = or_never(daemon.routing.as_mut().map(Routing::changed)) => {
                 daemon.routing.iter_mut().for_each(|routing| routing.apply(&mut daemon.ports));
             }
@@ -181,6 +208,7 @@ async fn serve(launch: Launch) -> Result<()> {
             Some(port) = lost_ports.recv() => daemon.ports.lost(port),
             _ = reopen.tick(), if daemon.ports.has_failed_port() => daemon.ports.retry(),
             _ = leases.tick(), if daemon.mirror.is_some() => {
+                daemon.ports.router().tables.certifiers.load().tick(clock::moment());
                 lease_watch.look(&daemon.ports.router().tables.book(), clock::now());
             }
             changed = link_watch.changed() => changed.map(|()| daemon.ports.refresh())?,

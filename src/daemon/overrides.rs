@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use crate::config::rbf::give;
 use crate::config::router::RouterConfig;
 use crate::rbf::book::{Given, Role};
+use crate::rbf::certifiers::Certifiers;
 use crate::rbf::value::{Symbol, Value};
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ impl Overrides {
 
     /// Adds them to a new configuration, and gives those that it has not outdated.
     #[must_use]
-    pub fn apply(&self, config: &mut RouterConfig) -> Self {
+    pub fn apply(&self, config: &mut RouterConfig, certifiers: &Certifiers) -> Self {
         let Some(rbf) = &mut config.rbf else { return Self::default() };
         let mut attributes = self.attributes.clone();
         attributes.retain(|name, [value, in_file]| {
@@ -50,7 +51,7 @@ impl Overrides {
                 new.rule.terms.issued > old.rule.terms.issued && old.prefixes().iter().any(|it| replaces(new, old, it))
             };
             let to = if let Role::Source(to) = &old.role { to.clone() } else { Vec::new() };
-            let is_kept = old.rule.is_from(&rbf.certifiers) && !rbf.given.iter().any(is_newer);
+            let is_kept = old.rule.is_from(certifiers) && !rbf.given.iter().any(is_newer);
             is_kept.then(|| give(old.rule.clone(), to, old.presets.clone(), config.gateway.as_ref()).ok())?
         };
         let rules: Vec<_> = self.rules.iter().filter_map(renew).collect();

@@ -7,8 +7,11 @@ use tracing::{info, warn};
 
 use super::mirror::Mirror;
 use super::routing::{Keeper, Routing};
+use super::rule_services::{self, RuleServices};
+use super::store::OpenStore;
 use super::{Daemon, FORWARDING, introduce, listeners};
 use crate::config::router::RouterConfig;
+use crate::control::rules::Setup;
 
 impl Daemon {
     /// Gives the new configuration's warnings, and what could not be done.
@@ -28,7 +31,8 @@ impl Daemon {
         let mut config = self.launch.load(Some(&old.config))?;
         keep_workers(&mut config, &old.config);
         note_new_identity(&mut config, &old.config);
-        let overrides = self.overrides.apply(&mut config);
+        let certifiers = old.tables.certifiers_under(&config);
+        let overrides = self.overrides.apply(&mut config, &certifiers);
         let has_moved = config.control_socket != old.config.control_socket;
         let server = has_moved.then(|| listeners::control(&config)).transpose()?;
         // Two addresses with one port may not both be open, and then the old must be closed first.
@@ -36,10 +40,8 @@ impl Daemon {
         let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());
         let metrics = (!shares_port).then(|| listeners::metrics(to)).transpose()?;
         let arena = self.ports.arena_for(&config)?;
-        if self.routing.as_ref().is_some_and(|routing| routing.uses_another_store(&config)) {
-            config.warnings.push("the store stays as it is until a restart".into());
-        }
-        let mut keeper = if self.routing.is_none() { Keeper::open(&config)? } else { None };
+        let store = OpenStore::under(&mut config, self.store.as_ref())?;
+        let mut keeper = Keeper::new(&config, store.as_ref()).filter(|_| self.routing.is_none());
         let mut router = old.successor(Arc::new(config), arena).context("cannot start a function's thread")?;
         let kept = self.routing.as_mut().map(|routing| routing.amendments(&router));
         if let Some(amendments) = kept.or_else(|| Some(keeper.as_mut()?.amend(&router, Arc::default()))) {
@@ -48,6 +50,7 @@ impl Daemon {
         if router.config.rbf.is_some() && self.mirror.is_none() {
             self.mirror = Some(Mirror::start(&old)?);
         }
+        let setup = rule_services::setup_for(&router, self.rule_services.as_ref())?;
         let prepared = self.ports.prepare(Arc::clone(&router))?;
         let started = keeper.map(|keeper| Routing::start(keeper, &router)).transpose()?;
 
@@ -55,9 +58,11 @@ impl Daemon {
         self.routing = self.routing.take().filter(|_| router.config.routing.is_some()).or(started);
         self.routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
         router.tables.reconfigure(&router.config);
+        rule_services::take_verdicts(&router, store.as_ref());
         self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
         let mut shortfalls = self.ports.change(prepared);
-        self.overrides = overrides;
+        (self.overrides, self.store) = (overrides, store);
+        shortfalls.extend(self.change_rule_services(setup).err().map(|error| format!("{error:#}")));
         server.into_iter().for_each(|server| self.server = server);
         if from != to {
             self.metrics = None;
@@ -70,6 +75,20 @@ impl Daemon {
             }
         }
         Ok([router.config.warnings.clone(), shortfalls].concat())
+    }
+
+    fn change_rule_services(&mut self, setup: Option<Setup>) -> Result<()> {
+        match (&self.rule_services, setup.zip(self.store.as_ref())) {
+            (Some(running), Some((setup, _))) => drop(running.services.setup.send_replace(setup)),
+            (_, wanted) => {
+                self.rule_services = wanted.map(|(setup, store)| RuleServices::start(setup, store)).transpose()?
+            }
+        }
+        // Services that have stopped may have left rules that nothing renews.
+        if self.rule_services.is_none() {
+            self.ports.router().tables.book().shelves.forget_found();
+        }
+        Ok(self.ports.divert_found()?)
     }
 }
 

@@ -7,8 +7,9 @@ use serde_json::{Value as Json, json};
 use tracing::info;
 
 use super::overrides::Overrides;
+use super::rule_services::RuleServices;
 use super::{Daemon, consent};
-use crate::config::rbf::{RbfConfig, give};
+use crate::config::rbf::give;
 use crate::config::source::Fault;
 use crate::config::{rule_file, values};
 use crate::control::request::{Request, Setting};
@@ -28,6 +29,7 @@ impl Daemon {
     pub(super) fn answer(&mut self, request: Request) -> Result<Answer, String> {
         // What an earlier command was told is done must hold for this one.
         self.routing.iter_mut().for_each(|routing| routing.apply(&mut self.ports));
+        self.rule_services.iter_mut().for_each(|services| services.follow(&self.ports));
         let router = &Arc::clone(self.ports.router());
         let rbf = router.config.rbf.as_ref();
         let rbf = rbf.ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"));
@@ -36,6 +38,10 @@ impl Daemon {
             Request::GetPath(request) => return Ok(Answer::Later(routing?.services.ask(Errand::GetPath(request)))),
             Request::Realms => return Ok(Answer::Later(routing?.services.ask(Errand::Realms))),
             Request::Consent(request) => return consent::answer(routing?, router, request),
+            Request::Rules(request) => {
+                let mend = "this router runs none of RBF's services; add [owner], [resolver], [certifier], [dns] or an `authority`";
+                return Ok(Answer::Later(self.rule_services.as_ref().ok_or(mend)?.services.ask(request)));
+            }
             Request::Status => Ok(json!(self.status())),
             Request::Paths => Ok(json!(self.ports.paths())),
             Request::Probe { path, hop, timeout } => return self.probe(&path, hop, timeout),
@@ -50,7 +56,7 @@ impl Daemon {
                 rbf.and_then(|_| set_attributes(router, &parse(settings)?, &mut self.overrides))
             }
             Request::UseRule { rule, to, attributes } => {
-                rbf.and_then(|rbf| use_rule(router, rbf, self, (&rule, &to), parse(attributes)?))
+                rbf.and_then(|_| use_rule(router, self, (&rule, &to), parse(attributes)?))
             }
         };
         outcome.map(Answer::Now).map_err(|fault| fault.to_string())
@@ -100,18 +106,18 @@ fn set_attributes(router: &Router, settings: &[(String, Value)], overrides: &mut
 
 fn use_rule(
     router: &Arc<Router>,
-    rbf: &RbfConfig,
-    Daemon { ports, overrides, .. }: &mut Daemon,
+    Daemon { ports, overrides, rule_services, .. }: &mut Daemon,
     (digits, to): (&str, &[String]),
     presets: Vec<(String, Value)>,
 ) -> Result<Json, Fault> {
-    let (rule, now) = (rule_file::verify(&hex::decode(digits).unwrap_or_default(), &rbf.certifiers)?, clock::now());
+    let (rule, now) =
+        (rule_file::verify(&hex::decode(digits).unwrap_or_default(), &router.tables.certifiers.load())?, clock::now());
     if rule.has_expired(now) {
         return Err(Fault::new("this rule's lease has run out", "sign it again"));
     }
     let to = to.iter().map(|text| values::ip_prefix(text)).collect::<Result<_, _>>()?;
     let given = give(Arc::new(rule), to, presets, router.config.gateway.as_ref())?;
-    if !router.tables.book().has_room_for(&given) {
+    if !router.tables.book().shelves.has_room_for(&given) {
         return Err(Fault::new(format!("the gateway has rules for {MAX_GIVEN} prefixes"), "restart it with fewer"));
     }
     ports
@@ -119,6 +125,7 @@ fn use_rule(
         .map_err(|error| Fault::new(format!("the kernel refused a policy rule: {error}"), "see `ip rule`"))?;
     router.tables.book().give(&given);
     overrides.add_rule(given.clone());
+    rule_services.iter().for_each(RuleServices::nudge);
     if given.role == Role::Return {
         tokio::spawn(announce(Arc::clone(router), Arc::clone(&given.rule)));
     }

@@ -12,6 +12,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 use tracing::warn;
 
 use super::ports::Ports;
+use super::store::OpenStore;
 use crate::config::router::RouterConfig;
 use crate::config::routing::RoutingConfig;
 use crate::config::store::StoreConfig;
@@ -38,11 +39,9 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub fn open(config: &RouterConfig) -> Result<Option<Self>> {
-        let Some(routing) = &config.routing else { return Ok(None) };
-        let store = Store::open(&routing.store, config.realm.id())?;
-        let (config, contents) = (routing.store.clone(), store.watch());
-        Ok(Some(Self { store, config, contents, policy_text: None, policy: ConsentPolicy::default() }))
+    pub fn new(config: &RouterConfig, store: Option<&OpenStore>) -> Option<Self> {
+        let OpenStore { store, config } = store.filter(|_| config.routing.is_some())?.clone();
+        Some(Self { contents: store.watch(), store, config, policy_text: None, policy: ConsentPolicy::default() })
     }
 
     pub fn amend(&mut self, router: &Router, findings: Arc<Findings>) -> Amendments {
@@ -108,10 +107,6 @@ impl Routing {
     pub fn offer_keys(&mut self, config: &RouterConfig) {
         let offer = config.routing.as_ref().map(|routing| self.keeper.offer_keys(config, routing));
         std::mem::replace(&mut self.key_offer, offer).into_iter().for_each(|old| old.abort());
-    }
-
-    pub fn uses_another_store(&self, config: &RouterConfig) -> bool {
-        config.routing.as_ref().is_some_and(|routing| routing.store != self.keeper.config)
     }
 
     pub fn amendments(&mut self, router: &Router) -> Amendments {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use super::{Call, Function, Invocation, Outbox, Verdict};
-use crate::base::time::UnixTime;
 use crate::rbf::attributes::RouterAttributes;
+use crate::rbf::certificate::Rule;
 use crate::rbf::envelope::{Envelope, Primed};
 use crate::rbf::value::{Symbol, Value};
 
@@ -18,7 +18,7 @@ const RELEASED_AT_ONCE: usize = 64;
 struct Held {
     /// In the full form, since routers may have forgotten the rule by the time that it leaves.
     packets: Vec<Vec<u8>>,
-    expires: UnixTime,
+    rule: Arc<Rule>,
 }
 
 impl Held {
@@ -57,8 +57,8 @@ impl Store {
         (envelope.source_rule, envelope.return_rule) = (source_rule.as_ref(), rules.return_rule.as_deref());
         envelope.outer.ttl = envelope.outer.ttl.checked_sub(1).filter(|ttl| *ttl > 0)?;
         let held =
-            Held { packets: envelope.enclose_fully(call.payload()).collect(), expires: rules.in_force().expires };
-        while self.room < held.byte_len() && self.held.front().is_some_and(|oldest| oldest.expires <= call.now) {
+            Held { packets: envelope.enclose_fully(call.payload()).collect(), rule: Arc::clone(rules.in_force()) };
+        while self.room < held.byte_len() && self.held.front().is_some_and(|oldest| oldest.rule.has_expired(call.now)) {
             // The router drops it, and so counts it.
             outbox.extend(self.take_oldest()?.packets);
         }

@@ -2,9 +2,16 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::base::time::UnixTime;
+use nix::time::ClockId;
+
+use crate::base::time::{Moment, UnixTime};
 
 #[inline]
 pub fn now() -> UnixTime {
     UnixTime::default() + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+/// Its steady clock goes on while the machine is suspended.
+pub fn moment() -> Moment {
+    Moment { time: now(), steady: ClockId::CLOCK_BOOTTIME.now().map(Into::into).unwrap_or_default() }
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::names;
 use super::rules::Issued;
 use crate::config::keys;
 use crate::config::lab::{NodeId, Topology, Underlay, addresses};
@@ -97,14 +98,20 @@ pub fn node_config(
     Ok(text)
 }
 
-pub(super) fn rbf_tables(topology: &Topology, Issued { certifier, files }: &Issued, node: NodeId) -> Result<String> {
+pub(super) fn rbf_tables(
+    topology: &Topology,
+    Issued { certifier, authority, files }: &Issued,
+    node: NodeId,
+) -> Result<String> {
     let router = topology.routers.get(&node).cloned().unwrap_or_default();
     let mut text = format!("\n[rbf]\ncertifiers = [\"{certifier}\"]\n");
+    text.extend(authority.map(|key| format!("authority = \"{key}\"\n")));
     let senders: Vec<_> = router.proxy_for.iter().flat_map(|node| addresses(*node)).map(|it| it.to_string()).collect();
     text.extend((!senders.is_empty()).then(|| format!("proxy_for = {senders:?}\n")));
     text += "\n[rbf.attributes]\n";
     text.extend(router.attributes.iter().map(|(name, value)| format!("\"{name}\" = \"{value}\"\n")));
     text.extend(files.iter().map(|file| format!("\n[[rule]]\nfile = \"{file}\"\n")));
+    text.extend(topology.names.as_ref().map(|lab_names| names::tables(topology, lab_names, node)));
     for function in &router.functions {
         text += "\n[[function]]\n";
         text.extend(toml::Table::try_from(function)?.iter().map(|(key, value)| format!("{key} = {value}\n")));

@@ -4,6 +4,7 @@ pub mod control;
 pub mod demo;
 pub mod files;
 pub mod forge;
+pub mod names;
 pub mod network;
 pub mod node;
 pub mod rules;

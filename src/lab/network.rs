@@ -63,6 +63,9 @@ impl Lab {
         if topology.control.style.is_some() {
             control::await_quiet(topology, &nodes)?;
         }
+        for (node, daemon) in routers.iter().zip(&mut daemons).filter(|_| topology.names.is_some()) {
+            node.await_daemon(daemon, |status| status.rule_services.as_ref().is_some_and(|it| it.lacking == 0))?;
+        }
         for host in (0..nodes.len()).filter(|id| topology.realm_of_host(*id).is_some()).map(|id| &nodes[id]) {
             host.record_addresses(control::host_addresses(host)?)?;
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
+use super::names;
 use super::node::Node;
 use crate::config::keys;
 use crate::config::lab::{LabRule, NodeId, Topology, addresses};
@@ -16,26 +17,38 @@ use crate::rbf::certificate::{RuleId, Terms};
 use crate::rbf::language::Constant;
 
 const OPEN_RULE: &str = include_str!("../../config/rules/open.rule");
+const SERVICES_RULE: &str = include_str!("../../config/rules/services.rule");
 const LEASE: Duration = Duration::from_secs(365 * 86_400);
 
 /// What every node's configuration says of the lab's rules.
 pub struct Issued {
     pub certifier: PublicKey,
+    pub authority: Option<PublicKey>,
     /// Relative to any node's directory.
     pub files: Vec<String>,
 }
 
-/// Writes the keys and signed rules. A node that the lab file gives no rule gets an open one.
+/// Writes the keys and signed rules. A node that the lab file gives no rule gets an open one, or with `[names]`
+/// only one that leads to its services.
 pub fn issue(topology: &Topology, nodes: &[Node]) -> Result<Issued> {
     let (certifier, mut files, now) = (SigningSecret::generate(), Vec::new(), clock::now());
+    let authority = topology.names.is_some().then(SigningSecret::generate);
     for (id, node) in nodes.iter().enumerate() {
         let owner = SigningSecret::generate();
         keys::write(&node.directory.join("certifier.secret"), certifier.expose())?;
         keys::write(&node.directory.join("owner.secret"), owner.expose())?;
+        if let Some(authority) = &authority {
+            keys::write(&node.directory.join("authority.secret"), authority.expose())?;
+            names::write_resolver_files(node)?;
+        }
         let (shared, own): (Vec<_>, Vec<_>) =
             topology.rules.iter().filter(|rule| rule.nodes[0] == id).partition(|rule| rule.shared_address.is_some());
-        let open = open_rule(id)?;
-        for (index, rule) in (0..).zip(own.first().copied().or(Some(&open)).into_iter().chain(shared)) {
+        let usual = match &topology.names {
+            Some(names) => [names.certifier, names.dns].contains(&id).then_some(SERVICES_RULE),
+            None => Some(OPEN_RULE),
+        };
+        let usual = usual.map(|source| own_rule(source, id)).transpose()?;
+        for (index, rule) in (0..).zip(own.first().copied().or(usual.as_ref()).into_iter().chain(shared)) {
             let (name, covered): (_, Vec<IpAddr>) = match rule.shared_address {
                 Some(address) => (format!("{address}.signed"), vec![address]),
                 None => ("rule.signed".into(), addresses(id).into()),
@@ -51,11 +64,11 @@ pub fn issue(topology: &Topology, nodes: &[Node]) -> Result<Issued> {
             files.push(format!("../{}/{name}", node.name));
         }
     }
-    Ok(Issued { certifier: certifier.public_key(), files })
+    Ok(Issued { certifier: certifier.public_key(), authority: authority.map(|it| it.public_key()), files })
 }
 
-fn open_rule(node: NodeId) -> Result<LabRule> {
+fn own_rule(source: &str, node: NodeId) -> Result<LabRule> {
     let [ipv4, ipv6] = addresses(node).map(Constant::Address);
-    let rule = RuleFile::from_source(OPEN_RULE, &[("Host".into(), ipv4), ("Host6".into(), ipv6)]);
+    let rule = RuleFile::from_source(source, &[("Host".into(), ipv4), ("Host6".into(), ipv6)]);
     Ok(LabRule { nodes: vec![node], shared_address: None, bytecode: rule.map_err(|it| anyhow!(it.problem))?.bytecode })
 }

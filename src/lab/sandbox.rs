@@ -98,8 +98,12 @@ pub fn bind(source: &Path, target: &Path) -> io::Result<()> {
     Ok(mount(Some(source), target, NONE, MsFlags::MS_BIND | MsFlags::MS_REC, NONE)?)
 }
 
-/// Makes `/sys` show the calling thread's network namespace, for this thread and its children alone.
+/// Keeps what the calling thread mounts from now on to itself and its children.
+pub fn separate_mounts() -> Result<()> {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).context("cannot make a mount namespace")
+}
+
+/// Makes `/sys` show the calling thread's network namespace.
 pub fn remount_sysfs() -> Result<()> {
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS)?;
     mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NONE).context("cannot mount /sys")
 }

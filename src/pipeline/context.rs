@@ -10,7 +10,7 @@ use super::router::{LinkState, Router};
 use super::worker::Mode;
 use crate::base::drop::DropReason;
 use crate::base::port::{PORT_SLOTS, PortId, PortSet};
-use crate::base::time::UnixTime;
+use crate::base::time::{Moment, UnixTime};
 use crate::config::rbf::PortRules;
 use crate::icing::cache::Account;
 use crate::io::frames::{Packet, Pool};
@@ -59,6 +59,11 @@ impl Context {
     #[inline]
     pub fn up(&self) -> PortSet {
         self.up.without(self.router.silent.get())
+    }
+
+    /// It reads a clock, so it is not for every packet.
+    pub fn moment(&self) -> Moment {
+        if self.mode == Mode::Live { crate::io::clock::moment() } else { Moment::at(self.now) }
     }
 
     pub fn set_link(&mut self, port: PortId, state: LinkState) {

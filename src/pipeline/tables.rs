@@ -12,6 +12,7 @@ use crate::config::router::RouterConfig;
 use crate::io::wake::Waker;
 use crate::rbf::attributes::RouterAttributes;
 use crate::rbf::book::RuleBook;
+use crate::rbf::certifiers::{Certifiers, Verdicts};
 use crate::rbf::route_cache::RouteCache;
 use crate::rbf::routes::{Neighbors, Routes};
 
@@ -23,6 +24,9 @@ pub struct Tables {
     pub routes: ArcSwap<Routes>,
     neighbors: ArcSwap<Neighbors>,
     pub attributes: Arc<ArcSwap<RouterAttributes>>,
+    /// The configuration's, after the verdicts.
+    pub certifiers: ArcSwap<Certifiers>,
+    pub verdicts: ArcSwap<Verdicts>,
     epoch: AtomicU64,
     /// Locked once for a batch of the host's own packets, and for a return rule. Transit never touches it.
     book: Mutex<RuleBook>,
@@ -37,6 +41,7 @@ pub struct View {
     pub routes: RouteCache,
     pub neighbors: Arc<Neighbors>,
     pub attributes: Arc<RouterAttributes>,
+    pub certifiers: Arc<Certifiers>,
 }
 
 impl Default for View {
@@ -46,6 +51,7 @@ impl Default for View {
             routes: RouteCache::new(Arc::default()),
             neighbors: Arc::default(),
             attributes: Arc::default(),
+            certifiers: Arc::default(),
         }
     }
 }
@@ -59,6 +65,8 @@ impl Tables {
             ),
             neighbors: ArcSwap::default(),
             attributes: Arc::new(ArcSwap::from_pointee(rbf.map(|rbf| rbf.attributes.clone()).unwrap_or_default())),
+            certifiers: ArcSwap::from_pointee(rbf.map(|rbf| rbf.certifiers.clone()).unwrap_or_default()),
+            verdicts: ArcSwap::default(),
             epoch: AtomicU64::new(1),
             book: Mutex::new(RuleBook::new(rbf.map_or(&[], |rbf| &rbf.given))),
             neighbor_requests,
@@ -69,9 +77,22 @@ impl Tables {
 
     /// Routes and neighbours are for their own keepers to publish again.
     pub fn reconfigure(&self, config: &RouterConfig) {
-        let (given, certifiers) = config.rbf.as_ref().map_or((&[][..], &[][..]), |rbf| (&rbf.given, &rbf.certifiers));
-        self.book().reconfigure(given, |rule| rule.is_from(certifiers));
+        self.book().reconfigure(config.rbf.as_ref().map_or(&[], |rbf| &rbf.given));
+        self.set_verdicts(config, self.verdicts.load_full());
         self.set_attributes(config.rbf.as_ref().map(|rbf| rbf.attributes.clone()).unwrap_or_default());
+    }
+
+    /// Whom the router would trust under this configuration.
+    pub fn certifiers_under(&self, config: &RouterConfig) -> Certifiers {
+        let after = |listed: &Certifiers| listed.after(&self.verdicts.load(), &self.certifiers.load());
+        config.rbf.as_ref().map(|rbf| after(&rbf.certifiers)).unwrap_or_default()
+    }
+
+    pub fn set_verdicts(&self, config: &RouterConfig, verdicts: Arc<Verdicts>) {
+        self.verdicts.store(verdicts);
+        let certifiers = self.certifiers_under(config);
+        self.book().shelves.forget_unless(|rule| rule.is_from(&certifiers));
+        self.publish(&self.certifiers, certifiers);
     }
 
     fn publish<T>(&self, table: &ArcSwap<T>, value: T) {
@@ -106,6 +127,7 @@ impl Tables {
             }
             (view.epoch, view.neighbors, view.attributes) =
                 (epoch, self.neighbors.load_full(), self.attributes.load_full());
+            view.certifiers = self.certifiers.load_full();
         }
         is_stale
     }

@@ -1,4 +1,5 @@
 //! Signed statements. A realm signs with an Ed25519 key, for which its P-256 identity vouches once.
+//! Certifiers and the owners of rules are known by such a key alone.
 
 use std::num::NonZeroUsize;
 use std::ops::Deref;
@@ -32,8 +33,8 @@ record! {
 }
 
 #[derive(Clone, PartialEq)]
-pub struct Signed<T> {
-    signer: Identity,
+pub struct Signed<T, S = Identity> {
+    signer: S,
     body: T,
     signature: [u8; SIGNATURE_LEN],
 }
@@ -52,7 +53,31 @@ impl<T: Statement> Signed<T> {
     }
 }
 
-impl<T> Deref for Signed<T> {
+pub type KeySigned<T> = Signed<T, [u8; 32]>;
+
+impl<T: Statement> KeySigned<T> {
+    pub fn by(secret: &SigningSecret, body: T) -> Self {
+        let signer = secret.public_key().to_bytes();
+        Self { signer, signature: secret.sign(&summary(&signer, &body)), body }
+    }
+
+    /// The key that is said to have signed it.
+    pub const fn key(&self) -> &[u8; 32] {
+        &self.signer
+    }
+
+    pub fn is_signed_by(&self, key: PublicKey) -> bool {
+        let claim = || Claim { key, message: summary(&self.signer, &self.body).into(), signature: self.signature };
+        key.to_bytes() == self.signer && claim().holds()
+    }
+
+    /// That key, if it has.
+    pub fn proven_key(&self) -> Option<PublicKey> {
+        PublicKey::from_bytes(&self.signer).filter(|key| self.is_signed_by(*key))
+    }
+}
+
+impl<T, S> Deref for Signed<T, S> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -60,7 +85,7 @@ impl<T> Deref for Signed<T> {
     }
 }
 
-impl<T: Field> Field for Signed<T> {
+impl<T: Field, S: Field> Field for Signed<T, S> {
     fn write(&self, out: &mut Vec<u8>) {
         self.signer.write(out);
         self.body.write(out);
@@ -73,8 +98,8 @@ impl<T: Field> Field for Signed<T> {
 }
 
 /// What the signature is of.
-fn summary<T: Statement>(signer: RealmId, body: &T) -> [u8; 32] {
-    blake3::Hasher::new_derive_key(T::CONTEXT).update(&signer.0).update(&body.to_bytes()).finalize().into()
+fn summary<T: Statement>(signer: &[u8; 32], body: &T) -> [u8; 32] {
+    blake3::Hasher::new_derive_key(T::CONTEXT).update(signer).update(&body.to_bytes()).finalize().into()
 }
 
 pub struct Signer {
@@ -94,7 +119,7 @@ impl Signer {
     }
 
     pub fn sign<T: Statement>(&self, body: T) -> Signed<T> {
-        Signed { signer: self.identity.clone(), signature: self.secret.sign(&summary(self.realm(), &body)), body }
+        Signed { signer: self.identity.clone(), signature: self.secret.sign(&summary(&self.realm().0, &body)), body }
     }
 }
 
@@ -115,7 +140,7 @@ impl Verifier {
         let Identity { realm, key, endorsement } = &signed.signer;
         let endorsed = || PublicKey::from_bytes(key).filter(|_| realm::endorses(*realm, key, endorsement));
         let key = *self.signers.try_get_or_insert(signed.signer.clone(), || endorsed().ok_or(Rejection::Forged))?;
-        let claim = Claim { key, message: summary(*realm, &signed.body).into(), signature: signed.signature };
+        let claim = Claim { key, message: summary(&realm.0, &signed.body).into(), signature: signed.signature };
         claim.holds().then_some(()).ok_or(Rejection::Forged)
     }
 

@@ -1,4 +1,4 @@
-//! ICING's control plane as state machines. They are given the time and their messages, and open no socket.
+//! The control planes as state machines: ICING's, and in `rules` RBF's. They are given the time and their messages, and open no socket.
 
 pub mod advert;
 pub mod binding;
@@ -11,6 +11,7 @@ pub mod map;
 pub mod message;
 pub mod name;
 pub mod rejection;
+pub mod rules;
 pub mod search;
 pub mod server;
 pub mod speaker;

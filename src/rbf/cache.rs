@@ -46,6 +46,10 @@ impl<T> DigestCache<T> {
         }
     }
 
+    pub fn clear(&mut self) {
+        *self = Self::new(self.capacity);
+    }
+
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.entries.iter_mut().map(|entry| &mut entry.value)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use arrayvec::ArrayVec;
 use blake3::hazmat::{ContextKey, HasherExt, hash_derive_key_context};
@@ -10,6 +10,8 @@ use ipnet::IpNet;
 
 use super::attributes::Packing;
 use super::bytecode;
+use super::certifier_clock::CertifierClock;
+use super::certifiers::Certifiers;
 use super::program::Program;
 use super::tree::{Attribute, Tree};
 use crate::base::drop::DropReason;
@@ -32,6 +34,11 @@ const SIGNING_CONTEXT: &[u8] = b"waybill 1 rule\0";
 pub struct RuleId {
     pub owner: KeyId,
     pub index: u32,
+}
+
+impl RuleId {
+    /// The index of a return rule that lets one peer answer, and takes the place of no other rule.
+    pub const ANSWERS: u32 = u32::MAX;
 }
 
 impl fmt::Display for RuleId {
@@ -132,16 +139,19 @@ pub fn digest(signed_rule: &[u8]) -> Digest {
 
 /// A rule whose bytecode has been checked. Whether its signature has been is for its holder to know.
 ///
-/// What every packet needs comes first, in one cache line.
+/// What every packet needs comes first.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Rule {
     pub program: Program,
     pub expires: UnixTime,
+    /// Its certifier's, where leases go by that.
+    clock: Option<Arc<CertifierClock>>,
     pub packing: Packing,
     pub is_source_rule: bool,
     pub bytes: Box<[u8]>,
     pub digest: Digest,
+    pub certifier: KeyId,
     pub terms: Terms,
     pub destinations: Box<[IpAddr]>,
     pub attributes: Box<[Attribute]>,
@@ -156,13 +166,15 @@ impl Rule {
 
     /// `digest` must be that of the certificate's bytes.
     pub fn new(
-        Certificate { terms, bytecode, bytes, .. }: Certificate<'_>,
+        Certificate { certifier, terms, bytecode, bytes }: Certificate<'_>,
         digest: Digest,
     ) -> Result<Self, DropReason> {
         let tree: Tree = bytecode::decode(bytecode).map_err(|Malformed| DropReason::BadRule)?;
         Ok(Self {
             program: Program::new(&tree),
             expires: terms.expires,
+            clock: None,
+            certifier,
             packing: Packing::of(&tree),
             is_source_rule: terms.is_source_rule,
             bytes: bytes.into(),
@@ -173,19 +185,31 @@ impl Rule {
         })
     }
 
-    /// Checks everything but the lease, here and now.
-    pub fn verified(bytes: &[u8], certifiers: &[PublicKey]) -> Result<Self, DropReason> {
-        let certificate = Certificate::parse(bytes)?;
-        let is_signed = certificate.claim(certifiers)?.holds();
-        if is_signed { Self::new(certificate, digest(bytes)) } else { Err(DropReason::BadSignature) }
+    /// Has its lease go by the clock that these certifiers' leases do.
+    #[must_use]
+    pub fn timed_by(self, certifiers: &Certifiers) -> Self {
+        Self { clock: certifiers.clock(self.certifier).cloned(), ..self }
     }
 
-    pub fn is_from(&self, certifiers: &[PublicKey]) -> bool {
-        Certificate::parse(&self.bytes).is_ok_and(|it| certifiers.iter().any(|key| key.id() == it.certifier))
+    /// Checks everything but the lease, here and now.
+    pub fn verified(bytes: &[u8], certifiers: &Certifiers) -> Result<Self, DropReason> {
+        let certificate = Certificate::parse(bytes)?;
+        certificate.claim(certifiers.keys())?.holds().then_some(()).ok_or(DropReason::BadSignature)?;
+        Ok(Self::new(certificate, digest(bytes))?.timed_by(certifiers))
+    }
+
+    pub fn is_from(&self, certifiers: &Certifiers) -> bool {
+        certifiers.find(self.certifier).is_some()
+    }
+
+    /// The time by which its lease goes.
+    #[inline]
+    pub fn time(&self, own: UnixTime) -> UnixTime {
+        self.clock.as_ref().map_or(own, |clock| clock.time(own))
     }
 
     #[inline]
     pub fn has_expired(&self, now: UnixTime) -> bool {
-        now >= self.expires
+        self.time(now) >= self.expires
     }
 }

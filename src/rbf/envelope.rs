@@ -3,8 +3,9 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::attributes::Fields;
+use super::attributes::{Fields, Here, RouterAttributes};
 use super::certificate::Rule;
+use super::program::Action;
 use super::routes::{Place, Routes};
 use super::tree::Field;
 use super::value::Value;
@@ -80,6 +81,16 @@ impl<'a> Envelope<'a> {
         let outer = ip::Header { ttl: ip.ttl(), traffic_class: ip.traffic_class(), ..outer };
         let (label, locator) = (layout.label(packet), layout.locator(packet));
         Self { outer, label, flow, destination_rule, source_rule: None, return_rule: None, locator }
+    }
+
+    /// Whether the destination rule would drop it where it starts.
+    pub fn is_dropped_at_once(&self) -> bool {
+        let (Primed { rule, attributes }, mut fields) = (self.destination_rule, Fields::default());
+        fields.set_flow(&Flow { source: self.outer.source, destination: self.outer.destination, ..self.flow });
+        rule.packing.read(attributes, &mut fields);
+        let here =
+            Here { address: fields[Field::SOURCE], congested: Value::ZERO, attributes: &RouterAttributes::default() };
+        rule.program.run(&mut fields, &here) == Action::Drop
     }
 
     fn header(&self, form: Form) -> rbf::Header<'_> {

@@ -7,14 +7,29 @@ use std::net::IpAddr;
 
 use super::attributes::Fields;
 use super::language::printer;
-use super::tree::{Block, Comparison, Condition, Field, MAX_FIELDS, Operand, Statement, Tree};
+use super::orders::Orders;
+use super::tree::{Block, Condition, Field, MAX_FIELDS, Operand, Statement, Tree};
 use super::value::{Symbol, Value};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Drop,
     SendTo(IpAddr),
     Invoke(Symbol),
+}
+
+impl Action {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Drop => "drop",
+            Self::SendTo(_) => "sendto",
+            Self::Invoke(_) => "invoke",
+        }
+    }
+
+    pub const fn target(self) -> Option<IpAddr> {
+        if let Self::SendTo(address) = self { Some(address) } else { None }
+    }
 }
 
 /// The router, as a rule sees it.
@@ -35,7 +50,7 @@ pub enum Effect {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Input {
+pub(super) enum Input {
     Field(Field),
     Constant(u8),
     Small(u8),
@@ -46,29 +61,21 @@ enum Input {
 
 /// A test skips `skips[0]` instructions if it fails, and `skips[1]` if it holds.
 #[derive(Clone, Copy, Debug)]
-enum Instruction {
-    /// `orders` has a bit for each of less, equal and greater.
-    Compare {
-        orders: u8,
-        left: Input,
-        right: Input,
-        skips: [u8; 2],
-    },
-    Within {
-        left: Input,
-        first: u8,
-        last: u8,
-        skips: [u8; 2],
-    },
-    Set {
-        field: Field,
-        value: Input,
-        max: Input,
-    },
+pub(super) enum Instruction {
+    Compare { orders: Orders, left: Input, right: Input, skips: [u8; 2] },
+    Within { left: Input, first: u8, last: u8, skips: [u8; 2] },
+    Set { field: Field, value: Input, max: Input },
     Skip(u8),
     SendTo(u8),
     Invoke(u8),
     Drop,
+}
+
+/// Where an instruction comes from.
+pub struct Listed {
+    pub source: String,
+    /// Its place among the tree's statements. The jump past an `else` has none.
+    pub statement: Option<usize>,
 }
 
 #[derive(Debug)]
@@ -84,8 +91,26 @@ impl Program {
     }
 
     /// Also gives the source of each instruction.
-    pub fn with_listing(tree: &Tree) -> (Self, Vec<String>) {
+    pub fn with_listing(tree: &Tree) -> (Self, Vec<Listed>) {
         Builder::build(tree, Some(Vec::new()))
+    }
+
+    pub(super) fn instructions(&self) -> &[Instruction] {
+        &self.instructions
+    }
+
+    #[inline(always)]
+    pub(super) fn constant(&self, place: u8) -> Value {
+        self.constants.get(usize::from(place)).copied().unwrap_or_default()
+    }
+
+    /// If it is the same for every packet at every router.
+    pub(super) fn value_of(&self, input: Input) -> Option<Value> {
+        match input {
+            Input::Constant(place) => Some(self.constant(place)),
+            Input::Small(number) => Some(Value(number.into())),
+            Input::Field(_) | Input::RouterAddress | Input::Router(_) => None,
+        }
     }
 
     /// What [`Self::run`] reads, for prefetching.
@@ -107,7 +132,7 @@ impl Program {
         router: &impl Surroundings,
         mut trace: impl FnMut(usize, Effect),
     ) -> Action {
-        let constant = |place: u8| self.constants.get(usize::from(place)).copied().unwrap_or_default();
+        let constant = |place: u8| self.constant(place);
         let read = |input: Input, fields: &Fields| match input {
             Input::Field(field) => fields[field],
             Input::Constant(place) => constant(place),
@@ -124,7 +149,7 @@ impl Program {
             let skip = match instruction {
                 Instruction::Compare { orders, left, right, skips } => {
                     let left = read(left, fields);
-                    tested(left, orders >> (left.cmp(&read(right, fields)) as i8 + 1) & 1 == 1, skips)
+                    tested(left, orders.hold(left, read(right, fields)), skips)
                 }
                 Instruction::Within { left, first, last, skips } => {
                     let left = read(left, fields);
@@ -161,14 +186,14 @@ struct Builder<'a> {
     tree: &'a Tree,
     reversed: Vec<Instruction>,
     constants: Vec<Value>,
-    listing: Option<Vec<String>>,
+    listing: Option<Vec<Listed>>,
 }
 
 /// An instruction, as the number of those from it to the end.
 type Label = usize;
 
 impl<'a> Builder<'a> {
-    fn build(tree: &'a Tree, listing: Option<Vec<String>>) -> (Program, Vec<String>) {
+    fn build(tree: &'a Tree, listing: Option<Vec<Listed>>) -> (Program, Vec<Listed>) {
         let (reversed, constants) = (Vec::with_capacity(2 * MAX_FIELDS), Vec::with_capacity(MAX_FIELDS));
         let mut builder = Self { tree, reversed, constants, listing };
         builder.block(&tree.body);
@@ -184,10 +209,11 @@ impl<'a> Builder<'a> {
         (self.here() - label) as u8
     }
 
-    fn push(&mut self, instruction: Instruction, source: impl FnOnce(&Tree) -> String) {
+    fn push(&mut self, instruction: Instruction, of: Option<&Statement>, source: impl FnOnce(&Tree) -> String) {
         self.reversed.push(instruction);
         if let Some(listing) = &mut self.listing {
-            listing.push(source(self.tree));
+            let statement = of.and_then(|of| self.tree.statements().position(|other| std::ptr::eq(other, of)));
+            listing.push(Listed { source: source(self.tree), statement });
         }
     }
 
@@ -206,30 +232,30 @@ impl<'a> Builder<'a> {
                     Instruction::Set { field: *field, value, max }
                 }
                 Statement::If(condition, then, otherwise) => {
-                    self.conditional(condition, then, otherwise);
+                    self.conditional(statement, condition, [then, otherwise]);
                     continue;
                 }
             };
-            self.push(instruction, |tree| printer::statement(tree, statement));
+            self.push(instruction, Some(statement), |tree| printer::statement(tree, statement));
         }
     }
 
-    fn conditional(&mut self, condition: &Condition, then: &Block, otherwise: &Block) {
+    fn conditional(&mut self, of: &Statement, condition: &Condition, [then, otherwise]: [&Block; 2]) {
         let end = self.here();
         self.block(otherwise);
         let if_false = self.here();
         if if_false != end && matches!(then.last(), Some(Statement::Set(..) | Statement::If(..))) {
-            self.push(Instruction::Skip(self.skip_to(end)), |_| String::new());
+            self.push(Instruction::Skip(self.skip_to(end)), None, |_| String::new());
         }
         self.block(then);
-        self.condition(condition, [if_false, self.here()]);
+        self.condition(of, condition, [if_false, self.here()]);
     }
 
-    fn condition(&mut self, condition: &Condition, [if_false, if_true]: [Label; 2]) {
+    fn condition(&mut self, of: &Statement, condition: &Condition, [if_false, if_true]: [Label; 2]) {
         let skips = [self.skip_to(if_false), self.skip_to(if_true)];
         let instruction = match condition {
             Condition::Compare(comparison, left, right) => Instruction::Compare {
-                orders: orders(*comparison),
+                orders: Orders::of(*comparison),
                 left: self.input(left),
                 right: self.input(right),
                 skips,
@@ -238,17 +264,17 @@ impl<'a> Builder<'a> {
                 let [first, last] = Value::range_of(*prefix).map(|value| self.constant(value));
                 Instruction::Within { left: self.input(left), first, last, skips }
             }
-            Condition::Not(inner) => return self.condition(inner, [if_true, if_false]),
+            Condition::Not(inner) => return self.condition(of, inner, [if_true, if_false]),
             Condition::And(both) => {
-                self.condition(&both[1], [if_false, if_true]);
-                return self.condition(&both[0], [if_false, self.here()]);
+                self.condition(of, &both[1], [if_false, if_true]);
+                return self.condition(of, &both[0], [if_false, self.here()]);
             }
             Condition::Or(both) => {
-                self.condition(&both[1], [if_false, if_true]);
-                return self.condition(&both[0], [self.here(), if_true]);
+                self.condition(of, &both[1], [if_false, if_true]);
+                return self.condition(of, &both[0], [self.here(), if_true]);
             }
         };
-        self.push(instruction, |tree| printer::condition(tree, condition));
+        self.push(instruction, Some(of), |tree| printer::condition(tree, condition));
     }
 
     fn input(&mut self, operand: &Operand) -> Input {
@@ -268,16 +294,5 @@ impl<'a> Builder<'a> {
             self.constants.push(value);
         }
         place as u8
-    }
-}
-
-const fn orders(comparison: Comparison) -> u8 {
-    match comparison {
-        Comparison::Less => 0b001,
-        Comparison::Equal => 0b010,
-        Comparison::AtMost => 0b011,
-        Comparison::Greater => 0b100,
-        Comparison::Unequal => 0b101,
-        Comparison::AtLeast => 0b110,
     }
 }

@@ -182,7 +182,7 @@ proptest! {
     fn bytecode_and_source_both_read_back_as_the_same_rule((tree, bytes) in rule()) {
         prop_assert!(bytes.len() <= MAX_LEN);
         prop_assert_eq!(decode(&bytes), Ok(tree.clone()));
-        prop_assert_eq!(language::parse(&printer::source(&tree), &[]), Ok(tree));
+        prop_assert_eq!(language::parse(&printer::source(&tree), &[]).map(|(tree, _)| tree), Ok(tree));
     }
 
     #[test]

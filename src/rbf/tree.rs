@@ -173,6 +173,27 @@ impl Tree {
         found
     }
 
+    /// The names of those that it reads, as often as it does.
+    pub fn router_attributes(&self) -> impl Iterator<Item = &str> {
+        let (mut conditions, mut operands) = (Vec::new(), Vec::new());
+        for statement in self.statements() {
+            match statement {
+                Statement::Set(_, operand) => operands.push(operand),
+                Statement::If(condition, ..) => conditions.push(condition),
+                _ => {}
+            }
+        }
+        while let Some(condition) = conditions.pop() {
+            match condition {
+                Condition::Compare(_, left, right) => operands.extend([left, right]),
+                Condition::In(left, _) => operands.push(left),
+                Condition::Not(inner) => conditions.push(inner),
+                Condition::And(both) | Condition::Or(both) => conditions.extend(both.iter()),
+            }
+        }
+        operands.into_iter().filter_map(|it| if let Operand::Router(name) = it { Some(name.as_str()) } else { None })
+    }
+
     pub fn functions(&self) -> impl Iterator<Item = &str> {
         self.statements().filter_map(|it| if let Statement::Invoke(name) = it { Some(name.as_str()) } else { None })
     }

@@ -14,6 +14,7 @@ pub struct Value(pub u128);
 
 impl Value {
     pub const ZERO: Self = Self(0);
+    pub const IPV4_RANGE: [Self; 2] = [Self(IPV4_TAG << 32), Self(IPV4_TAG << 32 | u32::MAX as u128)];
 
     #[inline]
     pub const fn is_ipv4(self) -> bool {

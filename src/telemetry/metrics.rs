@@ -7,9 +7,12 @@ use std::fmt::Write;
 use super::log;
 use super::paths::{PathReport, Paths};
 use super::routing::RoutingStatus;
-use super::status::{FunctionStatus, PortStatus, RbfStatus, Status, VnodeStatus};
+use super::rule_services::{self, RuleServicesStatus};
+use super::status::{Drops, FunctionStatus, PortStatus, RbfStatus, Status, VnodeStatus};
+use super::store::StoreStatus;
 use crate::base::drop::DropReason;
 use crate::protocol::rejection::Rejection;
+use crate::protocol::rules::refusal::Refusal;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -71,10 +74,14 @@ const ROUTING: &[Metric<RoutingStatus>] = &[
     ("routing_lookups_total", "Times that a destination was asked for", |it| it.lookups as f64),
     ("routing_failed_lookups_total", "Those of them that found no path", |it| it.lookups_failed as f64),
     ("revocations", "Realms and vnode prefixes that are revoked", |it| it.revocations as f64),
-    ("store_connected", "1 unless the store is etcd and is out of reach", |it| it.store.connected.into()),
-    ("store_entries", "Keys in the store", |it| it.store.entries as f64),
-    ("store_unreadable_entries", "Values in etcd that the secret does not open", |it| it.store.unreadable as f64),
-    ("store_resyncs_total", "Times that all was read from etcd again", |it| it.store.resyncs as f64),
+];
+
+#[rustfmt::skip]
+const STORE: &[Metric<StoreStatus>] = &[
+    ("store_connected", "1 unless the store is etcd and is out of reach", |it| it.connected.into()),
+    ("store_entries", "Keys in the store", |it| it.entries as f64),
+    ("store_unreadable_entries", "Values in etcd that the secret does not open", |it| it.unreadable as f64),
+    ("store_resyncs_total", "Times that all was read from etcd again", |it| it.resyncs as f64),
 ];
 
 const RBF: &[Metric<RbfStatus>] = &[
@@ -83,6 +90,23 @@ const RBF: &[Metric<RbfStatus>] = &[
     ("learned_rules", "Return rules that the gateway has learned", |it| it.learned_rules as f64),
     ("routes", "IP routes that rules are forwarded by", |it| it.routes as f64),
     ("signature_checks_total", "Signatures checked", |it| it.signature_checks as f64),
+];
+
+#[rustfmt::skip]
+const RULE_SERVICES: &[Metric<RuleServicesStatus>] = &[
+    ("rule_certifiers", "Certifiers that are trusted", |it| it.certifiers as f64),
+    ("rule_revoked_certifiers", "Certifiers that are revoked", |it| it.revoked_certifiers as f64),
+    ("rule_bindings_total", "Addresses bound to keys here", |it| it.bindings as f64),
+    ("rule_certified_total", "Rules and templates certified here", |it| it.certified as f64),
+    ("rule_endorsed_total", "Others' rules agreed to here", |it| it.endorsed as f64),
+    ("rule_granted_total", "Rules made here from templates", |it| it.granted as f64),
+    ("rule_grants", "Those of them whose leases still hold", |it| it.grants as f64),
+    ("rule_dns_queries_total", "Queries to the name server and the resolver", |it| it.dns_queries as f64),
+    ("rule_dns_truncated_total", "Those of them whose answers were too long for UDP", |it| it.dns_truncated as f64),
+    ("rule_names", "Names whose rules the gateway knows", |it| it.names as f64),
+    ("rule_published", "Names that this host publishes", |it| it.published as f64),
+    ("rule_lacking", "Rules that this host should have, and lacks", |it| it.lacking as f64),
+    ("rule_renewals_total", "Its own renewals and lookups that succeeded", |it| it.renewals as f64),
 ];
 
 const FUNCTION: &[Metric<FunctionStatus>] = &[
@@ -123,10 +147,17 @@ pub fn render(status: &Status, paths: &Paths) -> String {
     if let Some(routing) = &status.routing {
         page.unlabelled(ROUTING, routing);
         page.family("routing_rejected_total", "Control messages, and statements in them, that were not believed");
-        for reason in Rejection::ALL.map(Rejection::name) {
-            page.sample(&[("reason", reason)], *routing.rejected.get(reason).unwrap_or(&0) as f64);
-        }
+        page.reasons(&Rejection::ALL.map(Rejection::name), &routing.rejected);
     }
+    if let Some(services) = &status.rule_services {
+        page.unlabelled(RULE_SERVICES, services);
+        page.family("rule_refused_total", "Others' requests that were refused");
+        page.reasons(&Refusal::NAMES, &services.refused);
+        page.family("rule_failed_total", "Its own renewals and lookups that failed");
+        let others = [rule_services::NO_ANSWER, rule_services::NO_NAME, rule_services::NO_RULE, rule_services::LOCAL];
+        page.reasons(&[&Refusal::NAMES[..], &others].concat(), &services.failed);
+    }
+    status.store().into_iter().for_each(|store| page.unlabelled(STORE, store));
     status.rbf.iter().for_each(|rbf| page.unlabelled(RBF, rbf));
     page.labelled(FUNCTION, "function", &status.functions, |function| function.name.clone());
     page.text
@@ -159,6 +190,10 @@ impl Page {
             self.text.push('"');
         }
         let _ = writeln!(self.text, "{} {value}", if labels.is_empty() { "" } else { "}" });
+    }
+
+    fn reasons(&mut self, reasons: &[&str], counts: &Drops) {
+        reasons.iter().for_each(|reason| self.sample(&[("reason", reason)], *counts.get(*reason).unwrap_or(&0) as f64));
     }
 
     fn unlabelled<T>(&mut self, metrics: &[Metric<T>], item: &T) {

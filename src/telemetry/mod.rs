@@ -6,6 +6,7 @@ pub mod log;
 pub mod metrics;
 pub mod paths;
 pub mod routing;
+pub mod rule_services;
 pub mod spool;
 pub mod status;
 pub mod store;

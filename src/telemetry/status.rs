@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::counters::{Counter, Counters};
 use super::element::Element;
 use super::routing::RoutingStatus;
+use super::rule_services::RuleServicesStatus;
+use super::store::StoreStatus;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::config::function::FunctionConfig;
@@ -44,6 +46,7 @@ pub struct Status {
     pub elements: BTreeMap<String, ElementStatus>,
     pub routing: Option<RoutingStatus>,
     pub rbf: Option<RbfStatus>,
+    pub rule_services: Option<RuleServicesStatus>,
     pub functions: Vec<FunctionStatus>,
 }
 
@@ -205,6 +208,7 @@ impl Status {
             ports,
             elements: Element::ALL.iter().map(element).collect(),
             routing: None,
+            rule_services: None,
             rbf: config.rbf.as_ref().map(|_| RbfStatus {
                 cached_rules: total(&|worker| &worker.cached_rules),
                 verified_rules: total(&|worker| &worker.verified_rules),
@@ -217,6 +221,10 @@ impl Status {
     /// Without the local port, where there is no gateway.
     pub fn real_ports(&self) -> impl Iterator<Item = &PortStatus> {
         self.ports.iter().enumerate().filter(|(at, port)| *at > 0 || port.backend != "none").map(|(_, port)| port)
+    }
+
+    pub fn store(&self) -> Option<&StoreStatus> {
+        self.routing.as_ref().map(|it| &it.store).or(self.rule_services.as_ref().map(|it| &it.store))
     }
 
     pub fn total_dropped(&self) -> u64 {

@@ -1,7 +1,8 @@
 //! The encoding of control messages. Each value has exactly one, so what is read can be written again and verified.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -188,6 +189,38 @@ impl Field for IpAddr {
             6 => reader.array::<16>().map(Self::from),
             _ => Err(Malformed),
         }
+    }
+}
+
+impl Field for SocketAddr {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.ip(), self.port()).write(out);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        <(IpAddr, u16)>::read(reader).map(Self::from)
+    }
+}
+
+/// In milliseconds.
+impl Field for Duration {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.as_millis() as u64).write(out);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        u64::read(reader).map(Self::from_millis)
+    }
+}
+
+impl Field for String {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.len() as u16).write(out);
+        out.extend(self.bytes());
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        Self::from_utf8(Field::read(reader)?).map_err(|_| Malformed)
     }
 }
 

@@ -11,6 +11,7 @@ pub fn cases() -> Vec<Case> {
         case!(overload_accounts_for_both_kinds_of_traffic).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(each_flood_is_dropped_for_its_own_reason).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(churn_tracks_every_path_that_it_forwards),
+        case!(a_standalone_certifier_and_the_analysis_are_measured),
         case!(the_sweep_covers_the_papers_table),
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
@@ -101,4 +102,15 @@ fn the_suite_fills_its_table_and_draws_it() {
     for (plot, points) in [("frame-size", "12"), ("path-length", "14")] {
         assert_eq!(shell::ok(&scratch.here(&format!("grep -c '<circle' plots/{plot}.svg"))), points);
     }
+}
+
+fn a_standalone_certifier_and_the_analysis_are_measured() {
+    let rates = shell::json("waybill bench certify --seconds 0.01 --json");
+    assert!(rates["rules"] == 500 && rates["ratio"].as_f64().unwrap() > 0.0, "{rates}");
+    let rule = concat!(env!("CARGO_MANIFEST_DIR"), "/config/rules/web-behind-ids.rule");
+    let cost = &shell::json(&format!("waybill bench analysis --seconds 0.01 --json '{rule}'"))["rules"][0];
+    assert_eq!(
+        (&cost["ok"], &cost["steps"]),
+        (&true.into(), &shell::json(&format!("waybill rule check --json '{rule}'"))["steps"])
+    );
 }

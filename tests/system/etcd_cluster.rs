@@ -1,6 +1,7 @@
 //! A real etcd of three members on loopback, which asks its clients for TLS and a certificate.
 
 use std::fs::File;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -11,6 +12,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::harness::Need;
+use crate::node::Node;
 use crate::shell::{self, Scratch};
 
 pub const NEEDS: [Need; 4] =
@@ -80,6 +82,10 @@ impl EtcdCluster {
     }
 
     /// The member's other door, without TLS.
+    pub fn open_to(&self, node: Node) {
+        self.endpoints().iter().for_each(|url| lead_to(node, url.trim_start_matches("https://").into()));
+    }
+
     pub fn plain_endpoint(&self, member: usize) -> String {
         format!("http://127.0.0.1:{}", self.members[member].plain_client.number)
     }
@@ -237,4 +243,19 @@ impl Drop for EtcdCluster {
     fn drop(&mut self) {
         self.kill_all();
     }
+}
+
+/// Lets a node reach a port of the lab's own loopback at the same address.
+fn lead_to(node: Node, address: String) {
+    let listener = node.inside(|| TcpListener::bind(&address)).unwrap();
+    std::thread::spawn(move || {
+        for (near, far) in
+            listener.incoming().flatten().filter_map(|near| Some((near, TcpStream::connect(&address).ok()?)))
+        {
+            for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+                to.set_nodelay(true).unwrap();
+                std::thread::spawn(move || (std::io::copy(&mut from, &mut to).is_ok(), to.shutdown(Shutdown::Both)));
+            }
+        }
+    });
 }

@@ -152,22 +152,16 @@ fn a_super_frame_is_a_named_drop() {
 
 fn a_skewed_clock_is_named_and_stops_nothing() {
     let has_rules = !R2.status()["rbf"].is_null();
-    // faketime names a semaphore there after its process ID, which other labs have too, and leaves it when killed.
-    shell::ok("mount -t tmpfs tmpfs /dev/shm");
     for (offset, words) in [("+5m", "s behind ours"), ("-5m", "s ahead of ours")] {
-        R2.stop();
-        let run = format!("faketime -m -f {offset} waybill run --config {}", R2.lab("config"));
-        R2.ok(&format!("sh -c 'FAKETIME_DONT_FAKE_MONOTONIC=1 {run} 2> log > /dev/null &'"));
+        R2.restart_with_clock(offset);
         R1.await_reach(R3.addresses()[0]);
         curl(R1, R3);
         // An RBF router learns of skew only from a rule that was signed in its future.
         if !has_rules || offset == "-5m" {
-            wait_until("the log names the skew", || shell::succeeds(&format!("grep -q 'clock skew.*{words}' log")));
+            wait_until("the log names the skew", || {
+                R2.lab("log").lines().any(|line| line.contains("clock skew") && line.contains(words))
+            });
         }
-        // faketime stays between, so the daemon is found by its namespace.
-        let pid =
-            shell::ok("for pid in $(ip netns pids r2); do grep -qx waybill /proc/$pid/comm && echo $pid || true; done");
-        std::fs::write(R2.file("pid"), pid).unwrap();
     }
 }
 

@@ -1,7 +1,5 @@
 //! A realm of several forwarders, with and without etcd.
 
-use std::net::{Shutdown, TcpListener, TcpStream};
-
 use serde_json::json;
 
 use crate::case;
@@ -48,27 +46,12 @@ fn a_packet_enters_at_one_forwarder_and_leaves_at_another() {
     }
 }
 
-/// Lets a node reach a port of the lab's own loopback at the same address.
-fn lead_to(node: Node, address: String) {
-    let listener = node.inside(|| TcpListener::bind(&address)).unwrap();
-    std::thread::spawn(move || {
-        for (near, far) in
-            listener.incoming().flatten().filter_map(|near| Some((near, TcpStream::connect(&address).ok()?)))
-        {
-            for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
-                to.set_nodelay(true).unwrap();
-                std::thread::spawn(move || (std::io::copy(&mut from, &mut to).is_ok(), to.shutdown(Shutdown::Both)));
-            }
-        }
-    });
-}
-
 fn forwarders_share_keys_policy_and_revocations_through_etcd() {
     let ([west, east], mut etcd) = (FORWARDERS, EtcdCluster::start());
     let secret = west.file("store");
     shell::ok(&format!("waybill rule keygen {secret}"));
     for forwarder in FORWARDERS {
-        etcd.endpoints().iter().for_each(|url| lead_to(forwarder, url.trim_start_matches("https://").into()));
+        etcd.open_to(forwarder);
         let store = format!("\n[store]\n{}\nsecret = \"{secret}.secret\"\n", etcd.settings(&[0, 1, 2]));
         // Only west has the vnode key in a file, and neither has the policy.
         let key_line = if forwarder.0 == east.0 { "vnode_key_file = \"realm.vnode\"\n" } else { "no such line" };

@@ -5,6 +5,7 @@
 
 mod benchmarks;
 mod capture;
+mod certifiers;
 mod commands;
 mod control;
 mod daemon;
@@ -20,6 +21,8 @@ mod harness;
 mod kernels;
 mod lab;
 mod monitoring;
+mod name_servers;
+mod names;
 mod node;
 mod overlay;
 mod probes;
@@ -47,6 +50,9 @@ fn main() {
         replay::cases,
         kernels::cases,
         lab::cases,
+        names::cases,
+        name_servers::cases,
+        certifiers::cases,
         traffic::cases,
         daemon::cases,
         errors::cases,

@@ -82,6 +82,22 @@ impl Node {
         wait_until("its gateway is gone", || !self.ok("cat /proc/net/dev").contains("waybill0"));
     }
 
+    /// `offset` is as faketime takes it, such as `+5m`.
+    pub fn restart_with_clock(self, offset: &str) {
+        self.stop();
+        // faketime names a semaphore there after its process ID, which other labs have too, and leaves it when killed.
+        shell::ok("mount -t tmpfs tmpfs /dev/shm");
+        let run = format!("faketime -m -f {offset} waybill run --config {}", self.lab("config"));
+        self.ok(&format!("sh -c 'FAKETIME_DONT_FAKE_MONOTONIC=1 {run} 2>> {} > /dev/null &'", self.file("log")));
+        wait_until("it runs", || shell::succeeds(&self.exec("waybill status")));
+        // faketime stays between, so the daemon is found by its namespace.
+        let find = format!(
+            "for pid in $(ip netns pids {}); do grep -qx waybill /proc/$pid/comm && echo $pid || true; done",
+            self.0
+        );
+        std::fs::write(self.file("pid"), shell::ok(&find)).unwrap();
+    }
+
     pub fn edit(self, edit: impl FnOnce(String) -> String) {
         let path = self.lab("config");
         std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();

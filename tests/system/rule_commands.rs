@@ -9,6 +9,8 @@ use crate::shell::{self, Scratch};
 pub fn cases() -> Vec<Case> {
     vec![
         case!(eval_gives_the_action_the_attributes_and_each_step),
+        case!(check_gives_a_witness_that_eval_confirms),
+        case!(the_services_examples_check_and_their_mistakes_are_named),
         case!(a_rule_means_the_same_compiled_signed_and_shown),
         case!(a_rule_file_reads_the_same_however_it_is_saved),
         case!(mistakes_are_named_with_their_place_and_no_file_is_lost),
@@ -45,6 +47,71 @@ fn eval_gives_the_action_the_attributes_and_each_step() {
     }
     let steps = json!([{ "step": "packet.protocol != 6", "value": 17, "holds": true }, { "step": "drop" }]);
     assert_eq!(eval("--packet protocol=17 --trace")["steps"], steps);
+}
+
+fn check_gives_a_witness_that_eval_confirms() {
+    let scratch = examples();
+    let check = |arguments: &str| {
+        let output = shell::run(&scratch.here(&format!("waybill rule check --json {arguments}")));
+        (output.status, serde_json::from_str::<Value>(&output.stdout).unwrap())
+    };
+    assert_eq!((check("web.rule").0, &check("web.rule").1["problems"]), (0, &json!([])));
+    shell::ok(&scratch.here("sed 's/^    sendto Host/    packet.state = 0\\n    sendto Host/' web.rule > loop.rule; echo 'sendto Host' >> web.rule"));
+    let (status, result) = check("loop.rule");
+    let problem = &result["problems"][0];
+    assert_eq!((status, &result["ok"], &problem["kind"]), (1, &json!(false), &json!("forwarding_loop")));
+    let settings = |object: &Value| {
+        let setting = |(name, value): (&String, &Value)| format!("{name}={}", value.to_string().trim_matches('"'));
+        object.as_object().unwrap().iter().map(setting).collect::<Vec<_>>().join(",")
+    };
+    let (start, mut packet) = (&problem["witness"]["packet"], problem["witness"]["packet"].clone());
+    for step in problem["witness"]["steps"].as_array().unwrap() {
+        let eval = format!(
+            "waybill rule eval loop.rule --json --packet {} --router {}",
+            settings(&packet),
+            settings(&step["router"])
+        );
+        let run = shell::json(&scratch.here(&eval));
+        assert_eq!([&run["action"], &run["target"]], [&step["action"], &step["target"]]);
+        packet = run["packet"].clone();
+    }
+    assert!(start.as_object().unwrap().iter().all(|(name, value)| packet[name] == *value), "{start} {packet}");
+
+    let sign = scratch.here("waybill rule sign loop.rule --certifier certifier.secret --address 10.0.2.1");
+    shell::refused(&sign, 1, &["loop.rule:", "round again"]);
+    shell::ok(&format!("{sign} --unchecked"));
+    let (status, dead) = check("web.rule");
+    assert_eq!(
+        (status, &dead["warnings"][0]["kind"], &dead["warnings"][0]["line"]),
+        (0, &json!("unreachable"), &json!(17))
+    );
+    let (status, result) = check("rules/capability.rule --source-rule rules/source-waypoint.rule");
+    assert_eq!((status, &result["problems"][0]["kind"]), (1, &json!("incompatible")));
+}
+
+fn the_services_examples_check_and_their_mistakes_are_named() {
+    let scratch = examples();
+    let there = |script: &str| scratch.here(&format!("cd names; {script}"));
+    shell::ok(&there("sed -n 's/^#   //p' isp.toml > steps; sh -e steps; waybill rule keygen other"));
+    for (file, services) in [("isp", "certifier, dns"), ("host", "owner, agreement, resolver")] {
+        assert!(shell::ok(&there(&format!("waybill check {file}.toml"))).contains(services));
+    }
+    for (file, edit, words) in [
+        ("isp", "s/^key_file.*/key_file = 'other.secret'/", "does not trust its own certifier"),
+        ("isp", "s/example/bücher.example/", "xn--"),
+        ("isp", "s/^clients/lease = 'soon'\\nclients/", "is not a lease"),
+        ("host", "/^.owner/,/^publish_at/d", "add [owner]"),
+        ("host", "s/^servers.*/servers = ['127.0.0.1']/", "would ask itself"),
+        ("host", "s/^zones/certifiers_from = 'example'\\nzones/", "add `authority`"),
+        ("host", "s/^certify_at.*/certify_at = ['0.0.0.0']/", "not one host's address"),
+        ("host", "s/^next/nxet/", "did you mean \"next\""),
+    ] {
+        shell::refused(
+            &there(&format!("sed \"{edit}\" {file}.toml > bad.toml; waybill check bad.toml")),
+            1,
+            &["bad.toml:", words],
+        );
+    }
 }
 
 fn a_rule_means_the_same_compiled_signed_and_shown() {

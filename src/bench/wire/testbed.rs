@@ -76,7 +76,7 @@ impl Testbed {
         let cpu = self.cpus[1];
         let mask = if is_on { format!("{:x}{}", 1u32 << (cpu % 32), ",00000000".repeat(cpu / 32)) } else { "0".into() };
         self.router.namespace.run(|| {
-            sandbox::remount_sysfs()?;
+            sandbox::separate_mounts().and_then(|()| sandbox::remount_sysfs())?;
             Ok(fs::write(format!("/sys/class/net/{}/queues/rx-0/rps_cpus", interface_towards("source")), mask)?)
         })?
     }

@@ -1,3 +1,5 @@
+mod analysis;
+mod certify;
 mod churn;
 mod comparison;
 mod convergence;
@@ -42,6 +44,8 @@ enum Command {
     Convergence(convergence::Args),
     Getpath(getpath::Args),
     Solve(solve::Args),
+    Certify(certify::Args),
+    Analysis(analysis::Args),
 }
 
 impl Args {
@@ -66,6 +70,8 @@ impl Args {
             Some(Command::Convergence(args)) => args.run(format),
             Some(Command::Getpath(args)) => args.run(format).map(|()| 0),
             Some(Command::Solve(args)) => args.run(format).map(|()| 0),
+            Some(Command::Certify(args)) => args.run(format).map(|()| 0),
+            Some(Command::Analysis(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }

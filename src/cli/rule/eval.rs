@@ -116,7 +116,7 @@ impl Args {
 
     fn run_once(&self, tree: &Tree, mut fields: Fields, router: &Router, format: Format) -> Result<()> {
         let ((program, listing), mut steps) = (Program::with_listing(tree), Vec::new());
-        let action = program.run_traced(&mut fields, router, |at, effect| steps.push((&listing[at], effect)));
+        let action = program.run_traced(&mut fields, router, |at, effect| steps.push((&listing[at].source, effect)));
         let (action, target) = match action {
             Action::Drop => ("drop", None),
             Action::SendTo(address) => ("sendto", Some(address.to_string())),

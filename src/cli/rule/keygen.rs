@@ -7,7 +7,7 @@ use crate::cli::keygen::{key_paths, write_key};
 use crate::cli::output::{self, Format};
 use crate::crypto::signature::SigningSecret;
 
-/// Make the key of a certifier or a rule's owner, and print its public half
+/// Make the key of a certifier, an authority or a rule's owner, and print its public half
 ///
 /// Only its owner can read NAME.secret, and an existing file is never replaced. Such a file also serves
 /// as the key that two functions share.

@@ -1,9 +1,12 @@
-//! `waybill rule`: from a rule's source to a signed rule in a running gateway.
+//! `waybill rule`: from a rule's source to a certified rule that senders find by name.
 
+mod check;
 mod compile;
 mod eval;
 mod give;
 mod keygen;
+mod names;
+mod publish;
 mod show;
 mod sign;
 
@@ -17,27 +20,37 @@ use super::output::{self, Format};
 use crate::config::rule_file::{self, RuleFile};
 use crate::rbf::language::Constant;
 
-/// Write, try, sign and use RBF rules
+/// Write, check, certify, publish and find RBF rules
 #[derive(clap::Subcommand)]
 pub enum Command {
     Eval(eval::Args),
+    Check(check::Args),
     Compile(compile::Args),
     Show(show::Args),
     Keygen(keygen::Args),
     Sign(sign::Args),
     Use(give::Args),
+    Certify(publish::Certify),
+    Publish(publish::Publish),
+    #[command(flatten)]
+    Names(names::Command),
 }
 
 impl Command {
-    pub fn run(self, format: Format) -> Result<()> {
+    pub fn run(self, format: Format) -> Result<u8> {
         match self {
+            Self::Check(args) => return args.run(format),
             Self::Eval(args) => args.run(format),
             Self::Compile(args) => args.run(format),
             Self::Show(args) => args.run(format),
             Self::Keygen(args) => args.run(format),
             Self::Sign(args) => args.run(format),
             Self::Use(args) => args.run(format),
-        }
+            Self::Certify(args) => args.run(format),
+            Self::Publish(args) => args.run(format),
+            Self::Names(command) => command.run(format),
+        }?;
+        Ok(0)
     }
 }
 

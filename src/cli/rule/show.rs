@@ -1,10 +1,7 @@
-use std::time::{Duration, UNIX_EPOCH};
-
 use anyhow::Result;
 use serde_json::{Value as Json, json};
 
 use super::Input;
-use crate::base::time::UnixTime;
 use crate::cli::output::Format;
 use crate::config::rule_file::RuleFile;
 use crate::io::clock;
@@ -30,7 +27,7 @@ impl Args {
             let addresses: Vec<_> = terms.addresses.iter().map(ToString::to_string).collect();
             let remark = if clock::now() >= terms.expires { ", which has run out" } else { "" };
             text += &format!("// {kind} {}, for {}\n// Certifier {certifier}\n", terms.id, addresses.join(", "));
-            text += &format!("// Lease from {} to {}{remark}\n\n", date(terms.issued), date(terms.expires));
+            text += &format!("// Lease from {} to {}{remark}\n\n", terms.issued.date(), terms.expires.date());
         }
         format.print(&summary(&rule), |_| text + &printer::source(&rule.tree))
     }
@@ -41,7 +38,7 @@ fn certificate_of(rule: &RuleFile) -> Option<Certificate<'_>> {
 }
 
 pub fn summary(rule: &RuleFile) -> Json {
-    let RuleFile { tree, bytecode, signed } = rule;
+    let RuleFile { tree, bytecode, signed, .. } = rule;
     let mut summary =
         json!({ "source": printer::source(tree), "bytecode": hex::encode(bytecode), "bytes": bytecode.len() });
     if let Some((Certificate { certifier, terms, .. }, signed)) = certificate_of(rule).zip(signed.as_ref()) {
@@ -50,15 +47,11 @@ pub fn summary(rule: &RuleFile) -> Json {
             "certifier": certifier.to_string(),
             "source_rule": terms.is_source_rule,
             "addresses": terms.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
-            "issued": date(terms.issued),
-            "expires": date(terms.expires),
+            "issued": terms.issued.date(),
+            "expires": terms.expires.date(),
             "digest": hex::encode(certificate::digest(signed).0),
             "rule": hex::encode(signed),
         });
     }
     summary
-}
-
-pub fn date(time: UnixTime) -> String {
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_nanos(time.0)).to_string()
 }

@@ -4,20 +4,18 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
 
-use super::{Input, Output, show};
-use crate::cli::Usage;
+use super::{Input, Output, check, show};
 use crate::cli::output::{self, Format};
+use crate::cli::{Usage, parsed};
 use crate::config::rule_file::{RuleFile, SIGNED, armor};
 use crate::config::{keys, values};
 use crate::crypto::signature::PublicKey;
 use crate::io::clock;
 use crate::rbf::certificate::{Certificate, MAX_ADDRESSES, RuleId, Terms};
 
-const MAX_LEASE: Duration = Duration::from_secs(3653 * 86_400);
-
-/// Sign a rule with a certifier's key
+/// Sign a rule with a certifier's key, by hand
 ///
-/// Signing a signed rule renews it: its ID and addresses stay, unless they are given.
+/// It asks none of the rule's waypoints. Signing a signed rule renews it: its ID and addresses stay, unless they are given.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  waybill rule sign web.rule --certifier certifier.secret --lease 30d -o web.signed")]
 pub struct Args {
@@ -30,7 +28,7 @@ pub struct Args {
     #[arg(long = "address", value_name = "PREFIX", value_delimiter = ',', value_parser = values::ip_prefix)]
     addresses: Vec<IpNet>,
     /// How long it is good for: seconds, or as in 90s, 15m, 12h or 30d
-    #[arg(long, value_name = "TIME", default_value = "1d", value_parser = lease)]
+    #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parsed(values::lease))]
     lease: Duration,
     /// The owner's public key, or its key file [default: the certifier's]
     #[arg(long, value_name = "KEY")]
@@ -41,13 +39,11 @@ pub struct Args {
     /// Make it a source rule, which a sender puts before the destination's
     #[arg(long)]
     source: bool,
+    /// Sign it even if `waybill rule check` finds a problem, to see what routers make of it
+    #[arg(long)]
+    unchecked: bool,
     #[command(flatten)]
     output: Output,
-}
-
-fn lease(text: &str) -> Result<Duration, &'static str> {
-    let lease = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text)).ok();
-    lease.filter(|it| (Duration::from_secs(1)..=MAX_LEASE).contains(it)).ok_or("write a time from 1s to 10years")
 }
 
 fn owner_key(argument: &str) -> Result<PublicKey> {
@@ -61,8 +57,8 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let (rule, certifier) = (self.input.read()?, keys::read_signing_secret(&self.certifier)?);
         output::warn(keys::exposure(&self.certifier));
-        if rule.tree.body.is_empty() {
-            bail!("{} has no statement; write `drop` if it should refuse everything", self.input.file.display());
+        if !self.unchecked {
+            check::require_safe(&self.input, &rule)?;
         }
         let old = rule.signed.as_ref().and_then(|signed| Certificate::parse(signed).ok()).map(|it| it.terms);
         let owner = self.owner.as_deref().map(owner_key).transpose()?;
@@ -79,7 +75,7 @@ impl Args {
         let terms = Terms { id, is_source_rule, issued, expires: issued + self.lease, addresses };
 
         let signed = terms.sign(&rule.bytecode, &certifier);
-        let (text, remark) = (armor(SIGNED, &signed), format!("rule {id}, good until {}", show::date(terms.expires)));
+        let (text, remark) = (armor(SIGNED, &signed), format!("rule {id}, good until {}", terms.expires.date()));
         self.output.write(format, &text, &show::summary(&RuleFile { signed: Some(signed), ..rule }), &remark)
     }
 

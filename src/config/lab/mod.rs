@@ -2,6 +2,7 @@
 
 mod control;
 mod import;
+mod names;
 mod paths;
 mod rbf;
 
@@ -15,6 +16,8 @@ use toml::Spanned;
 
 pub use self::control::Control;
 use self::control::RealmTable;
+pub use self::names::LabNames;
+use self::names::NamesTable;
 pub use self::rbf::{LabRouter, LabRule, Underlay};
 use self::rbf::{RouterTable, RuleTable};
 use super::error::FileError;
@@ -52,6 +55,8 @@ pub struct Topology {
     pub underlay: Option<Underlay>,
     pub rules: Vec<LabRule>,
     pub routers: BTreeMap<NodeId, LabRouter>,
+    /// With it, nodes get their rules certified, and find each other's by name.
+    pub names: Option<LabNames>,
     pub control: Control,
     /// What a graph calls each node, where its name could not be that.
     pub labels: Vec<String>,
@@ -115,6 +120,7 @@ struct LabFile {
     rule: Vec<Spanned<RuleTable>>,
     #[serde(default)]
     router: BTreeMap<Text, RouterTable>,
+    names: Option<NamesTable>,
 }
 
 #[derive(Deserialize)]
@@ -189,8 +195,9 @@ impl Topology {
         topology.control.style = file.control.and_then(PathSource::style);
         topology.add_realms(&source, &file.realm)?;
         topology.add_rules(&source, &file.rule)?;
+        file.names.iter().try_for_each(|table| topology.add_names(&source, table))?;
         topology.add_routers(&source, &file.router)?;
-        let needs_rbf = !file.rule.is_empty() || !file.router.is_empty();
+        let needs_rbf = !file.rule.is_empty() || !file.router.is_empty() || file.names.is_some();
         topology.underlay = file.rbf.or(needs_rbf.then_some(Underlay::Ip));
         Ok(topology)
     }

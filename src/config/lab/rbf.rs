@@ -10,9 +10,11 @@ use super::{NodeId, Topology, addresses};
 use crate::config::error::FileError;
 use crate::config::keys::KeyFiles;
 use crate::config::rule_file::RuleFile;
+use crate::config::rule_services::{self, AgreeTable};
 use crate::config::schema::{Attributes, FunctionTable, List, Text};
 use crate::config::source::{Fault, Source};
 use crate::config::{function, rbf, values};
+use crate::protocol::rules::agreement::Agreement;
 use crate::rbf::attributes::RouterAttributes;
 use crate::rbf::language::Constant;
 
@@ -48,6 +50,8 @@ pub struct RouterTable {
     proxy_for: Vec<Text>,
     #[serde(default)]
     function: Vec<Spanned<FunctionTable>>,
+    #[serde(default)]
+    agree: Vec<Spanned<AgreeTable>>,
 }
 
 #[derive(Clone, Debug)]
@@ -65,6 +69,7 @@ pub struct LabRouter {
     pub proxy_for: Vec<NodeId>,
     /// With their paths made absolute.
     pub functions: Vec<FunctionTable>,
+    pub agreements: Vec<Agreement>,
 }
 
 impl Topology {
@@ -120,7 +125,7 @@ impl Topology {
         source: &Source,
         tables: &BTreeMap<Text, RouterTable>,
     ) -> Result<(), FileError> {
-        for (name, RouterTable { attributes, proxy_for, function: functions }) in tables {
+        for (name, RouterTable { attributes, proxy_for, function: functions, agree }) in tables {
             let node = source.check(name, |name| self.node(name))?;
             if let Some(rule) = functions.iter().find_map(|function| function.get_ref().rule.as_ref()) {
                 let mend = "once the lab is up, sign the rule and add the function to the node's configuration";
@@ -130,7 +135,13 @@ impl Topology {
             let functions = functions.iter().map(|function| relocated(source, function.get_ref().clone())).collect();
             let (attributes, proxy_for) =
                 (rbf::router_attributes(source, attributes)?, self.resolve(source, proxy_for)?);
-            self.routers.insert(node, LabRouter { attributes, proxy_for, functions });
+            if let Some(table) = agree.first().filter(|_| self.names.is_none()) {
+                return Err(source.error(table, Fault::new("this lab has no certifier to agree for", "add [names]")));
+            }
+            let agreements =
+                agree.iter().map(|it| rule_services::agreement(source, it.get_ref(), |text| self.prefixes(text)));
+            let agreements = agreements.collect::<Result<_, _>>()?;
+            self.routers.insert(node, LabRouter { attributes, proxy_for, functions, agreements });
         }
         Ok(())
     }

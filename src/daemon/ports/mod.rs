@@ -206,6 +206,12 @@ impl Ports {
         self.diversion.as_mut().map_or(Ok(()), |diversion| diversion.include(given))
     }
 
+    /// Likewise for the rules that have been found by name, and only those that still are.
+    pub fn divert_found(&mut self) -> std::io::Result<()> {
+        let addresses = self.router.tables.book().shelves.found_addresses();
+        self.diversion.as_mut().map_or(Ok(()), |diversion| diversion.set_found(&addresses))
+    }
+
     /// Closes a port whose device is gone, and opens it again if that can be done.
     pub fn lost(&mut self, id: PortId) {
         self.detach(id);

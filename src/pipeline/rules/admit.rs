@@ -18,7 +18,7 @@ use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::config::rbf::{PortRules, RbfConfig};
-use crate::crypto::signature::{Claim, PublicKey};
+use crate::crypto::signature::Claim;
 use crate::io::frames::Packet;
 use crate::io::prefetch;
 use crate::pipeline::clocks;
@@ -28,6 +28,7 @@ use crate::pipeline::signatures::SignatureClient;
 use crate::pipeline::worker::Mode;
 use crate::rbf::cache::DigestCache;
 use crate::rbf::certificate::{self, Certificate, Rule};
+use crate::rbf::certifiers::Certifiers;
 use crate::rbf::envelope::Carried;
 use crate::telemetry::element::Element;
 use crate::wire::icmp::Problem;
@@ -60,7 +61,7 @@ pub struct Admit {
     rules: DigestCache<Cached>,
     verified: DigestCache<()>,
     forged: DigestCache<()>,
-    certifiers: Vec<PublicKey>,
+    certifiers: Arc<Certifiers>,
     gates: Vec<Gate>,
     parked: usize,
     parking_limit: usize,
@@ -75,7 +76,7 @@ impl Admit {
             rules: DigestCache::new(config.rule_cache),
             verified: DigestCache::new(config.verified_cache),
             forged: DigestCache::new(FORGERIES_REMEMBERED),
-            certifiers: Vec::new(),
+            certifiers: Arc::default(),
             gates: config
                 .ports
                 .iter()
@@ -88,14 +89,20 @@ impl Admit {
         }
     }
 
-    pub fn reconfigure(&mut self, config: &RbfConfig, port_count: usize) {
-        if !self.certifiers.iter().all(|old| config.certifiers.iter().any(|new| new.id() == old.id())) {
+    pub fn trust(&mut self, certifiers: &Arc<Certifiers>) {
+        if certifiers.has_clocks() != self.certifiers.has_clocks() {
+            self.rules.clear();
+        } else if certifiers.keys() != self.certifiers.keys() {
             // Each is looked at again when it is next used, and its signature is still remembered.
             self.rules.values_mut().for_each(|cached| cached.is_verified = false);
         }
+        self.certifiers = Arc::clone(certifiers);
+    }
+
+    pub fn reconfigure(&mut self, config: &RbfConfig, port_count: usize) {
         self.rules.resize(config.rule_cache);
         self.verified.resize(config.verified_cache);
-        (self.certifiers, self.parking_limit) = (config.certifiers.clone(), parking_limit(port_count));
+        self.parking_limit = parking_limit(port_count);
         for (gate, &PortRules { signatures_per_second: rate, .. }) in self.gates.iter_mut().zip(&config.ports) {
             gate.budget = Allowance::new(rate, rate);
         }
@@ -198,7 +205,8 @@ impl Admit {
             Some(Cached { rule, is_verified })
                 if (*is_verified || !verify) && (shown.is_empty() || *shown == *rule.bytes) =>
             {
-                check_lease(context, packet.ingress(), rule.expires).map(|()| Some(Arc::clone(rule)))
+                check_lease(context, packet.ingress(), [rule.time(context.now), rule.expires])
+                    .map(|()| Some(Arc::clone(rule)))
             }
             _ => self.learn(digest, shown, verify, (context, packet.ingress())),
         }
@@ -218,16 +226,20 @@ impl Admit {
         if certificate::digest(bytes) != digest {
             return Err(DropReason::AlteredRule);
         }
-        check_lease(context, port, certificate.terms.expires)?;
-        let is_trusted = self.certifiers.iter().any(|key| key.id() == certificate.certifier);
+        let time = self.certifiers.time(certificate.certifier, context.now);
+        check_lease(context, port, [time, certificate.terms.expires])?;
+        let is_trusted = self.certifiers.find(certificate.certifier).is_some();
         let is_verified = is_trusted && self.verified.get(digest).is_some();
         if verify && !is_verified {
             self.forged.get(digest).map_or(Ok(()), |()| Err(DropReason::BadSignature))?;
-            self.claims.push((digest, certificate.claim(&self.certifiers)?));
+            self.claims.push((digest, certificate.claim(self.certifiers.keys())?));
             return Ok(None);
         }
-        let rule = Arc::new(Rule::new(certificate, digest)?);
-        if is_verified {
+        let rule = Arc::new(Rule::new(certificate, digest)?.timed_by(&self.certifiers));
+        if let Some(clock) = self.certifiers.clock(rule.certifier) {
+            // One that needs no check here has had one at the boundary.
+            clock.advance(Some(rule.terms.issued), context.moment());
+        } else if is_verified {
             clocks::note_issued(context, rule.terms.issued);
         }
         self.rules.insert(digest, Cached { rule: Arc::clone(&rule), is_verified });
@@ -281,10 +293,13 @@ impl Admit {
     }
 }
 
-fn check_lease(context: &Context, port: PortId, expires: UnixTime) -> Result<(), DropReason> {
-    if context.now < expires {
+fn check_lease(context: &Context, port: PortId, [time, expires]: [UnixTime; 2]) -> Result<(), DropReason> {
+    if time < expires {
         return Ok(());
     }
-    clocks::note_expired(context, port, "a rule's lease", expires);
+    // By a certifier's clock, skew cannot be the cause.
+    if time == context.now {
+        clocks::note_expired(context, port, "a rule's lease", expires);
+    }
     Err(DropReason::RuleExpired)
 }

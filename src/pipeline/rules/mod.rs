@@ -112,6 +112,7 @@ impl Rules {
         let has_news = context.router.tables.refresh(&mut self.view);
         if has_news {
             self.forward.forget_neighbors();
+            self.admit.trust(&self.view.certifiers);
         }
         if self.forward.is_waiting() {
             for refusal in self.forward.retry(context, &self.view, has_news, exits) {

@@ -49,7 +49,7 @@ fn check(context: &Context, routes: &Routes, item: &mut Admitted) -> Result<Opti
         return Err(DropReason::WrongDestination);
     }
     return_fault.map_or(Ok(()), Err)?;
-    rules.return_rule.iter().for_each(|rule| context.router.tables.book().learn(origin, rule, context.now));
+    rules.return_rule.iter().for_each(|rule| context.router.tables.book().shelves.learn(origin, rule, context.now));
     let Some(datagram) = datagram else { return Ok(None) };
 
     let (outer, inner) = packet.split_at_mut(layout.payload());

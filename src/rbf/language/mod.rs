@@ -26,7 +26,11 @@ impl SyntaxError {
 }
 
 /// Reads a rule, and checks that its bytecode will fit. `overrides` take the place of its own `let` values.
-pub fn parse(text: &str, overrides: &[(String, Constant)]) -> Result<Tree, SyntaxError> {
+///
+/// It also gives the line of each statement.
+pub fn parse(text: &str, overrides: &[(String, Constant)]) -> Result<(Tree, Vec<usize>), SyntaxError> {
     let (scope, lines) = declarations::extract(lexer::lines(text)?, overrides)?;
-    statement::parse(scope, &lines)
+    let (tree, starts) = statement::parse(scope, &lines)?;
+    let breaks: Vec<_> = text.match_indices('\n').map(|(at, _)| at).collect();
+    Ok((tree, starts.iter().map(|start| 1 + breaks.partition_point(|at| at < start)).collect()))
 }

@@ -11,7 +11,8 @@ use crate::rbf::bytecode::{self, TooLong};
 use crate::rbf::tree::{Block, Field, MAX_NAME_LEN, Operand, Statement, Tree, is_name};
 use crate::rbf::value::Value;
 
-pub fn parse<'a>(scope: Scope, lines: &'a [Line<'a>]) -> Result<Tree, SyntaxError> {
+/// Also gives the offset of each statement.
+pub fn parse<'a>(scope: Scope, lines: &'a [Line<'a>]) -> Result<(Tree, Vec<usize>), SyntaxError> {
     let mut parser = Parser { lines, expressions: Expressions::new(scope), starts: Vec::new() };
     let body = lines.first().map_or(Ok(Block::new()), |first| parser.block(first.indent))?;
     if let Some(line) = parser.lines.first() {
@@ -19,7 +20,7 @@ pub fn parse<'a>(scope: Scope, lines: &'a [Line<'a>]) -> Result<Tree, SyntaxErro
     }
     let tree = parser.expressions.into_tree(body);
     match bytecode::encode(&tree) {
-        Ok(_) => Ok(tree),
+        Ok(_) => Ok((tree, parser.starts)),
         Err(TooLong { statement }) => Err(too_long(parser.starts.get(statement).copied().unwrap_or(0))),
     }
 }

@@ -2,6 +2,10 @@ use proptest::prelude::*;
 
 use super::*;
 
+fn parse(text: &str, overrides: &[(String, Constant)]) -> Result<Tree, SyntaxError> {
+    super::parse(text, overrides).map(|(tree, _)| tree)
+}
+
 fn normal(text: &str) -> String {
     printer::source(&parse(text, &[]).unwrap_or_else(|error| panic!("{error:?} in {text}")))
 }

@@ -32,6 +32,13 @@ fn every_example_is_tried_here() {
 }
 
 #[test]
+fn services() {
+    let (mut net, _) = start(Plan::new(Underlay::Ip), "services", &[("Host", HOST)]);
+    assert_eq!([53, 7253].map(|port| net.send(to_host(port), b"")), [DIRECT; 2]);
+    assert_ne!(net.send(to_host(22), b""), DIRECT);
+}
+
+#[test]
 fn open_and_port_filter() {
     let (mut net, _) = start(Plan::new(Underlay::Ip), "open", &[("Host", HOST)]);
     assert_eq!(net.send(to_host(1), b""), DIRECT);

@@ -26,6 +26,7 @@ use crate::lab::files::{self, RealmKeys, Settings, interface_towards};
 use crate::lab::rules::Issued;
 use crate::rbf::attributes::Fields;
 use crate::rbf::certificate::{Rule, RuleId, Terms};
+use crate::rbf::certifiers::Certifiers;
 use crate::rbf::envelope::{self, Envelope, Primed};
 use crate::rbf::language::Constant;
 use crate::rbf::tree::Field;
@@ -74,7 +75,9 @@ fn terms(owner: NodeId) -> Terms {
 fn signed(source: &str, constants: &[(&str, NodeId)], terms: &Terms) -> Arc<Rule> {
     let constants = constants.iter().map(|&(name, node)| (name.into(), Constant::Address(address(node))));
     let bytecode = RuleFile::from_source(source, &constants.collect::<Vec<_>>()).unwrap().bytecode;
-    Arc::new(Rule::verified(&terms.sign(&bytecode, &certifier()), &[certifier().public_key()]).unwrap())
+    Arc::new(
+        Rule::verified(&terms.sign(&bytecode, &certifier()), &Certifiers::new(vec![certifier().public_key()])).unwrap(),
+    )
 }
 
 fn example(name: &str, constants: &[(&str, NodeId)], terms: &Terms) -> Arc<Rule> {
@@ -116,7 +119,7 @@ impl Plan {
         let topology = Topology { nodes, links, underlay: Some(underlay), ..Topology::default() };
         let realms: Vec<_> =
             (1..=8).map(|realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) }).collect();
-        let issued = Issued { certifier: certifier().public_key(), files: Vec::new() };
+        let issued = Issued { certifier: certifier().public_key(), authority: None, files: Vec::new() };
         let mut plan = Self { directory: tempfile::tempdir().unwrap(), topology, texts: Vec::new() };
         for (node, name) in NAMES.into_iter().enumerate() {
             let (home, settings) = (plan.directory.path().join(name), Settings { backend: Backend::Auto, workers: 1 });

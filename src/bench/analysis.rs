@@ -1,0 +1,42 @@
+//! What it costs to analyse a rule, in signature checks.
+
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use crate::crypto::signature::{Claim, SigningSecret};
+use crate::rbf::analysis::{Analysis, Budget};
+use crate::rbf::bytecode;
+
+#[derive(Serialize)]
+pub struct Cost {
+    pub ok: bool,
+    pub steps: usize,
+    pub microseconds: f64,
+    pub signature_checks: f64,
+}
+
+/// From its bytecode to the verdict. It takes turns with the check of a signature over the same bytes.
+pub fn measure(code: &[u8], duration: Duration) -> Cost {
+    let secret = SigningSecret::generate();
+    let claim = Claim { key: secret.public_key(), message: code.into(), signature: secret.sign(code) };
+    let (mut analysing, mut checking, mut rounds) = (Duration::ZERO, Duration::ZERO, 0u32);
+    loop {
+        let (mut budget, start) = (Budget::default(), Instant::now());
+        let ok =
+            bytecode::decode(black_box(code)).is_ok_and(|tree| Analysis::of(&tree, &mut budget).problems.is_empty());
+        let middle = Instant::now();
+        black_box(black_box(&claim).holds());
+        (analysing, checking, rounds) = (analysing + (middle - start), checking + middle.elapsed(), rounds + 1);
+        if analysing + checking >= duration {
+            let microseconds = analysing.as_secs_f64() * 1e6 / f64::from(rounds);
+            return Cost {
+                ok,
+                steps: budget.spent,
+                microseconds,
+                signature_checks: analysing.div_duration_f64(checking),
+            };
+        }
+    }
+}

@@ -1,0 +1,305 @@
+//! The configuration of RBF's services: certifying, owning and agreeing to rules, and finding them by name.
+
+mod tables;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use toml::Spanned;
+
+use self::tables::ListedOwnerTable;
+pub use self::tables::{AgreeTable, CertifierTable, DnsTable, OwnerTable, ResolverTable};
+use super::error::FileError;
+use super::keys::KeyFiles;
+use super::router::RouterConfig;
+use super::schema::{List, RouterFile, Text};
+use super::source::{Fault, Source};
+use super::values;
+use crate::crypto::signature::{PublicKey, SigningSecret};
+use crate::protocol::rules::agreement::Agreement;
+use crate::protocol::rules::certifier::{Charter, Owner};
+use crate::protocol::rules::domain::Domain;
+use crate::protocol::rules::zone::{DEFAULT_TTL, Zones};
+use crate::protocol::rules::{dns, message};
+
+/// Of the servers in one list, and of the addresses at which a service listens.
+const MAX_ADDRESSES: usize = 4;
+/// Of zones, prefixes, names or functions in one list, and of `[[agree]]` entries.
+const MAX_LISTED: usize = 256;
+const MAX_OWNERS: usize = 4096;
+/// Each binding of the key lists them all.
+const MAX_PREFIXES_OF_A_KEY: usize = 16;
+const LONGEST_LEASE: Duration = Duration::from_secs(3600);
+pub const USUAL_LEASE: Duration = Duration::from_secs(600);
+/// Where Linux starts the ports from which programs call.
+const FIRST_PORT: u16 = 32_768;
+
+pub struct RuleServicesConfig {
+    pub authority: Option<PublicKey>,
+    /// Where it takes requests. There are none unless it has a service that others call.
+    pub listen: Vec<SocketAddr>,
+    pub requests_per_second: u32,
+    pub certifier: Option<Charter>,
+    pub owner: Option<OwnerConfig>,
+    pub agreements: Vec<Agreement>,
+    pub dns: Option<DnsConfig>,
+    pub resolver: Option<ResolverConfig>,
+}
+
+pub struct OwnerConfig {
+    pub secret: SigningSecret,
+    pub certify_at: Vec<SocketAddr>,
+    pub publish_at: Vec<SocketAddr>,
+    /// Of the rules that it makes for itself.
+    pub lease: Duration,
+    pub first_port: u16,
+}
+
+pub struct DnsConfig {
+    pub zones: Zones,
+    pub listen: Vec<SocketAddr>,
+}
+
+pub struct ResolverConfig {
+    pub servers: Vec<SocketAddr>,
+    /// The names in these must have rules.
+    pub zones: Vec<Domain>,
+    pub listen: Vec<SocketAddr>,
+    pub keep: Vec<Domain>,
+    pub verdicts_at: Option<Domain>,
+}
+
+impl RuleServicesConfig {
+    pub(super) fn check(
+        keys: &mut KeyFiles<'_>,
+        file: &RouterFile,
+        router: &RouterConfig,
+    ) -> Result<Option<Self>, FileError> {
+        let (source, Some((table, rbf))) = (keys.source, file.rbf.as_ref().zip(router.rbf.as_ref())) else {
+            return Ok(None);
+        };
+        let gateway: Vec<_> = router.gateway.iter().flat_map(|gateway| &gateway.addresses).map(IpNet::addr).collect();
+        let own = if gateway.is_empty() { &rbf.addresses } else { &gateway };
+        let is_called = file.certifier.is_some() || file.dns.is_some() || !file.agree.is_empty();
+        let listen = match (file.rule_service(), &table.listen) {
+            (Some(place), list) if is_called => {
+                listening(source, (&place, "[rbf]"), list.as_ref(), (own, message::PORT))?
+            }
+            (_, Some(list)) => {
+                let fault =
+                    Fault::new("no service here takes requests", "add [certifier], [dns] or [[agree]], or remove this");
+                return Err(source.error(list, fault));
+            }
+            _ => Vec::new(),
+        };
+        let authority =
+            table.authority.as_ref().map(|key| source.check(key, |key| values::public_key(key))).transpose()?;
+        let rate = source.number("requests_per_second", table.requests_per_second.as_ref(), 1..=10_000_000)?;
+        source.limit("[[agree]] entries", &file.agree, MAX_LISTED)?;
+        let config = Self {
+            authority,
+            listen,
+            requests_per_second: rate.unwrap_or(100) as u32,
+            certifier: file.certifier.as_ref().map(|table| charter(keys, table.get_ref())).transpose()?,
+            owner: file.owner.as_ref().map(|table| owner(keys, table.get_ref())).transpose()?,
+            agreements: file
+                .agree
+                .iter()
+                .map(|it| agreement(source, it.get_ref(), |text| Ok(vec![values::ip_prefix(text)?])))
+                .collect::<Result<_, _>>()?,
+            dns: file.dns.as_ref().map(|table| dns_server(source, table, own)).transpose()?,
+            resolver: file.resolver.as_ref().map(|table| resolver(source, table.get_ref())).transpose()?,
+        };
+        config.check_together(source, file, router)?;
+        Ok((file.rule_service().is_some() || authority.is_some()).then_some(config))
+    }
+
+    fn check_together(&self, source: &Source, file: &RouterFile, router: &RouterConfig) -> Result<(), FileError> {
+        let (listed, has_gateway) =
+            (router.rbf.as_ref().map_or(&[][..], |rbf| rbf.certifiers.keys()), router.gateway.is_some());
+        if let Some((table, key)) =
+            file.certifier.as_ref().zip(self.certifier.as_ref().map(|it| it.secret.public_key()))
+            && !listed.contains(&key)
+            && self.authority.is_none()
+        {
+            let fault = Fault::new(
+                "this router does not trust its own certifier",
+                format!("add \"{key}\" to `certifiers` in [rbf]"),
+            );
+            return Err(source.error(&table.get_ref().key_file, fault));
+        }
+        if let Some(table) = file.agree.first().filter(|_| self.owner.is_none()) {
+            return Err(source.error(table, Fault::new("agreeing takes a key and a certifier", "add [owner]")));
+        }
+        if let Some(table) = file
+            .owner
+            .as_ref()
+            .filter(|_| !has_gateway && router.rbf.as_ref().is_some_and(|it| it.addresses.is_empty()))
+        {
+            return Err(source.error(
+                table,
+                Fault::new("this router has no address to own", "add [gateway], or `addresses` in [rbf]"),
+            ));
+        }
+        let Some(table) = file.resolver.as_ref().map(Spanned::get_ref) else { return Ok(()) };
+        if let Some(name) = table.zones.iter().chain(&table.keep).next().filter(|_| !has_gateway) {
+            return Err(source.error(
+                name,
+                Fault::new("only a gateway attaches rules", "add [gateway], with this host's addresses"),
+            ));
+        }
+        let unsigned = || Fault::new("nothing says whose word on certifiers counts", "add `authority` to [rbf]");
+        table
+            .certifiers_from
+            .as_ref()
+            .filter(|_| self.authority.is_none())
+            .map_or(Ok(()), |it| Err(source.error(it, unsigned())))
+    }
+
+    pub fn summary(&self) -> String {
+        let services = [
+            (self.certifier.is_some(), "certifier"),
+            (self.owner.is_some(), "owner"),
+            (!self.agreements.is_empty(), "agreement"),
+            (self.dns.is_some(), "dns"),
+            (self.resolver.is_some(), "resolver"),
+            (self.authority.is_some(), "authority"),
+        ];
+        services.into_iter().filter(|(is_on, _)| *is_on).map(|(_, name)| name).collect::<Vec<_>>().join(", ")
+    }
+}
+
+fn list<T>(
+    source: &Source,
+    texts: &[Text],
+    convert: impl FnMut(&str) -> Result<T, Fault>,
+) -> Result<Vec<T>, FileError> {
+    source.limit("entries in this list", texts, MAX_LISTED)?;
+    source.check_all(texts, convert)
+}
+
+fn addresses(source: &Source, texts: &[Text], usual_port: u16) -> Result<Vec<SocketAddr>, FileError> {
+    source.limit("addresses in this list", texts, MAX_ADDRESSES)?;
+    source.check_all(texts, |text| values::service_address(text, usual_port))
+}
+
+fn filled<'a>(source: &Source, texts: &'a List) -> Result<&'a [Text], FileError> {
+    let fault = || source.error(texts, Fault::new("this list is empty", "give it an entry"));
+    Some(&texts.get_ref()[..]).filter(|texts| !texts.is_empty()).ok_or_else(fault)
+}
+
+/// By default, the router's own addresses.
+fn listening<T>(
+    source: &Source,
+    (place, table): (&Spanned<T>, &str),
+    texts: Option<&List>,
+    (own, usual_port): (&[IpAddr], u16),
+) -> Result<Vec<SocketAddr>, FileError> {
+    match texts {
+        Some(texts) => addresses(source, filled(source, texts)?, usual_port),
+        None if (1..=MAX_ADDRESSES).contains(&own.len()) => {
+            Ok(own.iter().map(|it| SocketAddr::new(*it, usual_port)).collect())
+        }
+        None => Err(source.error(
+            place,
+            Fault::new("it is not clear where this service should listen", format!("add `listen` to {table}")),
+        )),
+    }
+}
+
+fn lease(source: &Source, text: Option<&Text>, default: Duration) -> Result<Duration, FileError> {
+    text.map_or(Ok(default), |text| source.check(text, |text| values::lease(text)))
+}
+
+fn charter(keys: &mut KeyFiles<'_>, table: &CertifierTable) -> Result<Charter, FileError> {
+    let (source, mut owners) = (keys.source, Vec::<Owner>::new());
+    source.limit("[[certifier.owner]] entries", &table.owner, MAX_OWNERS)?;
+    for ListedOwnerTable { key: text, prefixes, names, functions } in table.owner.iter().map(Spanned::get_ref) {
+        let key = source.check(text, |key| values::public_key(key))?.id();
+        if owners.iter().any(|other| other.key == key) {
+            return Err(source.error(text, Fault::new("this key has an entry already", "keep only one")));
+        }
+        source.limit("prefixes", prefixes, MAX_PREFIXES_OF_A_KEY)?;
+        let (prefixes, names) = (list(source, prefixes, values::ip_prefix)?, list(source, names, values::domain)?);
+        owners.push(Owner { key, prefixes, names, functions: list(source, functions, values::function_name)? });
+    }
+    Ok(Charter {
+        secret: keys.signing_secret(&table.key_file)?,
+        lease: lease(source, table.lease.as_ref(), LONGEST_LEASE)?,
+        zones: list(source, &table.zones, values::domain)?,
+        clients: table.clients.as_ref().map(|texts| list(source, texts.get_ref(), values::ip_prefix)).transpose()?,
+        open_functions: list(source, &table.open_functions, values::function_name)?,
+        owners,
+    })
+}
+
+fn owner(keys: &mut KeyFiles<'_>, table: &OwnerTable) -> Result<OwnerConfig, FileError> {
+    let source = keys.source;
+    Ok(OwnerConfig {
+        secret: keys.signing_secret(&table.key_file)?,
+        certify_at: addresses(source, filled(source, &table.certify_at)?, message::PORT)?,
+        publish_at: addresses(source, &table.publish_at, message::PORT)?,
+        lease: lease(source, table.lease.as_ref(), USUAL_LEASE)?,
+        first_port: source
+            .number("first_port", table.first_port.as_ref(), 1..=65_535)?
+            .map_or(FIRST_PORT, |it| it as u16),
+    })
+}
+
+/// `convert` reads one entry of a list of prefixes.
+pub(super) fn agreement(
+    source: &Source,
+    table: &AgreeTable,
+    convert: impl Fn(&str) -> Result<Vec<IpNet>, Fault>,
+) -> Result<Agreement, FileError> {
+    let prefixes = |texts: &[Text]| list(source, texts, &convert).map(|lists| lists.concat());
+    Ok(Agreement {
+        owners: prefixes(filled(source, &table.owners)?)?,
+        sources: table.sources.as_ref().map(|texts| prefixes(texts.get_ref())).transpose()?,
+        next: table.next.as_ref().map(|texts| prefixes(texts.get_ref())).transpose()?,
+        functions: list(source, &table.functions, values::function_name)?,
+        lease: lease(source, table.lease.as_ref(), LONGEST_LEASE)?,
+    })
+}
+
+fn child_of(text: &str, label: &str) -> Result<Domain, Fault> {
+    values::domain(text)?
+        .child(label)
+        .ok_or_else(|| Fault::new("this name leaves no room for any under it", "shorten it"))
+}
+
+fn dns_server(source: &Source, spanned: &Spanned<DnsTable>, own: &[IpAddr]) -> Result<DnsConfig, FileError> {
+    let table = spanned.get_ref();
+    let (zones, listen) = (
+        filled(source, &table.zones)?,
+        listening(source, (spanned, "[dns]"), table.listen.as_ref(), (own, dns::PORT))?,
+    );
+    let name_server = match &table.name_server {
+        Some(name) => source.check(name, |name| values::domain(name))?,
+        None => source.check(&zones[0], |zone| child_of(zone, "ns"))?,
+    };
+    let ttl = source.number("ttl", table.ttl.as_ref(), 0..=86_400)?.map_or(DEFAULT_TTL, |ttl| ttl as u32);
+    let addresses = listen.iter().map(SocketAddr::ip).collect();
+    Ok(DnsConfig {
+        zones: Zones { origins: list(source, zones, values::domain)?, name_server, addresses, ttl },
+        listen,
+    })
+}
+
+fn resolver(source: &Source, table: &ResolverTable) -> Result<ResolverConfig, FileError> {
+    let loopback = (!table.zones.is_empty()).then_some(SocketAddr::from((Ipv4Addr::LOCALHOST, dns::PORT)));
+    let listen =
+        table.listen.as_ref().map_or(Ok(Vec::from_iter(loopback)), |it| addresses(source, it.get_ref(), dns::PORT))?;
+    let servers = addresses(source, filled(source, &table.servers)?, dns::PORT)?;
+    if servers.iter().any(|server| listen.contains(server)) {
+        return Err(source.error(
+            &table.servers,
+            Fault::new("the resolver would ask itself", "list the servers that it should ask"),
+        ));
+    }
+    let verdicts_at =
+        table.certifiers_from.as_ref().map(|zone| source.check(zone, |zone| child_of(zone, dns::VERDICTS_LABEL)));
+    let (zones, keep) = (list(source, &table.zones, values::domain)?, list(source, &table.keep, values::domain)?);
+    Ok(ResolverConfig { servers, zones, listen, keep, verdicts_at: verdicts_at.transpose()? })
+}

@@ -1,0 +1,212 @@
+//! Answers other hosts' requests: as a certifier and granter, as a name server's registry, and as a waypoint.
+
+use std::cell::RefCell;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::net::UdpSocket;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_local;
+use tracing::info;
+
+use super::office::Office;
+use crate::control::store::StoreError;
+use crate::crypto::random;
+use crate::io::clock;
+use crate::protocol::rules::agreement::{self, Consent};
+use crate::protocol::rules::certifier::{Certifier, Charter, REPLY_LEASE};
+use crate::protocol::rules::door::{Door, Entry};
+use crate::protocol::rules::granter::Grants;
+use crate::protocol::rules::message::{Head, MAX_LEN, Reply, Request};
+use crate::protocol::rules::refusal::Refusal;
+use crate::protocol::rules::registry::{Holding, Manner, Write};
+use crate::protocol::rules::statements::Proposal;
+use crate::protocol::rules::zone::Authority;
+use crate::rbf::analysis::Budget;
+use crate::rbf::certificate::{self, Certificate, Rule};
+use crate::rbf::routes::Place;
+
+/// Requests that wait for the store, or for this host's own certifier.
+const MAX_WAITING: usize = 256;
+
+pub struct Desk {
+    pub door: RefCell<Door>,
+    pub grants: RefCell<Grants>,
+    waiting: Arc<Semaphore>,
+}
+
+impl Desk {
+    pub fn new(per_second: u32) -> Self {
+        Self {
+            door: Door::new(random(), per_second).into(),
+            grants: RefCell::default(),
+            waiting: Semaphore::new(MAX_WAITING).into(),
+        }
+    }
+}
+
+enum Decision {
+    Reply(Box<Reply>, Vec<Write>),
+    Agree(Box<Proposal>, Consent),
+}
+
+/// Where a reply goes.
+#[derive(Clone)]
+struct Client {
+    socket: Rc<UdpSocket>,
+    address: SocketAddr,
+    head: Head,
+}
+
+pub async fn serve(office: Rc<Office>, socket: UdpSocket) {
+    let (socket, mut buffer) = (Rc::new(socket), vec![0; MAX_LEN + 1]);
+    loop {
+        let Ok((len, address)) = socket.recv_from(&mut buffer).await else { continue };
+        let entry = office.desk.door.borrow_mut().admit(&buffer[..len], address.ip(), clock::now());
+        let client = |head| Client { socket: Rc::clone(&socket), address, head };
+        match entry {
+            Entry::Ignored(refusal) => office.count_refusal(&refusal),
+            Entry::Answered(head, reply) => office.reply(&client(head), &reply),
+            Entry::Admitted(head, request) => office.handle(client(head), *request),
+        }
+    }
+}
+
+impl Office {
+    fn count_refusal(&self, refusal: &Refusal) {
+        self.count(|status| *status.refused.entry(refusal.name().into()).or_default() += 1);
+    }
+
+    /// One that finds the socket full is lost, and the client asks again.
+    fn reply(&self, client: &Client, reply: &Reply) {
+        if let Reply::Refused { refusal } = reply {
+            self.count_refusal(refusal);
+        }
+        self.open_way_to(client.address.ip());
+        let _ = client.socket.try_send_to(&client.head.enclose(reply), client.address);
+    }
+
+    fn conclude(&self, client: &Client, outcome: Result<Reply, Refusal>) {
+        if let Err(refusal) = &outcome {
+            info!("refused a request from {}: {refusal}", client.address.ip());
+        }
+        self.reply(client, &outcome.unwrap_or_else(|refusal| Reply::Refused { refusal }));
+    }
+
+    /// A certifier signs the rule for its own replies, so that a host with no rule at all can get its first.
+    fn open_way_to(&self, client: IpAddr) {
+        let (config, router, now) = (self.config(), self.router(), clock::now());
+        let Some(charter) = config.certifier.as_ref().filter(|_| router.gateway.is_some()) else { return };
+        let holds = router
+            .tables
+            .book()
+            .shelves
+            .reply_rule(client)
+            .is_some_and(|rule| !rule.has_expired(now + REPLY_LEASE / 2));
+        if !holds && !client.is_loopback() && *router.tables.routes.load().find(client) != Place::Own {
+            let bytes = self.as_certifier(charter, client, |certifier| certifier.reply_rule()).unwrap_or_default();
+            if let Ok(rule) = Certificate::parse(&bytes).and_then(|it| Rule::new(it, certificate::digest(&bytes))) {
+                router.tables.book().shelves.set_reply_rule(client, Arc::new(rule));
+            }
+        }
+    }
+
+    fn as_certifier<T>(&self, charter: &Charter, client: IpAddr, work: impl FnOnce(&mut Certifier<'_>) -> T) -> T {
+        let (trusted, records, addresses) = (&*self.trusted(), &*self.records(), &self.config().listen);
+        work(&mut Certifier { charter, trusted, records, addresses, client, now: clock::now(), writes: Vec::new() })
+    }
+
+    fn handle(self: &Rc<Self>, client: Client, request: Request) {
+        let mut budget = Budget::default();
+        let decision = self.decide(client.address.ip(), request, &mut budget);
+        self.desk.door.borrow_mut().charge(client.address.ip(), budget.spent, clock::now());
+        let (decision, place) = match decision {
+            Err(refusal) => return self.conclude(&client, Err(refusal)),
+            Ok(Decision::Reply(reply, writes)) if writes.is_empty() => return self.conclude(&client, Ok(*reply)),
+            Ok(decision) => (decision, Arc::clone(&self.desk.waiting).try_acquire_owned()),
+        };
+        let Ok(place) = place else { return self.conclude(&client, Err(Refusal::Full)) };
+        let office = Rc::clone(self);
+        spawn_local(async move {
+            match decision {
+                Decision::Agree(proposal, consent) => office.conclude(&client, office.agree(&proposal, consent).await),
+                Decision::Reply(reply, writes) => {
+                    let (later, first): (Vec<_>, Vec<_>) =
+                        writes.into_iter().partition(|it| matches!(it.manner, Manner::Extend));
+                    office.conclude(&client, office.write_all(first).await.map(|()| *reply));
+                    // The holder's next request brings another try.
+                    let _ = office.write_all(later).await;
+                }
+            }
+            drop(place);
+        });
+    }
+
+    fn decide(&self, client: IpAddr, request: Request, budget: &mut Budget) -> Result<Decision, Refusal> {
+        let config = self.config();
+        let mut certify = |work: &dyn Fn(&mut Certifier<'_>, &mut Budget) -> Result<Reply, Refusal>| {
+            let decide =
+                |it: &mut Certifier<'_>| Ok(Decision::Reply(work(it, budget)?.into(), std::mem::take(&mut it.writes)));
+            self.as_certifier(config.certifier.as_ref().ok_or(Refusal::NotOffered)?, client, decide)
+        };
+        match request {
+            Request::Bind { residence } => {
+                certify(&|it, _| it.bind(&residence)).inspect(|_| self.count(|it| it.bindings += 1))
+            }
+            Request::Certify { application, policy } => {
+                certify(&|it, budget| it.certify(&application, policy.as_ref(), budget))
+                    .inspect(|_| self.count(|it| it.certified += 1))
+            }
+            Request::Regulate { policy } => certify(&|it, _| it.regulate(&policy)),
+            Request::Grant { name } => {
+                certify(&|it, _| it.grant(&name, &mut self.desk.grants.borrow_mut())).inspect(|_| {
+                    self.count(|it| {
+                        (it.granted, it.grants) = (it.granted + 1, self.desk.grants.borrow().count() as u64)
+                    })
+                })
+            }
+            Request::List { listing } => {
+                let (zones, mut writes) = (&config.dns.as_ref().ok_or(Refusal::NotOffered)?.zones, Vec::new());
+                let authority =
+                    Authority { zones, records: &*self.records(), trusted: &self.trusted(), now: clock::moment() };
+                authority.list(&listing, &mut writes).map(|reply| Decision::Reply(reply.into(), writes))
+            }
+            Request::Endorse { proposal } => {
+                let owner =
+                    config.owner.as_ref().filter(|_| !config.agreements.is_empty()).ok_or(Refusal::NotOffered)?;
+                let party = (owner.secret.public_key().id(), &self.addresses()[..]);
+                agreement::judge(&config.agreements, party, &proposal, budget)
+                    .map(|it| Decision::Agree(proposal.into(), it))
+            }
+        }
+    }
+
+    async fn agree(&self, proposal: &Proposal, consent: Consent) -> Result<Reply, Refusal> {
+        let party = self.sign_for_another(proposal, consent).await.map_err(|failure| {
+            tracing::warn!("cannot agree to a rule: {failure}");
+            Refusal::Unavailable
+        })?;
+        self.count(|status| status.endorsed += 1);
+        Ok(Reply::Endorsed { party })
+    }
+
+    async fn write_all(&self, writes: Vec<Write>) -> Result<(), Refusal> {
+        let unavailable = |error: StoreError| {
+            tracing::warn!("{error}");
+            if matches!(error, StoreError::Full { .. }) { Refusal::Full } else { Refusal::Unavailable }
+        };
+        for Write { key, value, manner } in writes {
+            let Manner::Claim { holder, if_lost } = manner else {
+                self.store.put(&key, &value).await.map_err(unavailable)?;
+                continue;
+            };
+            if self.records().read::<Holding>(&key).is_some_and(|old| old.until <= clock::now()) {
+                self.store.delete(&key).await.map_err(unavailable)?;
+            }
+            self.store.create(&key, &value).await.map_err(unavailable)?;
+            self.records().read::<Holding>(&key).filter(|holding| holding.holder == holder).ok_or(if_lost)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! The services' main loop, and the standing work that a configuration asks for.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use socket2::Socket;
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::sync::{mpsc, watch};
+use tokio::task::spawn_local;
+use tokio::time::{MissedTickBehavior, interval, sleep};
+use tracing::warn;
+
+use super::names::Name;
+use super::office::{Office, Task};
+use super::plan::Plan;
+use super::publisher::Publication;
+use super::renewal::Renewal;
+use super::sockets::{Place, Service};
+use super::ways_back::WayBack;
+use super::{Setup, desk, dns_server, verdicts};
+use crate::control::request::RuleRequest;
+use crate::control::routing::Outcome;
+use crate::crypto::signature::KeyId;
+use crate::io::clock;
+use crate::protocol::envelope::KeySigned;
+use crate::protocol::rules::dns::Transport;
+use crate::protocol::rules::domain::Domain;
+use crate::protocol::rules::registry::{self, ADDRESSES, Holding, LISTINGS, NAMES, OFFERS, Offer, PLANS};
+use crate::protocol::rules::statements::Listing;
+use crate::rbf::{bytecode, stock};
+
+const TICK: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+/// Of those that the gateway was given rules for.
+const MAX_GIVEN_PEERS: usize = 64;
+
+#[derive(Default)]
+pub struct Duties {
+    listeners: HashMap<Place, (Service, Task)>,
+    given_peers: HashMap<IpAddr, Rc<WayBack>>,
+    kept_names: Vec<Rc<Name>>,
+    /// The rules by which owners reach this waypoint.
+    pub contacts: Vec<Rc<Publication>>,
+    verdicts: Option<Renewal<()>>,
+    /// The key whose plans are being published.
+    owner: Option<KeyId>,
+    unproved: HashSet<IpNet>,
+}
+
+impl Duties {
+    pub fn way_back_to(&self, peer: IpAddr) -> Option<Rc<WayBack>> {
+        self.given_peers.get(&peer).cloned()
+    }
+
+    pub fn warn_of_unproved(&mut self, prefix: IpNet) {
+        if self.unproved.insert(prefix) {
+            warn!(
+                "gateway: no peer can answer {prefix}, which is not proved to be this key's; have the certifier list it in [[certifier.owner]]"
+            );
+        }
+    }
+}
+
+pub async fn run(
+    office: Rc<Office>,
+    mut setups: watch::Receiver<Setup>,
+    mut asked: mpsc::Receiver<(RuleRequest, Outcome)>,
+) {
+    let (mut timer, mut trusted, _sweeper) = (interval(TICK), office.trusted(), Task::start(sweep(Rc::clone(&office))));
+    timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    office.take_up_configuration();
+    loop {
+        office.take_stock();
+        tokio::select! {
+            // A command must find the configuration that an earlier one has loaded.
+            biased;
+            Ok(()) = setups.changed() => {
+                let old = office.setup.replace(setups.borrow_and_update().clone());
+                let is_reload = !Arc::ptr_eq(&old.config, &office.config());
+                if std::mem::replace(&mut trusted, office.trusted()).keys() != trusted.keys() || is_reload {
+                    office.papers.discard_bindings();
+                    office.upheaval.send_replace(());
+                }
+                if is_reload { office.take_up_configuration() } else { office.follow_given_rules() }
+            }
+            errand = asked.recv() => {
+                let Some((request, reply)) = errand else { return };
+                let office = Rc::clone(&office);
+                spawn_local(async move { drop(reply.send(office.carry_out(request).await)) });
+            }
+            _ = timer.tick() => office.desk.grants.borrow_mut().expire(clock::now()),
+        }
+    }
+}
+
+/// Where the store keeps this key's plans.
+pub fn plans_of(owner: KeyId) -> String {
+    PLANS.key(format!("{owner}/"))
+}
+
+impl Office {
+    fn take_up_configuration(self: &Rc<Self>) {
+        let config = self.config();
+        self.desk.door.borrow_mut().set_rate(config.requests_per_second);
+        self.listen();
+        self.follow_given_rules();
+
+        let keep = config.resolver.as_ref().map_or(&[][..], |resolver| &resolver.keep);
+        let old = std::mem::take(&mut self.duties.borrow_mut().kept_names);
+        let is_changed = |name: &&Domain| keep.contains(name) != old.iter().any(|it| it.domain == **name);
+        keep.iter().chain(old.iter().map(|it| &it.domain)).filter(is_changed).for_each(|name| self.forget_name(name));
+        let kept_names = keep.iter().map(|name| self.name(name, true)).collect();
+
+        let polled = config.resolver.as_ref().and_then(|resolver| resolver.verdicts_at.clone());
+        let verdicts =
+            polled.map(|name| Renewal::start(self, name.to_string(), None, move |it| verdicts::poll(it, name.clone())));
+        let (contacts, owner) =
+            (self.start_contacts(), config.owner.as_ref().map(|owner| owner.secret.public_key().id()));
+        let mut duties = self.duties.borrow_mut();
+        (duties.kept_names, duties.verdicts, duties.contacts) = (kept_names, verdicts, contacts);
+        duties.unproved.clear();
+        if std::mem::replace(&mut duties.owner, owner) != owner {
+            let (records, prefix) = (self.records(), owner.map(plans_of));
+            let plans = prefix.iter().flat_map(|prefix| records.all::<Plan>(prefix));
+            let resume = |plan: Plan| plan.name.clone().map(|name| (name.clone(), self.start_publishing(&name, plan)));
+            self.publications.by_name.replace(plans.filter_map(resume).collect());
+        }
+    }
+
+    fn listen(self: &Rc<Self>) {
+        let (wanted, listeners) = (self.setup.borrow().sockets.clone(), &mut self.duties.borrow_mut().listeners);
+        listeners.retain(|place, (service, _)| wanted.0.get(place).is_some_and(|(other, _)| other == service));
+        for (place, (service, socket)) in wanted.0 {
+            if let Entry::Vacant(entry) = listeners.entry(place) {
+                match self.serve(service, place.1, &socket) {
+                    Ok(task) => drop(entry.insert((service, task))),
+                    Err(error) => warn!("cannot listen at {}: {error}; reload to try again", place.0),
+                }
+            }
+        }
+    }
+
+    fn serve(self: &Rc<Self>, service: Service, transport: Transport, socket: &Socket) -> io::Result<Task> {
+        let (office, socket) = (Rc::clone(self), socket.try_clone()?);
+        Ok(match (service, transport) {
+            (Service::Requests, _) => Task::start(desk::serve(office, UdpSocket::from_std(socket.into())?)),
+            (_, Transport::Udp) => {
+                Task::start(dns_server::serve_udp(office, service, UdpSocket::from_std(socket.into())?))
+            }
+            (_, Transport::Tcp) => {
+                Task::start(dns_server::serve_tcp(office, service, TcpListener::from_std(socket.into())?))
+            }
+        })
+    }
+
+    /// Programs call those hosts without looking anything up, so their return rules must be ready.
+    fn follow_given_rules(self: &Rc<Self>) {
+        let router = self.router();
+        let mut peers = Vec::new();
+        for (prefix, rule) in router.tables.book().shelves.given_destinations() {
+            peers.extend(
+                (prefix.prefix_len() == prefix.max_prefix_len()).then(|| (prefix.addr(), rule.destinations.clone())),
+            );
+        }
+        let servers = self.config().resolver.iter().flat_map(|it| &it.servers).map(SocketAddr::ip).collect::<Vec<_>>();
+        peers.sort_by_key(|(peer, _)| !servers.contains(peer));
+        let start =
+            |(peer, waypoints): &(IpAddr, Box<[IpAddr]>)| Some((*peer, self.start_way_back(*peer, waypoints)?.0));
+        let given_peers = peers.iter().filter_map(start).take(MAX_GIVEN_PEERS).collect();
+        self.duties.borrow_mut().given_peers = given_peers;
+    }
+
+    fn start_contacts(self: &Rc<Self>) -> Vec<Rc<Publication>> {
+        let (config, own) = (self.config(), self.addresses());
+        let owner = config.owner.as_ref().filter(|owner| !config.agreements.is_empty() && !owner.publish_at.is_empty());
+        let start = |service: &SocketAddr| {
+            owner?
+                .certify_at
+                .iter()
+                .find(|server| server.is_ipv4() == service.is_ipv4() && own.contains(&service.ip()))?;
+            let (name, bytecode) =
+                (Domain::reverse_of(service.ip()), bytecode::encode(&stock::calls(&[*service])).ok()?);
+            let (addresses, lease) = (Vec::new(), owner?.lease);
+            let plan = Plan {
+                name: Some(name.clone()),
+                bytecode,
+                addresses,
+                is_source_rule: false,
+                lease,
+                ask: Vec::new(),
+                granting: None,
+            };
+            Some(self.start_publishing(&name, plan))
+        };
+        config.listen.iter().filter_map(start).collect()
+    }
+
+    /// Brings the gauges of the status up to date.
+    pub fn take_stock(&self) {
+        let (duties, publications, router) = (self.duties.borrow(), self.publications.by_name.borrow(), self.router());
+        let lacking = duties.given_peers.values().filter(|it| it.renewal.held().is_none()).count()
+            + duties.kept_names.iter().filter(|it| it.renewal.held().is_none()).count()
+            + duties.contacts.iter().chain(publications.values()).filter(|it| it.renewal.held().is_none()).count();
+        self.count(|status| {
+            (status.services, status.lacking) = (self.config().summary(), lacking as u64);
+            (status.names, status.published) = (self.names.count() as u64, publications.len() as u64);
+            status.grants = self.desk.grants.borrow().count() as u64;
+            status.certifiers = router.tables.certifiers.load().keys().len() as u64;
+            status.revoked_certifiers = router.tables.verdicts.load().revoked.len() as u64;
+        });
+    }
+
+    fn has_lapsed(&self, key: &str, value: &[u8]) -> bool {
+        let (config, now) = (self.config(), clock::moment());
+        if key.starts_with(LISTINGS.prefix) {
+            let is_over = |listing: KeySigned<Listing>| listing.left(&self.trusted(), now).is_zero();
+            config.dns.is_some() && registry::decode(value).is_some_and(is_over)
+        } else {
+            let end = if key.starts_with(OFFERS.prefix) {
+                registry::decode(value).map(|it: Offer| it.expires)
+            } else {
+                registry::decode(value).map(|it: Holding| it.until)
+            };
+            config.certifier.is_some() && end.is_some_and(|end| end <= now.time)
+        }
+    }
+}
+
+/// Removes from the store what has run out.
+async fn sweep(office: Rc<Office>) {
+    loop {
+        sleep(SWEEP_INTERVAL).await;
+        let records = office.records();
+        for section in [ADDRESSES, NAMES, OFFERS, LISTINGS] {
+            for key in records.entries(section.prefix).map(|(rest, _)| section.key(rest)) {
+                // It may have been renewed while an earlier one was being removed.
+                if office.records().value(&key).is_some_and(|value| office.has_lapsed(&key, value))
+                    && office.store.delete(&key).await.is_err()
+                {
+                    break;
+                }
+            }
+        }
+    }
+}

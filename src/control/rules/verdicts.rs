@@ -1,0 +1,63 @@
+//! Takes an authority's word on certifiers into the store, from a command or from the DNS. The daemon acts on it from there.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use hickory_proto::op::Message;
+
+use super::failure::Failure;
+use super::office::Office;
+use super::renewal::Lease;
+use crate::protocol::envelope::KeySigned;
+use crate::protocol::rules::dns::{self, VERDICT};
+use crate::protocol::rules::domain::Domain;
+use crate::protocol::rules::refusal::Refusal;
+use crate::protocol::rules::registry::{self, VERDICTS};
+use crate::protocol::rules::statements::Verdict;
+
+/// Whatever the TTL is, in seconds.
+const INTERVALS: [u32; 2] = [1, 60];
+
+impl Office {
+    pub async fn take_verdict(&self, verdict: &KeySigned<Verdict>) -> Result<(), Failure> {
+        let authority = self
+            .config()
+            .authority
+            .ok_or_else(|| Failure::local("this router has no authority; add `authority` to [rbf]"))?;
+        let (key, value, records) = (registry::verdict_key(verdict), registry::encode(verdict), self.records());
+        if records.value(&key) == Some(&value) {
+            return Ok(());
+        } else if !verdict.is_signed_by(authority) {
+            return Err(Failure::new(
+                Refusal::BadSignature { key: authority.id() }.name(),
+                format!("it is not signed by this router's authority, {authority}"),
+            ));
+        }
+        // Trust may fill only a third, so that whatever is trusted can be revoked.
+        let trusted = records.entries(VERDICTS.prefix).filter(|(key, _)| key.ends_with("trusted")).count();
+        if !verdict.is_revoked && trusted >= VERDICTS.most / 3 || records.require_room(VERDICTS, &key).is_err() {
+            return Err(Failure::new(
+                Refusal::Full.name(),
+                "the authority has given all the verdicts that fit; list the key in `certifiers`",
+            ));
+        }
+        self.store.put(&key, &value).await.map_err(Failure::local)
+    }
+}
+
+pub async fn poll(office: Rc<Office>, name: Domain) -> Result<Lease<()>, Failure> {
+    let answer: Message = office.ask_dns(&dns::query(&name, VERDICT), |_, answer| Ok(answer)).await?;
+    let (authority, mut outcome) = (office.config().authority.map(|key| key.to_bytes()), Ok(()));
+    let verdicts = answer
+        .answers
+        .iter()
+        .filter_map(|record| registry::decode::<KeySigned<Verdict>>(dns::bytes_of(record, VERDICT)?));
+    // A zone may serve several authorities, and one forgery must not hide the rest.
+    for verdict in verdicts.filter(|verdict| Some(*verdict.key()) == authority).take(VERDICTS.most) {
+        outcome =
+            outcome.and(office.take_verdict(&verdict).await.map_err(|failure| failure.within("a verdict is refused")));
+    }
+    let ttl = answer.all_sections().map(|record| record.ttl).min().unwrap_or(u32::MAX);
+    let pause = Duration::from_secs(ttl.clamp(INTERVALS[0], INTERVALS[1]).into());
+    outcome.map(|()| Lease { value: (), left: Duration::from_secs((2 * INTERVALS[1]).into()), pause })
+}

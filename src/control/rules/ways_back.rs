@@ -1,0 +1,118 @@
+//! Return rules that each let one peer answer this host, and nothing else.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::failure::Failure;
+use super::office::Office;
+use super::owner::owner_of;
+use super::renewal::{Lease, Renewal};
+use crate::protocol::rules::statements::{Application, Party, Proposal};
+use crate::rbf::bytecode;
+use crate::rbf::certificate::{MAX_ADDRESSES, RuleId};
+use crate::rbf::routes::Place;
+use crate::rbf::stock::{self, MAX_ANSWERERS};
+
+#[derive(Default)]
+pub struct WaysBack(RefCell<HashMap<IpAddr, Weak<WayBack>>>);
+
+/// It is renewed for as long as anyone holds it.
+pub struct WayBack {
+    peer: IpAddr,
+    /// Where else the peer's answers may come from, the latest first.
+    waypoints: Rc<RefCell<Vec<IpAddr>>>,
+    pub renewal: Renewal<()>,
+    office: Weak<Office>,
+}
+
+impl Drop for WayBack {
+    fn drop(&mut self) {
+        if let Some(office) = self.office.upgrade() {
+            office.ways_back.0.borrow_mut().remove(&self.peer);
+            office.router().tables.book().shelves.ways_back.remove(&self.peer);
+        }
+    }
+}
+
+impl Office {
+    /// `None` where this host makes none: it has no key or no gateway, or the peer is itself.
+    pub fn start_way_back(self: &Rc<Self>, peer: IpAddr, waypoints: &[IpAddr]) -> Option<(Rc<WayBack>, bool)> {
+        let (router, config) = (self.router(), self.config());
+        let has_certifier = config.owner.as_ref()?.certify_at.iter().any(|server| server.is_ipv4() == peer.is_ipv4());
+        router
+            .gateway
+            .as_ref()?
+            .addresses
+            .iter()
+            .find(|own| has_certifier && own.addr().is_ipv4() == peer.is_ipv4())?;
+        if peer.is_loopback() || *router.tables.routes.load().find(peer) == Place::Own {
+            return None;
+        }
+        let known = self.ways_back.0.borrow().get(&peer).and_then(Weak::upgrade);
+        let is_known = known.is_some();
+        let way = known.unwrap_or_else(|| {
+            let waypoints = Rc::<RefCell<Vec<_>>>::default();
+            let shared = Rc::clone(&waypoints);
+            let renewal = Renewal::start(self, format!("the return rule for {peer}"), None, move |office| {
+                renew(office, peer, shared.borrow().clone())
+            });
+            Rc::new(WayBack { peer, waypoints, renewal, office: Rc::downgrade(self) })
+        });
+        self.ways_back.0.borrow_mut().insert(peer, Rc::downgrade(&way));
+        let mut own = way.waypoints.borrow_mut();
+        let wanted = waypoints
+            .iter()
+            .copied()
+            .filter(|it| *it != peer && it.is_ipv4() == peer.is_ipv4())
+            .take(MAX_ANSWERERS - 1);
+        let new: Vec<_> = wanted.filter(|it| !own.contains(it)).collect();
+        let is_outdated = is_known && !new.is_empty();
+        *own = new.into_iter().chain(own.iter().copied()).take(MAX_ANSWERERS - 1).collect();
+        drop(own);
+        Some((way, is_outdated))
+    }
+
+    /// Returns once the gateway has it.
+    pub async fn way_back(self: &Rc<Self>, peer: IpAddr, waypoints: &[IpAddr]) -> Result<Option<Rc<WayBack>>, Failure> {
+        let Some((way, is_outdated)) = self.start_way_back(peer, waypoints) else { return Ok(None) };
+        let outcome = if is_outdated { way.renewal.again().await } else { way.renewal.current().await };
+        outcome.map(|()| Some(way)).map_err(|failure| failure.within(format!("there is no return rule for {peer}")))
+    }
+}
+
+async fn renew(office: Rc<Office>, peer: IpAddr, waypoints: Vec<IpAddr>) -> Result<Lease<()>, Failure> {
+    let (router, config) = (office.router(), office.config());
+    let (owner, gateway) =
+        (owner_of(&config)?, router.gateway.as_ref().ok_or_else(|| Failure::local("there is no gateway"))?);
+    let own = gateway.addresses.iter().map(|address| IpNet::from(address.addr()));
+    let in_family = own.chain(gateway.serves.iter().copied()).filter(|it| it.addr().is_ipv4() == peer.is_ipv4());
+    let mut addresses: Vec<_> = in_family.take(MAX_ADDRESSES).collect();
+    let host = addresses.first().ok_or_else(|| Failure::local("the gateway has no address in that family"))?.addr();
+    let bindings = office.bindings(&addresses, owner.lease).await?;
+    for unproved in addresses.extract_if(.., |prefix| !bindings.iter().any(|binding| binding.covers(*prefix))) {
+        office.duties.borrow_mut().warn_of_unproved(unproved);
+    }
+    let bytecode = bytecode::encode(&stock::answers(peer, &waypoints, host, owner.first_port))
+        .map_err(|_| Failure::local("it is too long"))?;
+    let (id, made) = (owner.secret.public_key().id(), office.papers.now());
+    let proposal = Proposal {
+        owner: id,
+        index: RuleId::ANSWERS,
+        is_source_rule: false,
+        is_template: false,
+        addresses,
+        bytecode,
+        name: None,
+        made,
+    };
+    let endorsement = proposal.endorse(&owner.secret, (vec![host], Vec::new()), made + owner.lease);
+    let rule = office.certify(Application { proposal, parties: vec![Party { endorsement, bindings }] }).await?;
+    let left = office.papers.now().until(rule.expires);
+    router.tables.book().shelves.ways_back.insert(peer, Arc::new(rule));
+    Ok(Lease::renewed_early((), left))
+}

@@ -1,0 +1,106 @@
+//! Lets in only senders who receive at their address, and each only so often.
+//!
+//! A request must repeat a cookie that an earlier reply gave that address. So no one can spend another's allowance, and a
+//! forged source gets a reply that is no longer than the request.
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+
+use ipnet::IpNet;
+use lru::LruCache;
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::message::{Cookie, Head, Reply, Request, is_reply};
+use super::refusal::Refusal;
+use crate::base::allowance::Allowance;
+use crate::base::time::UnixTime;
+use crate::wire::codec::Field;
+
+const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+const COOKIE_SECONDS: u32 = 3600;
+/// A binding rests on the cookie alone.
+const PROOF_SECONDS: u32 = 30;
+/// Replies with a first cookie, for one address and for all. Each may cost a certifier a signature.
+const GREETINGS_PER_SECOND: [u32; 2] = [50, 5000];
+/// Whoever has one IPv6 address has its whole /64, which gets this many times the rate.
+const SUBNET_FACTOR: u32 = 16;
+/// So many steps of analysis cost as much as one more request.
+const STEPS_PER_REQUEST: usize = 1000;
+
+pub enum Entry {
+    Admitted(Head, Box<Request>),
+    Answered(Head, Box<Reply>),
+    /// It gets no reply.
+    Ignored(Refusal),
+}
+
+pub struct Door {
+    key: Zeroizing<[u8; 32]>,
+    per_second: u32,
+    clients: LruCache<IpNet, Allowance>,
+    strangers: LruCache<IpNet, Allowance>,
+    greetings: Allowance,
+}
+
+fn take(table: &mut LruCache<IpNet, Allowance>, address: IpAddr, rate: u32, now: UnixTime) -> bool {
+    let subnet =
+        address.is_ipv6().then(|| (IpNet::new_assert(address, 64).trunc(), rate.saturating_mul(SUBNET_FACTOR)));
+    let mut levels = std::iter::once((address.into(), rate)).chain(subnet);
+    levels.all(|(prefix, rate)| table.get_or_insert_mut(prefix, || Allowance::new(rate, 2 * rate)).take(now))
+}
+
+impl Door {
+    pub fn new(key: [u8; 32], per_second: u32) -> Self {
+        let greetings = Allowance::new(GREETINGS_PER_SECOND[1], GREETINGS_PER_SECOND[1]);
+        let [clients, strangers] = [(); 2].map(|()| LruCache::sparse(MAX_CLIENTS));
+        Self { key: key.into(), per_second, clients, strangers, greetings }
+    }
+
+    pub fn set_rate(&mut self, per_second: u32) {
+        if std::mem::replace(&mut self.per_second, per_second) != per_second {
+            self.clients.clear();
+        }
+    }
+
+    fn cookie(&self, address: IpAddr, second: u32) -> Cookie {
+        let mut cookie = Cookie::default();
+        let (time, tag) = cookie.split_at_mut(4);
+        time.copy_from_slice(&second.to_be_bytes());
+        blake3::Hasher::new_keyed(&self.key).update(&(address, second).to_bytes()).finalize_xof().fill(tag);
+        cookie
+    }
+
+    /// In seconds, if it is genuine.
+    fn age(&self, cookie: &Cookie, address: IpAddr, now: UnixTime) -> Option<u32> {
+        let second = u32::from_be_bytes(*cookie.first_chunk()?);
+        bool::from(cookie.ct_eq(&self.cookie(address, second))).then_some((now.seconds() as u32).wrapping_sub(second))
+    }
+
+    /// Any head that it gives is the reply's.
+    pub fn admit(&mut self, bytes: &[u8], from: IpAddr, now: UnixTime) -> Entry {
+        let Some((head, body)) = Head::split(bytes).ok().filter(|(_, body)| !is_reply(body)) else {
+            return Entry::Ignored(Refusal::Malformed);
+        };
+        let age = self.age(&head.cookie, from, now).filter(|age| *age <= COOKIE_SECONDS);
+        let head = Head { id: head.id, cookie: self.cookie(from, now.seconds() as u32) };
+        let answer = |reply| Entry::Answered(head, Box::new(reply));
+        let Some(age) = age else {
+            let is_greeted = take(&mut self.strangers, from, GREETINGS_PER_SECOND[0], now) && self.greetings.take(now);
+            return if is_greeted { answer(Reply::AskAgain) } else { Entry::Ignored(Refusal::RateLimited) };
+        };
+        if !take(&mut self.clients, from, self.per_second, now) {
+            return answer(Reply::Refused { refusal: Refusal::RateLimited });
+        }
+        match Request::from_bytes(body) {
+            Ok(Request::Bind { .. }) if age > PROOF_SECONDS => answer(Reply::AskAgain),
+            Ok(request) => Entry::Admitted(head, Box::new(request)),
+            Err(_) => answer(Reply::Refused { refusal: Refusal::Malformed }),
+        }
+    }
+
+    /// Has a client pay for a long analysis.
+    pub fn charge(&mut self, from: IpAddr, steps: usize, now: UnixTime) {
+        (0..steps / STEPS_PER_REQUEST).for_each(|_| _ = take(&mut self.clients, from, self.per_second, now));
+    }
+}

@@ -1,0 +1,15 @@
+//! RBF's control plane: who may have which rule certified, who agrees to it, and how it is found by name.
+
+pub mod agreement;
+pub mod certifier;
+pub mod dns;
+pub mod domain;
+pub mod door;
+pub mod granter;
+pub mod message;
+pub mod refusal;
+pub mod registry;
+pub mod statements;
+#[cfg(test)]
+mod tests;
+pub mod zone;
