@@ -10,18 +10,27 @@ pub struct Allowance {
     burst: Duration,
     /// When the bucket will be full again.
     full_at: UnixTime,
+    /// How far below empty it may be.
+    overdraft: Duration,
 }
 
 impl Allowance {
     pub fn new(per_second: u32, burst: u32) -> Self {
         let interval = Duration::from_secs(1) / per_second.max(1);
-        Self { interval, burst: interval * burst, full_at: UnixTime::default() }
+        Self { interval, burst: interval * burst, full_at: UnixTime::default(), overdraft: Duration::ZERO }
     }
 
     pub fn has_token(&mut self, now: UnixTime) -> bool {
         // The upper bound keeps a clock that is set back from shutting the bucket until it catches up.
-        self.full_at = self.full_at.clamp(now, now + self.burst);
+        self.full_at = self.full_at.clamp(now, now + self.burst + self.overdraft);
         self.full_at + self.interval <= now + self.burst
+    }
+
+    /// Takes tokens for work that is done, whether or not there are any.
+    pub fn charge(&mut self, tokens: u32, now: UnixTime) {
+        self.has_token(now);
+        self.overdraft = self.overdraft.max(self.interval * tokens);
+        self.full_at = self.full_at + self.interval * tokens;
     }
 
     /// Takes a token, if there is one.

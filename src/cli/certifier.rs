@@ -89,6 +89,12 @@ impl Ruling {
         let authority = keys::read_signing_secret(&self.authority)?;
         output::warn(keys::exposure(&self.authority));
         let verdict = KeySigned::by(&authority, Verdict { certifier: self.key.to_bytes(), is_revoked });
+        let List { certifiers } = self.daemon.ask_rule_services(RuleRequest::Certifiers)?;
+        if is_revoked && certifiers.iter().all(|it| it.standing == "revoked" || it.key == self.key.to_string()) {
+            output::warn([
+                "no certifier is left, so no rule carries the news from here; revoke the key at each router",
+            ]);
+        }
         let outcome: Value =
             self.daemon.ask_rule_services(RuleRequest::Verdict(hex::encode(registry::encode(&verdict))))?;
         format.print(&outcome, |_| format!("{} is {}", self.key, if is_revoked { "revoked" } else { "trusted" }))

@@ -234,7 +234,9 @@ pub fn give(
         .ok_or_else(|| Fault::new("only a gateway attaches rules", "add [gateway], with this host's addresses"))?;
     let is_served = |prefix: &IpNet| gateway.served.covers(*prefix);
     let role = match (rule.is_source_rule, rule.terms.addresses.iter().any(is_served), to.is_empty()) {
-        (true, _, true) => return Err(Fault::new("a source rule needs destinations", "list their prefixes in `to`")),
+        (true, _, true) => {
+            return Err(Fault::new("a source rule needs destinations", "list their prefixes in `to`, or with --to"));
+        }
         (true, _, false) => Role::Source(to),
         (false, _, false) => {
             return Err(Fault::new("only a source rule takes `to`", "remove it, or sign the rule with --source"));

@@ -70,7 +70,7 @@ fn a_second_certifier_is_learned_and_takes_over_from_a_revoked_one() {
         .for_each(|node| node.reload(certify_at("certify_at = ['10.77.0.4', '10.77.0.3']")));
     FLOODER.reload(certify_at("certify_at = ['10.77.0.3']"));
     SERVER.publish(&format!("{BEHIND_IDS} --name web.lab"));
-    SERVER.ok("waybill rule certify config/rules/mobility.rule --let Here=10.77.0.6 -o old.signed");
+    SERVER.sign("config/rules/mobility.rule --let Here=10.77.0.6 -o old.signed");
     assert_eq!(web::get(CLIENT, "http://web.lab/"), "server");
     // The second knows through etcd whose the name is.
     let steal = FLOODER.exec("waybill rule publish config/rules/mobility.rule --let Here=10.77.0.2 --name web.lab");
@@ -82,6 +82,7 @@ fn a_second_certifier_is_learned_and_takes_over_from_a_revoked_one() {
     assert_eq!(web::get(FLOODER, "http://10.77.0.6/"), "server");
     shell::ok(&verdict("revoke", &first, &authority));
     assert_stopped(FLOODER, "http://10.77.0.6/", EDGE, "unknown_certifier");
+    wait_until("a host with no other certifier says what it lacks", || ISP.services()["lacking"] != 0);
     shell::refused(&verdict("trust", &first, &authority), 1, &["revoked for good"]);
     wait_until("the name works again, by the second alone", || {
         standing(CLIENT, &first).as_deref() == Some("revoked")
@@ -89,9 +90,20 @@ fn a_second_certifier_is_learned_and_takes_over_from_a_revoked_one() {
     });
     assert_eq!(CLIENT.count("reloads"), 1);
 
+    // A host that has lost its copy of the store goes on publishing once etcd has filled it.
+    etcd.open_to(SERVER);
+    SERVER.reconfigure(|text| text + &store);
+    wait_until("it has taken its plans to etcd", || etcd.dump().iter().any(|(key, _)| key.contains("rbf/plan/")));
+    SERVER.stop();
+    std::fs::remove_file(SERVER.file("waybill.redb")).unwrap();
+    SERVER.lab("restart");
+    wait_until("it publishes again", || SERVER.services()["published"] == 1);
+    SERVER.ok("waybill rule use 3.signed");
+    SERVER.ok("waybill rule certify config/rules/mobility.rule --let Here=10.77.0.6 -o with.signed");
+
     // Known holders need no etcd, and a revocation outlasts a restart without it.
     etcd.kill_all();
-    SERVER.ok(&format!("waybill rule certify {BEHIND_IDS} -o without.signed"));
+    SERVER.ok("waybill rule certify config/rules/mobility.rule --let Here=10.77.0.6 -o without.signed");
     EDGE.lab("restart");
     assert_eq!(standing(EDGE, &first).as_deref(), Some("revoked"));
 }

@@ -98,6 +98,8 @@ fn a_server_behind_a_middlebox_is_found_and_a_flooder_cut_off() {
 
     SERVER.ok("waybill rule allow web.lab 10.77.0.2");
     assert_eq!(web::get(FLOODER, "http://web.lab/"), "server");
+    SERVER.ok("waybill rule withdraw web.lab");
+    shell::refused(&CLIENT.exec("waybill rule resolve web.lab"), 1, &["denied 10.77.0.1"]);
 }
 
 /// The first frame in the full form that opens a connection to port 80.
@@ -169,7 +171,7 @@ fn what_must_not_be_certified_is_refused_with_its_cause() {
         (
             SERVER,
             format!("{BEHIND_IDS} --let Ids=10.77.0.3 --name web.lab"),
-            &["10.77.0.3 has not signed", "[[agree]]"],
+            &["10.77.0.3, to which the rule sends, has not signed", "[[agree]]"],
         ),
         (
             FLOODER,

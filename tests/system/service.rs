@@ -40,7 +40,7 @@ fn thread_status(pid: &str, thread: &str, key: &str) -> u64 {
     u64::from_str_radix(text.lines().find_map(|line| line.strip_prefix(&format!("{key}:\t"))).unwrap(), 16).unwrap()
 }
 
-const NET_ADMIN_NET_RAW_IPC_LOCK_AND_BPF: u64 = 1 << 12 | 1 << 13 | 1 << 14 | 1 << 39;
+const BIND_ADMIN_RAW_IPC_LOCK_AND_BPF: u64 = 1 << 10 | 1 << 12 | 1 << 13 | 1 << 14 | 1 << 39;
 
 /// `nobody` stands in for the unit's user, and the lab's own `/run` and `/dev/net` for the host's.
 fn it_runs_with_the_units_commands_and_capabilities_and_tells_the_manager() {
@@ -79,7 +79,7 @@ fn it_runs_with_the_units_commands_and_capabilities_and_tells_the_manager() {
     (0..3).for_each(|_| drop(hear("WATCHDOG=1")));
     assert_eq!(["local", "to-r2"].map(|port| R1.port(port)["backend"].clone()), ["tun", "xdp"]);
     R1.await_reach(R2.addresses()[0]);
-    assert_eq!(thread_status(&pid, "waybill", "CapPrm"), NET_ADMIN_NET_RAW_IPC_LOCK_AND_BPF);
+    assert_eq!(thread_status(&pid, "waybill", "CapPrm"), BIND_ADMIN_RAW_IPC_LOCK_AND_BPF);
     assert_eq!(
         [("waybill", "CapAmb"), ("worker-0", "CapPrm")].map(|(thread, key)| thread_status(&pid, thread, key)),
         [0; 2]
@@ -106,12 +106,9 @@ fn it_runs_with_the_units_commands_and_capabilities_and_tells_the_manager() {
 
 fn root_keeps_only_what_a_reload_needs() {
     R1.reload(|text| text + "\n[[function]]\nname = 'f'\nkind = 'external'\ncommand = ['sh', '-c', 'grep CapPrm /proc/self/status > caps; exec cat']\n");
-    let (pid, [dac_override, net_bind_service]) = (R1.lab("pid"), [1 << 1, 1 << 10]);
+    let (pid, dac_override) = (R1.lab("pid"), 1 << 1);
     for key in ["CapPrm", "CapBnd"] {
-        assert_eq!(
-            thread_status(&pid, "waybill", key),
-            NET_ADMIN_NET_RAW_IPC_LOCK_AND_BPF | dac_override | net_bind_service
-        );
+        assert_eq!(thread_status(&pid, "waybill", key), BIND_ADMIN_RAW_IPC_LOCK_AND_BPF | dac_override);
     }
     wait_until("no other thread has any", || {
         ["worker-0", "slow-path", "signatures"].map(|it| thread_status(&pid, it, "CapPrm")) == [0; 3]

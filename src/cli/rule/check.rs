@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Input;
 use crate::cli::REFUSED;
-use crate::cli::output::Format;
+use crate::cli::output::{self, Format};
 use crate::config::rule_file::RuleFile;
 use crate::rbf::analysis::report::{Finding, Reporter};
 use crate::rbf::analysis::{self, Analysis, Budget};
@@ -28,7 +28,11 @@ pub struct Args {
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
         let (rule, mut budget) = (self.input.read()?, Budget::default());
-        let (mut analysis, reporter) = (Analysis::of(&rule.tree, &mut budget), Reporter::new(&rule.tree, &rule.lines));
+        let (mut analysis, reporter) =
+            (Analysis::with_witnesses(&rule.tree, &mut budget), Reporter::new(&rule.tree, &rule.lines));
+        if rule.tree.body.is_empty() {
+            output::warn([format!("{} has no statement, so it drops every packet", self.input.file.display())]);
+        }
         if let Some(path) = &self.source_rule {
             let found = analysis::incompatibilities(&RuleFile::read(path, &[])?.tree, &rule.tree);
             analysis.problems.extend(found.unwrap_or_else(|too_complex| vec![too_complex.into()]));
@@ -56,7 +60,7 @@ pub fn require_safe(input: &Input, rule: &RuleFile) -> Result<()> {
     if rule.tree.body.is_empty() {
         bail!("{} has no statement; write `drop` if it should refuse everything", input.file.display());
     }
-    match Analysis::of(&rule.tree, &mut Budget::default()).problems.first() {
+    match Analysis::with_witnesses(&rule.tree, &mut Budget::default()).problems.first() {
         Some(problem) => {
             bail!("{}", describe(input, &[Reporter::new(&rule.tree, &rule.lines).problem(problem)]).trim_end())
         }

@@ -25,7 +25,9 @@ impl Args {
         write_key(&file, secret.expose())?;
         let (file, key) = (file.to_string_lossy(), secret.public_key());
         if format == Format::Text {
-            output::note(&format!("wrote {file}; routers that trust it list this public key in `certifiers`"));
+            output::note(&format!(
+                "wrote {file}; if it is a certifier's, routers list this public key in `certifiers`"
+            ));
         }
         let result = json!({ "public_key": key.to_string(), "id": key.id().to_string(), "key_file": file });
         format.print(&result, |_| key.to_string())

@@ -113,7 +113,8 @@ impl Office {
     }
 
     fn as_certifier<T>(&self, charter: &Charter, client: IpAddr, work: impl FnOnce(&mut Certifier<'_>) -> T) -> T {
-        let (trusted, records, addresses) = (&*self.trusted(), &*self.records(), &self.config().listen);
+        let (trusted, records, config) = (&*self.trusted(), &*self.records(), self.config());
+        let addresses = if self.router().gateway.is_some() { &config.listen[..] } else { &[] };
         work(&mut Certifier { charter, trusted, records, addresses, client, now: clock::now(), writes: Vec::new() })
     }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde_json::{Value as Json, json};
 use tracing::info;
 
@@ -13,7 +13,7 @@ use super::failure::Failure;
 use super::names::Name;
 use super::office::Office;
 use super::owner::owner_of;
-use super::plan::Plan;
+use super::plan::{Granting, Plan};
 use super::publisher::Publication;
 use super::upkeep::plans_of;
 use crate::config::values;
@@ -100,17 +100,21 @@ impl Office {
 
     async fn withdraw(&self, name: &Domain) -> Result<Json, Failure> {
         let _turn = self.publications.turn.lock().await;
-        let report = published(&*self.publication(name)?);
+        let (report, granting) = self.publication(name).map(|it| (published(&it), it.plan.granting.clone()))?;
         self.store.delete(&self.plan_key(name)?).await.map_err(Failure::local)?;
         let withdrawn = self.publications.by_name.borrow_mut().remove(name);
         drop(withdrawn);
         info!("no longer publishing {name}");
+        if let Some(granting) = granting {
+            let denied = vec![Ipv4Net::default().into(), Ipv6Net::default().into()];
+            let told = self.tell_granters(name, &Granting { denied, ..granting }).await;
+            told.map_err(|failure| failure.within("it is withdrawn, but grants may go on until its lease ends"))?;
+        }
         Ok(json!(report))
     }
 
     async fn deny(self: &Rc<Self>, name: &Domain, prefixes: &[IpNet], is_denied: bool) -> Result<Json, Failure> {
-        let (_turn, config) = (self.publications.turn.lock().await, self.config());
-        let (owner, mut plan) = (owner_of(&config)?, self.publication(name)?.plan.clone());
+        let (_turn, mut plan) = (self.publications.turn.lock().await, self.publication(name)?.plan.clone());
         let ungranted = || Failure::local(format!("all senders share the rule of {name}; publish it with --grant"));
         let granting = plan.granting.as_mut().ok_or_else(ungranted)?;
         granting.denied.retain(|old| !covers(prefixes, *old));
@@ -128,20 +132,24 @@ impl Office {
         let replaced = self.publications.by_name.borrow_mut().insert(name.clone(), Rc::clone(&publication));
         drop(replaced);
         info!("{name}: {} {}", if is_denied { "denied" } else { "allowed" }, texts(prefixes).join(", "));
+        let told = self.tell_granters(name, &granting).await;
+        told.map_err(|failure| failure.within("it is stored, and goes out with the next renewal"))?;
+        Ok(json!({ "name": name.to_string(), "denied": texts(&granting.denied) }))
+    }
 
-        // Any of them may still hold the template.
+    /// Any of them may still hold the template.
+    async fn tell_granters(&self, name: &Domain, granting: &Granting) -> Result<(), Failure> {
+        let (config, mut outcomes) = (self.config(), Vec::new());
+        let owner = owner_of(&config)?;
         self.bindings(&[], Duration::ZERO).await?;
-        let (request, mut outcomes) =
-            (Request::Regulate { policy: self.grant_policy(&owner.secret, name, &granting) }, Vec::new());
+        let request = Request::Regulate { policy: self.grant_policy(&owner.secret, name, granting) };
         for server in &owner.certify_at {
             outcomes.push(self.caller.call(Callee("granter", *server), None, &request).await);
         }
         let is_moot = |it: &Failure| matches!(it.refusal, Some(Refusal::NoOffer { .. } | Refusal::Stale { .. }));
         match outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).find(|it| !is_moot(it)) {
-            Some(failure) if outcomes.iter().all(Result::is_err) => {
-                Err(failure.clone().within("it is stored, and goes out with the next renewal"))
-            }
-            _ => Ok(json!({ "name": name.to_string(), "denied": texts(&granting.denied) })),
+            Some(failure) if outcomes.iter().all(Result::is_err) => Err(failure.clone()),
+            _ => Ok(()),
         }
     }
 

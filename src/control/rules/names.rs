@@ -90,6 +90,8 @@ impl Drop for Name {
             for usage in [&self.memory.usage, &self.memory.granter] {
                 office.router().tables.book().shelves.set_found(usage, &[]);
             }
+            // If another request waits already, that serves as well.
+            let _ = office.divert.try_send(oneshot::channel().0);
         }
     }
 }
@@ -243,5 +245,10 @@ async fn resolve(office: Rc<Office>, name: Domain, memory: Rc<Memory>) -> Result
     first_failure.filter(|_| addresses.is_empty()).map_or(Ok(()), Err)?;
     let left = left();
     let pause = if family.is_some() { left / 3 } else { Duration::from_secs(ttl.max(1).into()).min(left / 4) };
-    Ok(Lease { value: Rc::new(Found { listing, rule, addresses, _ways_back: ways_back }), left, pause })
+    Ok(Lease {
+        certifier: Some(rule.certifier),
+        value: Rc::new(Found { listing, rule, addresses, _ways_back: ways_back }),
+        left,
+        pause,
+    })
 }

@@ -26,6 +26,8 @@ pub struct Papers {
     bindings: RefCell<HashMap<IpAddr, KeySigned<Binding>>>,
     /// Everything that is signed here goes by it, so this host's own clock may be anywhere.
     clock: RefCell<CertifierClock>,
+    /// A certifier has found it wrong, so the next binding sets it afresh.
+    is_doubted: Cell<bool>,
     /// The place of the certifier that answered last.
     favourite: Cell<usize>,
 }
@@ -35,9 +37,15 @@ impl Papers {
         self.clock.borrow().advance(None, clock::moment())
     }
 
+    /// Of a lease that has just been signed.
+    pub fn left_of(&self, issued: UnixTime, expires: UnixTime) -> Duration {
+        self.now().max(issued).until(expires)
+    }
+
     /// They may be of a key or a certifier that no longer counts.
     pub fn discard_bindings(&self) {
         self.bindings.take();
+        self.favourite.take();
     }
 }
 
@@ -73,7 +81,13 @@ impl Office {
                     .map_err(|it| Failure::refused(format!("the answer of {callee} is refused"), it))
             };
             match self.caller.call(callee, from, request).await.and_then(check) {
-                Err(failure) if is_passing(&failure) => first_failure = first_failure.or(Some(failure)),
+                Err(failure) if is_passing(&failure) => {
+                    if matches!(failure.refusal, Some(Refusal::UnknownCertifier { .. })) {
+                        // It may know of a revocation that this host has not heard of.
+                        self.papers.bindings.take();
+                    }
+                    first_failure = first_failure.or(Some(failure));
+                }
                 outcome => {
                     self.papers.favourite.set(place);
                     return outcome;
@@ -106,6 +120,7 @@ impl Office {
             Ok(binding) => binding,
             Err(failure) => return old.filter(|old| is_passing(&failure) && !left(old).is_zero()).ok_or(failure),
         };
+        self.papers.is_doubted.take().then(|| self.papers.clock.take());
         self.papers.clock.borrow().advance(Some(binding.issued), clock::moment());
         self.papers.bindings.borrow_mut().insert(address, binding.clone());
         Ok(binding)
@@ -147,9 +162,8 @@ impl Office {
     ) -> Result<T, Failure> {
         let outcome = self.ask_certifier(None, request, accept).await;
         if let Err(Failure { refusal: Some(Refusal::Stale { .. } | Refusal::ExpiredBinding { .. }), .. }) = &outcome {
-            // The next binding sets the clock afresh.
             self.papers.discard_bindings();
-            self.papers.clock.take();
+            self.papers.is_doubted.set(true);
         }
         outcome
     }

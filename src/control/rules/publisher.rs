@@ -14,7 +14,7 @@ use super::owner::owner_of;
 use super::plan::{Contact, Granting, Plan};
 use super::renewal::{Lease, Renewal};
 use super::ways_back::WayBack;
-use crate::crypto::signature::SigningSecret;
+use crate::crypto::signature::{KeyId, SigningSecret};
 use crate::io::clock;
 use crate::protocol::envelope::KeySigned;
 use crate::protocol::rules::domain::Domain;
@@ -88,8 +88,8 @@ async fn publish(office: Rc<Office>, name: Domain, plan: Rc<Plan>) -> Result<Lea
         Some(failure) if failures.len() == owner.publish_at.len() => return Err(failure.clone()),
         _ => failures.iter().for_each(|failure| tracing::warn!("publishing {name}: {failure}")),
     }
-    let left = office.papers.now().until(listing.expires);
-    Ok(Lease::renewed_early(Rc::new(Published { listing, _ways_back: round.ways_back }), left))
+    let (left, certifier) = (office.papers.left_of(listing.issued, listing.expires), KeyId::of(listing.key()));
+    Ok(Lease::renewed_early(Rc::new(Published { listing, _ways_back: round.ways_back }), left, certifier))
 }
 
 impl Round<'_> {
@@ -134,7 +134,9 @@ impl Round<'_> {
         for address in others {
             if !parties.iter().any(|party| party.endorsement.addresses.contains(&address)) {
                 let party = self.ask(&self.contact_of(address), &proposal).await;
-                parties.push(party.map_err(|failure| failure.within(format!("{address} has not signed the rule")))?);
+                parties.push(party.map_err(|failure| {
+                    failure.within(format!("{address}, to which the rule sends, has not signed it"))
+                })?);
             }
         }
         Ok(Application { proposal, parties })
@@ -146,7 +148,7 @@ impl Round<'_> {
         let addresses: Vec<_> = if self.plan.addresses.is_empty() { usual() } else { self.plan.addresses.clone() };
         let none = || {
             Failure::local(
-                "the rule sends to none of this host's addresses; set its constants with --let, or give --address",
+                "the rule sends to none of this host's addresses; set its constants with --let, or give --source or --address",
             )
         };
         Some(addresses).filter(|addresses| !addresses.is_empty()).ok_or_else(none)

@@ -10,6 +10,7 @@ use tracing::{info, warn};
 
 use super::failure::Failure;
 use super::office::{Office, Task};
+use crate::crypto::signature::KeyId;
 use crate::rbf::shelves::Usage;
 
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
@@ -20,14 +21,16 @@ const IDLE_TIME: Duration = Duration::from_secs(60);
 pub struct Lease<T> {
     pub value: T,
     pub left: Duration,
+    /// If it is void without this certifier.
+    pub certifier: Option<KeyId>,
     /// Until it should be renewed.
     pub pause: Duration,
 }
 
 impl<T> Lease<T> {
     /// Nine tenths of it are then always in hand, for a time without a certifier.
-    pub fn renewed_early(value: T, left: Duration) -> Self {
-        Self { value, left, pause: left / 10 }
+    pub fn renewed_early(value: T, left: Duration, certifier: KeyId) -> Self {
+        Self { value, left, certifier: Some(certifier), pause: left / 10 }
     }
 }
 
@@ -89,6 +92,10 @@ impl<T: Clone + 'static> Renewal<T> {
         }
     }
 
+    pub fn hurry(&self) {
+        self.shared.hurry.notify_one();
+    }
+
     /// The outcome of a round that has not yet begun.
     pub async fn again(&self) -> Result<T, Failure> {
         let next = self.shared.standing.borrow().started + 1;
@@ -98,7 +105,7 @@ impl<T: Clone + 'static> Renewal<T> {
     async fn outcome_of(&self, round: u64) -> Result<T, Failure> {
         let mut watch = self.shared.standing.subscribe();
         if watch.borrow().started < round {
-            self.shared.hurry.notify_one();
+            self.hurry();
         }
         let standing = watch.wait_for(|standing| standing.finished >= round).await.map_err(Failure::local)?;
         let held = || standing.held.clone().map(|(value, _)| value).ok_or_else(|| Failure::local("it has run out"));
@@ -113,11 +120,16 @@ impl<T> Shared<T> {
     {
         let (mut upheaval, mut retry) = (office.upheaval.subscribe(), LEAST_PAUSE);
         let (mut last_used, mut idle_time) = (Instant::now(), IDLE_TIME);
+        let mut certifier = None;
         loop {
+            if certifier.take_if(|certifier| office.trusted().find(*certifier).is_none()).is_some() {
+                self.standing.send_modify(|standing| standing.held = None);
+            }
             let outcome = work(Rc::clone(&office)).await;
             let pause = match &outcome {
                 Ok(lease) => {
                     (retry, idle_time) = (LEAST_PAUSE, IDLE_TIME.max(2 * lease.left));
+                    certifier = lease.certifier;
                     lease.pause
                 }
                 Err(_) => {

@@ -16,7 +16,7 @@ impl Office {
     pub(super) async fn answer_as_resolver(self: &Rc<Self>, question: &Question) -> Message {
         let (config, query) = (self.config(), question.query());
         let mut zones = config.resolver.iter().flat_map(|resolver| &resolver.zones);
-        let needs_rule = matches!(query.query_type, RecordType::A | RecordType::AAAA)
+        let needs_rule = matches!(query.query_type, RecordType::A | RecordType::AAAA | RecordType::ANY)
             && zones.any(|zone| dns::name(zone).zone_of(&query.name));
         let outcome = match dns::domain(&query.name) {
             _ if !needs_rule => self.ask_dns(&question.passed_on(), |_, reply| Ok(question.relayed(reply))).await,

@@ -94,7 +94,10 @@ pub async fn run(
                 let office = Rc::clone(&office);
                 spawn_local(async move { drop(reply.send(office.carry_out(request).await)) });
             }
-            _ = timer.tick() => office.desk.grants.borrow_mut().expire(clock::now()),
+            _ = timer.tick() => {
+                office.desk.grants.borrow_mut().expire(clock::now());
+                office.resume_plans();
+            }
         }
     }
 }
@@ -126,10 +129,23 @@ impl Office {
         (duties.kept_names, duties.verdicts, duties.contacts) = (kept_names, verdicts, contacts);
         duties.unproved.clear();
         if std::mem::replace(&mut duties.owner, owner) != owner {
-            let (records, prefix) = (self.records(), owner.map(plans_of));
-            let plans = prefix.iter().flat_map(|prefix| records.all::<Plan>(prefix));
-            let resume = |plan: Plan| plan.name.clone().map(|name| (name.clone(), self.start_publishing(&name, plan)));
-            self.publications.by_name.replace(plans.filter_map(resume).collect());
+            self.publications.by_name.take();
+        }
+        drop(duties);
+        self.resume_plans();
+    }
+
+    /// Publishes what the store says that this key does. With etcd, that may come some time after the start.
+    fn resume_plans(self: &Rc<Self>) {
+        let (Ok(_turn), Some(prefix)) = (self.publications.turn.try_lock(), self.duties.borrow().owner.map(plans_of))
+        else {
+            return;
+        };
+        let (records, mut by_name) = (self.records(), self.publications.by_name.borrow_mut());
+        if records.entries(&prefix).count() != by_name.len() {
+            for (name, plan) in records.all::<Plan>(&prefix).filter_map(|plan| Some((plan.name.clone()?, plan))) {
+                by_name.entry(name).or_insert_with_key(|name| self.start_publishing(name, plan));
+            }
         }
     }
 

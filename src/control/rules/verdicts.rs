@@ -43,10 +43,18 @@ impl Office {
         }
         self.store.put(&key, &value).await.map_err(Failure::local)
     }
+
+    /// Routers drop the news of a revocation if it comes under a return rule that the revoked key signed.
+    fn renew_ways_back_of_name_servers(&self) {
+        let (config, duties) = (self.config(), self.duties.borrow());
+        let servers = config.resolver.iter().flat_map(|resolver| &resolver.servers);
+        servers.filter_map(|server| duties.way_back_to(server.ip())).for_each(|way_back| way_back.renewal.hurry());
+    }
 }
 
 pub async fn poll(office: Rc<Office>, name: Domain) -> Result<Lease<()>, Failure> {
-    let answer: Message = office.ask_dns(&dns::query(&name, VERDICT), |_, answer| Ok(answer)).await?;
+    let answer = office.ask_dns(&dns::query(&name, VERDICT), |_, answer| Ok(answer)).await;
+    let answer: Message = answer.inspect_err(|_| office.renew_ways_back_of_name_servers())?;
     let (authority, mut outcome) = (office.config().authority.map(|key| key.to_bytes()), Ok(()));
     let verdicts = answer
         .answers
@@ -59,5 +67,5 @@ pub async fn poll(office: Rc<Office>, name: Domain) -> Result<Lease<()>, Failure
     }
     let ttl = answer.all_sections().map(|record| record.ttl).min().unwrap_or(u32::MAX);
     let pause = Duration::from_secs(ttl.clamp(INTERVALS[0], INTERVALS[1]).into());
-    outcome.map(|()| Lease { value: (), left: Duration::from_secs((2 * INTERVALS[1]).into()), pause })
+    outcome.map(|()| Lease { value: (), certifier: None, left: Duration::from_secs((2 * INTERVALS[1]).into()), pause })
 }

@@ -112,7 +112,7 @@ async fn renew(office: Rc<Office>, peer: IpAddr, waypoints: Vec<IpAddr>) -> Resu
     };
     let endorsement = proposal.endorse(&owner.secret, (vec![host], Vec::new()), made + owner.lease);
     let rule = office.certify(Application { proposal, parties: vec![Party { endorsement, bindings }] }).await?;
-    let left = office.papers.now().until(rule.expires);
+    let lease = Lease::renewed_early((), office.papers.left_of(rule.terms.issued, rule.expires), rule.certifier);
     router.tables.book().shelves.ways_back.insert(peer, Arc::new(rule));
-    Ok(Lease::renewed_early((), left))
+    Ok(lease)
 }

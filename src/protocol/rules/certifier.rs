@@ -55,7 +55,7 @@ pub struct Certifier<'a> {
     pub charter: &'a Charter,
     pub trusted: &'a Certifiers,
     pub records: &'a dyn Records,
-    /// Where it listens.
+    /// Where rules can lead to it, which without a gateway is nowhere.
     pub addresses: &'a [SocketAddr],
     pub client: IpAddr,
     pub now: UnixTime,

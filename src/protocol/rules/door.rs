@@ -27,6 +27,8 @@ const GREETINGS_PER_SECOND: [u32; 2] = [50, 5000];
 const SUBNET_FACTOR: u32 = 16;
 /// So many steps of analysis cost as much as one more request.
 const STEPS_PER_REQUEST: usize = 1000;
+/// And so many signatures, beyond the first of that many.
+const SIGNATURES_PER_REQUEST: usize = 4;
 
 pub enum Entry {
     Admitted(Head, Box<Request>),
@@ -43,11 +45,15 @@ pub struct Door {
     greetings: Allowance,
 }
 
-fn take(table: &mut LruCache<IpNet, Allowance>, address: IpAddr, rate: u32, now: UnixTime) -> bool {
+/// An address's own allowance, and then any of its subnet.
+fn levels(address: IpAddr, rate: u32) -> impl Iterator<Item = (IpNet, Allowance)> {
     let subnet =
         address.is_ipv6().then(|| (IpNet::new_assert(address, 64).trunc(), rate.saturating_mul(SUBNET_FACTOR)));
-    let mut levels = std::iter::once((address.into(), rate)).chain(subnet);
-    levels.all(|(prefix, rate)| table.get_or_insert_mut(prefix, || Allowance::new(rate, 2 * rate)).take(now))
+    std::iter::once((address.into(), rate)).chain(subnet).map(|(prefix, rate)| (prefix, Allowance::new(rate, 2 * rate)))
+}
+
+fn take(table: &mut LruCache<IpNet, Allowance>, address: IpAddr, rate: u32, now: UnixTime) -> bool {
+    levels(address, rate).all(|(prefix, fresh)| table.get_or_insert_mut(prefix, || fresh).take(now))
 }
 
 impl Door {
@@ -94,13 +100,22 @@ impl Door {
         }
         match Request::from_bytes(body) {
             Ok(Request::Bind { .. }) if age > PROOF_SECONDS => answer(Reply::AskAgain),
-            Ok(request) => Entry::Admitted(head, Box::new(request)),
+            Ok(request) => {
+                self.charge_requests(from, request.signatures().saturating_sub(1) / SIGNATURES_PER_REQUEST, now);
+                Entry::Admitted(head, Box::new(request))
+            }
             Err(_) => answer(Reply::Refused { refusal: Refusal::Malformed }),
         }
     }
 
     /// Has a client pay for a long analysis.
     pub fn charge(&mut self, from: IpAddr, steps: usize, now: UnixTime) {
-        (0..steps / STEPS_PER_REQUEST).for_each(|_| _ = take(&mut self.clients, from, self.per_second, now));
+        self.charge_requests(from, steps / STEPS_PER_REQUEST, now);
+    }
+
+    fn charge_requests(&mut self, from: IpAddr, count: usize, now: UnixTime) {
+        for (prefix, fresh) in levels(from, self.per_second).filter(|_| count > 0) {
+            self.clients.get_or_insert_mut(prefix, || fresh).charge(count as u32, now);
+        }
     }
 }

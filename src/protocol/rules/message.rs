@@ -47,6 +47,14 @@ choice! {
     }
 }
 
+impl Request {
+    /// How many its parties have put on it.
+    pub fn signatures(&self) -> usize {
+        let Self::Certify { application, .. } = self else { return 0 };
+        application.parties.iter().map(|party| 1 + party.bindings.len()).sum()
+    }
+}
+
 impl Head {
     pub fn enclose(self, body: &impl Field) -> Vec<u8> {
         let mut bytes = (VERSION, self).to_bytes();

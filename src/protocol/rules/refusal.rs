@@ -121,7 +121,9 @@ impl fmt::Display for Refusal {
             Self::NameTaken { name } => format!(
                 "{name} belongs to another key; choose another name, or have the certifier run `waybill certifier release`"
             ),
-            Self::OutsideZones { name } => format!("{name} is not a host's name in its `zones`; choose another name"),
+            Self::OutsideZones { name } => {
+                format!("{name} is outside its `zones`, or is one of a zone's own names; choose another name")
+            }
             Self::WrongName { name } => {
                 format!("the rule was signed for the name {name}; someone has forged the answer")
             }

@@ -1,6 +1,6 @@
 //! Whether a destination rule delivers anything that a source rule hands it.
 
-use super::graph::{Edge, Graph, unless_dropped};
+use super::graph::{Edge, Graph};
 use super::machine::Machine;
 use super::scale::Scale;
 use super::witness::{self, Trail};
@@ -34,7 +34,7 @@ pub fn incompatibilities(source: &Tree, destination: &Tree) -> Result<Vec<Proble
             roots.push(root);
         }
         let Some(start) = roots.first().cloned() else { continue };
-        let graph = Graph::explore(&second, roots, (Memory::Packet, unless_dropped), budget)?;
+        let graph = Graph::of_journeys(&second, roots, budget)?;
         let may_deliver = |edge: &Edge| match edge.action {
             Action::SendTo(target) => scale.around(target).is_within(edge.address),
             // If the rule has no more use for the packet, the function must be one that delivers.

@@ -34,22 +34,31 @@ pub struct State {
 pub struct Graph(pub Vec<State>);
 
 impl Graph {
-    /// A packet's rule is run again after the actions that `follows` accepts.
+    /// All that can happen to packets, at any routers.
+    pub fn of_journeys(machine: &Machine<'_>, roots: Vec<World>, budget: &mut Budget) -> Result<Self, TooComplex> {
+        Self::explore(machine, roots, (Memory::Packet, Cells::EMPTY), budget)
+    }
+
+    /// Unless only the packet is remembered, it ends where packets leave one router, which may have any of `addresses`.
     pub fn explore(
         machine: &Machine<'_>,
         roots: Vec<World>,
-        (memory, follows): (Memory, fn(Action) -> bool),
+        (memory, addresses): (Memory, Cells),
         budget: &mut Budget,
     ) -> Result<Self, TooComplex> {
+        let follows = |action| matches!((action, memory), (Action::Invoke(_), _) | (Action::SendTo(_), Memory::Packet));
         let mut states: Vec<_> =
             roots.into_iter().map(|world| State { came_by: None, world, edges: Vec::new() }).collect();
         let (mut known, mut from) = (HashMap::new(), 0);
         while let Some(state) = states.get(from) {
             let is_followed = state.came_by.is_none_or(follows);
             let endings = if is_followed { machine.run(state.world.clone(), budget)? } else { Vec::new() };
-            for Ending { action, way, world } in endings {
+            for Ending { action, way, mut world } in endings {
                 budget.spend(1)?;
                 let address = machine.cells_in(&world, Slot::ADDRESS);
+                if machine.redirects(way) {
+                    world.set(Slot::ADDRESS, addresses);
+                }
                 let world =
                     if action == Action::Drop { World::default() } else { world.remembered(memory, machine.scale) };
                 let to = *known.entry((action, world)).or_insert_with_key(|(_, world)| {
@@ -110,12 +119,4 @@ impl Graph {
         }
         leaders.into_iter().flatten().collect()
     }
-}
-
-pub fn unless_dropped(action: Action) -> bool {
-    action != Action::Drop
-}
-
-pub const fn if_invoked(action: Action) -> bool {
-    matches!(action, Action::Invoke(_))
 }

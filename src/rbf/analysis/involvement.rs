@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::graph::{Graph, if_invoked, unless_dropped};
+use super::graph::Graph;
 use super::machine::Machine;
 use super::scale::{Cells, Scale};
 use super::witness::SOME_SENDER;
@@ -34,14 +34,16 @@ impl Involvement {
         let mut anyone = World::default();
         let source = machine.look(&mut anyone, Field::SOURCE.into());
         anyone.put(Slot::ORIGIN, source);
-        let graph = Graph::explore(&machine, vec![anyone], (Memory::Packet, unless_dropped), budget)?;
+        let graph = Graph::of_journeys(&machine, vec![anyone], budget)?;
 
         let (mut sources, mut next, mut in_hand) = (Cells::EMPTY, Vec::new(), Vec::new());
         for edge in graph.edges() {
             let (is_only_here, after) = (edge.address.is_within(own), &graph.0[edge.to].world);
             let held_at = match edge.action {
                 Action::SendTo(target) if addresses.contains(&target) => Some(scale.around(target)),
-                Action::Invoke(name) if is_only_here || functions.contains(&name) => Some(edge.address),
+                Action::Invoke(name) if is_only_here || functions.contains(&name) => {
+                    Some(if machine.redirects(edge.way) { scale.all() } else { edge.address })
+                }
                 Action::SendTo(_) if is_only_here => None,
                 _ => continue,
             };
@@ -58,7 +60,7 @@ impl Involvement {
             world
         };
         let onward =
-            Graph::explore(&machine, in_hand.iter().map(root).collect(), (Memory::Address, if_invoked), budget)?;
+            Graph::explore(&machine, in_hand.iter().map(root).collect(), (Memory::Address, scale.all()), budget)?;
         next.extend(onward.edges().filter_map(|edge| edge.action.target()));
         next.retain(|target| !addresses.contains(target));
         next.sort_unstable();

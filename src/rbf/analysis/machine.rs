@@ -56,6 +56,8 @@ pub struct Machine<'a> {
     /// The slots that matter.
     pub tracked: Bits,
     pub sets_ports: bool,
+    /// The nodes that set the destination. They always leave by their second exit.
+    redirections: Bits,
 }
 
 impl<'a> Machine<'a> {
@@ -75,10 +77,23 @@ impl<'a> Machine<'a> {
         ]);
         let start = if sets_ports { 0 } else { PRELUDE };
         let tracked = Bits::below(CAPACITY);
-        let mut machine = Self { scale, program, nodes, start, ranges, attributes: Vec::new(), tracked, sets_ports };
+        let mut machine = Self {
+            scale,
+            program,
+            nodes,
+            start,
+            ranges,
+            attributes: Vec::new(),
+            tracked,
+            sets_ports,
+            redirections: Bits::EMPTY,
+        };
         for instruction in program.instructions().iter().chain([&Instruction::Drop]) {
             let (work, skips) = machine.translate(*instruction);
             let exits = skips.map(|skip| machine.nodes.len() + 1 + usize::from(skip));
+            if matches!(instruction, Instruction::Set { field: Field::DESTINATION, .. }) {
+                machine.redirections = machine.redirections | Bits::only(machine.nodes.len());
+            }
             machine.nodes.push(Node { work, exits });
         }
         if machine.nodes.len() <= CAPACITY { Ok(machine) } else { Err(TooComplex) }
@@ -161,6 +176,11 @@ impl<'a> Machine<'a> {
         Self { nodes: self.nodes.iter().map(shortcut).collect(), start: onward[self.start], tracked, ..self.clone() }
     }
 
+    /// Whether the next run may see another of the same router's addresses, since `router.address` follows the destination.
+    pub fn redirects(&self, way: Way) -> bool {
+        !(way & self.redirections).is_empty()
+    }
+
     pub fn range(&self, slot: Slot) -> Cells {
         self.ranges.get(slot.0).copied().unwrap_or(self.scale.all())
     }
@@ -234,6 +254,7 @@ impl<'a> Machine<'a> {
                 continue;
             }
             let [first, second] = self.split(work, world, budget)?;
+            let [first, second] = if self.redirections.has(at) { [second, first] } else { [first, second] };
             pending.extend(first.map(|world| (exits[0], way, world)));
             pending.extend(second.map(|world| (exits[1], way | Bits::only(at), world)));
         }

@@ -19,11 +19,12 @@ mod world;
 use std::net::IpAddr;
 
 pub use self::compatibility::incompatibilities;
+use self::graph::Edge;
 pub use self::involvement::Involvement;
 use self::machine::{Ending, Machine, PRELUDE};
 use self::scale::{Cells, Scale};
-use self::witness::Witness;
-use self::world::{Slot, World};
+use self::witness::{Trail, Witness};
+use self::world::{Memory, Slot, World};
 use super::program::{Action, Program};
 use super::tree::Tree;
 use super::value::Symbol;
@@ -86,15 +87,26 @@ pub struct Analysis {
     unreached: Vec<usize>,
 }
 
+type FindWitness = fn(&Machine<'_>, &Trail<'_>) -> Option<Witness>;
+
 impl Analysis {
+    /// Its problems have no witnesses.
     pub fn of(tree: &Tree, budget: &mut Budget) -> Self {
+        Self::with(tree, budget, |_, _| None)
+    }
+
+    pub fn with_witnesses(tree: &Tree, budget: &mut Budget) -> Self {
+        Self::with(tree, budget, witness::find)
+    }
+
+    fn with(tree: &Tree, budget: &mut Budget, find: FindWitness) -> Self {
         let mut analysis = Self::default();
-        let outcome = analysis.fill(tree, budget);
+        let outcome = analysis.fill(tree, budget, find);
         analysis.problems.extend(outcome.err().map(Problem::from));
         analysis
     }
 
-    fn fill(&mut self, tree: &Tree, budget: &mut Budget) -> Result<(), TooComplex> {
+    fn fill(&mut self, tree: &Tree, budget: &mut Budget, find: FindWitness) -> Result<(), TooComplex> {
         let program = Program::new(tree);
         let scale = Scale::new(&[&program], &[])?;
         let whole = Machine::new(tree, &program, &scale)?;
@@ -103,14 +115,28 @@ impl Analysis {
             let machine = whole.sliced(&[]);
             let endings = machine.run(World::default(), budget)?;
             self.invocations = invocations(tree, &machine, &endings);
+            let mut note = |harm, across_invoke, edges: Option<Vec<Edge>>| {
+                let Some(edges) = edges else { return };
+                let trail = Trail {
+                    start: World::default(),
+                    edges: &edges,
+                    across_invoke,
+                    is_loop: harm != Harm::PolicyEscape,
+                };
+                self.problems.push(Problem {
+                    harm,
+                    actions: edges.iter().map(|edge| edge.action).collect(),
+                    witness: find(&machine, &trail),
+                });
+            };
             if can_turn {
-                self.problems.extend(safety::forwarding_loop(&machine, budget)?);
+                note(Harm::ForwardingLoop, Memory::Packet, safety::forwarding_loop(&machine, budget)?);
             }
             if can_invoke {
-                self.problems.extend(safety::invocation_loop(&machine, budget)?);
+                note(Harm::InvocationLoop, Memory::Router, safety::invocation_loop(&machine, budget)?);
             }
             if can_turn {
-                self.problems.extend(safety::policy_escape(&machine, &endings, budget)?);
+                note(Harm::PolicyEscape, Memory::Address, safety::policy_escape(&machine, &endings, budget)?);
             }
         }
         let reached = whole.reached(budget)?;

@@ -33,7 +33,7 @@ fn example(name: &str) -> Tree {
 }
 
 fn analyse(tree: &Tree) -> Analysis {
-    Analysis::of(tree, &mut Budget::default())
+    Analysis::with_witnesses(tree, &mut Budget::default())
 }
 
 /// Each must have a witness.
@@ -92,6 +92,20 @@ fn what_routers_do_to_values_is_followed() {
     // It ends after three runs, which no look at two runs alone would show.
     let shift = "attribute x, y\nif (packet.x == 0)\n packet.x = packet.y\n packet.y = packet.state\n packet.state = 1\n invoke f";
     assert!(harms(shift).is_empty());
+}
+
+#[test]
+fn a_new_destination_may_show_another_address_of_the_same_router() {
+    assert_eq!(
+        harms(
+            "if (router.address == A)\n packet.destination = B\n invoke f\nif (router.address == B)\n packet.destination = A\n invoke f"
+        ),
+        ["invocation_loop"]
+    );
+    let hiding = "if (packet.state == 0)\n if (router.address != A) sendto A\n packet.state = 1\n packet.destination = C\n invoke f
+if (packet.state == 1 and router.address == A) packet.state = 2\nif (packet.state == 2) sendto B\nsendto C";
+    let involvement = Involvement::of(&tree(hiding), (&[address(A)], &[]), &mut Budget::default()).unwrap();
+    assert_eq!(involvement.next, [B, C].map(address));
 }
 
 #[test]
@@ -317,14 +331,28 @@ impl Simulation {
             .any(|(one, all)| all.iter().any(|two| two.0 != one.0 && later.get(two).is_some_and(|it| it.contains(one))))
     }
 
+    /// The next runs at one router, by places and packets. A new destination may bring up another of its addresses.
+    fn reruns(&self, (router, packet): (usize, Packet), keeps_attributes: bool) -> Vec<(usize, Packet)> {
+        let ((action, after), before) = (self.runs[&packet][router], &self.routers[router]);
+        let is_same = |other: &Router| {
+            (other.address == before.address || after[1] != packet[1])
+                && (other.attributes == before.attributes || !keeps_attributes)
+        };
+        let routers = (0..self.routers.len())
+            .filter(|other| matches!(action, Action::Invoke(_)) && is_same(&self.routers[*other]));
+        routers.map(|other| (other, after)).collect()
+    }
+
     fn has_invocation_loop(&self) -> bool {
-        let goes_on = |router: usize, packet: &Packet| {
-            Some(self.runs[packet][router]).filter(|it| graph::if_invoked(it.0)).map(|it| it.1)
-        };
-        let never_ends = |router, packet| {
-            std::iter::successors(Some(packet), |it| goes_on(router, it)).nth(self.runs.len()).is_some()
-        };
-        self.runs.keys().any(|packet| (0..self.routers.len()).any(|router| never_ends(router, *packet)))
+        let mut going: HashSet<_> =
+            self.runs.keys().flat_map(|packet| (0..self.routers.len()).map(|router| (router, *packet))).collect();
+        loop {
+            let next: HashSet<_> = going.iter().flat_map(|run| self.reruns(*run, true)).collect();
+            if next.len() == going.len() {
+                return !next.is_empty();
+            }
+            going = next;
+        }
     }
 
     fn has_policy_escape(&self) -> bool {
@@ -332,14 +360,18 @@ impl Simulation {
         let runs = self.runs.values().flat_map(|runs| runs.iter().enumerate());
         let sent: HashSet<_> =
             runs.filter_map(|(at, run)| Some((run.0.target().filter(|it| !is_at(at, *it))?, run.1))).collect();
-        let addresses: HashSet<_> = self.routers.iter().map(|router| router.address.address()).collect();
         sent.into_iter().any(|(target, packet)| {
-            addresses.iter().filter(|here| **here != target).any(|here| {
-                let invoked = self.later(packet, |router, action| is_at(router, *here) && graph::if_invoked(action));
-                let mut runs =
-                    invoked.iter().map(|run| run.1).chain([packet]).flat_map(|it| self.runs[&it].iter().enumerate());
-                runs.any(|(router, run)| is_at(router, *here) && run.0.target().is_some_and(|it| it != target))
-            })
+            let (mut pending, mut seen): (Vec<_>, _) =
+                ((0..self.routers.len()).map(|router| (router, packet)).collect(), HashSet::new());
+            while let Some(run @ (router, packet)) = pending.pop() {
+                if !is_at(router, target) && seen.insert(run) {
+                    pending.extend(self.reruns(run, false));
+                    if self.runs[&packet][router].0.target().is_some_and(|it| it != target) {
+                        return true;
+                    }
+                }
+            }
+            false
         })
     }
 }

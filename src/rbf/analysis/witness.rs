@@ -93,7 +93,7 @@ impl Unrolled {
         (edges, across_invoke): (&[Edge], Memory),
         budget: &mut Budget,
     ) -> Result<Option<Self>, TooComplex> {
-        let (mut world, mut routers, mut hints) = (trail.start.clone(), Vec::new(), Vec::new());
+        let (mut world, mut routers, mut hints) = (trail.start.clone(), Vec::<Vec<(Slot, Unknown)>>::new(), Vec::new());
         let fields = (0..MAX_FIELDS).filter(|slot| machine.tracked.has(*slot)).map(|slot| Field(slot as u8));
         let packet: Vec<_> = fields.map(|field| (field, machine.look(&mut world, field.into()))).collect();
         let router_slots = (Slot::ADDRESS.0..Slot::FIRST_ATTRIBUTE.0 + machine.attributes.len()).map(Slot);
@@ -110,7 +110,16 @@ impl Unrolled {
             let Some(there) = machine.within(world, Slot::ADDRESS, edge.address, budget)? else { return Ok(None) };
             let Some(after) = machine.follow(there, edge.way, budget)? else { return Ok(None) };
             (world, last) = (after, Some(edge.action));
+            if machine.redirects(edge.way) {
+                world.set(Slot::ADDRESS, machine.scale.all());
+            }
             routers.push(router);
+        }
+        if trail.is_loop && trail.across_invoke == Memory::Router {
+            let now = machine.look(&mut world, Slot::ADDRESS);
+            if !world.relate((routers[0][0].1, now, Orders::EQUAL), machine.scale, budget)? {
+                return Ok(None);
+            }
         }
         for (field, first) in &packet {
             let now = machine.look(&mut world, (*field).into());

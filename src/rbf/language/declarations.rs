@@ -81,6 +81,7 @@ impl Scope {
                 .or_else(|| resembling(text, others.iter().map(String::as_str)));
             let mend = match likely {
                 Some(name) => format!("did you mean {name:?}?"),
+                None if text.contains('.') => "write an address; a rule cannot hold a host's name".into(),
                 None if self.constants.is_empty() => format!("define it with `let {text} = …`"),
                 None => {
                     format!("define it with `let`, or {}", suggest(text, self.constants.keys().map(String::as_str)))

@@ -50,6 +50,9 @@ fn each_client_has_its_own_allowance() {
     let later = NOW + Duration::from_secs(1);
     door.charge(ip(IDS), 3000, later);
     assert_eq!([admitted(door, HOST, host, later), admitted(door, IDS, ids, later)], [5, 2]);
+    // What an empty bucket cannot pay is owed.
+    door.charge(ip(IDS), 100_000, later);
+    assert_eq!([20, 21].map(|seconds| admitted(door, IDS, ids, later + Duration::from_secs(seconds))), [0, 5]);
     let one_subnet = (1..=100).map(|number| format!("fd00::{number}")).map(|from| {
         let cookie = knock(door, &from, Cookie::default(), &grant, NOW).1;
         admitted(door, &from, cookie, NOW)
