@@ -12,6 +12,7 @@ mod wire;
 mod icing;
 mod ids;
 mod rbf;
+mod reserve;
 mod routing;
 
 mod protocol;

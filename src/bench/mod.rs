@@ -7,6 +7,7 @@ pub mod ciphers;
 pub mod convergence;
 pub mod getpath;
 pub mod memory;
+pub mod multipath;
 pub mod pipeline;
 pub mod rule_traffic;
 pub mod rules;

@@ -17,11 +17,13 @@ mod init;
 mod interrupt;
 mod keygen;
 mod lab;
+mod multipath;
 mod output;
 mod probes;
 mod realms;
 mod reload;
 mod replay;
+mod reserve;
 mod route;
 mod rule;
 mod run;
@@ -89,6 +91,9 @@ enum Command {
     Certifier(certifier::Command),
     #[command(subcommand, after_help = "Example:\n  waybill route solve as-rel.txt --to 64500")]
     Route(route::Command),
+    Multipath(multipath::Args),
+    #[command(subcommand, after_help = "Example:\n  waybill reserve share demands.toml")]
+    Reserve(reserve::Command),
     #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
     Lab(lab::Command),
     #[command(subcommand, name = "gen")]
@@ -192,6 +197,8 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Getpath(args) => return args.run(format),
         Command::Realms(args) => args.run(format),
         Command::Consent(command) => command.run(format),
+        Command::Multipath(args) => args.run(format),
+        Command::Reserve(command) => command.run(format),
         Command::Bind(args) => args.run(format),
         Command::Init(args) => args.run(format),
         Command::Top(args) => args.run(format),

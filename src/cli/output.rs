@@ -55,6 +55,11 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// To twelve digits, which hides what arithmetic leaves in the last few.
+pub fn rounded(number: f64) -> f64 {
+    format!("{number:.11e}").parse().unwrap_or(number)
+}
+
 /// Lines up rows of cells under a heading. The first `left` columns are words, and the rest are numbers.
 pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>, left: usize) -> String {
     let rows: Vec<_> =

@@ -1,6 +1,7 @@
 //! Files to checked values.
 
 pub mod binding_file;
+pub mod demands;
 pub mod error;
 pub mod function;
 pub mod gateway;

@@ -162,6 +162,7 @@ impl Source {
                     "a map" => "write a table, as in { name = 1 }".into(),
                     "a string" => "put the value in quotes".into(),
                     "i64" => "write a whole number, without quotes".into(),
+                    "f64" => "write a number, without quotes or a unit".into(),
                     "a boolean" => "write true or false, without quotes".into(),
                     _ => format!("write {expected}"),
                 };

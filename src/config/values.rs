@@ -54,15 +54,25 @@ pub fn identities(identities: &Identities) -> Result<Vec<RealmId>, Fault> {
     }
 }
 
-/// In bits a second, with decimal prefixes, as `tc` takes it.
-pub fn rate(text: &str) -> Result<Rate, Fault> {
+/// With decimal prefixes, as `tc` takes it.
+fn bits_a_second(text: &str) -> Option<f64> {
     let lower = text.trim().to_ascii_lowercase();
-    let parse = || {
-        let (number, unit) = lower.split_at(lower.find(char::is_alphabetic)?);
-        let power = ["bit", "kbit", "mbit", "gbit", "tbit"].iter().position(|it| *it == unit.trim_end_matches("/s"))?;
-        Some((number.trim().parse::<f64>().ok()? * 1000f64.powi(power as i32)).round() as u64)
-    };
-    parse().filter(|rate| (Rate::MIN.0..=Rate::MAX.0).contains(rate)).map(Rate).ok_or_else(|| {
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic)?);
+    let power = ["bit", "kbit", "mbit", "gbit", "tbit"].iter().position(|it| *it == unit.trim_end_matches("/s"))?;
+    Some(number.trim().parse::<f64>().ok()? * 1000f64.powi(power as i32))
+}
+
+/// For planning, where a plain number will do, since only ratios count.
+pub fn throughput(text: &str) -> Result<f64, Fault> {
+    let rate = text.trim().parse().ok().or_else(|| bits_a_second(text));
+    rate.filter(|rate| (1e-6..=1e15).contains(rate)).ok_or_else(|| {
+        Fault::new(format!("{text:?} is not a rate"), "write a number from 1e-6 to 1e15, or one such as 2.5Mbit")
+    })
+}
+
+pub fn rate(text: &str) -> Result<Rate, Fault> {
+    let rate = bits_a_second(text).map(|rate| rate.round() as u64);
+    rate.filter(|rate| (Rate::MIN.0..=Rate::MAX.0).contains(rate)).map(Rate).ok_or_else(|| {
         Fault::new(format!("{text:?} is not a rate"), r#"write one from "8kbit" to "1Tbit", as in "2.5Mbit""#)
     })
 }

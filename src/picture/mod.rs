@@ -1,5 +1,7 @@
-//! Pictures in SVG: plots of benchmarks, and the topologies of labs.
+//! Pictures in SVG: plots of benchmarks, the topologies of labs, and sessions that are split over paths.
 
+mod layout;
 pub mod plot;
+pub mod split;
 mod svg;
 pub mod topology;

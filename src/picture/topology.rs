@@ -1,12 +1,10 @@
 //! Draws a lab, with its nodes as far apart as the hops between them.
 
-use std::collections::VecDeque;
-
+use super::layout::{self, normal};
 use super::svg::{COLOURS, Canvas, Font, INK, MUTED, Point};
 use crate::config::lab::{LinkSpec, NodeId, Topology, addresses};
 use crate::config::router::DEFAULT_MTU;
 
-const ROUNDS: usize = 300;
 const MARGIN: f64 = 20.0;
 const LINE_HEIGHT: f64 = 17.0;
 const NAME: Font = Font::new(14.0, INK, "middle").bold();
@@ -21,12 +19,9 @@ pub fn draw(topology: &Topology) -> String {
     let has_mtus = topology.links.iter().any(|link| link.mtu != DEFAULT_MTU);
     let scale = largest[0].max(largest[1]) + if has_mtus { 90.0 } else { 44.0 };
 
-    let spots = lay_out(topology);
-    let least = [0, 1].map(|axis| spots.iter().map(|spot| spot[axis]).fold(f64::MAX, f64::min));
-    let place = |spot: &Point| [0, 1].map(|axis| (spot[axis] - least[axis]) * scale + largest[axis] / 2.0 + MARGIN);
-    let centres: Vec<_> = spots.iter().map(place).collect();
-    let [right, bottom] =
-        [0, 1].map(|axis| centres.iter().map(|it| it[axis]).fold(0.0, f64::max) + largest[axis] / 2.0 + MARGIN);
+    let neighbors: Vec<_> = (0..topology.nodes.len()).map(|node| Vec::from_iter(topology.neighbors(node))).collect();
+    let (centres, [right, bottom]) =
+        layout::fit(&layout::lay_out(&neighbors), scale, largest.map(|it| it / 2.0 + MARGIN));
     let names = |path: &Vec<NodeId>| path.iter().map(|node| &*topology.nodes[*node]).collect::<Vec<_>>().join(" – ");
     let legends: Vec<_> = topology.pinned.iter().map(|path| format!("path: {}", names(path))).collect();
     let right = legends.iter().map(|it| DETAIL.bold().width_of(it) + 2.0 * MARGIN).fold(right, f64::max);
@@ -64,60 +59,4 @@ fn label(topology: &Topology, node: NodeId) -> Vec<String> {
     let functions = topology.routers.get(&node).into_iter().flat_map(|router| &router.functions);
     let functions = functions.map(|function| format!("runs {}", function.name.get_ref()));
     [topology.nodes[node].clone(), addresses(node)[0].to_string()].into_iter().chain(functions).collect()
-}
-
-/// A step of this length to the left of the way from one point to another.
-fn normal(from: Point, to: Point, len: f64) -> Point {
-    let [x, y] = [to[0] - from[0], to[1] - from[1]];
-    [y, -x].map(|part| part * len / x.hypot(y).max(1e-9))
-}
-
-fn hops_from(topology: &Topology, start: NodeId) -> Vec<f64> {
-    let (mut hops, mut frontier) = (vec![f64::MAX; topology.nodes.len()], VecDeque::from([start]));
-    hops[start] = 0.0;
-    while let Some(node) = frontier.pop_front() {
-        for next in topology.neighbors(node) {
-            if hops[next] == f64::MAX {
-                hops[next] = hops[node] + 1.0;
-                frontier.push_back(next);
-            }
-        }
-    }
-    // Other islands are drawn a little beyond the far end of this one.
-    let beyond = hops.iter().copied().filter(|hops| *hops < f64::MAX).fold(0.0, f64::max) + 2.0;
-    hops.into_iter().map(|hops| hops.min(beyond)).collect()
-}
-
-/// Stress majorisation, in units of one link, from a start that has the longest way lying across.
-fn lay_out(topology: &Topology) -> Vec<Point> {
-    let nodes = 0..topology.nodes.len();
-    let hops: Vec<_> = nodes.clone().map(|node| hops_from(topology, node)).collect();
-    let best =
-        |score: &dyn Fn(NodeId) -> f64| nodes.clone().rev().max_by(|a, b| score(*a).total_cmp(&score(*b))).unwrap_or(0);
-    let east = best(&|node| hops[0][node]);
-    let west = best(&|node| hops[east][node]);
-    if hops[west][east] as usize + 1 == nodes.len() && topology.paths_from(west).len() + 1 == nodes.len() {
-        return nodes.map(|node| [hops[west][node], 0.0]).collect();
-    }
-    let south = best(&|node| hops[west][node].min(hops[east][node]) + (hops[west][node] + hops[east][node]) / 1e3);
-    let (north, mut random) =
-        (best(&|node| hops[south][node] - (hops[west][node] - hops[east][node]).abs()), fastrand::Rng::with_seed(1));
-    let between = |node: NodeId, [one, other]: [NodeId; 2]| (hops[one][node] - hops[other][node]) / 2.0;
-    let start = |node| [[west, east], [north, south]].map(|ends| between(node, ends) + random.f64() / 100.0);
-    let mut spots: Vec<Point> = nodes.clone().map(start).collect();
-    for node in std::iter::repeat_n(nodes.clone(), ROUNDS).flatten() {
-        let (mut sum, mut weights) = ([0.0; 2], 0.0);
-        for other in nodes.clone().filter(|other| *other != node) {
-            let (away, ideal) = ([0, 1].map(|axis| spots[node][axis] - spots[other][axis]), hops[node][other]);
-            let (weight, stretch) = (ideal.powi(-2), ideal / away[0].hypot(away[1]).max(1e-9));
-            sum = [0, 1].map(|axis| sum[axis] + weight * (spots[other][axis] + away[axis] * stretch));
-            weights += weight;
-        }
-        spots[node] = sum.map(|part| part / weights);
-    }
-    // Many nodes round one hub come closer than a link is long, and the drawing must then grow.
-    let gap = |one: NodeId, other: NodeId| (spots[one][0] - spots[other][0]).hypot(spots[one][1] - spots[other][1]);
-    let closest =
-        nodes.flat_map(|one| (0..one).map(move |other| (one, other))).map(|(a, b)| gap(a, b)).fold(1.0, f64::min);
-    spots.iter().map(|spot| spot.map(|part| part / closest.max(0.1))).collect()
 }

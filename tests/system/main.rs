@@ -25,6 +25,7 @@ mod name_servers;
 mod names;
 mod node;
 mod overlay;
+mod planning;
 mod probes;
 mod reload;
 mod replay;
@@ -47,6 +48,7 @@ fn main() {
         commands::cases,
         rule_commands::cases,
         stability::cases,
+        planning::cases,
         replay::cases,
         kernels::cases,
         lab::cases,

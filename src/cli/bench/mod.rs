@@ -7,6 +7,7 @@ mod flood;
 mod getpath;
 mod icing;
 mod memory;
+mod multipath;
 mod overload;
 mod rbf;
 mod scrape;
@@ -46,6 +47,7 @@ enum Command {
     Solve(solve::Args),
     Certify(certify::Args),
     Analysis(analysis::Args),
+    Multipath(multipath::Args),
 }
 
 impl Args {
@@ -72,6 +74,7 @@ impl Args {
             Some(Command::Solve(args)) => args.run(format).map(|()| 0),
             Some(Command::Certify(args)) => args.run(format).map(|()| 0),
             Some(Command::Analysis(args)) => args.run(format).map(|()| 0),
+            Some(Command::Multipath(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }

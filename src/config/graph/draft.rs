@@ -2,6 +2,7 @@
 
 use hashbrown::HashMap;
 
+use super::weights::Weights;
 use super::{Edge, Flaw, Graph, Node, contradiction};
 use crate::base::suggest::suggest;
 use crate::routing::relationship::Relationship;
@@ -11,6 +12,7 @@ pub struct Draft {
     nodes: Vec<Node>,
     places: HashMap<String, usize>,
     edges: Vec<NamedEdge>,
+    weights: Vec<Weights>,
 }
 
 struct NamedEdge {
@@ -29,7 +31,13 @@ impl Draft {
         Ok(())
     }
 
-    pub fn add_edge(&mut self, at: usize, ends: [Option<&str>; 2], relationship: Option<&str>) -> Result<(), Flaw> {
+    pub fn add_edge(
+        &mut self,
+        at: usize,
+        ends: [Option<&str>; 2],
+        relationship: Option<&str>,
+        weights: [Option<String>; 3],
+    ) -> Result<(), Flaw> {
         let [Some(source), Some(target)] = ends.map(filled) else {
             return Err(Flaw::new(at, "this edge lacks its source or its target", "give the id of a node for each"));
         };
@@ -41,10 +49,11 @@ impl Draft {
         };
         let relationship = filled(relationship).map(named).transpose()?;
         self.edges.push(NamedEdge { at, ends: [source.into(), target.into()], relationship });
+        self.weights.push(Weights { at, texts: weights });
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Graph, Flaw> {
+    pub fn finish(self) -> Result<(Graph, Vec<Weights>), Flaw> {
         if self.nodes.is_empty() {
             return Err(Flaw::new(0, "it has no graph with nodes", "check that it is the right file"));
         }
@@ -57,7 +66,8 @@ impl Draft {
             Ok(Edge { ends: [place(source)?, place(target)?], relationship })
         };
         let edges = self.edges.iter().map(resolve).collect::<Result<_, Flaw>>()?;
-        contradiction::refuse(Graph { is_of_ases: false, nodes: self.nodes, edges }, |edge| self.edges[edge].at)
+        let graph = Graph { is_of_ases: false, nodes: self.nodes, edges };
+        Ok((contradiction::refuse(graph, |edge| self.edges[edge].at)?, self.weights))
     }
 }
 

@@ -1,7 +1,7 @@
 //! GML: nested lists of keys and values.
 
 use super::draft::Draft;
-use super::{Flaw, MAX_NESTING};
+use super::{Flaw, MAX_NESTING, weights};
 
 pub fn parse(text: &str) -> Result<Draft, Flaw> {
     let (mut reader, mut draft) = (Reader { text, at: 0, open_lists: Vec::new() }, None);
@@ -28,8 +28,10 @@ fn graph(reader: &mut Reader) -> Result<Draft, Flaw> {
                 draft.add_node(at, id.as_deref(), label.or(name).as_deref())?;
             }
             Value::List if key.eq_ignore_ascii_case("edge") => {
-                let [source, target, relationship] = reader.values(["source", "target", "relationship"])?;
-                draft.add_edge(at, [source.as_deref(), target.as_deref()], relationship.as_deref())?;
+                let [risk, bandwidth, speed] = weights::KEYS;
+                let [source, target, relationship, weights @ ..] =
+                    reader.values(["source", "target", "relationship", risk, bandwidth, speed])?;
+                draft.add_edge(at, [source.as_deref(), target.as_deref()], relationship.as_deref(), weights)?;
             }
             Value::List => reader.skip_list()?,
             Value::Text(_) => {}

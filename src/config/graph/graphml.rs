@@ -3,7 +3,7 @@
 use roxmltree::{Document, Error, Node as Element, ParsingOptions};
 
 use super::draft::Draft;
-use super::{Flaw, MAX_NESTING};
+use super::{Flaw, MAX_NESTING, weights};
 use crate::base::text::printable;
 
 /// Elements and the texts between them, each of which takes memory.
@@ -27,6 +27,7 @@ pub fn parse(text: &str) -> Result<Draft, Flaw> {
     }
     let [label, name] = ["label", "name"].map(|name| Attribute::declared(root, "node", name));
     let relationship = Attribute::declared(root, "edge", "relationship");
+    let weights = weights::KEYS.map(|name| Attribute::declared(root, "edge", name));
     let is_in_graph = |element: &Element| element.parent().is_some_and(|parent| parent.has_tag_name("graph"));
     let mut draft = Draft::default();
     for element in graph.iter().flat_map(Element::descendants).filter(is_in_graph) {
@@ -37,7 +38,8 @@ pub fn parse(text: &str) -> Result<Draft, Flaw> {
             }
             "edge" => {
                 let ends = ["source", "target"].map(|end| element.attribute(end));
-                draft.add_edge(place(element), ends, relationship.of(element).as_deref())?;
+                let weights = weights.each_ref().map(|it| it.of(element));
+                draft.add_edge(place(element), ends, relationship.of(element).as_deref(), weights)?;
             }
             "hyperedge" => {
                 return Err(Flaw::new(place(element), "a hyperedge is no link", "write an edge for each pair"));

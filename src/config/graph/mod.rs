@@ -7,15 +7,18 @@ mod gml;
 mod graphml;
 #[cfg(test)]
 mod tests;
+mod weights;
 
 use std::path::Path;
 
 use hashbrown::HashMap;
 
+use self::weights::Weights;
 use super::error::FileError;
 use super::source::Fault;
 use super::text::{self, Comments};
 use crate::base::suggest::suggest;
+use crate::routing::multipath::Link;
 use crate::routing::relationship::Relationship;
 
 const MAX_FILE_LEN: usize = 64 << 20;
@@ -68,6 +71,23 @@ impl Flaw {
 
 impl Graph {
     pub fn load(path: &Path) -> Result<Self, FileError> {
+        Self::load_and(path, |graph, _| Ok(graph))
+    }
+
+    /// With a link for each edge, which works both ways, and has a risk of 1 unless it says otherwise.
+    pub fn load_with_links(path: &Path, wants_bandwidths: bool) -> Result<(Self, Vec<Link>), FileError> {
+        Self::load_and(path, |graph, weights| {
+            let mut links = Vec::with_capacity(graph.edges.len());
+            for (place, &Edge { ends, .. }) in graph.edges.iter().enumerate() {
+                let risk = weights.get(place).map_or(Ok(None), Weights::risk)?.unwrap_or(1.0);
+                let bandwidth = weights.get(place).filter(|_| wants_bandwidths).map_or(Ok(None), Weights::bandwidth)?;
+                links.push(Link { ends, is_one_way: false, risk, bandwidth });
+            }
+            Ok((graph, links))
+        })
+    }
+
+    fn load_and<T>(path: &Path, finish: impl FnOnce(Self, Vec<Weights>) -> Result<T, Flaw>) -> Result<T, FileError> {
         let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         if matches!(&*extension, "bz2" | "gz" | "xz" | "zip" | "zst") {
             return Err(FileError::new(path, "it is compressed", "unpack it first"));
@@ -78,16 +98,19 @@ impl Graph {
             "graphml" => Syntax::GraphMl,
             _ => Syntax::of(&text),
         };
-        Self::parse(&text, syntax).map_err(|Flaw(at, Fault(problem, mend))| {
-            FileError::new(path, problem, mend).after(text.get(..at).unwrap_or_default())
-        })
+        Self::parse(&text, syntax).and_then(|(graph, weights)| finish(graph, weights)).map_err(
+            |Flaw(at, Fault(problem, mend))| {
+                FileError::new(path, problem, mend).after(text.get(..at).unwrap_or_default())
+            },
+        )
     }
 
-    fn parse(text: &str, syntax: Syntax) -> Result<Self, Flaw> {
+    /// With each edge's weights, if the syntax has any.
+    fn parse(text: &str, syntax: Syntax) -> Result<(Self, Vec<Weights>), Flaw> {
         match syntax {
             Syntax::Gml => gml::parse(text)?.finish(),
             Syntax::GraphMl => graphml::parse(text)?.finish(),
-            Syntax::Caida => caida::parse(text),
+            Syntax::Caida => caida::parse(text).map(|graph| (graph, Vec::new())),
         }
     }
 

@@ -1,0 +1,36 @@
+//! An edge's risk and bandwidth. They stay text until a command wants them, so that no other fails on them.
+
+use super::Flaw;
+use crate::config::source::Fault;
+use crate::config::values;
+
+/// The last is the Internet Topology Zoo's, in bits a second.
+pub const KEYS: [&str; 3] = ["risk", "bandwidth", "LinkSpeedRaw"];
+
+pub struct Weights {
+    /// Where the edge is in the text.
+    pub at: usize,
+    /// In the order of the keys.
+    pub texts: [Option<String>; 3],
+}
+
+impl Weights {
+    fn text(&self, place: usize) -> Option<&str> {
+        self.texts[place].as_deref().map(str::trim).filter(|text| !text.is_empty())
+    }
+
+    pub fn risk(&self) -> Result<Option<f64>, Flaw> {
+        let parse = |text: &str| {
+            let risk = text.parse::<f64>().ok().filter(|risk| *risk == 0.0 || (1e-12..=1e12).contains(risk));
+            let fault =
+                || Flaw::new(self.at, format!("{text:?} is not a risk"), "give 0, or a number from 1e-12 to 1e12");
+            risk.map(f64::abs).ok_or_else(fault)
+        };
+        self.text(0).map(parse).transpose()
+    }
+
+    pub fn bandwidth(&self) -> Result<Option<f64>, Flaw> {
+        let within = |Fault(problem, mend)| Flaw::new(self.at, format!("this edge's bandwidth {problem}"), mend);
+        self.text(1).or(self.text(2)).map(values::throughput).transpose().map_err(within)
+    }
+}

@@ -1,0 +1,3 @@
+//! N-Tube's sharing of bandwidth.
+
+pub mod fairness;
