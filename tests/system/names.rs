@@ -89,12 +89,14 @@ fn a_server_behind_a_middlebox_is_found_and_a_flooder_cut_off() {
     });
     wait_until("the flooder's last grant has run out", || !shell::succeeds(&FLOODER.exec("getent hosts web.lab")));
     shell::refused(&FLOODER.exec("waybill rule resolve web.lab"), 1, &["denied 10.77.0.2"]);
+    // A packet that leaves the edge just as the lease ends is dropped further on, so only later ones count.
+    let beyond_the_edge = || (inspected(), ISP.dropped("rule_expired"));
     wait_until("the flood goes on, and none of it passes", || {
-        let (inspected_before, cut_before) = (inspected(), cut());
+        let (beyond_before, cut_before) = (beyond_the_edge(), cut());
         wait_until("more is dropped", || cut() > cut_before + 50);
-        inspected() == inspected_before
+        beyond_the_edge() == beyond_before
     });
-    assert_eq!((ISP.dropped("rule_expired"), web::get(CLIENT, "http://web.lab/")), (0, "server".into()));
+    assert_eq!(web::get(CLIENT, "http://web.lab/"), "server");
 
     SERVER.ok("waybill rule allow web.lab 10.77.0.2");
     assert_eq!(web::get(FLOODER, "http://web.lab/"), "server");
