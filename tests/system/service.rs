@@ -55,15 +55,23 @@ fn it_runs_with_the_units_commands_and_capabilities_and_tells_the_manager() {
         setting("RuntimeDirectory")
     ));
     let manager = R1.inside(|| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?)).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
-    let hear = |start: &str| loop {
+    // The socket holds ten messages, and the daemon drops what does not fit. So it is read at all times, as a manager's is.
+    let (sender, messages) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
         let mut message = [0; 1024];
-        let len = manager.recv(&mut message).unwrap();
-        let message = String::from_utf8_lossy(&message[..len]).into_owned();
-        if message.starts_with(start) {
-            break message;
+        while let Ok(len) = manager.recv(&mut message) {
+            let _ = sender.send(String::from_utf8_lossy(&message[..len]).into_owned());
         }
-        assert_eq!(message, "WATCHDOG=1");
+    });
+    let hear = |start: &str| {
+        let began = std::time::Instant::now();
+        loop {
+            let message = messages.recv_timeout(PATIENCE).unwrap();
+            if message.starts_with(start) {
+                break message;
+            }
+            assert!(message == "WATCHDOG=1" && began.elapsed() < PATIENCE, "{message:?} came, and not {start:?}");
+        }
     };
     let as_service = |key: &str| {
         let caps = |key| format!("-all,+{}", setting(key).replace("CAP_", "").replace(' ', ",+").to_lowercase());
