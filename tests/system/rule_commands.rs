@@ -87,6 +87,23 @@ fn check_gives_a_witness_that_eval_confirms() {
     );
     let (status, result) = check("rules/capability.rule --source-rule rules/source-waypoint.rule");
     assert_eq!((status, &result["problems"][0]["kind"]), (1, &json!("incompatible")));
+
+    let shuffle = r#"echo 'attribute a0, a1, a2, a3, a4, a5, a6, a7, a8, a9'
+        for a in $(seq 0 6); do
+            printf 'if (router.r > %s)\n packet.state = packet.a%s\n' $a $a
+            printf ' packet.a%s = packet.a%s\n packet.a%s = packet.state\n' $a $((a + 1)) $((a + 1))
+        done
+        printf 'if (packet.a0 < packet.a1'
+        for a in $(seq 1 8); do printf ' or packet.a%s < packet.a%s' $a $((a + 1)); done
+        printf ') sendto 10.0.0.2\nsendto 10.0.0.1\n'"#;
+    let escape =
+        r"printf 'if (router.as == 7) packet.state = 1\nif (packet.state == 1) sendto 10.0.0.2\nsendto 10.0.0.1\n'";
+    for (script, kind) in [("echo 'invoke f'", "invocation_loop"), (escape, "policy_escape"), (shuffle, "too_complex")]
+    {
+        shell::ok(&scratch.here(&format!("({script}) > harm.rule")));
+        let (status, result) = check("harm.rule");
+        assert!(status == 1 && result["problems"].as_array().unwrap().iter().any(|it| it["kind"] == kind), "{result}");
+    }
 }
 
 fn the_services_examples_check_and_their_mistakes_are_named() {
