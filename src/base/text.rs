@@ -11,3 +11,8 @@ pub fn printable(text: &str) -> String {
         shown
     })
 }
+
+/// To so many significant digits.
+pub fn rounded_to(number: f64, digits: usize) -> f64 {
+    format!("{number:.*e}", digits - 1).parse().unwrap_or(number)
+}

@@ -6,7 +6,7 @@ use std::time::Duration;
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// Nanoseconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct UnixTime(pub u64);
 
 impl UnixTime {
@@ -65,7 +65,7 @@ impl Add<Duration> for UnixTime {
 }
 
 /// The last whole Unix second in which a consent is good.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Expiry(pub u64);
 
 impl Expiry {

@@ -106,7 +106,7 @@ impl Caller {
     }
 }
 
-fn terms(own: RealmId, neighbors: &[RealmId]) -> Arc<Terms> {
+pub(super) fn terms(own: RealmId, neighbors: &[RealmId]) -> Arc<Terms> {
     let neighbors = neighbors.iter().map(|realm| (*realm, Relationship::Mutual)).collect();
     Arc::new(Terms { own, style: Style::Sirp, policy: Default::default(), neighbors, revoked: Default::default() })
 }
@@ -146,6 +146,7 @@ fn start_server(secret: &RealmSecret, neighbors: [RealmId; 2]) -> Result<(Offlin
         host_addresses: Vec::new(),
         packets_per_second: 1_000_000,
         has_vnode_keys: true,
+        reservations: None,
     });
     let (router, mut wirings) = Router::start(Arc::new(config), Arena::new(DEFAULT_MTU, 8192)?)?;
     let router = router.amended(Amendments { terms: Some(terms), ..Amendments::default() });

@@ -14,13 +14,16 @@ use super::ciphers::Meter;
 use super::samples::Samples;
 use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
 use crate::base::port::{PortId, PortSet};
+use crate::base::rate::Rate;
 use crate::config::router::{PortConfig, RouterConfig};
 use crate::crypto::Kernels;
 use crate::icing::policy::{Policy, Way};
+use crate::icing::vnodes::BOOKED;
 use crate::io::clock;
 use crate::io::frames::{Arena, Packet, TRADE};
 use crate::pipeline::offline::OfflineWorker;
 use crate::pipeline::router::{Router, Wiring};
+use crate::reserve::booking::BookingKey;
 use crate::telemetry::status::Status;
 use crate::wire::ethernet;
 use crate::wire::icing::Form;
@@ -28,6 +31,7 @@ use crate::wire::path::VnodePrefix;
 
 /// For each worker. A round's packets do not fit in a core's first two caches, as a receive ring's do not.
 pub const ROUND: usize = 1024;
+const RESERVED_RATE: Rate = Rate(100_000_000_000);
 
 pub struct Measurement {
     pub samples: Samples,
@@ -52,6 +56,14 @@ impl Rig {
     pub fn alone(realms: &Realms, workload: Workload, kernels: Kernels) -> Result<Self> {
         let (_, mut wirings) = start_router(realms, &workload, 1, kernels)?;
         Ok(Self::new(realms, workload, wirings.remove(0), (0, 1)))
+    }
+
+    /// Likewise, with a reservation for each path that its packets never exceed.
+    pub fn reserved(realms: &Realms, workload: Workload, kernels: Kernels) -> Result<Self> {
+        let (router, mut wirings) = start_router(realms, &workload, 1, kernels)?;
+        let generator = Generator::on_vnode(BOOKED.first(), realms, &workload, (0, 1), clock::now());
+        generator.paths().for_each(|path| router.bookings.set(BookingKey::of_path(path), RESERVED_RATE));
+        Ok(Self { generator, ..Self::new(realms, workload, wirings.remove(0), (0, 1)) })
     }
 
     fn new(realms: &Realms, workload: Workload, wiring: Wiring, place: (usize, usize)) -> Self {

@@ -16,7 +16,7 @@ use crate::icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
 use crate::lab::files::RealmKeys;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::{Form, PayloadType};
-use crate::wire::path::{RealmId, Vnode};
+use crate::wire::path::{Path, RealmId, Vnode};
 
 /// Places in [`Realms`]: the router that is measured, and its two neighbours.
 pub const ROUTER: usize = 0;
@@ -123,8 +123,19 @@ pub struct Generator {
 
 impl Generator {
     /// Those of the workload's paths that belong to one worker, as the kernel would steer them.
-    pub fn new(realms: &Realms, workload: &Workload, (worker, workers): (usize, usize), now: UnixTime) -> Self {
-        let transit: Vec<KeyedHop> = realms.keys.iter().map(|realm| realm.hop(Vnode(0))).collect();
+    pub fn new(realms: &Realms, workload: &Workload, place: (usize, usize), now: UnixTime) -> Self {
+        Self::on_vnode(Vnode(0), realms, workload, place, now)
+    }
+
+    /// With every hop after the sender on this vnode.
+    pub fn on_vnode(
+        vnode: Vnode,
+        realms: &Realms,
+        workload: &Workload,
+        (worker, workers): (usize, usize),
+        now: UnixTime,
+    ) -> Self {
+        let transit: Vec<KeyedHop> = realms.keys.iter().map(|realm| realm.hop(vnode)).collect();
         let mut expanded = vec![None; REALMS * REALMS];
         let mut shared = |one: usize, other: usize| {
             Rc::clone(expanded[one * REALMS + other].get_or_insert_with(|| Rc::new(realms.provenance_key(one, other))))
@@ -149,6 +160,10 @@ impl Generator {
         let senders =
             (0..workload.paths).map(sender).filter(|sender| sender.digest().id().owner(workers) == worker).collect();
         Self { senders, next: 0, sealer: Sealer::new(Kernels::fastest()) }
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = Path<'_>> {
+        self.senders.iter().map(Sender::path)
     }
 
     pub const fn path_count(&self) -> usize {

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::output::{self, Format, counted, rounded, table};
 use super::{Usage, parsed, within};
+use crate::base::text::rounded_to;
 use crate::config::error::FileError;
 use crate::config::graph::Graph;
 use crate::config::source::Fault;
@@ -30,7 +31,7 @@ pub struct Args {
     #[arg(long, value_name = "NODE")]
     to: String,
     /// Keep within each link's `bandwidth` at this rate, or with `max` at the highest that they allow
-    #[arg(long, value_parser = parsed(throughput), allow_hyphen_values = true)]
+    #[arg(long, value_parser = parsed(values::session_rate), allow_hyphen_values = true)]
     rate: Option<Throughput>,
     /// Settle only so many of the worst costs. 1 is Bound-Control [default: all, which is Lex-Control]
     #[arg(long, value_parser = within(1..=MAX_LINKS))]
@@ -55,14 +56,6 @@ struct PathReport<'a> {
     /// Places among the file's edges, which tell parallel ones apart.
     edges: &'a [usize],
     share: f64,
-}
-
-fn throughput(text: &str) -> Result<Throughput, Fault> {
-    if text.eq_ignore_ascii_case("max") {
-        Ok(Throughput::Maximal)
-    } else {
-        values::throughput(text).map(Throughput::Fixed)
-    }
 }
 
 impl Args {
@@ -118,7 +111,7 @@ fn describe(report: &Report, split: &Split, names: &[String]) -> String {
         let nodes: Vec<_> = path.nodes.iter().map(|node| &*names[*node]).collect();
         [format!("{:5.1}%", 100.0 * path.share), nodes.join(" – ")]
     });
-    let worst: f64 = format!("{:.3e}", report.worst_cost).parse().unwrap_or(report.worst_cost);
+    let worst = rounded_to(report.worst_cost, 4);
     let rate = report.rate.map(|rate| format!(" at {}", bit_rate(rate))).unwrap_or_default();
     let paths = counted(report.paths.len() as u64, "path");
     format!("{}\n{paths}{rate}; an attack on one link costs at most {worst}", table([" share", "path"], rows, 2))

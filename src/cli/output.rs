@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-use crate::base::text::printable;
+use crate::base::text::{printable, rounded_to};
 
 pub const NO_STDOUT: &str = "cannot write to standard output";
 
@@ -57,7 +57,7 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
 
 /// To twelve digits, which hides what arithmetic leaves in the last few.
 pub fn rounded(number: f64) -> f64 {
-    format!("{number:.11e}").parse().unwrap_or(number)
+    rounded_to(number, 12)
 }
 
 /// Lines up rows of cells under a heading. The first `left` columns are words, and the rest are numbers.

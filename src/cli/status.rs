@@ -5,6 +5,7 @@ use anyhow::{Result, bail};
 use super::output::{Format, counted, table};
 use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
+use crate::base::text::rounded_to;
 use crate::control::client::{Forbidden, ask_status};
 use crate::telemetry::routing::RoutingStatus;
 use crate::telemetry::rule_services::RuleServicesStatus;
@@ -91,6 +92,21 @@ fn routing(routing: &RoutingStatus) -> Vec<String> {
         format!("store    {}{reach}; {revocations}", store.kind),
     ];
     lines.extend(by_reason("rejected", &routing.rejected));
+    for it in routing.reservations.iter().filter(|it| it.in_force + it.granted + it.refused > 0) {
+        lines.push(format!(
+            "reserved {} in force; {} granted, {} refused",
+            it.in_force,
+            counted(it.granted, "order"),
+            it.refused
+        ));
+    }
+    for split in &routing.splits {
+        let mut line = format!("split    to {}: {}", split.to.join(", "), counted(split.paths as u64, "path"));
+        line.extend(split.worst_cost.map(|cost| format!(", worst cost {}", rounded_to(cost, 4))));
+        line.extend(split.avoided.iter().map(|[from, to]| format!("; avoids {from} > {to}")));
+        line.extend(split.problem.iter().map(|problem| format!("; {problem}")));
+        lines.push(line);
+    }
     lines
 }
 

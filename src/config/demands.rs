@@ -9,12 +9,11 @@ use serde::de::IgnoredAny;
 use toml::{Spanned, Value};
 
 use super::error::FileError;
+use super::reservations;
 use super::source::{Fault, Source};
 use crate::base::suggest::suggest;
 use crate::reserve::fairness::{Demand, Router};
 
-const USUAL_DELTA: f64 = 0.8;
-const DELTAS: RangeInclusive<f64> = 1e-6..=1.0;
 /// In any unit. No sum or ratio of them leaves what an `f64` holds.
 const AMOUNTS: RangeInclusive<f64> = 1e-18..=1e18;
 
@@ -52,8 +51,7 @@ impl DemandFile {
         let file: File = text.parse()?;
         let amount =
             |what, value| text.check(value, |it| within(what, *it, AMOUNTS, "give a number above 0, up to 1e18"));
-        let delta = |it: &f64| within("delta", *it, DELTAS, "give the part of a link that may be reserved, as in 0.8");
-        let delta = file.delta.map_or(Ok(USUAL_DELTA), |value| text.check(&value, delta))?;
+        let delta = reservations::delta(&text, file.delta.as_ref(), 1.0)?;
         let capacities = file.capacity.values().map(|it| amount("a capacity", it)).collect::<Result<_, _>>()?;
         let interfaces: Vec<_> = file.capacity.keys().cloned().collect();
         let interface = |value: &Value| {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -9,8 +10,9 @@ use toml::Spanned;
 
 use super::error::FileError;
 use super::keys::KeyFiles;
+use super::route_plan::{MAX_PLANS, RoutePlan};
 use super::router::{MTU_RANGE, RouterConfig};
-use super::schema::{GatewayTable, HopTable, List, RouteTable, RouterFile};
+use super::schema::{GatewayTable, HopTable, List, RouteTable, RouterFile, Text};
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::ip_table::IpTable;
@@ -20,6 +22,7 @@ use crate::crypto::Key;
 use crate::icing::policy::RuleId;
 use crate::icing::sender::KeyedHop;
 use crate::icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
+use crate::icing::split::Split;
 use crate::wire::icing::Form;
 use crate::wire::icmp::Problem;
 use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
@@ -65,6 +68,8 @@ pub struct Route {
     pub prefixes: Vec<IpNet>,
     /// Places among the gateway's paths, the preferred one first.
     pub paths: Vec<usize>,
+    /// With one, they are all in use.
+    pub split: Option<Arc<Split>>,
     /// Every identity of the realms at which those end. They may send from these prefixes.
     pub owners: Vec<RealmId>,
     pub origin: Origin,
@@ -92,6 +97,7 @@ pub struct GatewayConfig {
     pub route_list: Vec<Route>,
     /// The place in `route_list` for each destination.
     pub routes: IpTable<usize>,
+    pub plans: Vec<RoutePlan>,
 }
 
 impl GatewayConfig {
@@ -119,10 +125,17 @@ impl GatewayConfig {
             provenance: HashMap::new(),
         };
         let mut places = HashMap::new();
-        for route in file.route.iter().map(Spanned::get_ref) {
+        for (spanned, route) in file.route.iter().map(|spanned| (spanned, spanned.get_ref())) {
+            let Some(first) = &route.path else { continue };
+            if route.has_plan_keys() {
+                let problem = "a rate is reserved, and a route is split, only on paths that the control plane finds";
+                return Err(
+                    source.error(spanned, Fault::new(problem, "remove `path`, and steer with `via` or `avoid`"))
+                );
+            }
             source.limit("backups", &route.backups, MAX_BACKUPS)?;
             let (mut paths, mut owners) = (Vec::new(), Vec::new());
-            for names in std::iter::once(&route.path).chain(&route.backups) {
+            for names in std::iter::once(first).chain(&route.backups) {
                 let path = builder.build(names, source.number("mtu", route.mtu.as_ref(), MTU_RANGE)?)?;
                 owners.extend(
                     path.names.last().and_then(|name| builder.hops.get(&name[..])).into_iter().flat_map(|it| &it.1),
@@ -139,10 +152,39 @@ impl GatewayConfig {
                 paths.push(place);
             }
             let prefixes = gateway.add_prefixes(source, route)?;
-            gateway.route_list.push(Route { prefixes, paths, owners, origin: Origin::Configured });
+            gateway.route_list.push(Route { prefixes, paths, split: None, owners, origin: Origin::Configured });
         }
         router.routing.iter().for_each(|routing| gateway.add_reach(&routing.reach()));
+        let planned: Vec<_> = file.route.iter().filter(|route| route.get_ref().path.is_none()).collect();
+        if let Some(extra) = planned.get(MAX_PLANS) {
+            return Err(source
+                .error(extra, Fault::new("there are too many routes with no path", format!("keep to {MAX_PLANS}"))));
+        }
+        planned.into_iter().try_for_each(|route| gateway.add_plan(source, route, router))?;
         Ok(Some(gateway))
+    }
+
+    fn add_plan(
+        &mut self,
+        source: &Source,
+        route: &Spanned<RouteTable>,
+        router: &RouterConfig,
+    ) -> Result<(), FileError> {
+        let mut plan = RoutePlan::check(source, route, router)?;
+        for text in listed(source, &route.get_ref().to)? {
+            let prefix = source.check(text, |text| values::ip_prefix(text))?;
+            let is_planned = self.plans.iter().chain([&plan]).any(|plan| plan.prefixes.contains(&prefix));
+            let origin = self.routes.covering(prefix).map(|place| self.route_list[*place].origin);
+            if is_planned || origin == Some(Origin::Configured) {
+                return Err(source.error(text, Fault::new(format!("{prefix} has a route already"), "keep only one")));
+            } else if origin.is_none() && !router.is_joining_host() {
+                let fault = Fault::new(format!("no [[trust]] has {prefix}, so it has no realm"), "add it to one");
+                return Err(source.error(text, fault));
+            }
+            plan.prefixes.push(prefix);
+        }
+        self.plans.push(plan);
+        Ok(())
     }
 
     /// But for those that have a route already.
@@ -153,6 +195,7 @@ impl GatewayConfig {
                 self.route_list.push(Route {
                     prefixes: vec![prefix],
                     paths: Vec::new(),
+                    split: None,
                     owners: Vec::new(),
                     origin: Origin::Reach,
                 });
@@ -204,20 +247,22 @@ impl GatewayConfig {
             paths: Vec::new(),
             route_list: Vec::new(),
             routes: IpTable::default(),
+            plans: Vec::new(),
         })
     }
 
     fn add_prefixes(&mut self, source: &Source, route: &RouteTable) -> Result<Vec<IpNet>, FileError> {
-        if route.to.get_ref().is_empty() {
-            return Err(source
-                .error(&route.to, Fault::new("the route leads to no prefix", "list one, as in [\"10.2.0.0/16\"]")));
-        }
-        source.check_all(route.to.get_ref(), |text| {
+        source.check_all(listed(source, &route.to)?, |text| {
             let prefix = values::ip_prefix(text)?;
             let twice = |_| Err(Fault::new(format!("{prefix} has a route already"), "keep only one"));
             self.routes.insert(prefix, self.route_list.len()).map_or(Ok(prefix), twice)
         })
     }
+}
+
+fn listed<'a>(source: &Source, prefixes: &'a List) -> Result<&'a [Text], FileError> {
+    let fault = || Fault::new("the route leads to no prefix", "list one, as in [\"10.2.0.0/16\"]");
+    Some(&prefixes.get_ref()[..]).filter(|it| !it.is_empty()).ok_or_else(|| source.error(prefixes, fault()))
 }
 
 fn check_vnode(source: &Source, number: Option<&Spanned<i64>>) -> Result<Vnode, FileError> {

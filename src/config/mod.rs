@@ -15,6 +15,8 @@ pub mod port;
 pub mod rankings;
 pub mod rbf;
 mod realm;
+pub mod reservations;
+pub mod route_plan;
 pub mod router;
 pub mod routing;
 pub mod rule_file;

@@ -11,7 +11,7 @@ use toml::Spanned;
 use super::error::FileError;
 use super::numbering::Numbering;
 use super::routing::Role;
-use super::schema::{PortTable, RouterFile};
+use super::schema::{PortTable, RouterFile, Text};
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::port::{MAX_PORTS, PortId};
@@ -82,6 +82,9 @@ pub struct PortConfig {
     pub mtu: Option<usize>,
     pub backend: Backend,
     pub rate: Option<Rate>,
+    /// What the link carries each way.
+    pub capacity: Option<Rate>,
+    pub risk: f64,
     /// How long a neighbour that has answered before may be silent.
     pub silence: Duration,
 }
@@ -98,8 +101,16 @@ impl PortConfig {
             mtu,
             backend: Backend::Auto,
             rate: None,
+            capacity: None,
+            risk: values::USUAL_RISK,
             silence: DEFAULT_SILENCE,
         }
+    }
+
+    /// In and out, if it is known.
+    pub fn capacities(&self) -> Option<[Rate; 2]> {
+        let incoming = self.capacity.or(self.rate)?;
+        Some([incoming, self.rate.map_or(incoming, |rate| rate.min(incoming))])
     }
 
     pub fn interface(&self) -> Option<&str> {
@@ -192,6 +203,7 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
     if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {
         return Err(source.error(routes, Fault::new("a UDP port carries RBF only inside ICING", "use a [[route]]")));
     }
+    let rate = |text: &Option<Text>| text.as_ref().map(|text| source.check(text, |it| values::rate(it))).transpose();
     let silence = source.number("silence_ms", table.silence_ms.as_ref(), 200..=3_600_000)?;
     Ok(PortConfig {
         id: PortId::LOCAL,
@@ -205,7 +217,9 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
             .unwrap_or_default(),
         mtu: source.number("mtu", table.mtu.as_ref(), MTU_RANGE)?.or(is_overlay.then_some(OVERLAY_MTU)),
         backend,
-        rate: table.rate.as_ref().map(|rate| source.check(rate, |text| values::rate(text))).transpose()?,
+        rate: rate(&table.rate)?,
+        capacity: rate(&table.capacity)?,
+        risk: table.risk.as_ref().map_or(Ok(values::USUAL_RISK), |risk| source.check(risk, |it| values::risk(*it)))?,
         silence: silence.map_or(DEFAULT_SILENCE, |millis| Duration::from_millis(millis as u64)),
     })
 }

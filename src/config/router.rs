@@ -223,7 +223,10 @@ fn root_key(
 ) -> Result<Key, FileError> {
     match &table.vnode_key_file {
         Some(name) => Ok(keys.own_vnode_key(name, VnodePrefix::ROOT)?.key().clone()),
-        None if file.routing.is_some() && file.route.is_empty() && file.vnode_key.is_empty() => {
+        None if file.routing.is_some()
+            && file.route.iter().all(|it| it.get_ref().path.is_none())
+            && file.vnode_key.is_empty() =>
+        {
             Ok(running.map_or_else(Key::generate, |it| it.realm.vnode_keys[0].key().clone()))
         }
         None => Err(keys.source.error(&table.key_file, Fault::new("\"vnode_key_file\" is missing", "add it"))),

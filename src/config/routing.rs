@@ -8,6 +8,7 @@ use toml::Spanned;
 
 use super::error::FileError;
 use super::gateway::GatewayConfig;
+use super::reservations::ReservationsConfig;
 use super::router::RouterConfig;
 use super::schema::{PortTable, RouterFile, Text};
 use super::source::{Fault, Source};
@@ -103,6 +104,7 @@ pub struct RoutingConfig {
     pub packets_per_second: u32,
     /// Whether the file names vnode keys, which are then shared through etcd.
     pub has_vnode_keys: bool,
+    pub reservations: Option<ReservationsConfig>,
 }
 
 impl RoutingConfig {
@@ -145,6 +147,11 @@ impl RoutingConfig {
             host_addresses: source.check_all(&table.host_addresses, values::ip_prefix)?,
             packets_per_second: rate.unwrap_or(DEFAULT_PACKETS_PER_SECOND) as u32,
             has_vnode_keys: file.realm.as_ref().is_some_and(|realm| realm.vnode_key_file.is_some()),
+            reservations: file
+                .reservations
+                .as_ref()
+                .map(|it| ReservationsConfig::check(source, it, &router.ports))
+                .transpose()?,
         };
         for (table, port) in file.port.iter().zip(&router.ports) {
             routing.add_port(source, (table, port.id, &port.neighbor), &mut router.realm)?;
@@ -292,6 +299,6 @@ fn refuse_strays(source: &Source, file: &RouterFile) -> Result<(), FileError> {
     match (file.port.iter().find(|port| has_keys(port.get_ref())), file.trust.first()) {
         (Some(port), _) => Err(source.error(port, Fault::new("a relationship is for the control plane", fault().1))),
         (_, Some(trust)) => Err(source.error(trust, fault())),
-        _ => Ok(()),
+        _ => file.reservations.as_ref().map_or(Ok(()), |table| Err(source.error(table, fault()))),
     }
 }

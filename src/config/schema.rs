@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::port::Backend;
+use super::reservations::ReservationsTable;
+use super::route_plan::Splitting;
 use super::routing::{BeyondTable, Role, RoutingTable, TrustTable};
 use super::rule_services::{AgreeTable, CertifierTable, DnsTable, OwnerTable, ResolverTable};
 use super::store::StoreTable;
@@ -42,6 +44,7 @@ pub struct RouterFile {
     #[serde(default)]
     pub route: Vec<Spanned<RouteTable>>,
     pub routing: Option<RoutingTable>,
+    pub reservations: Option<Spanned<ReservationsTable>>,
     #[serde(default)]
     pub trust: Vec<Spanned<TrustTable>>,
     pub store: Option<StoreTable>,
@@ -105,6 +108,8 @@ pub struct PortTable {
     pub beyond: Vec<Spanned<BeyondTable>>,
     pub has_gateway: Option<bool>,
     pub rate: Option<Text>,
+    pub capacity: Option<Text>,
+    pub risk: Option<Spanned<f64>>,
     pub silence_ms: Option<Number>,
     pub mtu: Option<Number>,
     #[serde(default)]
@@ -169,10 +174,18 @@ pub struct HopTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [[route]]")]
 pub struct RouteTable {
     pub to: List,
-    pub path: List,
+    pub path: Option<List>,
     #[serde(default)]
     pub backups: Vec<List>,
     pub mtu: Option<Number>,
+    pub rate: Option<Text>,
+    pub split: Option<Splitting>,
+    pub session_rate: Option<Text>,
+    pub rounds: Option<Number>,
+    #[serde(default)]
+    pub via: Vec<Text>,
+    #[serde(default)]
+    pub avoid: Vec<Text>,
 }
 
 #[derive(Default, Deserialize)]

@@ -80,6 +80,41 @@ fn assert_refused<T>(outcome: Result<T, String>, place: &str, words: &str) {
 }
 
 #[test]
+fn mistakes_in_reservations_and_splits_are_placed_and_mended() {
+    let planned = ROUTER
+        .replace("path = [\"c\"]", "rate = \"1Mbit\"")
+        .replace("eth1\"", "eth1\"\nrisk = 2\ncapacity = \"1Gbit\"")
+        + &format!(
+            "[reservations]\ndelta = 0.5\n[routing]\nstyle = \"sirp\"\n[[trust]]\nrealm = \"{WEST_ID}\"\nprefixes = [\"10.0.0.0/8\"]\n"
+        );
+    assert_eq!(load(&[("b.toml", planned.as_bytes())]).unwrap().gateway.unwrap().plans.len(), 1);
+    let rate = "rate = \"1Mbit\"";
+    for (old, new, line, words) in [
+        ("risk = 2", "risk = -1", 11, "not a risk"),
+        ("risk = 2", "risk = nan", 11, "not a risk"),
+        ("risk = 2", "risk = inf", 11, "not a risk"),
+        ("1Gbit", "0bit", 12, "not a rate"),
+        ("capacity = \"1Gbit\"", "", 27, "no link has a capacity"),
+        ("1Mbit", "-1Mbit", 26, "not a rate"),
+        ("1Mbit", "9Tbit", 26, "not a rate"),
+        ("delta = 0.5", "delta = 1", 28, "up to 0.95"),
+        ("delta = 0.5", "max_seconds = 0", 28, "max_seconds"),
+        ("[reservations]\ndelta = 0.5", "", 24, "add [reservations]"),
+        ("10.2.0.0/16", "11.2.0.0/16", 25, "no [[trust]] has"),
+        ("\"10.2.0.0/16\"", "\"10.2.0.0/16\", \"10.2.0.0/16\"", 25, "has a route already"),
+        (rate, "", 24, "\"path\" is missing"),
+        (rate, "rate = \"1Mbit\"\npath = [\"c\"]", 24, "remove `path`"),
+        (rate, "rate = \"1Mbit\"\nsplit = \"flows\"", 24, "session_rate"),
+        (rate, "rate = \"1Mbit\"\navoid = [\"a b\"]", 27, "not a name"),
+        (rate, "split = \"flows\"\nvia = [\"c\"]", 24, "remove `via`"),
+        (rate, "split = \"flows\"\nsession_rate = \"nan\"", 27, "not a rate"),
+        (rate, "split = \"flows\"\nrounds = 0", 27, "rounds"),
+    ] {
+        assert_refused(load(&[("b.toml", planned.replace(old, new).as_bytes())]), &format!("b.toml:{line}:"), words);
+    }
+}
+
+#[test]
 fn mistakes_in_a_configuration_are_placed_and_mended() {
     for (old, new, line, words) in [
         ("[realm]", "version = 2\nnew_key = 1\n[realm]", 1, "use a newer Waybill"),

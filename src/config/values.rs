@@ -14,11 +14,14 @@ use crate::crypto::signature::PublicKey;
 use crate::protocol::name::Name;
 use crate::protocol::rules::domain::Domain;
 use crate::rbf::value::Value;
+use crate::routing::multipath::{Throughput, is_risk};
 use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
 use crate::wire::ip;
 use crate::wire::path::{RealmId, Vnode, VnodePrefix};
 
 pub const LOCAL_PORT: &str = "local";
+pub const USUAL_RISK: f64 = 1.0;
+pub const RISK_FORM: &str = "give 0, or a number from 1e-12 to 1e12";
 const MAX_NAME_LEN: usize = 64;
 
 pub fn realm_id(text: &str) -> Result<RealmId, Fault> {
@@ -68,6 +71,20 @@ pub fn throughput(text: &str) -> Result<f64, Fault> {
     rate.filter(|rate| (1e-6..=1e15).contains(rate)).ok_or_else(|| {
         Fault::new(format!("{text:?} is not a rate"), "write a number from 1e-6 to 1e15, or one such as 2.5Mbit")
     })
+}
+
+/// A rate, or `max`.
+pub fn session_rate(text: &str) -> Result<Throughput, Fault> {
+    if text.trim().eq_ignore_ascii_case("max") {
+        Ok(Throughput::Maximal)
+    } else {
+        throughput(text).map(Throughput::Fixed)
+    }
+}
+
+pub fn risk(risk: f64) -> Result<f64, Fault> {
+    let fault = || Fault::new(format!("{risk:?} is not a risk"), RISK_FORM);
+    Some(risk.abs()).filter(|_| is_risk(risk)).ok_or_else(fault)
 }
 
 pub fn rate(text: &str) -> Result<Rate, Fault> {

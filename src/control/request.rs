@@ -19,7 +19,8 @@ pub enum Request {
     Paths,
     /// Answered by an echo, or by null when the time is up.
     Probe {
-        path: Vec<String>,
+        /// Its label.
+        path: String,
         hop: usize,
         timeout: Duration,
     },
@@ -35,6 +36,27 @@ pub enum Request {
     Realms,
     Consent(ConsentRequest),
     Rules(RuleRequest),
+    Reserve(ReserveRequest),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReserveRequest {
+    Request(Box<RateRequest>),
+    List,
+    /// A destination, or a reservation's number.
+    Delete(String),
+}
+
+/// Rates are in bits a second.
+#[derive(Serialize, Deserialize)]
+pub struct RateRequest {
+    pub way: PathRequest,
+    /// The realms on the way, if the path is given.
+    pub path: Option<Vec<String>>,
+    pub rate: u64,
+    pub least: u64,
+    pub lasts: Option<Duration>,
 }
 
 /// Each run of bytes is in hex.

@@ -21,6 +21,7 @@ use crate::pipeline::router::Router;
 use crate::rbf::book::{MAX_GIVEN, Role};
 use crate::rbf::certificate::Rule;
 use crate::rbf::value::{Symbol, Value};
+use crate::telemetry::paths::PathReport;
 use crate::telemetry::spool::{Filter, Spool};
 
 const MAX_CAPTURES: usize = 4;
@@ -37,6 +38,7 @@ impl Daemon {
         let outcome = match request {
             Request::GetPath(request) => return Ok(Answer::Later(routing?.services.ask(Errand::GetPath(request)))),
             Request::Realms => return Ok(Answer::Later(routing?.services.ask(Errand::Realms))),
+            Request::Reserve(request) => return Ok(Answer::Later(routing?.services.ask(Errand::Reserve(request)))),
             Request::Consent(request) => return consent::answer(routing?, router, request),
             Request::Rules(request) => {
                 let mend = "this router runs none of RBF's services; add [owner], [resolver], [certifier], [dns] or an `authority`";
@@ -62,11 +64,11 @@ impl Daemon {
         outcome.map(Answer::Now).map_err(|fault| fault.to_string())
     }
 
-    fn probe(&self, names: &[String], hop: usize, timeout: Duration) -> Result<Answer, String> {
-        let mut paths = self.ports.router().gateway.iter().flat_map(|gateway| &gateway.paths);
-        let place = paths.position(|path| path.names == names).filter(|_| (1..=names.len()).contains(&hop));
+    fn probe(&self, label: &str, hop: usize, timeout: Duration) -> Result<Answer, String> {
+        let is_it = |path: &PathReport| path.label() == label && (1..=path.hops.len()).contains(&hop);
+        let place = self.ports.paths().paths.iter().position(is_it);
         let place =
-            place.ok_or_else(|| format!("the gateway no longer has the path {names:?}; see `waybill paths`"))?;
+            place.ok_or_else(|| format!("the gateway no longer has the path {label:?}; see `waybill paths`"))?;
         let (reply, echo) = tokio::sync::oneshot::channel();
         self.ports.workers.probe(place, hop, Box::new(|echo| _ = reply.send(echo)));
         Ok(Answer::Echo(echo, timeout))

@@ -7,6 +7,7 @@ use lru::LruCache;
 use super::cache::{CachedPath, Standing};
 use super::keys::RealmKeys;
 use super::realm::Realm;
+use super::vnodes::BOOKED;
 use super::{errors, proofs};
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
@@ -160,6 +161,7 @@ fn standing(realm: &Realm, path: Path<'_>, index: usize, hop: Hop) -> Standing {
         rule,
         is_limited: is_control || rule.is_some_and(|rule| realm.policy[rule].limit.is_some()),
         is_control,
+        is_booked: BOOKED.contains(hop.vnode),
         passes: realm.policy.passes(rule.filter(|_| is_admitted), path, index, ingress),
     }
 }

@@ -15,6 +15,7 @@ use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::{Expiry, UnixTime};
 use crate::crypto::prf::ExpandedKey;
+use crate::reserve::booking::{Bookings, Claim};
 use crate::wire::icing::Layout;
 use crate::wire::path::{HOP_LEN, Path, PathDigest, PathId};
 
@@ -54,6 +55,8 @@ pub struct Standing {
     pub rule: Option<RuleId>,
     pub is_limited: bool,
     pub is_control: bool,
+    /// It may have a reservation.
+    pub is_booked: bool,
     pub passes: Passes,
 }
 
@@ -74,6 +77,7 @@ pub struct CachedPath {
     pub expiry: Expiry,
     pub standing: Standing,
     pub account: Account,
+    claim: Claim,
     pub consent: ExpandedKey,
     pub provenance: ProvenanceKeys,
     pub window: ReplayWindow,
@@ -99,6 +103,7 @@ impl CachedPath {
             expiry,
             standing,
             account,
+            claim: Claim::default(),
             consent,
             provenance,
             window,
@@ -107,6 +112,12 @@ impl CachedPath {
             promoted: 0,
             index: 0,
         }
+    }
+
+    /// Whether a packet is within the path's reservation, which it is then charged to.
+    #[inline]
+    pub fn spend(&mut self, bookings: &Bookings, packet: (Layout, &[u8]), now: UnixTime) -> bool {
+        self.claim.covers(bookings, Path(&self.path), packet, now)
     }
 
     fn key(&self) -> PathKey {

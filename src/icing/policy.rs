@@ -10,6 +10,7 @@ use crate::base::rate::Bucket;
 use crate::base::time::UnixTime;
 use crate::wire::path::{Path, RealmId, Vnode, VnodePrefix};
 
+/// Those that a vnode can be given.
 pub const PRIORITIES: usize = 8;
 
 /// Names the rule of one vnode prefix in a [`Policy`].
@@ -37,6 +38,11 @@ impl Way {
 pub struct Class {
     pub priority: u8,
     pub weight: u16,
+}
+
+impl Class {
+    /// For packets within a reservation, which nothing may starve.
+    pub const RESERVED: Self = Self { priority: PRIORITIES as u8, weight: 1 };
 }
 
 impl Default for Class {

@@ -1,5 +1,6 @@
-//! How many control packets each realm may send through this one.
+//! How many control packets, or requests, each realm may send through this one.
 
+use std::hash::Hash;
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
@@ -14,20 +15,20 @@ const MAX_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// A neighbour can make up any number of realms behind it, so together they get only this many quotas.
 const QUOTAS_FOR_A_PORT: u32 = 8;
 
-/// By the port that they come in by, and for one sender or for all.
-pub struct Quotas(LruCache<(PortId, Option<RealmId>), Allowance>);
+/// By the port or the neighbour that they come in by, and for one sender or for all.
+pub struct Quotas<P = PortId>(LruCache<(P, Option<RealmId>), Allowance>);
 
-impl Default for Quotas {
+impl<P: Hash + Eq> Default for Quotas<P> {
     fn default() -> Self {
         Self(LruCache::sparse(MAX_SENDERS))
     }
 }
 
-impl Quotas {
+impl<P: Copy + Hash + Eq> Quotas<P> {
     /// Each may save up half a second's worth. What the neighbour itself sends is not starved by those behind it.
     pub fn take(
         &mut self,
-        (port, sender): (PortId, RealmId),
+        (port, sender): (P, RealmId),
         is_neighbor: bool,
         per_second: u32,
         now: UnixTime,

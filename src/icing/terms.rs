@@ -101,7 +101,7 @@ impl Terms {
     /// Whether the consent server may mint for this hop. A vnode of the operator's own needs a rule that names it.
     pub fn grants(&self, hops: &[(RealmId, Vnode)], index: usize) -> bool {
         let (allows, is_named) = self.weigh(hops, index);
-        allows && (is_named || vnodes::GRANTED.contains(hops[index].1))
+        allows && (is_named || [vnodes::GRANTED, vnodes::BOOKED].iter().any(|block| block.contains(hops[index].1)))
     }
 
     fn delegates(&self, is_destination: bool) -> bool {

@@ -6,6 +6,8 @@ use crate::wire::path::{RealmId, Vnode, VnodePrefix};
 
 /// Carries control messages. Anyone can work out its key.
 pub const CONTROL: Vnode = Vnode(u32::MAX);
+/// Reserved paths. Transit and the destination are on the first, and the source's vnode tells its reservations apart.
+pub const BOOKED: VnodePrefix = VnodePrefix::of(Vnode(0xffff_0000), 17);
 /// Their keys are delegated to whoever hears of them.
 pub const OPEN: VnodePrefix = VnodePrefix::of(Vnode(0xfffe_0000), 16);
 /// Their keys stay with the consent server.

@@ -16,6 +16,7 @@ use crate::wire::link::Hello;
 use crate::wire::path::{Hop, PathId, RealmId};
 use crate::wire::report::Report;
 use crate::wire::segment::Segment;
+use crate::wire::spray::{TAG_LEN, Tag};
 use crate::wire::{ethernet, rbf};
 
 const MAX_REMEMBERED_PATHS: NonZeroUsize = NonZeroUsize::new(1 << 17).unwrap();
@@ -30,6 +31,7 @@ pub enum Layer {
     Error { hop: usize, code: &'static str, mtu: Option<u16> },
     Probe { hop: usize },
     Segment { id: u32, offset: u16, total: u16 },
+    Sprayed { stream: u32, number: u32 },
     Control { id: u32, offset: u16, total: u16 },
     Rbf { source: IpAddr, destination: IpAddr, full: bool, digest: String, rule_id: Option<String>, introduction: bool },
     Ip { source: IpAddr, destination: IpAddr, protocol: u8, ports: Option<[u16; 2]> },
@@ -129,6 +131,10 @@ impl Anatomist {
             payload_type: payload_type.0,
             path: path.map(|path| path.iter().map(named).collect()),
         }));
+        if let (PayloadType::SPRAYED, Ok(Tag { stream, number })) = (payload_type, Tag::parse(payload)) {
+            layers.push(Layer::Sprayed { stream, number });
+            return Some((ethernet::ether_type_of_ip(&payload[TAG_LEN..]), &payload[TAG_LEN..]));
+        }
         let last = match (payload_type, Segment::parse(payload)) {
             (PayloadType::IPV4 | PayloadType::IPV6, _) => return Some((ethernet::ether_type_of_ip(payload), payload)),
             (PayloadType::NOTHING, _) => return None,
@@ -207,6 +213,7 @@ impl fmt::Display for Layer {
             Self::Error { hop, code, .. } => write!(out, "error from hop {hop}, {code}"),
             Self::Probe { hop } => write!(out, "probe for hop {hop}"),
             Self::Segment { id, offset, total } => write!(out, "segment of packet {id}, from byte {offset} of {total}"),
+            Self::Sprayed { stream, number } => write!(out, "sprayed, number {number} of stream {stream}"),
             Self::Control { id, offset, total } => write!(out, "control message {id}, from byte {offset} of {total}"),
             Self::Rbf { source, destination, full, digest, introduction, .. } => {
                 let form = if *introduction {

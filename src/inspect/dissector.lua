@@ -8,13 +8,13 @@
 local ICING_ETHER_TYPE, RBF_PROTOCOL = 0x88b5, 253
 local HOP_LEN, VERIFIER_LEN, HELLO_LEN, HASH_LEN, SIGNATURE_LEN = 38, 16, 62, 32, 64
 local FULL, SHORT, HELLO = 0, 1, 128
-local ERROR, IPV4, IPV6, SEGMENT, NOTHING, CONTROL, PROBE = 1, 4, 41, 44, 59, 253, 254
+local ERROR, IPV4, IPV6, SEGMENT, NOTHING, SPRAYED, CONTROL, PROBE = 1, 4, 41, 44, 59, 252, 253, 254
 local TOO_BIG = 3
 
 local forms = { [FULL] = "full", [SHORT] = "short", [HELLO] = "hello" }
 local payload_types = {
     [ERROR] = "error", [IPV4] = "IPv4", [IPV6] = "IPv6", [SEGMENT] = "segment", [NOTHING] = "nothing", [PROBE] = "probe",
-    [CONTROL] = "control message",
+    [SPRAYED] = "sprayed", [CONTROL] = "control message",
 }
 local codes = { "no_route", "policy", "too_big", "answer" }
 
@@ -51,6 +51,8 @@ local I = declare(icing, "icing.", {
     { "uint8", "error.code", "Code", base.DEC, codes },
     { "uint16", "error.mtu", "MTU" },
     { "uint8", "probe.hop", "Hop that is to answer" },
+    { "uint32", "spray.stream", "Sprayed stream" },
+    { "uint32", "spray.number", "Number in the stream" },
     { "uint32", "segment.id", "Segment of packet" },
     { "uint16", "segment.offset", "Segment's offset" },
     { "uint16", "segment.total", "Length of the whole packet" },
@@ -243,6 +245,11 @@ function icing.dissector(tvb, pinfo, root)
 
     if kind == IPV4 or kind == IPV6 then
         hand_to_ip(at:peek(payload_len), pinfo, root)
+        return tvb:len()
+    elseif kind == SPRAYED and payload_len > 8 then
+        at:add(tree, I["spray.stream"], 4)
+        at:add(tree, I["spray.number"], 4)
+        hand_to_ip(at:peek(payload_len - 8), pinfo, root)
         return tvb:len()
     elseif kind == ERROR then
         at:add(tree, I["error.hash"], HASH_LEN)

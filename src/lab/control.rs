@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::files::{RealmKeys, Settings, interface_towards, rbf_tables};
 use super::node::Node;
 use super::rules::Issued;
-use super::{PATIENCE, wait_for};
+use super::{PATIENCE, bandwidth, wait_for};
 use crate::base::time::Expiry;
 use crate::config::binding_file;
 use crate::config::lab::{NodeId, Topology, addresses};
@@ -81,6 +81,7 @@ pub fn write(
             "\n[[port]]\nname = \"{name}\"\ninterface = \"{port}\"\nbackend = \"{backend}\"\nsilence_ms = {SILENCE_MS}\n"
         );
         text.extend(rules.map(|_| "require_rule = true\n"));
+        text += &bandwidth::port_keys(topology, [node, neighbor]);
         text += &format!("neighbor = \"{}\"\nrelationship = \"{}\"\n", id(neighbor), role.name());
         if role == Role::Inside {
             let beyond = topology
@@ -97,7 +98,7 @@ pub fn write(
     text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);
     text += &format!("\n[routing]\nstyle = \"{}\"\npolicy = \"policy.toml\"\n", style.name());
     if style == Style::Host {
-        return Ok(text + "\n[gateway]\n");
+        return Ok(text + &bandwidth::tables(topology, node) + "\n[gateway]\n");
     }
     let chain = chain(topology, realms, node).context("a node's name is too long to stand beneath its providers'")?;
     fs::write(files.directory.join("realm.binding"), binding_file::to_text(&chain))?;
@@ -107,6 +108,7 @@ pub fn write(
     );
     let root = id(topology.root_of(node));
     text += &format!("\n[[trust]]\nrealm = \"{root}\"\nname = \"{ROOT_NAME}\"\nprefixes = {ROOT_PREFIXES:?}\n");
+    text += &bandwidth::tables(topology, node);
     text.extend(
         (node == first).then(|| format!("\n[gateway]\naddresses = {:?}\n", addresses(node).map(|it| it.to_string()))),
     );

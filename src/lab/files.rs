@@ -54,19 +54,19 @@ pub fn interface_towards(name: &str) -> String {
 }
 
 /// A router that lets every vnode pass between any two of its ports. Without realm IDs it speaks no ICING.
-/// `pipeline` holds that table's lines, and `port_keys` more for each port.
+/// `pipeline` holds that table's lines, and `port_keys` gives more for each neighbour, by its place.
 pub fn transit_config(
     neighbors: &[(&str, Option<RealmId>)],
     backend: Backend,
     pipeline: &str,
-    port_keys: &str,
+    port_keys: impl Fn(usize) -> String,
 ) -> String {
     let (mut text, mut ports) = (format!("version = 1\n\n[pipeline]\n{pipeline}\n"), vec![LOCAL_PORT.to_owned()]);
-    for (name, realm) in neighbors {
+    for (place, (name, realm)) in neighbors.iter().enumerate() {
         let (port, backend) = (interface_towards(name), backend.name());
         text += &format!("\n[[port]]\nname = \"{port}\"\ninterface = \"{port}\"\n");
         text.extend(realm.map(|realm| format!("neighbor = \"{realm}\"\n")));
-        text += &format!("backend = \"{backend}\"\n{port_keys}");
+        text += &format!("backend = \"{backend}\"\n{}", port_keys(place));
         ports.push(port);
     }
     if neighbors.iter().any(|(_, realm)| realm.is_some()) {
@@ -86,7 +86,9 @@ pub fn node_config(
     let is_icing = topology.underlay != Some(Underlay::Ip);
     let neighbor = |other: NodeId| (topology.nodes[other].as_str(), is_icing.then(|| realms[other].secret.id()));
     let neighbors: Vec<_> = topology.neighbors(node).map(neighbor).collect();
-    let port_keys = if rules.is_some() { "require_rule = true\n" } else { "" };
+    let (others, rule_key) =
+        (Vec::from_iter(topology.neighbors(node)), if rules.is_some() { "require_rule = true\n" } else { "" });
+    let port_keys = |place: usize| super::bandwidth::port_keys(topology, [node, others[place]]) + rule_key;
     let mut text = transit_config(&neighbors, backend, &format!("workers = {workers}"), port_keys);
     let shared = topology.rules.iter().filter(|rule| rule.nodes.contains(&node)).filter_map(|rule| rule.shared_address);
     let own: Vec<_> = addresses(node).into_iter().chain(shared).map(|address| address.to_string()).collect();

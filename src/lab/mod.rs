@@ -1,5 +1,6 @@
 //! Labs: networks of real daemons, each in a network namespace, that vanish when their owner does.
 
+mod bandwidth;
 pub mod control;
 pub mod demo;
 pub mod files;

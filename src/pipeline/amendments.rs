@@ -1,5 +1,6 @@
 //! What the control plane adds to a configuration while the router runs.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -10,6 +11,7 @@ use crate::config::gateway::{GatewayConfig, GatewayPath, Origin, Route};
 use crate::crypto::consent::PrefixKey;
 use crate::icing::realm::Realm;
 use crate::icing::session::KeyedPath;
+use crate::icing::split::Split;
 use crate::icing::terms::{Style, Terms};
 use crate::wire::icmp::Problem;
 use crate::wire::path::RealmId;
@@ -29,10 +31,12 @@ pub struct FoundPath {
 }
 
 /// With no path and no problem, it says only whose the prefixes are.
+#[derive(Default)]
 pub struct FoundRoute {
     pub prefixes: Vec<IpNet>,
     pub owner: Option<RealmId>,
     pub paths: Vec<FoundPath>,
+    pub split: Option<Arc<Split>>,
     pub problem: Option<Problem>,
 }
 
@@ -53,7 +57,7 @@ impl Findings {
         gateway.addresses.extend(&self.addresses);
         self.addresses.iter().for_each(|address| _ = gateway.served.insert(address.addr().into(), ()));
         gateway.add_reach(&self.reach);
-        let fixed = gateway.routes.clone();
+        let (fixed, mut places) = (gateway.routes.clone(), HashMap::new());
         for found in &self.routes {
             // A configured route wins, and nobody else's word counts outside the prefixes that the operator trusts.
             let is_free = |prefix: &IpNet| {
@@ -64,21 +68,21 @@ impl Findings {
             };
             let prefixes: Vec<_> = found.prefixes.iter().copied().filter(is_free).collect();
             prefixes.iter().for_each(|prefix| _ = gateway.routes.insert(*prefix, gateway.route_list.len()));
-            let first = gateway.paths.len();
-            for FoundPath { keyed, state } in &found.paths {
-                let (rule, egress) = (realm.policy.rule(keyed.hops[0].vnode), realm.ports_to(keyed.hops[1].realm));
-                gateway.paths.push(GatewayPath {
-                    keyed: keyed.clone(),
-                    names: state.names.clone(),
-                    rule,
-                    egress,
-                    mtu: None,
-                });
-                states.push(Arc::clone(state));
-            }
+            // Routes that share a path must share its place, and so its counter.
+            let place = |FoundPath { keyed, state }: &FoundPath| {
+                *places.entry(Arc::as_ptr(state)).or_insert_with(|| {
+                    let (rule, egress) = (realm.policy.rule(keyed.hops[0].vnode), realm.ports_to(keyed.hops[1].realm));
+                    let names = state.names.clone();
+                    gateway.paths.push(GatewayPath { keyed: keyed.clone(), names, rule, egress, mtu: None });
+                    states.push(Arc::clone(state));
+                    gateway.paths.len() - 1
+                })
+            };
+            let paths = found.paths.iter().map(place).collect();
             gateway.route_list.push(Route {
                 prefixes,
-                paths: (first..gateway.paths.len()).collect(),
+                paths,
+                split: found.split.clone(),
                 owners: found.owner.into_iter().collect(),
                 origin: found.problem.map_or(Origin::Found, Origin::Refused),
             });

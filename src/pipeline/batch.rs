@@ -25,8 +25,9 @@ pub struct Item {
     pub slot: Slot,
     /// Set by the hash element.
     pub hash: Hash,
-    /// Set by the route element.
+    /// These two are set by the route element.
     pub egress: PortId,
+    pub is_reserved: bool,
 }
 
 pub type Batch = ArrayVec<Item, BATCH>;

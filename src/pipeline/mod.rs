@@ -19,6 +19,7 @@ mod scheduler;
 mod shaper;
 mod signatures;
 mod slow_path;
+mod sorter;
 mod survey;
 pub mod switchboard;
 pub mod tables;

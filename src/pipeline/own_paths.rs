@@ -22,6 +22,9 @@ const MAX_PATH_IDS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 /// For each path. The oldest is given up.
 const MAX_ASKED: usize = 64;
 
+/// How often each hop of a silent path is probed, to find where it ends.
+const TRACES: u8 = 3;
+
 /// Takes what came back for a probe. It is dropped uncalled if nothing does.
 pub type Asker = Box<dyn FnOnce(Echo) + Send>;
 
@@ -32,6 +35,9 @@ struct Notes {
     health: Health,
     /// The last hop to report that it would not, or could not, send a packet on.
     blamed: Option<usize>,
+    /// The rounds of probes since it fell silent, and the furthest hop that has answered them.
+    traces: u8,
+    furthest: usize,
     /// One recent IP packet and its counter, since an error holds only its hash.
     sample: Option<(u64, Vec<u8>)>,
 }
@@ -73,6 +79,25 @@ impl PathState {
 
     pub fn blamed(&self) -> Option<usize> {
         self.notes().blamed
+    }
+
+    /// Says whether each hop is to be probed in this round.
+    pub(super) fn trace(&self) -> bool {
+        let notes = &mut *self.notes();
+        notes.traces = if notes.health.is_silent() { notes.traces.saturating_add(1) } else { 0 };
+        notes.furthest *= usize::from(notes.traces > 1);
+        (1..=TRACES).contains(&notes.traces)
+    }
+
+    pub(super) fn reach(&self, hop: usize) {
+        let furthest = &mut self.notes().furthest;
+        *furthest = hop.max(*furthest);
+    }
+
+    /// The last hop that a dead path gets to, once that is known.
+    pub fn dead_end(&self) -> Option<usize> {
+        let notes = self.notes();
+        notes.blamed.or((notes.traces > TRACES).then_some(notes.furthest)).filter(|_| notes.health.is_dead())
     }
 
     /// `cause` is for the log, should this kill the path.

@@ -15,6 +15,7 @@ use super::rules::{MAX_AWAITING_NEIGHBORS, parking_limit};
 use super::shaper::Shaper;
 use super::signatures::{self, SignatureClient};
 use super::slow_path::{self, SlowPathClient};
+use super::sorter::{MAX_SORTED, Sorter};
 use super::switchboard::Switchboard;
 use super::tables::Tables;
 use crate::base::BATCH;
@@ -28,8 +29,9 @@ use crate::functions::mail::{Inbox, Post};
 use crate::functions::station::{self, Health, Job};
 use crate::functions::{self, Factory};
 use crate::icing::realm::Realm;
-use crate::io::frames::{Arena, TRADE};
+use crate::io::frames::{Arena, Packet, TRADE};
 use crate::io::wake::Waker;
+use crate::reserve::booking::Bookings;
 use crate::telemetry::counters::{Counter, Counters};
 use crate::wire::ethernet::Mac;
 
@@ -53,10 +55,13 @@ pub struct Shared {
     pub(super) signature_checks: Counter,
     /// It differs from one run to the next.
     pub(super) seed: u32,
+    pub(super) flow_hasher: hashbrown::DefaultHashBuilder,
     pub tables: Tables,
     pub post: Post,
     pub switchboard: Switchboard,
+    pub bookings: Arc<Bookings>,
     pub(super) own_paths: OwnPaths,
+    pub(super) sorter: Sorter<(deliver::Arrival, Packet)>,
     /// Worker 0 writes these three, and seldom changes them.
     neighbor_macs: [AtomicU64; PORT_SLOTS],
     clock_offsets: [AtomicI64; PORT_SLOTS],
@@ -121,7 +126,8 @@ impl Router {
         let parked = lookup::MAX_PARKED + if config.rbf.is_some() { parked_for_rbf } else { 0 };
         let invoking = config.functions.len() * (invoke::QUEUE_LEN + station::WINDOW);
         let held = if config.routing.is_some() { wrap::MAX_HELD + deliver::MAX_DOUBTED } else { 0 };
-        workers * (parked + held + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
+        let sorted = if config.routing.is_some() && config.gateway.is_some() { MAX_SORTED } else { 0 };
+        sorted + workers * (parked + held + invoking + handed_over + queued + 2 * TRADE + 2 * BATCH)
     }
 
     /// Starts the slow path and the functions, which run until the last worker is dropped.
@@ -145,10 +151,13 @@ impl Router {
             silent: SharedPortSet::default(),
             unheard: SharedPortSet::default(),
             switchboard: Switchboard::default(),
+            bookings: Arc::default(),
             own_paths: OwnPaths::default(),
+            sorter: Sorter::default(),
             key_agreements: Counter::default(),
             signature_checks: Counter::default(),
             seed: u32::from_ne_bytes(random()),
+            flow_hasher: Default::default(),
             wakers,
             tables,
             post,
@@ -206,7 +215,7 @@ impl Router {
         let shaper = |port: &PortConfig| {
             let (rate, queue_len) = (port.rate?, output::queue_len(config.port_count()));
             let same =
-                old.and_then(|old| old.shapers.get(&port.id)).filter(|shaper| shaper.bucket.rate == rate).cloned();
+                old.and_then(|old| old.shapers.get(&port.id)).filter(|shaper| shaper.bucket.rate() == rate).cloned();
             Some((port.id, same.unwrap_or_else(|| Arc::new(Shaper::new(rate, port.id.index() % workers, queue_len)))))
         };
         let (path_states, shapers) =

@@ -8,8 +8,9 @@ use std::collections::VecDeque;
 use arrayvec::ArrayVec;
 use hashbrown::HashMap;
 
-use crate::icing::policy::{Class, PRIORITIES};
+use crate::icing::policy::Class;
 
+const PRIORITIES: usize = Class::RESERVED.priority as usize + 1;
 pub const MAX_DEPTH: usize = 8;
 /// A branch that has been empty starts this many bytes behind, or one that is often empty would never be.
 const ENTRY_FEE: usize = 1500;

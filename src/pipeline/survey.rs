@@ -1,5 +1,6 @@
 //! Gathers a router's status and its paths from the workers' counters and the shared state.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -9,6 +10,7 @@ use crate::base::port::PortId;
 use crate::base::time::UnixTime;
 use crate::config::gateway::{GatewayPath, Route};
 use crate::icing::sender::KeyedHop;
+use crate::icing::vnodes::BOOKED;
 use crate::telemetry::paths::{HopReport, PathReport, Paths, RouteReport};
 use crate::telemetry::status::{PathStatus, Status};
 use crate::wire::ethernet::Mac;
@@ -48,6 +50,7 @@ impl Router {
     }
 
     pub fn paths(&self, now: UnixTime, link: impl Fn(PortId) -> LinkState) -> Paths {
+        let mut seen = HashMap::<_, usize>::new();
         let path = |(path, state): (&GatewayPath, &Arc<PathState>)| {
             let hop = |(name, hop): (&String, &KeyedHop)| HopReport {
                 name: name.clone(),
@@ -57,20 +60,26 @@ impl Router {
             let port = path.egress.without(self.silent.get()).iter().find(|id| link(*id).is_up);
             let link_mtu = port.or(path.egress.first()).map(|id| link(id).mtu);
             let mtu = [link_mtu, path.mtu, state.learned_mtu(now)].into_iter().flatten().min().unwrap_or(0);
-            let [packets, bytes] = state.traffic();
+            let ([packets, bytes], reserved) = (state.traffic(), BOOKED.contains(path.keyed.hops[0].vnode));
+            let twin = *seen.entry((path.names.clone(), reserved)).and_modify(|count| *count += 1).or_default();
             PathReport {
                 hops: path.names.iter().zip(&path.keyed.hops[1..]).map(hop).collect(),
                 port: port.map(|id| self.port_name(id).into()),
                 dead: state.is_dead(),
+                reserved,
+                twin,
                 mtu: mtu.saturating_sub(path.header_len(Form::Short)),
                 packets,
                 bytes,
             }
         };
         let is_shown = |route: &&Route| !route.paths.is_empty() && !route.prefixes.is_empty();
-        let routes = self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| {
-            RouteReport { to: route.prefixes.iter().map(ToString::to_string).collect(), paths: route.paths.clone() }
-        });
+        let routes =
+            self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| RouteReport {
+                to: route.prefixes.iter().map(ToString::to_string).collect(),
+                paths: route.paths.clone(),
+                shares: route.split.as_ref().map(|split| split.shares.clone()),
+            });
         let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths).zip(&self.path_states);
         Paths { routes: routes.collect(), paths: paths.map(path).collect() }
     }

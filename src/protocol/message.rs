@@ -11,6 +11,8 @@ use super::binding::{Chain, Holding, Target};
 use super::certificate::{CLOCK_SLACK, Cert};
 use super::envelope::{Signed, Signer, Statement, Verifier};
 use super::rejection::Rejection;
+use super::reservation::message::Note;
+use super::splitting::Parcel;
 use crate::base::time::{Expiry, UnixTime};
 use crate::icing::consent_policy::Wishes;
 use crate::icing::replay::ReplayWindow;
@@ -75,6 +77,9 @@ choice! {
         4 => Answer { id: u64, reply: Reply },
         /// Between the forwarders of one realm: a message that came to the one, and may be for the other.
         5 => Passed { message: Vec<u8> },
+        /// These two are between neighbours.
+        6 => Reservation { note: Note },
+        7 => Split { parcel: Parcel },
     }
 
     /// It goes with the realm that it was heard from, which is the sender except between one realm's forwarders.

@@ -6,15 +6,19 @@ pub mod certificate;
 pub mod directory;
 pub mod envelope;
 pub mod feed;
+#[cfg(test)]
+mod fixtures;
 pub mod issuer;
 pub mod map;
 pub mod message;
 pub mod name;
 pub mod rejection;
+pub mod reservation;
 pub mod rules;
 pub mod search;
 pub mod server;
 pub mod speaker;
+pub mod splitting;
 #[cfg(test)]
 mod tests;
 pub mod vectors;

@@ -49,7 +49,8 @@ impl Server {
             Query::GetPath { target, vnode, wishes, seconds, certificates } => {
                 self.get_path(speaker, ((from, vnode), &target), (wishes, seconds), &certificates, now)
             }
-            Query::Consent { hops, seconds, voucher } => consent(speaker, from, (&hops, seconds), voucher, now),
+            Query::Consent { hops, seconds, voucher } => consent(speaker, from, (&hops, seconds), voucher, now)
+                .map(|(grant, voucher)| Reply::Granted { grant, voucher }),
             Query::Register { certificates } => self.register(speaker, from, certificates, now),
             Query::Join => Err(Reason::BadRequest),
         };
@@ -170,18 +171,23 @@ pub fn accept_all(
     Ok(())
 }
 
-fn consent(
+/// The place of a realm on another's path, if that is one that a packet could take.
+pub fn own_hop(hops: &HopIds, own: RealmId) -> Option<usize> {
+    let is_sound = (MIN_HOPS..=MAX_HOPS).contains(&hops.len())
+        && (1..hops.len()).all(|at| hops[..at].iter().all(|(realm, _)| *realm != hops[at].0));
+    hops.iter().position(|(realm, _)| *realm == own).filter(|index| is_sound && *index > 0)
+}
+
+/// A destination gives its voucher too.
+pub fn consent(
     speaker: &mut Speaker,
     from: RealmId,
     (hops, mut seconds): (&HopIds, u32),
     voucher: Option<Signed<Voucher>>,
     now: UnixTime,
-) -> Result<Reply, Reason> {
+) -> Result<(Grant, Option<Signed<Voucher>>), Reason> {
     let (issuer, realms): (_, Vec<_>) = (&speaker.issuer, hops.iter().map(|(realm, _)| *realm).collect());
-    let is_sound = (MIN_HOPS..=MAX_HOPS).contains(&hops.len())
-        && realms[0] == from
-        && (1..hops.len()).all(|at| !realms[..at].contains(&realms[at]));
-    let index = realms.iter().position(|realm| *realm == issuer.own()).filter(|index| is_sound && *index > 0);
+    let index = own_hop(hops, issuer.own()).filter(|_| realms[0] == from);
     let (index, terms) = (index.ok_or(Reason::BadRequest)?, &issuer.terms);
     let is_destination = index + 1 == hops.len();
     if is_destination && terms.style == Style::Sink {
@@ -207,5 +213,5 @@ fn consent(
     }
     let grant = issuer.grant(hops, index, seconds.min(speaker.seconds_left(now)), now);
     let voucher = is_destination.then(|| issuer.signer.sign(Voucher { hops: hops.clone(), expiry: grant.expiry }));
-    Ok(Reply::Granted { grant, voucher })
+    Ok((grant, voucher))
 }

@@ -1,7 +1,7 @@
 //! Networks of the daemon's own speakers and servers, in memory, on a clock of the test's.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -10,7 +10,8 @@ use super::advert::Advert;
 use super::binding::{Binding, Chain, Holding, Profile, Target, Trust};
 use super::certificate::Passage;
 use super::envelope::{Signed, Signer, Verifier};
-use super::issuer::{Issuer, LIFETIME, mint_delegated};
+use super::fixtures::{self, Link, SECRETS, START, id, issuer, node};
+use super::issuer::{LIFETIME, mint_delegated};
 use super::message::{Body, HopIds, MAX_MESSAGE_LEN, Mailroom, Message, News, Query, Reason, Reply, Voucher};
 use super::name::Name;
 use super::rejection::Rejection;
@@ -18,32 +19,17 @@ use super::server::Server;
 use super::speaker::{Peer, Speaker};
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::policy_file;
-use crate::config::router::RouterConfig;
 use crate::config::source::Source;
-use crate::crypto::Key;
-use crate::crypto::realm::RealmSecret;
 use crate::icing::consent_policy::Wishes;
 use crate::icing::terms::{Stance, Style, Terms};
 use crate::icing::vnodes::{CONTROL, GRANTED, OPEN, PATHLETS};
 use crate::routing::relationship::Relationship::{self, Customer, Mutual, Peer as Peering};
 use crate::wire::codec::Field;
-use crate::wire::path::{RealmId, Vnode, VnodePrefix};
+use crate::wire::path::{Vnode, VnodePrefix};
 
-/// A Monday, at midnight.
-const START: UnixTime = UnixTime::from_seconds(1_798_416_000);
 const STEP: Duration = Duration::from_millis(50);
 
-static SECRETS: LazyLock<Vec<RealmSecret>> =
-    LazyLock::new(|| (1..=8).map(|seed| RealmSecret::from_bytes(&[seed; 32]).unwrap()).collect());
-static SIGNERS: LazyLock<Vec<Signer>> = LazyLock::new(|| SECRETS.iter().map(Signer::new).collect());
-
-fn id(node: usize) -> RealmId {
-    SECRETS[node].id()
-}
-
-fn node(realm: RealmId) -> usize {
-    (0..SECRETS.len()).find(|node| id(*node) == realm).unwrap()
-}
+static SIGNERS: LazyLock<Vec<Signer>> = LazyLock::new(|| SECRETS[..8].iter().map(Signer::new).collect());
 
 fn holding(holder: usize, name: &str, prefix: &str) -> Holding {
     Holding { holder: id(holder), name: Name::parse(name), prefixes: vec![prefix.parse().unwrap()] }
@@ -62,21 +48,10 @@ fn profile(node: usize) -> Profile {
     Profile { name: holding.name.clone(), serves: holding.prefixes.clone(), chains: vec![vec![bind(0, holding)]] }
 }
 
-/// What the second is to the first.
-type Link = (usize, usize, Relationship);
-
 fn terms(own: usize, style: Style, links: &[Link], policy: &str) -> Terms {
-    let names: String = (0..SECRETS.len()).map(|node| format!("n{node} = \"{}\"\n", id(node))).collect();
+    let names: String = (0..SIGNERS.len()).map(|node| format!("n{node} = \"{}\"\n", id(node))).collect();
     let policy = policy_file::parse(&Source::of("policy", &format!("{policy}\n[realms]\n{names}"))).unwrap();
-    let both_ways = links.iter().flat_map(|&(one, other, it)| [(one, other, it), (other, one, it.reversed())]);
-    let neighbors = both_ways.filter(|link| link.0 == own).map(|(_, other, it)| (id(other), it)).collect();
-    Terms { own: id(own), style, policy, neighbors, revoked: Default::default() }
-}
-
-fn issuer(terms: Terms) -> Issuer {
-    let secret = SECRETS[node(terms.own)].clone();
-    let config = RouterConfig::transit(secret, Key::new([node(terms.own) as u8; 16]), Vec::new(), Default::default());
-    Issuer::new(&config.realm, Arc::new(terms))
+    Terms { policy, ..fixtures::terms(own, style, links) }
 }
 
 struct Network {

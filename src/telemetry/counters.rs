@@ -108,6 +108,9 @@ pub struct Counters {
     pub tracked_paths: Counter,
     /// Errors and answers to probes that this router has written.
     pub reports: Counter,
+    /// Packets on reserved paths, within their rates and beyond them.
+    pub reserved: Counter,
+    pub excess: Counter,
     elements: [ElementCounters; Element::ALL.len()],
     pub cached_paths: Counter,
     pub cached_realms: Counter,
@@ -119,6 +122,11 @@ pub struct Counters {
 }
 
 impl Counters {
+    #[inline]
+    pub fn count_booked(&self, is_within_rate: bool) {
+        if is_within_rate { &self.reserved } else { &self.excess }.add(1);
+    }
+
     #[inline]
     pub fn vnode(&self, account: Account) -> &VnodeCounters {
         &self.vnodes.0[usize::from(account.0) % ACCOUNTS]

@@ -6,7 +6,8 @@ use std::fmt::Write;
 
 use super::log;
 use super::paths::{PathReport, Paths};
-use super::routing::RoutingStatus;
+use super::reservations::{LinkUse, ReservationsStatus};
+use super::routing::{RoutingStatus, SplitStatus};
 use super::rule_services::{self, RuleServicesStatus};
 use super::status::{Drops, FunctionStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 use super::store::StoreStatus;
@@ -32,6 +33,8 @@ const ROUTER: &[Metric<Status>] = &[
     ("parked_packets", "Packets that wait for keys or signatures", |it| it.parked as f64),
     ("key_agreements_total", "ECDH computations on the slow path", |it| it.key_agreements as f64),
     ("reports_total", "ICING errors and answers written here", |it| it.reports as f64),
+    ("reserved_packets_total", "Packets that were within their reservations", |it| it.reserved_packets as f64),
+    ("excess_packets_total", "Packets on reserved paths that went on as best effort", |it| it.excess_packets as f64),
     ("reloads_total", "Reloads that succeeded", |it| it.reloads.into()),
     ("suppressed_log_lines_total", "Lines left out by the log's rate limit", |_| log::suppressed() as f64),
 ];
@@ -109,6 +112,23 @@ const RULE_SERVICES: &[Metric<RuleServicesStatus>] = &[
     ("rule_renewals_total", "Its own renewals and lookups that succeeded", |it| it.renewals as f64),
 ];
 
+const RESERVATIONS: &[Metric<ReservationsStatus>] = &[
+    ("reservations", "Reservations in force that start, cross or end here", |it| it.in_force as f64),
+    ("reservation_granted_total", "Orders and renewals that were granted", |it| it.granted as f64),
+    ("reservation_refused_total", "Those that were refused, here or further on", |it| it.refused as f64),
+];
+
+const LINK_USE: &[Metric<LinkUse>] = &[
+    ("port_capacity_bytes_per_second", "What reservations take it to carry outwards", |it| it.capacity as f64 / 8.0),
+    ("port_reserved_bytes_per_second", "How much of that they hold", |it| it.reserved as f64 / 8.0),
+];
+
+const SPLIT: &[Metric<SplitStatus>] = &[
+    ("split_paths", "Paths that a route is split over", |it| it.paths as f64),
+    ("split_avoided_links", "Links that it keeps off", |it| it.avoided.len() as f64),
+    ("split_solved_total", "Times that it was solved", |it| it.solved as f64),
+];
+
 const FUNCTION: &[Metric<FunctionStatus>] = &[
     ("function_up", "1 if it is running", |it| it.running.into()),
     ("function_packets_total", "Packets that were sent to it", |it| it.packets as f64),
@@ -148,6 +168,11 @@ pub fn render(status: &Status, paths: &Paths) -> String {
         page.unlabelled(ROUTING, routing);
         page.family("routing_rejected_total", "Control messages, and statements in them, that were not believed");
         page.reasons(&Rejection::ALL.map(Rejection::name), &routing.rejected);
+        if let Some(reservations) = &routing.reservations {
+            page.unlabelled(RESERVATIONS, reservations);
+            page.labelled(LINK_USE, "port", &reservations.links, |link| link.port.clone());
+        }
+        page.labelled(SPLIT, "to", &routing.splits, |split| split.to.join(","));
     }
     if let Some(services) = &status.rule_services {
         page.unlabelled(RULE_SERVICES, services);

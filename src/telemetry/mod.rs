@@ -5,6 +5,7 @@ pub mod element;
 pub mod log;
 pub mod metrics;
 pub mod paths;
+pub mod reservations;
 pub mod routing;
 pub mod rule_services;
 pub mod spool;

@@ -15,6 +15,8 @@ pub struct RouteReport {
     pub to: Vec<String>,
     /// Places among the paths, the preferred one first.
     pub paths: Vec<usize>,
+    /// For the first of those, if the route is split.
+    pub shares: Option<Vec<f64>>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -25,6 +27,9 @@ pub struct PathReport {
     /// The port that it leaves by, unless all that it may use are down.
     pub port: Option<String>,
     pub dead: bool,
+    pub reserved: bool,
+    /// How many earlier paths of its kind cross the same realms, on other vnodes.
+    pub twin: usize,
     /// The longest IP packet that it carries whole.
     pub mtu: usize,
     pub packets: u64,
@@ -37,6 +42,14 @@ pub struct HopReport {
     pub name: String,
     pub realm: String,
     pub vnode: u32,
+}
+
+impl RouteReport {
+    /// Of a split route. A path that is only kept under watch has none of the traffic.
+    pub fn share_of(&self, place: usize) -> Option<f64> {
+        let mut shares = self.paths.iter().zip(self.shares.as_ref()?);
+        Some(shares.find(|(other, _)| **other == place).map_or(0.0, |(_, share)| *share))
+    }
 }
 
 impl PathReport {
@@ -57,7 +70,10 @@ impl PathReport {
                 name.clone()
             }
         };
-        self.hops.iter().map(word).collect::<Vec<_>>().join(" > ")
+        let mut label = self.hops.iter().map(word).collect::<Vec<_>>().join(" > ");
+        label.extend(self.reserved.then_some(" (reserved)"));
+        label.extend((self.twin > 0).then(|| format!(" #{}", self.twin + 1)));
+        label
     }
 }
 

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::paths::HopReport;
+use super::reservations::ReservationsStatus;
 use super::status::Drops;
 use super::store::StoreStatus;
 
@@ -31,6 +32,29 @@ pub struct RoutingStatus {
     pub rejected: Drops,
     pub revocations: u64,
     pub store: StoreStatus,
+    pub reservations: Option<ReservationsStatus>,
+    /// One for each route that is split.
+    pub splits: Vec<SplitStatus>,
+    /// The sessions that it is helping to split now, its own too.
+    pub splitting: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SplitStatus {
+    pub to: Vec<String>,
+    /// With none, its traffic takes an ordinary path.
+    pub paths: usize,
+    pub worst_cost: Option<f64>,
+    pub rate: Option<f64>,
+    pub rounds: usize,
+    /// How often it has been solved, and how long the last time took.
+    pub solved: u64,
+    pub ms: f64,
+    /// The links that it keeps off, since they have failed or been refused.
+    pub avoided: Vec<[String; 2]>,
+    /// Why the last attempt failed.
+    pub problem: Option<String>,
 }
 
 /// The answer to `getpath`. With no path, `problem` says why.

@@ -38,6 +38,8 @@ pub struct Status {
     pub key_agreements: u64,
     pub tracked_paths: u64,
     pub reports: u64,
+    pub reserved_packets: u64,
+    pub excess_packets: u64,
     pub reloads: u32,
     pub vnodes: Vec<VnodeStatus>,
     /// Those of the gateway's paths that are dead, or have been found narrower.
@@ -202,6 +204,8 @@ impl Status {
             key_agreements: 0,
             tracked_paths: total(&|worker| &worker.tracked_paths),
             reports: total(&|worker| &worker.reports),
+            reserved_packets: total(&|worker| &worker.reserved),
+            excess_packets: total(&|worker| &worker.excess),
             reloads: config.realm.generation,
             vnodes: vnodes(workers),
             troubled_paths: Vec::new(),

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use super::Malformed;
 use super::path::{RealmId, Vnode, VnodePrefix};
 use super::reader::Reader;
+use crate::base::rate::Rate;
 use crate::base::time::{Expiry, UnixTime};
 
 pub trait Field: Sized {
@@ -93,7 +94,7 @@ macro_rules! numbers {
     )*};
 }
 
-numbers!(u8, u16, u32, u64);
+numbers!(u8, u16, u32, u64, i64, f64);
 
 macro_rules! wrappers {
     ($($kind:ty),*) => {$(
@@ -109,7 +110,7 @@ macro_rules! wrappers {
     )*};
 }
 
-wrappers!(RealmId, Vnode, Expiry, UnixTime);
+wrappers!(RealmId, Vnode, Expiry, UnixTime, Rate);
 
 impl<const N: usize> Field for [u8; N] {
     fn write(&self, out: &mut Vec<u8>) {
@@ -155,6 +156,16 @@ impl<T: Field> Field for Vec<T> {
 }
 
 impl<T: Field> Field for Arc<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        T::write(self, out);
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        T::read(reader).map(Self::new)
+    }
+}
+
+impl<T: Field> Field for Box<T> {
     fn write(&self, out: &mut Vec<u8>) {
         T::write(self, out);
     }

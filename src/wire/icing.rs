@@ -48,6 +48,8 @@ impl PayloadType {
     pub const IPV6: Self = Self(41);
     pub const SEGMENT: Self = Self(44);
     pub const NOTHING: Self = Self(59);
+    /// An IP packet behind a [`super::spray::Tag`].
+    pub const SPRAYED: Self = Self(252);
     /// A segment of a control message.
     pub const CONTROL: Self = Self(253);
     /// The hop that it names, or else the last, answers it with [`report::Report::Answer`].
@@ -164,6 +166,11 @@ impl Layout {
     #[inline]
     pub fn payload_type(self, packet: &[u8]) -> PayloadType {
         PayloadType(packet[usize::from(self.trailer) + 8])
+    }
+
+    #[inline]
+    pub const fn form(self) -> Form {
+        self.form
     }
 
     #[inline]

@@ -18,6 +18,7 @@ pub mod report;
 #[cfg(test)]
 pub mod samples;
 pub mod segment;
+pub mod spray;
 
 /// Bytes that are not what their format allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@ pub fn cases() -> Vec<Case> {
         case!(rbf_forwards_every_packet_and_checks_each_new_rule),
         case!(overload_accounts_for_both_kinds_of_traffic).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(each_flood_is_dropped_for_its_own_reason).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(reserve_polices_every_packet_and_fills_its_book),
         case!(churn_tracks_every_path_that_it_forwards),
         case!(a_standalone_certifier_and_the_analysis_are_measured),
         case!(the_sweep_covers_the_papers_table),
@@ -51,6 +52,12 @@ fn overload_accounts_for_both_kinds_of_traffic() {
     let report = shell::json("waybill bench overload --json --seconds 0.2");
     assert!(report["function_pps"].as_f64() > Some(0.0), "{report}");
     assert!(report["other_lost"].as_u64().unwrap() < report["other_packets"].as_u64().unwrap(), "{report}");
+}
+
+fn reserve_polices_every_packet_and_fills_its_book() {
+    let report = shell::json("waybill bench reserve --json --reservations 3000 --seconds 0.05");
+    assert_eq!([0, 1].map(|at| report["admission"][at]["reservations"].as_u64().unwrap()), [100, 3000]);
+    assert!(report["policing"][1]["reserved"]["ns_per_packet"].as_f64() > Some(0.0), "{report}");
 }
 
 fn the_sweep_covers_the_papers_table() {

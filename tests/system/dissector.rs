@@ -16,7 +16,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 /// tshark loads no script for root, whom a new user namespace makes someone else.
-const TSHARK: &str = "waybill dissector > waybill.lua; HOME=$PWD unshare --user tshark -X lua_script:waybill.lua";
+pub const TSHARK: &str = "waybill dissector > waybill.lua; HOME=$PWD unshare --user tshark -X lua_script:waybill.lua";
 
 fn fields(filter: &str, fields: &str) -> String {
     let lines =

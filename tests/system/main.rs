@@ -29,12 +29,14 @@ mod planning;
 mod probes;
 mod reload;
 mod replay;
+mod reservations;
 mod rule_commands;
 mod rule_routing;
 mod rules;
 mod service;
 mod shell;
 mod sites;
+mod splits;
 mod stability;
 mod store;
 mod styles;
@@ -68,6 +70,8 @@ fn main() {
         functions::cases,
         sites::cases,
         control::cases,
+        reservations::cases,
+        splits::cases,
         styles::cases,
         forwarders::cases,
         store::cases,

@@ -64,7 +64,7 @@ impl Testbed {
 
     /// Each neighbour has a realm, if it is to speak ICING.
     pub fn config(&self, neighbors: &[(&str, Option<RealmId>)], backend: Backend) -> String {
-        transit_config(neighbors, backend, &format!("cpus = [{}]", self.cpus[1]), "")
+        transit_config(neighbors, backend, &format!("cpus = [{}]", self.cpus[1]), |_| String::new())
     }
 
     pub fn arrived(&mut self) -> Result<u64> {

@@ -10,6 +10,7 @@ mod memory;
 mod multipath;
 mod overload;
 mod rbf;
+mod reserve;
 mod scrape;
 mod solve;
 mod suite;
@@ -48,6 +49,7 @@ enum Command {
     Certify(certify::Args),
     Analysis(analysis::Args),
     Multipath(multipath::Args),
+    Reserve(reserve::Args),
 }
 
 impl Args {
@@ -75,6 +77,7 @@ impl Args {
             Some(Command::Certify(args)) => args.run(format).map(|()| 0),
             Some(Command::Analysis(args)) => args.run(format).map(|()| 0),
             Some(Command::Multipath(args)) => args.run(format).map(|()| 0),
+            Some(Command::Reserve(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }

@@ -49,7 +49,7 @@ impl Prober {
     }
 
     fn probe(&self, path: &PathReport, hop: usize) -> Result<Probed> {
-        let request = Request::Probe { path: path.names(), hop, timeout: self.timeout };
+        let request = Request::Probe { path: path.label(), hop, timeout: self.timeout };
         Ok(match ask::<Option<Echo>>(self.daemon.socket(), &request)? {
             Some(echo) => complaint(path, hop, &echo).map_or(Probed::Answered { ms: echo.ms }, Probed::Refused),
             None => Probed::Lost,
@@ -68,7 +68,7 @@ struct Target {
     #[arg(help = DESTINATION)]
     destination: String,
     /// Which of the route's paths, as `waybill paths` numbers them [default: the one in use]
-    #[arg(long, value_name = "N", value_parser = within(1..=8))]
+    #[arg(long, value_name = "N", value_parser = within(1..=96))]
     path: Option<usize>,
 }
 

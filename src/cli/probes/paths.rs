@@ -38,6 +38,8 @@ struct Listed<'a> {
     #[serde(flatten)]
     path: &'a PathReport,
     in_use: bool,
+    /// Null unless the route is split.
+    share: Option<f64>,
     /// Null without a probe.
     answers: Option<bool>,
     ms: Option<f64>,
@@ -56,12 +58,14 @@ impl Args {
         let routes = self.chosen(&all)?;
         let listed = |route: &RouteReport, place: usize| {
             let path = all.paths.get(place)?;
-            let probed = probed.get(&path.names());
+            let probed = probed.get(&path.label());
             let ms = if let Some(Probed::Answered { ms }) = probed { Some(*ms) } else { None };
             let error = if let Some(Probed::Refused(error)) = probed { Some(error.as_str()) } else { None };
+            let share = route.share_of(place);
             Some(Listed {
                 path,
-                in_use: all.in_use(route) == Some(place),
+                in_use: share.map_or(all.in_use(route) == Some(place), |share| share > 0.0 && path.works()),
+                share,
                 answers: probed.map(|_| ms.is_some()),
                 ms,
                 error,
@@ -85,10 +89,10 @@ impl Args {
         self.destination.as_ref().map_or_else(|| Ok(all.routes.iter().collect()), |it| routes_to(all, it))
     }
 
-    fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<Vec<String>, Probed>> {
+    fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<String, Probed>> {
         let places: BTreeSet<_> = routes.iter().flat_map(|route| &route.paths).filter(|_| !self.no_probe).collect();
         let paths: Vec<_> = all.paths.iter().enumerate().filter(|(place, _)| places.contains(place)).collect();
-        let probe = |(_, path): &(usize, &PathReport)| Ok((path.names(), self.prober.probe(path, path.hops.len())?));
+        let probe = |(_, path): &(usize, &PathReport)| Ok((path.label(), self.prober.probe(path, path.hops.len())?));
         std::thread::scope(|scope| {
             let shares = paths.chunks(paths.len().div_ceil(PROBES_AT_ONCE).max(1));
             let threads: Vec<_> =
@@ -103,11 +107,11 @@ impl Args {
 
 fn describe(Route { to, paths }: &Route<'_>) -> String {
     let row = |(number, listed): (usize, &Listed<'_>)| {
-        let state = match listed.path {
-            PathReport { port: None, .. } => "link down",
-            PathReport { dead: true, .. } => "dead",
-            _ if listed.in_use => "in use",
-            _ => "backup",
+        let state = match (listed.path, listed.share) {
+            (PathReport { port: None, .. }, _) => "link down".into(),
+            (PathReport { dead: true, .. }, _) => "dead".into(),
+            (_, Some(share)) => format!("{:.1}%", 100.0 * share),
+            _ => if listed.in_use { "in use" } else { "backup" }.into(),
         };
         let probe = match listed {
             Listed { ms: Some(ms), .. } => format!("{ms:.3} ms"),
@@ -116,7 +120,7 @@ fn describe(Route { to, paths }: &Route<'_>) -> String {
             _ => "-".into(),
         };
         let PathReport { mtu, packets, .. } = listed.path;
-        [format!("  {number}"), listed.path.label(), state.into(), probe, mtu.to_string(), packets.to_string()]
+        [format!("  {number}"), listed.path.label(), state, probe, mtu.to_string(), packets.to_string()]
     };
     let errors = (1..).zip(paths).filter_map(|(number, it)| Some(format!("  on path {number}, {}\n", it.error?)));
     let rows = table(["", "path", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 3);

@@ -79,7 +79,7 @@ impl Graph {
         Self::load_and(path, |graph, weights| {
             let mut links = Vec::with_capacity(graph.edges.len());
             for (place, &Edge { ends, .. }) in graph.edges.iter().enumerate() {
-                let risk = weights.get(place).map_or(Ok(None), Weights::risk)?.unwrap_or(1.0);
+                let risk = weights.get(place).map_or(Ok(None), Weights::risk)?.unwrap_or(super::values::USUAL_RISK);
                 let bandwidth = weights.get(place).filter(|_| wants_bandwidths).map_or(Ok(None), Weights::bandwidth)?;
                 links.push(Link { ends, is_one_way: false, risk, bandwidth });
             }

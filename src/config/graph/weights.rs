@@ -21,10 +21,8 @@ impl Weights {
 
     pub fn risk(&self) -> Result<Option<f64>, Flaw> {
         let parse = |text: &str| {
-            let risk = text.parse::<f64>().ok().filter(|risk| *risk == 0.0 || (1e-12..=1e12).contains(risk));
-            let fault =
-                || Flaw::new(self.at, format!("{text:?} is not a risk"), "give 0, or a number from 1e-12 to 1e12");
-            risk.map(f64::abs).ok_or_else(fault)
+            let risk = text.parse().ok().and_then(|risk| values::risk(risk).ok());
+            risk.ok_or_else(|| Flaw::new(self.at, format!("{text:?} is not a risk"), values::RISK_FORM))
         };
         self.text(0).map(parse).transpose()
     }

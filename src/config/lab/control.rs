@@ -68,6 +68,9 @@ impl Topology {
             None if self.control.roles.values().any(is_special) || !self.control.realms.is_empty() => {
                 return Err(Fault::new("hosts, inside links and [realm] need a control plane", "use --control sirp"));
             }
+            None if !self.bandwidth.routes.is_empty() => {
+                return Err(Fault::new("a [[route]] needs a control plane", "use --control sirp"));
+            }
             None => return Ok(()),
             Some(_) if self.underlay == Some(Underlay::Ip) => {
                 return Err(Fault::new("the control plane is ICING's, and this lab runs over IP", "use --rbf icing"));
@@ -84,7 +87,18 @@ impl Topology {
             let (style, name) = (self.style_of(node), &self.nodes[node]);
             let is_mesh = self.siblings(node).all(|sibling| self.forwarders(sibling) == self.forwarders(node));
             let is_host = self.realm_of_host(node).is_some();
-            if self.nodes[..node].iter().any(|other| other.eq_ignore_ascii_case(name)) {
+            if self
+                .bandwidth
+                .routes
+                .keys()
+                .any(|[from, to]| (*to == node && is_host) || (*from == node && self.first_forwarder(node) != node))
+            {
+                return refuse(
+                    node,
+                    "cannot be that end of a [[route]]",
+                    "start at a realm's first forwarder, and end at one that is no host",
+                );
+            } else if self.nodes[..node].iter().any(|other| other.eq_ignore_ascii_case(name)) {
                 return refuse(node, "differs from another node only in case, and realms' names do not", "rename one");
             } else if !is_mesh {
                 return refuse(node, "lacks a link to another forwarder of its realm", "give each two an inside link");

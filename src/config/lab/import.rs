@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use super::{MAX_NAME_LEN, MAX_NODES, Topology};
+use super::{LinkTerms, MAX_NAME_LEN, MAX_NODES, Topology};
 use crate::config::error::FileError;
 use crate::config::graph::{Edge, Graph};
 use crate::config::router::DEFAULT_MTU;
 use crate::config::routing::Role;
 use crate::config::source::Fault;
+use crate::config::values::USUAL_RISK;
 use crate::routing::relationship::Relationship;
 use crate::wire::icing::Form;
 use crate::wire::path::MAX_HOPS;
@@ -18,7 +19,7 @@ const WIDE_MTU: usize = 3500;
 impl Topology {
     /// Parallel edges become one link, since an interface is named after the neighbour. Self-loops are left out.
     pub(super) fn import(path: &Path) -> Result<Self, FileError> {
-        let graph = Graph::load(path)?;
+        let (graph, links) = Graph::load_with_links(path, false)?;
         let refuse = |Fault(problem, mend)| FileError::new(path, problem, mend);
         if !(2..=MAX_NODES).contains(&graph.nodes.len()) {
             let problem = format!("it has {} nodes, and a lab has from 2 to {MAX_NODES}", graph.nodes.len());
@@ -29,10 +30,13 @@ impl Topology {
             let name = plain_name(&graph, node, &topology.nodes);
             topology.add_node(&name).map_err(refuse)?;
         }
-        for &Edge { ends, relationship } in &graph.edges {
+        for (&Edge { ends, relationship }, link) in graph.edges.iter().zip(links) {
             if ends[0] != ends[1] && topology.mtu_between(ends[0], ends[1]).is_none() {
                 topology.add_link(&ends, DEFAULT_MTU).map_err(refuse)?;
                 topology.control.relate(ends, relationship.map_or(Role::Mutual, role));
+                topology
+                    .bandwidth
+                    .set_link(ends, LinkTerms { rate: None, risk: Some(link.risk).filter(|it| *it != USUAL_RISK) });
             }
         }
         let longest = (0..graph.nodes.len()).flat_map(|node| topology.paths_from(node)).map(|path| path.len()).max();

@@ -1,5 +1,6 @@
 //! The shape of a lab: `line:N`, `ring:N`, a lab file, or a graph.
 
+mod bandwidth;
 mod control;
 mod import;
 mod names;
@@ -14,6 +15,8 @@ use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
 use toml::Spanned;
 
+use self::bandwidth::RouteTable;
+pub use self::bandwidth::{Bandwidth, LinkTerms};
 pub use self::control::Control;
 use self::control::RealmTable;
 pub use self::names::LabNames;
@@ -25,6 +28,7 @@ use super::router::{DEFAULT_MTU, MTU_RANGE};
 use super::routing::Role;
 use super::schema::{List, Text};
 use super::source::{Fault, Source};
+use super::values;
 use crate::base::port::MAX_PORTS;
 use crate::base::suggest::suggest;
 use crate::icing::terms::Style;
@@ -58,6 +62,7 @@ pub struct Topology {
     /// With it, nodes get their rules certified, and find each other's by name.
     pub names: Option<LabNames>,
     pub control: Control,
+    pub bandwidth: Bandwidth,
     /// What a graph calls each node, where its name could not be that.
     pub labels: Vec<String>,
     /// In a lab file they are taken for a mistake.
@@ -114,6 +119,9 @@ struct LabFile {
     path: Vec<PathTable>,
     control: Option<PathSource>,
     #[serde(default)]
+    route: Vec<Spanned<RouteTable>>,
+    reservation_seconds: Option<Spanned<i64>>,
+    #[serde(default)]
     realm: BTreeMap<Text, RealmTable>,
     rbf: Option<Underlay>,
     #[serde(default)]
@@ -129,6 +137,8 @@ struct LinkTable {
     between: List,
     mtu: Option<Spanned<i64>>,
     relationship: Option<Role>,
+    rate: Option<Text>,
+    risk: Option<Spanned<f64>>,
 }
 
 #[derive(Deserialize)]
@@ -186,6 +196,9 @@ impl Topology {
             let mtu = source.number("mtu", link.mtu.as_ref(), MIN_LINK_MTU..=*MTU_RANGE.end())?.unwrap_or(DEFAULT_MTU);
             source.check(&link.between, |_| topology.add_link(&ends, mtu))?;
             link.relationship.into_iter().for_each(|role| topology.control.relate([ends[0], ends[1]], role));
+            let rate = link.rate.as_ref().map(|rate| source.check(rate, |text| values::rate(text))).transpose()?;
+            let risk = link.risk.as_ref().map(|risk| source.check(risk, |it| values::risk(*it))).transpose()?;
+            topology.bandwidth.set_link([ends[0], ends[1]], LinkTerms { rate, risk });
         }
         for path in &file.path {
             source.limit("hops on this path", path.nodes.get_ref(), MAX_HOPS)?;
@@ -194,6 +207,7 @@ impl Topology {
         }
         topology.control.style = file.control.and_then(PathSource::style);
         topology.add_realms(&source, &file.realm)?;
+        topology.add_routes(&source, &file.route, file.reservation_seconds.as_ref())?;
         topology.add_rules(&source, &file.rule)?;
         file.names.iter().try_for_each(|table| topology.add_names(&source, table))?;
         topology.add_routers(&source, &file.router)?;

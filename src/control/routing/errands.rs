@@ -1,13 +1,14 @@
 //! What commands ask of the control plane.
 
+use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::Outcome;
 use super::plane::{Plane, Shared};
 use super::resolver::Consented;
-use super::routes;
+use super::{reservations, routes};
 use crate::config::values;
-use crate::control::request::PathRequest;
+use crate::control::request::{PathRequest, ReserveRequest};
 use crate::icing::consent_policy::Wishes;
 use crate::protocol::binding::Target;
 use crate::protocol::name::Name;
@@ -18,6 +19,7 @@ use crate::wire::path::{RealmId, Vnode};
 pub enum Errand {
     GetPath(PathRequest),
     Realms,
+    Reserve(ReserveRequest),
     /// Gives the ID of a realm that is known by a name or an address.
     Identify(String),
 }
@@ -25,12 +27,13 @@ pub enum Errand {
 pub async fn carry_out(shared: Shared, errand: Errand, outcome: Outcome) {
     let _ = outcome.send(match errand {
         Errand::GetPath(request) => get_path(&shared, request).await,
+        Errand::Reserve(request) => reservations::carry_out(&shared, request).await,
         Errand::Realms => Ok(json!(Realms { realms: realms(&shared.borrow()) })),
         Errand::Identify(text) => identify(&shared.borrow(), &text).map(|realm| json!(realm.to_string())),
     });
 }
 
-fn target(plane: &Plane, text: &str) -> Result<Target, String> {
+pub fn target(plane: &Plane, text: &str) -> Result<Target, String> {
     if let Ok(address) = text.parse() {
         return Ok(Target::Address { address });
     }
@@ -44,9 +47,19 @@ fn target(plane: &Plane, text: &str) -> Result<Target, String> {
     }
 }
 
-fn identify(plane: &Plane, text: &str) -> Result<RealmId, String> {
+pub fn identify(plane: &Plane, text: &str) -> Result<RealmId, String> {
     let owner = plane.speaker.directory.owner(&target(plane, text)?);
     owner.ok_or_else(|| format!("no realm is known as {text:?}; see `waybill realms`, or give its ID"))
+}
+
+pub fn wishes(plane: &Plane, via: &[String], avoid: &[String]) -> Result<Wishes, String> {
+    let all = |texts: &[String]| texts.iter().map(|text| identify(plane, text)).collect::<Result<_, _>>();
+    Ok(Wishes { via: all(via)?, avoid: all(avoid)?, ..Wishes::default() })
+}
+
+/// The realm that a route's first prefix belongs to.
+pub fn target_of(prefixes: &[IpNet]) -> Option<Target> {
+    prefixes.first().map(|prefix| Target::Address { address: prefix.addr() })
 }
 
 fn realms(plane: &Plane) -> Vec<RealmReport> {
@@ -64,12 +77,8 @@ fn realms(plane: &Plane) -> Vec<RealmReport> {
 async fn get_path(shared: &Shared, request: PathRequest) -> Result<Value, String> {
     let (target, wishes) = {
         let plane = &shared.borrow();
-        let all = |texts: &[String]| texts.iter().map(|text| identify(plane, text)).collect::<Result<_, _>>();
-        let (via, avoid, usual) = (all(&request.via)?, all(&request.avoid)?, Wishes::default());
-        (
-            target(plane, &request.to)?,
-            Wishes { via, avoid, max_hops: request.max_hops.unwrap_or(usual.max_hops), ..usual },
-        )
+        let wishes = wishes(plane, &request.via, &request.avoid)?;
+        (target(plane, &request.to)?, Wishes { max_hops: request.max_hops.unwrap_or(wishes.max_hops), ..wishes })
     };
     let is_usual = wishes == Wishes::default();
     let (lookup, outcome) = routes::look_up(shared, target, wishes).await;

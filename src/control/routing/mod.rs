@@ -6,8 +6,10 @@ mod errands;
 mod hosts;
 mod plane;
 mod registration;
+mod reservations;
 mod resolver;
 mod routes;
+mod splits;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;

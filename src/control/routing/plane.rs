@@ -13,7 +13,9 @@ use tracing::warn;
 
 use super::courier::Courier;
 use super::errands::{self, Errand};
+use super::reservations::{self, Reservations};
 use super::routes::{self, Routes};
+use super::splits::{self, Splits};
 use super::{Outcome, Setup, hosts, registration};
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::UnixTime;
@@ -55,6 +57,8 @@ pub struct Plane {
     pub speaker: Speaker,
     pub courier: Courier,
     pub routes: Routes,
+    pub reservations: Reservations,
+    pub splits: Splits,
     /// What its realm has told a host.
     pub welcome: Option<Welcome>,
     /// Whether its latest certificates are registered, or it has given that up for now.
@@ -95,7 +99,9 @@ impl Plane {
     pub fn new(setup: Setup, store: Store, findings: watch::Sender<Arc<Findings>>) -> Self {
         let (issuer, profile, trust) = voice(&setup, None);
         let [instance, next_id] = [(); 2].map(|()| u64::from_ne_bytes(random()));
-        Self {
+        let mut plane = Self {
+            reservations: Reservations::load(&setup, &store),
+            splits: Splits::default(),
             speaker: Speaker::new(issuer, profile, trust),
             courier: Courier::new(setup.router.realm.secret().clone(), setup.router.config.pipeline.kernels),
             setup,
@@ -113,7 +119,14 @@ impl Plane {
             requests: HashMap::new(),
             outbox: Vec::new(),
             last_poll: UnixTime::default(),
-        }
+        };
+        plane.follow_plans();
+        plane
+    }
+
+    fn follow_plans(&mut self) {
+        reservations::reconfigure(self);
+        self.splits.reconfigure(&self.setup.router.config);
     }
 
     pub fn routing(&self) -> &RoutingConfig {
@@ -135,15 +148,16 @@ impl Plane {
         let router = Arc::clone(&self.setup.router);
         if router.realm.id() != self.own() {
             self.courier = Courier::new(router.realm.secret().clone(), router.config.pipeline.kernels);
-            (self.routes, self.welcome) = Default::default();
+            (self.routes, self.splits, self.welcome) = Default::default();
         }
         self.welcome.take_if(|_| !router.config.is_joining_host());
         let (issuer, profile, trust) = voice(&self.setup, self.welcome.as_ref());
         self.speaker.reconfigure(issuer, profile, trust);
+        self.follow_plans();
         self.routes.must_publish = true;
     }
 
-    fn working_ports(&self) -> PortSet {
+    pub fn working_ports(&self) -> PortSet {
         self.setup.links.iter().map(|(port, _)| *port).collect::<PortSet>().without(self.setup.router.silent_ports())
     }
 
@@ -181,7 +195,7 @@ impl Plane {
         self.outbox.extend(packets.into_iter().flatten().map(|packet| (port, packet)));
     }
 
-    fn tell(&mut self, peer: Peer, body: Body, now: UnixTime) {
+    pub fn tell(&mut self, peer: Peer, body: Body, now: UnixTime) {
         match peer {
             Peer::Neighbor(realm) => self.send(&[self.own(), realm], body, now),
             Peer::Sibling(port) => self.send_by(port, &[self.own(); 2], body, now),
@@ -241,6 +255,10 @@ impl Plane {
                     _ => return Err(Rejection::Unexpected),
                 }
             }
+            (Body::Reservation { note }, Some(Peer::Neighbor(_))) => {
+                self.reservations.desk.hear(&mut self.speaker, from, note, now)?;
+            }
+            (Body::Split { parcel }, Some(Peer::Neighbor(_))) => splits::hear(self, from, parcel, now)?,
             (body, Some(peer)) => {
                 self.speaker.hear(peer, body, now)?.into_iter().for_each(|ack| self.tell(peer, ack, now))
             }
@@ -274,6 +292,8 @@ impl Plane {
         self.is_registered &= !self.news.send_if_modified(|seen| std::mem::replace(seen, revision) != revision);
         self.requests.retain(|_, (_, asker)| !asker.is_closed());
         routes::tend(self, shared, now);
+        reservations::tend(self, shared, now);
+        splits::tend(self, shared, now);
         self.speaker.directory.rejections.explanations.drain(..).for_each(|words| warn!("routing: {words}"));
     }
 
@@ -292,6 +312,9 @@ impl Plane {
             known_realms: directory.count() as u64,
             destinations: self.routes.count() as u64,
             rejected: counts.into_iter().filter(|(_, count)| *count > 0).collect(),
+            reservations: reservations::status(self),
+            splits: self.splits.statuses(directory),
+            splitting: self.splits.splitter.count() as u64,
             ..self.status.clone()
         }
     }
@@ -331,6 +354,7 @@ pub async fn run(
 ) {
     let shared = Rc::new(RefCell::new(plane));
     spawn_local(hosts::stay_joined(Rc::clone(&shared)));
+    spawn_local(reservations::stay_stored(Rc::clone(&shared)));
     spawn_local(registration::stay_registered(Rc::clone(&shared)));
     loop {
         let router = Arc::clone(&shared.borrow().setup.router);
@@ -347,6 +371,8 @@ pub async fn run(
                 plane.poll(&shared, now);
                 report.send_replace(plane.survey());
             }
+            reservations::dispatch(plane, now);
+            splits::dispatch(plane, now);
             plane.flush();
             plane.publish();
             (is_busy, gathering.unwrap_or(TICK))

@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
 use super::plane::{Plane, Shared, ask};
-use crate::base::time::Expiry;
+use crate::base::time::{Expiry, UnixTime};
 use crate::icing::consent_policy::Wishes;
 use crate::icing::sender::Grant;
 use crate::icing::terms::Stance;
@@ -69,6 +69,27 @@ pub struct Consented {
 }
 
 impl Consented {
+    pub const fn new(hops: HopIds, grants: Vec<Grant>) -> Self {
+        Self { hops, grants, plan: None }
+    }
+
+    /// Asks every realm on the path. A failure comes with the link to do without.
+    pub async fn ask_for(shared: &Shared, hops: HopIds) -> Result<Self, (Failure, (RealmId, RealmId))> {
+        let path = OfferedPath { grants: vec![None; hops.len() - 1], hops, voucher: None };
+        complete(shared, Draft::Offered(Box::new(path), None)).await
+    }
+
+    /// When half of what is left of it will have passed.
+    pub fn halfway(&self, now: UnixTime) -> UnixTime {
+        now + now.until(UnixTime::from_seconds(self.expiry().0)) / 2
+    }
+
+    /// The link that a hop has failed to send on.
+    pub fn link_after(&self, hop: usize) -> (RealmId, RealmId) {
+        let from = hop.min(self.hops.len() - 2);
+        (self.hops[from].0, self.hops[from + 1].0)
+    }
+
     pub fn expiry(&self) -> Expiry {
         Expiry(self.grants.iter().map(|grant| grant.expiry.0).min().unwrap_or(0))
     }
@@ -90,7 +111,7 @@ enum Draft {
     Offered(Box<OfferedPath>, Option<Plan>),
 }
 
-fn realms(hops: &HopIds) -> Vec<RealmId> {
+pub fn realms(hops: &HopIds) -> Vec<RealmId> {
     hops.iter().map(|(realm, _)| *realm).collect()
 }
 
@@ -160,7 +181,7 @@ impl Lookup {
     }
 
     /// All that this realm asks of a path to that one.
-    fn wishes_to(&self, plane: &Plane, destination: RealmId) -> Wishes {
+    pub fn wishes_to(&self, plane: &Plane, destination: RealmId) -> Wishes {
         let terms = &plane.speaker.issuer.terms;
         let mut wishes = self.wishes.clone().and(&terms.wishes_to(destination));
         let is_closed = |it: &&RealmId| terms.stance(terms.own, **it, &[]) == Stance::Never;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use tokio::task::spawn_local;
 use tokio::time::Instant;
 use tracing::info;
@@ -123,34 +124,39 @@ pub async fn look_up(
     }
 }
 
-fn announce(plane: &mut Plane) {
+pub fn announce(plane: &mut Plane) {
     plane.routes.must_publish = true;
     plane.setup.router.switchboard.bell.notify_one();
 }
 
-/// A path that it has already keeps its counters and its health.
+/// A path as the workers take it. With the state of one that it renews, it keeps its counters and its health.
+pub fn found_path(plane: &mut Plane, consented: &Consented, state: Option<Arc<PathState>>) -> Option<FoundPath> {
+    let (Plane { speaker, courier, .. }, (own, vnode)) = (plane, consented.hops[0]);
+    let onward = consented.hops[1..].iter().zip(&consented.grants);
+    let onward = onward.map(|(&(realm, vnode), grant)| KeyedHop { realm, vnode, key: HopKey::Granted(grant.clone()) });
+    let hops = std::iter::once(KeyedHop::delegated(own, vnode, speaker.issuer.vnode_key(vnode))).chain(onward);
+    let names = || consented.hops[1..].iter().map(|(realm, _)| speaker.directory.label(*realm)).collect();
+    let state = state.unwrap_or_else(|| Arc::new(PathState::new(names())));
+    Some(FoundPath { keyed: courier.with_provenance(hops.collect())?, state })
+}
+
 pub fn install(plane: &mut Plane, target: Target, realm: RealmId, paths: Vec<Consented>) {
-    let (now, Plane { routes, speaker, courier, .. }) = (clock::now(), &mut *plane);
+    let now = clock::now();
+    let hold = |consented: Consented| {
+        let mut held = plane.routes.destinations.get(&realm).into_iter().flat_map(|it| &it.paths);
+        let old = held.find(|old| old.consented.hops == consented.hops);
+        let renew_at = old.filter(|old| old.consented == consented).map_or(consented.halfway(now), |old| old.renew_at);
+        let state = old.map(|old| Arc::clone(&old.found.state));
+        Some(Held { found: found_path(plane, &consented, state)?, consented, renew_at })
+    };
+    let paths: Vec<_> = paths.into_iter().filter_map(hold).collect();
+    let Plane { routes, speaker, .. } = plane;
     if routes.destinations.len() >= MAX_DESTINATIONS && !routes.destinations.contains_key(&realm) {
         let idlest = routes.destinations.iter().min_by_key(|(_, it)| it.packets_since_renewal());
         idlest.map(|(realm, _)| *realm).map(|realm| routes.destinations.remove(&realm));
     }
     let destination =
         routes.destinations.entry(realm).or_insert_with(|| Destination::new(target, speaker.revision, now));
-    let hold = |consented: Consented| {
-        let (own, vnode) = consented.hops[0];
-        let onward = consented.hops[1..].iter().zip(&consented.grants);
-        let onward =
-            onward.map(|(&(realm, vnode), grant)| KeyedHop { realm, vnode, key: HopKey::Granted(grant.clone()) });
-        let hops = std::iter::once(KeyedHop::delegated(own, vnode, speaker.issuer.vnode_key(vnode))).chain(onward);
-        let names: Vec<_> = consented.hops[1..].iter().map(|(realm, _)| speaker.directory.label(*realm)).collect();
-        let old = destination.paths.iter().find(|old| old.consented.hops == consented.hops);
-        let state = old.map_or_else(|| Arc::new(PathState::new(names)), |old| Arc::clone(&old.found.state));
-        let halfway = now + now.distance(UnixTime::from_seconds(consented.expiry().0)) / 2;
-        let renew_at = old.filter(|old| old.consented == consented).map_or(halfway, |old| old.renew_at);
-        Some(Held { found: FoundPath { keyed: courier.with_provenance(hops.collect())?, state }, consented, renew_at })
-    };
-    let paths: Vec<_> = paths.into_iter().filter_map(hold).collect();
     let old = std::mem::replace(&mut destination.paths, paths);
     if !old.iter().map(|it| &it.found.keyed.hops).eq(destination.paths.iter().map(|it| &it.found.keyed.hops)) {
         announce(plane);
@@ -195,7 +201,7 @@ async fn refresh(shared: Shared, realm: RealmId, mut lookup: Lookup) {
 
 /// What the workers must be given, if it has changed.
 pub fn findings(plane: &mut Plane) -> Option<Findings> {
-    let (own, Plane { routes, speaker, welcome, .. }) = (plane.own(), plane);
+    let (own, Plane { routes, speaker, welcome, reservations, splits, .. }) = (plane.own(), plane);
     let directory = &speaker.directory;
     if !std::mem::take(&mut routes.must_publish) && routes.published_revision == directory.revision {
         return None;
@@ -204,20 +210,37 @@ pub fn findings(plane: &mut Plane) -> Option<Findings> {
     let refused = routes.refused.iter().map(|(&address, (problem, ..))| FoundRoute {
         prefixes: vec![address.into()],
         owner: directory.owner(&Target::Address { address }).filter(|owner| *owner != own),
-        paths: Vec::new(),
         problem: Some(*problem),
+        ..FoundRoute::default()
     });
-    let known =
-        directory.prefixes().into_iter().filter(|(realm, _)| *realm != own).map(|(realm, prefixes)| FoundRoute {
-            prefixes,
-            owner: Some(realm),
-            paths: routes.destinations.get(&realm).iter().flat_map(|it| &it.paths).map(|it| it.found.clone()).collect(),
-            problem: None,
-        });
+    let served = directory.prefixes();
+    let usual_paths =
+        |realm| routes.destinations.get(&realm).into_iter().flat_map(|it| &it.paths).map(|it| it.found.clone());
+    let mut special: Vec<_> = splits.routes().chain(reservations.routes()).collect();
+    // A command's reservation is for the whole realm, and gives way to the file's routes.
+    special.sort_by_key(|route| route.prefixes.is_empty());
+    for route in &mut special {
+        let held = route.owner.and_then(|owner| served.get(&owner)).map_or(&[][..], Vec::as_slice);
+        route.prefixes = if route.prefixes.is_empty() { held.into() } else { overlap(&route.prefixes, held) };
+        route.paths.extend(route.owner.filter(|_| route.split.is_none()).into_iter().flat_map(usual_paths));
+    }
+    let known = served.into_iter().filter(|(realm, _)| *realm != own).map(|(realm, prefixes)| FoundRoute {
+        prefixes,
+        owner: Some(realm),
+        paths: usual_paths(realm).collect(),
+        ..FoundRoute::default()
+    });
     Some(Findings {
-        routes: refused.chain(known).collect(),
+        routes: special.into_iter().chain(refused).chain(known).collect(),
         addresses: welcome.iter().flat_map(|it| it.chain.last()).flat_map(|it| it.holding.prefixes.clone()).collect(),
         reach: welcome.iter().flat_map(|it| &it.trust).flat_map(|anchor| anchor.prefixes.clone()).collect(),
         style: welcome.as_ref().map(|welcome| welcome.style),
     })
+}
+
+/// The addresses that are in both.
+fn overlap(one: &[IpNet], other: &[IpNet]) -> Vec<IpNet> {
+    let within = |inner: &IpNet, outer: &[IpNet]| outer.iter().any(|prefix| prefix.contains(inner));
+    let both = one.iter().filter(|it| within(it, other)).chain(other.iter().filter(|it| within(it, one)));
+    both.copied().collect::<BTreeSet<_>>().into_iter().collect()
 }

@@ -3,11 +3,11 @@
 //! A source belongs to the realms at which the gateway's route to it ends. Any other payload, and
 //! everything at a router without a gateway, is counted as delivered and goes no further.
 //!
-//! Segments wait here for the rest of their packet, and a packet from an unknown source for the control plane to find whose
-//! that is. An RBF packet goes on to the rule elements, and a control
-//! packet to the control plane.
+//! Segments wait here for the rest of their packet, sprayed packets for their turn, and a packet from an unknown source for
+//! the control plane to find whose that is. An RBF packet goes on to the rule elements, and a control packet to the control plane.
 //!
-//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`, `policy`.
+//! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`, `policy`,
+//! `handover_full`.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -24,6 +24,7 @@ use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::batch::Item;
 use crate::pipeline::context::Context;
+use crate::pipeline::sorter;
 use crate::pipeline::switchboard::Incoming;
 use crate::pipeline::worker::Mode;
 use crate::telemetry::element::Element;
@@ -31,6 +32,7 @@ use crate::wire::icing::PayloadType;
 use crate::wire::ip::IpSummary;
 use crate::wire::path::RealmId;
 use crate::wire::segment::Segment;
+use crate::wire::spray::{TAG_LEN, Tag};
 use crate::wire::{ethernet, pattern};
 
 enum Fate {
@@ -48,7 +50,7 @@ const DOUBT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Who sent a packet, and on which of this realm's vnodes.
 #[derive(Clone, Copy)]
-struct Arrival {
+pub struct Arrival {
     sender: RealmId,
     account: Account,
 }
@@ -105,6 +107,10 @@ impl Deliver {
             _ if path.standing.is_control => Err(DropReason::Policy),
             _ if context.router.gateway.is_none() => Ok(Fate::Nowhere),
             PayloadType::IPV4 | PayloadType::IPV6 => check(context, arrival.sender, &mut packet, Some(payload_type)),
+            PayloadType::SPRAYED => match Tag::parse(&packet) {
+                Ok(tag) => return sort(context, tag, arrival, packet),
+                Err(malformed) => Err(malformed.into()),
+            },
             PayloadType::SEGMENT => self.reassemble(context, (path, arrival.sender), &mut packet),
             _ => Ok(Fate::Nowhere),
         };
@@ -159,6 +165,17 @@ impl Deliver {
         }
     }
 
+    /// Delivers a batch of those whose turn has come, and gives their number.
+    pub fn take_sprayed(&mut self, context: &mut Context, output: &mut Output, rbf: &mut Packets) -> usize {
+        let batch = context.router.sorter.take(context.now);
+        let count = batch.len();
+        for (arrival, mut packet) in batch {
+            let fate = check(context, arrival.sender, &mut packet, None);
+            self.settle(context, (context.now, arrival, packet), fate, (output, rbf));
+        }
+        count
+    }
+
     /// The last segment to come stands for the whole packet, and the others then count as delivered.
     #[cold]
     fn reassemble(
@@ -185,6 +202,15 @@ impl Deliver {
 
     pub fn due_in(&self) -> Option<Duration> {
         (self.reassembly.is_waiting() || !self.doubted.is_empty()).then_some(PATIENCE / 4)
+    }
+}
+
+fn sort(context: &mut Context, tag: Tag, arrival: Arrival, mut packet: Packet) {
+    packet.advance(TAG_LEN);
+    match context.router.sorter.put(arrival.sender, tag, (arrival, packet), context.now) {
+        Ok(true) if context.worker != sorter::OWNER => context.router.wake(sorter::OWNER),
+        Ok(_) => {}
+        Err((_, packet)) => context.discard(Element::Deliver, packet, DropReason::HandoverFull),
     }
 }
 

@@ -227,7 +227,7 @@ impl Lookup {
 
 #[inline]
 fn item(Parsed { packet, layout }: Parsed, slot: Slot) -> Item {
-    Item { packet, layout, slot, hash: Hash::default(), egress: PortId::LOCAL }
+    Item { packet, layout, slot, hash: Hash::default(), egress: PortId::LOCAL, is_reserved: false }
 }
 
 #[cold]

@@ -48,6 +48,7 @@ pub struct Ticket<'a> {
     pub index: usize,
     pub rule: Option<RuleId>,
     pub account: Account,
+    pub is_reserved: bool,
 }
 
 impl Ticket<'_> {
@@ -59,7 +60,8 @@ impl Ticket<'_> {
         let vnode = self.path.hop(self.index).map(|hop| hop.vnode);
         let upstream = self.path.0[..self.index].iter().rev().take(MAX_DEPTH - 3).map(|hop| word(hop));
         let keys = [prefix, vnode.map_or(0, |vnode| vnode.0.into())].into_iter().chain(upstream);
-        let class = rule.map_or_else(Class::default, |rule| rule.class);
+        let class =
+            if self.is_reserved { Class::RESERVED } else { rule.map_or_else(Class::default, |rule| rule.class) };
         (Lane { class, keys: keys.chain([word(&packet[PATH_ID_OFFSET..])]).collect() }, vnode)
     }
 }

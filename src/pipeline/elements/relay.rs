@@ -64,8 +64,13 @@ impl Relay {
                     context.discard(Element::Route, packet, DropReason::TooBig);
                 }
                 Some(egress) => {
-                    let ticket =
-                        Ticket { path: Path(&entry.hop), index: 0, rule: entry.rule, account: Account::default() };
+                    let ticket = Ticket {
+                        path: Path(&entry.hop),
+                        index: 0,
+                        rule: entry.rule,
+                        account: Account::default(),
+                        is_reserved: false,
+                    };
                     output.queue_error(context, egress, packet, &ticket);
                 }
             }

@@ -139,6 +139,7 @@ impl Reporter {
                     index: layout.index(),
                     rule: path.standing.rule,
                     account: path.account,
+                    is_reserved: false,
                 };
                 output.queue_error(context, egress, packet, &ticket);
             }

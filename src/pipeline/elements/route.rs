@@ -1,5 +1,5 @@
 //! Route: chooses the port to the next hop, or the local one at the end of the path, and holds vnodes and
-//! the senders of control packets to their rates.
+//! the senders of control packets to their rates. What exceeds a reservation goes on as best effort.
 //!
 //! Drops: `no_route`, `policy`, `too_big`, which are reported, and `rate_limit`.
 
@@ -20,11 +20,17 @@ pub fn run(
     refuse: impl FnMut(&mut Context, &mut CachedPath, Item, DropReason),
 ) {
     let verdict = |item: &mut Item, cache: &mut PathCache, context: &Context| {
-        let path @ CachedPath { standing, .. } = &cache[item.slot];
+        let path = &mut cache[item.slot];
+        let standing = &path.standing;
         item.egress = standing.passes.choose(item.packet.ingress(), standing.egress & context.up())?;
         if item.egress != PortId::LOCAL && item.packet.len() > context.link(item.egress).mtu {
             return Err(DropReason::TooBig);
         }
+        if standing.is_booked {
+            item.is_reserved = path.spend(&context.router.bookings, (item.layout, &item.packet), context.now);
+            context.counters().count_booked(item.is_reserved);
+        }
+        let standing = &path.standing;
         if !standing.is_limited {
             return Ok(());
         }

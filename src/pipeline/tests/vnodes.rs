@@ -6,6 +6,8 @@ use super::*;
 use crate::base::drop::DropReason::{Policy, *};
 use crate::base::rate::{Bucket, Rate};
 use crate::icing::policy::{Class, RuleId};
+use crate::icing::vnodes::BOOKED;
+use crate::reserve::booking::BookingKey;
 
 const MEGABYTE_A_SECOND: Rate = Rate(8_000_000);
 
@@ -40,8 +42,12 @@ fn via_looks_at_the_hops_before_and_avoid_at_all() {
 }
 
 /// Each sender offers so many frames of 1,000 bytes in each of 500 milliseconds. Gives how many of each left.
-fn served<const N: usize>(config: RouterConfig, mut senders: [(Upstream, usize); N]) -> ([usize; N], Bench) {
-    let (mut bench, mut counts) = (Bench::new(config), [0; N]);
+fn served<const N: usize>(config: RouterConfig, senders: [(Upstream, usize); N]) -> ([usize; N], Bench) {
+    served_by(Bench::new(config), senders)
+}
+
+fn served_by<const N: usize>(mut bench: Bench, mut senders: [(Upstream, usize); N]) -> ([usize; N], Bench) {
+    let mut counts = [0; N];
     bench.worker.inner().go_live();
     let router = std::sync::Arc::clone(bench.worker.router());
     bench.worker.inner().reconfigure(router);
@@ -101,4 +107,22 @@ fn a_vnode_is_held_to_its_rate() {
     let (counts, bench) = served(config, [(upstream(&PATH, 1), 3), (upstream(&PATH, 2), 3)]);
     assert_near(counts, [507, 1500]);
     assert_eq!(bench.worker.status().dropped, [(RateLimit.name().into(), 1500 - counts[0] as u64)].into());
+}
+
+#[test]
+fn a_reservation_goes_first_up_to_its_rate_on_its_own_path_and_lends_the_rest() {
+    let (booked, other_path) = (BOOKED.first().0, [7, 2, 3, 4]);
+    for (offers, expected) in [([10, 3, 3], [236, 0, 274]), ([10, 0, 3], [510, 0, 0])] {
+        let mut config = bottleneck([(7, 1), (0, 1)]);
+        allow(&mut config, booked, Way::default());
+        let (bench, owner) = (Bench::new(config), upstream(&PATH, booked));
+        // With its burst and its credit, this is 274 packets.
+        bench.worker.router().bookings.set(BookingKey::of_path(owner.sender.path()), Rate(3_540_000));
+        let senders = [(upstream(&PATH, 1), offers[0]), (upstream(&other_path, booked), offers[2]), (owner, offers[1])];
+        let (counts, bench) = served_by(bench, senders);
+        assert_near(counts, expected);
+        let status = bench.worker.status();
+        assert_eq!(status.reserved_packets + status.excess_packets, 500 * (offers[1] + offers[2]) as u64);
+        assert!(status.reserved_packets.abs_diff(counts[2] as u64) <= 2);
+    }
 }

@@ -87,7 +87,8 @@ impl Worker {
             let path = &mut cache[item.slot];
             if item.egress != PortId::LOCAL {
                 let (index, rule) = (item.layout.index() - 1, path.standing.rule);
-                let ticket = Ticket { path: path.path(), index, rule, account: path.account };
+                let ticket =
+                    Ticket { path: path.path(), index, rule, account: path.account, is_reserved: item.is_reserved };
                 let realm = &context.router.realm;
                 let ends_here = || ticket.path.hop(index + 1).is_some_and(|hop| realm.identity(hop.realm).is_some());
                 if realm.terminus.contains(item.egress) && ends_here() {
@@ -111,6 +112,14 @@ impl Worker {
         let mut rbf = Packets::new();
         self.deliver.look_again(&mut self.context, &mut self.output, &mut rbf);
         self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
+    }
+
+    /// Gives the number of packets.
+    pub(super) fn deliver_sprayed(&mut self) -> usize {
+        let mut rbf = Packets::new();
+        let count = self.deliver.take_sprayed(&mut self.context, &mut self.output, &mut rbf);
+        self.with_rules(|rules, context, exits| rules.receive(context, &mut rbf, Carrier::Icing, exits));
+        count
     }
 
     /// One about an RBF packet goes back as RBF's own do, and any other goes to the host.
@@ -196,7 +205,12 @@ impl Worker {
         context.enter(Element::Wrap, 1);
         let (rule, account) = (context.router.realm.policy.rule(CONTROL), context.account_of(CONTROL));
         match context.up().contains(egress) {
-            true => self.output.queue_icing(context, egress, packet, &Ticket { path, index: 0, rule, account }),
+            true => self.output.queue_icing(
+                context,
+                egress,
+                packet,
+                &Ticket { path, index: 0, rule, account, is_reserved: false },
+            ),
             false => context.discard(Element::Wrap, packet, DropReason::NoRoute),
         }
     }

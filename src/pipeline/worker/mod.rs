@@ -170,7 +170,10 @@ impl Worker {
     pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;
         let resumed = self.with_rules(Rules::resume).unwrap_or(0) + self.resume_parked();
-        let count = resumed + self.read_mail() + self.take_from_ports();
+        let mut count = resumed + self.read_mail() + self.take_from_ports();
+        if self.context.router.sorter.has_work_for(self.context.worker) {
+            count += self.deliver_sprayed();
+        }
         self.invoke.dispatch(&mut self.context);
         self.hello.poll(&mut self.context, &mut self.output);
         self.wrap.poll(&mut self.context, &mut self.output);
@@ -253,6 +256,7 @@ impl Worker {
             self.output.due_in(&self.context),
             self.wrap.due_in(self.context.now),
             self.deliver.due_in(),
+            self.context.router.sorter.due_in(self.context.worker),
             self.hello.due_in(&self.context),
             self.context.recorder.as_ref().filter(|recorder| recorder.count() > 0).map(|_| MAX_HOLD / 10),
             self.missed_unread_since.map(|_| MISSED_INTERVAL),

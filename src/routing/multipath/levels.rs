@@ -6,7 +6,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{BinaryHeap, HashMap};
 
 use super::flow::{Amount, DUST, Flow, WHOLE};
-use super::{Link, Obstacle, Session, TOLERANCE};
+use super::{Link, Obstacle, Session, TOLERANCE, capacity};
 
 /// Links whose flow is not yet fixed, with the nodes numbered afresh.
 #[derive(Default)]
@@ -59,7 +59,7 @@ pub fn settle(session: Session, bounds: &[Amount], most_rounds: usize) -> Result
 impl Limits<'_> {
     fn capacities(&self, link: usize, level: f64) -> [Amount; 2] {
         let (Link { risk, is_one_way, .. }, bound) = (self.links[link], self.bounds[link]);
-        let capacity = if risk == 0.0 { bound } else { bound.min((level / risk * WHOLE as f64) as Amount) };
+        let capacity = capacity(risk, bound, level);
         [capacity, if is_one_way { 0 } else { capacity }]
     }
 

@@ -3,13 +3,14 @@
 //! A link costs its risk times the share of the session that crosses it. The worst cost is made as low as it can be
 //! (Bound-Control), then the next worst, and so on (Lex-Control).
 
+pub mod distributed;
 mod flow;
 mod levels;
 mod paths;
 #[cfg(test)]
 mod tests;
 
-use self::flow::WHOLE;
+use self::flow::{Amount, WHOLE};
 
 /// The work grows with the square of this, and a node's amounts must add up within an `i64`.
 pub const MAX_LINKS: usize = 5000;
@@ -27,12 +28,40 @@ pub struct Link {
     pub bandwidth: Option<f64>,
 }
 
+pub fn is_risk(risk: f64) -> bool {
+    risk == 0.0 || (1e-12..=1e12).contains(&risk)
+}
+
+/// The most of a session that a link's bandwidth lets through.
+fn bound(bandwidth: Option<f64>, rate: Option<f64>) -> Amount {
+    // The extra unit keeps the bounds of a full cut from adding up to less than the whole, by rounding.
+    bandwidth
+        .zip(rate)
+        .map_or(WHOLE, |(bandwidth, rate)| ((bandwidth / rate).min(1.0) * WHOLE as f64).ceil() as Amount + 1)
+}
+
+/// The most that a link may carry at no more than this cost.
+fn capacity(risk: f64, bound: Amount, level: f64) -> Amount {
+    if risk == 0.0 { bound } else { bound.min((level / risk * WHOLE as f64) as Amount) }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Throughput {
     /// Bandwidths play no part.
     Slight,
     Fixed(f64),
     Maximal,
+}
+
+impl Throughput {
+    /// The session's rate, given the most that the bandwidths allow, if they set a limit.
+    fn within(self, most: Option<f64>) -> Result<f64, Obstacle> {
+        match (self, most) {
+            (Self::Fixed(rate), Some(most)) if rate > most * (1.0 + TOLERANCE) => Err(Obstacle::TooFast { most }),
+            (Self::Fixed(rate), _) => Ok(most.map_or(rate, |most| rate.min(most))),
+            _ => most.ok_or(Obstacle::Unlimited),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -43,7 +72,7 @@ pub struct Session<'a> {
     pub to: usize,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
     Unreachable,
     TooFast {
@@ -74,30 +103,14 @@ pub struct Path {
 impl Session<'_> {
     /// One round is Bound-Control. With as many as there are links, the result is lexicographically least.
     pub fn split(self, throughput: Throughput, most_rounds: usize) -> Result<Split, Obstacle> {
-        let rate = self.rate(throughput)?;
-        // The extra unit keeps the bounds of a full cut from adding up to less than the whole, by rounding.
-        let bound = |link: &Link| match link.bandwidth.zip(rate) {
-            Some((bandwidth, rate)) => ((bandwidth / rate).min(1.0) * WHOLE as f64).ceil() as i64 + 1,
-            None => WHOLE,
-        };
-        let bounds: Vec<_> = self.links.iter().map(bound).collect();
+        let rate = if throughput == Throughput::Slight { None } else { Some(throughput.within(self.most_rate()?)?) };
+        let bounds: Vec<_> = self.links.iter().map(|link| bound(link.bandwidth, rate)).collect();
         let (flows, levels) = levels::settle(self, &bounds, most_rounds)?;
         let (paths, mut loads) = (paths::of(self, flows), vec![0.0; self.links.len()]);
         for path in &paths {
             path.links.iter().for_each(|link| loads[*link] += path.share);
         }
         Ok(Split { paths, loads, rate, rounds: levels.len() })
-    }
-
-    fn rate(self, throughput: Throughput) -> Result<Option<f64>, Obstacle> {
-        match throughput {
-            Throughput::Slight => Ok(None),
-            Throughput::Maximal => self.most_rate()?.ok_or(Obstacle::Unlimited).map(Some),
-            Throughput::Fixed(rate) => match self.most_rate()? {
-                Some(most) if rate > most * (1.0 + TOLERANCE) => Err(Obstacle::TooFast { most }),
-                most => Ok(Some(most.map_or(rate, |most| rate.min(most)))),
-            },
-        }
     }
 
     /// With each risk the inverse of the bandwidth, the worst cost is the inverse of the maximum flow.

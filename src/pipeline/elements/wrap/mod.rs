@@ -31,11 +31,13 @@ use crate::config::router::DEFAULT_MTU;
 use crate::icing::cache::Account;
 use crate::icing::sender::{Sealer, Unsealed};
 use crate::icing::session::Session;
+use crate::icing::vnodes::BOOKED;
 use crate::io::Packets;
 use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
 use crate::pipeline::own_paths::PathState;
 use crate::pipeline::worker::Mode;
+use crate::reserve::booking::Claim;
 use crate::telemetry::element::Element;
 use crate::wire::flow::Datagram;
 use crate::wire::icing::{Form, Layout, PayloadType};
@@ -43,6 +45,7 @@ use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::{self, IpSummary, IpView};
 use crate::wire::path::PathId;
 use crate::wire::segment::{self, Segment};
+use crate::wire::spray::TAG_LEN;
 use crate::wire::{fragment, report};
 
 /// How often a packet is kept, to be quoted or sent again. It is also the longest round trip for which that is sure to work.
@@ -65,6 +68,8 @@ struct Sending {
     session: Session,
     state: Arc<PathState>,
     account: Account,
+    /// If it is a reserved path.
+    claim: Option<Claim>,
     mtu: usize,
     last_sample: UnixTime,
     /// The ID from before the last renewal, under which errors may still come.
@@ -173,7 +178,7 @@ impl Wrap {
             ([], _) => return Err(unreachable(DropReason::NoPath)),
             _ => self.watch.note_use(context, place, route),
         }
-        let way = Way::along(context, gateway, route).map_err(unreachable)?;
+        let way = Way::of(context, gateway, route, packet).map_err(unreachable)?;
         match way.limit_for(packet) {
             0 => return Err(unreachable(DropReason::TooBig)),
             mtu if packet.len() > mtu => return Err(NoWay::Drop(DropReason::TooBig, Some(Problem::TooBig { mtu }))),
@@ -236,7 +241,7 @@ impl Wrap {
         &mut self,
         context: &mut Context,
         mut packet: Packet,
-        payload_type: PayloadType,
+        mut payload_type: PayloadType,
         way: Way,
         output: &mut Output,
     ) {
@@ -256,23 +261,27 @@ impl Wrap {
             self.wrapped.push(Wrapped { packet, layout, way });
         };
         let (session, mut form) = (&mut sending.session, Form::Short);
+        let is_ip = matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6);
+        let tag_len = if is_ip && way.is_sprayed { TAG_LEN } else { 0 };
         if session.full_form_is_due(now) {
             // An error about it must fit too, or a probe would get no answer.
-            if session.sender.header_len(Form::Full) + packet.len().max(report::MAX_WRITTEN_LEN) <= way.mtu {
+            if session.sender.header_len(Form::Full) + (tag_len + packet.len()).max(report::MAX_WRITTEN_LEN) <= way.mtu
+            {
                 form = Form::Full;
             } else if let Some(empty) = context.originate(Element::Wrap, &[]) {
                 write(session, empty, Form::Full, PayloadType::NOTHING);
             }
         }
         // A rule element may have made room for another of the route's paths.
-        if let Err(reason) = context.make_headroom(&mut packet, session.sender.header_len(form)) {
+        if let Err(reason) = context.make_headroom(&mut packet, session.sender.header_len(form) + tag_len) {
             return context.discard(Element::Wrap, packet, reason);
         }
-        if matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6)
-            && now.distance(sending.last_sample) >= SAMPLE_INTERVAL
-        {
+        if is_ip && now.distance(sending.last_sample) >= SAMPLE_INTERVAL {
             sending.last_sample = now;
             sending.state.keep_sample(session.sender.next_counter(), &packet);
+        }
+        if tag_len > 0 {
+            payload_type = tag(context, &mut packet).unwrap_or(payload_type);
         }
         write(session, packet, form, payload_type);
     }
@@ -285,18 +294,27 @@ impl Wrap {
             packet,
         });
         self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
-        for Wrapped { packet, way, .. } in self.wrapped.drain(..) {
+        for Wrapped { packet, layout, way } in self.wrapped.drain(..) {
             let rule = context.router.gateway.as_ref().and_then(|gateway| gateway.paths[way.path].rule);
-            let Sending { session, account, state, .. } = sending(&way);
+            let Sending { session, account, state, claim, .. } =
+                self.sendings[way.path].as_mut().expect("the session wrote this header");
+            let (path, account) = (session.sender.path(), *account);
+            let is_covered =
+                claim.as_mut().map(|it| it.covers(&context.router.bookings, path, (layout, &packet), context.now));
+            is_covered.into_iter().for_each(|is_covered| context.counters().count_booked(is_covered));
             state.count(packet.len());
-            output.queue_icing(
-                context,
-                way.egress,
-                packet,
-                &Ticket { path: session.sender.path(), index: 0, rule, account: *account },
-            );
+            let ticket = Ticket { path, index: 0, rule, account, is_reserved: is_covered == Some(true) };
+            output.queue_icing(context, way.egress, packet, &ticket);
         }
     }
+}
+
+/// Gives an IP packet the next number of its route. It is taken last of all, so that a drop here leaves no gap.
+fn tag(context: &Context, packet: &mut Packet) -> Option<PayloadType> {
+    let (_, route) = context.router.gateway.as_ref()?.route_to(IpView(&packet[..]).destination())?;
+    let tag = route.split.as_ref()?.stream.as_ref()?.take();
+    packet.prepend(TAG_LEN).copy_from_slice(&tag.to_bytes());
+    Some(PayloadType::SPRAYED)
 }
 
 impl Sending {
@@ -307,7 +325,8 @@ impl Sending {
         let (session, account) =
             (Session::new(keyed, gateway.consent_lifetime, seed, context.now), context.account_of(keyed.hops[0].vnode));
         router.own_paths.insert(session.sender.digest().id(), session.sender.path(), &state);
-        Self { session, state, account, mtu: way.mtu, last_sample: UnixTime::default(), former_id: None }
+        let claim = BOOKED.contains(keyed.hops[0].vnode).then(Claim::default);
+        Self { session, state, account, claim, mtu: way.mtu, last_sample: UnixTime::default(), former_id: None }
     }
 
     #[inline]

@@ -42,9 +42,10 @@ impl Watch {
 
     #[inline]
     pub fn note_use(&mut self, context: &Context, place: usize, route: &Route) {
-        let is_busy = || context.router.path_states[route.paths[0]].traffic()[0] >= PACKETS_BEFORE_PROBES;
+        let carried = || route.paths.iter().map(|path| context.router.path_states[*path].traffic()[0]).sum::<u64>();
+        let is_due = || route.origin == Origin::Configured || carried() >= PACKETS_BEFORE_PROBES;
         if context.mode == Mode::Live
-            && (route.origin == Origin::Configured || is_busy())
+            && (self.last_used[place].is_some() || is_due())
             && self.last_used[place].replace(context.now).is_none()
         {
             self.active.push(place);
@@ -76,12 +77,17 @@ impl Wrap {
         active.retain(|route| last_used[*route].take_if(|time| now.distance(*time) > LINGER).is_none());
         *last_round = now;
         let Some(gateway) = &router.gateway else { return };
-        for &place in active.clone().into_iter().flat_map(|route| &gateway.route_list[route].paths) {
-            if router.path_states[place].update("its probes get no answer", |health| health.probe(now))
-                && let Some(way) = Way::by(context, gateway, place).filter(|way| way.room > 0)
-                && let Some(probe) = context.originate(Element::Wrap, &[])
-            {
-                self.put(context, probe, PayloadType::PROBE, way, output);
+        for route in active.clone().into_iter().map(|route| &gateway.route_list[route]) {
+            for (&place, state) in route.paths.iter().map(|place| (place, &router.path_states[*place])) {
+                let is_due = state.update("its probes get no answer", |health| health.probe(now));
+                let is_traced = is_due && route.split.is_some() && state.trace();
+                let Some(way) = Way::by(context, gateway, place).filter(|way| is_due && way.room > 0) else { continue };
+                if let Some(probe) = context.originate(Element::Wrap, &[]) {
+                    self.put(context, probe, PayloadType::PROBE, way, output);
+                }
+                for hop in (1..state.names.len()).filter(|_| is_traced) {
+                    self.probe_hop(context, way, Some(hop as u8), output);
+                }
             }
         }
         self.seal(context, output);
@@ -95,16 +101,22 @@ impl Wrap {
             Some(way) if way.room > 0 => way,
             way => return asker(Echo { hop: 0, outcome: way.map_or(Outcome::NoRoute, |_| Outcome::TooBig), ms: 0.0 }),
         };
-        let payload = Some(hop as u8).filter(|_| hop < gateway.paths[place].names.len());
-        let Some(probe) = context.originate(Element::Wrap, payload.as_slice()) else { return };
-        // It must not depend on what the hops have cached, and the hops after its own will not see it.
-        self.sendings[place].iter_mut().for_each(|sending| sending.session.send_full_form_next());
-        self.put(context, probe, PayloadType::PROBE, way, output);
-        if let Some(Sending { session, state, .. }) = &mut self.sendings[place] {
-            session.send_full_form_next();
+        let hop = Some(hop as u8).filter(|_| hop < gateway.paths[place].names.len());
+        if let Some(Sending { session, state, .. }) = self.probe_hop(context, way, hop, output) {
             state.await_echo(session.sender.digest().id(), session.sender.next_counter().wrapping_sub(1), asker);
         }
         self.seal(context, output);
+    }
+
+    /// With no hop, the last answers. `None` if there was no frame for it.
+    fn probe_hop(&mut self, context: &mut Context, way: Way, hop: Option<u8>, output: &mut Output) -> Option<&Sending> {
+        let probe = context.originate(Element::Wrap, hop.as_slice())?;
+        // It must not depend on what the hops have cached, and the hops after its own will not see it.
+        self.sendings[way.path].iter_mut().for_each(|sending| sending.session.send_full_form_next());
+        self.put(context, probe, PayloadType::PROBE, way, output);
+        let sending = self.sendings[way.path].as_mut()?;
+        sending.session.send_full_form_next();
+        Some(sending)
     }
 
     /// The packet that met the error, if it is still known, goes by another way or comes back to its sender as ICMP.
@@ -120,7 +132,7 @@ impl Wrap {
         let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
         let problem = match report {
             Report::Answer if reporter + 1 == own.hops.len() => return own.state.update("", Health::answer),
-            Report::Answer => return,
+            Report::Answer => return own.state.reach(reporter),
             Report::TooBig { mtu } => {
                 own.state.lower_mtu(mtu, context.now);
                 None
@@ -142,7 +154,7 @@ impl Wrap {
         let Some(sample) = sample else { return };
         let way = gateway
             .route_to(IpView(&sample[..]).destination())
-            .and_then(|(_, route)| Way::along(context, gateway, route).ok());
+            .and_then(|(_, route)| Way::of(context, gateway, route, &sample).ok());
         // A report of an MTU that the packet fitted would otherwise have it sent for ever.
         let is_worth_trying = way.is_some_and(|way| match problem {
             Some(_) => !is_this(&way.path) && way.works(context),

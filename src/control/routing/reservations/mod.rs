@@ -1,0 +1,165 @@
+//! Reservations in the daemon: the desk that every order passes, and the gateway's own.
+
+mod commands;
+mod ordering;
+mod own;
+mod storage;
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::task::spawn_local;
+
+pub use self::commands::carry_out;
+use self::own::{Own, Plan};
+pub use self::storage::stay_stored;
+use super::Setup;
+use super::plane::{Plane, Shared};
+use crate::base::time::UnixTime;
+use crate::config::reservations::ReservationsConfig;
+use crate::config::route_plan::Service;
+use crate::config::router::RouterConfig;
+use crate::control::store::Store;
+use crate::icing::vnodes::BOOKED;
+use crate::pipeline::amendments::FoundRoute;
+use crate::protocol::certificate::CLOCK_SLACK;
+use crate::protocol::message::Body;
+use crate::protocol::reservation::Desk;
+use crate::protocol::reservation::message::{Note, Verdict};
+use crate::protocol::speaker::Peer;
+use crate::reserve::book::{Book, Settings};
+use crate::reserve::booking::BookingKey;
+use crate::telemetry::reservations::{LinkUse, ReservationsStatus};
+use crate::wire::path::RealmId;
+
+/// With those of the file's routes.
+const MAX_OWN: usize = 512;
+
+pub struct Reservations {
+    pub desk: Desk,
+    own: BTreeMap<u16, Own>,
+    last_id: u16,
+    /// Whether the plans differ from what was last stored.
+    has_new_plans: bool,
+    awaited: HashMap<(BookingKey, UnixTime), oneshot::Sender<Verdict>>,
+    /// Verdicts that must not leave before the book is stored, and others who wait for that.
+    unstored: Vec<(RealmId, Note)>,
+    patient: Vec<oneshot::Sender<()>>,
+    store_bell: Rc<Notify>,
+}
+
+fn config(router: &RouterConfig) -> Option<ReservationsConfig> {
+    router.routing.as_ref()?.reservations
+}
+
+/// Without `[reservations]` no link has a capacity, and so every order is refused.
+fn settings(router: &RouterConfig) -> Settings {
+    let mut links = BTreeMap::new();
+    for port in router.ports.iter().filter(|port| config(router).is_some() && !router.realm.inside.contains(port.id)) {
+        for neighbor in &port.neighbor {
+            // Traffic may take any one of a neighbour's ports.
+            let known = links.entry(*neighbor).or_insert(port.capacities());
+            *known = known.zip(port.capacities()).map(|(one, other)| [0, 1].map(|way| one[way].min(other[way])));
+        }
+    }
+    let ReservationsConfig { delta, max_term, max_entries, .. } = config(router).unwrap_or_default();
+    let links = links.into_iter().filter_map(|(neighbor, capacities)| Some((neighbor, capacities?))).collect();
+    Settings { own: router.realm.id(), delta, max_term, max_entries, memory: CLOCK_SLACK, links }
+}
+
+impl Reservations {
+    pub fn load(setup: &Setup, store: &Store) -> Self {
+        let config = &setup.router.config;
+        let mut book = Book::new(settings(config), Arc::clone(&setup.router.bookings));
+        let plans = storage::load(store, &mut book).into_iter().filter(|_| config.gateway.is_some());
+        let own: BTreeMap<_, _> = plans.map(|(id, plan)| (id, Own::new(plan))).collect();
+        let (desk, last_id) = (Desk::new(book), own.keys().max().copied().unwrap_or(0));
+        let (awaited, unstored, patient, store_bell) = Default::default();
+        Self { desk, own, last_id, has_new_plans: false, awaited, unstored, patient, store_bell }
+    }
+
+    /// `None` if the gateway has as many as it may.
+    fn add(&mut self, plan: Plan) -> Option<u16> {
+        let count = BOOKED.last().0 - BOOKED.first().0;
+        let mut ids = (0..count).map(|step| ((u32::from(self.last_id) + step) % count + 1) as u16);
+        self.last_id = ids.find(|id| !self.own.contains_key(id)).filter(|_| self.own.len() < MAX_OWN)?;
+        self.own.insert(self.last_id, Own::new(plan));
+        Some(self.last_id)
+    }
+
+    pub fn routes(&self) -> impl Iterator<Item = FoundRoute> {
+        self.own.values().filter_map(Own::route)
+    }
+}
+
+/// A route keeps its reservation, through a reload or a restart, for as long as its prefixes stay.
+pub fn reconfigure(plane: &mut Plane) {
+    let (router, state) = (&plane.setup.router.config, &mut plane.reservations);
+    state.desk.book.reconfigure(settings(router));
+    state.desk.set_rate_limit(config(router).unwrap_or_default().requests_per_second);
+    let wanted = router.gateway.iter().flat_map(|gateway| &gateway.plans).filter_map(|route| match route.service {
+        Service::Reserved(rate) => Plan::for_route(route, rate),
+        Service::Split { .. } => None,
+    });
+    let mut wanted: Vec<_> = wanted.collect();
+    for own in state.own.values_mut().filter(|own| !own.plan.prefixes.is_empty()) {
+        let same = wanted.iter().position(|plan| plan.prefixes == own.plan.prefixes);
+        own.change(same.map(|place| wanted.remove(place)));
+    }
+    wanted.into_iter().for_each(|plan| _ = state.add(plan));
+}
+
+/// Ends what has run out, and starts the renewals that are due.
+pub fn tend(plane: &mut Plane, shared: &Shared, now: UnixTime) {
+    let state = &mut plane.reservations;
+    state.desk.poll(&mut plane.speaker, now);
+    state.awaited.retain(|_, waiter| !waiter.is_closed());
+    for (id, own) in &mut state.own {
+        plane.routes.must_publish |= own.weed(now);
+        if own.start_if_due(now) {
+            spawn_local(ordering::renew_or_end(Rc::clone(shared), *id));
+        }
+    }
+}
+
+/// Sends what the desk has to say, and gives its verdicts to those who wait for them.
+pub fn dispatch(plane: &mut Plane, now: UnixTime) {
+    for (to, note) in std::mem::take(&mut plane.reservations.desk.outbox) {
+        match note {
+            Note::Verdict { verdict: Verdict::Granted { .. } | Verdict::Deleted, .. } => {
+                plane.reservations.unstored.push((to, note));
+            }
+            _ => plane.tell(Peer::Neighbor(to), Body::Reservation { note }, now),
+        }
+    }
+    let state = &mut plane.reservations;
+    for (key, made, verdict) in state.desk.verdicts.drain(..) {
+        state.awaited.remove(&(key, made)).map(|waiter| waiter.send(verdict));
+    }
+    if state.has_new_plans || !state.unstored.is_empty() || !state.desk.book.unsaved.is_empty() {
+        state.store_bell.notify_one();
+    }
+}
+
+fn port_to(plane: &Plane, realm: RealmId) -> String {
+    let config = &plane.setup.router.config;
+    let port = config.realm.ports_to(realm).first().and_then(|id| config.port(id)).filter(|_| realm != plane.own());
+    port.map_or(crate::config::router::LOCAL_PORT, |port| &port.name).into()
+}
+
+fn links(plane: &Plane) -> Vec<LinkUse> {
+    let mut links = BTreeMap::new();
+    for (realm, capacity, held) in plane.reservations.desk.book.links() {
+        let port = port_to(plane, realm);
+        links.entry(port.clone()).or_insert(LinkUse { port, capacity: capacity.0, reserved: 0 }).reserved += held.0;
+    }
+    links.into_values().collect()
+}
+
+pub fn status(plane: &Plane) -> Option<ReservationsStatus> {
+    let Desk { book, tally, .. } = &plane.reservations.desk;
+    let (in_force, granted, refused) = (book.in_force() as u64, tally.granted, tally.refused);
+    plane.routing().reservations.map(|_| ReservationsStatus { in_force, granted, refused, links: links(plane) })
+}

@@ -1,0 +1,142 @@
+//! One of the gateway's own reservations: what is wanted, what is held, and when to ask again.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::base::rate::Rate;
+use crate::base::time::UnixTime;
+use crate::config::route_plan::RoutePlan;
+use crate::control::routing::errands::target_of;
+use crate::control::routing::resolver::Consented;
+use crate::pipeline::amendments::{FoundPath, FoundRoute};
+use crate::protocol::binding::Target;
+use crate::protocol::directory::Directory;
+use crate::protocol::reservation::message::Offer;
+use crate::telemetry::reservations::OwnReport;
+use crate::wire::codec::record;
+use crate::wire::path::RealmId;
+
+/// After a failure it waits this long, and twice as long each further time.
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const MAX_DOUBLINGS: u32 = 5;
+
+record! {
+    /// All that is stored.
+    pub struct Plan {
+        pub target: Target,
+        /// A route's. A command's has none.
+        pub prefixes: Vec<IpNet>,
+        /// Of IP packets.
+        pub rate: Rate,
+        pub via: Vec<String>,
+        pub avoid: Vec<String>,
+        pub ends: Option<UnixTime>,
+        /// The one that it was last granted on, from this realm.
+        pub path: Vec<RealmId>,
+        /// Whether no other will do.
+        pub is_pinned: bool,
+    }
+}
+
+impl Plan {
+    pub fn for_route(RoutePlan { prefixes, via, avoid, .. }: &RoutePlan, rate: Rate) -> Option<Self> {
+        let (target, prefixes, via, avoid) = (target_of(prefixes)?, prefixes.clone(), via.clone(), avoid.clone());
+        Some(Self { target, prefixes, rate, via, avoid, ends: None, path: Vec::new(), is_pinned: false })
+    }
+}
+
+#[derive(Clone)]
+pub struct Holding {
+    pub consented: Consented,
+    pub found: FoundPath,
+    pub offer: Offer,
+    /// The rate that is left for IP packets.
+    pub rate: Rate,
+}
+
+pub struct Own {
+    pub plan: Plan,
+    pub holding: Option<Holding>,
+    /// Whether its path has died, so that others should be tried first.
+    pub has_lost_path: bool,
+    /// One task at a time orders for it.
+    pub is_busy: bool,
+    due: UnixTime,
+    failures: u32,
+    problem: Option<String>,
+}
+
+impl Own {
+    pub fn new(plan: Plan) -> Self {
+        Self { plan, holding: None, has_lost_path: false, is_busy: false, due: UnixTime(0), failures: 0, problem: None }
+    }
+
+    /// With no plan, it ends.
+    pub fn change(&mut self, plan: Option<Plan>) {
+        let path = self.plan.path.clone();
+        let plan = plan.map_or(Plan { ends: Some(UnixTime(0)), ..self.plan.clone() }, |plan| Plan { path, ..plan });
+        if plan != self.plan {
+            (self.plan, self.due) = (plan, UnixTime(0));
+        }
+    }
+
+    pub fn has_ended(&self, now: UnixTime) -> bool {
+        self.plan.ends.is_some_and(|ends| ends <= now)
+    }
+
+    /// Lets go of a path that has run out or died. Says whether there was one.
+    pub fn weed(&mut self, now: UnixTime) -> bool {
+        let is_dead = self.holding.as_ref().is_some_and(|holding| holding.found.state.is_dead());
+        if is_dead {
+            (self.has_lost_path, self.due) = (true, now);
+        }
+        self.holding.take_if(|holding| is_dead || holding.consented.expiry().has_passed(now)).is_some()
+    }
+
+    pub fn start_if_due(&mut self, now: UnixTime) -> bool {
+        let is_due = !self.is_busy && (self.due <= now || self.has_ended(now));
+        self.is_busy |= is_due;
+        is_due
+    }
+
+    /// Renewing after a third of its time leaves room for failures, and for rivals' shares to settle.
+    pub fn succeed(&mut self, holding: Holding, now: UnixTime) {
+        self.plan.path = holding.consented.hops.iter().map(|(realm, _)| *realm).collect();
+        self.due = now + (now.until(UnixTime::from_seconds(holding.consented.expiry().0 + 1)) / 3).max(FIRST_RETRY);
+        (self.holding, self.has_lost_path, self.failures, self.problem) = (Some(holding), false, 0, None);
+    }
+
+    /// Says whether the problem is new.
+    pub fn fail(&mut self, problem: &str, now: UnixTime) -> bool {
+        (self.due, self.failures) = (now + FIRST_RETRY * (1 << self.failures), MAX_DOUBLINGS.min(self.failures + 1));
+        self.problem.replace(problem.into()).is_none_or(|old| old != problem)
+    }
+
+    pub fn hurry(&mut self) {
+        self.due = UnixTime(0);
+    }
+
+    pub fn route(&self) -> Option<FoundRoute> {
+        let (prefixes, paths) = (self.plan.prefixes.clone(), vec![self.holding.as_ref()?.found.clone()]);
+        Some(FoundRoute { prefixes, owner: self.plan.path.last().copied(), paths, ..FoundRoute::default() })
+    }
+
+    pub fn report(&self, id: u16, directory: &Directory) -> OwnReport {
+        let (Plan { target, prefixes, rate, path, ends, .. }, holding) = (&self.plan, self.holding.as_ref());
+        let label = |realm: &RealmId| directory.label(*realm);
+        OwnReport {
+            id,
+            destination: path.last().map_or_else(|| target.to_string(), label),
+            prefixes: prefixes.iter().map(ToString::to_string).collect(),
+            path: path.iter().skip(1).map(label).collect(),
+            asked: rate.0,
+            rate: holding.map_or(0, |it| it.rate.0),
+            link_rate: holding.map_or(0, |it| it.offer.version.rate.0),
+            narrowest: holding.and_then(|it| path.get(usize::from(it.offer.narrowest?))).map(label),
+            expires: holding.map(|it| it.offer.version.until.0),
+            ends: ends.map(UnixTime::seconds),
+            problem: self.problem.clone(),
+        }
+    }
+}

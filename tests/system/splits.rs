@@ -1,0 +1,135 @@
+//! Routes that the daemons split over many paths.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+use serde_json::{Value, json};
+
+use crate::case;
+use crate::dissector::TSHARK;
+use crate::harness::{Case, Need};
+use crate::node::{Node, R1, R2, R3, R4};
+use crate::shell::{self, PATIENCE, wait_until};
+
+pub fn cases() -> Vec<Case> {
+    let cases = [
+        case!(a_split_follows_risks_bandwidths_and_policies).in_lab("ring:4 --control default-off"),
+        case!(sprayed_packets_get_round_a_link_that_drops_only_data)
+            .in_lab("ring:6 --control sirp --backend packet --workers 2"),
+        case!(loads_match_the_central_shares_and_a_black_hole_costs_its_own)
+            .in_lab("config/experiments/multipath.toml --backend packet --workers 2")
+            .alone(),
+    ];
+    let needs = ["ip", "ping", "nft", "tshark", "python3"].map(Need::Program);
+    cases.into_iter().map(|case| case.needs(&needs)).collect()
+}
+
+fn split() -> Value {
+    R1.routing()["splits"][0].clone()
+}
+
+/// Waits until r1's paths to this node, by their first hops, have these percentages.
+#[track_caller]
+fn await_shares(to: Node, expected: &[(&str, f64)]) {
+    let address = to.addresses()[0];
+    wait_until(&format!("the shares are {expected:?}"), || {
+        R1.pings(to);
+        let output = shell::run(&R1.exec(&format!("waybill paths {address} --no-probe --json")));
+        let routes: Value = serde_json::from_str(&output.stdout).unwrap();
+        let paths = routes["routes"][0]["paths"].as_array().into_iter().flatten().filter(|path| path["in_use"] == true);
+        let share =
+            |path: &'_ Value| (path["hops"][0]["name"].clone(), path["share"].as_f64().map(|it| (100.0 * it).round()));
+        let shares: Vec<_> = paths.map(share).collect();
+        shares.len() == expected.len()
+            && expected.iter().all(|(hop, it)| shares.contains(&(json!(format!("{hop}.lab")), Some(*it))))
+    });
+}
+
+fn await_problem(words: &str) {
+    wait_until(words, || split()["problem"].as_str().is_some_and(|problem| problem.contains(words)));
+}
+
+fn a_split_follows_risks_bandwidths_and_policies() {
+    R2.reload(|config| config.replace("name = \"to-r3\"", "name = \"to-r3\"\nrisk = 3"));
+    R1.reload(|config| config + "\n[[route]]\nto = [\"10.77.0.3\"]\nsplit = \"flows\"\n");
+    await_shares(R3, &[("r2", 25.0), ("r4", 75.0)]);
+    assert!(split()["worst_cost"] == 0.75 && R1.ok("waybill status").contains("2 paths, worst cost 0.75"));
+
+    R1.reload(|config| config + "session_rate = \"max\"\n");
+    await_shares(R3, &[("r2", 50.0), ("r4", 50.0)]);
+    assert_eq!(split()["rate"], 2e9);
+    R1.reload(|config| config.replace("\"max\"", "\"3Gbit\""));
+    await_problem("the links allow at most 2Gbit");
+    R1.await_reach(R3.addresses()[0]);
+
+    // Only when it is asked for consent does r4 know the source.
+    R4.set_policy("[[refuse]]\nsource = [\"r1\"]");
+    R1.reload(|config| config.replace("3Gbit", "1Mbit"));
+    await_shares(R3, &[("r2", 100.0)]);
+    R1.reload(|config| config + "avoid = [\"r2\"]\n");
+    await_problem("r4.lab refused");
+}
+
+fn sprayed_packets_get_round_a_link_that_drops_only_data() {
+    R1.reload(|config| config + "\n[[route]]\nto = [\"10.77.0.4\", \"fd77::4\"]\nsplit = \"packets\"\n");
+    await_shares(R4, &[("r2", 50.0), ("r6", 50.0)]);
+    let listener = R4.inside(|| TcpListener::bind("[fd77::4]:80")).unwrap();
+    let mut client = R1.inside(|| TcpStream::connect("[fd77::4]:80")).unwrap();
+    let (mut server, _) = listener.accept().unwrap();
+    server.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut transfer = || {
+        let (mut sent, mut arrived) = (vec![0; 1_000_000], vec![0; 1_000_000]);
+        fastrand::fill(&mut sent);
+        std::thread::scope(|scope| {
+            scope.spawn(|| client.write_all(&sent).unwrap());
+            server.read_exact(&mut arrived).unwrap();
+        });
+        assert!(sent == arrived);
+    };
+    transfer();
+    assert!([R2, Node("r6")].iter().all(|node| node.count("forwarded") > 300));
+
+    let capture = R1.exec("waybill capture --port to-r2 -c 60 -w sprayed.pcapng");
+    shell::ok(&format!("{} & {capture}; kill $!", R1.exec("ping -q -i 0.01 -w 90 10.77.0.4")));
+    assert!(shell::ok("waybill decode sprayed.pcapng").contains("sprayed, number"));
+    let fields = "-r sprayed.pcapng -Y 'icing.spray.number && icmp.type == 8'";
+    assert!(shell::ok(&format!("{TSHARK} {fields}")).contains("Echo (ping) request"));
+
+    // Hellos, and messages between neighbours, still pass.
+    let chain = "add table netdev hole; add chain netdev hole out { type filter hook egress device to-r3 priority 0; }";
+    R2.ok(&format!("nft '{chain}; add rule netdev hole out @ll,120,8 < 2 @ll,128,8 > 2 drop'"));
+    transfer();
+    await_shares(R4, &[("r6", 100.0)]);
+    assert!(split()["avoided"].as_array().unwrap().contains(&json!(["r2.lab", "r3.lab"])), "{}", split());
+    R2.ok("nft delete table netdev hole");
+    await_shares(R4, &[("r2", 50.0), ("r6", 50.0)]);
+    transfer();
+}
+
+fn loads_match_the_central_shares_and_a_black_hole_costs_its_own() {
+    let report = shell::json("config/experiments/multipath.py --seconds 2 --json");
+    for (way, ends) in [("flows", "--from s --to t --rate 10Mbit"), ("packets", "--from t --to s")] {
+        let central = shell::json(&format!("waybill multipath config/multipath/figure-1.gml {ends} --json"));
+        let links = report[way]["links"].as_array().unwrap();
+        for link in links {
+            let crosses =
+                |path: &&Value| path["nodes"].as_array().unwrap().windows(2).any(|it| link["link"] == json!(it));
+            let share: f64 = central["paths"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(crosses)
+                .map(|it| it["share"].as_f64().unwrap())
+                .sum();
+            let [computed, measured] = ["computed", "measured"].map(|key| (link[key].as_f64().unwrap() - share).abs());
+            // Chance moves 4,400 flows by 0.8 points.
+            assert!(computed < 1e-6 && measured < 0.04, "{link}");
+        }
+        assert_eq!(links.len(), 10);
+    }
+    let hole = &report["black_hole"];
+    assert!(
+        hole["split"]["avoided"] == json!([["a.lab", "e.lab"]]) && hole["lost_share"].as_f64() < Some(0.4),
+        "{hole}"
+    );
+}
