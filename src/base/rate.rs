@@ -58,6 +58,11 @@ impl Bucket {
         self.rate.store(rate.0, Ordering::Relaxed);
     }
 
+    /// Gives up what it has saved, and keeps any debt.
+    pub fn drain(&self, now: UnixTime) {
+        self.paid_until.fetch_max(now.0, Ordering::Relaxed);
+    }
+
     /// A debt that no packet could have run up shows that the clock was set back.
     #[inline]
     fn effective(&self, rate: Rate, paid_until: u64, now: UnixTime) -> u64 {

@@ -93,7 +93,15 @@ impl Transit {
         let (delta, links) =
             (ReservationsConfig::default().delta, ids.iter().map(|id| (*id, [Rate::MAX; 2])).collect());
         let max_entries = 2 * (reservations + ROUND);
-        let settings = Settings { own: realm.id(), delta, max_term: FOR_EVER, max_entries, memory: CLOCK_SLACK, links };
+        let settings = Settings {
+            own: realm.id(),
+            delta,
+            max_term: FOR_EVER,
+            max_entries,
+            memory: CLOCK_SLACK,
+            links,
+            aliases: Default::default(),
+        };
         let mut desk = Desk::new(Book::new(settings, Arc::default()));
         desk.set_rate_limit(100_000);
         let (speaker, sources) =
@@ -118,7 +126,10 @@ impl Transit {
         let opened =
             book.open(place, Entry { source, destination: to, to, latest: now, versions: Vec::new(), pending: None });
         let offer = opened.and_then(|()| book.hold(place, Version { demand: DEMAND, rate: DEMAND, until }, now));
-        ensure!(offer.is_ok_and(|it| it.rate == DEMAND && book.confirm(place, DEMAND, until)), "an order was refused");
+        ensure!(
+            offer.is_ok_and(|it| it.rate == DEMAND && book.confirm(place, (DEMAND, until), now)),
+            "an order was refused"
+        );
         Ok(())
     }
 
@@ -128,8 +139,7 @@ impl Transit {
         let (source, next) = (&self.neighbors[from], self.neighbors[to].realm());
         let mut hops: Vec<_> = [source.realm(), self.speaker.issuer.own(), next].map(|it| (it, BOOKED.first())).into();
         hops[0].1.0 += number as u32;
-        let (key, wish) =
-            (BookingKey::of(&hops), Wish { least: DEMAND, most: DEMAND, until: Expiry(now.seconds() + 1) });
+        let (key, wish) = (BookingKey::of(&hops), Wish { least: DEMAND, most: DEMAND, until: Expiry(now.seconds()) });
         let order = Box::new(source.sign(Order { hops, made: now, wish: Some(wish) }));
         let grants = vec![Grant { expiry: wish.until, proof: Key::generate() }];
         let granted = Box::new(Granted { offer: wish.first_offer(), grants, voucher: None });

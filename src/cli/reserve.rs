@@ -1,13 +1,14 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
 use super::output::{self, Format, rounded, table};
 use super::{Daemon, REFUSED, Usage, parsed};
 use crate::base::rate::Rate;
 use crate::config::demands::DemandFile;
+use crate::config::source::Fault;
 use crate::config::values;
 use crate::control::client::ask;
 use crate::control::request::{PathRequest, RateRequest, Request, ReserveRequest};
@@ -58,15 +59,15 @@ pub struct RequestArgs {
     #[arg(long, value_name = "RATE", value_parser = parsed(values::rate), allow_hyphen_values = true)]
     min: Option<Rate>,
     /// How long to keep it, as in 90s or 2h [default: until it is deleted]
-    #[arg(long = "for", value_name = "TIME", value_parser = parsed(values::lease))]
+    #[arg(long = "for", value_name = "TIME", value_parser = parsed(time))]
     lasts: Option<Duration>,
     /// A realm that must be on the path. It may be given several times
-    #[arg(long, value_name = "REALM")]
+    #[arg(long, value_name = "REALM", value_delimiter = ',')]
     via: Vec<String>,
     /// A realm that must not be on the path. It may be given several times
-    #[arg(long, value_name = "REALM")]
+    #[arg(long, value_name = "REALM", value_delimiter = ',')]
     avoid: Vec<String>,
-    /// Every realm on the way, in order, with commas. It then never moves to another path
+    /// Every realm on the way, in order, with commas. The reservation then never moves
     #[arg(long, value_name = "REALMS", value_delimiter = ',', conflicts_with_all = ["via", "avoid"])]
     path: Option<Vec<String>>,
     #[command(flatten)]
@@ -98,15 +99,23 @@ impl RequestArgs {
         let Self { destination, rate, min, lasts, via, avoid, path, daemon } = self;
         let least = min.unwrap_or(rate);
         ensure!(least <= rate, Usage("--min is above --rate; lower it".into()));
+        if let Some(both) = avoid.iter().find(|realm| **realm == destination || via.contains(realm)) {
+            bail!(Usage(format!("the path must pass {both:?}, and cannot avoid it; remove that --avoid")));
+        }
         let way = PathRequest { to: destination, via, avoid, max_hops: None };
         let request = RateRequest { way, path, rate: rate.0, least: least.0, lasts };
         let answer: Requested = ask(daemon.socket(), &Request::Reserve(ReserveRequest::Request(Box::new(request))))?;
         answer.problem.iter().for_each(|problem| output::note(problem));
+        output::warn(&answer.warning);
         if answer.ok || format == Format::Json {
             format.print(&answer, |answer| describe_own(answer.reservation.as_slice()))?;
         }
         Ok(if answer.ok { 0 } else { REFUSED })
     }
+}
+
+fn time(text: &str) -> Result<Duration, Fault> {
+    values::lease(text).map_err(|Fault(_, mend)| Fault::new(format!("{text:?} is not a time to keep it for"), mend))
 }
 
 fn seconds_left(expires: u64) -> String {

@@ -15,7 +15,7 @@ use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::{Expiry, UnixTime};
 use crate::crypto::prf::ExpandedKey;
-use crate::reserve::booking::{Bookings, Claim};
+use crate::reserve::booking::{Bookings, Claim, Cover};
 use crate::wire::icing::Layout;
 use crate::wire::path::{HOP_LEN, Path, PathDigest, PathId};
 
@@ -114,10 +114,10 @@ impl CachedPath {
         }
     }
 
-    /// Whether a packet is within the path's reservation, which it is then charged to.
+    /// Charges a packet to the path's reservation, if it is within that.
     #[inline]
-    pub fn spend(&mut self, bookings: &Bookings, packet: (Layout, &[u8]), now: UnixTime) -> bool {
-        self.claim.covers(bookings, Path(&self.path), packet, now)
+    pub fn spend(&mut self, bookings: &Bookings, packet: (Layout, &[u8]), now: UnixTime) -> Cover {
+        self.claim.cover(bookings, Path(&self.path), packet, now)
     }
 
     fn key(&self) -> PathKey {

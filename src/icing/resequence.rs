@@ -45,7 +45,9 @@ impl<T> Resequencer<T> {
             {
                 self.release(idlest, u64::MAX);
             }
-            self.streams.put(id, Stream { next: number.into(), held: BTreeMap::new() });
+            // A stream starts at 0, and its first packets too may overtake each other.
+            let next = if number as usize <= MAX_HELD { 0 } else { number.into() };
+            self.streams.put(id, Stream { next, held: BTreeMap::new() });
         }
         let Some(stream) = self.streams.get_mut(&id) else { return };
         let ahead = u64::try_from(number.wrapping_sub(stream.next as u32) as i32).ok();
@@ -115,6 +117,15 @@ mod tests {
             resequencer.expire(UnixTime::from_seconds(1));
             prop_assert_eq!(Vec::from(resequencer.ready), sent);
         }
+    }
+
+    #[test]
+    fn the_first_packets_of_a_stream_are_put_in_order_too() {
+        let mut resequencer = Resequencer::default();
+        [2, 0, 1]
+            .into_iter()
+            .for_each(|number| resequencer.add(SENDER, Tag { stream: 7, number }, number, UnixTime(0)));
+        assert_eq!(resequencer.ready, [0, 1, 2]);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use crate::base::port::PortId;
 use crate::crypto::hash::Hash;
 use crate::icing::cache::{CachedPath, PathCache, Slot};
 use crate::io::frames::Packet;
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::icing::Layout;
 
@@ -27,7 +28,7 @@ pub struct Item {
     pub hash: Hash,
     /// These two are set by the route element.
     pub egress: PortId,
-    pub is_reserved: bool,
+    pub cover: Cover,
 }
 
 pub type Batch = ArrayVec<Item, BATCH>;

@@ -9,6 +9,7 @@ use arrayvec::ArrayVec;
 use hashbrown::HashMap;
 
 use crate::icing::policy::Class;
+use crate::reserve::booking::Cover;
 
 const PRIORITIES: usize = Class::RESERVED.priority as usize + 1;
 pub const MAX_DEPTH: usize = 8;
@@ -22,6 +23,7 @@ const SCALE: u64 = 1 << 12;
 pub struct Lane {
     pub class: Class,
     pub keys: ArrayVec<u64, MAX_DEPTH>,
+    pub cover: Cover,
 }
 
 /// Its parent, its key there, and whether it holds packets or other nodes.
@@ -35,6 +37,8 @@ struct Node<T> {
     /// The turn of the child that it served last.
     clock: u64,
     count: u64,
+    /// The bytes that a leaf may move to the reserved class.
+    credit: usize,
     /// Only those with packets, in the order of their turns.
     children: VecDeque<usize>,
     items: VecDeque<(usize, T)>,
@@ -48,6 +52,7 @@ impl<T> Node<T> {
             turn: 0,
             clock: 0,
             count: 0,
+            credit: 0,
             children: VecDeque::new(),
             items: VecDeque::new(),
         }
@@ -75,15 +80,50 @@ impl<T> Scheduler<T> {
     }
 
     /// Gives back the item that there is no room for, which may be another. The lane must have a key.
-    pub fn push(&mut self, Lane { class, keys }: &Lane, len: usize, item: T) -> Option<T> {
+    pub fn push(&mut self, Lane { class, keys, cover }: &Lane, len: usize, item: T) -> Option<T> {
+        match cover {
+            Cover::None => _ = self.insert(*class, keys, (len, item)),
+            Cover::InOrder if self.has_lane(*class, keys) => {
+                let leaf = self.insert(*class, keys, (len, item));
+                self.promote(leaf, keys, len);
+            }
+            Cover::InOrder | Cover::AtOnce => _ = self.insert(Class::RESERVED, keys, (len, item)),
+        }
+        (self.count > self.capacity).then(|| self.evict()).flatten()
+    }
+
+    fn has_lane(&self, class: Class, keys: &[u64]) -> bool {
+        let step = |at, (depth, key): (usize, &u64)| self.places.get(&(at, *key, depth + 1 == keys.len())).copied();
+        keys.iter().enumerate().try_fold(usize::from(class.priority) % PRIORITIES, step).is_some()
+    }
+
+    /// Gives a packet's priority to the oldest bytes of its lane. TCP would take its overtaking them for loss.
+    fn promote(&mut self, leaf: usize, keys: &[u64], len: usize) {
+        self.nodes[leaf].credit += len;
+        loop {
+            let Node { credit, items, .. } = &mut self.nodes[leaf];
+            let is_paid = items.front().is_some_and(|(len, _)| len <= credit);
+            let Some(oldest) = is_paid.then(|| items.pop_front()).flatten() else { return };
+            *credit -= oldest.0;
+            let was_last = items.is_empty();
+            self.remove(leaf, None);
+            self.insert(Class::RESERVED, keys, oldest);
+            if was_last {
+                return;
+            }
+        }
+    }
+
+    /// Gives its leaf.
+    fn insert(&mut self, class: Class, keys: &[u64], item: (usize, T)) -> usize {
         let mut at = usize::from(class.priority) % PRIORITIES;
         for (depth, key) in keys.iter().enumerate() {
             at = self.child((at, *key, depth + 1 == keys.len()), if depth == 0 { class.weight.into() } else { 1 });
             self.nodes[at].count += 1;
         }
-        self.nodes[at].items.push_back((len, item));
+        self.nodes[at].items.push_back(item);
         self.count += 1;
-        (self.count > self.capacity).then(|| self.evict()).flatten()
+        at
     }
 
     fn child(&mut self, name: Name, weight: u64) -> usize {
@@ -96,7 +136,7 @@ impl<T> Scheduler<T> {
         });
         self.places.insert(name, at);
         let (turn, node) = (self.nodes[name.0].clock, &mut self.nodes[at]);
-        (node.name, node.weight, node.turn, node.clock) = (name, weight, turn, 0);
+        (node.name, node.weight, node.turn, node.clock, node.credit) = (name, weight, turn, 0, 0);
         self.line_up(at, ENTRY_FEE);
         at
     }
@@ -167,7 +207,7 @@ mod tests {
     use super::*;
 
     fn lane(priority: u8, weight: u16, keys: &[u64]) -> Lane {
-        Lane { class: Class { priority, weight }, keys: keys.try_into().unwrap() }
+        Lane { class: Class { priority, weight }, keys: keys.try_into().unwrap(), cover: Cover::None }
     }
 
     /// The percentage of the bytes that each lane gets, when each is offered all that it could send.
@@ -189,6 +229,25 @@ mod tests {
             shares([&[1, 1][..], &[2, 1, 1], &[2, 2, 1], &[2, 2, 2]].map(branch)).map(|it| it / 2),
             [25, 12, 6, 6]
         );
+    }
+
+    #[test]
+    fn a_reservation_takes_its_own_excess_along_in_order_and_by_bytes() {
+        let lane = |key: u64, cover| Lane { keys: [1, key].into_iter().collect(), cover, ..Lane::default() };
+        let mut scheduler = Scheduler::new(99);
+        let rival = Lane { class: Class { priority: 7, weight: 1 }, ..lane(9, Cover::None) };
+        scheduler.push(&rival, 1000, "rival");
+        for (cover, len, name) in [
+            (Cover::None, 1000, "first"),
+            (Cover::None, 1000, "second"),
+            (Cover::InOrder, 600, "third"),
+            (Cover::AtOnce, 100, "probe"),
+            (Cover::InOrder, 600, "fourth"),
+        ] {
+            scheduler.push(&lane(1, cover), len, name);
+        }
+        let order: Vec<_> = std::iter::from_fn(|| scheduler.pop()).collect();
+        assert_eq!(order, ["probe", "first", "rival", "second", "third", "fourth"]);
     }
 
     proptest! {

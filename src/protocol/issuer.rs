@@ -102,9 +102,13 @@ impl Issuer {
         self.terms.grants(hops, index) && (vnodes::RESERVED.contains(vnode) || self.realm.policy.rule(vnode).is_some())
     }
 
+    pub fn most_seconds(&self) -> u32 {
+        self.terms.policy.consent_seconds.unwrap_or(LIFETIME.as_secs() as u32)
+    }
+
     /// Consent to one of this realm's hops, for as much of `seconds` as its policy gives.
     pub fn grant(&self, hops: &HopIds, index: usize, seconds: u32, now: UnixTime) -> Grant {
-        let seconds = seconds.min(self.terms.policy.consent_seconds.unwrap_or(LIFETIME.as_secs() as u32));
+        let seconds = seconds.min(self.most_seconds());
         mint(&self.vnode_key(hops[index].1), Path(&on_the_wire(hops)), Expiry(now.seconds() + u64::from(seconds)))
     }
 }

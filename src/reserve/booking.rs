@@ -16,7 +16,7 @@ use crate::wire::path::{Hop, Path, RealmId, Vnode};
 /// Enough for the bunching that a busy router before this one causes.
 const BURST: Duration = Duration::from_millis(100);
 /// What probes and packets in the full form may borrow. The path depends on them, so excess must not crowd them out.
-const CREDIT: usize = 8 << 10;
+const CREDIT: usize = 4 << 10;
 
 record! {
     /// Names a reservation by its path's realms and vnodes, which is also what consent covers.
@@ -47,21 +47,36 @@ pub struct Bookings {
 }
 
 impl Bookings {
-    /// A rate of zero ends it.
+    /// At a rate of zero its bucket stays, with any debt, until it is removed.
     pub fn set(&self, key: BookingKey, rate: Rate) {
         let mut buckets = self.buckets.write().unwrap_or_else(PoisonError::into_inner);
-        buckets.get(&key).into_iter().for_each(|bucket| bucket.set_rate(rate));
-        if rate.0 == 0 {
-            buckets.remove(&key);
-        } else if !buckets.contains_key(&key) {
+        if let Some(bucket) = buckets.get(&key) {
+            bucket.set_rate(rate);
+        } else if rate.0 > 0 {
             buckets.insert(key, Arc::new(Bucket::new(rate, BURST)));
             self.additions.fetch_add(1, Ordering::Release);
         }
     }
 
+    pub fn remove(&self, key: BookingKey) {
+        let bucket = self.buckets.write().unwrap_or_else(PoisonError::into_inner).remove(&key);
+        bucket.into_iter().for_each(|bucket| bucket.set_rate(Rate(0)));
+    }
+
     pub fn find(&self, key: BookingKey) -> Option<Arc<Bucket>> {
         self.buckets.read().unwrap_or_else(PoisonError::into_inner).get(&key).cloned()
     }
+}
+
+/// What a reservation does for one packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Cover {
+    #[default]
+    None,
+    /// It goes first, but not before its path's own excess.
+    InOrder,
+    /// It has no data, and must not be lost with that excess.
+    AtOnce,
 }
 
 /// One path's hold on its booking, so that its packets take no lock.
@@ -72,21 +87,26 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// Whether a packet is within the rate, and if so charges it with its Ethernet header.
+    /// Charges a packet that is within the rate, with its Ethernet header.
     #[inline]
-    pub fn covers(
+    pub fn cover(
         &mut self,
         bookings: &Bookings,
         path: Path<'_>,
         (layout, packet): (Layout, &[u8]),
         now: UnixTime,
-    ) -> bool {
+    ) -> Cover {
         if self.bucket.as_ref().is_none_or(|bucket| bucket.rate().0 == 0) {
             self.look_again(bookings, path);
         }
-        let is_vital = layout.form() == Form::Full || layout.payload_type(packet) == PayloadType::PROBE;
-        let (len, credit) = (ethernet::HEADER_LEN + packet.len(), if is_vital { CREDIT } else { 0 });
-        self.bucket.as_ref().is_some_and(|bucket| bucket.borrow(now, len, credit))
+        let has_data = !matches!(layout.payload_type(packet), PayloadType::PROBE | PayloadType::NOTHING);
+        let credit = if has_data && layout.form() == Form::Short { 0 } else { CREDIT };
+        match self.bucket.as_ref().is_some_and(|bucket| bucket.borrow(now, ethernet::HEADER_LEN + packet.len(), credit))
+        {
+            false => Cover::None,
+            true if has_data => Cover::InOrder,
+            true => Cover::AtOnce,
+        }
     }
 
     #[cold]

@@ -7,6 +7,7 @@ use crate::base::drop::DropReason;
 use crate::base::port::{PORT_SLOTS, PortId};
 use crate::config::function::{FUNCTION_SLOTS, FunctionId};
 use crate::icing::cache::Account;
+use crate::reserve::booking::Cover;
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -123,8 +124,8 @@ pub struct Counters {
 
 impl Counters {
     #[inline]
-    pub fn count_booked(&self, is_within_rate: bool) {
-        if is_within_rate { &self.reserved } else { &self.excess }.add(1);
+    pub fn count_booked(&self, cover: Cover) {
+        if cover == Cover::None { &self.excess } else { &self.reserved }.add(1);
     }
 
     #[inline]

@@ -13,6 +13,7 @@ pub fn cases() -> Vec<Case> {
         case!(requests_that_cannot_be_met_name_the_cause).in_lab("line:4 --control sirp"),
         case!(reservations_survive_kills_and_move_off_a_dead_path).in_lab("ring:4 --control bgp"),
         case!(a_route_keeps_its_rate_renewed_until_it_is_removed).in_lab("line:3 --control sirp"),
+        case!(a_far_realm_is_looked_up_and_what_is_avoided_stays_avoided).in_lab("config/control/sirp.toml"),
         case!(an_honest_reservation_outlasts_a_flood).in_lab("config/experiments/reservation.toml").alone(),
     ];
     let needs = ["ip", "ping", "curl", "iperf3", "python3"].map(Need::Program);
@@ -153,6 +154,23 @@ fn a_route_keeps_its_rate_renewed_until_it_is_removed() {
     wait_until("it has grown", || R1.own()["rate"] == 3_000_000);
     R1.reload(|config| config.replace(&route.replace("2Mbit", "3Mbit"), ""));
     wait_until("it is gone", || R1.own().is_null() && R3.carried_rates().is_empty());
+}
+
+fn a_far_realm_is_looked_up_and_what_is_avoided_stays_avoided() {
+    let (laptop, both, far) = (Node("laptop"), Node("both"), Node("far"));
+    assert_eq!(laptop.reserve("request far.south.lab --rate 1Mbit")["reservation"]["destination"], "far.south.lab");
+    laptop.ping(far.addresses()[0]);
+    assert!(far.count("reserved_packets") > 0);
+
+    both.ping(far.addresses()[0]);
+    let made = both.reserve("request far.south.lab --rate 1Mbit --avoid north");
+    assert_eq!(made["reservation"]["path"], json!(["south.lab", "far.south.lab"]));
+    both.ping(far.addresses()[0]);
+    shell::ok("ip -n both link set to-south down");
+    wait_until("it has lost its path", || !both.pings(far) && !both.own()["problem"].is_null());
+    assert!(!both.pings(far));
+    both.reserve("delete far.south.lab");
+    both.await_reach(far.addresses()[0]);
 }
 
 /// How near to its rate it comes is for the benchmark.

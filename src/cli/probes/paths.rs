@@ -78,7 +78,7 @@ impl Args {
             })
             .collect();
         format.print(&json!({ "routes": routes }), |_| match routes.is_empty() {
-            true => "this router starts no paths: it has no [[route]], and has been asked for none".into(),
+            true => "this router starts no paths: none is written in a [[route]], and none has been found".into(),
             false => routes.iter().map(describe).collect::<Vec<_>>().join("\n"),
         })?;
         let is_cut_off = |route: &Route<'_>| route.paths.iter().all(|path| path.answers == Some(false));

@@ -3,6 +3,7 @@
 mod courier;
 mod destination;
 mod errands;
+mod fallback;
 mod hosts;
 mod plane;
 mod registration;

@@ -148,7 +148,8 @@ impl Plane {
         let router = Arc::clone(&self.setup.router);
         if router.realm.id() != self.own() {
             self.courier = Courier::new(router.realm.secret().clone(), router.config.pipeline.kernels);
-            (self.routes, self.splits, self.welcome) = Default::default();
+            (self.routes, self.welcome) = Default::default();
+            self.splits.clear();
         }
         self.welcome.take_if(|_| !router.config.is_joining_host());
         let (issuer, profile, trust) = voice(&self.setup, self.welcome.as_ref());

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use tracing::info;
 
 use super::destination::{Destination, Held};
+use super::fallback::SpecialRoute;
 use super::plane::{Plane, Shared, await_news};
 use super::resolver::{Consented, Failure, Lookup};
 use crate::base::allowance::Allowance;
@@ -216,14 +217,22 @@ pub fn findings(plane: &mut Plane) -> Option<Findings> {
     let served = directory.prefixes();
     let usual_paths =
         |realm| routes.destinations.get(&realm).into_iter().flat_map(|it| &it.paths).map(|it| it.found.clone());
-    let mut special: Vec<_> = splits.routes().chain(reservations.routes()).collect();
+    let fit = |SpecialRoute { target, mut route, fallback }| {
+        let owner = route.owner.or_else(|| directory.owner(&target)).filter(|owner| *owner != own)?;
+        let held = served.get(&owner)?;
+        let is_whole = route.prefixes.is_empty();
+        route.prefixes = if is_whole { held.clone() } else { overlap(&route.prefixes, held) };
+        match fallback {
+            _ if route.split.is_some() => {}
+            Some(fallback) => route.paths.extend(fallback.paths()),
+            None if route.paths.is_empty() => return None,
+            None => route.paths.extend(usual_paths(owner)),
+        }
+        Some((is_whole, FoundRoute { owner: Some(owner), ..route }))
+    };
+    let mut special: Vec<_> = splits.routes().chain(reservations.routes()).filter_map(fit).collect();
     // A command's reservation is for the whole realm, and gives way to the file's routes.
-    special.sort_by_key(|route| route.prefixes.is_empty());
-    for route in &mut special {
-        let held = route.owner.and_then(|owner| served.get(&owner)).map_or(&[][..], Vec::as_slice);
-        route.prefixes = if route.prefixes.is_empty() { held.into() } else { overlap(&route.prefixes, held) };
-        route.paths.extend(route.owner.filter(|_| route.split.is_none()).into_iter().flat_map(usual_paths));
-    }
+    special.sort_by_key(|(is_whole, _)| *is_whole);
     let known = served.into_iter().filter(|(realm, _)| *realm != own).map(|(realm, prefixes)| FoundRoute {
         prefixes,
         owner: Some(realm),
@@ -231,7 +240,7 @@ pub fn findings(plane: &mut Plane) -> Option<Findings> {
         ..FoundRoute::default()
     });
     Some(Findings {
-        routes: special.into_iter().chain(refused).chain(known).collect(),
+        routes: special.into_iter().map(|(_, route)| route).chain(refused).chain(known).collect(),
         addresses: welcome.iter().flat_map(|it| it.chain.last()).flat_map(|it| it.holding.prefixes.clone()).collect(),
         reach: welcome.iter().flat_map(|it| &it.trust).flat_map(|anchor| anchor.prefixes.clone()).collect(),
         style: welcome.as_ref().map(|welcome| welcome.style),
@@ -239,7 +248,7 @@ pub fn findings(plane: &mut Plane) -> Option<Findings> {
 }
 
 /// The addresses that are in both.
-fn overlap(one: &[IpNet], other: &[IpNet]) -> Vec<IpNet> {
+pub fn overlap(one: &[IpNet], other: &[IpNet]) -> Vec<IpNet> {
     let within = |inner: &IpNet, outer: &[IpNet]| outer.iter().any(|prefix| prefix.contains(inner));
     let both = one.iter().filter(|it| within(it, other)).chain(other.iter().filter(|it| within(it, one)));
     both.copied().collect::<BTreeSet<_>>().into_iter().collect()

@@ -107,7 +107,8 @@ impl Deliver {
             _ if path.standing.is_control => Err(DropReason::Policy),
             _ if context.router.gateway.is_none() => Ok(Fate::Nowhere),
             PayloadType::IPV4 | PayloadType::IPV6 => check(context, arrival.sender, &mut packet, Some(payload_type)),
-            PayloadType::SPRAYED => match Tag::parse(&packet) {
+            // Only a realm that has been asked for consent is sprayed at, and only such a one has frames to spare.
+            PayloadType::SPRAYED if context.router.config.routing.is_some() => match Tag::parse(&packet) {
                 Ok(tag) => return sort(context, tag, arrival, packet),
                 Err(malformed) => Err(malformed.into()),
             },

@@ -30,6 +30,7 @@ use crate::pipeline::context::Context;
 use crate::pipeline::parking::Parking;
 use crate::pipeline::slow_path::{Request, SlowPathClient};
 use crate::pipeline::worker::Mode;
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::path::Path;
 
@@ -227,7 +228,7 @@ impl Lookup {
 
 #[inline]
 fn item(Parsed { packet, layout }: Parsed, slot: Slot) -> Item {
-    Item { packet, layout, slot, hash: Hash::default(), egress: PortId::LOCAL, is_reserved: false }
+    Item { packet, layout, slot, hash: Hash::default(), egress: PortId::LOCAL, cover: Cover::None }
 }
 
 #[cold]

@@ -23,6 +23,7 @@ use crate::pipeline::scheduler::{Lane, MAX_DEPTH, Scheduler};
 use crate::pipeline::shaper::{Queued, Shaper};
 use crate::pipeline::worker::Mode;
 use crate::rbf::value::Value;
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing::PATH_ID_OFFSET;
@@ -48,7 +49,7 @@ pub struct Ticket<'a> {
     pub index: usize,
     pub rule: Option<RuleId>,
     pub account: Account,
-    pub is_reserved: bool,
+    pub cover: Cover,
 }
 
 impl Ticket<'_> {
@@ -60,9 +61,8 @@ impl Ticket<'_> {
         let vnode = self.path.hop(self.index).map(|hop| hop.vnode);
         let upstream = self.path.0[..self.index].iter().rev().take(MAX_DEPTH - 3).map(|hop| word(hop));
         let keys = [prefix, vnode.map_or(0, |vnode| vnode.0.into())].into_iter().chain(upstream);
-        let class =
-            if self.is_reserved { Class::RESERVED } else { rule.map_or_else(Class::default, |rule| rule.class) };
-        (Lane { class, keys: keys.chain([word(&packet[PATH_ID_OFFSET..])]).collect() }, vnode)
+        let class = rule.map_or_else(Class::default, |rule| rule.class);
+        (Lane { class, keys: keys.chain([word(&packet[PATH_ID_OFFSET..])]).collect(), cover: self.cover }, vnode)
     }
 }
 

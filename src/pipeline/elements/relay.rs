@@ -18,6 +18,7 @@ use crate::icing::cache::Account;
 use crate::icing::policy::RuleId;
 use crate::pipeline::batch::{Item, Parsed};
 use crate::pipeline::context::Context;
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::path::{HOP_LEN, Path, PathId};
 
@@ -69,7 +70,7 @@ impl Relay {
                         index: 0,
                         rule: entry.rule,
                         account: Account::default(),
-                        is_reserved: false,
+                        cover: Cover::None,
                     };
                     output.queue_error(context, egress, packet, &ticket);
                 }

@@ -16,6 +16,7 @@ use crate::icing::errors;
 use crate::icing::policy::RuleId;
 use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::path::{MAX_HOPS, PathId};
 use crate::wire::report::Report;
@@ -139,7 +140,7 @@ impl Reporter {
                     index: layout.index(),
                     rule: path.standing.rule,
                     account: path.account,
-                    is_reserved: false,
+                    cover: Cover::None,
                 };
                 output.queue_error(context, egress, packet, &ticket);
             }

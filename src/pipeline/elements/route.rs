@@ -27,8 +27,8 @@ pub fn run(
             return Err(DropReason::TooBig);
         }
         if standing.is_booked {
-            item.is_reserved = path.spend(&context.router.bookings, (item.layout, &item.packet), context.now);
-            context.counters().count_booked(item.is_reserved);
+            item.cover = path.spend(&context.router.bookings, (item.layout, &item.packet), context.now);
+            context.counters().count_booked(item.cover);
         }
         let standing = &path.standing;
         if !standing.is_limited {

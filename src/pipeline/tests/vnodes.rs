@@ -116,13 +116,13 @@ fn a_reservation_goes_first_up_to_its_rate_on_its_own_path_and_lends_the_rest() 
         let mut config = bottleneck([(7, 1), (0, 1)]);
         allow(&mut config, booked, Way::default());
         let (bench, owner) = (Bench::new(config), upstream(&PATH, booked));
-        // With its burst and its credit, this is 274 packets.
+        // With its burst and its credit, this is about 274 packets.
         bench.worker.router().bookings.set(BookingKey::of_path(owner.sender.path()), Rate(3_540_000));
         let senders = [(upstream(&PATH, 1), offers[0]), (upstream(&other_path, booked), offers[2]), (owner, offers[1])];
         let (counts, bench) = served_by(bench, senders);
         assert_near(counts, expected);
         let status = bench.worker.status();
         assert_eq!(status.reserved_packets + status.excess_packets, 500 * (offers[1] + offers[2]) as u64);
-        assert!(status.reserved_packets.abs_diff(counts[2] as u64) <= 2);
+        assert_near([status.reserved_packets as usize], [expected[2]]);
     }
 }

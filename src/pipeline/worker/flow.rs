@@ -17,6 +17,7 @@ use crate::pipeline::elements::invoke::Waiting;
 use crate::pipeline::elements::output::Ticket;
 use crate::pipeline::elements::{hash, route, stamp, verify};
 use crate::pipeline::rules::{Admitted, Carrier, Exits, Rules};
+use crate::reserve::booking::Cover;
 use crate::telemetry::element::Element;
 use crate::wire::icing::{Layout, PayloadType};
 use crate::wire::{ethernet, pattern};
@@ -87,8 +88,7 @@ impl Worker {
             let path = &mut cache[item.slot];
             if item.egress != PortId::LOCAL {
                 let (index, rule) = (item.layout.index() - 1, path.standing.rule);
-                let ticket =
-                    Ticket { path: path.path(), index, rule, account: path.account, is_reserved: item.is_reserved };
+                let ticket = Ticket { path: path.path(), index, rule, account: path.account, cover: item.cover };
                 let realm = &context.router.realm;
                 let ends_here = || ticket.path.hop(index + 1).is_some_and(|hop| realm.identity(hop.realm).is_some());
                 if realm.terminus.contains(item.egress) && ends_here() {
@@ -209,7 +209,7 @@ impl Worker {
                 context,
                 egress,
                 packet,
-                &Ticket { path, index: 0, rule, account, is_reserved: false },
+                &Ticket { path, index: 0, rule, account, cover: Cover::None },
             ),
             false => context.discard(Element::Wrap, packet, DropReason::NoRoute),
         }

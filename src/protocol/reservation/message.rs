@@ -97,10 +97,11 @@ impl Refusal {
     /// It follows the name of the realm.
     pub fn explanation(self) -> String {
         match self {
+            Self::Consent { reason: Reason::Policy } => "refused: its policy does not allow a reservation on the path".into(),
             Self::Consent { reason } => reason.explanation().into(),
             Self::Narrow { most } => format!("can give only {most} of its link now"),
             Self::NoCapacity => {
-                "takes no reservations on this path; it needs [reservations], and a port with a `capacity` or `rate` to each of its neighbours there"
+                "takes no reservations on this path; it needs [reservations], and on one forwarder a port with a `capacity` or `rate` to both its neighbours"
                     .into()
             }
             Self::NoRoom => "has no room for another reservation, or another version of this one".into(),

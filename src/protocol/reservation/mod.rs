@@ -15,7 +15,7 @@ use super::rejection::Rejection;
 use super::server;
 use super::speaker::Speaker;
 use crate::base::rate::Rate;
-use crate::base::time::UnixTime;
+use crate::base::time::{Expiry, UnixTime};
 use crate::icing::quotas::Quotas;
 use crate::icing::vnodes::BOOKED;
 use crate::reserve::book::{Book, Entry, Obstacle, Place, Version};
@@ -182,7 +182,7 @@ impl Desk {
         if let Err(refusal) = self.open(speaker, &case, key, now) {
             return self.answer(&case, key, case.refusal(refusal));
         }
-        let verdict = match (self.hold(&mut case, key, now), case.offer) {
+        let verdict = match (self.hold(speaker, &mut case, key, now), case.offer) {
             (Err(refusal), _) => Some(case.refusal(refusal)),
             _ if case.next().is_some() => None,
             (_, Some(offer)) => {
@@ -210,13 +210,17 @@ impl Desk {
             .open(place, Entry { source, destination, to, latest: *made, versions: Vec::new(), pending: None })?)
     }
 
-    fn hold(&mut self, case: &mut Case, key: BookingKey, now: UnixTime) -> Result<(), Refusal> {
+    fn hold(&mut self, speaker: &Speaker, case: &mut Case, key: BookingKey, now: UnixTime) -> Result<(), Refusal> {
         let place = case.place(key);
         let Some((wish, offer)) = case.order.wish.zip(case.offer.as_mut()) else {
             self.book.delete(place);
             return Ok(());
         };
-        let version = self.book.hold(place, offer.version, now)?;
+        // A version that outlasted its consent would be renewed early, and versions would pile up.
+        let consent_end =
+            Expiry(now.seconds() + u64::from(speaker.issuer.most_seconds().min(speaker.seconds_left(now))));
+        let version =
+            self.book.hold(place, Version { until: offer.version.until.min(consent_end), ..offer.version }, now)?;
         let narrowest = if version.rate < offer.version.rate { Some(case.index as u8) } else { offer.narrowest };
         *offer = Offer { version, narrowest };
         match version {
@@ -267,7 +271,7 @@ impl Desk {
             grants.insert(0, grant);
             *voucher = own_voucher.or(voucher.take());
         }
-        self.book.confirm(case.place(key), rate, until).then_some(()).ok_or(unsound)
+        self.book.confirm(case.place(key), (rate, until), now).then_some(()).ok_or(unsound)
     }
 
     fn answer(&mut self, case: &Case, key: BookingKey, verdict: Verdict) {

@@ -88,15 +88,15 @@ pub struct Splitter {
 
 impl Splitter {
     pub fn count(&self) -> usize {
-        self.sessions.values().filter(|session| !session.is_over).count()
+        self.sessions.values().filter(|session| session.is_active()).count()
     }
 
     fn has_room(&self, sponsor: RealmId, source: RealmId) -> bool {
         let sponsored = || self.sessions.iter().filter(|(_, session)| session.sponsor == sponsor);
-        let is_sources = |((other, _), session): &(&SessionId, &Session)| *other == source && !session.is_over;
-        sponsored().filter(|(_, session)| !session.is_over).count() < MAX_FOR_A_NEIGHBOR
-            && sponsored().count() < 8 * MAX_FOR_A_NEIGHBOR
-            && sponsored().filter(is_sources).count() < MAX_FOR_A_SOURCE
+        let active = || sponsored().filter(|(_, session)| session.is_active());
+        sponsored().count() < 8 * MAX_FOR_A_NEIGHBOR
+            && active().count() < MAX_FOR_A_NEIGHBOR
+            && active().filter(|((other, _), _)| *other == source).count() < MAX_FOR_A_SOURCE
     }
 
     /// Starts a session of this realm's own. `links` are those that work.
@@ -201,6 +201,10 @@ impl Session {
         let around = Surroundings { own, vnode: speaker.issuer.granted_vnode(), role, links, allows: Box::new(allows) };
         let node = Node::new(around);
         Self { call, sponsor, node, conductor: None, channels, opened: now, last_heard: now, is_over: false }
+    }
+
+    const fn is_active(&self) -> bool {
+        !self.is_over && self.node.has_joined()
     }
 
     /// Gives the outcome back if the session is this realm's own.

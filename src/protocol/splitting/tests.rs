@@ -4,6 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::protocol::fixtures::{self, START, id, lone_speaker, node};
+use crate::routing::multipath::distributed::Item;
 use crate::routing::multipath::{Link, MAX_LINKS, Session as Problem};
 use crate::routing::relationship::Relationship::{self, Customer, Mutual, Peer};
 use crate::wire::codec::Field;
@@ -141,6 +142,16 @@ fn figure_1_comes_out_as_in_the_paper_and_every_realm_lets_go_of_it() {
 }
 
 #[test]
+fn sessions_that_are_blocked_or_pass_a_realm_by_keep_no_place_there() {
+    let mut network = Network::new(&[figure_1(), vec![link(6, 8, 1.0, None)]].concat(), |_| Mutual);
+    for _ in 0..6 {
+        let outcome = network.solve((Throughput::Fixed(99.0), 1), &[]);
+        assert!(matches!(outcome, Err(Failure::Blocked(Obstacle::TooFast { most })) if most.round() == 14.0));
+        assert!(network.splitters.iter().all(|splitter| splitter.count() == 0));
+    }
+}
+
+#[test]
 fn a_realm_that_never_answers_is_left_out_and_one_that_stops_ends_the_session() {
     let solve =
         |mute| Network { mute, ..Network::new(&figure_1(), |_| Mutual) }.solve((Throughput::Slight, MAX_LINKS), &[]);
@@ -161,6 +172,7 @@ fn no_path_goes_through_a_valley() {
 #[test]
 fn a_call_must_be_its_sources_and_each_source_has_only_a_few() {
     let mut network = Network::new(&figure_1(), |_| Mutual);
+    let hello = Item::Hello { end: network.ends(0)[&id(2)], sends: true, takes: false, is_child: false };
     let mut offer = |source: usize, nanos: u64| {
         let call =
             Call { made: UnixTime(START.0 + nanos), destination: id(1), avoid: Vec::new(), avoid_links: Vec::new() };
@@ -168,7 +180,7 @@ fn a_call_must_be_its_sources_and_each_source_has_only_a_few() {
         let parcel = Parcel {
             session,
             call: Some(Arc::new(network.speakers[0].issuer.signer.sign(call))),
-            batch: Batch::default(),
+            batch: ((0, 0), vec![hello.clone()]),
         };
         network.splitters[2].hear((&mut network.speakers[2], links), id(0), parcel, START).err()
     };

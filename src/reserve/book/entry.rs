@@ -66,6 +66,13 @@ impl Entry {
         self.pending.take_if(|version| version.until.has_passed(now));
     }
 
+    /// Whether it could take one more version, and then still be renewed.
+    pub fn has_room_to_spare(&self) -> bool {
+        let mut pruned = self.clone();
+        pruned.prune();
+        pruned.versions.len() + 2 <= MAX_VERSIONS
+    }
+
     /// Lets go of those that the newest makes no difference to.
     pub fn prune(&mut self) {
         if let Some(newest) = self.versions.pop() {

@@ -25,6 +25,8 @@ const MAX_FOR_A_SOURCE: usize = 1024;
 /// A neighbour may hold this many times the places that are still free.
 const GREED: usize = 3;
 const PAGES_FOR_A_NEIGHBOR: u8 = 64;
+/// A source can choose its page, and more might not fit a value in the store.
+const MAX_ON_A_PAGE: usize = 4096;
 const FORMAT_VERSION: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,6 +40,14 @@ pub struct Settings {
     pub memory: Duration,
     /// The capacity from each neighbour, and to it.
     pub links: BTreeMap<RealmId, [Rate; 2]>,
+    /// For a neighbour's second identity, the one that its link is under.
+    pub aliases: BTreeMap<RealmId, RealmId>,
+}
+
+impl Settings {
+    fn end(&self, realm: RealmId) -> RealmId {
+        self.aliases.get(&realm).copied().unwrap_or(realm)
+    }
 }
 
 /// Where a reservation is kept: under the realm that it comes from, which is this one at its source.
@@ -121,7 +131,7 @@ impl Book {
         for ((from, _), entries) in std::mem::take(&mut old.pages) {
             for (key, entry) in entries {
                 if !self.adopt(Place { from, key }, entry) {
-                    self.bookings.set(key, Rate(0));
+                    self.bookings.remove(key);
                     self.unsaved.insert(Place { from, key }.page());
                 }
             }
@@ -139,7 +149,7 @@ impl Book {
     }
 
     pub fn joins(&self, from: RealmId, to: RealmId) -> bool {
-        self.interfaces.contains_key(&from) && self.interfaces.contains_key(&to)
+        [from, to].iter().all(|realm| self.interfaces.contains_key(&self.settings.end(*realm)))
     }
 
     pub fn get(&self, place: Place) -> Option<&Entry> {
@@ -169,17 +179,18 @@ impl Book {
                 entry.prune();
             }),
             None if !self.joins(place.from, fresh.to) => return Err(Obstacle::NoCapacity),
-            None if !self.has_room(place.from, fresh.source) => return Err(Obstacle::NoRoom),
+            None if !self.has_room(place, fresh.source) => return Err(Obstacle::NoRoom),
             None => _ = self.adopt(place, fresh),
         }
         self.unsaved.insert(place.page());
         Ok(())
     }
 
-    fn has_room(&self, from: RealmId, source: RealmId) -> bool {
+    fn has_room(&self, place @ Place { from, .. }: Place, source: RealmId) -> bool {
         let free = self.settings.max_entries.saturating_sub(self.agenda.len());
-        self.interfaces[&from].entries < GREED * free
+        self.interfaces[&self.settings.end(from)].entries < GREED * free
             && self.counts.get(&(from, source)).is_none_or(|count| *count < MAX_FOR_A_SOURCE)
+            && self.pages.get(&place.page()).is_none_or(|entries| entries.len() < MAX_ON_A_PAGE)
     }
 
     /// Holds as much of what the earlier realms offer as this one can give, and says what is left of that offer.
@@ -201,18 +212,26 @@ impl Book {
 
     /// A renewal may keep what it has, or rivals who fill the link could wear it down.
     fn available(&self, neighbor: RealmId, way: usize, entry: &Entry) -> Rate {
-        let Interface { capacity: Some(capacity), held, .. } = &self.interfaces[&neighbor] else { return Rate::MAX };
-        let (capacity, free) = (capacity[way].0 as f64, capacity[way].0.saturating_sub(held[way]) as f64);
-        Rate(entry.held().0 + (self.settings.delta * free).min(free - SPARE * capacity).round() as u64)
+        let Interface { capacity: Some(capacity), held, .. } = &self.interfaces[&self.settings.end(neighbor)] else {
+            return Rate::MAX;
+        };
+        let (capacity, held) = (capacity[way].0 as f64, held[way] as f64);
+        let (free, usable) = (capacity - held, (1.0 - SPARE) * capacity);
+        // All shrink alike on a link whose capacity has been lowered.
+        let kept = entry.held().0 as f64 * (usable / held).min(1.0);
+        Rate((kept + (self.settings.delta * free).min(usable - held).max(0.0)).round() as u64)
     }
 
     /// Puts the pending version in force, at no more than it holds. Says whether there was one.
-    pub fn confirm(&mut self, place: Place, rate: Rate, until: Expiry) -> bool {
+    pub fn confirm(&mut self, place: Place, (rate, until): (Rate, Expiry), now: UnixTime) -> bool {
+        let is_new = self.get(place).is_some_and(|entry| entry.versions.is_empty());
         let pending = self.get(place).and_then(|entry| entry.pending).filter(|it| rate <= it.rate && until <= it.until);
         self.amend(place, |entry| {
             entry.versions.extend(pending.map(|version| Version { rate, until, ..version }));
             entry.pending = None;
         });
+        // Or deleting and ordering in turn would earn a burst each time.
+        is_new.then(|| self.bookings.find(place.key)).flatten().into_iter().for_each(|bucket| bucket.drain(now));
         pending.is_some()
     }
 
@@ -235,6 +254,7 @@ impl Book {
             let is_over = self.get(place).is_some_and(|entry| self.due(entry).has_passed(now));
             if let Some(entry) = is_over.then(|| self.pages.get_mut(&place.page())?.remove(&place.key)).flatten() {
                 self.count_out(place, &entry);
+                self.bookings.remove(place.key);
                 self.unsaved.insert(place.page());
             }
         }
@@ -245,7 +265,7 @@ impl Book {
     }
 
     fn demand(&self, place: Place, entry: &Entry) -> Demand<RealmId> {
-        let [ingress, egress] = [place.from, entry.to].map(|realm| self.interfaces[&realm].number);
+        let [ingress, egress] = [place.from, entry.to].map(|realm| self.interfaces[&self.settings.end(realm)].number);
         Demand { source: entry.source, ingress, egress, rate: entry.demand().0 as f64 }
     }
 
@@ -272,9 +292,9 @@ impl Book {
         self.agenda.insert((self.due(entry), place));
         self.in_force += usize::from(!entry.versions.is_empty());
         *self.counts.entry((place.from, entry.source)).or_default() += 1;
-        self.interfaces.entry(entry.to).and_modify(|it| it.held[1] += entry.held().0);
+        self.interfaces.entry(self.settings.end(entry.to)).and_modify(|it| it.held[1] += entry.held().0);
         self.interfaces
-            .entry(place.from)
+            .entry(self.settings.end(place.from))
             .and_modify(|it| (it.held[0], it.entries) = (it.held[0] + entry.held().0, it.entries + 1));
     }
 
@@ -286,9 +306,9 @@ impl Book {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.counts.remove(&(place.from, entry.source)),
         }
-        self.interfaces.entry(entry.to).and_modify(|it| it.held[1] -= entry.held().0);
+        self.interfaces.entry(self.settings.end(entry.to)).and_modify(|it| it.held[1] -= entry.held().0);
         self.interfaces
-            .entry(place.from)
+            .entry(self.settings.end(place.from))
             .and_modify(|it| (it.held[0], it.entries) = (it.held[0] - entry.held().0, it.entries - 1));
     }
 
@@ -315,6 +335,6 @@ impl Book {
 /// Nothing would end its bookings otherwise.
 impl Drop for Book {
     fn drop(&mut self) {
-        self.pages.values().flat_map(HashMap::keys).for_each(|key| self.bookings.set(*key, Rate(0)));
+        self.pages.values().flat_map(HashMap::keys).for_each(|key| self.bookings.remove(*key));
     }
 }

@@ -8,11 +8,12 @@ use super::ordering::{self, Failure};
 use super::own::Plan;
 use super::{MAX_OWN, links, port_to, storage};
 use crate::base::rate::Rate;
+use crate::config::gateway::Origin;
 use crate::control::request::{RateRequest, ReserveRequest};
-use crate::control::routing::errands;
+use crate::control::routing::fallback::Fallback;
 use crate::control::routing::plane::{Plane, Shared};
+use crate::control::routing::{errands, routes};
 use crate::io::clock;
-use crate::protocol::binding::Target;
 use crate::protocol::reservation::message::Refusal;
 use crate::reserve::book::Entry;
 use crate::telemetry::reservations::{CarriedReport, Deleted, Requested, Reservations};
@@ -97,7 +98,7 @@ fn plan(plane: &Plane, RateRequest { way, path, rate, lasts, .. }: &RateRequest)
 }
 
 fn made_by_command(plane: &Plane, realm: RealmId) -> Option<u16> {
-    let is_it = |plan: &Plan| plan.prefixes.is_empty() && plan.target == Target::Realm { realm };
+    let is_it = |plan: &Plan| plan.prefixes.is_empty() && plan.path.last() == Some(&realm);
     plane.reservations.own.iter().find(|(_, own)| is_it(&own.plan)).map(|(id, _)| *id)
 }
 
@@ -114,15 +115,24 @@ async fn take_over(shared: &Shared, find: impl Fn(&Plane) -> Option<u16>) -> Opt
 
 /// A second request for one realm changes the first, and leaves that as it is if it fails.
 async fn make(shared: &Shared, request: RateRequest) -> Result<Requested, String> {
+    if request.path.is_some() {
+        look_up_unknown(shared, &request.way.to).await?;
+    }
     let mut plan = plan(&shared.borrow(), &request)?;
-    let paths = if plan.is_pinned { Ok(vec![plan.path.clone()]) } else { ordering::find_paths(shared, &plan).await };
-    let realm = match paths {
-        Ok(paths) => paths.concat().pop().ok_or("there is no path")?,
+    let paths =
+        if plan.is_pinned { Ok(vec![plan.path.clone()]) } else { ordering::find_paths(shared, None, &plan).await };
+    let best = match paths {
+        Ok(paths) => paths.into_iter().next().unwrap_or_default(),
         Err(failure) => return Ok(refusal(&shared.borrow(), &failure)),
     };
-    plan.target = Target::Realm { realm };
+    let realm = *best.last().ok_or("there is no path")?;
+    if made_by_command(&shared.borrow(), realm).is_some_and(|id| !ordering::may_change(&shared.borrow(), id)) {
+        return Err("that reservation has been lowered twice within its term; delete it, and ask again".into());
+    }
     let existing = take_over(shared, |plane| made_by_command(plane, realm)).await;
-    let id = existing.or_else(|| shared.borrow_mut().reservations.add(Plan { path: Vec::new(), ..plan.clone() }));
+    // Until it is granted, it must not steer the realm's traffic.
+    let draft = Plan { path: best, via: Vec::new(), avoid: Vec::new(), ..plan.clone() };
+    let id = existing.or_else(|| shared.borrow_mut().reservations.add(draft));
     let id = id.ok_or_else(|| format!("the gateway has {MAX_OWN} reservations; delete one"))?;
     let mut old_path = Vec::new();
     shared
@@ -135,17 +145,35 @@ async fn make(shared: &Shared, request: RateRequest) -> Result<Requested, String
     let outcome = ordering::attempt(shared, (id, &plan), Rate(request.least), false).await;
     shared.borrow_mut().reservations.own.entry(id).and_modify(|own| {
         own.is_busy = false;
-        outcome.is_ok().then(|| own.plan = Plan { path: old_path, ..plan });
+        outcome.is_ok().then(|| (own.plan, own.fallback) = (Plan { path: old_path, ..plan }, Fallback::default()));
     });
     let outcome = outcome.map(|holding| ordering::take_up(shared, id, holding));
     let plane = &mut *shared.borrow_mut();
+    plane.reservations.has_new_plans = true;
     if let Err(failure) = outcome {
         existing.is_none().then(|| plane.reservations.own.remove(&id));
         return Ok(refusal(plane, &failure));
     }
-    plane.reservations.has_new_plans = true;
     let reservation = plane.reservations.own.get(&id).map(|own| own.report(id, &plane.speaker.directory));
-    Ok(Requested { ok: true, reservation, ..Requested::default() })
+    Ok(Requested { ok: true, reservation, warning: rival_route(plane, realm), ..Requested::default() })
+}
+
+async fn look_up_unknown(shared: &Shared, text: &str) -> Result<(), String> {
+    let target = errands::target(&shared.borrow(), text)?;
+    if shared.borrow().speaker.directory.owner(&target).is_none() {
+        drop(routes::look_up(shared, target, Default::default()).await);
+    }
+    Ok(())
+}
+
+fn rival_route(plane: &Plane, realm: RealmId) -> Option<String> {
+    let (gateway, served) =
+        (plane.setup.router.config.gateway.as_ref()?, &plane.speaker.directory.standing(realm)?.serves);
+    let written =
+        gateway.route_list.iter().filter(|route| route.origin == Origin::Configured).map(|route| &route.prefixes);
+    let mut routes = written.chain(gateway.plans.iter().map(|plan| &plan.prefixes));
+    let prefix = routes.find_map(|prefixes| routes::overlap(prefixes, served).pop())?;
+    Some(format!("traffic to {prefix} keeps to its [[route]], and does not use this reservation"))
 }
 
 fn refusal(plane: &Plane, failure: &Failure) -> Requested {

@@ -16,14 +16,15 @@ pub use self::commands::carry_out;
 use self::own::{Own, Plan};
 pub use self::storage::stay_stored;
 use super::Setup;
+use super::fallback::SpecialRoute;
 use super::plane::{Plane, Shared};
+use crate::base::rate::Rate;
 use crate::base::time::UnixTime;
 use crate::config::reservations::ReservationsConfig;
 use crate::config::route_plan::Service;
 use crate::config::router::RouterConfig;
 use crate::control::store::Store;
 use crate::icing::vnodes::BOOKED;
-use crate::pipeline::amendments::FoundRoute;
 use crate::protocol::certificate::CLOCK_SLACK;
 use crate::protocol::message::Body;
 use crate::protocol::reservation::Desk;
@@ -56,17 +57,20 @@ fn config(router: &RouterConfig) -> Option<ReservationsConfig> {
 
 /// Without `[reservations]` no link has a capacity, and so every order is refused.
 fn settings(router: &RouterConfig) -> Settings {
-    let mut links = BTreeMap::new();
+    let (mut links, mut aliases) = (BTreeMap::new(), BTreeMap::new());
     for port in router.ports.iter().filter(|port| config(router).is_some() && !router.realm.inside.contains(port.id)) {
-        for neighbor in &port.neighbor {
-            // Traffic may take any one of a neighbour's ports.
-            let known = links.entry(*neighbor).or_insert(port.capacities());
-            *known = known.zip(port.capacities()).map(|(one, other)| [0, 1].map(|way| one[way].min(other[way])));
-        }
+        let Some(first) = port.neighbor.iter().find_map(|id| aliases.get(id)).or(port.neighbor.first()).copied() else {
+            continue;
+        };
+        aliases.extend(port.neighbor.iter().map(|id| (*id, first)));
+        // Traffic may take any one of a neighbour's ports.
+        let known = links.entry(first).or_insert(port.capacities());
+        *known = known.zip(port.capacities()).map(|(one, other)| [0, 1].map(|way| one[way].min(other[way])));
     }
+    aliases.retain(|alias, first| alias != first);
     let ReservationsConfig { delta, max_term, max_entries, .. } = config(router).unwrap_or_default();
     let links = links.into_iter().filter_map(|(neighbor, capacities)| Some((neighbor, capacities?))).collect();
-    Settings { own: router.realm.id(), delta, max_term, max_entries, memory: CLOCK_SLACK, links }
+    Settings { own: router.realm.id(), delta, max_term, max_entries, memory: CLOCK_SLACK, links, aliases }
 }
 
 impl Reservations {
@@ -89,8 +93,8 @@ impl Reservations {
         Some(self.last_id)
     }
 
-    pub fn routes(&self) -> impl Iterator<Item = FoundRoute> {
-        self.own.values().filter_map(Own::route)
+    pub fn routes(&self) -> impl Iterator<Item = SpecialRoute> {
+        self.own.values().map(Own::route)
     }
 }
 
@@ -104,7 +108,8 @@ pub fn reconfigure(plane: &mut Plane) {
         Service::Split { .. } => None,
     });
     let mut wanted: Vec<_> = wanted.collect();
-    for own in state.own.values_mut().filter(|own| !own.plan.prefixes.is_empty()) {
+    let takes_commands = config(router).is_some() && router.gateway.is_some();
+    for own in state.own.values_mut().filter(|own| !own.plan.prefixes.is_empty() || !takes_commands) {
         let same = wanted.iter().position(|plan| plan.prefixes == own.plan.prefixes);
         own.change(same.map(|place| wanted.remove(place)));
     }
@@ -150,12 +155,10 @@ fn port_to(plane: &Plane, realm: RealmId) -> String {
 }
 
 fn links(plane: &Plane) -> Vec<LinkUse> {
-    let mut links = BTreeMap::new();
-    for (realm, capacity, held) in plane.reservations.desk.book.links() {
-        let port = port_to(plane, realm);
-        links.entry(port.clone()).or_insert(LinkUse { port, capacity: capacity.0, reserved: 0 }).reserved += held.0;
-    }
-    links.into_values().collect()
+    let link = |(realm, Rate(capacity), Rate(reserved))| LinkUse { port: port_to(plane, realm), capacity, reserved };
+    let mut links: Vec<_> = plane.reservations.desk.book.links().map(link).collect();
+    links.sort_by(|one, other| one.port.cmp(&other.port));
+    links
 }
 
 pub fn status(plane: &Plane) -> Option<ReservationsStatus> {

@@ -21,6 +21,7 @@ use crate::icing::vnodes::BOOKED;
 use crate::io::clock;
 use crate::protocol::message::HopIds;
 use crate::protocol::reservation::message::{Refusal, Verdict, Wish};
+use crate::reserve::book::{Entry, Place};
 use crate::reserve::booking::BookingKey;
 use crate::wire::ethernet;
 use crate::wire::icing::Form;
@@ -56,6 +57,13 @@ impl Failure {
 fn hops(id: u16, path: &[RealmId]) -> HopIds {
     let vnode = |index: usize| Vnode(BOOKED.first().0 + if index == 0 { id.into() } else { 0 });
     path.iter().enumerate().map(|(index, realm)| (*realm, vnode(index))).collect()
+}
+
+/// Each change that lowers it leaves a version behind, until that runs out.
+pub fn may_change(plane: &Plane, id: u16) -> bool {
+    let path = plane.reservations.own.get(&id).map_or(&[][..], |own| &own.plan.path);
+    let place = Place { from: plane.own(), key: BookingKey::of(&hops(id, path)) };
+    plane.reservations.desk.book.get(place).is_none_or(Entry::has_room_to_spare)
 }
 
 /// What a link carries for each byte of a full-sized IP packet on this path.
@@ -118,7 +126,7 @@ async fn reserve(
 }
 
 /// Also gives the gateway ordinary paths to fall back on.
-pub async fn find_paths(shared: &Shared, plan: &Plan) -> Result<Vec<Vec<RealmId>>, Failure> {
+pub async fn find_paths(shared: &Shared, id: Option<u16>, plan: &Plan) -> Result<Vec<Vec<RealmId>>, Failure> {
     let wishes = errands::wishes(&shared.borrow(), &plan.via, &plan.avoid).map_err(Failure::Other)?;
     let is_usual = wishes == Wishes::default();
     let (lookup, outcome) = routes::look_up(shared, plan.target.clone(), wishes).await;
@@ -128,7 +136,14 @@ pub async fn find_paths(shared: &Shared, plan: &Plan) -> Result<Vec<Vec<RealmId>
     };
     let (realm, found) = outcome.map_err(no_path)?;
     let paths = found.iter().map(|path| realms(&path.hops)).collect();
-    is_usual.then(|| routes::install(plane, lookup.target, realm, found));
+    match id.and_then(|id| Some((id, plane.reservations.own.get(&id)?.fallback.clone()))) {
+        _ if is_usual => routes::install(plane, lookup.target, realm, found),
+        Some((id, old)) => {
+            let fallback = old.renewed(plane, found);
+            plane.reservations.own.entry(id).and_modify(|own| own.fallback = fallback);
+        }
+        None => {}
+    }
     Ok(paths)
 }
 
@@ -158,7 +173,7 @@ pub async fn attempt(
     } else if plan.is_pinned {
         return Err(Failure::Other("its path no longer leads from this realm to the destination".into()));
     }
-    let mut paths = match find_paths(shared, plan).await {
+    let mut paths = match find_paths(shared, Some(id), plan).await {
         Err(failure) if refusals.is_empty() => return Err(failure),
         outcome => outcome.unwrap_or_default(),
     };

@@ -5,9 +5,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::base::rate::Rate;
-use crate::base::time::UnixTime;
+use crate::base::time::{Expiry, UnixTime};
 use crate::config::route_plan::RoutePlan;
 use crate::control::routing::errands::target_of;
+use crate::control::routing::fallback::{Fallback, SpecialRoute};
 use crate::control::routing::resolver::Consented;
 use crate::pipeline::amendments::{FoundPath, FoundRoute};
 use crate::protocol::binding::Target;
@@ -55,9 +56,16 @@ pub struct Holding {
     pub rate: Rate,
 }
 
+impl Holding {
+    fn expiry(&self) -> Expiry {
+        self.consented.expiry().min(self.offer.version.until)
+    }
+}
+
 pub struct Own {
     pub plan: Plan,
     pub holding: Option<Holding>,
+    pub fallback: Fallback,
     /// Whether its path has died, so that others should be tried first.
     pub has_lost_path: bool,
     /// One task at a time orders for it.
@@ -69,7 +77,16 @@ pub struct Own {
 
 impl Own {
     pub fn new(plan: Plan) -> Self {
-        Self { plan, holding: None, has_lost_path: false, is_busy: false, due: UnixTime(0), failures: 0, problem: None }
+        Self {
+            plan,
+            holding: None,
+            fallback: Fallback::default(),
+            has_lost_path: false,
+            is_busy: false,
+            due: UnixTime(0),
+            failures: 0,
+            problem: None,
+        }
     }
 
     /// With no plan, it ends.
@@ -77,6 +94,9 @@ impl Own {
         let path = self.plan.path.clone();
         let plan = plan.map_or(Plan { ends: Some(UnixTime(0)), ..self.plan.clone() }, |plan| Plan { path, ..plan });
         if plan != self.plan {
+            if (&plan.via, &plan.avoid) != (&self.plan.via, &self.plan.avoid) {
+                (self.holding, self.fallback) = Default::default();
+            }
             (self.plan, self.due) = (plan, UnixTime(0));
         }
     }
@@ -91,7 +111,7 @@ impl Own {
         if is_dead {
             (self.has_lost_path, self.due) = (true, now);
         }
-        self.holding.take_if(|holding| is_dead || holding.consented.expiry().has_passed(now)).is_some()
+        self.holding.take_if(|holding| is_dead || holding.expiry().has_passed(now)).is_some() | self.fallback.weed(now)
     }
 
     pub fn start_if_due(&mut self, now: UnixTime) -> bool {
@@ -103,7 +123,7 @@ impl Own {
     /// Renewing after a third of its time leaves room for failures, and for rivals' shares to settle.
     pub fn succeed(&mut self, holding: Holding, now: UnixTime) {
         self.plan.path = holding.consented.hops.iter().map(|(realm, _)| *realm).collect();
-        self.due = now + (now.until(UnixTime::from_seconds(holding.consented.expiry().0 + 1)) / 3).max(FIRST_RETRY);
+        self.due = now + (now.until(UnixTime::from_seconds(holding.expiry().0 + 1)) / 3).max(FIRST_RETRY);
         (self.holding, self.has_lost_path, self.failures, self.problem) = (Some(holding), false, 0, None);
     }
 
@@ -117,9 +137,13 @@ impl Own {
         self.due = UnixTime(0);
     }
 
-    pub fn route(&self) -> Option<FoundRoute> {
-        let (prefixes, paths) = (self.plan.prefixes.clone(), vec![self.holding.as_ref()?.found.clone()]);
-        Some(FoundRoute { prefixes, owner: self.plan.path.last().copied(), paths, ..FoundRoute::default() })
+    pub fn route(&self) -> SpecialRoute {
+        let (Plan { target, prefixes, via, avoid, path, .. }, holding) = (&self.plan, self.holding.as_ref());
+        let (owner, paths) =
+            (holding.and(path.last().copied()), holding.map(|it| it.found.clone()).into_iter().collect());
+        let route = FoundRoute { prefixes: prefixes.clone(), owner, paths, ..FoundRoute::default() };
+        let fallback = (!via.is_empty() || !avoid.is_empty()).then(|| self.fallback.clone());
+        SpecialRoute { target: target.clone(), route, fallback }
     }
 
     pub fn report(&self, id: u16, directory: &Directory) -> OwnReport {
@@ -127,7 +151,10 @@ impl Own {
         let label = |realm: &RealmId| directory.label(*realm);
         OwnReport {
             id,
-            destination: path.last().map_or_else(|| target.to_string(), label),
+            destination: path
+                .last()
+                .filter(|it| directory.standing(**it).is_some())
+                .map_or_else(|| target.to_string(), label),
             prefixes: prefixes.iter().map(ToString::to_string).collect(),
             path: path.iter().skip(1).map(label).collect(),
             asked: rate.0,

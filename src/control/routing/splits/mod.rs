@@ -10,10 +10,10 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 
 use self::route::SplitRoute;
+use super::fallback::SpecialRoute;
 use super::plane::{Plane, Shared};
 use crate::base::time::UnixTime;
 use crate::config::router::RouterConfig;
-use crate::pipeline::amendments::FoundRoute;
 use crate::protocol::directory::Directory;
 use crate::protocol::message::Body;
 use crate::protocol::rejection::Rejection;
@@ -36,6 +36,10 @@ pub struct Splits {
 }
 
 impl Splits {
+    pub fn clear(&mut self) {
+        *self = Self { last_number: self.last_number, ..Self::default() };
+    }
+
     /// A route that is as it was keeps its paths.
     pub fn reconfigure(&mut self, config: &RouterConfig) {
         let plans = config.gateway.as_ref().map_or(&[][..], |gateway| &gateway.plans);
@@ -48,8 +52,8 @@ impl Splits {
         }
     }
 
-    pub fn routes(&self) -> impl Iterator<Item = FoundRoute> {
-        self.routes.values().filter_map(SplitRoute::found)
+    pub fn routes(&self) -> impl Iterator<Item = SpecialRoute> {
+        self.routes.values().filter_map(SplitRoute::route)
     }
 
     pub fn statuses(&self, directory: &Directory) -> Vec<SplitStatus> {

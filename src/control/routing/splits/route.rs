@@ -7,6 +7,8 @@ use std::time::Duration;
 use crate::base::text::rounded_to;
 use crate::base::time::UnixTime;
 use crate::config::route_plan::{RoutePlan, Service, Splitting};
+use crate::control::routing::errands::target_of;
+use crate::control::routing::fallback::{Fallback, SpecialRoute};
 use crate::control::routing::resolver::Consented;
 use crate::crypto::random;
 use crate::icing::split::{Split, Stream};
@@ -46,6 +48,7 @@ pub struct SplitRoute {
     stream: Option<Arc<Stream>>,
     pub strands: Vec<Strand>,
     split: Option<Arc<Split>>,
+    pub fallback: Fallback,
     bans: BTreeMap<LinkId, Ban>,
     pub is_busy: bool,
     pub last_try: UnixTime,
@@ -65,6 +68,7 @@ impl SplitRoute {
             stream: (splitting == Splitting::Packets).then(|| Arc::new(Stream::new(u32::from_ne_bytes(random())))),
             strands: Vec::new(),
             split: None,
+            fallback: Fallback::default(),
             bans: BTreeMap::new(),
             is_busy: false,
             last_try: UnixTime(0),
@@ -103,7 +107,7 @@ impl SplitRoute {
         has_ended.then(|| self.clear());
         let has_changed = has_ended || self.bans.len() != before;
         self.revision.take_if(|_| has_changed);
-        has_changed
+        has_changed | self.fallback.weed(now)
     }
 
     fn clear(&mut self) {
@@ -149,12 +153,16 @@ impl SplitRoute {
         self.status.problem.replace(problem.into()).is_none_or(|old| old != problem)
     }
 
-    pub fn found(&self) -> Option<FoundRoute> {
-        let (owner, split) = (self.strands.first()?.consented.hops.last().map(|(realm, _)| *realm), self.split.clone());
+    pub fn route(&self) -> Option<SpecialRoute> {
+        let owner = self.strands.first().and_then(|strand| strand.consented.hops.last()).map(|(realm, _)| *realm);
         let is_gone = |witness: &FoundPath| self.strands.iter().all(|it| !Arc::ptr_eq(&it.found.state, &witness.state));
-        let witnesses = self.bans.values().filter_map(|ban| ban.witness.clone()).filter(is_gone);
+        let witnesses =
+            self.bans.values().filter_map(|ban| ban.witness.clone()).filter(|it| owner.is_some() && is_gone(it));
         let paths = self.strands.iter().map(|strand| strand.found.clone()).chain(witnesses).collect();
-        Some(FoundRoute { prefixes: self.plan.prefixes.clone(), owner, paths, split, problem: None })
+        let route =
+            FoundRoute { prefixes: self.plan.prefixes.clone(), owner, paths, split: self.split.clone(), problem: None };
+        let fallback = (!self.plan.avoid.is_empty()).then(|| self.fallback.clone());
+        Some(SpecialRoute { target: target_of(&self.plan.prefixes)?, route, fallback })
     }
 
     pub fn status(&self, directory: &Directory) -> SplitStatus {

@@ -16,6 +16,7 @@ use crate::control::routing::plane::Shared;
 use crate::control::routing::resolver::{Consented, Lookup, realms};
 use crate::control::routing::{errands, routes};
 use crate::icing::consent_policy::Wishes;
+use crate::icing::vnodes::GRANTED;
 use crate::io::clock;
 use crate::protocol::server::MAX_WISHES;
 use crate::protocol::splitting::{Call, Failure};
@@ -33,12 +34,15 @@ pub async fn solve(shared: Shared, number: u64) {
     let Some(plan) = shared.borrow().splits.routes.get(&number).map(|route| route.plan.clone()) else { return };
     let start = Instant::now();
     let outcome = attempt(&shared, number, &plan).await;
+    if outcome.is_err() && !plan.avoid.is_empty() {
+        find_fallback(&shared, number, &plan).await;
+    }
     let (plane, now) = (&mut *shared.borrow_mut(), clock::now());
     let Some(route) = plane.splits.routes.get_mut(&number) else { return };
     match outcome {
         Ok((solution, strands)) => {
             if !route.strands.iter().map(|it| &it.consented.hops).eq(strands.iter().map(|(it, _)| &it.consented.hops)) {
-                info!("gateway: the route to {} is split over {} paths", plan.prefixes[0], strands.len());
+                info!("gateway: the route to {} is split anew; paths: {}", plan.prefixes[0], strands.len());
             }
             route.succeed(strands, &solution, start.elapsed(), now);
         }
@@ -48,6 +52,14 @@ pub async fn solve(shared: Shared, number: u64) {
         Err(_) => {}
     }
     routes::announce(plane);
+}
+
+async fn find_fallback(shared: &Shared, number: u64, plan: &RoutePlan) -> Option<()> {
+    let wishes = errands::wishes(&shared.borrow(), &[], &plan.avoid).ok()?;
+    let (_, paths) = routes::look_up(shared, errands::target_of(&plan.prefixes)?, wishes).await.1.ok()?;
+    let plane = &mut *shared.borrow_mut();
+    let fallback = plane.splits.routes.get(&number)?.fallback.clone().renewed(plane, paths);
+    plane.splits.routes.get_mut(&number).map(|route| route.fallback = fallback)
 }
 
 /// Its realm, and all that the route and the policy ask of paths there.
@@ -121,19 +133,23 @@ async fn call(shared: &Shared, number: u64, destination: RealmId, wishes: &Wishe
         plane.splits.awaited.insert(id, waiter);
         plane.setup.router.switchboard.bell.notify_one();
     }
-    outcome.await.unwrap_or(Err(Failure::Broken))
+    let mut solution = outcome.await.unwrap_or(Err(Failure::Broken))?;
+    // Others report the vnodes, and could otherwise put the route on one of this gateway's reservations.
+    solution.paths.iter_mut().for_each(|(hops, _)| hops[0].1 = shared.borrow().speaker.issuer.granted_vnode());
+    let is_sound = solution.paths.iter().flat_map(|(hops, _)| hops).all(|(_, vnode)| GRANTED.contains(*vnode));
+    is_sound.then_some(solution).ok_or(Failure::Broken)
 }
 
 fn explain(failure: Failure) -> String {
     match failure {
-        Failure::Blocked(Obstacle::Unreachable) => "no realms that would carry it lead there".into(),
+        Failure::Blocked(Obstacle::Unreachable) => "no way there is open: realms on each refuse or are avoided, or it needs pathlets or a link inside a realm; see `waybill getpath`".into(),
         Failure::Blocked(Obstacle::TooFast { most }) => {
             format!("the links allow at most {}; lower `session_rate`, or write \"max\"", Rate(most.round() as u64))
         }
         Failure::Blocked(Obstacle::Unlimited) => {
             "some path has no limit; give its ports a `capacity`, or write a rate".into()
         }
-        Failure::Broken => "a realm stopped answering".into(),
+        Failure::Broken => "a realm stopped answering, or said what cannot be".into(),
         Failure::TooLarge => "the network is too large for it; lower `rounds`".into(),
         Failure::Busy => "too many routes are being solved".into(),
     }

@@ -299,11 +299,11 @@ impl Wrap {
             let Sending { session, account, state, claim, .. } =
                 self.sendings[way.path].as_mut().expect("the session wrote this header");
             let (path, account) = (session.sender.path(), *account);
-            let is_covered =
-                claim.as_mut().map(|it| it.covers(&context.router.bookings, path, (layout, &packet), context.now));
-            is_covered.into_iter().for_each(|is_covered| context.counters().count_booked(is_covered));
+            let cover =
+                claim.as_mut().map(|it| it.cover(&context.router.bookings, path, (layout, &packet), context.now));
+            cover.into_iter().for_each(|cover| context.counters().count_booked(cover));
             state.count(packet.len());
-            let ticket = Ticket { path, index: 0, rule, account, is_reserved: is_covered == Some(true) };
+            let ticket = Ticket { path, index: 0, rule, account, cover: cover.unwrap_or_default() };
             output.queue_icing(context, way.egress, packet, &ticket);
         }
     }

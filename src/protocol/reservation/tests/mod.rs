@@ -61,8 +61,15 @@ impl Network {
             let both_ways = links.iter().flat_map(|&(one, other, it)| [(one, other, it), (other, one, it)]);
             let links =
                 both_ways.filter(|link| link.0 == own).map(|(_, to, it)| (id(to), [Rate(it * MEGABIT); 2])).collect();
-            let settings =
-                Settings { own: id(own), delta: DELTA, max_term: TERM, max_entries: 4096, memory: CLOCK_SLACK, links };
+            let settings = Settings {
+                own: id(own),
+                delta: DELTA,
+                max_term: TERM,
+                max_entries: 4096,
+                memory: CLOCK_SLACK,
+                links,
+                aliases: BTreeMap::new(),
+            };
             let bookings = Arc::default();
             Realm {
                 speaker: lone_speaker(own, &mutual),

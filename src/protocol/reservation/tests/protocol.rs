@@ -60,6 +60,38 @@ fn rivals_who_fill_the_link_cannot_wear_a_reservation_down() {
 }
 
 #[test]
+fn deleting_and_ordering_again_earns_no_burst() {
+    let (mut network, path) = (fork(), hops(1, &[0, 1, 2]));
+    for _ in 0..3 {
+        network.reserve(&path, 8);
+        let bucket = network.realms[1].bookings.find(BookingKey::of(&path)).unwrap();
+        assert_eq!((0..200).filter(|_| bucket.take(network.now, 1000)).count(), 1);
+        network.ask(&path, None);
+        assert!(!bucket.take(network.now, 1000));
+    }
+}
+
+#[test]
+fn renewals_shrink_to_a_way_in_that_has_been_narrowed() {
+    let (mut network, path) = (fork(), hops(1, &[0, 1, 2]));
+    network.reserve(&path, 80);
+    let mut settings = network.realms[2].desk.book.settings().clone();
+    settings.links.insert(id(1), [Rate(10 * MEGABIT); 2]);
+    network.realms[2].desk.book.reconfigure(settings);
+    assert_eq!(network.reserve(&path, 80).version.rate.0, 9_800_000);
+}
+
+#[test]
+fn a_neighbours_two_identities_share_its_link() {
+    let mut network = Network::new(4, &[(0, 1, 1000), (1, 2, 100), (1, 3, 100)], 1);
+    let mut settings = network.realms[1].desk.book.settings().clone();
+    settings.links.remove(&id(3));
+    settings.aliases.insert(id(3), id(2));
+    network.realms[1].desk.book.reconfigure(settings);
+    assert_eq!([2, 3].map(|end| network.reserve(&hops(1, &[0, 1, end]), 80).version.rate.0 / MEGABIT), [80, 16]);
+}
+
+#[test]
 fn a_failure_halfway_is_named_and_leaves_nothing_held() {
     let path = hops(1, &[0, 1, 2, 3]);
     for (cut, silent) in [((1, 2), 2), ((2, 3), 3), ((3, 2), 3), ((2, 1), 2), ((1, 0), 1)] {

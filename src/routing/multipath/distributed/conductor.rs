@@ -41,6 +41,7 @@ pub struct Conductor {
     level: f64,
     /// The costs that are settled, from the worst.
     levels: Vec<f64>,
+    obstacle: Option<Obstacle>,
 }
 
 impl Conductor {
@@ -58,6 +59,7 @@ impl Conductor {
             rate: None,
             level: 0.0,
             levels: Vec::new(),
+            obstacle: None,
         }
     }
 
@@ -69,9 +71,14 @@ impl Conductor {
             }),
             Wave::Start { .. } | Wave::Raise { .. } | Wave::Fix | Wave::Resurvey => Ok(Wave::Push),
             Wave::Push => self.after_push(&tally),
-            Wave::Collect => return self.solution(&tally.loads).map_or(Progress::Unusable, Progress::Solved),
+            Wave::Collect => {
+                let solved = || self.solution(&tally.loads).map_or(Progress::Unusable, Progress::Solved);
+                return self.obstacle.map_or_else(solved, Progress::Blocked);
+            }
         };
-        next.inspect(|wave| self.wave = *wave).map_or_else(Progress::Blocked, Progress::Next)
+        // The last wave runs either way, so that every realm lets go of the session.
+        (self.wave, self.obstacle) = (next.unwrap_or(Wave::Collect), next.err());
+        Progress::Next(self.wave)
     }
 
     fn after_push(&mut self, Tally { live, stuck, slope, .. }: &Tally) -> Result<Wave, Obstacle> {

@@ -97,6 +97,11 @@ impl Node {
         matches!(self.wave, Wave::Explore)
     }
 
+    /// One that could carry nothing is in no later wave.
+    pub const fn has_joined(&self) -> bool {
+        self.exits.is_some()
+    }
+
     pub fn has_finished(&self) -> bool {
         self.wave == Wave::Collect && self.is_quiet() && self.creditor.is_none()
     }
