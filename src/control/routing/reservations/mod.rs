@@ -122,7 +122,7 @@ pub fn tend(plane: &mut Plane, shared: &Shared, now: UnixTime) {
     state.desk.poll(&mut plane.speaker, now);
     state.awaited.retain(|_, waiter| !waiter.is_closed());
     for (id, own) in &mut state.own {
-        plane.routes.must_publish |= own.weed(now);
+        plane.routes.must_publish |= own.weed(&plane.speaker, now);
         if own.start_if_due(now) {
             spawn_local(ordering::renew_or_end(Rc::clone(shared), *id));
         }

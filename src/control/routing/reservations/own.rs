@@ -14,6 +14,7 @@ use crate::pipeline::amendments::{FoundPath, FoundRoute};
 use crate::protocol::binding::Target;
 use crate::protocol::directory::Directory;
 use crate::protocol::reservation::message::Offer;
+use crate::protocol::speaker::Speaker;
 use crate::telemetry::reservations::OwnReport;
 use crate::wire::codec::record;
 use crate::wire::path::RealmId;
@@ -106,8 +107,10 @@ impl Own {
     }
 
     /// Lets go of a path that has run out or died. Says whether there was one.
-    pub fn weed(&mut self, now: UnixTime) -> bool {
-        let is_dead = self.holding.as_ref().is_some_and(|holding| holding.found.state.is_dead());
+    pub fn weed(&mut self, speaker: &Speaker, now: UnixTime) -> bool {
+        // No error comes back, and no probe leaves, by a first link that is down.
+        let is_dead = |it: &Holding| it.found.state.is_dead() || !speaker.has_link_to(it.consented.hops[1].0);
+        let is_dead = self.holding.as_ref().is_some_and(is_dead);
         if is_dead {
             (self.has_lost_path, self.due) = (true, now);
         }
