@@ -11,6 +11,7 @@ mod wire;
 
 mod icing;
 mod ids;
+mod police;
 mod rbf;
 mod reserve;
 mod routing;

@@ -19,6 +19,7 @@ mod keygen;
 mod lab;
 mod multipath;
 mod output;
+mod police;
 mod probes;
 mod realms;
 mod reload;
@@ -92,6 +93,8 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  waybill route solve as-rel.txt --to 64500")]
     Route(route::Command),
     Multipath(multipath::Args),
+    #[command(subcommand, after_help = "Example:\n  waybill police check web.policy")]
+    Police(police::Command),
     #[command(subcommand, after_help = "Example:\n  waybill reserve share demands.toml")]
     Reserve(reserve::Command),
     #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
@@ -195,6 +198,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Trace(args) => return args.run(format),
         Command::Paths(args) => return args.run(format),
         Command::Getpath(args) => return args.run(format),
+        Command::Police(command) => return command.run(format),
         Command::Reserve(command) => return command.run(format),
         Command::Realms(args) => args.run(format),
         Command::Consent(command) => command.run(format),

@@ -6,6 +6,7 @@ pub mod error;
 pub mod function;
 pub mod gateway;
 pub mod graph;
+pub mod group_policy;
 pub mod keys;
 pub mod lab;
 mod numbering;

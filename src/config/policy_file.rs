@@ -1,7 +1,6 @@
 //! A realm's consent policy, as it is written.
 
 use std::collections::BTreeMap;
-use std::time::UNIX_EPOCH;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -11,7 +10,6 @@ use super::schema::{List, Text};
 use super::source::{Fault, Source};
 use super::values;
 use crate::base::suggest::suggest;
-use crate::base::time::UnixTime;
 use crate::icing::consent_policy::{ConsentPolicy, Fallback, Parties, PathletOffer, Rule, Schedule, Wishes};
 use crate::icing::session::MIN_CONSENT_LIFETIME;
 use crate::protocol::certificate::{MAX_PATHLET_HOPS, MAX_PATHLETS};
@@ -191,7 +189,9 @@ impl Reader<'_> {
 
     fn rule(&self, table: &RuleTable, allows: bool) -> Result<Rule, FileError> {
         let source = self.source;
-        let time = |text: &Option<Text>| text.as_ref().map(|text| source.check(text, |text| moment(text))).transpose();
+        let time = |text: &Option<Text>| {
+            text.as_ref().map(|text| source.check(text, |text| values::instant(text))).transpose()
+        };
         let schedule = Schedule {
             days: source.check_all(self.entries(table.days.as_ref())?, day)?,
             minutes: table.hours.as_ref().map(|text| source.check(text, |text| hours(text))).transpose()?,
@@ -267,11 +267,4 @@ fn hours(text: &str) -> Result<(u16, u16), Fault> {
             "write two different times in UTC, as in \"09:00-17:30\"",
         )
     })
-}
-
-fn moment(text: &str) -> Result<UnixTime, Fault> {
-    let parse = |text: &str| humantime::parse_rfc3339_weak(text).ok()?.duration_since(UNIX_EPOCH).ok();
-    let since =
-        parse(text).or_else(|| parse(&format!("{text} 00:00:00"))).map(|it| UnixTime::from_seconds(it.as_secs()));
-    since.ok_or_else(|| Fault::new(format!("{text:?} is not a time"), "write it in UTC, as in \"2027-01-31 18:00:00\""))
 }

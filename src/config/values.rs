@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use super::schema::Identities;
 use super::source::Fault;
 use crate::base::rate::Rate;
+use crate::base::time::UnixTime;
 use crate::crypto::realm::is_on_curve;
 use crate::crypto::signature::PublicKey;
 use crate::protocol::name::Name;
@@ -193,6 +194,14 @@ pub fn domain(text: &str) -> Result<Domain, Fault> {
         "write it in its ASCII form, which starts with xn--"
     };
     Domain::parse(text.trim()).ok_or_else(|| Fault::new(format!("{text:?} is not a name in the DNS"), mend))
+}
+
+/// A date, with or without a time of day.
+pub fn instant(text: &str) -> Result<UnixTime, Fault> {
+    let parse = |text: &str| humantime::parse_rfc3339_weak(text).ok()?.duration_since(std::time::UNIX_EPOCH).ok();
+    let since =
+        parse(text).or_else(|| parse(&format!("{text} 00:00:00"))).map(|it| UnixTime::from_seconds(it.as_secs()));
+    since.ok_or_else(|| Fault::new(format!("{text:?} is not a time"), "write it in UTC, as in \"2027-01-31 18:00:00\""))
 }
 
 /// Seconds, or a time with its unit.

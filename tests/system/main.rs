@@ -17,6 +17,7 @@ mod field;
 mod forwarders;
 mod functions;
 mod generator;
+mod groups;
 mod harness;
 mod kernels;
 mod lab;
@@ -51,6 +52,7 @@ fn main() {
         rule_commands::cases,
         stability::cases,
         planning::cases,
+        groups::cases,
         replay::cases,
         kernels::cases,
         lab::cases,
