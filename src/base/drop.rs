@@ -69,7 +69,7 @@ reasons! {
     FunctionDrop = "function_drop": "a function dropped it",
     FunctionFailed = "function_failed": "its function crashed, stuck or could not be reached",
     SlowPathFull = "slow_path_full": "too many packets were waiting for keys or signatures",
-    HandoverFull = "handover_full": "the worker that owns its path had fallen behind",
+    HandoverFull = "handover_full": "the worker that owns its path, or that orders sprayed packets, had fallen behind",
     OutputFull = "output_full": "the next port's queue was full",
     SendFailed = "send_failed": "the kernel refused to send it",
 }
