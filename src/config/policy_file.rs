@@ -22,7 +22,7 @@ use crate::wire::path::{MAX_HOPS, RealmId, Vnode};
 /// Of each kind of entry.
 const MAX_ENTRIES: usize = 1024;
 const SELF: &str = "self";
-const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+pub(super) const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

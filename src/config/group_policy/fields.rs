@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::units;
 use crate::base::suggest::suggest;
 use crate::base::time::UnixTime;
+use crate::config::policy_file::DAYS;
 use crate::config::source::Fault;
 use crate::config::values;
 use crate::police::calendar::TimePart;
@@ -40,7 +41,6 @@ const NAMES: [(&str, Field); 20] = [
     ("src_group", Field::SourceGroup),
 ];
 const PROTOCOLS: [(&str, u128); 5] = [("icmp", 1), ("tcp", 6), ("udp", 17), ("icmpv6", 58), ("sctp", 132)];
-const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
 pub fn named(name: &str) -> Result<Field, Fault> {
     let unknown = || Fault::new(format!("there is no field {name:?}"), suggest(name, NAMES.map(|(name, _)| name)));
@@ -74,7 +74,7 @@ pub fn value(field: Field, text: &str) -> Result<RangeInclusive<u128>, Fault> {
             "tcp, udp, icmp, icmpv6, sctp or ".into(),
         ),
         Field::Time(TimePart::Weekday) => {
-            let place = WEEKDAYS.iter().position(|day| lower.len() >= 3 && day.starts_with(&lower));
+            let place = DAYS.iter().position(|day| lower.len() >= 3 && day.starts_with(&lower));
             (place.map(|place| place as u128 + 1), "a day such as mon, or ".into())
         }
         // People write `< 24`.
