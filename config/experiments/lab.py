@@ -9,6 +9,7 @@ import time
 from typing import Any, Callable
 
 PATIENCE = 60.0
+started: list[subprocess.Popen[bytes]] = []
 
 
 def options(description: str) -> argparse.Namespace:
@@ -46,3 +47,18 @@ def wait_until(what: str, holds: Callable[[], bool]) -> None:
         if time.monotonic() > deadline:
             sys.exit(f"gave up waiting until {what}")
         time.sleep(0.1)
+
+
+def start(node: str, *command: str) -> None:
+    started.append(subprocess.Popen(within(node, *command), stdout=subprocess.DEVNULL))
+
+
+def stop_all() -> None:
+    for process in started:
+        process.kill()
+
+
+def serve(node: str, port: int) -> None:
+    start(node, "iperf3", "--server", "--port", str(port))
+    sockets = within(node, "sh", "-c", "cat /proc/net/tcp*")
+    wait_until("iperf3 listens", lambda: f":{port:04X} " in output(sockets))

@@ -2,29 +2,17 @@
 """Measures Alice's TCP with iperf3 while two realms flood and over-reserve her bottleneck. See reservation.toml."""
 
 import json
-import subprocess
 import sys
 import time
 from typing import Any
 
 sys.dont_write_bytecode = True
-from lab import address, options, output, wait_until, waybill, within
+from lab import address, options, output, serve, start, stop_all, wait_until, waybill, within
 
 ATTACKERS = ["eve", "mallory"]
 ALICE_ASKS = "10Mbit"
 # What the daemons share out of a link by default.
 DELTA = 0.8
-started: list[subprocess.Popen[bytes]] = []
-
-
-def start(node: str, *command: str) -> None:
-    started.append(subprocess.Popen(within(node, *command), stdout=subprocess.DEVNULL))
-
-
-def serve(node: str, port: int) -> None:
-    start(node, "iperf3", "--server", "--port", str(port))
-    sockets = within(node, "sh", "-c", "cat /proc/net/tcp*")
-    wait_until("iperf3 listens", lambda: f":{port:04X} " in output(sockets))
 
 
 def bottleneck() -> dict[str, Any]:
@@ -77,8 +65,7 @@ def main() -> None:
     try:
         rates = measure(arguments.seconds)
     finally:
-        for process in started:
-            process.kill()
+        stop_all()
     megabits = {name: f"{rate / 1e6:.2f} Mbit/s" for name, rate in rates.items()}
     text = f"""\
 the link                 {megabits["capacity"]}, of which reservations hold {megabits["held"]}

@@ -24,6 +24,9 @@ impl PortId {
     /// This realm's own gateway and services.
     pub const LOCAL: Self = Self(0);
 
+    /// All the guests together, on a router that has groups. Any other may give this number to a link.
+    pub const GUESTS: Self = Self(MAX_PORTS as u8);
+
     /// Every port number in order, the local one first.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..=MAX_PORTS as u8).map(Self)

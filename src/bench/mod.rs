@@ -9,6 +9,7 @@ pub mod getpath;
 pub mod memory;
 pub mod multipath;
 pub mod pipeline;
+pub mod police;
 pub mod reserve;
 pub mod rule_traffic;
 pub mod rules;

@@ -24,8 +24,9 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let config = RouterConfig::load(&self.file)?;
         output::warn(&config.warnings);
-        // A router that runs RBF alone makes up a realm each time that it starts.
-        let realm = config.ports.iter().any(|port| !port.neighbor.is_empty()) || config.rbf.is_none();
+        // A router that runs RBF or groups alone makes up a realm each time that it starts.
+        let realm = config.ports.iter().any(|port| !port.neighbor.is_empty())
+            || (config.rbf.is_none() && config.groups.is_none());
         let realm = realm.then(|| config.realm.id().to_string());
         let second_realm = config.realm.identities.get(1).map(|secret| secret.id().to_string());
         let ports: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
@@ -43,9 +44,10 @@ impl Args {
         let mut lines = vec![format!("{} is valid", self.file.display())];
         lines.extend(realm.map(|realm| format!("realm    {realm}")));
         lines.extend(second_realm.map(|realm| format!("and      {realm}")));
-        lines.push(format!("ports    {}", ports.join(", ")));
+        lines.push(format!("ports    {}", if ports.is_empty() { "none".into() } else { ports.join(", ") }));
         let paths = config.gateway.as_ref().map(|gateway| counted(gateway.paths.len() as u64, "path"));
         lines.push(format!("gateway  {}", paths.as_deref().unwrap_or("none")));
+        lines.extend(config.groups.iter().map(|groups| format!("groups   on host {}", groups.host)));
         if let Some(routing) = &config.routing {
             let name =
                 routing.profile(config.realm.id(), None).name.map(|name| format!(" as {name}")).unwrap_or_default();

@@ -13,6 +13,7 @@ mod delegate;
 mod demo;
 mod generate;
 mod getpath;
+mod guest;
 mod init;
 mod interrupt;
 mod keygen;
@@ -44,7 +45,7 @@ use serde::de::DeserializeOwned;
 use self::output::Format;
 use crate::config::router::Backend;
 use crate::config::source::Fault;
-use crate::control::request::{Request, RuleRequest};
+use crate::control::request::{GroupRequest, Request, RuleRequest};
 use crate::control::{client, socket};
 use crate::rbf::value::Value;
 
@@ -95,6 +96,8 @@ enum Command {
     Multipath(multipath::Args),
     #[command(subcommand, after_help = "Example:\n  waybill police check web.policy")]
     Police(police::Command),
+    #[command(subcommand, after_help = "Example:\n  sudo waybill guest list")]
+    Guest(guest::Command),
     #[command(subcommand, after_help = "Example:\n  waybill reserve share demands.toml")]
     Reserve(reserve::Command),
     #[command(subcommand, after_help = "Example:\n  waybill lab run line:7")]
@@ -169,6 +172,10 @@ impl Daemon {
         self.socket.as_deref().unwrap_or_else(|| socket::find())
     }
 
+    fn ask_groups<T: DeserializeOwned>(&self, request: GroupRequest) -> Result<T> {
+        client::ask(self.socket(), &Request::Groups(request))
+    }
+
     fn ask_rule_services<T: DeserializeOwned>(&self, request: RuleRequest) -> Result<T> {
         client::ask(self.socket(), &Request::Rules(request))
     }
@@ -200,6 +207,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Getpath(args) => return args.run(format),
         Command::Police(command) => return command.run(format),
         Command::Reserve(command) => return command.run(format),
+        Command::Guest(command) => command.run(format),
         Command::Realms(args) => args.run(format),
         Command::Consent(command) => command.run(format),
         Command::Multipath(args) => args.run(format),

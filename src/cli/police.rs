@@ -2,20 +2,21 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::output::{Format, counted};
-use super::{REFUSED, Usage, parsed};
+use super::output::{self, Format, counted};
+use super::{Daemon, REFUSED, Usage, parsed};
+use crate::base::text::printable;
 use crate::base::time::UnixTime;
-use crate::config::group_policy::{self, fields};
+use crate::config::group_policy::{self, fields, findings};
+use crate::config::groups::group_name;
 use crate::config::source::Fault;
 use crate::config::values;
+use crate::control::request::GroupRequest;
 use crate::io::clock;
-use crate::police::analysis::{self, Flaw};
-use crate::police::policy::{Action, Field, Limit, OTHER_GROUP, Policy};
+use crate::police::policy::{Action, Field, Limit, OTHER_GROUP};
 
-/// Check and try a group's policy
+/// Check and try a group's policy, and give it to the running daemon
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Report the entries that conflict, and warn of those that can never match
@@ -37,6 +38,30 @@ pub enum Command {
         /// In UTC [default: now]
         #[arg(long, value_parser = parsed(time))]
         time: Option<UnixTime>,
+    },
+    /// Check a policy and store it. It holds at once, for live flows too, on every host that shares the store
+    #[command(after_help = "Example:\n  sudo waybill police set web config/groups/service.policy")]
+    Set {
+        #[arg(value_parser = parsed(group_name))]
+        group: String,
+        /// One `if CONDITION then ACTION` to a line
+        file: PathBuf,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
+    /// Remove a group's policy. Its guests then take nothing
+    #[command(after_help = "Example:\n  sudo waybill police unset web")]
+    Unset {
+        group: String,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
+    /// Print a group's stored policy, or list the groups that have one
+    #[command(after_help = "Examples:\n  sudo waybill police show\n  sudo waybill police show web")]
+    Show {
+        group: Option<String>,
+        #[command(flatten)]
+        daemon: Daemon,
     },
 }
 
@@ -69,10 +94,32 @@ fn fact(text: &str) -> Result<Fact, Fault> {
 impl Command {
     pub fn run(self, format: Format) -> Result<u8> {
         match self {
-            Self::Check { file } => check(&file, format),
-            Self::Eval { file, flow, time } => eval(&file, &flow, time.unwrap_or_else(clock::now), format).map(|()| 0),
-        }
+            Self::Check { file } => return check(&file, format),
+            Self::Eval { file, flow, time } => eval(&file, &flow, time.unwrap_or_else(clock::now), format),
+            Self::Set { group, file, daemon } => {
+                let (text, warnings) = group_policy::load_to_store(&file)?;
+                output::warn(&warnings);
+                daemon.ask_groups::<Value>(GroupRequest::SetPolicy { group: group.clone(), text: Some(text) })?;
+                let words = format!("{} is the policy of {}", file.display(), printable(&group));
+                format.print(&json!({ "ok": true, "warnings": warnings }), |_| words)
+            }
+            Self::Unset { group, daemon } => {
+                let outcome: Value = daemon.ask_groups(GroupRequest::SetPolicy { group: group.clone(), text: None })?;
+                format.print(&outcome, |_| format!("{} has no policy, and takes nothing", printable(&group)))
+            }
+            Self::Show { group, daemon } => format.print(&daemon.ask_groups(GroupRequest::Policies(group))?, shown),
+        }?;
+        Ok(0)
     }
+}
+
+fn shown(answer: &Value) -> String {
+    let lines: Vec<_> = match (answer["policy"].as_str(), answer["groups"].as_array()) {
+        (Some(text), _) => text.lines().map(|line| printable(&line.replace('\t', " "))).collect(),
+        (_, Some(groups)) if !groups.is_empty() => groups.iter().filter_map(Value::as_str).map(printable).collect(),
+        _ => vec!["no group has a policy; `waybill police set` stores one".into()],
+    };
+    lines.join("\n")
 }
 
 fn eval(file: &Path, facts: &[Fact], time: UnixTime, format: Format) -> Result<()> {
@@ -110,55 +157,9 @@ fn eval(file: &Path, facts: &[Fact], time: UnixTime, format: Format) -> Result<(
     })
 }
 
-#[derive(Serialize)]
-struct Finding {
-    kind: &'static str,
-    line: usize,
-    other_line: Option<usize>,
-    message: String,
-}
-
-fn finding(policy: &Policy, place: usize, flaw: &Flaw) -> Finding {
-    let line = |place: &usize| policy.entries[*place].line;
-    let (kind, other_line, message) = match flaw {
-        Flaw::OverlappingLimits { earlier, flows } => {
-            let tests: Vec<_> =
-                flows.iter().map(|(field, range)| fields::describe(policy, *field, *range.start())).collect();
-            let flow =
-                if tests.is_empty() { "every flow".into() } else { format!("a flow with {}", tests.join(" and ")) };
-            let message =
-                format!("both this and line {} limit {flow}; make their conditions exclude each other", line(earlier));
-            ("overlapping_limits", Some(line(earlier)), message)
-        }
-        Flaw::LocalAtGroupLevel => (
-            "local_at_group_level",
-            None,
-            "locally_initiated is known only at one guest; limit at vm-level, or remove it".into(),
-        ),
-        Flaw::Contradiction => {
-            ("never_matches", None, "no flow can meet this condition; check its `and` and `or`".into())
-        }
-        Flaw::Shadowed { earlier } => {
-            let message = format!(
-                "earlier entries, such as line {}, take every flow that this matches; move it up, or remove it",
-                line(earlier)
-            );
-            ("never_matches", Some(line(earlier)), message)
-        }
-        Flaw::TooComplex => {
-            ("too_complex", None, "the entries up to here are too tangled to check; use fewer, or simpler ones".into())
-        }
-    };
-    Finding { kind, line: line(&place), other_line, message }
-}
-
 fn check(file: &Path, format: Format) -> Result<u8> {
     let policy = group_policy::load(file)?;
-    let flaws = analysis::flaws(&policy);
-    let [problems, warnings] = [true, false].map(|is_fatal| {
-        let chosen = flaws.iter().filter(|(_, flaw)| flaw.is_fatal() == is_fatal);
-        chosen.map(|(place, flaw)| finding(&policy, *place, flaw)).collect::<Vec<_>>()
-    });
+    let [problems, warnings] = findings::of(&policy);
     let (is_ok, entries, file) = (problems.is_empty(), policy.entries.len(), file.display());
     format.print(&json!({ "ok": is_ok, "entries": entries, "problems": problems, "warnings": warnings }), |_| {
         let all = warnings.iter().map(|it| ("warning: ", it)).chain(problems.iter().map(|it| ("", it)));

@@ -7,6 +7,7 @@ use super::{Daemon, seconds};
 use crate::base::drop::DropReason;
 use crate::base::text::rounded_to;
 use crate::control::client::{Forbidden, ask_status};
+use crate::telemetry::groups::GroupsStatus;
 use crate::telemetry::routing::RoutingStatus;
 use crate::telemetry::rule_services::RuleServicesStatus;
 use crate::telemetry::status::{Drops, FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
@@ -47,7 +48,15 @@ impl Args {
 }
 
 pub fn describe(status: &Status) -> String {
-    let parts = [totals(status), ports(status), vnodes(status), troubles(status), functions(status), drops(status)];
+    let parts = [
+        totals(status),
+        ports(status),
+        guests(status),
+        vnodes(status),
+        troubles(status),
+        functions(status),
+        drops(status),
+    ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
@@ -74,6 +83,12 @@ fn totals(status: &Status) -> String {
         ));
     }
     lines.extend(status.rule_services.iter().flat_map(|services| rule_services(services, status.routing.is_none())));
+    if let Some(GroupsStatus { host, policies, guests, store }) = &status.groups {
+        let (guests, reach) =
+            (counted(guests.len() as u64, "guest"), if store.connected { "" } else { ", out of reach" });
+        let policies = counted(*policies as u64, "group");
+        lines.push(format!("groups   {guests} on {host}; policies for {policies} in the {} store{reach}", store.kind));
+    }
     let dropped = status.total_dropped();
     lines.push(format!(
         "packets  {received} received, {forwarded} forwarded, {delivered} delivered, {dropped} dropped\n"
@@ -145,6 +160,15 @@ fn ports(status: &Status) -> String {
         [port.name.clone(), port.backend.clone(), port.link().into(), neighbor, received, sent, dropped]
     };
     table(["port", "kind", "link", "neighbour", "received", "sent", "dropped"], status.real_ports().map(row), 4)
+}
+
+fn guests(status: &Status) -> String {
+    status
+        .groups
+        .iter()
+        .filter(|groups| !groups.guests.is_empty())
+        .map(|groups| super::guest::list(&groups.guests))
+        .collect()
 }
 
 fn vnodes(status: &Status) -> String {

@@ -101,6 +101,22 @@ pub struct GatewayConfig {
 }
 
 impl GatewayConfig {
+    /// With no address and no route.
+    pub fn bare() -> Self {
+        Self {
+            interface: DEFAULT_INTERFACE.into(),
+            addresses: Vec::new(),
+            serves: Vec::new(),
+            add_routes: true,
+            consent_lifetime: Duration::from_secs(DEFAULT_CONSENT_SECONDS as u64),
+            served: IpTable::default(),
+            paths: Vec::new(),
+            route_list: Vec::new(),
+            routes: IpTable::default(),
+            plans: Vec::new(),
+        }
+    }
+
     pub(super) fn check(
         keys: &mut KeyFiles<'_>,
         file: &RouterFile,
@@ -114,7 +130,7 @@ impl GatewayConfig {
             let fault = Fault::new("a route needs a gateway", "add [gateway], with this host's addresses");
             return file.route.first().map_or(Ok(None), |route| Err(source.error(route, fault)));
         };
-        let mut gateway = Self::without_routes(source, table, router)?;
+        let mut gateway = Self::without_routes(source, table, router, file.groups.is_some())?;
         let vnode = check_vnode(source, table.get_ref().vnode.as_ref())?;
         let mut builder = PathBuilder {
             source,
@@ -220,6 +236,7 @@ impl GatewayConfig {
         source: &Source,
         spanned: &Spanned<GatewayTable>,
         router: &RouterConfig,
+        has_guests: bool,
     ) -> Result<Self, FileError> {
         let table = spanned.get_ref();
         let interface = table.interface.as_ref().map(|name| source.check(name, |name| values::interface_name(name)));
@@ -228,7 +245,7 @@ impl GatewayConfig {
             let problem = format!("port {:?} has interface {interface:?} already", port.name);
             return Err(source.error(spanned, Fault::new(problem, "name a new interface, which the gateway will make")));
         }
-        if table.addresses.is_empty() && table.serves.is_empty() && !router.is_joining_host() {
+        if table.addresses.is_empty() && table.serves.is_empty() && !router.is_joining_host() && !has_guests {
             let mend = "add addresses = [\"…\"] for this host, or serves = [\"…\"] for a network behind it";
             return Err(source.error(spanned, Fault::new("the gateway would deliver to no address", mend)));
         }
@@ -244,10 +261,7 @@ impl GatewayConfig {
             add_routes: table.add_routes.unwrap_or(true),
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),
             served,
-            paths: Vec::new(),
-            route_list: Vec::new(),
-            routes: IpTable::default(),
-            plans: Vec::new(),
+            ..Self::bare()
         })
     }
 

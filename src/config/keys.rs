@@ -49,7 +49,7 @@ impl KeyFiles<'_> {
     }
 
     pub fn shared_secret(&mut self, name: &Spanned<String>) -> Result<Zeroizing<[u8; 32]>, FileError> {
-        read_hex(&self.locate(name, "`waybill rule keygen NAME` makes one")?, "a function's key", RULE_KEY_FILE)
+        read_hex(&self.locate(name, "`waybill rule keygen NAME` makes one")?, "a shared key", RULE_KEY_FILE)
     }
 
     pub fn signing_secret(&mut self, name: &Spanned<String>) -> Result<SigningSecret, FileError> {

@@ -7,6 +7,7 @@ pub mod function;
 pub mod gateway;
 pub mod graph;
 pub mod group_policy;
+pub mod groups;
 pub mod keys;
 pub mod lab;
 mod numbering;

@@ -12,6 +12,10 @@ impl Numbering {
         Self { order: (first..64).collect() }
     }
 
+    pub fn withhold(&mut self, number: usize) {
+        self.order.retain(|other| usize::from(*other) != number);
+    }
+
     /// `kept` has the number of each thing that is as it was, and `old` all that were in use.
     pub fn assign(&mut self, kept: &[Option<usize>], old: &[usize]) -> Vec<usize> {
         self.order.sort_by_key(|number| (kept.contains(&Some((*number).into())), old.contains(&(*number).into())));

@@ -140,8 +140,8 @@ pub(super) fn check_all(
     (old, numbering): (&[PortConfig], &mut Numbering),
 ) -> Result<Vec<PortConfig>, FileError> {
     source.limit("ports", &file.port, MAX_PORTS)?;
-    // Services can be reached by plain IP.
-    if file.port.is_empty() && (file.rule_service().is_none() || file.gateway.is_some()) {
+    // Services and guests can be reached by plain IP.
+    if file.port.is_empty() && file.groups.is_none() && (file.rule_service().is_none() || file.gateway.is_some()) {
         let mend = "add a [[port]] with a name, an interface and a neighbor";
         return Err(FileError::new(source.path(), "there is no port", mend));
     }

@@ -10,6 +10,7 @@ use toml::Spanned;
 use super::error::FileError;
 use super::function::{self, FunctionConfig, FunctionId};
 use super::gateway::GatewayConfig;
+use super::groups::{GUESTS_PORT, GroupsConfig};
 use super::keys::KeyFiles;
 use super::numbering::Numbering;
 use super::pipeline::{self, PipelineConfig};
@@ -40,7 +41,8 @@ pub struct RouterConfig {
     pub routing: Option<RoutingConfig>,
     pub rbf: Option<RbfConfig>,
     pub rule_services: Option<Arc<RuleServicesConfig>>,
-    /// There is one if either control plane runs.
+    pub groups: Option<GroupsConfig>,
+    /// There is one if a control plane runs, or there are groups.
     pub store: Option<StoreConfig>,
     pub functions: Vec<Arc<FunctionConfig>>,
     /// The function that packets on a vnode prefix must pass.
@@ -79,6 +81,7 @@ impl RouterConfig {
             routing: None,
             rbf: None,
             rule_services: None,
+            groups: None,
             store: None,
             functions: Vec::new(),
             vnode_functions: HashMap::new(),
@@ -97,9 +100,11 @@ impl RouterConfig {
     /// Ports and functions that the running configuration has too keep their numbers.
     pub fn load_after(path: &Path, running: Option<&Self>) -> Result<Self, FileError> {
         let source = Source::read(path)?;
-        let file: RouterFile = source.parse()?;
+        let mut file: RouterFile = source.parse()?;
+        // Guests' packets reach the kernel, and so plain IP, by the gateway's device.
+        file.gateway = file.gateway.or_else(|| Some(Spanned::new(file.groups.as_ref()?.span(), <_>::default())));
         let mut keys = KeyFiles { source: &source, warnings: Vec::new() };
-        let speaks_icing = file.rbf.is_none()
+        let speaks_icing = (file.rbf.is_none() && file.groups.is_none())
             || !file.vnode.is_empty()
             || file.routing.is_some()
             || file.port.iter().any(|port| port.get_ref().neighbor.is_some());
@@ -116,6 +121,15 @@ impl RouterConfig {
             running.map_or_else(first_numberings, |it| it.numberings.clone());
         let (old_ports, old_functions) = running.map_or((&[][..], &[][..]), |it| (&it.ports, &it.functions));
         let own_ids: Vec<_> = identities.iter().map(RealmSecret::id).collect();
+        let groups = GroupsConfig::check(&mut keys, &file)?;
+        if running.is_some_and(|it| it.groups.as_ref().map(|it| &it.host) != groups.as_ref().map(|it| &it.host)) {
+            return Err(FileError::new(
+                path,
+                "[groups] has come or gone, or has another `host`",
+                "restart the daemon for that",
+            ));
+        }
+        groups.iter().for_each(|_| port_numbers.withhold(PortId::GUESTS.index()));
         let ports = port::check_all(&source, &file, &own_ids, (old_ports, &mut port_numbers))?;
 
         let mut config = Self::transit(identities[0].clone(), root_key, ports, Policy::default());
@@ -137,6 +151,7 @@ impl RouterConfig {
         config.gateway = GatewayConfig::check(&mut keys, &file, &config)?;
         config.rbf = RbfConfig::check(&source, &file, (&config, running), &mut keys.warnings)?;
         config.rule_services = RuleServicesConfig::check(&mut keys, &file, &config)?.map(Arc::new);
+        config.groups = groups;
         config.store = store(&source, &file, &config)?;
         let functions = function::check(&mut keys, &file.function, config.rbf.as_ref())?;
         config.functions = function::number(functions, old_functions, &mut function_numbers);
@@ -193,9 +208,10 @@ impl RouterConfig {
         self.rbf.as_ref().map_or(&[], |rbf| &rbf.ports[port.index()].patterns)
     }
 
-    /// The name of every port, the local one first.
+    /// The name of every port: the local one first, and the guests' last.
     pub fn port_names(&self) -> impl Iterator<Item = (PortId, &str)> + Clone {
-        std::iter::once((PortId::LOCAL, LOCAL_PORT)).chain(self.ports.iter().map(|port| (port.id, port.name.as_str())))
+        let (links, guests) = (self.ports.iter().map(|port| (port.id, port.name.as_str())), self.groups.iter());
+        std::iter::once((PortId::LOCAL, LOCAL_PORT)).chain(links).chain(guests.map(|_| (PortId::GUESTS, GUESTS_PORT)))
     }
 
     pub fn port_named(&self, name: &str) -> Result<PortId, Fault> {
@@ -208,9 +224,13 @@ impl RouterConfig {
         self.ports.iter().find(|port| port.id == id)
     }
 
-    /// With the local one.
+    /// With the local one, and the guests'.
     pub fn port_count(&self) -> usize {
-        self.ports.len() + 1
+        self.port_names().count()
+    }
+
+    pub fn is_guests_port(&self, id: PortId) -> bool {
+        id == PortId::GUESTS && self.groups.is_some()
     }
 }
 
@@ -234,11 +254,11 @@ fn root_key(
 }
 
 fn store(source: &Source, file: &RouterFile, config: &RouterConfig) -> Result<Option<StoreConfig>, FileError> {
-    if config.routing.is_none() && config.rule_services.is_none() {
+    if config.routing.is_none() && config.rule_services.is_none() && config.groups.is_none() {
         let stray = FileError::new(
             source.path(),
             "[store] is for the control plane",
-            "add [routing], or one of RBF's services",
+            "add [routing], [groups], or one of RBF's services",
         );
         return if file.store.is_some() { Err(stray) } else { Ok(None) };
     }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
+use super::groups::GroupsTable;
 use super::port::Backend;
 use super::reservations::ReservationsTable;
 use super::route_plan::Splitting;
@@ -47,6 +48,7 @@ pub struct RouterFile {
     pub reservations: Option<Spanned<ReservationsTable>>,
     #[serde(default)]
     pub trust: Vec<Spanned<TrustTable>>,
+    pub groups: Option<Spanned<GroupsTable>>,
     pub store: Option<StoreTable>,
     pub rbf: Option<RbfTable>,
     #[serde(default)]
@@ -147,7 +149,7 @@ pub struct VnodeTable {
     pub rate: Option<Text>,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [gateway]")]
 pub struct GatewayTable {
     pub interface: Option<Text>,

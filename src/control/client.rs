@@ -62,7 +62,7 @@ fn exchange<T: DeserializeOwned>(
 ) -> Result<(UnixStream, T)> {
     let patience = match request {
         Request::Reload => RELOAD_PATIENCE,
-        Request::GetPath(_) | Request::Rules(_) | Request::Reserve(_) => LOOKUP_PATIENCE,
+        Request::GetPath(_) | Request::Rules(_) | Request::Reserve(_) | Request::Groups(_) => LOOKUP_PATIENCE,
         Request::Probe { timeout, .. } => PATIENCE + *timeout,
         _ => PATIENCE,
     };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::groups::GuestSpec;
 use crate::telemetry::spool::Filter;
 
 /// An attribute's name and value.
@@ -37,6 +38,20 @@ pub enum Request {
     Consent(ConsentRequest),
     Rules(RuleRequest),
     Reserve(ReserveRequest),
+    Groups(GroupRequest),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GroupRequest {
+    /// With no text, the group's policy is removed.
+    SetPolicy { group: String, text: Option<String> },
+    /// One group's text, or all groups' names.
+    Policies(Option<String>),
+    /// With no spec, the guest is removed.
+    SetGuest { name: String, spec: Option<GuestSpec> },
+    /// Of so many flows.
+    Details { name: String, most: usize },
 }
 
 #[derive(Serialize, Deserialize)]

@@ -18,7 +18,8 @@ use crate::io::{clock, linger};
 use crate::telemetry::paths::Echo;
 use crate::telemetry::spool::{MAX_HOLD, Spool};
 
-const MAX_REQUEST_LEN: u64 = 1 << 20;
+/// The longest value of the store fits, with every byte escaped.
+const MAX_REQUEST_LEN: u64 = 7 << 20;
 const MAX_CLIENTS: usize = 32;
 /// How often a capture's packets are sent on. Looking, and not being woken, spares the workers a system call.
 const SPOOL_INTERVAL: Duration = Duration::from_millis(5);

@@ -63,7 +63,7 @@ pub fn device_mtu(inner_mtus: impl Iterator<Item = usize>) -> usize {
     inner_mtus.fold(IPV6_MIN_MTU, usize::max)
 }
 
-fn warn_unless_forwarding(serves: &[IpNet]) {
+pub fn warn_unless_forwarding(serves: &[IpNet]) {
     for (is_ipv4, switch) in [(true, "net.ipv4.ip_forward"), (false, "net.ipv6.conf.all.forwarding")] {
         let is_off = std::fs::read_to_string(format!("/proc/sys/{}", switch.replace('.', "/")))
             .is_ok_and(|value| value.trim() == "0");

@@ -3,6 +3,7 @@
 mod consent;
 mod diversion;
 mod gateway;
+mod groups;
 mod leases;
 mod listeners;
 mod memory;
@@ -28,6 +29,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
+use self::groups::Groups;
 use self::leases::LeaseWatch;
 use self::memory::Memory;
 use self::mirror::Mirror;
@@ -76,6 +78,7 @@ struct Daemon {
     /// It stops before the workers, to which it sends.
     routing: Option<Routing>,
     rule_services: Option<RuleServices>,
+    groups: Option<Groups>,
     store: Option<OpenStore>,
     ports: Ports,
     server: Option<Server>,
@@ -90,7 +93,14 @@ struct Daemon {
 impl Daemon {
     fn status(&mut self) -> Status {
         let routing = self.routing.as_ref().map(|routing| routing.status(self.ports.router()));
-        Status { routing, rule_services: self.rule_services.as_ref().map(RuleServices::status), ..self.ports.status() }
+        let (rule_services, groups) =
+            (self.rule_services.as_ref().map(RuleServices::status), self.groups.as_ref().map(Groups::status));
+        Status { routing, rule_services, groups, ..self.ports.status() }
+    }
+
+    /// For when an interface, or the configuration, may have changed.
+    fn look_at_guests(&mut self) {
+        self.groups.iter_mut().for_each(|groups| groups.follow(&self.ports, true));
     }
 }
 
@@ -150,7 +160,9 @@ async fn serve(launch: Launch) -> Result<()> {
     routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
     let mirror = router.config.rbf.is_some().then(|| Mirror::start(&router)).transpose()?;
     let setup = rule_services::setup_for(&router, None)?;
-    let ports = Ports::open(router, workers, netlink, memory)?;
+    let mut ports = Ports::open(router, workers, netlink, memory)?;
+    let groups = store.as_ref().filter(|_| ports.router().config.groups.is_some());
+    let groups = groups.map(|open| Groups::start(&open.store, &mut ports)).transpose()?;
     let rule_services =
         setup.zip(store.as_ref()).map(|(setup, store)| RuleServices::start(setup, store)).transpose()?;
     let (notifier, overrides) = (Notifier::from_environment(), Overrides::default());
@@ -159,6 +171,7 @@ async fn serve(launch: Launch) -> Result<()> {
         launch,
         routing,
         rule_services,
+        groups,
         store,
         ports,
         server,
@@ -189,6 +202,9 @@ async fn serve(launch: Launch) -> Result<()> {
             () = or_never(daemon.routing.as_mut().map(Routing::changed)) => {
                 daemon.routing.iter_mut().for_each(|routing| routing.apply(&mut daemon.ports));
             }
+            event = or_never(daemon.groups.as_mut().map(Groups::event)) => {
+                daemon.groups.as_mut().map(|groups| groups.handle(event, &daemon.ports)).unwrap_or_default();
+            }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => drop(daemon.reload()),
@@ -211,10 +227,16 @@ async fn serve(launch: Launch) -> Result<()> {
                 daemon.ports.router().tables.certifiers.load().tick(clock::moment());
                 lease_watch.look(&daemon.ports.router().tables.book(), clock::now());
             }
-            changed = link_watch.changed() => changed.map(|()| daemon.ports.refresh())?,
+            changed = link_watch.changed() => {
+                changed.map(|()| daemon.ports.refresh())?;
+                daemon.look_at_guests();
+            }
         }
     }
     daemon.notifier.stopping();
+    if let Some(groups) = &mut daemon.groups {
+        groups.stop(&daemon.ports).await;
+    }
     let status = daemon.ports.status();
     drop(daemon);
     info!(

@@ -62,6 +62,7 @@ impl Daemon {
         self.mirror.iter().for_each(|mirror| mirror.reconfigure(&router));
         let mut shortfalls = self.ports.change(prepared);
         (self.overrides, self.store) = (overrides, store);
+        self.look_at_guests();
         shortfalls.extend(self.change_rule_services(setup).err().map(|error| format!("{error:#}")));
         server.into_iter().for_each(|server| self.server = server);
         if from != to {

@@ -44,6 +44,13 @@ impl Daemon {
                 let mend = "this router runs none of RBF's services; add [owner], [resolver], [certifier], [dns] or an `authority`";
                 return Ok(Answer::Later(self.rule_services.as_ref().ok_or(mend)?.services.ask(request)));
             }
+            Request::Groups(request) => {
+                let groups = self
+                    .groups
+                    .as_mut()
+                    .ok_or("this router has no guests; add [groups] to its file, and restart it")?;
+                return groups.answer(request, &self.ports).map_err(|error| format!("{error:#}"));
+            }
             Request::Status => Ok(json!(self.status())),
             Request::Paths => Ok(json!(self.ports.paths())),
             Request::Probe { path, hop, timeout } => return self.probe(&path, hop, timeout),

@@ -1,4 +1,4 @@
-//! The one store that both control planes use. It stays open, as it was first configured, until the daemon stops.
+//! The one store that the control planes and the groups use. It stays open, as it was first configured, until the daemon stops.
 
 use anyhow::Result;
 

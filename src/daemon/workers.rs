@@ -12,14 +12,19 @@ use tokio::sync::mpsc;
 
 use super::pace::{NAP, Pace, Pause};
 use crate::base::port::{MAX_PORTS, PortId};
+use crate::io::guests::GuestId;
 use crate::io::privileges::{self, Duty};
 use crate::io::{Port, PortEnds, clock};
+use crate::pipeline::guests::roster::Roster;
 use crate::pipeline::own_paths::Asker;
 use crate::pipeline::router::{LinkState, Router, Wiring};
 use crate::pipeline::worker::{Mode, Worker};
+use crate::police::warden::{FlowReport, PeerReport};
 use crate::telemetry::spool::Spool;
 
 const MAX_WAITING_COMMANDS: usize = 256;
+
+type GuestAsker = Box<dyn FnOnce((Vec<FlowReport>, Vec<PeerReport>)) + Send>;
 
 enum Command {
     SetPort(PortId, Option<Box<dyn Port + Send>>),
@@ -30,6 +35,9 @@ enum Command {
     Capture(Arc<Spool>, SyncSender<()>),
     /// A place among the gateway's paths, and the hop that is to answer.
     Probe(usize, usize, Asker),
+    SetRoster(Arc<Roster>, SyncSender<()>),
+    /// How many of its flows to list, and who wants them.
+    AskAboutGuest(GuestId, usize, GuestAsker),
     /// Dropping it shows that the worker still turns.
     Roll(Arc<()>),
 }
@@ -93,6 +101,15 @@ impl Workers {
     /// Returns once every worker records.
     pub fn capture(&self, spool: &Arc<Spool>) {
         self.await_each(|done| Command::Capture(Arc::clone(spool), done));
+    }
+
+    /// Returns once every worker has taken it up.
+    pub fn set_roster(&self, roster: &Arc<Roster>) {
+        self.await_each(|done| Command::SetRoster(Arc::clone(roster), done));
+    }
+
+    pub fn ask_about_guest(&self, guest: GuestId, most: usize, asker: GuestAsker) {
+        self.tell(guest.owner(self.commands.len()), Command::AskAboutGuest(guest, most, asker));
     }
 
     pub fn probe(&self, path: usize, hop: usize, asker: Asker) {
@@ -166,6 +183,8 @@ fn work(
             Ok(Command::Amend(router)) => worker.amend(router),
             Ok(Command::Capture(spool, _done)) => worker.capture(&spool),
             Ok(Command::Probe(path, hop, asker)) => worker.probe(clock::now(), path, hop, asker),
+            Ok(Command::SetRoster(roster, _done)) => worker.set_roster(clock::now(), roster),
+            Ok(Command::AskAboutGuest(guest, most, asker)) => asker(worker.guest_details(guest, most, clock::now())),
             Ok(Command::Roll(roll)) => drop(roll),
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {

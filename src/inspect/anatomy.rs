@@ -14,6 +14,7 @@ use crate::wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
 use crate::wire::icing::{Layout, PayloadType};
 use crate::wire::link::Hello;
 use crate::wire::path::{Hop, PathId, RealmId};
+use crate::wire::police::{self, Message};
 use crate::wire::report::Report;
 use crate::wire::segment::Segment;
 use crate::wire::spray::{TAG_LEN, Tag};
@@ -35,6 +36,7 @@ pub enum Layer {
     Control { id: u32, offset: u16, total: u16 },
     Rbf { source: IpAddr, destination: IpAddr, full: bool, digest: String, rule_id: Option<String>, introduction: bool },
     Ip { source: IpAddr, destination: IpAddr, protocol: u8, ports: Option<[u16; 2]> },
+    Police { message: &'static str, group: Option<String>, flow: Option<String>, filters: Option<Vec<String>> },
     Other { what: String },
 }
 
@@ -187,12 +189,30 @@ fn ip<'a>(packet: &'a [u8], layers: &mut Vec<Layer>) -> Next<'a> {
     let Ok(datagram) = Datagram::parse(packet) else { return end(layers, other("malformed or cut-off IP")) };
     let Flow { source, destination, protocol, ports } = datagram.flow;
     layers.push(Layer::Ip { source, destination, protocol, ports: datagram.has_ports().then_some(ports) });
+    if protocol == police::PROTOCOL
+        && let Some((body, _)) = datagram.segment(packet).split_last_chunk::<{ police::TAG_LEN }>()
+        && let Ok((_, message)) = Message::from_body(body)
+    {
+        return end(layers, police_message(message));
+    }
     // A UDP port can have any number, so only an exact fit shows ICING.
     let is_icing = |it: &&[u8]| {
         Layout::parse(it).is_ok_and(|layout| layout.packet_len() == it.len())
             || it.len() == crate::wire::link::HELLO_LEN && Hello::parse(it).is_ok()
     };
     datagram.udp_payload(packet).filter(is_icing).map(|payload| (ethernet::ICING, payload))
+}
+
+fn police_message(message: Message) -> Layer {
+    let kind = Message::KINDS[message.kind()];
+    let (group, flow, filters) = match message {
+        Message::Source { group, opening, .. } => (Some(group), opening.map(|it| it.flow), None),
+        Message::Action { group, filters, .. } => {
+            (Some(group), None, Some(filters.iter().map(ToString::to_string).collect()))
+        }
+        Message::Query { flow } => (None, Some(flow), None),
+    };
+    Layer::Police { message: kind, group, flow: flow.map(|flow| flow.to_string()), filters }
 }
 
 impl fmt::Display for Layer {
@@ -238,6 +258,12 @@ impl fmt::Display for Layer {
                     }
                     None => write!(out, " {source} > {destination}"),
                 }
+            }
+            Self::Police { message, group, flow, filters } => {
+                let filters =
+                    filters.as_ref().map(|all| if all.is_empty() { "no filter".into() } else { all.join("; ") });
+                let parts = [group.as_ref().map(|group| format!("group {group}")), flow.clone(), filters];
+                write!(out, "police {message}: {}", parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
             }
             Self::Other { what } => out.write_str(what),
         }

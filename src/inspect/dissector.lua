@@ -1,11 +1,11 @@
--- Wireshark and tshark plug-in for Waybill: ICING and RBF, both version 1.
+-- Wireshark and tshark plug-in for Waybill: ICING, RBF and the hosts' police messages, all version 1.
 --
 --   waybill dissector > ~/.local/lib/wireshark/plugins/waybill.lua
 --   tshark -X lua_script:waybill.lua -r capture.pcapng
 --
 -- It shows what packets say, and verifies nothing. It needs no bit operators, so it runs on Lua 5.1 to 5.4.
 
-local ICING_ETHER_TYPE, RBF_PROTOCOL = 0x88b5, 253
+local ICING_ETHER_TYPE, RBF_PROTOCOL, POLICE_PROTOCOL = 0x88b5, 253, 254
 local HOP_LEN, VERIFIER_LEN, HELLO_LEN, HASH_LEN, SIGNATURE_LEN = 38, 16, 62, 32, 64
 local FULL, SHORT, HELLO = 0, 1, 128
 local ERROR, IPV4, IPV6, SEGMENT, NOTHING, SPRAYED, CONTROL, PROBE = 1, 4, 41, 44, 59, 252, 253, 254
@@ -94,6 +94,29 @@ local R = declare(rbf, "rbf.", {
 })
 local bad_rbf = ProtoExpert.new("rbf.malformed", "Malformed RBF", expert.group.MALFORMED, expert.severity.ERROR)
 rbf.experts = { bad_rbf }
+
+local SOURCE, ACTION, QUERY, POLICE_TAG_LEN = 1, 2, 3, 16
+local messages = { "source", "action", "query" }
+
+local police = Proto("police", "CloudPolice")
+local P = declare(police, "police.", {
+    { "uint8", "version", "Version" },
+    { "absolute_time", "time", "Time", base.UTC },
+    { "uint8", "message", "Message", base.DEC, messages },
+    { "string", "group", "Group of the source" },
+    { "uint64", "serial", "Serial of the filters" },
+    { "uint8", "protocol", "Protocol" },
+    { "uint16", "src_port", "Source port" },
+    { "uint16", "dst_port", "Destination port" },
+    { "uint8", "begun_here", "Begun by the sender" },
+    { "string", "answers", "Answers a flow of group" },
+    { "uint16", "filters", "Filters" },
+    { "string", "scope", "Scope" },
+    { "uint8", "action", "Action", base.DEC, { [0] = "block", "rate-limit" } },
+    { "uint16", "limit", "Limit" },
+    { "uint64", "rate", "Bits a second" },
+    { "bytes", "tag", "Tag" },
+})
 
 local ip, ipv6, data = Dissector.get("ip"), Dissector.get("ipv6"), Dissector.get("data")
 
@@ -343,6 +366,81 @@ function rbf.dissector(tvb, pinfo, root)
     return tvb:len()
 end
 
+---@param at Cursor
+---@param tree TreeItem
+---@param field ProtoField
+---@return string
+local function dissect_name(at, tree, field)
+    local len = at:take(2)
+    local range = len and at:take(len:uint())
+    if not range then return "" end
+    tree:add(field, range, range:string(ENC_UTF_8))
+    return range:string(ENC_UTF_8)
+end
+
+---@param at Cursor
+---@return boolean
+local function has_option(at)
+    local flag = at:take(1)
+    return flag ~= nil and flag:uint() == 1
+end
+
+---@param at Cursor
+---@param tree TreeItem
+local function dissect_conversation(at, tree)
+    at:add(tree, P.protocol, 1)
+    at:add(tree, P.src_port, 2)
+    at:add(tree, P.dst_port, 2)
+end
+
+---@param at Cursor
+---@param parent TreeItem
+local function dissect_filter(at, parent)
+    local tree, scope, ranges = at:branch(parent, 17, "Filter"), at:take(16), {}
+    if not scope then return end
+    for place, name in ipairs({ "protocol", "src_port", "dst_port", "locally_initiated" }) do
+        ranges[place] = name .. " " .. scope(4 * place - 4, 2):uint() .. "-" .. scope(4 * place - 2, 2):uint()
+    end
+    tree:add(P.scope, scope, table.concat(ranges, ", "))
+    if at:number(tree, P.action, 1) == 1 then
+        at:add(tree, P.limit, 2)
+        at:add(tree, P.rate, 8)
+    end
+end
+
+---@param tvb Tvb
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return integer
+function police.dissector(tvb, pinfo, root)
+    -- Other experiments share this protocol number too.
+    if tvb:len() < 10 or tvb(0, 1):uint() ~= 1 or not messages[tvb(9, 1):uint()] then return 0 end
+    local at, tree = cursor(tvb), root:add(police, tvb())
+    pinfo.cols.protocol = "Police"
+    at:add(tree, P.version, 1)
+    local time = at:take(8)
+    tree:add(P.time, time, NSTime.new((time:uint64() / 1e9):tonumber(), (time:uint64() % 1e9):tonumber()))
+    local kind = at:number(tree, P.message, 1)
+    local info = messages[kind]
+    if kind == QUERY then
+        dissect_conversation(at, tree)
+    else
+        info = info .. ", group " .. dissect_name(at, tree, P.group)
+        at:add(tree, P.serial, 8)
+    end
+    if kind == SOURCE and has_option(at) then
+        dissect_conversation(at, tree)
+        at:add(tree, P.begun_here, 1)
+        if has_option(at) then dissect_name(at, tree, P.answers) end
+    elseif kind == ACTION then
+        for _ = 1, math.min(at:number(tree, P.filters, 2), 32) do dissect_filter(at, tree) end
+    end
+    at:add(tree, P.tag, POLICE_TAG_LEN)
+    pinfo.cols.info = info
+    return tvb:len()
+end
+
+DissectorTable.get("ip.proto"):add(POLICE_PROTOCOL, police)
 DissectorTable.get("ethertype"):add(ICING_ETHER_TYPE, icing)
 DissectorTable.get("ip.proto"):add(RBF_PROTOCOL, rbf)
 

@@ -2,6 +2,7 @@
 //!
 //! AF_PACKET gets only a copy, and XDP does not see through VLAN tag 0. So an nftables chain drops the same
 //! packets after them. Its table belongs to a netlink socket, and so ends with the process.
+//! A guest's does not: it must stay shut out while no daemon runs.
 
 use std::io;
 
@@ -27,15 +28,8 @@ pub struct Guard {
 impl Guard {
     /// It goes by the interface's name, so it also covers one that is made again.
     pub fn install(interface: &str, patterns: &[Pattern]) -> io::Result<Self> {
-        let (table, mut owner) = (table(interface), Socket::new(NETLINK_NETFILTER)?);
-        owner.bind_auto()?;
-        owner.connect(&SocketAddr::new(0, 0))?;
-        let hook = nested(4, &[number(1, libc::NF_INET_PRE_ROUTING as u32), number(2, PRIORITY as u32)]);
-        let mut requests = vec![
-            (libc::NFT_MSG_NEWTABLE, [table.clone(), number(2, TABLE_HAS_OWNER)].concat()),
-            (libc::NFT_MSG_NEWCHAIN, [table, attribute(3, CHAIN), hook, attribute(7, b"filter\0")].concat()),
-        ];
-        requests.extend(rules(interface, patterns));
+        let (table, owner) = (table(interface), connect()?);
+        let requests = requests(&table, TABLE_HAS_OWNER, interface, patterns);
         // The table of a daemon that is dying is still its own for a moment.
         let is_taken = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied;
         linger::outlast(|| commit(&owner, &requests), |outcome| outcome.as_ref().is_err_and(is_taken))?;
@@ -44,23 +38,58 @@ impl Guard {
 
     /// Changes the patterns in one step, so that the interface is never open.
     pub fn update(&self, patterns: &[Pattern]) -> io::Result<()> {
-        let flush = (libc::NFT_MSG_DELRULE, [table(&self.interface), attribute(2, CHAIN)].concat());
-        commit(&self.owner, &[flush].into_iter().chain(rules(&self.interface, patterns)).collect::<Vec<_>>())
+        commit(&self.owner, &rules(&table(&self.interface), &self.interface, patterns))
     }
+}
+
+/// Keeps all of an interface's IP packets from the kernel, until [`let_in`].
+pub fn shut_out(interface: &str) -> io::Result<()> {
+    let patterns = [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
+        ether_type,
+        tests: Vec::new(),
+        owner: Owner::Waybill,
+    });
+    commit(&connect()?, &requests(&guest_table(interface), 0, interface, &patterns))
+}
+
+pub fn let_in(interface: &str) -> io::Result<()> {
+    commit(&connect()?, &[(libc::NFT_MSG_DELTABLE, guest_table(interface))])
+}
+
+fn connect() -> io::Result<Socket> {
+    let mut socket = Socket::new(NETLINK_NETFILTER)?;
+    socket.bind_auto()?;
+    socket.connect(&SocketAddr::new(0, 0))?;
+    Ok(socket)
 }
 
 fn table(interface: &str) -> Vec<u8> {
     attribute(1, format!("waybill-{interface}\0").as_bytes())
 }
 
-fn rules(interface: &str, patterns: &[Pattern]) -> Vec<(libc::c_int, Vec<u8>)> {
-    let rule = |expressions: Vec<Vec<u8>>| {
-        (libc::NFT_MSG_NEWRULE, [table(interface), attribute(2, CHAIN), nested(4, &expressions)].concat())
-    };
+fn guest_table(interface: &str) -> Vec<u8> {
+    attribute(1, format!("waybill_guest-{interface}\0").as_bytes())
+}
+
+/// They make the table and its chain, if those are missing, and give it these rules alone.
+fn requests(table: &[u8], flags: u32, interface: &str, patterns: &[Pattern]) -> Vec<(libc::c_int, Vec<u8>)> {
+    let hook = nested(4, &[number(1, libc::NF_INET_PRE_ROUTING as u32), number(2, PRIORITY as u32)]);
+    let frame = [
+        (libc::NFT_MSG_NEWTABLE, [table, &number(2, flags)].concat()),
+        (libc::NFT_MSG_NEWCHAIN, [table, &attribute(3, CHAIN), &hook, &attribute(7, b"filter\0")].concat()),
+    ];
+    frame.into_iter().chain(rules(table, interface, patterns)).collect()
+}
+
+/// The first removes those that the chain has.
+fn rules(table: &[u8], interface: &str, patterns: &[Pattern]) -> Vec<(libc::c_int, Vec<u8>)> {
+    let chain = [table, &attribute(2, CHAIN)].concat();
+    let rule = |expressions: Vec<Vec<u8>>| (libc::NFT_MSG_NEWRULE, [&chain[..], &nested(4, &expressions)].concat());
     let mut name = [0; libc::IFNAMSIZ];
     name.iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from);
     let others_pass = [meta(libc::NFT_META_IIFNAME), compare(libc::NFT_CMP_NEQ, &name), verdict(Owner::Kernel)];
-    [others_pass.into()].into_iter().chain(patterns.iter().map(expressions)).map(rule).collect()
+    let new = [others_pass.into()].into_iter().chain(patterns.iter().map(expressions)).map(rule);
+    [(libc::NFT_MSG_DELRULE, chain.clone())].into_iter().chain(new).collect()
 }
 
 /// Sends the requests as one transaction. Only errors are answered, and the last request.
@@ -70,7 +99,11 @@ fn commit(socket: &Socket, requests: &[(libc::c_int, Vec<u8>)]) -> io::Result<()
     let frame = |kind| message(kind, 0, [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8], &[]);
     let mut batch = frame(libc::NFNL_MSG_BATCH_BEGIN);
     for (at, (kind, body)) in requests.iter().enumerate() {
-        let adds = if *kind == libc::NFT_MSG_DELRULE { 0 } else { libc::NLM_F_CREATE | libc::NLM_F_APPEND };
+        let adds = if matches!(*kind, libc::NFT_MSG_DELRULE | libc::NFT_MSG_DELTABLE) {
+            0
+        } else {
+            libc::NLM_F_CREATE | libc::NLM_F_APPEND
+        };
         let flags = adds | if at + 1 == requests.len() { libc::NLM_F_ACK } else { 0 };
         batch.extend(message(libc::NFNL_SUBSYS_NFTABLES << 8 | kind, flags, [libc::NFPROTO_INET as u8, 0, 0, 0], body));
     }

@@ -6,23 +6,16 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::fs::File;
-use std::io::{self, IoSlice, Read, Write};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-
-use arrayvec::ArrayVec;
 
 use super::frames::{Packet, Pool};
 use super::namespace::NetNamespace;
 use super::netlink::{Netlink, Veth};
 use super::packet_socket::PacketSocket;
-use super::{Packets, Port, PortEnds, Sent, linger, sys, tap};
-use crate::base::BATCH;
+use super::virtio::{self, Cutter};
+use super::{Packets, Port, PortEnds, Sent, linger, tap};
 use crate::wire::ethernet::{self, Mac};
-use crate::wire::offload::{MAX_MERGED_HEADERS_LEN, Merged, Splitter, VIRTIO_HEADER_LEN, VirtioHeader};
-
-/// Room for the longest packet and its headers, and a byte more, by which a longer one shows.
-const READ_LEN: usize = VIRTIO_HEADER_LEN + ethernet::HEADER_LEN + 40 + (1 << 16);
-const VETH_RECEIVE_BUFFER: libc::c_int = 4 << 20;
 
 /// What the device is, and why.
 pub enum DeviceKind {
@@ -62,8 +55,8 @@ pub fn open(name: &str, mtu: usize, workers: usize) -> io::Result<(PortEnds, Dev
         },
     };
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
-        let buffer = vec![0; if worker == 0 { READ_LEN } else { 0 }];
-        Ok(Box::new(HostPort { device: device.try_clone()?, buffer, unsplit: None, missed: 0, is_gone: false }))
+        let cutter = (worker == 0).then(|| Cutter::new(device.link_header_len()));
+        Ok(Box::new(HostPort { device: device.try_clone()?, cutter, is_gone: false }))
     };
     Ok(((0..workers).map(end).collect::<io::Result<_>>()?, kind))
 }
@@ -110,94 +103,55 @@ fn open_veth(name: &str, mtu: usize) -> io::Result<Device> {
         // So that the host's end alone sets the limit, which a reload may raise.
         netlink.set_mtu(our_end, u16::MAX.into())?;
         netlink.bring_up_quietly(our_end)?;
-        let socket = PacketSocket::new()?;
-        sys::set_option(&socket.0, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
-        sys::set_option(&socket.0, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
-        sys::set_option(&socket.0, libc::SOL_SOCKET, libc::SO_RCVBUF, &VETH_RECEIVE_BUFFER)?;
-        socket.bind(our_end, libc::ETH_P_ALL as u16)?;
-        io::Result::Ok(socket)
+        PacketSocket::with_offloads(our_end)
     })??;
     Ok(Device { file: socket.0.try_clone()?.into(), veth: Some((socket, host_end.mac)) })
 }
 
 struct HostPort {
     device: Device,
-    /// Empty at the ends that only send.
-    buffer: Vec<u8>,
-    /// How far the packet in the buffer has been cut up, and where it ends.
-    unsplit: Option<(Splitter, usize)>,
-    missed: u64,
+    /// `None` at the ends that only send.
+    cutter: Option<Cutter>,
     is_gone: bool,
-}
-
-impl HostPort {
-    const fn packet_start(&self) -> usize {
-        VIRTIO_HEADER_LEN + self.device.link_header_len()
-    }
-
-    /// Reads one packet into the buffer. `false` means that none was waiting.
-    fn read(&mut self) -> bool {
-        let outcome = self.device.file.read(&mut self.buffer);
-        self.is_gone = tap::is_gone(&outcome);
-        let Ok(len) = outcome else { return false };
-        let splitter = || {
-            let header = VirtioHeader::parse(self.buffer.first_chunk()?, self.device.link_header_len() as u16);
-            Splitter::new(header, self.buffer.get(self.packet_start()..len).filter(|_| len < READ_LEN)?).ok()
-        };
-        self.unsplit = splitter().map(|splitter| (splitter, len));
-        self.missed += u64::from(self.unsplit.is_none());
-        true
-    }
-
-    /// Writes as many of the first packets as can go as one, and says how many they were.
-    fn write(&mut self, queue: &VecDeque<Packet>) -> (usize, bool) {
-        let merged = Merged::leading(queue.iter().take(BATCH).map(|packet| &packet[..]));
-        let mut prefix = ArrayVec::<u8, { VIRTIO_HEADER_LEN + ethernet::HEADER_LEN + MAX_MERGED_HEADERS_LEN }>::new();
-        prefix.extend(merged.virtio.emit(self.device.link_header_len() as u16));
-        if let Some((_, host)) = self.device.veth {
-            prefix.extend(ethernet::header(host, Mac::local([0; 6]), ethernet::ether_type_of_ip(&queue[0])));
-        }
-        prefix.extend(merged.headers.iter().copied());
-        let mut parts = ArrayVec::<_, { BATCH + 1 }>::new();
-        parts.push(IoSlice::new(&prefix));
-        parts.extend(queue.iter().take(merged.count).map(|packet| IoSlice::new(&packet[merged.headers.len()..])));
-        (merged.count, self.device.file.write_vectored(&parts).is_ok())
-    }
 }
 
 impl Port for HostPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
-        let start = self.packet_start();
-        while !self.buffer.is_empty() && !packets.is_full() {
-            let Some((splitter, end)) = &mut self.unsplit else { if self.read() { continue } else { return } };
-            match splitter.next_len() {
-                Some(len) if len <= pool.max_len() => {
-                    let Some(mut packet) = pool.allocate(len) else { return };
-                    splitter.write_next(&self.buffer[start..*end], &mut packet);
-                    packets.push(packet);
+        let Some(cutter) = &mut self.cutter else { return };
+        while !packets.is_full() {
+            match cutter.cut(pool) {
+                Some(packet) => packets.push(packet),
+                None if cutter.has_pieces() => return,
+                None => {
+                    let outcome = cutter.read(&self.device.file);
+                    self.is_gone = tap::is_gone(&outcome);
+                    if outcome.is_err() {
+                        return;
+                    }
                 }
-                Some(_) => (self.unsplit, self.missed) = (None, self.missed + 1),
-                None => self.unsplit = None,
             }
         }
     }
 
     fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
         let mut sent = Sent::default();
-        while !queue.is_empty() {
-            let (count, is_accepted) = self.write(queue);
-            *if is_accepted { &mut sent.accepted } else { &mut sent.refused } += count;
-            queue.drain(..count).for_each(|packet| pool.release(packet));
+        while let Some(first) = queue.front() {
+            let header =
+                |(_, host): &(_, Mac)| ethernet::header(*host, Mac::local([0; 6]), ethernet::ether_type_of_ip(first));
+            let header = self.device.veth.as_ref().map(header);
+            let packets = queue.iter().map(|packet| &packet[..]);
+            sent.take_run(virtio::write(&self.device.file, header.as_ref().map_or(&[], |it| it), packets), pool, queue);
         }
         sent
     }
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        (!self.buffer.is_empty()).then(|| self.device.file.as_fd()).into_iter().collect()
+        self.cutter.iter().map(|_| self.device.file.as_fd()).collect()
     }
 
     fn take_missed(&mut self) -> u64 {
-        std::mem::take(&mut self.missed) + self.device.veth.as_ref().map_or(0, |(socket, _)| socket.take_kernel_drops())
+        let unread = self.device.veth.as_ref().map_or(0, |(socket, _)| socket.take_kernel_drops());
+        unread + self.cutter.as_mut().map_or(0, |cutter| std::mem::take(&mut cutter.missed))
     }
 
     fn clear_error(&mut self) {

@@ -5,6 +5,7 @@ pub mod capture;
 pub mod clock;
 pub mod frames;
 pub mod guard;
+pub mod guests;
 pub mod host;
 pub mod linger;
 pub mod memory;
@@ -19,6 +20,7 @@ mod socket_filter;
 mod sys;
 pub mod tap;
 pub mod udp;
+mod virtio;
 pub mod wake;
 pub mod xdp;
 
@@ -59,6 +61,12 @@ impl Sent {
         *tally += count;
         queue.drain(..count).for_each(|packet| pool.release(packet));
         ControlFlow::Continue(())
+    }
+
+    /// Frees the packets that one write took, or failed on.
+    fn take_run(&mut self, (count, is_accepted): (usize, bool), pool: &mut Pool, queue: &mut VecDeque<Packet>) {
+        *if is_accepted { &mut self.accepted } else { &mut self.refused } += count;
+        queue.drain(..count).for_each(|packet| pool.release(packet));
     }
 }
 

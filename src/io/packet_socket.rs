@@ -23,6 +23,7 @@ const MIN_RING_SLOTS: usize = 512;
 const SLOT_OVERHEAD: usize = 96;
 const BLOCK_LEN: usize = 128 * 1024;
 const SEND_BUFFER: c_int = 1 << 20;
+const RECEIVE_BUFFER: c_int = 4 << 20;
 
 /// Opens an end for each worker. The kernel gives each packet to the worker that owns its path or flow.
 pub fn open(interface: InterfaceIndex, patterns: &[Pattern], mtu: usize, workers: usize) -> io::Result<PortEnds> {
@@ -87,6 +88,16 @@ impl PacketSocket {
         Ok(socket)
     }
 
+    /// A socket that takes every frame that comes in, and has a virtio header before each.
+    pub(super) fn with_offloads(interface: InterfaceIndex) -> io::Result<Self> {
+        let socket = Self::new()?;
+        sys::set_option(&socket.0, SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
+        sys::set_option(&socket.0, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
+        sys::set_receive_buffer(&socket.0, RECEIVE_BUFFER)?;
+        socket.bind(interface, libc::ETH_P_ALL as u16)?;
+        Ok(socket)
+    }
+
     /// Hands frames straight to the driver, as a packet generator should. Captures then miss them.
     pub fn bypass_qdisc(&self) -> io::Result<()> {
         sys::set_option(&self.0, SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1)
@@ -113,14 +124,18 @@ impl PacketSocket {
     }
 
     pub(super) fn take_kernel_drops(&self) -> u64 {
-        sys::get_option::<libc::tpacket_stats>(&self.0, SOL_PACKET, libc::PACKET_STATISTICS)
-            .map_or(0, |stats| stats.tp_drops.into())
+        take_kernel_drops(&self.0)
     }
 
     /// The kernel reports a link that went down as an error, until it is read.
     pub(super) fn discard_error(&self) {
         let _ = sys::get_option::<c_int>(&self.0, libc::SOL_SOCKET, libc::SO_ERROR);
     }
+}
+
+pub(super) fn take_kernel_drops(socket: &impl AsFd) -> u64 {
+    sys::get_option::<libc::tpacket_stats>(socket, SOL_PACKET, libc::PACKET_STATISTICS)
+        .map_or(0, |stats| stats.tp_drops.into())
 }
 
 /// By itself it is an end that only sends.

@@ -50,6 +50,12 @@ plain!([u32; 9], libc::sockaddr_in6, super::udp::PacketInfo);
 plain!(c_int, u64, libc::ifreq, libc::mmsghdr, libc::sockaddr_ll, libc::tpacket_stats);
 plain!(libc::xdp_desc, libc::xdp_mmap_offsets, libc::xdp_statistics, libc::xdp_umem_reg);
 
+/// Without `CAP_NET_ADMIN` it gets what `net.core.rmem_max` allows.
+pub fn set_receive_buffer(socket: &impl AsFd, bytes: c_int) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &bytes)
+        .or_else(|_| set_option(socket, libc::SOL_SOCKET, libc::SO_RCVBUF, &bytes))
+}
+
 pub fn get_option<T: Plain>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
     let (mut value, mut len) = (T::zeroed(), size_of::<T>() as socklen_t);
     // SAFETY: the kernel writes no more than `len` bytes, and any bytes make a `T`.

@@ -101,9 +101,7 @@ pub fn open(listen: Option<SocketAddr>, peer: Option<SocketAddr>, workers: usize
     if local.is_ipv6() {
         sys::set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_V6ONLY, &0)?;
     }
-    // The first takes CAP_NET_ADMIN, and the second gives what `net.core.rmem_max` allows.
-    sys::set_option(&socket, SOL_SOCKET, libc::SO_RCVBUFFORCE, &RECEIVE_BUFFER)
-        .or_else(|_| sys::set_option(&socket, SOL_SOCKET, libc::SO_RCVBUF, &RECEIVE_BUFFER))?;
+    sys::set_receive_buffer(&socket, RECEIVE_BUFFER)?;
     if peer.is_none() {
         let (level, name) = if local.is_ipv4() {
             (libc::IPPROTO_IP, libc::IP_PKTINFO)

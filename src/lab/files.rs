@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use anyhow::Result;
+use ipnet::IpNet;
 
 use super::names;
 use super::rules::Issued;
 use crate::config::keys;
-use crate::config::lab::{NodeId, Topology, Underlay, addresses};
+use crate::config::lab::{NodeId, Topology, addresses};
 use crate::config::router::{Backend, LOCAL_PORT};
 use crate::crypto::Key;
 use crate::crypto::consent::{PrefixKey, VnodeKey};
@@ -83,9 +84,9 @@ pub fn node_config(
     node: NodeId,
     Settings { backend, workers }: Settings,
 ) -> Result<String> {
-    let is_icing = topology.underlay != Some(Underlay::Ip);
+    let is_icing = topology.speaks_icing();
     let neighbor = |other: NodeId| (topology.nodes[other].as_str(), is_icing.then(|| realms[other].secret.id()));
-    let neighbors: Vec<_> = topology.neighbors(node).map(neighbor).collect();
+    let neighbors: Vec<_> = topology.neighbors(node).filter(|_| is_icing || rules.is_some()).map(neighbor).collect();
     let (others, rule_key) =
         (Vec::from_iter(topology.neighbors(node)), if rules.is_some() { "require_rule = true\n" } else { "" });
     let port_keys = |place: usize| super::bandwidth::port_keys(topology, [node, others[place]]) + rule_key;
@@ -97,6 +98,12 @@ pub fn node_config(
         text += &icing_routes(topology, realms, node);
     }
     text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);
+    text.extend(
+        topology
+            .groups
+            .as_ref()
+            .map(|groups| super::guests::tables(groups, &topology.nodes[node], realms[0].secret.id())),
+    );
     Ok(text)
 }
 
@@ -123,7 +130,12 @@ pub(super) fn rbf_tables(
 
 fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> String {
     let name = |node: NodeId| topology.nodes[node].as_str();
-    let quoted_addresses = |node| addresses(node).map(|address| address.to_string());
+    let quoted_addresses = |node| {
+        let text = |prefix: &IpNet| {
+            if prefix.prefix_len() == prefix.max_prefix_len() { prefix.addr().to_string() } else { prefix.to_string() }
+        };
+        topology.routed_to(node).iter().map(text).collect::<Vec<_>>()
+    };
     let mut text = String::new();
     let paths = topology.paths_from(node);
     for other in (0..realms.len()).filter(|other| paths.iter().any(|path| path[1..].contains(other))) {

@@ -3,8 +3,10 @@
 mod bandwidth;
 pub mod control;
 pub mod demo;
+mod etcd;
 pub mod files;
 pub mod forge;
+mod guests;
 pub mod names;
 pub mod network;
 pub mod node;

@@ -7,8 +7,9 @@ use anyhow::{Context, Result};
 
 use super::files::{self, RealmKeys, Settings, interface_towards};
 use super::node::Node;
-use super::{control, rules, underlay};
-use crate::config::lab::{Topology, Underlay, addresses};
+use super::{control, guests, rules, underlay};
+use crate::config::groups::GUESTS_PORT;
+use crate::config::lab::{Topology, addresses};
 use crate::io::netlink::Veth;
 use crate::telemetry::status::Status;
 
@@ -28,10 +29,11 @@ impl Lab {
         for link in &topology.links {
             connect(link.ends.map(|end| &nodes[end]), link.mtu, settings.workers)?;
         }
-        let is_icing = topology.underlay != Some(Underlay::Ip);
+        let is_icing = topology.speaks_icing();
         if !is_icing {
             underlay::route(topology, &nodes).context("cannot give the links their addresses and routes")?;
         }
+        topology.groups.iter().try_for_each(|groups| guests::prepare(groups, &nodes))?;
         let rules = topology.underlay.map(|_| rules::issue(topology, &nodes)).transpose()?;
         let mut realms: Vec<RealmKeys> = Vec::new();
         for node in 0..nodes.len() {
@@ -55,8 +57,7 @@ impl Lab {
             node.await_daemon(daemon, |_| true)?;
         }
         let is_ready = |status: &Status| {
-            status.real_ports().all(|port| port.up)
-                && status.ports.iter().skip(1).all(|port| !is_icing || port.neighbor_mac.is_some())
+            status.real_ports().all(|port| port.up && (port.neighbor.is_none() || port.neighbor_mac.is_some()))
         };
         let statuses = routers.iter().zip(&mut daemons).map(|(node, daemon)| node.await_daemon(daemon, is_ready));
         let summary = summarize(&statuses.collect::<Result<Vec<_>>>()?);
@@ -69,6 +70,7 @@ impl Lab {
         for host in (0..nodes.len()).filter(|id| topology.realm_of_host(*id).is_some()).map(|id| &nodes[id]) {
             host.record_addresses(control::host_addresses(host)?)?;
         }
+        topology.groups.iter().try_for_each(|groups| guests::add(groups, &nodes, &routers))?;
         Ok(Self { summary, nodes, realms, started })
     }
 
@@ -91,7 +93,8 @@ pub fn connect([near, far]: [&Node; 2], mtu: usize, queues: usize) -> Result<()>
 }
 
 fn summarize(statuses: &[Status]) -> String {
-    let links = statuses.iter().flat_map(|status| status.ports.iter().skip(1));
+    let links =
+        statuses.iter().flat_map(|status| status.ports.iter().skip(1)).filter(|port| port.backend != GUESTS_PORT);
     let mut backends: Vec<_> = links.map(|port| format!("AF_{}", port.backend.to_uppercase())).collect();
     backends.sort();
     backends.dedup();
@@ -99,7 +102,7 @@ fn summarize(statuses: &[Status]) -> String {
     format!(
         "{} routers on {}, with kernels: hash {}, aes {}",
         statuses.len(),
-        backends.join(" and "),
+        if backends.is_empty() { "plain IP".into() } else { backends.join(" and ") },
         kernels.hash,
         kernels.aes
     )

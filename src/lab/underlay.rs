@@ -1,4 +1,4 @@
-//! Addresses and shortest-path routes in each node's kernel, for a lab whose RBF runs over IP.
+//! Addresses and shortest-path routes in each node's kernel, for a lab whose rules or guests go over IP.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::files::interface_towards;
 use super::node::Node;
-use crate::config::lab::{LinkSpec, NodeId, Topology, addresses};
+use crate::config::lab::{LinkSpec, NodeId, Topology};
 use crate::io::netlink::{Existing, KernelHop, Netlink, TableWatch};
 
 const FIRST_LINK: Ipv4Addr = Ipv4Addr::new(10, 78, 0, 0);
@@ -25,8 +25,8 @@ struct Exit {
     mtu: usize,
     own: [IpAddr; 2],
     far: [IpAddr; 2],
-    /// The nodes to which a shortest way starts here.
-    targets: Vec<NodeId>,
+    /// The prefixes to which a shortest way starts here.
+    targets: Vec<IpNet>,
 }
 
 /// Every shortest way is a route, so that a packet's source always lies behind the port that it comes in by.
@@ -46,6 +46,7 @@ pub fn route(topology: &Topology, nodes: &[Node]) -> Result<()> {
                 far: link_addresses(number, 1 - end),
                 targets: (0..nodes.len())
                     .filter(|target| distances[*target][neighbor] < distances[*target][id])
+                    .flat_map(|target| topology.routed_to(target))
                     .collect(),
             })
         };
@@ -65,7 +66,7 @@ pub fn route(topology: &Topology, nodes: &[Node]) -> Result<()> {
 
 /// Sets up the links that have no route of their own, and so are new or have been down. Other routes stay as users left them.
 fn restore(exits: &[Exit], netlink: &mut Netlink) -> Result<()> {
-    let (mut usable, mut targets) = (Vec::new(), Vec::<NodeId>::new());
+    let (mut usable, mut targets) = (Vec::new(), Vec::<IpNet>::new());
     for exit in exits {
         let Some(link) = netlink.link(&exit.interface)?.filter(|link| link.is_enabled) else { continue };
         let [ipv4, ipv6] = [IpNet::new(exit.own[0], 30)?, IpNet::new(exit.own[1], 64)?];
@@ -80,12 +81,11 @@ fn restore(exits: &[Exit], netlink: &mut Netlink) -> Result<()> {
         usable.push((exit, link.index));
     }
     for target in targets {
-        for (family, address) in addresses(target).into_iter().enumerate() {
-            let ways = usable.iter().filter(|(exit, _)| exit.targets.contains(&target));
-            let hops: Vec<_> =
-                ways.map(|&(exit, interface)| KernelHop { interface, gateway: Some(exit.far[family]) }).collect();
-            netlink.set_route_via(address.into(), &hops)?;
-        }
+        let (ways, family) =
+            (usable.iter().filter(|(exit, _)| exit.targets.contains(&target)), usize::from(target.addr().is_ipv6()));
+        let hops: Vec<_> =
+            ways.map(|&(exit, interface)| KernelHop { interface, gateway: Some(exit.far[family]) }).collect();
+        netlink.set_route_via(target, &hops)?;
     }
     Ok(())
 }

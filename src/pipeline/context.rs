@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use hashbrown::HashMap;
 
 use super::clocks::ExpiryLog;
+use super::guests::roster::Roster;
 use super::recorder::Recorder;
 use super::router::{LinkState, Router};
 use super::worker::Mode;
@@ -21,6 +22,7 @@ use crate::wire::{ethernet, ip};
 
 pub struct Context {
     pub router: Arc<Router>,
+    pub roster: Arc<Roster>,
     pub worker: usize,
     pub mode: Mode,
     /// Read once for each round of the ports.
@@ -39,6 +41,7 @@ impl Context {
         Self {
             pool: Pool::new(&router.arena),
             router,
+            roster: Arc::default(),
             worker,
             mode,
             now: UnixTime::default(),

@@ -38,6 +38,11 @@ const EDGES: &[(Element, Element)] = &[
     (Forward, Wrap),
     (Forward, Output),
     (Strip, Output),
+    (Guests, Police),
+    (Classify, Police),
+    (Deliver, Police),
+    (Police, Wrap),
+    (Police, Output),
 ];
 
 pub fn dot(config: &RouterConfig) -> String {
@@ -47,6 +52,7 @@ pub fn dot(config: &RouterConfig) -> String {
         Wrap => gateway.is_some(),
         Attach | Strip => config.rbf.is_some() && gateway.is_some(),
         Filter | Admit | Execute | Forward | Errors => config.rbf.is_some(),
+        Guests | Police => config.groups.is_some(),
         Invoke => !config.functions.is_empty(),
         _ => true,
     };
@@ -80,6 +86,10 @@ pub fn dot(config: &RouterConfig) -> String {
         lines.extend(["in", "out"].map(|side| format!("{side}{number} [label={}, shape=ellipse]", quote(&label))));
         lines.push(format!("in{number} -> {}", first.name()));
         lines.push(format!("{} -> out{number}", Output.name()));
+    }
+    if is_used(Guests) {
+        lines.extend(["in", "out"].map(|side| format!("{side}_guests [label=\"guests\", shape=ellipse]")));
+        lines.extend([format!("in_guests -> {}", Guests.name()), format!("{} -> out_guests", Output.name())]);
     }
     format!("digraph waybill {{\n{}}}", lines.iter().map(|line| format!("  {line};\n")).collect::<String>())
 }

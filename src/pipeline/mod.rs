@@ -9,6 +9,7 @@ mod context;
 mod elements;
 mod fair_queue;
 pub mod graph;
+pub mod guests;
 pub mod offline;
 pub mod own_paths;
 mod parking;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use pnet_packet::ethernet::EtherTypes;
 
 use super::amendments::Amendments;
+use super::guests::roster::Roster;
 use super::router::{LinkState, Router, Wiring};
 use super::worker::{Mode, Worker};
 use crate::base::port::PortId;
@@ -84,6 +85,10 @@ impl OfflineWorker {
     pub fn amend(&mut self, router: &Arc<Router>) {
         self.router = Arc::clone(router);
         self.worker.amend(Arc::clone(router));
+    }
+
+    pub fn set_roster(&mut self, now: UnixTime, roster: Arc<Roster>) {
+        self.worker.set_roster(now, roster);
     }
 
     pub fn config(&self) -> &RouterConfig {

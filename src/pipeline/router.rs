@@ -111,6 +111,8 @@ pub struct Wiring {
     pub(super) router: Arc<Router>,
     pub(super) number: usize,
     pub(super) steer: Steer,
+    /// If the router has groups.
+    pub(super) guest_steer: Option<Steer>,
     pub(super) slow_path: SlowPathClient,
     pub(super) signatures: SignatureClient,
     pub(super) inbox: Inbox,
@@ -120,7 +122,7 @@ impl Router {
     /// How many frames the workers' own queues can hold when all are full.
     pub fn frames_needed(config: &RouterConfig) -> usize {
         let workers = config.pipeline.workers;
-        let handed_over = (workers - 1) * steer::ring_len(workers);
+        let handed_over = (workers - 1) * steer::ring_len(workers) * (1 + usize::from(config.groups.is_some()));
         let queued = config.port_count() * output::queue_len(config.port_count());
         let parked_for_rbf = config.ports.len() * parking_limit(config.port_count()) + MAX_AWAITING_NEIGHBORS;
         let parked = lookup::MAX_PARKED + if config.rbf.is_some() { parked_for_rbf } else { 0 };
@@ -165,15 +167,18 @@ impl Router {
         let clients = slow_path::start(&shared)?.into_iter().zip(signatures::start(&shared)?);
         let router = Self::assemble(shared, config, arena, None, choose)?;
         let parts = Steer::mesh(workers).into_iter().zip(clients).zip(inboxes).enumerate();
+        let mut guest_mesh = router.config.groups.iter().flat_map(|_| Steer::mesh(workers));
         let wirings = parts.map(|(number, ((steer, (slow_path, signatures)), inbox))| Wiring {
             router: Arc::clone(&router),
             number,
             steer,
+            guest_steer: guest_mesh.next(),
             slow_path,
             signatures,
             inbox,
         });
         let wirings = wirings.collect();
+        drop(guest_mesh);
         Ok((router, wirings))
     }
 

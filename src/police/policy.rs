@@ -14,13 +14,14 @@ pub enum Level {
     Group,
 }
 
+/// The store has these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Count {
-    InBytes,
-    OutBytes,
-    InFlows,
-    OutFlows,
-    RejectedFlows,
+    InBytes = 0,
+    OutBytes = 1,
+    InFlows = 2,
+    OutFlows = 3,
+    RejectedFlows = 4,
 }
 
 /// Each reads as a number.
@@ -74,20 +75,31 @@ pub enum Condition {
 
 impl Condition {
     pub fn holds(&self, read: &impl Fn(Field) -> u128) -> bool {
+        self.holds_if(&mut |field, range| range.contains(&read(field)))
+    }
+
+    /// Makes only the tests that its outcome hangs on.
+    pub fn holds_if(&self, passes: &mut impl FnMut(Field, &RangeInclusive<u128>) -> bool) -> bool {
         match self {
-            Self::Within(field, range) => range.contains(&read(*field)),
-            Self::Not(inner) => !inner.holds(read),
-            Self::All(parts) => parts.iter().all(|part| part.holds(read)),
-            Self::Any(parts) => parts.iter().any(|part| part.holds(read)),
+            Self::Within(field, range) => passes(*field, range),
+            Self::Not(inner) => !inner.holds_if(passes),
+            Self::All(parts) => parts.iter().all(|part| part.holds_if(passes)),
+            Self::Any(parts) => parts.iter().any(|part| part.holds_if(passes)),
+        }
+    }
+
+    pub fn each_field(&self, visit: &mut impl FnMut(Field)) {
+        match self {
+            Self::Within(field, _) => visit(*field),
+            Self::Not(inner) => inner.each_field(visit),
+            Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.each_field(visit)),
         }
     }
 
     pub fn reads(&self, wanted: Field) -> bool {
-        match self {
-            Self::Within(field, _) => *field == wanted,
-            Self::Not(inner) => inner.reads(wanted),
-            Self::All(parts) | Self::Any(parts) => parts.iter().any(|part| part.reads(wanted)),
-        }
+        let mut is_read = false;
+        self.each_field(&mut |field| is_read |= field == wanted);
+        is_read
     }
 }
 

@@ -40,6 +40,8 @@ elements! {
     Forward = "forward": "choose the next hop by IP routes",
     Strip = "strip": "take the rules off packets that end here",
     Errors = "errors": "make, pass on and translate ICMP errors",
+    Guests = "guests": "answer ARP and neighbour discovery, and check guests' addresses",
+    Police = "police": "track guests' flows, and hold them to their groups' policies",
     Invoke = "invoke": "queue for a function, fairly",
     Output = "output": "queue and send",
 }

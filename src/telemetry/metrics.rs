@@ -4,6 +4,7 @@
 
 use std::fmt::Write;
 
+use super::groups::GuestStatus;
 use super::log;
 use super::paths::{PathReport, Paths};
 use super::reservations::{LinkUse, ReservationsStatus};
@@ -137,6 +138,45 @@ const FUNCTION: &[Metric<FunctionStatus>] = &[
     ("function_restarts_total", "Times that it was started again", |it| it.restarts as f64),
 ];
 
+#[rustfmt::skip]
+const GUEST: &[Metric<GuestStatus>] = &[
+    ("guest_up", "1 if its interface is there and has a carrier", |it| it.up.into()),
+    ("guest_sent_packets_total", "Packets from it that were passed on", |it| it.sent as f64),
+    ("guest_sent_bytes_total", "Their bytes, with their IP headers", |it| it.summary.counts.sent_bytes as f64),
+    ("guest_received_packets_total", "Packets that it was given", |it| it.received as f64),
+    ("guest_received_bytes_total", "Their bytes, with their IP headers", |it| it.summary.counts.received_bytes as f64),
+    ("guest_flows", "Its flows that are tracked", |it| it.summary.flows as f64),
+    ("guest_peers", "Other guests' addresses that it deals with", |it| it.summary.peers as f64),
+    ("guest_obeyed_filters", "Blocks and limits that others have put on it", |it| it.summary.filters_obeyed as f64),
+    ("guest_ordered_filters", "Those that it has put on others", |it| it.summary.filters_ordered as f64),
+    ("guest_waiting_packets", "Packets that wait for a rate, or for their source's group", |it| it.summary.waiting as f64),
+];
+
+fn guests(page: &mut Page, guests: &[GuestStatus]) {
+    page.family("guest_info", "A guest, with its group");
+    guests
+        .iter()
+        .for_each(|it| page.sample(&[("guest", &it.name), ("group", &it.group), ("interface", &it.interface)], 1.0));
+    page.labelled(GUEST, "guest", guests, |guest| guest.name.clone());
+    page.family("guest_decisions_total", "Flows that came for it, by what its policy said");
+    for (guest, counts) in guests.iter().map(|it| (&it.name, it.summary.counts)) {
+        for (action, count) in
+            [("allow", counts.allowed_flows), ("rate-limit", counts.limited_flows), ("block", counts.blocked_flows)]
+        {
+            page.sample(&[("guest", guest), ("action", action)], count as f64);
+        }
+    }
+    let mut counts = |name, help, label, read: fn(&GuestStatus) -> &Drops| {
+        page.family(name, help);
+        for (guest, (key, count)) in guests.iter().flat_map(|guest| read(guest).iter().map(move |each| (guest, each))) {
+            page.sample(&[("guest", &guest.name), (label, key)], *count as f64);
+        }
+    };
+    counts("guest_sent_messages_total", "Messages to other hosts on its behalf", "kind", |it| &it.messages_sent);
+    counts("guest_received_messages_total", "Authentic messages about it", "kind", |it| &it.messages_received);
+    counts("guest_dropped_packets_total", "Packets from it or for it that were dropped", "reason", |it| &it.dropped);
+}
+
 pub fn render(status: &Status, paths: &Paths) -> String {
     let mut page = Page::default();
     page.family("info", "What is running");
@@ -182,6 +222,7 @@ pub fn render(status: &Status, paths: &Paths) -> String {
         let others = [rule_services::NO_ANSWER, rule_services::NO_NAME, rule_services::NO_RULE, rule_services::LOCAL];
         page.reasons(&[&Refusal::NAMES[..], &others].concat(), &services.failed);
     }
+    status.groups.iter().for_each(|groups| guests(&mut page, &groups.guests));
     status.store().into_iter().for_each(|store| page.unlabelled(STORE, store));
     status.rbf.iter().for_each(|rbf| page.unlabelled(RBF, rbf));
     page.labelled(FUNCTION, "function", &status.functions, |function| function.name.clone());

@@ -2,6 +2,7 @@
 
 pub mod counters;
 pub mod element;
+pub mod groups;
 pub mod log;
 pub mod metrics;
 pub mod paths;

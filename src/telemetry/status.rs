@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::counters::{Counter, Counters};
 use super::element::Element;
+use super::groups::GroupsStatus;
 use super::routing::RoutingStatus;
 use super::rule_services::RuleServicesStatus;
 use super::store::StoreStatus;
@@ -49,6 +50,7 @@ pub struct Status {
     pub routing: Option<RoutingStatus>,
     pub rbf: Option<RbfStatus>,
     pub rule_services: Option<RuleServicesStatus>,
+    pub groups: Option<GroupsStatus>,
     pub functions: Vec<FunctionStatus>,
 }
 
@@ -213,6 +215,7 @@ impl Status {
             elements: Element::ALL.iter().map(element).collect(),
             routing: None,
             rule_services: None,
+            groups: None,
             rbf: config.rbf.as_ref().map(|_| RbfStatus {
                 cached_rules: total(&|worker| &worker.cached_rules),
                 verified_rules: total(&|worker| &worker.verified_rules),
@@ -228,7 +231,11 @@ impl Status {
     }
 
     pub fn store(&self) -> Option<&StoreStatus> {
-        self.routing.as_ref().map(|it| &it.store).or(self.rule_services.as_ref().map(|it| &it.store))
+        self.routing
+            .as_ref()
+            .map(|it| &it.store)
+            .or(self.rule_services.as_ref().map(|it| &it.store))
+            .or(self.groups.as_ref().map(|it| &it.store))
     }
 
     pub fn total_dropped(&self) -> u64 {
@@ -236,7 +243,7 @@ impl Status {
     }
 }
 
-fn drops(count: impl Fn(DropReason) -> u64) -> Drops {
+pub fn drops(count: impl Fn(DropReason) -> u64) -> Drops {
     let counts = DropReason::ALL.iter().map(|&reason| (reason, count(reason))).filter(|(_, count)| *count > 0);
     counts.map(|(reason, count)| (reason.name().to_owned(), count)).collect()
 }

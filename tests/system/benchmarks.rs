@@ -11,6 +11,7 @@ pub fn cases() -> Vec<Case> {
         case!(overload_accounts_for_both_kinds_of_traffic).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(each_flood_is_dropped_for_its_own_reason).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(reserve_polices_every_packet_and_fills_its_book),
+        case!(police_delivers_every_packet_and_weighs_its_flows),
         case!(churn_tracks_every_path_that_it_forwards),
         case!(a_standalone_certifier_and_the_analysis_are_measured),
         case!(the_sweep_covers_the_papers_table),
@@ -23,6 +24,17 @@ pub fn cases() -> Vec<Case> {
             Need::Program("python3"),
         ]),
     ]
+}
+
+fn police_delivers_every_packet_and_weighs_its_flows() {
+    let report = shell::json("waybill bench police --json --groups 100 --flows 50 --new-flows 20480 --seconds 0.01");
+    let costs = report["established"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|row| ["no_policy", "many_groups"].map(|key| &row[key]));
+    assert_eq!(costs.filter(|cost| cost["ns_per_packet"].as_f64() > Some(0.0)).count(), 8, "{report}");
+    assert!(report["flows"] == 20480 && report["bytes_per_host"].as_u64() > Some(20480 * 30), "{report}");
 }
 
 fn icing_forwards_every_packet_that_it_times() {

@@ -63,8 +63,8 @@ pub struct Case {
 /// A test named after its function.
 #[macro_export]
 macro_rules! case {
-    ($body:ident) => {
-        $crate::harness::Case::new(concat!(module_path!(), "::", stringify!($body)), $body)
+    ($($name:ident)::+) => {
+        $crate::harness::Case::new(concat!(module_path!(), $("::", stringify!($name)),+), $($name)::+)
     };
 }
 

@@ -18,6 +18,7 @@ mod forwarders;
 mod functions;
 mod generator;
 mod groups;
+mod guests;
 mod harness;
 mod kernels;
 mod lab;
@@ -53,6 +54,7 @@ fn main() {
         stability::cases,
         planning::cases,
         groups::cases,
+        guests::cases,
         replay::cases,
         kernels::cases,
         lab::cases,

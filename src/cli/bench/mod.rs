@@ -9,6 +9,7 @@ mod icing;
 mod memory;
 mod multipath;
 mod overload;
+mod police;
 mod rbf;
 mod reserve;
 mod scrape;
@@ -50,6 +51,7 @@ enum Command {
     Analysis(analysis::Args),
     Multipath(multipath::Args),
     Reserve(reserve::Args),
+    Police(police::Args),
 }
 
 impl Args {
@@ -78,6 +80,7 @@ impl Args {
             Some(Command::Analysis(args)) => args.run(format).map(|()| 0),
             Some(Command::Multipath(args)) => args.run(format).map(|()| 0),
             Some(Command::Reserve(args)) => args.run(format).map(|()| 0),
+            Some(Command::Police(args)) => args.run(format).map(|()| 0),
             Some(Command::Churn(args)) => args.run(format).map(|()| 0),
         }
     }

@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
 use crate::base::drop::DropReason;
+use crate::telemetry::groups::GuestStatus;
 use crate::telemetry::paths::{PathReport, Paths};
 use crate::telemetry::status::{FunctionStatus, PortStatus, Status, VnodeStatus};
 
@@ -73,6 +74,16 @@ fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<Key, u64> {
         add("vnode", &vnode_name(it), &[("out", it.packets), ("bytes", it.bytes), ("drop", it.dropped.values().sum())]);
     }
     paths.paths.iter().for_each(|it| add("path", &it.label(), &[("out", it.packets), ("bytes", it.bytes)]));
+    for it in status.groups.iter().flat_map(|groups| &groups.guests) {
+        let (counts, messages) =
+            (it.summary.counts, it.messages_sent.values().chain(it.messages_received.values()).sum());
+        add(
+            "guest",
+            &it.name,
+            &[("in bytes", counts.received_bytes), ("out bytes", counts.sent_bytes), ("block", it.blocked())],
+        );
+        add("guest", &it.name, &[("new", counts.allowed_flows + counts.limited_flows), ("messages", messages)]);
+    }
     status.functions.iter().for_each(|it| add("function", &it.name, &[("in", it.packets), ("drop", it.dropped)]));
     all
 }
@@ -103,7 +114,7 @@ impl History {
 
     /// Those that have rows.
     pub fn panels(&self) -> Vec<Panel> {
-        let mut panels = vec![self.ports(), self.drops(), self.paths(), self.functions(), self.vnodes()];
+        let mut panels = vec![self.ports(), self.drops(), self.guests(), self.paths(), self.functions(), self.vnodes()];
         panels.retain(|panel| !panel.rows.is_empty());
         panels.iter_mut().for_each(|panel| panel.rows.sort_by(|one, other| other.weight.total_cmp(&one.weight)));
         panels
@@ -177,6 +188,28 @@ impl History {
             columns: &[("PATH", Word(44)), ("STATE", Word(9)), ("OUT/s", Number), ("bit/s", Number), ("TOTAL", Number)],
             rows: self.latest.paths.paths.iter().map(row).collect(),
         }
+    }
+
+    fn guests(&self) -> Panel {
+        use Column::*;
+        let row = |guest: &GuestStatus| {
+            let (rate, flows) = (|which| self.rate("guest", &guest.name, which), guest.summary.flows as f64);
+            let numbers =
+                [8.0 * rate("in bytes"), 8.0 * rate("out bytes"), flows, rate("new"), rate("block"), rate("messages")];
+            let cells = [guest.name.clone(), guest.group.clone()].into_iter().chain(numbers.map(scaled)).collect();
+            Row { cells, is_alarming: !guest.up || !guest.has_policy, weight: numbers[0] + numbers[1] + numbers[4] }
+        };
+        let columns = &[
+            ("GUEST", Word(13)),
+            ("GROUP", Word(11)),
+            ("IN bit/s", Number),
+            ("OUT bit/s", Number),
+            ("FLOWS", Number),
+            ("NEW/s", Number),
+            ("BLOCK/s", Number),
+            ("MSG/s", Number),
+        ];
+        Panel { columns, rows: self.latest.status.groups.iter().flat_map(|groups| &groups.guests).map(row).collect() }
     }
 
     fn functions(&self) -> Panel {

@@ -47,6 +47,12 @@ pub fn named(name: &str) -> Result<Field, Fault> {
     NAMES.iter().find(|(other, _)| other.eq_ignore_ascii_case(name)).map(|(_, field)| *field).ok_or_else(unknown)
 }
 
+/// The name of the statistic that has this number in the store.
+pub fn count_name(number: u8) -> &'static str {
+    let is_it = |field: &Field| matches!(field, Field::Statistic(count, ..) if *count as u8 == number);
+    NAMES.iter().find(|(_, field)| is_it(field)).map_or("unknown", |(name, _)| name)
+}
+
 /// As [`named`] gives it.
 pub const fn bare(field: Field) -> Field {
     if let Field::Statistic(count, ..) = field { statistic(count) } else { field }

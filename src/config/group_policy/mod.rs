@@ -1,6 +1,7 @@
 //! A group's policy file: one `if CONDITION then ACTION` to a line.
 
 pub mod fields;
+pub mod findings;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -10,24 +11,47 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
+use self::findings::Finding;
 use self::words::{Placed, Word, Words};
 use super::error::FileError;
+use super::groups::group_name;
 use super::source::{Fault, MAX_FILE_LEN};
 use super::text::{self, Comments};
 use crate::base::suggest::suggest;
 use crate::police::policy::{Action, Condition, Entry, Field, Level, Limit, Policy};
 
 const MAX_ENTRIES: usize = 16_384;
+const MAX_STORED_LEN: usize = 1_000_000;
 const MAX_DEPTH: usize = 32;
-const MAX_NAME_LEN: usize = 64;
 const MAX_WEIGHT: u16 = 1000;
 const FORM: &str = "write each entry on one line, as in: if source_group == web and dst_port == 80 then allow";
 
 pub fn load(path: &Path) -> Result<Policy, FileError> {
-    parse(path, &text::read_with(path, MAX_FILE_LEN, Comments::HashOrSlashes)?)
+    parse(path, &read(path)?)
 }
 
-fn parse(path: &Path, text: &str) -> Result<Policy, FileError> {
+/// The text of a policy that a daemon may be given, and its warnings.
+pub fn load_to_store(path: &Path) -> Result<(String, Vec<String>), FileError> {
+    let text = read(path)?;
+    if text.len() > MAX_STORED_LEN {
+        let mend = format!("keep to {MAX_STORED_LEN} bytes, with fewer entries or comments");
+        return Err(FileError::new(path, "it is too long for the store", mend));
+    }
+    let [problems, warnings] = findings::of(&parse(path, &text)?);
+    if let Some(Finding { line, message, .. }) = problems.first() {
+        let (problem, mend) = message.rsplit_once("; ").unwrap_or((message, "see `waybill police check`"));
+        return Err(FileError::new(path, problem, mend).after(&"\n".repeat(line - 1)));
+    }
+    let warnings = warnings.iter().map(|it| format!("{}:{}: {}", path.display(), it.line, it.message)).collect();
+    Ok((text, warnings))
+}
+
+fn read(path: &Path) -> Result<String, FileError> {
+    text::read_with(path, MAX_FILE_LEN, Comments::HashOrSlashes).map(|text| String::clone(&text))
+}
+
+/// Errors name `path`.
+pub fn parse(path: &Path, text: &str) -> Result<Policy, FileError> {
     let (mut entries, mut groups, mut start) = (Vec::new(), HashMap::new(), 0);
     for (content, line) in text.split('\n').zip(1..) {
         let mut read = || {
@@ -145,12 +169,7 @@ impl Parser<'_> {
             return self.with_unit("a value", units::is_unit, |text| fields::value(field, text));
         }
         let name = self.words.value("a group", "write its name, or ANY")?;
-        if !(1..=MAX_NAME_LEN).contains(&name.text.len()) || name.text.contains(char::is_control) {
-            return Err((
-                name.at,
-                Fault::new("this cannot name a group", format!("write 1 to {MAX_NAME_LEN} bytes of text")),
-            ));
-        }
+        group_name(name.text).map_err(|fault| (name.at, fault))?;
         let next = self.groups.len() as u128;
         let number = *self.groups.entry(name.text.into()).or_insert(next);
         Ok(number..=number)

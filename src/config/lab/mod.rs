@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod control;
+mod guests;
 mod import;
 mod names;
 mod paths;
@@ -19,6 +20,8 @@ use self::bandwidth::RouteTable;
 pub use self::bandwidth::{Bandwidth, LinkTerms};
 pub use self::control::Control;
 use self::control::RealmTable;
+pub use self::guests::{GUEST_NETWORK, LabGroups, LabGuest};
+use self::guests::{GroupsTable, GuestTable};
 pub use self::names::LabNames;
 use self::names::NamesTable;
 pub use self::rbf::{LabRouter, LabRule, Underlay};
@@ -61,6 +64,7 @@ pub struct Topology {
     pub routers: BTreeMap<NodeId, LabRouter>,
     /// With it, nodes get their rules certified, and find each other's by name.
     pub names: Option<LabNames>,
+    pub groups: Option<LabGroups>,
     pub control: Control,
     pub bandwidth: Bandwidth,
     /// What a graph calls each node, where its name could not be that.
@@ -129,6 +133,9 @@ struct LabFile {
     #[serde(default)]
     router: BTreeMap<Text, RouterTable>,
     names: Option<NamesTable>,
+    groups: Option<GroupsTable>,
+    #[serde(default)]
+    guest: Vec<Spanned<GuestTable>>,
 }
 
 #[derive(Deserialize)]
@@ -163,7 +170,8 @@ impl Topology {
         topology.underlay = underlay.or(topology.underlay);
         topology.control.style = paths.map_or(topology.control.style, PathSource::style);
         topology
-            .check_control()
+            .check_guests()
+            .and_then(|()| topology.check_control())
             .and_then(|()| topology.check_paths())
             .map_err(|Fault(problem, mend)| anyhow!("{argument}: {problem}; {mend}"))?;
         Ok(topology)
@@ -211,6 +219,7 @@ impl Topology {
         topology.add_rules(&source, &file.rule)?;
         file.names.iter().try_for_each(|table| topology.add_names(&source, table))?;
         topology.add_routers(&source, &file.router)?;
+        topology.add_guests(&source, file.groups.as_ref(), &file.guest)?;
         let needs_rbf = !file.rule.is_empty() || !file.router.is_empty() || file.names.is_some();
         topology.underlay = file.rbf.or(needs_rbf.then_some(Underlay::Ip));
         Ok(topology)
@@ -227,15 +236,7 @@ impl Topology {
     }
 
     fn add_node(&mut self, name: &str) -> Result<(), Fault> {
-        let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
-        if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
-            let mend =
-                format!("use up to {MAX_NAME_LEN} letters, digits, - and _, since interfaces are named after it");
-            return Err(Fault::new(format!("{name:?} cannot name a node"), mend));
-        }
-        if self.nodes.iter().any(|other| other == name) {
-            return Err(Fault::new(format!("two nodes are named {name:?}"), "rename one"));
-        }
+        check_name(name, self.nodes.iter())?;
         self.nodes.push(name.into());
         Ok(())
     }
@@ -275,6 +276,18 @@ impl Topology {
         self.pinned.push(path);
         Ok(())
     }
+}
+
+fn check_name<'a>(name: &str, mut taken: impl Iterator<Item = &'a String>) -> Result<(), Fault> {
+    let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
+    if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
+        let mend = format!("use up to {MAX_NAME_LEN} letters, digits, - and _, since interfaces are named after it");
+        return Err(Fault::new(format!("{name:?} cannot name a node"), mend));
+    }
+    if taken.any(|other| other == name) {
+        return Err(Fault::new(format!("two nodes are named {name:?}"), "rename one"));
+    }
+    Ok(())
 }
 
 fn node_count(argument: &str, count: &str, least: usize) -> Result<usize> {

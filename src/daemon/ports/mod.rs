@@ -14,7 +14,8 @@ use super::open::Opened;
 use super::workers::Workers;
 use super::{gateway, open};
 use crate::base::port::PortId;
-use crate::config::router::{Backend, PortConfig};
+use crate::config::groups::GUESTS_PORT;
+use crate::config::router::{Backend, DEFAULT_MTU, PortConfig};
 use crate::io::guard::Guard;
 use crate::io::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use crate::io::{PortEnds, clock, udp};
@@ -80,7 +81,18 @@ impl Ports {
     }
 
     fn ids(&self) -> Vec<PortId> {
-        self.router.config.port_names().map(|(id, _)| id).collect()
+        self.router.config.port_names().map(|(id, _)| id).filter(|id| !self.router.config.is_guests_port(*id)).collect()
+    }
+
+    /// It has no interface of its own, and is always up.
+    pub fn open_guests(&mut self, ends: PortEnds) {
+        self.slots[PortId::GUESTS.index()].opened = Some((InterfaceIndex::default(), GUESTS_PORT));
+        self.workers.set_port(PortId::GUESTS, ends);
+        self.publish(PortId::GUESTS, LinkState { is_up: true, mtu: DEFAULT_MTU, ..LinkState::default() });
+    }
+
+    pub fn gateway_device(&self) -> Option<InterfaceIndex> {
+        self.slots[PortId::LOCAL.index()].opened.map(|(index, _)| index)
     }
 
     pub fn status(&mut self) -> Status {
@@ -193,7 +205,8 @@ impl Ports {
         // A found path's length is not known yet, and one that carries less tells the host so by ICMP.
         let to_neighbors = self.port_mtus().into_iter().filter(|_| self.router.config.routing.is_some());
         let found = to_neighbors.map(|mtu| mtu.saturating_sub(Form::Short.header_len(MIN_HOPS)));
-        gateway::device_mtu(self.inner_mtus.iter().copied().chain(with_rules).chain(found))
+        let for_guests = self.router.config.groups.iter().map(|_| DEFAULT_MTU);
+        gateway::device_mtu(self.inner_mtus.iter().copied().chain(with_rules).chain(found).chain(for_guests))
     }
 
     fn lead_to_gateway(&mut self, device: InterfaceIndex) -> Result<()> {

@@ -39,6 +39,10 @@ pub struct Link {
     pub index: InterfaceIndex,
     pub name: String,
     pub is_ethernet: bool,
+    /// It is one end of a veth pair, or a TAP or TUN device.
+    pub is_virtual_wire: bool,
+    /// It is part of a bridge or a bond.
+    pub has_controller: bool,
     /// Set up by its administrator.
     pub is_enabled: bool,
     pub has_carrier: bool,
@@ -64,6 +68,11 @@ impl From<LinkMessage> for Link {
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::Address(bytes) => link.mac = Mac(bytes.try_into().unwrap_or_default()),
+                LinkAttribute::Controller(_) => link.has_controller = true,
+                LinkAttribute::LinkInfo(info) => {
+                    link.is_virtual_wire =
+                        info.iter().any(|it| matches!(it, LinkInfo::Kind(InfoKind::Veth | InfoKind::Tun)));
+                }
                 LinkAttribute::Stats64(stats) => {
                     (link.received_packets, link.unsent_packets) = (stats.rx_packets, stats.tx_dropped)
                 }

@@ -225,7 +225,9 @@ fn check(
     let config = &context.router.config;
     let ip = IpSummary::parse(packet).ok().filter(|ip| stated.is_none_or(|it| it == ip.payload_type()));
     let (ip, gateway) = ip.zip(context.router.gateway.as_ref()).ok_or(DropReason::Malformed)?;
-    gateway.served.find(ip.destination).ok_or(DropReason::WrongDestination)?;
+    if gateway.served.find(ip.destination).is_none() && context.roster.find(ip.destination).is_none() {
+        return Err(DropReason::WrongDestination);
+    }
     let (_, way_back) = gateway.route_to(ip.source).ok_or(DropReason::WrongSource)?;
     if !way_back.owners.contains(&sender) {
         return (way_back.origin == Origin::Reach).then_some(Fate::Doubted(ip.source)).ok_or(DropReason::WrongSource);

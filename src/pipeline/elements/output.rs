@@ -84,6 +84,8 @@ pub struct Output {
     busy: PortSet,
     queue_len: usize,
     uncounted: VecDeque<Packet>,
+    /// Until the worker gives them to the police.
+    pub for_guests: Vec<Packet>,
 }
 
 impl Output {
@@ -96,7 +98,14 @@ impl Output {
             is_scheduled: false,
         };
         let (outlets, uncounted) = (Box::new(std::array::from_fn(outlet)), VecDeque::with_capacity(1));
-        let mut output = Self { outlets, open: PortSet::EMPTY, busy: PortSet::EMPTY, queue_len: 0, uncounted };
+        let mut output = Self {
+            outlets,
+            open: PortSet::EMPTY,
+            busy: PortSet::EMPTY,
+            queue_len: 0,
+            uncounted,
+            for_guests: Vec::new(),
+        };
         output.reconfigure(context);
         output
     }
@@ -137,7 +146,21 @@ impl Output {
     }
 
     #[inline(always)]
+    pub fn queue_for_guest(&mut self, context: &mut Context, header: ethernet::Header, mut packet: Packet) {
+        context.enter(Element::Output, 1);
+        if let Err(reason) = context.make_headroom(&mut packet, 0) {
+            return context.discard(Element::Output, packet, reason);
+        }
+        packet.prepend(header.len()).copy_from_slice(&header);
+        self.queue_ready(context, PortId::GUESTS, packet);
+    }
+
+    /// One for a guest's address is set aside instead.
+    #[inline(always)]
     pub fn queue_for_host(&mut self, context: &mut Context, packet: Packet) {
+        if context.roster.claims(&packet) {
+            return self.for_guests.push(packet);
+        }
         context.enter(Element::Output, 1);
         self.queue_ready(context, PortId::LOCAL, packet);
     }

@@ -53,18 +53,28 @@ impl Steer {
         let mut to_wake = 0u64;
         for packet in packets.take() {
             let owner = owner(context, &packet, self.outboxes.len()).unwrap_or(context.worker);
-            let Some(outbox) = &mut self.outboxes[owner] else {
+            if owner == context.worker {
                 packets.push(packet);
-                continue;
-            };
-            to_wake |= 1 << owner;
-            if let Err(PushError::Full(packet)) = outbox.push(packet) {
+            } else if let Err(packet) = self.hand_to(owner, packet, &mut to_wake) {
                 context.count_arrival(&packet);
                 context.recorder.iter_mut().for_each(|recorder| recorder.arrive(context.now, &packet));
                 context.discard(Element::Steer, packet, DropReason::HandoverFull);
             }
         }
-        let woken = context.router.wakers.iter().enumerate().filter(|(worker, _)| to_wake >> worker & 1 == 1);
+        Self::wake(context, to_wake);
+    }
+
+    /// Adds the worker to those that must be woken. The packet comes back if there is no room.
+    #[inline]
+    pub fn hand_to(&mut self, worker: usize, packet: Packet, to_wake: &mut u64) -> Result<(), Packet> {
+        let Some(outbox) = &mut self.outboxes[worker] else { return Err(packet) };
+        *to_wake |= 1 << worker;
+        outbox.push(packet).map_err(|PushError::Full(packet)| packet)
+    }
+
+    #[inline]
+    pub fn wake(context: &Context, workers: u64) {
+        let woken = context.router.wakers.iter().enumerate().filter(|(worker, _)| workers >> worker & 1 == 1);
         woken.for_each(|(_, waker)| waker.wake_if_asleep());
     }
 
@@ -83,10 +93,13 @@ impl Steer {
     }
 }
 
-/// `None` for a packet that any worker would drop, or hold.
+/// `None` for a packet that any worker would drop, or hold, and for a guest's, which goes to its owner later.
 #[inline]
 fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
+        if context.roster.claims(packet) {
+            return None;
+        }
         // By its preferred path, so that routes which share one share its session.
         let (_, route) = context.router.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
         // The place of a found path changes as others come and go.

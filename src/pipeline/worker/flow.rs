@@ -33,15 +33,25 @@ impl Worker {
             self.with_rules(|rules, context, exits| rules.receive(context, &mut classified.rbf, Carrier::Link, exits));
         }
         if !classified.local.is_empty() {
-            if self.context.router.config.rbf.is_some() {
-                self.with_rules(|rules, context, exits| rules.attach(context, &mut classified.local, exits));
+            if self.guests.is_some() {
+                self.set_aside_for_guests(&mut classified.local);
             }
-            self.wrap.run(&mut self.context, &mut classified.local, &mut self.output);
+            self.send_by_gateway(&mut classified.local);
         }
         if !classified.icing.is_empty() {
             self.forward(&mut classified.icing);
         }
+        if !self.output.for_guests.is_empty() {
+            self.serve_guests();
+        }
         self.output.flush(&mut self.context);
+    }
+
+    pub(super) fn send_by_gateway(&mut self, packets: &mut Packets) {
+        if self.context.router.config.rbf.is_some() {
+            self.with_rules(|rules, context, exits| rules.attach(context, packets, exits));
+        }
+        self.wrap.run(&mut self.context, packets, &mut self.output);
     }
 
     /// The forwarder's steps, in the order in which the wire format gives them.

@@ -1,6 +1,7 @@
 //! One worker: it takes each batch from a port, through the elements, to the next port.
 
 mod flow;
+mod guests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use super::elements::relay::Relay;
 use super::elements::report::Reporter;
 use super::elements::steer::Steer;
 use super::elements::wrap::Wrap;
+use super::guests::Guests;
 use super::own_paths::Asker;
 use super::router::{LinkState, Router, Wiring};
 use super::rules::Rules;
@@ -61,6 +63,7 @@ pub struct Worker {
     signatures: Option<SignatureClient>,
     /// What rules have sent by ICING, until the wrap element takes it.
     to_icing: Vec<Packet>,
+    guests: Option<Guests>,
     invoke: Invoke,
     inbox: Inbox,
     output: Output,
@@ -71,7 +74,10 @@ pub struct Worker {
 
 impl Worker {
     /// A worker with no ports, and with every link down.
-    pub fn new(Wiring { router, number, steer, slow_path, signatures, inbox }: Wiring, mode: Mode) -> Self {
+    pub fn new(
+        Wiring { router, number, steer, guest_steer, slow_path, signatures, inbox }: Wiring,
+        mode: Mode,
+    ) -> Self {
         let mut context = Context::new(Arc::clone(&router), number, mode);
         let pipeline = &router.config.pipeline;
         let mut worker = Self {
@@ -89,6 +95,7 @@ impl Worker {
             rules: None,
             signatures: Some(signatures),
             to_icing: Vec::new(),
+            guests: guest_steer.map(Guests::new),
             invoke: Invoke::new(&context),
             inbox,
             output: Output::new(&mut context),
@@ -169,6 +176,7 @@ impl Worker {
     /// Takes one batch from each source of packets. Gives the number of packets.
     pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;
+        self.guests.iter_mut().for_each(|guests| guests.poll(&mut self.context, &mut self.output));
         let resumed = self.with_rules(Rules::resume).unwrap_or(0) + self.resume_parked();
         let mut count = resumed + self.read_mail() + self.take_from_ports();
         if self.context.router.sorter.has_work_for(self.context.worker) {
@@ -183,6 +191,9 @@ impl Worker {
         }
         if !self.wrap.bounced.is_empty() {
             self.return_icmp_errors();
+        }
+        if self.guests.is_some() {
+            count += self.collect_for_guests();
         }
         self.output.flush(&mut self.context);
         self.count_missed(count > 0);
@@ -221,6 +232,10 @@ impl Worker {
             if !packets.is_empty() {
                 count += packets.len();
                 packets.iter_mut().for_each(|packet| packet.set_ingress(id));
+                if id == PortId::GUESTS && self.guests.is_some() {
+                    self.process_guests(&mut packets);
+                    continue;
+                }
                 self.steer.run(&mut self.context, &mut packets);
                 self.process(&mut packets);
             }
@@ -256,6 +271,7 @@ impl Worker {
             self.output.due_in(&self.context),
             self.wrap.due_in(self.context.now),
             self.deliver.due_in(),
+            self.guests.as_ref().and_then(|guests| guests.due_in(self.context.now)),
             self.context.router.sorter.due_in(self.context.worker),
             self.hello.due_in(&self.context),
             self.context.recorder.as_ref().filter(|recorder| recorder.count() > 0).map(|_| MAX_HOLD / 10),
@@ -264,8 +280,12 @@ impl Worker {
         ];
         // Without a free frame a readable port cannot be drained, and would end every sleep at once.
         let watched = if is_exhausted { &mut Watched::new([]) } else { &mut self.watched };
-        self.context.router.wakers[self.context.worker]
-            .sleep(watched, timers.into_iter().flatten().min(), || self.steer.has_waiting() || self.inbox.has_mail());
+        let has_work = || {
+            self.steer.has_waiting()
+                || self.inbox.has_mail()
+                || self.guests.as_ref().is_some_and(|it| it.steer.has_waiting())
+        };
+        self.context.router.wakers[self.context.worker].sleep(watched, timers.into_iter().flatten().min(), has_work);
         if let Some(port) = watched.failed().and_then(|id| self.output.port_mut(id)) {
             port.clear_error();
         }

@@ -1,0 +1,180 @@
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde_json::{Value, json};
+
+use super::output::{self, Format, table};
+use super::{Daemon, parsed, within};
+use crate::base::rate::Rate;
+use crate::base::text::printable;
+use crate::config::groups::{GuestSpec, group_name, plain_name};
+use crate::config::source::Fault;
+use crate::config::values;
+use crate::control::client::ask_status;
+use crate::control::request::GroupRequest;
+use crate::police::warden::{FlowReport, PeerReport};
+use crate::telemetry::groups::{GroupsStatus, GuestDetails, GuestStatus, MAX_LISTED, Statistic};
+use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
+
+/// Add, remove and look at the virtual machines and containers of the running daemon
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Add a guest, or change one. It is kept in the store
+    #[command(
+        after_help = "Example:\n  sudo waybill guest add web1 --interface veth-web1 --group web --address 10.80.1.5,fd80::5"
+    )]
+    Add {
+        #[arg(value_parser = parsed(guest_name))]
+        name: String,
+        /// The host's end of its veth pair, or its TAP device
+        #[arg(long, value_parser = parsed(values::interface_name))]
+        interface: String,
+        #[arg(long, value_parser = parsed(group_name))]
+        group: String,
+        /// The only ones that it may send from, with commas
+        #[arg(long, required = true, value_delimiter = ',', value_parser = parsed(values::host_address))]
+        address: Vec<IpAddr>,
+        /// What relative limits share [default: `guest_rate` in [groups]]
+        #[arg(long, value_parser = parsed(values::rate))]
+        rate: Option<Rate>,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
+    /// Remove a guest, and take its interface down
+    #[command(after_help = "Example:\n  sudo waybill guest remove web1")]
+    Remove {
+        name: String,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
+    /// List this host's guests
+    #[command(after_help = "Example:\n  sudo waybill guest list")]
+    List(Daemon),
+    /// Show a guest's flows with the lines that decide them, the blocks and limits in force, and its statistics
+    #[command(after_help = "Example:\n  sudo waybill guest show web1")]
+    Show {
+        name: String,
+        /// At most so many, roughly the newest
+        #[arg(long, value_name = "N", default_value = "50", value_parser = within(1..=MAX_LISTED))]
+        flows: usize,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
+}
+
+fn guest_name(name: &str) -> Result<String, Fault> {
+    plain_name(name, "guest")
+}
+
+fn status(daemon: &Daemon) -> Result<GroupsStatus> {
+    ask_status(daemon.socket())?.groups.context("this router has no guests; add [groups] to its file, and restart it")
+}
+
+impl Command {
+    pub fn run(self, format: Format) -> Result<()> {
+        match self {
+            Self::Add { name, interface, group, address, rate, daemon } => {
+                let spec = Some(GuestSpec { interface, group, addresses: address, rate: rate.map(|rate| rate.0) });
+                daemon.ask_groups::<Value>(GroupRequest::SetGuest { name: name.clone(), spec })?;
+                let guest = status(&daemon)?
+                    .guests
+                    .into_iter()
+                    .find(|guest| guest.name == name)
+                    .context("it has been removed meanwhile")?;
+                if let Some(problem) = &guest.problem {
+                    bail!("{name} is stored, and cannot be served yet: {problem}");
+                }
+                let warnings = Vec::from_iter(lack_of_policy(&guest));
+                output::warn(&warnings);
+                let words = format!("{name} is a guest of group {}, on {}", printable(&guest.group), guest.interface);
+                format.print(&json!({ "ok": true, "warnings": warnings }), |_| words)
+            }
+            Self::Remove { name, daemon } => {
+                let outcome: Value = daemon.ask_groups(GroupRequest::SetGuest { name: name.clone(), spec: None })?;
+                format.print(&outcome, |_| format!("{name} is removed"))
+            }
+            Self::List(daemon) => format.print(&status(&daemon)?, |status| match &status.guests[..] {
+                [] => "this host has no guest; `waybill guest add` adds one".into(),
+                guests => list(guests),
+            }),
+            Self::Show { name, flows, daemon } => {
+                format.print(&daemon.ask_groups(GroupRequest::Details { name, most: flows })?, details)
+            }
+        }
+    }
+}
+
+fn lack_of_policy(guest: &GuestStatus) -> Option<String> {
+    let group = printable(&guest.group);
+    (!guest.has_policy)
+        .then(|| format!("group {group} has no policy, so {} takes nothing; see `waybill police set`", guest.name))
+}
+
+/// With a line for each thing that is amiss.
+pub fn list(guests: &[GuestStatus]) -> String {
+    let row = |guest: &GuestStatus| {
+        let more = if guest.addresses.len() > 1 { format!(" +{}", guest.addresses.len() - 1) } else { String::new() };
+        let address = guest.addresses.first().map(|first| format!("{first}{more}")).unwrap_or_default();
+        let [flows, sent, received, blocked] =
+            [guest.summary.flows as u64, guest.sent, guest.received, guest.blocked()].map(|it| it.to_string());
+        [guest.name.clone(), guest.group.clone(), guest.link().into(), address, flows, sent, received, blocked]
+    };
+    let mut text =
+        table(["guest", "group", "link", "address", "flows", "sent", "received", "blocked"], guests.iter().map(row), 4);
+    for guest @ GuestStatus { name, problem, stale_messages, .. } in guests {
+        let stale = (*stale_messages > 0)
+            .then(|| format!("{name}: {stale_messages} messages were over 30 s off; compare the hosts' clocks"));
+        let problem = problem.as_ref().map(|problem| format!("{name}: {}", printable(problem)));
+        text.extend([problem, lack_of_policy(guest), stale].into_iter().flatten().map(|line| line + "\n"));
+    }
+    text
+}
+
+fn details(GuestDetails { flows, filters, statistics }: &GuestDetails) -> String {
+    let flow = |flow: &FlowReport| {
+        let protocol = match flow.protocol {
+            TCP => "tcp".into(),
+            UDP => "udp".into(),
+            ICMP | ICMPV6 => "icmp".into(),
+            number => number.to_string(),
+        };
+        let has_ports = matches!(flow.protocol, TCP | UDP);
+        let peer =
+            if has_ports { SocketAddr::new(flow.peer, flow.peer_port).to_string() } else { flow.peer.to_string() };
+        let decision = match (&flow.action, flow.line) {
+            (Some(action), Some(line)) => format!("{action}, line {line}"),
+            (Some(action), None) => format!("{action}, no line"),
+            (None, _) => "no answer yet".into(),
+        };
+        let (port, begun) = (
+            if has_ports { flow.port.to_string() } else { "-".into() },
+            if flow.locally_initiated { "here" } else { "there" },
+        );
+        [protocol, port, peer, flow.peer_group.clone().unwrap_or_else(|| "-".into()), begun.into(), decision]
+    };
+    let filter = |PeerReport { peer, obeyed, ordered }: &PeerReport| {
+        let given = ordered.iter().map(|filter| format!("told {peer} to {filter}\n"));
+        given.chain(obeyed.iter().map(|filter| format!("told by {peer} to {filter}\n"))).collect::<String>()
+    };
+    let statistic = |it: &Statistic| {
+        let period = humantime::format_duration(Duration::from_secs(it.seconds.into())).to_string();
+        [
+            it.name.clone(),
+            period,
+            it.source_group.clone().unwrap_or_else(|| "-".into()),
+            it.vm_level.to_string(),
+            it.group_level.to_string(),
+        ]
+    };
+    let parts = [
+        (!flows.is_empty())
+            .then(|| table(["protocol", "port", "peer", "group", "begun", "incoming"], flows.iter().map(flow), 6)),
+        Some(if flows.is_empty() { "it has no flow\n".into() } else { String::new() }),
+        Some(filters.iter().map(filter).collect()),
+        (!statistics.is_empty()).then(|| {
+            table(["statistic", "period", "group", "vm-level", "group-level"], statistics.iter().map(statistic), 3)
+        }),
+    ];
+    parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
+}

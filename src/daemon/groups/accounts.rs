@@ -1,0 +1,160 @@
+//! Carries counts and claims between the guests' desks and the store, where other hosts have theirs.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::task::JoinHandle;
+use tracing::warn;
+
+use super::keys;
+use crate::control::store::{Contents, Store};
+use crate::io::clock;
+use crate::pipeline::guests::roster::Desk;
+use crate::police::ledger::{Elsewhere, Ledger, Usage};
+use crate::police::seal::FRESHNESS;
+use crate::wire::codec::Field;
+
+pub const INTERVAL: Duration = Duration::from_millis(250);
+/// Between two writes of a group's record, where other guests wait for it, and where only a restart or a move would.
+const SHARED_PAUSE: Duration = Duration::from_millis(450);
+const PRIVATE_PAUSE: Duration = Duration::from_secs(5);
+/// A host whose record has not changed for this long is taken to be gone, and its claims with it.
+const SILENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+struct Book {
+    /// Of guests that have left, and of earlier runs.
+    past: Ledger,
+    written: Usage,
+    /// Dropping it does not stop it.
+    write: Option<(Instant, JoinHandle<()>)>,
+}
+
+/// Another host's record for a group that has guests here.
+struct Heard {
+    value: Vec<u8>,
+    usage: Usage,
+    changed: Option<Instant>,
+}
+
+/// A group's guests on this host, and whether its policy has anything at group level.
+pub type Members<'a> = BTreeMap<&'a str, (Vec<(&'a str, &'a Arc<Desk>)>, bool)>;
+
+pub struct Accounts {
+    host: String,
+    books: HashMap<String, Book>,
+    /// By group and host.
+    heard: HashMap<String, HashMap<String, Heard>>,
+    /// What each guest was last told.
+    pub told: HashMap<String, Elsewhere>,
+}
+
+impl Accounts {
+    pub fn new(host: &str, contents: &Contents) -> Self {
+        let book = |(group, value): (&str, &[u8])| {
+            let (mut past, written) = (Ledger::default(), keys::record(value).unwrap_or_default());
+            past.add_record(&written, clock::now());
+            (group.to_owned(), Book { past, written, write: None })
+        };
+        let books = contents.under(&keys::usage(host, "")).map(book).collect();
+        Self { host: host.into(), books, heard: HashMap::new(), told: HashMap::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.books.is_empty()
+    }
+
+    /// Keeps what a guest that has left had counted.
+    pub fn retire(&mut self, (name, group): (&str, &str), desk: &Desk) {
+        self.books.entry(group.into()).or_default().past.add(name, &desk.trays().report.account.tallies, clock::now());
+    }
+
+    fn listen(&mut self, members: &Members<'_>, contents: &Contents, is_connected: bool) {
+        let mut old = std::mem::take(&mut self.heard);
+        for (key, value) in contents.under(keys::USAGE) {
+            let Some((host, group)) =
+                key.split_once('/').filter(|(host, group)| *host != self.host && members.contains_key(group))
+            else {
+                continue;
+            };
+            let mut heard = match old.get_mut(group).and_then(|hosts| hosts.remove(host)) {
+                Some(heard) if heard.value == value => heard,
+                _ => {
+                    let usage: Usage = keys::record(value).unwrap_or_default();
+                    let changed = (usage.time.distance(clock::now()) < FRESHNESS + SILENCE).then(Instant::now);
+                    Heard { value: value.into(), usage, changed }
+                }
+            };
+            // While the store is away, the others are taken to go on as they were.
+            heard.changed = heard
+                .changed
+                .map(|at| if is_connected { at } else { Instant::now() })
+                .filter(|at| at.elapsed() < SILENCE);
+            self.heard.entry(group.into()).or_default().insert(host.into(), heard);
+        }
+    }
+
+    /// Tells every guest the news, and starts the writes that are due. `is_urgent` makes all changes due.
+    pub fn settle(&mut self, members: &Members<'_>, store: &Store, is_urgent: bool) {
+        let (contents, now) = (store.watch().borrow().clone(), clock::now());
+        self.listen(members, &contents, store.status().connected);
+        members.keys().for_each(|group| _ = self.books.entry((*group).into()).or_default());
+        self.told.clear();
+        self.books.retain(|group, book| {
+            let (guests, is_shared) =
+                members.get(&group[..]).map_or((&[][..], false), |(guests, is_shared)| (guests, *is_shared));
+            let accounts: Vec<_> =
+                guests.iter().map(|(name, desk)| (*name, desk.trays().report.account.clone())).collect();
+            let others = self.heard.get(group).into_iter().flat_map(HashMap::values);
+            book.past.forget_past(now);
+            let (usage, news) =
+                book.past.settle(&accounts, &Vec::from_iter(others.map(|it| (&it.usage, it.changed.is_some()))), now);
+            for ((name, desk), news) in guests.iter().zip(news) {
+                desk.trays().news = Some(self.told.entry((*name).into()).or_insert(news).clone());
+            }
+            let pause = if is_urgent {
+                Duration::ZERO
+            } else if is_shared {
+                SHARED_PAUSE
+            } else {
+                PRIVATE_PAUSE
+            };
+            book.write(keys::usage(&self.host, group), usage, pause, (store, &contents));
+            !guests.is_empty() || !book.past.is_empty() || book.write.is_some()
+        });
+    }
+
+    /// Waits for the writes that are under way.
+    pub async fn finish(&mut self) {
+        for (_, task) in self.books.values_mut().filter_map(|book| book.write.take()) {
+            let _ = task.await;
+        }
+    }
+}
+
+impl Book {
+    /// A record with claims is written even if they are the same, to show that its host lives.
+    fn write(&mut self, key: String, usage: Usage, pause: Duration, (store, contents): (&Store, &Contents)) {
+        if self.write.as_ref().is_some_and(|(started, task)| started.elapsed() < pause || !task.is_finished()) {
+            return;
+        }
+        self.write = None;
+        let is_empty = usage.counted.is_empty() && usage.claims.is_empty();
+        let stored = contents.get(&key);
+        let is_stored = stored == Some(&keys::value(&self.written.to_bytes())[..]);
+        let is_same = is_stored
+            && usage.claims.is_empty()
+            && self.written.claims.is_empty()
+            && usage.counted == self.written.counted;
+        if (is_empty && stored.is_none()) || (!is_empty && is_same) {
+            return;
+        }
+        let (store, value) = (store.clone(), keys::value(&usage.to_bytes()));
+        let task = tokio::spawn(async move {
+            let outcome = if is_empty { store.delete(&key).await.map(drop) } else { store.put(&key, &value).await };
+            outcome.unwrap_or_else(|error| warn!("groups: cannot store this host's counts: {error}"));
+        });
+        (self.written, self.write) = (usage, Some((Instant::now(), task)));
+    }
+}

@@ -1,0 +1,32 @@
+//! Where groups' policies, guests and counts are in the store. Each value starts with its format's version.
+
+use crate::wire::codec::Field;
+
+const VERSION: u8 = 1;
+pub const POLICIES: &str = "groups/policy/";
+/// Then a host, a slash and a group.
+pub const USAGE: &str = "groups/usage/";
+
+pub fn policy(group: &str) -> String {
+    format!("{POLICIES}{group}")
+}
+
+pub fn guests(host: &str) -> String {
+    format!("groups/guest/{host}/")
+}
+
+pub fn usage(host: &str, group: &str) -> String {
+    format!("{USAGE}{host}/{group}")
+}
+
+pub fn value(body: &[u8]) -> Vec<u8> {
+    [&[VERSION], body].concat()
+}
+
+pub fn text(value: &[u8]) -> Option<&str> {
+    str::from_utf8(value.strip_prefix(&[VERSION])?).ok()
+}
+
+pub fn record<T: Field>(value: &[u8]) -> Option<T> {
+    T::from_bytes(value.strip_prefix(&[VERSION])?).ok()
+}

@@ -1,0 +1,80 @@
+//! A guest's interface, and the kernel's routes to its addresses.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::IpAddr;
+
+use anyhow::{Result, anyhow, bail};
+use tracing::warn;
+
+use crate::config::router::{DEFAULT_MTU, RouterConfig};
+use crate::io::guard;
+use crate::io::netlink::{InterfaceIndex, Link, Netlink, Table};
+
+/// The interface, if it can be a guest's.
+pub fn find(name: &str, config: &RouterConfig, netlink: &mut Netlink) -> Result<Link> {
+    let own = config.gateway.iter().map(|gateway| gateway.interface.as_str());
+    if config.ports.iter().filter_map(|port| port.interface()).chain(own).any(|other| other == name) {
+        bail!("{name} is one of the router's own ports; name the host's end of the guest's link");
+    }
+    match netlink.link(name)? {
+        None => bail!("there is no interface {name}; make the guest's veth pair or TAP device first"),
+        Some(link) if !link.is_virtual_wire || !link.is_ethernet => {
+            bail!("{name} is neither a veth nor a TAP device; name one that is")
+        }
+        Some(link) if link.has_controller => {
+            bail!("{name} is in a bridge, which would go round the policies; run `ip link set {name} nomaster`")
+        }
+        Some(link) if link.mtu > DEFAULT_MTU => {
+            bail!("{name} has an MTU of {}; set both its ends to {DEFAULT_MTU} or less", link.mtu)
+        }
+        Some(link) => Ok(link),
+    }
+}
+
+/// From now on only the daemon hears the guest.
+pub fn take(link: &Link, netlink: &mut Netlink) -> Result<()> {
+    let mend = "this needs CAP_NET_ADMIN, and nftables (`sudo modprobe nf_tables`)";
+    guard::shut_out(&link.name)
+        .map_err(|error| anyhow!("cannot keep the packets of {} from the kernel: {error}; {mend}", link.name))?;
+    netlink.turn_off_arp(link.index)?;
+    Ok(netlink.bring_up_quietly(link.index)?)
+}
+
+/// It is left down, so that its guest does not go from being policed to being free.
+pub fn give_back(name: &str, is_ours: bool, netlink: &mut Netlink) -> io::Result<()> {
+    netlink.link(name)?.filter(|_| is_ours).map_or(Ok(()), |link| netlink.take_down(link.index))?;
+    guard::let_in(name).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// The addresses that the kernel sends to the gateway's device, each with its MTU.
+#[derive(Default)]
+pub struct Routes {
+    device: Option<InterfaceIndex>,
+    made: HashMap<IpAddr, usize>,
+}
+
+impl Routes {
+    /// A device that has been down has lost its routes, so with `is_doubted` all are made again.
+    pub fn set(
+        &mut self,
+        device: Option<InterfaceIndex>,
+        wanted: HashMap<IpAddr, usize>,
+        is_doubted: bool,
+        netlink: &mut Netlink,
+    ) {
+        for address in self.made.keys().filter(|address| device != self.device || !wanted.contains_key(address)) {
+            let _ = self.device.map(|device| netlink.remove_route(Table::MAIN, Some(device), (*address).into()));
+        }
+        for (address, mtu) in &wanted {
+            let is_new = device != self.device || self.made.get(address) != Some(mtu);
+            let outcome = device
+                .filter(|_| is_new || is_doubted)
+                .map(|device| netlink.set_route(Table::MAIN, device, (*address).into(), *mtu));
+            if let (Some(Err(error)), true) = (outcome, is_new) {
+                warn!("guests: the kernel refused a route to {address}: {error}; plain IP will not reach it");
+            }
+        }
+        (self.device, self.made) = (device, wanted);
+    }
+}

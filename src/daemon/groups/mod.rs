@@ -1,0 +1,332 @@
+//! Keeps the workers' guests and policies in step with the store and the kernel's interfaces.
+
+mod accounts;
+mod keys;
+mod links;
+mod requests;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Interval, MissedTickBehavior};
+use tracing::{info, warn};
+
+use self::accounts::{Accounts, Members};
+use self::links::Routes;
+use super::gateway::warn_unless_forwarding;
+use super::ports::Ports;
+use crate::base::rate::Rate;
+use crate::base::text::printable;
+use crate::config::group_policy;
+use crate::config::groups::{GroupsConfig, GuestSpec};
+use crate::config::router::RouterConfig;
+use crate::control::store::{Contents, Store};
+use crate::io::guests::{GuestId, MAX_GUESTS, Wires};
+use crate::io::netlink::{Link, Netlink};
+use crate::pipeline::guests::roster::{Desk, Guest, Roster};
+use crate::police::rulebook::Rulebook;
+use crate::police::warden::{LEASE, Terms};
+
+struct Lodger {
+    id: GuestId,
+    spec: GuestSpec,
+    desk: Arc<Desk>,
+    is_wary: bool,
+    /// Its interface, or why it has none.
+    link: Result<Link, String>,
+}
+
+#[derive(Default)]
+struct Stored {
+    value: Option<Vec<u8>>,
+    rulebook: Arc<Rulebook>,
+}
+
+pub enum Event {
+    Store,
+    Tick,
+    /// A command waits until what it has stored is in force.
+    Sync(oneshot::Sender<()>),
+}
+
+pub struct Groups {
+    store: Store,
+    contents: watch::Receiver<Arc<Contents>>,
+    config: Arc<RouterConfig>,
+    netlink: Netlink,
+    wires: Arc<Wires>,
+    lodgers: BTreeMap<String, Lodger>,
+    /// The number that was given out last, so that each rests for as long as it can.
+    last_id: u8,
+    /// Of the groups that have guests here.
+    policies: HashMap<String, Stored>,
+    /// Addresses whose guests have lately left, with their groups.
+    released: Vec<(IpAddr, String, Instant)>,
+    routes: Routes,
+    accounts: Accounts,
+    timer: Interval,
+    syncs: (mpsc::Sender<oneshot::Sender<()>>, mpsc::Receiver<oneshot::Sender<()>>),
+}
+
+fn settings(config: &RouterConfig) -> &GroupsConfig {
+    config.groups.as_ref().expect("a reload cannot take [groups] away")
+}
+
+impl Groups {
+    pub fn start(store: &Store, ports: &mut Ports) -> Result<Self> {
+        let (config, contents) = (Arc::clone(&ports.router().config), store.watch());
+        let (wires, ends) = Wires::open(config.pipeline.workers).context("cannot open the guests' port")?;
+        ports.open_guests(ends);
+        if config.gateway.as_ref().is_some_and(|gateway| gateway.route_list.is_empty()) {
+            warn_unless_forwarding(&settings(&config).network.iter().map(|(prefix, _)| prefix).collect::<Vec<_>>());
+        }
+        let (accounts, mut timer) =
+            (Accounts::new(&settings(&config).host, &contents.borrow()), tokio::time::interval(accounts::INTERVAL));
+        timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut groups = Self {
+            store: store.clone(),
+            contents,
+            config,
+            netlink: Netlink::open()?,
+            wires,
+            lodgers: BTreeMap::new(),
+            last_id: u8::MAX,
+            policies: HashMap::new(),
+            released: Vec::new(),
+            routes: Routes::default(),
+            accounts,
+            timer,
+            syncs: mpsc::channel(1),
+        };
+        groups.follow(ports, true);
+        Ok(groups)
+    }
+
+    pub async fn event(&mut self) -> Event {
+        tokio::select! {
+            Ok(()) = self.contents.changed() => Event::Store,
+            Some(reply) = self.syncs.1.recv() => Event::Sync(reply),
+            _ = self.timer.tick(), if !self.accounts.is_empty() => Event::Tick,
+        }
+    }
+
+    pub fn handle(&mut self, event: Event, ports: &Ports) {
+        match event {
+            Event::Tick => self.settle(false),
+            Event::Store => self.follow(ports, false),
+            Event::Sync(reply) => {
+                self.follow(ports, false);
+                let _ = reply.send(());
+            }
+        }
+    }
+
+    /// Stores the last counts.
+    pub async fn stop(&mut self, ports: &Ports) {
+        ports.workers.set_roster(&Arc::default());
+        self.accounts.finish().await;
+        self.settle(true);
+        self.accounts.finish().await;
+    }
+
+    fn settle(&mut self, is_urgent: bool) {
+        let mut members = Members::new();
+        for (name, lodger) in &self.lodgers {
+            let book = &self.policies[&lodger.spec.group].rulebook;
+            if book.spans_guests || !book.measures.is_empty() || !lodger.desk.trays().report.account.tallies.is_empty()
+            {
+                members
+                    .entry(&lodger.spec.group)
+                    .or_insert((Vec::new(), book.spans_guests))
+                    .0
+                    .push((name, &lodger.desk));
+            }
+        }
+        self.accounts.settle(&members, &self.store, is_urgent);
+    }
+
+    /// `looks_at_links` if an interface or the configuration may have changed.
+    pub fn follow(&mut self, ports: &Ports, looks_at_links: bool) {
+        let contents = self.contents.borrow_and_update().clone();
+        let is_reloaded =
+            !Arc::ptr_eq(&std::mem::replace(&mut self.config, Arc::clone(&ports.router().config)), &self.config);
+        let prefix = keys::guests(&settings(&self.config).host);
+        let stored =
+            contents.under(&prefix).filter_map(|(name, value)| Some((name, keys::record::<GuestSpec>(value)?)));
+        let wanted: BTreeMap<_, _> = stored.take(MAX_GUESTS).collect();
+        let is_same = self
+            .lodgers
+            .iter()
+            .map(|(name, lodger)| (&name[..], &lodger.spec))
+            .eq(wanted.iter().map(|(name, spec)| (*name, spec)));
+        if !is_same {
+            self.dismiss(&wanted, ports);
+            self.admit(wanted);
+        }
+        let plugs = if looks_at_links || !is_same { self.look_at_links() } else { None };
+        if self.read_policies(&contents) || plugs.is_some() || !is_same || is_reloaded {
+            self.settle(false);
+            self.publish(ports);
+        }
+        // Last of all, so that no worker has a guest's packet before it has the guest.
+        plugs.into_iter().flatten().for_each(|name| self.plug(&name));
+        if looks_at_links || !is_same {
+            let present = self
+                .lodgers
+                .values()
+                .filter_map(|lodger| Some((&lodger.spec.addresses, lodger.link.as_ref().ok()?.mtu)));
+            let routes =
+                present.flat_map(|(addresses, mtu)| addresses.iter().map(move |address| (*address, mtu))).collect();
+            let device =
+                ports.gateway_device().filter(|_| self.config.gateway.as_ref().is_some_and(|it| it.add_routes));
+            self.routes.set(device, routes, looks_at_links, &mut self.netlink);
+        }
+    }
+
+    /// A guest with another group, interface or address leaves, and comes again as a new one.
+    fn dismiss(&mut self, wanted: &BTreeMap<&str, GuestSpec>, ports: &Ports) {
+        let stays = |name: &str, old: &GuestSpec| {
+            wanted.get(name).is_some_and(|new| GuestSpec { rate: old.rate, ..new.clone() } == *old)
+        };
+        let (kept, gone): (_, BTreeMap<_, _>) =
+            std::mem::take(&mut self.lodgers).into_iter().partition(|(name, it)| stays(name, &it.spec));
+        self.lodgers = kept;
+        self.released.retain(|(.., since)| since.elapsed() < LEASE);
+        if gone.is_empty() {
+            return;
+        }
+        gone.values().for_each(|lodger| self.wires.unplug(lodger.id));
+        self.publish(ports);
+        for (name, Lodger { spec, desk, link, .. }) in gone {
+            self.accounts.retire((&name, &spec.group), &desk);
+            self.released.extend(spec.addresses.iter().map(|address| (*address, spec.group.clone(), Instant::now())));
+            if wanted.values().all(|other| other.interface != spec.interface) {
+                let outcome = links::give_back(&spec.interface, link.is_ok(), &mut self.netlink);
+                outcome.unwrap_or_else(|error| {
+                    warn!("guest {name}: cannot give {} back to the kernel: {error}", spec.interface)
+                });
+            }
+            (!wanted.contains_key(&name[..])).then(|| info!("guest {name}: removed"));
+        }
+        self.settle(true);
+    }
+
+    fn admit(&mut self, wanted: BTreeMap<&str, GuestSpec>) {
+        for (name, spec) in wanted {
+            if let Some(lodger) = self.lodgers.get_mut(name) {
+                lodger.spec = spec;
+                continue;
+            }
+            let mut ids = (1..=MAX_GUESTS).map(|step| GuestId(self.last_id.wrapping_add(step as u8)));
+            let Some(id) = ids.find(|id| self.lodgers.values().all(|lodger| lodger.id != *id)) else { return };
+            let is_wary = self
+                .released
+                .iter()
+                .any(|(address, group, _)| spec.addresses.contains(address) && *group != spec.group);
+            self.last_id = id.0;
+            self.lodgers
+                .insert(name.into(), Lodger { id, spec, desk: Arc::default(), is_wary, link: Err(String::new()) });
+        }
+    }
+
+    /// The guest, other than `name`, that has this interface or one of these addresses.
+    fn rival(&self, name: &str, spec: &GuestSpec, counts: impl Fn(&Lodger) -> bool) -> Result<()> {
+        for (other, lodger) in self.lodgers.iter().filter(|(other, lodger)| *other != name && counts(lodger)) {
+            let address =
+                lodger.spec.addresses.iter().find(|address| spec.addresses.contains(address)).map(ToString::to_string);
+            if let Some(taken) =
+                address.or_else(|| (lodger.spec.interface == spec.interface).then(|| spec.interface.clone()))
+            {
+                anyhow::bail!("the guest {other} has {taken} already; remove that one first");
+            }
+        }
+        Ok(())
+    }
+
+    /// If any has come, gone or changed its MTU, it gives the guests whose interfaces are new.
+    fn look_at_links(&mut self) -> Option<Vec<String>> {
+        let mut plugs = None::<Vec<_>>;
+        for (name, spec) in
+            Vec::from_iter(self.lodgers.iter().map(|(name, lodger)| (name.clone(), lodger.spec.clone())))
+        {
+            let is_sound = spec
+                .check(settings(&self.config))
+                .map_err(Into::into)
+                .and_then(|()| self.rival(&name, &spec, |it| it.link.is_ok()));
+            let link = is_sound.and_then(|()| links::find(&spec.interface, &self.config, &mut self.netlink));
+            let lodger = self.lodgers.get_mut(&name)?;
+            let old = lodger.link.as_ref().ok().map(|link| (link.index, link.mtu));
+            let is_new = link.as_ref().is_ok_and(|link| old.is_none_or(|(index, _)| index != link.index));
+            let link =
+                link.and_then(|link| is_new.then(|| links::take(&link, &mut self.netlink)).transpose().map(|_| link));
+            let link = link.map_err(|error| format!("{error:#}"));
+            if let Err(problem) = &link {
+                (lodger.link.as_ref().err() != Some(problem)).then(|| warn!("guest {name}: {problem}"));
+            }
+            if link.is_err() || is_new {
+                self.wires.unplug(lodger.id);
+            }
+            if old != link.as_ref().ok().map(|link| (link.index, link.mtu)) {
+                plugs.get_or_insert_default().extend(is_new.then_some(name));
+            }
+            lodger.link = link;
+        }
+        plugs
+    }
+
+    fn plug(&mut self, name: &str) {
+        let Some(Lodger { id, spec, link: place @ Ok(_), .. }) = self.lodgers.get_mut(name) else { return };
+        match place.as_ref().map_or(Ok(()), |link| self.wires.plug(*id, link.index)) {
+            Ok(()) => info!("guest {name}: on {}, in group {}", spec.interface, printable(&spec.group)),
+            Err(error) => {
+                let problem = format!("cannot open {}: {error}; this needs CAP_NET_RAW", spec.interface);
+                warn!("guest {name}: {problem}");
+                *place = Err(problem);
+            }
+        }
+    }
+
+    /// Says whether any has changed. One that cannot be read leaves the last in force.
+    fn read_policies(&mut self, contents: &Contents) -> bool {
+        let mut has_changed = false;
+        self.policies.retain(|group, _| self.lodgers.values().any(|lodger| lodger.spec.group == *group));
+        for group in self.lodgers.values().map(|lodger| &lodger.spec.group) {
+            let (stored, value) = (self.policies.entry(group.clone()).or_default(), contents.get(&keys::policy(group)));
+            if stored.value.as_deref() == value {
+                continue;
+            }
+            stored.value = value.map(Vec::from);
+            let text = value.map_or(Some(""), keys::text).context("it is in a newer format");
+            match text.and_then(|text| Ok(group_policy::parse(Path::new("its text"), text)?)) {
+                Ok(policy) => (stored.rulebook, has_changed) = (Arc::new(Rulebook::new(policy)), true),
+                Err(error) => warn!("group {}: the stored policy is not used: {error}", printable(group)),
+            }
+        }
+        has_changed
+    }
+
+    /// Returns once every worker has them.
+    fn publish(&self, ports: &Ports) {
+        let GroupsConfig { network, guest_rate, max_flows, .. } = settings(&self.config);
+        let guest = |Lodger { id, spec, desk, is_wary, link }: &Lodger| Guest {
+            id: *id,
+            terms: Terms {
+                group: spec.group[..].into(),
+                addresses: spec.addresses.clone(),
+                capacity: spec.rate.map_or(*guest_rate, Rate),
+                max_flows: *max_flows,
+                network: Arc::clone(network),
+                rulebook: Arc::clone(&self.policies[&spec.group].rulebook),
+            },
+            link: link.as_ref().ok().map(|link| (link.index, link.mtu)),
+            is_wary: *is_wary,
+            desk: Arc::clone(desk),
+        };
+        ports.workers.set_roster(&Arc::new(Roster::new(self.lodgers.values().map(guest).collect())));
+    }
+}

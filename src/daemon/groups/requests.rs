@@ -1,0 +1,171 @@
+//! Answers the commands about guests and groups. A change is answered once it is stored, and in force on this host.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::json;
+use tokio::sync::oneshot;
+use tracing::info;
+
+use super::{Groups, Lodger, keys, links, settings};
+use crate::base::suggest::suggest;
+use crate::base::text::printable;
+use crate::config::group_policy::{self, fields};
+use crate::config::groups::{GuestSpec, group_name, plain_name};
+use crate::control::request::GroupRequest;
+use crate::control::server::Answer;
+use crate::daemon::ports::Ports;
+use crate::io::clock;
+use crate::io::guests::MAX_GUESTS;
+use crate::police::policy::Level;
+use crate::police::tally::Statistics;
+use crate::telemetry::groups::{GroupsStatus, GuestDetails, GuestStatus, MAX_LISTED, Statistic};
+use crate::telemetry::status::drops;
+use crate::wire::codec::Field;
+use crate::wire::police::Message;
+
+impl Groups {
+    pub fn answer(&mut self, request: GroupRequest, ports: &Ports) -> Result<Answer> {
+        self.follow(ports, false);
+        let contents = self.contents.borrow().clone();
+        match request {
+            GroupRequest::SetPolicy { group, text } => {
+                let key = keys::policy(&group_name(&group)?);
+                text.iter().try_for_each(|text| group_policy::parse(Path::new("the policy"), text).map(drop))?;
+                ensure!(
+                    text.is_some() || contents.get(&key).is_some(),
+                    "the group {group:?} has no policy; `waybill police show` lists those that have"
+                );
+                let note = format!(
+                    "group {}: its policy is {}",
+                    printable(&group),
+                    if text.is_some() { "stored" } else { "removed" }
+                );
+                Ok(self.change(key, text.map(String::into_bytes), Some(note)))
+            }
+            GroupRequest::Policies(None) => Ok(Answer::Now(
+                json!({ "groups": Vec::from_iter(contents.under(keys::POLICIES).map(|(name, _)| name)) }),
+            )),
+            GroupRequest::Policies(Some(group)) => {
+                let value = contents.get(&keys::policy(&group));
+                let value = value.with_context(|| {
+                    format!(
+                        "the group {group:?} has no policy, and so takes nothing; `waybill police set` gives it one"
+                    )
+                })?;
+                Ok(Answer::Now(json!({ "group": group, "policy": keys::text(value) })))
+            }
+            GroupRequest::SetGuest { name, spec } => {
+                match &spec {
+                    Some(spec) => self.check_guest(&name, spec)?,
+                    None => drop(self.lodger(&name)?),
+                }
+                Ok(self.change(
+                    keys::guests(&settings(&self.config).host) + &name,
+                    spec.map(|spec| spec.to_bytes()),
+                    None,
+                ))
+            }
+            GroupRequest::Details { name, most } => {
+                let (lodger, (reply, outcome)) = (self.lodger(&name)?, oneshot::channel());
+                let statistics = self.statistics(&name, lodger);
+                let answer =
+                    move |(flows, filters)| _ = reply.send(Ok(json!(GuestDetails { flows, filters, statistics })));
+                ports.workers.ask_about_guest(lodger.id, most.min(MAX_LISTED), Box::new(answer));
+                Ok(Answer::Later(outcome))
+            }
+        }
+    }
+
+    fn lodger(&self, name: &str) -> Result<&Lodger> {
+        let names = self.lodgers.keys().map(String::as_str);
+        let hint =
+            || if self.lodgers.is_empty() { "`waybill guest add` adds one".into() } else { suggest(name, names) };
+        self.lodgers.get(name).with_context(|| format!("this host has no guest {name:?}; {}", hint()))
+    }
+
+    fn check_guest(&mut self, name: &str, spec: &GuestSpec) -> Result<()> {
+        plain_name(name, "guest").and_then(|_| spec.check(settings(&self.config)))?;
+        ensure!(
+            self.lodgers.len() < MAX_GUESTS || self.lodgers.contains_key(name),
+            "this host has {MAX_GUESTS} guests; remove one"
+        );
+        let mut own = self.config.gateway.iter().flat_map(|gateway| &gateway.addresses).map(|own| own.addr());
+        if let Some(address) = own.find(|own| spec.addresses.contains(own)) {
+            bail!("{address} is the gateway's own; give the guest another");
+        }
+        self.rival(name, spec, |_| true)?;
+        links::find(&spec.interface, &self.config, &mut self.netlink).map(drop)
+    }
+
+    /// With no body, the key is deleted.
+    fn change(&self, key: String, body: Option<Vec<u8>>, note: Option<String>) -> Answer {
+        let (store, syncs, (reply, outcome)) = (self.store.clone(), self.syncs.0.clone(), oneshot::channel());
+        let work = async move {
+            match body {
+                Some(body) => store.put(&key, &keys::value(&body)).await?,
+                None => drop(store.delete(&key).await?),
+            }
+            note.into_iter().for_each(|note| info!("{note}"));
+            let (done, is_in_force) = oneshot::channel();
+            syncs.send(done).await.ok().context("the daemon is stopping")?;
+            is_in_force.await.context("the daemon is stopping")?;
+            anyhow::Ok(json!({ "ok": true }))
+        };
+        tokio::spawn(async move { reply.send(work.await.map_err(|error| error.to_string())) });
+        Answer::Later(outcome)
+    }
+
+    fn statistics(&self, name: &str, lodger: &Lodger) -> Vec<Statistic> {
+        let totals = self.accounts.told.get(name).map(|told| told.totals.clone()).unwrap_or_default();
+        let (statistics, now) =
+            (Statistics { own: lodger.desk.trays().report.account.tallies.clone(), totals }, clock::now());
+        let mut keys: Vec<_> =
+            statistics.own.iter().chain(statistics.totals.of_group.iter()).map(|(key, _)| key).collect();
+        keys.sort();
+        keys.dedup();
+        let statistic = |(group, measure)| {
+            let [vm_level, group_level] =
+                [Level::Vm, Level::Group].map(|level| statistics.read(group, (measure, level), now));
+            let source_group = Some(group.to_string()).filter(|name| !name.is_empty());
+            Statistic {
+                name: fields::count_name(measure.count).into(),
+                seconds: measure.seconds,
+                source_group,
+                vm_level,
+                group_level,
+            }
+        };
+        keys.into_iter().take(MAX_LISTED).map(statistic).collect()
+    }
+
+    pub fn status(&self) -> GroupsStatus {
+        let by_kind = |counts: [u64; 3]| Message::KINDS.map(String::from).into_iter().zip(counts).collect();
+        let guest = |(name, Lodger { spec, desk, link, .. }): (&String, &Lodger)| {
+            let report = desk.trays().report.clone();
+            GuestStatus {
+                name: name.clone(),
+                group: spec.group.clone(),
+                interface: spec.interface.clone(),
+                addresses: spec.addresses.clone(),
+                rate: spec.rate.unwrap_or(settings(&self.config).guest_rate.0),
+                up: link.as_ref().is_ok_and(|link| link.is_enabled && link.has_carrier),
+                problem: link.as_ref().err().cloned(),
+                has_policy: self.policies[&spec.group].value.is_some(),
+                sent: report.sent,
+                received: report.received,
+                summary: report.summary,
+                messages_sent: by_kind(report.summary.counts.messages_sent),
+                messages_received: by_kind(report.summary.counts.messages_received),
+                stale_messages: report.stale_messages,
+                dropped: drops(|reason| report.dropped[reason as usize]),
+            }
+        };
+        GroupsStatus {
+            host: settings(&self.config).host.clone(),
+            policies: self.contents.borrow().under(keys::POLICIES).count(),
+            guests: self.lodgers.iter().map(guest).collect(),
+            store: self.store.status(),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! A host's guests, as the workers have them, and the desks at which each one's worker and the daemon leave things for each other.
+
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use hashbrown::HashMap;
+
+use crate::base::drop::DropReason;
+use crate::io::guests::GuestId;
+use crate::io::netlink::InterfaceIndex;
+use crate::police::ledger::{Account, Elsewhere};
+use crate::police::warden::{Summary, Terms};
+use crate::wire::ip::{self, IpView};
+
+/// As of the last tick.
+#[derive(Clone)]
+pub struct Report {
+    pub summary: Summary,
+    pub account: Account,
+    pub sent: u64,
+    pub received: u64,
+    pub dropped: [u64; DropReason::ALL.len()],
+    /// Messages that were authentic, and too far from this host's time.
+    pub stale_messages: u64,
+}
+
+impl Default for Report {
+    fn default() -> Self {
+        Self {
+            summary: Summary::default(),
+            account: Account::default(),
+            sent: 0,
+            received: 0,
+            dropped: [0; _],
+            stale_messages: 0,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Trays {
+    pub report: Report,
+    pub news: Option<Elsewhere>,
+}
+
+/// A guest keeps its flows for as long as it has the same one.
+#[derive(Default)]
+pub struct Desk(Mutex<Trays>);
+
+impl Desk {
+    pub fn trays(&self) -> MutexGuard<'_, Trays> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Clone)]
+pub struct Guest {
+    pub id: GuestId,
+    pub terms: Terms,
+    /// Its interface and that one's MTU, while it is there.
+    pub link: Option<(InterfaceIndex, usize)>,
+    /// One of its addresses has just been another group's.
+    pub is_wary: bool,
+    pub desk: Arc<Desk>,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    pub guests: Vec<Guest>,
+    /// Those of the guests that are there, each with its place among its guest's.
+    addresses: HashMap<IpAddr, (GuestId, u8)>,
+    /// Only the benchmarks' baseline is. Its packets take the same way, past the wardens.
+    pub is_unpoliced: bool,
+}
+
+impl Roster {
+    pub fn new(guests: Vec<Guest>) -> Self {
+        let present = guests.iter().filter(|guest| guest.link.is_some());
+        let places = present.flat_map(|guest| {
+            guest.terms.addresses.iter().zip(0..).map(|(address, place)| (*address, (guest.id, place)))
+        });
+        Self { addresses: places.collect(), guests, is_unpoliced: false }
+    }
+
+    #[inline]
+    pub fn find(&self, address: IpAddr) -> Option<(GuestId, u8)> {
+        self.addresses.get(&address).copied()
+    }
+
+    /// Whether an IP packet is for a guest.
+    #[inline]
+    pub fn claims(&self, packet: &[u8]) -> bool {
+        !self.addresses.is_empty()
+            && ip::header_len(packet).is_some()
+            && self.find(IpView(packet).destination()).is_some()
+    }
+}

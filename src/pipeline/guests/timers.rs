@@ -1,0 +1,52 @@
+//! The guests' ticks, and the release of packets that wait for rates.
+
+use std::time::Duration;
+
+use super::Guests;
+use crate::base::time::UnixTime;
+use crate::pipeline::context::Context;
+use crate::pipeline::elements::output::Output;
+use crate::police::warden::TICK;
+
+/// Lanes are looked at this often while any packet waits. A new one may be due before those that were known.
+const RELEASE_INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_micros(250)..=Duration::from_millis(2);
+
+impl Guests {
+    /// Call it before any packet of a round, so that none is judged by what held before a long sleep.
+    #[inline]
+    pub fn poll(&mut self, context: &mut Context, output: &mut Output) {
+        if self.is_awake && context.now.distance(self.last_tick) >= TICK {
+            self.tick(context, output);
+        }
+        let is_due = |time: UnixTime| time <= context.now || time.distance(context.now) > TICK;
+        if self.yard.next_release.is_some_and(is_due) {
+            self.release(context, output);
+        }
+    }
+
+    pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
+        let tick = self.is_awake.then(|| TICK.saturating_sub(now.distance(self.last_tick)));
+        tick.into_iter().chain(self.yard.next_release.map(|time| now.until(time))).min()
+    }
+
+    #[inline(never)]
+    fn tick(&mut self, context: &mut Context, output: &mut Output) {
+        (self.last_tick, self.is_awake) = (context.now, false);
+        for station in self.stations.iter_mut().flatten() {
+            self.is_awake |= station.tick(context, output);
+            self.yard.run_errands(context, station, output);
+            station.publish();
+        }
+    }
+
+    #[inline(never)]
+    fn release(&mut self, context: &mut Context, output: &mut Output) {
+        let mut soonest = None;
+        for station in self.stations.iter_mut().flatten() {
+            soonest = soonest.into_iter().chain(station.warden.release(context.now)).min();
+            self.yard.run_errands(context, station, output);
+        }
+        let (least, most) = RELEASE_INTERVALS.into_inner();
+        self.yard.next_release = soonest.map(|wait| context.now + wait.clamp(least, most));
+    }
+}

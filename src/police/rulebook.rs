@@ -1,0 +1,136 @@
+//! A policy made ready for traffic. It decides a flow, and says which other flows it would decide in the same way.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use super::policy::{Action, Condition, Count, Field, Level, OTHER_GROUP, Policy, address_number};
+use super::tally::Measure;
+use crate::base::time::UnixTime;
+use crate::wire::police::{Point, Scope};
+
+/// A place among a policy's entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct EntryId(pub u16);
+
+/// What is the same for all flows between two addresses.
+pub struct Circumstances<'a> {
+    /// Empty for a source that has none.
+    pub group: &'a str,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub now: UnixTime,
+    pub statistic: &'a dyn Fn(Measure, Level) -> u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Decision {
+    pub entry: Option<EntryId>,
+    pub action: Action,
+    /// Flows that the same entry decides in these circumstances.
+    pub scope: Scope,
+    /// Whether it may change with the time, or with a statistic.
+    pub is_passing: bool,
+}
+
+/// The default blocks everything.
+#[derive(Default)]
+pub struct Rulebook {
+    policy: Policy,
+    /// For each group that is named: its number, and the entries that only it, or a few named groups, can match.
+    named: HashMap<String, (u128, Vec<EntryId>)>,
+    general: Vec<EntryId>,
+    pub measures: Vec<Measure>,
+    /// Whether guests, and so hosts, must tell each other what they count.
+    pub spans_guests: bool,
+    pub has_limits: bool,
+}
+
+/// The only groups that can meet a condition, if it names them.
+fn only_groups(condition: &Condition) -> Option<Vec<u128>> {
+    match condition {
+        Condition::Within(Field::SourceGroup, range) if range.start() == range.end() => Some(vec![*range.start()]),
+        Condition::All(parts) => parts.iter().find_map(only_groups),
+        Condition::Any(parts) => Some(parts.iter().map(only_groups).collect::<Option<Vec<_>>>()?.concat()),
+        _ => None,
+    }
+}
+
+impl Rulebook {
+    pub fn new(policy: Policy) -> Self {
+        let (mut own, mut book, mut measures) =
+            (vec![Vec::new(); policy.groups.len()], Self::default(), BTreeSet::new());
+        for (id, entry) in (0..).map(EntryId).zip(&policy.entries) {
+            match only_groups(&entry.condition) {
+                Some(groups) => groups.into_iter().for_each(|group| own[group as usize].push(id)),
+                None => book.general.push(id),
+            }
+            entry.condition.each_field(&mut |field| {
+                if let Field::Statistic(count, period, level) = field {
+                    measures.insert(Measure::new(count, period));
+                    book.spans_guests |= level == Level::Group;
+                }
+            });
+            book.has_limits |= matches!(entry.action, Action::Limit(..));
+            book.spans_guests |= matches!(entry.action, Action::Limit(_, Level::Group));
+        }
+        let named = policy.groups.iter().cloned().zip((0..).zip(own)).collect();
+        Self { policy, named, measures: measures.into_iter().collect(), ..book }
+    }
+
+    pub fn action(&self, entry: EntryId) -> Action {
+        self.policy.entries[usize::from(entry.0)].action
+    }
+
+    pub fn line(&self, entry: EntryId) -> usize {
+        self.policy.entries[usize::from(entry.0)].line
+    }
+
+    pub fn decide(&self, point: Point, around: &Circumstances<'_>) -> Decision {
+        let (group, own) = self.named.get(around.group).map_or((OTHER_GROUP, &[][..]), |(number, own)| (*number, own));
+        let (mut scope, mut is_passing) = (Scope::ALL, false);
+        let mut passes = |field, range: &RangeInclusive<u128>| {
+            is_passing |= matches!(field, Field::Time(_) | Field::Statistic(..));
+            range.contains(&match field {
+                Field::SourceGroup => group,
+                Field::SourceAddress => address_number(around.source),
+                Field::DestinationAddress => address_number(around.destination),
+                Field::Protocol => narrow(&mut scope.protocols, point[0], range),
+                Field::SourcePort => narrow(&mut scope.source_ports, point[1], range),
+                Field::DestinationPort => narrow(&mut scope.destination_ports, point[2], range),
+                Field::LocallyInitiated => narrow(&mut scope.answers, point[3], range),
+                Field::Time(part) => part.of(around.now),
+                Field::Statistic(count, period, level) => (around.statistic)(Measure::new(count, period), level).into(),
+            })
+        };
+        let entry = merged(own, &self.general)
+            .find(|id| self.policy.entries[usize::from(id.0)].condition.holds_if(&mut passes));
+        let action = entry.map_or(Action::Block, |entry| self.action(entry));
+        // A scan that its own host stops could not be counted here.
+        let counts_rejections = || self.measures.iter().any(|measure| measure.count == Count::RejectedFlows as u8);
+        if action == Action::Block && (Scope { answers: (0, 1), ..scope }) != Scope::ALL && counts_rejections() {
+            scope = Scope::only(point);
+        }
+        Decision { entry, action, scope, is_passing }
+    }
+}
+
+/// Keeps of `bounds` the numbers on which a test has the same outcome as on `number`, and gives that back.
+fn narrow((first, last): &mut (u16, u16), number: u16, test: &RangeInclusive<u128>) -> u128 {
+    let (number, start, end) = (u128::from(number), *test.start(), *test.end());
+    let (low, high) = match number {
+        _ if test.is_empty() => (0, u128::MAX),
+        _ if number < start => (0, start - 1),
+        _ if number > end => (end + 1, u128::MAX),
+        _ => (start, end),
+    };
+    (*first, *last) = (low.max((*first).into()) as u16, high.min((*last).into()) as u16);
+    number
+}
+
+fn merged<'a>(mut one: &'a [EntryId], mut other: &'a [EntryId]) -> impl Iterator<Item = EntryId> + 'a {
+    std::iter::from_fn(move || {
+        let is_first = other.first().is_none_or(|next| one.first().is_some_and(|it| it < next));
+        if is_first { one.split_off_first() } else { other.split_off_first() }.copied()
+    })
+}

@@ -1,0 +1,284 @@
+//! Polices one guest, in both directions. It is given packets, messages and the time, and says what to do.
+//!
+//! A flow is looked into once a tick, or when something has changed. Its other packets cost one lookup.
+
+mod incoming;
+mod outgoing;
+mod report;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+
+pub use self::report::{Counts, FlowReport, PeerReport, Summary};
+pub use super::flows::Way;
+use super::flows::{FIN, Flows, Key, Mark, RST, SYN};
+use super::ledger::Claim;
+use super::peers::{Pair, PeerId, Peers};
+use super::rulebook::{EntryId, Rulebook};
+use super::tally::{Group, Statistics};
+use crate::base::allowance::Allowance;
+use crate::base::drop::DropReason;
+use crate::base::ip_table::IpTable;
+use crate::base::rate::{Bucket, Rate};
+use crate::base::time::UnixTime;
+use crate::rbf::fragments::Fragments;
+use crate::wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
+use crate::wire::icmp;
+use crate::wire::police::Message;
+
+pub const TICK: Duration = Duration::from_millis(100);
+/// How long a guest's group, or a filter, is believed without a new message.
+pub const LEASE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Terms {
+    pub group: Group,
+    pub addresses: Vec<IpAddr>,
+    /// What relative limits share.
+    pub capacity: Rate,
+    pub max_flows: usize,
+    /// Where guests are. Any other source has no group.
+    pub network: Arc<IpTable<()>>,
+    pub rulebook: Arc<Rulebook>,
+}
+
+/// What a warden wants done, in order, and before the packet in hand goes on.
+#[derive(Debug)]
+pub enum Errand {
+    /// From one address to another, with the time that it is to bear.
+    Tell((IpAddr, IpAddr), UnixTime, Message),
+    /// A packet that has waited for its rate.
+    Release(Vec<u8>),
+    /// One that has waited, and is to be given to the warden again.
+    Retry(Way, Vec<u8>),
+    Drop(Vec<u8>, DropReason),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Passes,
+    /// The warden has kept a copy.
+    Waits,
+    Dropped(DropReason),
+}
+
+/// A packet of a flow that no host has vouched for yet.
+struct Held {
+    since: UnixTime,
+    key: Key,
+    packet: Vec<u8>,
+}
+
+/// An entry's limit at this guest.
+struct Allotment {
+    /// It catches what sources send before they are told, and what comes from those that cannot be.
+    bucket: Bucket,
+    sources: u64,
+}
+
+pub struct Warden {
+    terms: Terms,
+    flows: Flows,
+    /// It starts at 1, and moves on whenever a flow's standing may have changed.
+    epoch: u32,
+    /// The epoch in which the policy last changed.
+    policy_epoch: u32,
+    /// Whether bytes must be counted by their peers.
+    is_metered: bool,
+    peers: Peers,
+    statistics: Statistics,
+    allotments: HashMap<EntryId, Allotment>,
+    /// The group's other guests', and this one's own.
+    other_claims: Vec<Claim>,
+    claims: Vec<Claim>,
+    held: VecDeque<Held>,
+    /// The peers that have packets waiting for a rate, and how many those are.
+    backlogged: Vec<PeerId>,
+    queued: usize,
+    fragments: [Fragments; 2],
+    icmp_errors: [Allowance; 2],
+    /// Until then, others may take its addresses for another group's.
+    wary_until: UnixTime,
+    last_stamp: UnixTime,
+    last_tick: UnixTime,
+    /// The clock by which flows age. It stands while there are none, and cannot be set.
+    age: Duration,
+    bytes_at_last_tick: u64,
+    counts: Counts,
+    pub errands: Vec<Errand>,
+}
+
+impl Warden {
+    /// `is_wary` if one of its addresses has lately been another group's.
+    pub fn new(terms: Terms, is_wary: bool, now: UnixTime) -> Self {
+        Self {
+            is_metered: !terms.rulebook.measures.is_empty(),
+            terms,
+            flows: Flows::default(),
+            epoch: 1,
+            policy_epoch: 1,
+            peers: Peers::default(),
+            statistics: Statistics::default(),
+            allotments: HashMap::new(),
+            other_claims: Vec::new(),
+            claims: Vec::new(),
+            held: VecDeque::new(),
+            backlogged: Vec::new(),
+            queued: 0,
+            fragments: Default::default(),
+            icmp_errors: [Allowance::new(1000, 100); 2],
+            wary_until: if is_wary { now + LEASE } else { UnixTime::default() },
+            last_stamp: UnixTime::default(),
+            last_tick: now,
+            age: Duration::ZERO,
+            bytes_at_last_tick: 0,
+            counts: Counts::default(),
+            errands: Vec::new(),
+        }
+    }
+
+    /// `place` is that of the guest's address in the packet.
+    #[inline]
+    pub fn judge(&mut self, way: Way, place: u8, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Fate {
+        let is_usual = matches!(datagram.flow.protocol, TCP | UDP) && datagram.fragment.is_none();
+        if !is_usual {
+            return self.judge_unusual(way, place, datagram, packet, now);
+        }
+        let flags = if datagram.flow.protocol == TCP { packet.get(datagram.transport + 13).copied() } else { None };
+        self.judge_flow(way, (key_of(way, place, &datagram.flow), flags.unwrap_or(0) & (FIN | SYN | RST)), packet, now)
+    }
+
+    #[inline(always)]
+    fn judge_flow(&mut self, way: Way, (key, flags): (Key, u8), packet: &[u8], now: UnixTime) -> Fate {
+        let at = match self.flows.find(&key) {
+            Some(at) if self.flows.list[at].checked[way as usize] == self.epoch && flags == 0 => at,
+            known => match self.look_into(way, (key, flags), known, packet, now) {
+                Ok(at) => at,
+                Err(fate) => return fate,
+            },
+        };
+        match way {
+            Way::In => self.let_in(at, packet.len(), now),
+            Way::Out => self.let_out(at, packet, now),
+        }
+    }
+
+    #[inline(never)]
+    fn look_into(
+        &mut self,
+        way: Way,
+        (key, flags): (Key, u8),
+        known: Option<usize>,
+        packet: &[u8],
+        now: UnixTime,
+    ) -> Result<usize, Fate> {
+        let at = match way {
+            Way::In => self.review_incoming(key, known, packet, now)?,
+            Way::Out => self.review_outgoing(key, known, now).map_err(Fate::Dropped)?,
+        };
+        let (second, flow) = (self.second(), &mut self.flows.list[at]);
+        (flow.checked[way as usize], flow.seen) = (self.epoch, second);
+        flow.note_tcp(way, flags);
+        Ok(at)
+    }
+
+    /// Fragments share their first one's fate, and an ICMP error passes if it is about a flow that went the other way.
+    #[inline(never)]
+    fn judge_unusual(&mut self, way: Way, place: u8, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Fate {
+        if let Some(quote) = icmp::quote_of(datagram, packet) {
+            let (back, mark) = if way == Way::In { (Way::Out, Mark::Sent) } else { (Way::In, Mark::Delivered) };
+            let quoted = Datagram::parse(quote).ok().map(|quoted| with_echo_ports(&quoted, quote).flow);
+            let own = |flow: &Flow| if way == Way::In { flow.source } else { flow.destination };
+            let fits = |flow: &Flow| {
+                flow.source == datagram.flow.destination && own(flow) == self.terms.addresses[usize::from(place)]
+            };
+            let flow = quoted.filter(fits).and_then(|flow| self.flows.find(&key_of(back, place, &flow)));
+            return match flow.is_some_and(|at| self.flows.list[at].has(mark)) {
+                true if self.icmp_errors[way as usize].take(now) => Fate::Passes,
+                true => Fate::Dropped(DropReason::OverBudget),
+                false => Fate::Dropped(DropReason::Blocked),
+            };
+        }
+        match self.fragments[way as usize].flow_of(&with_echo_ports(datagram, packet)) {
+            Some(flow) => self.judge_flow(way, (key_of(way, place, &flow), 0), packet, now),
+            None => Fate::Dropped(DropReason::StrayFragment),
+        }
+    }
+
+    /// Takes an authentic message. One that is out of date, or about nothing, changes nothing.
+    pub fn hear(&mut self, pair: Pair, (time, message): (UnixTime, Message), now: UnixTime) {
+        self.counts.messages_received[message.kind()] += 1;
+        let _ = match message {
+            _ if !self.is_guest(pair.1) => None,
+            Message::Source { group, holds, opening } => self.hear_source(pair, time, (&group, holds, opening), now),
+            Message::Action { group, serial, filters } => self.hear_action(pair, time, (&group, serial, filters), now),
+            Message::Query { flow } => self.hear_query(pair, flow, now),
+        };
+    }
+
+    fn tell(&mut self, (place, remote): Pair, message: Message, now: UnixTime) {
+        // Messages of one batch must differ in time, and a clock that is set back must be followed.
+        self.last_stamp =
+            if self.last_stamp.distance(now) > TICK { now } else { now.max(UnixTime(self.last_stamp.0 + 1)) };
+        self.counts.messages_sent[message.kind()] += 1;
+        self.errands.push(Errand::Tell((self.terms.addresses[usize::from(place)], remote), self.last_stamp, message));
+    }
+
+    fn is_guest(&self, address: IpAddr) -> bool {
+        self.terms.network.find(address).is_some()
+    }
+
+    const fn second(&self) -> u16 {
+        self.age.as_secs() as u16
+    }
+
+    /// No peer may have more flows than there are places left, so whoever floods leaves the others half.
+    fn has_room_for(&self, peer: PeerId) -> bool {
+        self.peers[peer].flows + self.flows.list.len() < self.terms.max_flows
+    }
+
+    fn add_flow(&mut self, key: Key, peer: PeerId) -> Result<usize, DropReason> {
+        if !self.has_room_for(peer) {
+            return Err(DropReason::FlowsFull);
+        }
+        self.peers[peer].flows += 1;
+        Ok(self.flows.add(key, peer, self.second()))
+    }
+
+    const fn next_epoch(&mut self) {
+        self.epoch = self.epoch.wrapping_add(1);
+        if self.epoch == 0 {
+            (self.epoch, self.policy_epoch) = (1, u32::MAX);
+        }
+    }
+}
+
+#[inline(always)]
+const fn key_of(way: Way, place: u8, flow: &Flow) -> Key {
+    match way {
+        Way::In => Key::new(place, flow.source, flow.protocol, [flow.ports[1], flow.ports[0]]),
+        Way::Out => Key::new(place, flow.destination, flow.protocol, flow.ports),
+    }
+}
+
+/// A ping's identifier stands for its asker's port, so that it lets in its answers and no other ping.
+fn with_echo_ports(datagram: &Datagram, packet: &[u8]) -> Datagram {
+    let ports = match (datagram.flow.protocol, datagram.segment(packet)) {
+        _ if datagram.is_later_fragment() => datagram.flow.ports,
+        (ICMP, &[8, _, _, _, high, low, ..]) | (ICMPV6, &[128, _, _, _, high, low, ..]) => {
+            [u16::from_be_bytes([high, low]).max(1), 0]
+        }
+        (ICMP, &[0, _, _, _, high, low, ..]) | (ICMPV6, &[129, _, _, _, high, low, ..]) => {
+            [0, u16::from_be_bytes([high, low]).max(1)]
+        }
+        _ => datagram.flow.ports,
+    };
+    Datagram { flow: Flow { ports, ..datagram.flow }, ..*datagram }
+}

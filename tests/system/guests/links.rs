@@ -1,0 +1,120 @@
+//! What a guest can and cannot do on its link.
+
+use super::{A1, A2, B1, B2, C1, Flow, Guest, H1, H2, OPEN, set_policy};
+use crate::shell::{self, wait_until};
+use crate::traffic;
+
+fn send_raw(source: &str, protocol: u8) -> String {
+    let packet = format!(
+        "bytes([69,0,0,60,0,0,0,0,64,{protocol},0,0]) + inet_aton(\"{source}\") + inet_aton(\"10.80.1.1\") + bytes(40)"
+    );
+    format!(
+        "python3 -c 'from socket import *; socket(AF_INET, SOCK_RAW, IPPROTO_RAW).sendto({packet}, (\"10.80.1.1\", 0))'"
+    )
+}
+
+pub fn guests_have_ordinary_ip_and_cannot_spoof() {
+    set_policy(&[H1], OPEN);
+    for (client, address) in [B1, B2].into_iter().flat_map(|client| A1.addresses().map(|address| (client, address))) {
+        client.node().ping(address);
+        // In fragments, once it has been told of any narrower link.
+        wait_until("a long ping is answered", || {
+            shell::succeeds(&client.node().exec(&format!("ping -c 1 -W 1 -s 5000 {address}")))
+        });
+    }
+    traffic::curl_at(B1.node(), A1.node(), A1.addresses());
+    // B takes only answers, and a ping of its own opens the way for no other.
+    A1.await_drop("blocked_at_source", || assert!(!shell::succeeds(&A1.node().exec("ping -c 1 -W 0.1 10.80.2.1"))));
+    let closed = B1.udp(0);
+    closed.connect((A1.address(), 9)).unwrap();
+    wait_until("it hears that the port is closed", || {
+        closed
+            .send(b"?")
+            .and_then(|_| closed.recv(&mut [0]))
+            .is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
+    });
+    assert_eq!(B1.node().ok("ip neighbour | grep -c 'lladdr 02:77:62:00:ff:ff'"), "2");
+
+    let received = A1.status()["received"].clone();
+    for source in ["10.80.2.2", "192.0.2.1"] {
+        B1.await_drop("spoofed_source", || drop(B1.node().ok(&send_raw(source, 17))));
+    }
+    B1.await_drop("bad_control", || drop(B1.node().ok(&send_raw("10.80.2.1", 254))));
+    // The host's kernel stands for anything outside.
+    A1.await_drop("bad_control", || drop(H1.ok(&send_raw("10.80.2.1", 254))));
+    A1.await_drop("spoofed_source", || drop(H1.ok(&send_raw("10.80.1.2", 17))));
+    H1.ok(&send_raw("10.80.3.1", 17));
+    wait_until("no host has vouched for it", || A1.dropped("unknown_source") == 1);
+    assert!(A1.status()["received"].as_u64() <= received.as_u64().map(|count| count + 2));
+
+    // The host is of no group.
+    H1.ping(A1.address());
+    C1.node().ping("10.77.0.3".parse().unwrap());
+    C1.await_drop("blocked", || assert!(!shell::succeeds(&C1.host.exec("ping -c 1 -W 0.1 10.80.3.1"))));
+
+    // While no daemon runs, the kernel still takes nothing from a guest that knows where it is.
+    H2.stop();
+    let (mac, counted) = (H2.ok("cat /sys/class/net/to-a2/address"), "awk '/^Ip: [0-9]/ { print $4 }' /proc/net/snmp");
+    H2.ok("ip address add 192.0.2.2/32 dev lo");
+    H2.ok("ip route add 10.80.2.2 dev to-a2");
+    A2.node().ok(&format!("ip neighbour replace 169.254.1.1 dev eth0 lladdr {mac}"));
+    let (socket, before) = (H2.udp_socket("192.0.2.2".parse().unwrap()), H2.ok(counted));
+    A2.udp(0).send_to(b"round", socket.local_addr().unwrap()).unwrap();
+    wait_until("it has reached the kernel", || H2.ok(counted) != before);
+    socket.set_nonblocking(true).unwrap();
+    assert!(socket.recv(&mut [0]).is_err());
+}
+
+/// It holds two TAP devices and copies frames between them, as a hypervisor does between a machine's card and the host.
+const MACHINE: &str = r#"
+import fcntl, os, select, struct
+def tap(name):
+    file = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(file, 0x400454CA, struct.pack("16sH22x", name, 0x1002))
+    return file
+taps = [tap(b"vnet0"), tap(b"card")]
+while True:
+    for file in select.select(taps, [], [])[0]:
+        try:
+            os.write(taps[file == taps[0]], os.read(file, 2000))
+        except OSError:
+            pass
+"#;
+
+pub fn a_machine_on_a_tap_comes_and_goes() {
+    let machine = Guest { name: "vm", host: H1, place: (1, 9) };
+    let add = |options: &str| H1.exec(&format!("waybill guest add vm --group A {options}"));
+    let boot = || {
+        std::fs::write("machine.py", MACHINE).unwrap();
+        H1.ok("python3 machine.py > /dev/null 2>&1 & echo $! > machine.pid");
+        wait_until("it has its card", || shell::succeeds("ip -n h1 link set card netns vm"));
+        shell::ok("ip -n vm address add 10.80.1.9/16 dev card; ip -n vm link set card up");
+    };
+    shell::ok("ip netns add vm; ip -n h1 link add wide mtu 9000 type veth");
+    boot();
+    for (options, words) in [
+        ("--interface vnet1 --address 10.80.1.9", "no interface vnet1"),
+        ("--interface lo --address 10.80.1.9", "neither a veth nor a TAP"),
+        ("--interface waybill0 --address 10.80.1.9", "router's own ports"),
+        ("--interface wide --address 10.80.1.9", "MTU of 9000"),
+        ("--interface to-a1 --address 10.80.1.9", "a1 has to-a1 already"),
+        ("--interface vnet0 --address 10.80.1.1", "a1 has 10.80.1.1 already"),
+        ("--interface vnet0 --address 10.81.1.9", "outside `network`"),
+    ] {
+        shell::refused_in_a_line(&add(options), &[words]);
+    }
+    shell::ok(&add("--interface vnet0 --address 10.80.1.9"));
+    Flow::new(B1, machine, 80).assert_passes();
+    Flow::new(C1, machine, 80).assert_blocked();
+    set_policy(&[H1], OPEN);
+    traffic::curl_at(B1.node(), machine.node(), [machine.address(); 2]);
+
+    shell::ok("kill $(cat machine.pid)");
+    wait_until("it is absent", || machine.status()["problem"].is_string() && !H1.ok("ip route").contains("10.80.1.9"));
+    boot();
+    Flow::new(B1, machine, 80).assert_passes();
+
+    H1.ok("waybill guest remove vm");
+    assert!(H1.ok("ip -brief link show vnet0").contains("DOWN") && !H1.ok("ip route").contains("10.80.1.9"));
+    shell::refused_in_a_line(&H1.exec("waybill guest remove vm"), &["no guest \"vm\""]);
+}
