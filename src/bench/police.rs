@@ -154,7 +154,8 @@ impl Hosts {
         let question = neighbor::question(address(1, 0), GUEST_MAC).context("no question")?;
         hosts.feed((1, 0), &question)?;
         hosts.workers[1].settle(now);
-        Ok(hosts)
+        // A path's first packets wait for its keys, and a whole round would be too many.
+        hosts.round(1, now).map(|_| hosts)
     }
 
     fn feed(&mut self, (host, guest): (usize, usize), frame: &[u8]) -> Result<()> {
@@ -165,9 +166,9 @@ impl Hosts {
     }
 
     /// Sends a packet of each of the next flows, and gives the time that both hosts took.
-    fn round(&mut self, now: UnixTime) -> Result<Duration> {
+    fn round(&mut self, count: usize, now: UnixTime) -> Result<Duration> {
         let payload = vec![7; self.setting.frame - ethernet::HEADER_LEN - IPV4_HEADER_LEN - UDP_HEADER_LEN];
-        for _ in 0..ROUND {
+        for _ in 0..count {
             let (sender, number) = (self.next_flow % SENDERS, self.next_flow / SENDERS);
             let ports = [number as u16, (number >> 16) as u16];
             let packet = Flow { source: address(0, sender), destination: address(1, 0), protocol: UDP, ports }
@@ -193,7 +194,7 @@ impl Hosts {
             Ok::<_, Infallible>(())
         });
         ensure!(
-            delivered == ROUND,
+            delivered == count,
             "the hosts dropped allowed packets: {:?} and {:?}",
             near.status().dropped,
             far.status().dropped
@@ -207,13 +208,13 @@ pub fn established(setting: Setting, many: usize, duration: Duration) -> Result<
     let mut rigs = Vec::new();
     for groups in [None, Some(SENDERS), Some(many)] {
         let mut hosts = Hosts::new(setting, groups, clock::now())?;
-        (0..=setting.flows / ROUND).try_for_each(|_| hosts.round(clock::now()).map(drop))?;
+        (0..=setting.flows / ROUND).try_for_each(|_| hosts.round(ROUND, clock::now()).map(drop))?;
         rigs.push((hosts, Samples::default()));
     }
     let start = Instant::now();
     while rigs[0].1.packets() == 0 || start.elapsed() < duration {
         for (hosts, samples) in &mut rigs {
-            samples.record(hosts.round(clock::now())?, ROUND);
+            samples.record(hosts.round(ROUND, clock::now())?, ROUND);
         }
     }
     let [no_policy, few_groups, many_groups] = [0, 1, 2].map(|at| rigs[at].1.cost());
@@ -225,7 +226,7 @@ pub fn opening(flows: usize, groups: usize) -> Result<Opening> {
     let (flows, now) = (flows.next_multiple_of(ROUND), clock::now());
     let mut hosts = Hosts::new(Setting { over_icing: false, frame: 64, flows }, Some(groups), now)?;
     let before = resident_bytes("self")?;
-    let elapsed = (0..flows / ROUND).map(|_| hosts.round(now)).sum::<Result<Duration>>()?;
+    let elapsed = (0..flows / ROUND).map(|_| hosts.round(ROUND, now)).sum::<Result<Duration>>()?;
     let bytes_per_host = resident_bytes("self")?.saturating_sub(before) / 2;
     hosts.workers[1].settle(now + TICK);
     ensure!(hosts.receiver.desk.trays().report.summary.flows == flows, "the receiver does not have every flow");

@@ -11,7 +11,7 @@ use netlink_sys::{Socket, SocketAddr};
 use pnet_packet::ethernet::EtherTypes;
 
 use super::linger;
-use crate::wire::pattern::{Owner, Pattern, Test};
+use crate::wire::pattern::{self, Owner, Pattern, Test};
 
 const CHAIN: &[u8] = b"taken\0";
 const TABLE_HAS_OWNER: u32 = 2;
@@ -44,12 +44,7 @@ impl Guard {
 
 /// Keeps all of an interface's IP packets from the kernel, until [`let_in`].
 pub fn shut_out(interface: &str) -> io::Result<()> {
-    let patterns = [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
-        ether_type,
-        tests: Vec::new(),
-        owner: Owner::Waybill,
-    });
-    commit(&connect()?, &requests(&guest_table(interface), 0, interface, &patterns))
+    commit(&connect()?, &requests(&guest_table(interface), 0, interface, &pattern::everything()))
 }
 
 pub fn let_in(interface: &str) -> io::Result<()> {

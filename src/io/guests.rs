@@ -20,6 +20,8 @@ use crate::base::BATCH;
 use crate::wire::ethernet::{self, Mac};
 
 pub const MAX_GUESTS: usize = 256;
+/// Of one packet, which is one turn. That is twice what the least usual segments of TCP make.
+const MAX_PIECES: usize = 256;
 /// It is the same on every host, so that a guest that has moved need not ask again.
 pub const ROUTER_MAC: Mac = Mac([0x02, b'w', b'b', 0, 0xff, 0xff]);
 
@@ -58,7 +60,7 @@ impl Wires {
             Box::new(GuestPort {
                 wires: Arc::clone(&wires),
                 worker,
-                cutter: Cutter::new(ethernet::HEADER_LEN),
+                cutter: Cutter::new(ethernet::HEADER_LEN, MAX_PIECES),
                 current: GuestId(0),
                 turns: VecDeque::new(),
                 has_turn: [false; _],

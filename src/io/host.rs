@@ -55,7 +55,7 @@ pub fn open(name: &str, mtu: usize, workers: usize) -> io::Result<(PortEnds, Dev
         },
     };
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
-        let cutter = (worker == 0).then(|| Cutter::new(device.link_header_len()));
+        let cutter = (worker == 0).then(|| Cutter::new(device.link_header_len(), usize::MAX));
         Ok(Box::new(HostPort { device: device.try_clone()?, cutter, is_gone: false }))
     };
     Ok(((0..workers).map(end).collect::<io::Result<_>>()?, kind))

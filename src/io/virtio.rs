@@ -17,6 +17,7 @@ const READ_LEN: usize = VIRTIO_HEADER_LEN + ethernet::HEADER_LEN + 40 + (1 << 16
 pub struct Cutter {
     buffer: Vec<u8>,
     link_header_len: usize,
+    max_pieces: usize,
     /// How far the packet in the buffer has been cut up, and where it ends.
     unsplit: Option<(Splitter, usize)>,
     /// Those that were malformed or too long.
@@ -24,8 +25,8 @@ pub struct Cutter {
 }
 
 impl Cutter {
-    pub fn new(link_header_len: usize) -> Self {
-        Self { buffer: vec![0; READ_LEN], link_header_len, unsplit: None, missed: 0 }
+    pub fn new(link_header_len: usize, max_pieces: usize) -> Self {
+        Self { buffer: vec![0; READ_LEN], link_header_len, max_pieces, unsplit: None, missed: 0 }
     }
 
     pub const fn has_pieces(&self) -> bool {
@@ -37,7 +38,7 @@ impl Cutter {
         let splitter = || {
             let header = VirtioHeader::parse(self.buffer.first_chunk()?, self.link_header_len as u16);
             let packet = self.buffer.get(VIRTIO_HEADER_LEN + self.link_header_len..len).filter(|_| len < READ_LEN)?;
-            Splitter::new(header, packet).ok()
+            Splitter::new(header, packet).ok().filter(|splitter| splitter.count() <= self.max_pieces)
         };
         self.unsplit = splitter().map(|splitter| (splitter, len));
         self.missed += u64::from(self.unsplit.is_none());

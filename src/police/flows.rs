@@ -1,7 +1,7 @@
 //! One guest's flows. None is ever evicted: each ends by being idle.
 
 use std::hash::BuildHasher;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
@@ -19,6 +19,11 @@ const ENDED_LIFE: u16 = 5;
 pub const FIN: u8 = 1;
 pub const SYN: u8 = 2;
 pub const RST: u8 = 4;
+pub const ACK: u8 = 16;
+
+pub const fn is_opening(tcp_flags: u8) -> bool {
+    tcp_flags & (SYN | ACK | RST) == SYN
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Way {
@@ -26,39 +31,39 @@ pub enum Way {
     Out,
 }
 
+/// In whole words, since a wide read of bytes that were just written in pieces stalls the CPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
-    remote: [u8; 16],
-    /// The guest's port, the other's, the protocol, and the place of the guest's address.
-    rest: [u8; 6],
+    remote: [u64; 2],
+    /// From the low end, 16 bits each: the guest's port, the other's, the protocol, and the place of the guest's address.
+    rest: u64,
 }
 
 impl Key {
-    #[inline]
+    #[inline(always)]
     pub const fn new(place: u8, remote: IpAddr, protocol: u8, [own, other]: [u16; 2]) -> Self {
         let remote = match remote {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
+            IpAddr::V4(address) => [0, 0xffff << 32 | address.to_bits() as u64],
+            IpAddr::V6(address) => [(address.to_bits() >> 64) as u64, address.to_bits() as u64],
         };
-        let ([a, b], [c, d]) = (own.to_le_bytes(), other.to_le_bytes());
-        Self { remote, rest: [a, b, c, d, protocol, place] }
+        Self { remote, rest: own as u64 | (other as u64) << 16 | (protocol as u64) << 32 | (place as u64) << 48 }
     }
 
-    pub fn remote(&self) -> IpAddr {
-        IpAddr::from(self.remote).to_canonical()
+    pub const fn remote(&self) -> IpAddr {
+        Ipv6Addr::from_bits((self.remote[0] as u128) << 64 | self.remote[1] as u128).to_canonical()
     }
 
     pub const fn place(&self) -> u8 {
-        self.rest[5]
+        (self.rest >> 48) as u8
     }
 
     pub const fn protocol(&self) -> u8 {
-        self.rest[4]
+        (self.rest >> 32) as u8
     }
 
     /// The source's and the destination's, for a packet that goes this way.
     pub fn ports(&self, way: Way) -> [u16; 2] {
-        let [own, other] = [0, 2].map(|at| u16::from_le_bytes([self.rest[at], self.rest[at + 1]]));
+        let (own, other) = (self.rest as u16, (self.rest >> 16) as u16);
         if way == Way::Out { [own, other] } else { [other, own] }
     }
 
@@ -70,9 +75,7 @@ impl Key {
 
     #[inline]
     fn hash(&self, hasher: &DefaultHashBuilder) -> u64 {
-        let [a, b, c, d, e, f] = self.rest;
-        let (remote, rest) = (u128::from_ne_bytes(self.remote), u64::from_ne_bytes([a, b, c, d, e, f, 0, 0]));
-        hasher.hash_one((remote, rest))
+        hasher.hash_one((self.remote[0], self.remote[1], self.rest))
     }
 }
 
@@ -90,8 +93,14 @@ pub enum Mark {
     Rejected,
     /// It is allowed for as long as the policy stays.
     Settled,
+    /// It is taken to have been begun here, since it may be older than the warden.
+    Presumed,
+    /// The rest are TCP's. Its handshake is over.
+    Established,
     EndedHere,
     EndedThere,
+    /// The guest has sent on since a reset, and if it does so again it has not believed that.
+    Outlived,
 }
 
 pub struct Flow {
@@ -124,22 +133,42 @@ impl Flow {
         self.marks &= !(1 << mark as u16);
     }
 
+    const fn has_ended(&self) -> bool {
+        self.has(Mark::EndedHere) && self.has(Mark::EndedThere)
+    }
+
+    /// A connection that has the ports of one that has ended is another flow. Its source's host may have spoken for it already.
+    pub const fn reopen(&mut self, way: Way) {
+        if self.has_ended() {
+            let there = if matches!(way, Way::In) { 1 << Mark::BegunThere as u16 } else { 0 };
+            self.marks &= 1 << Mark::Vouched as u16 | there;
+        }
+    }
+
     pub fn note_tcp(&mut self, way: Way, flags: u8) {
-        let both = [Mark::EndedHere, Mark::EndedThere];
-        if flags & RST != 0 {
-            both.into_iter().for_each(|mark| _ = self.set(mark));
-        } else if flags & SYN != 0 {
-            both.into_iter().for_each(|mark| self.clear(mark));
-        } else if flags & FIN != 0 {
-            self.set(both[usize::from(way == Way::In)]);
+        let ends = [Mark::EndedHere, Mark::EndedThere];
+        match flags {
+            _ if flags & RST != 0 => {
+                ends.into_iter().for_each(|mark| _ = self.set(mark));
+                self.clear(Mark::Outlived);
+            }
+            _ if flags & FIN != 0 => _ = self.set(ends[usize::from(way == Way::In)]),
+            // The next packet must be seen, though it comes in the same tick.
+            _ if flags & SYN != 0 => self.checked[way as usize] = 0,
+            _ if self.has_ended() && way == Way::Out && !self.set(Mark::Outlived) => {
+                ends.into_iter().for_each(|mark| self.clear(mark))
+            }
+            _ if self.has(Mark::Sent) && self.has(Mark::Delivered) => _ = self.set(Mark::Established),
+            _ => {}
         }
     }
 
     fn is_over(&self, second: u16) -> bool {
         let life = match (self.has(Mark::Sent), self.has(Mark::Delivered)) {
-            _ if self.has(Mark::EndedHere) && self.has(Mark::EndedThere) => ENDED_LIFE,
+            _ if self.has_ended() => ENDED_LIFE,
             (false, false) => ENDED_LIFE,
-            (true, true) if self.key.protocol() == TCP => ESTABLISHED_LIFE,
+            _ if self.has(Mark::Established) => ESTABLISHED_LIFE,
+            _ if self.key.protocol() == TCP => UNANSWERED_LIFE,
             (true, true) => ANSWERED_LIFE,
             _ => UNANSWERED_LIFE,
         };
@@ -157,7 +186,7 @@ pub struct Flows {
 }
 
 impl Flows {
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: &Key) -> Option<usize> {
         self.index.find(key.hash(&self.hasher), |at| self.list[*at as usize].key == *key).map(|at| *at as usize)
     }
@@ -181,8 +210,8 @@ impl Flows {
         flow
     }
 
-    pub fn remove_of(&mut self, peer: PeerId) {
-        (0..self.list.len()).rev().for_each(|at| _ = (self.list[at].peer == peer).then(|| self.remove(at)));
+    pub fn remove_if(&mut self, mut is_void: impl FnMut(&Flow) -> bool) {
+        (0..self.list.len()).rev().for_each(|at| _ = is_void(&self.list[at]).then(|| self.remove(at)));
     }
 
     /// Looks at the next `count`, and removes those that are over.

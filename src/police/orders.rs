@@ -60,10 +60,11 @@ impl Orders {
     }
 
     /// Makes them again: all, or those that the time or a statistic may have changed. Gives the limits that are now among them.
-    pub fn revise(&mut self, is_all: bool, decide: impl Fn(Point) -> Decision, now: UnixTime) -> Vec<EntryId> {
+    /// `decide` is told whether a flow has been admitted.
+    pub fn revise(&mut self, is_all: bool, decide: impl Fn((Point, bool)) -> Decision, now: UnixTime) -> Vec<EntryId> {
         let mut has_changed = is_all && !self.list.is_empty();
         for order in self.list.iter_mut().filter(|order| is_all || order.decision.is_passing) {
-            let new = decide(order.witness);
+            let new = decide((order.witness, order.decision.limit().is_some()));
             has_changed |= std::mem::replace(&mut order.decision, new) != new;
         }
         if !has_changed {
@@ -105,7 +106,9 @@ impl Orders {
     }
 
     pub fn filters(&self) -> Vec<Filter> {
-        let rate = |entry| self.shares.iter().find(|share| share.entry == entry).map_or(Rate::MIN, |share| share.rate);
+        let rate = |entry| {
+            self.shares.iter().find(|share| share.entry == entry).map_or(Rate::MIN, |share| share.bucket.rate())
+        };
         let filter = |Order { decision, .. }: &Order| Filter {
             scope: decision.scope,
             limit: decision.limit().map(|entry| (entry.0, rate(entry))),

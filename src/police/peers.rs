@@ -6,8 +6,10 @@ use std::ops::{Index, IndexMut};
 use hashbrown::HashMap;
 
 use super::filters::Filters;
+use super::flows::Way;
 use super::orders::Orders;
 use super::tally::Group;
+use crate::base::allowance::Allowance;
 use crate::base::time::UnixTime;
 
 pub const MAX_PEERS: usize = 4096;
@@ -28,6 +30,28 @@ impl PeerId {
 /// The place of one of the guest's addresses, and another guest's address.
 pub type Pair = (u8, IpAddr);
 
+/// For each way. No policy holds back errors about a flow, so they must not serve as a channel.
+pub struct ErrorBudget([Allowance; 2]);
+
+impl Default for ErrorBudget {
+    fn default() -> Self {
+        Self([Allowance::new(100, 100); 2])
+    }
+}
+
+impl ErrorBudget {
+    pub fn take(&mut self, way: Way, now: UnixTime) -> bool {
+        self.0[way as usize].take(now)
+    }
+}
+
+/// What one group's guests hold of a guest's tables.
+#[derive(Clone, Copy, Default)]
+pub struct Holding {
+    pub peers: usize,
+    pub flows: usize,
+}
+
 #[derive(Default)]
 pub struct Peer {
     pub pair: Option<Pair>,
@@ -40,6 +64,7 @@ pub struct Peer {
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub flows_out: u64,
+    pub icmp_errors: ErrorBudget,
     /// What it has told this guest, and what this guest has told it.
     pub filters: Filters,
     pub orders: Orders,
@@ -94,6 +119,17 @@ impl Peers {
 
     pub fn iter(&self) -> impl Iterator<Item = (PeerId, &Peer)> {
         (0..).map(PeerId).zip(&self.list).filter(|(id, peer)| !id.is_guest() || peer.pair.is_some())
+    }
+
+    pub fn holdings(&self) -> HashMap<Group, Holding> {
+        let mut holdings = HashMap::<_, Holding>::new();
+        for (group, flows) in
+            self.iter().filter(|(id, _)| id.is_guest()).filter_map(|(_, peer)| Some((peer.group.clone()?, peer.flows)))
+        {
+            let holding = holdings.entry(group).or_default();
+            *holding = Holding { peers: holding.peers + 1, flows: holding.flows + flows };
+        }
+        holdings
     }
 
     pub fn ids(&self) -> Vec<PeerId> {

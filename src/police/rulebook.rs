@@ -86,11 +86,31 @@ impl Rulebook {
         self.policy.entries[usize::from(entry.0)].line
     }
 
-    pub fn decide(&self, point: Point, around: &Circumstances<'_>) -> Decision {
+    /// `in_flows` keeps new flows out. It never blocks one that `is_admitted` already, which it has counted itself.
+    pub fn decide(&self, point: Point, is_admitted: bool, around: &Circumstances<'_>) -> Decision {
+        let (mut decision, reads_flows) = self.first_match(point, around, true);
+        if decision.action != Action::Block {
+            return decision;
+        }
+        if reads_flows && is_admitted {
+            decision = self.first_match(point, around, false).0;
+        }
+        // A scan that its own host stops could not be counted here.
+        let is_partial = (Scope { answers: (0, 1), ..decision.scope }) != Scope::ALL;
+        let must_count = is_partial && self.measures.iter().any(|measure| measure.count == Count::RejectedFlows as u8);
+        if decision.action == Action::Block && (reads_flows || must_count) {
+            decision.scope = Scope::only(point);
+        }
+        decision
+    }
+
+    /// Also says whether it has read `in_flows`, which is 0 unless it `counts_flows`.
+    fn first_match(&self, point: Point, around: &Circumstances<'_>, counts_flows: bool) -> (Decision, bool) {
         let (group, own) = self.named.get(around.group).map_or((OTHER_GROUP, &[][..]), |(number, own)| (*number, own));
-        let (mut scope, mut is_passing) = (Scope::ALL, false);
+        let (mut scope, mut is_passing, mut reads_flows) = (Scope::ALL, false, false);
         let mut passes = |field, range: &RangeInclusive<u128>| {
             is_passing |= matches!(field, Field::Time(_) | Field::Statistic(..));
+            reads_flows |= matches!(field, Field::Statistic(Count::InFlows, ..));
             range.contains(&match field {
                 Field::SourceGroup => group,
                 Field::SourceAddress => address_number(around.source),
@@ -100,18 +120,14 @@ impl Rulebook {
                 Field::DestinationPort => narrow(&mut scope.destination_ports, point[2], range),
                 Field::LocallyInitiated => narrow(&mut scope.answers, point[3], range),
                 Field::Time(part) => part.of(around.now),
+                Field::Statistic(Count::InFlows, ..) if !counts_flows => 0,
                 Field::Statistic(count, period, level) => (around.statistic)(Measure::new(count, period), level).into(),
             })
         };
         let entry = merged(own, &self.general)
             .find(|id| self.policy.entries[usize::from(id.0)].condition.holds_if(&mut passes));
         let action = entry.map_or(Action::Block, |entry| self.action(entry));
-        // A scan that its own host stops could not be counted here.
-        let counts_rejections = || self.measures.iter().any(|measure| measure.count == Count::RejectedFlows as u8);
-        if action == Action::Block && (Scope { answers: (0, 1), ..scope }) != Scope::ALL && counts_rejections() {
-            scope = Scope::only(point);
-        }
-        Decision { entry, action, scope, is_passing }
+        (Decision { entry, action, scope, is_passing }, reads_flows)
     }
 }
 

@@ -7,15 +7,17 @@ use std::time::Duration;
 
 use super::policy::{Action, Level, Limit};
 use super::rulebook::{EntryId, Rulebook};
-use crate::base::rate::Rate;
+use crate::base::rate::{Bucket, Rate};
 use crate::wire::codec::record;
 
+/// TCP from a source that cannot be told its rate needs this much to get near it.
+pub const BURST: Duration = Duration::from_millis(200);
 /// A source that uses this much of its share is taken to want all that it can get.
 const SATURATED: f64 = 0.9;
 /// Any other is left this much room to show that it wants more.
 const HEADROOM: f64 = 1.15;
-/// Two full packets a tick.
-const LEAST_DEMAND: f64 = 240_000.0;
+/// Two full packets a tick, by which an idle source can show that it has woken. Nothing is set aside for them.
+const LEAST_RATE: f64 = 240_000.0;
 /// Of its weight, an entry keeps this much at each guest, and relative entries keep this much of a guest's capacity.
 const LEAST_PART: f64 = 0.05;
 
@@ -32,7 +34,8 @@ record! {
 /// One source's part of one entry's limit.
 pub struct Share {
     pub entry: EntryId,
-    pub rate: Rate,
+    /// Only sources that cannot be told its rate are held to it here.
+    pub bucket: Bucket,
     /// Since the last tick, whether or not they were let in.
     pub bytes: usize,
     /// `None` until a whole tick has been seen.
@@ -42,7 +45,7 @@ pub struct Share {
 
 impl Share {
     pub const fn new(entry: EntryId, rate: Rate) -> Self {
-        Self { entry, rate, bytes: 0, usage: None, demand: f64::INFINITY }
+        Self { entry, bucket: Bucket::new(rate, BURST), bytes: 0, usage: None, demand: f64::INFINITY }
     }
 
     pub fn usage(&self) -> f64 {
@@ -50,21 +53,22 @@ impl Share {
     }
 
     /// Whether its source has sent far more than it could have, had it been told.
-    pub const fn is_overdrawn(&self) -> bool {
-        self.bytes > self.rate.bytes_in(Duration::from_millis(250)) + (16 << 10)
+    pub fn is_overdrawn(&self) -> bool {
+        self.bytes > self.bucket.rate().bytes_in(Duration::from_millis(250)) + (16 << 10)
     }
 
     pub fn measure(&mut self, elapsed: Duration) {
         let latest = 8.0 * std::mem::take(&mut self.bytes) as f64 / elapsed.as_secs_f64();
         let usage = self.usage.map(|usage| usage.midpoint(latest));
-        let modest = usage.map(|usage| usage.max(latest)).filter(|most| *most < SATURATED * self.rate.0 as f64);
-        self.demand = modest.map_or(f64::INFINITY, |most| (HEADROOM * most).max(LEAST_DEMAND));
+        let modest =
+            usage.map(|usage| usage.max(latest)).filter(|most| *most < SATURATED * self.bucket.rate().0 as f64);
+        self.demand = modest.map_or(f64::INFINITY, |most| HEADROOM * most);
         self.usage = usage.or(Some(latest));
     }
 }
 
 /// Weighted max-min shares, for pairs of a demand and a weight. What no one wants goes to all, by weight.
-pub fn fill(mut capacity: f64, claims: &[(f64, f64)]) -> Vec<f64> {
+fn fill(mut capacity: f64, claims: &[(f64, f64)]) -> Vec<f64> {
     let mut order: Vec<_> = (0..claims.len()).collect();
     order.sort_by(|one, other| (claims[*one].0 / claims[*one].1).total_cmp(&(claims[*other].0 / claims[*other].1)));
     let all: f64 = claims.iter().map(|(_, weight)| weight).sum();
@@ -75,6 +79,11 @@ pub fn fill(mut capacity: f64, claims: &[(f64, f64)]) -> Vec<f64> {
         (capacity, waiting) = (capacity - shares[at], waiting - weight);
     }
     shares.into_iter().zip(claims).map(|(share, (_, weight))| share + capacity.max(0.0) * weight / all).collect()
+}
+
+/// The same, with something for those who want nothing now.
+pub fn divide(capacity: f64, claims: &[(f64, f64)]) -> Vec<f64> {
+    fill(capacity, claims).into_iter().map(|share| share.max(LEAST_RATE.min(capacity / claims.len() as f64))).collect()
 }
 
 /// The sum over an entry's sources at one guest.
@@ -98,7 +107,7 @@ pub fn allot(
         match limit {
             Limit::Absolute(rate) => {
                 let demands = [load.demand].into_iter().chain(others.map(|claim| claim.demand.0 as f64));
-                rates.insert(entry, fill(rate.0 as f64, &demands.map(|demand| (demand, 1.0)).collect::<Vec<_>>())[0]);
+                rates.insert(entry, divide(rate.0 as f64, &demands.map(|demand| (demand, 1.0)).collect::<Vec<_>>())[0]);
             }
             // An entry spends its one weight where its traffic is, which leads to the proportionally fair division.
             Limit::Relative(weight) => {
@@ -110,7 +119,7 @@ pub fn allot(
         }
     }
     let (entries, claims): (Vec<_>, Vec<_>) = weighted.into_iter().unzip();
-    rates.extend(entries.into_iter().zip(fill((capacity - unweighted.max(0.0)).max(LEAST_PART * capacity), &claims)));
+    rates.extend(entries.into_iter().zip(divide((capacity - unweighted.max(0.0)).max(LEAST_PART * capacity), &claims)));
     rates
 }
 
@@ -125,6 +134,8 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(crate::seeded(256))]
+
         #[test]
         fn a_filling_uses_the_capacity_and_no_one_who_wants_more_has_less_for_its_weight(
             capacity in 1.0..1e9f64,

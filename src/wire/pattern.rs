@@ -114,12 +114,21 @@ pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
         tests: vec![Test::byte(IPV6_PROTOCOL, ICMPV6), Test::byte(7, 255), Test::byte(IPV6_HEADER_LEN, kind)],
         owner: Owner::Kernel,
     });
-    let rest = [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
+    rbf_traffic()
+        .into_iter()
+        .chain(discovery)
+        .chain(on_link)
+        .chain(exempt.iter().map(sent_to))
+        .chain(everything())
+        .collect()
+}
+
+pub fn everything() -> [Pattern; 2] {
+    [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
         ether_type,
         tests: Vec::new(),
         owner: Owner::Waybill,
-    });
-    rbf_traffic().into_iter().chain(discovery).chain(on_link).chain(exempt.iter().map(sent_to)).chain(rest).collect()
+    })
 }
 
 fn sent_to(prefix: &IpNet) -> Pattern {

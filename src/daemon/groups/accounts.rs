@@ -43,6 +43,8 @@ pub type Members<'a> = BTreeMap<&'a str, (Vec<(&'a str, &'a Arc<Desk>)>, bool)>;
 
 pub struct Accounts {
     host: String,
+    /// Until the store is known to be whole, this host's records are read like any other's, and none is written.
+    is_loaded: bool,
     books: HashMap<String, Book>,
     /// By group and host.
     heard: HashMap<String, HashMap<String, Heard>>,
@@ -51,18 +53,21 @@ pub struct Accounts {
 }
 
 impl Accounts {
-    pub fn new(host: &str, contents: &Contents) -> Self {
-        let book = |(group, value): (&str, &[u8])| {
-            let (mut past, written) = (Ledger::default(), keys::record(value).unwrap_or_default());
-            past.add_record(&written, clock::now());
-            (group.to_owned(), Book { past, written, write: None })
-        };
-        let books = contents.under(&keys::usage(host, "")).map(book).collect();
-        Self { host: host.into(), books, heard: HashMap::new(), told: HashMap::new() }
+    pub fn new(host: &str) -> Self {
+        Self { host: host.into(), is_loaded: false, books: HashMap::new(), heard: HashMap::new(), told: HashMap::new() }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.books.is_empty()
+    pub fn is_idle(&self) -> bool {
+        self.is_loaded && self.books.is_empty()
+    }
+
+    fn load(&mut self, contents: &Contents) {
+        for (group, value) in contents.under(&keys::usage(&self.host, "")) {
+            let book = self.books.entry(group.into()).or_default();
+            book.written = keys::record(value).unwrap_or_default();
+            book.past.add_record(&book.written, clock::now());
+        }
+        self.is_loaded = true;
     }
 
     /// Keeps what a guest that has left had counted.
@@ -73,8 +78,9 @@ impl Accounts {
     fn listen(&mut self, members: &Members<'_>, contents: &Contents, is_connected: bool) {
         let mut old = std::mem::take(&mut self.heard);
         for (key, value) in contents.under(keys::USAGE) {
-            let Some((host, group)) =
-                key.split_once('/').filter(|(host, group)| *host != self.host && members.contains_key(group))
+            let Some((host, group)) = key
+                .split_once('/')
+                .filter(|(host, group)| (*host != self.host || !self.is_loaded) && members.contains_key(group))
             else {
                 continue;
             };
@@ -97,8 +103,9 @@ impl Accounts {
 
     /// Tells every guest the news, and starts the writes that are due. `is_urgent` makes all changes due.
     pub fn settle(&mut self, members: &Members<'_>, store: &Store, is_urgent: bool) {
-        let (contents, now) = (store.watch().borrow().clone(), clock::now());
-        self.listen(members, &contents, store.status().connected);
+        let (is_connected, contents, now) = (store.status().connected, store.watch().borrow().clone(), clock::now());
+        (is_connected && !self.is_loaded).then(|| self.load(&contents));
+        self.listen(members, &contents, is_connected);
         members.keys().for_each(|group| _ = self.books.entry((*group).into()).or_default());
         self.told.clear();
         self.books.retain(|group, book| {
@@ -120,7 +127,7 @@ impl Accounts {
             } else {
                 PRIVATE_PAUSE
             };
-            book.write(keys::usage(&self.host, group), usage, pause, (store, &contents));
+            self.is_loaded.then(|| book.write(keys::usage(&self.host, group), usage, pause, (store, &contents)));
             !guests.is_empty() || !book.past.is_empty() || book.write.is_some()
         });
     }

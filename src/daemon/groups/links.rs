@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use tracing::warn;
 
 use crate::config::router::{DEFAULT_MTU, RouterConfig};
-use crate::io::guard;
+use crate::io::guard::{self, Guard};
 use crate::io::netlink::{InterfaceIndex, Link, Netlink, Table};
+use crate::wire::pattern;
 
 /// The interface, if it can be a guest's.
 pub fn find(name: &str, config: &RouterConfig, netlink: &mut Netlink) -> Result<Link> {
@@ -22,23 +23,28 @@ pub fn find(name: &str, config: &RouterConfig, netlink: &mut Netlink) -> Result<
         Some(link) if !link.is_virtual_wire || !link.is_ethernet => {
             bail!("{name} is neither a veth nor a TAP device; name one that is")
         }
-        Some(link) if link.has_controller => {
-            bail!("{name} is in a bridge, which would go round the policies; run `ip link set {name} nomaster`")
-        }
-        Some(link) if link.mtu > DEFAULT_MTU => {
-            bail!("{name} has an MTU of {}; set both its ends to {DEFAULT_MTU} or less", link.mtu)
-        }
         Some(link) => Ok(link),
     }
 }
 
-/// From now on only the daemon hears the guest.
-pub fn take(link: &Link, netlink: &mut Netlink) -> Result<()> {
+pub fn check(link @ Link { name, mtu, .. }: &Link) -> Result<()> {
+    ensure!(
+        !link.has_controller,
+        "{name} is in a bridge, which would go round the policies; run `ip link set {name} nomaster`"
+    );
+    ensure!(*mtu <= DEFAULT_MTU, "{name} has an MTU of {mtu}; set both its ends to {DEFAULT_MTU} or less");
+    Ok(())
+}
+
+/// Keeps the kernel from the guest by two tables: one that outlasts the daemon, and one that no other program can flush.
+pub fn guard(name: &str) -> Result<Guard> {
     let mend = "this needs CAP_NET_ADMIN, and nftables (`sudo modprobe nf_tables`)";
-    guard::shut_out(&link.name)
-        .map_err(|error| anyhow!("cannot keep the packets of {} from the kernel: {error}; {mend}", link.name))?;
-    netlink.turn_off_arp(link.index)?;
-    Ok(netlink.bring_up_quietly(link.index)?)
+    let guard = guard::shut_out(name).and_then(|()| Guard::install(name, &pattern::everything()));
+    guard.map_err(|error| anyhow!("cannot keep the packets of {name} from the kernel: {error}; {mend}"))
+}
+
+pub fn bring_up(link: &Link, netlink: &mut Netlink) -> io::Result<()> {
+    netlink.turn_off_arp(link.index).and_then(|()| netlink.bring_up_quietly(link.index))
 }
 
 /// It is left down, so that its guest does not go from being policed to being free.

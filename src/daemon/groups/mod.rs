@@ -26,6 +26,7 @@ use crate::config::group_policy;
 use crate::config::groups::{GroupsConfig, GuestSpec};
 use crate::config::router::RouterConfig;
 use crate::control::store::{Contents, Store};
+use crate::io::guard::Guard;
 use crate::io::guests::{GuestId, MAX_GUESTS, Wires};
 use crate::io::netlink::{Link, Netlink};
 use crate::pipeline::guests::roster::{Desk, Guest, Roster};
@@ -39,6 +40,8 @@ struct Lodger {
     is_wary: bool,
     /// Its interface, or why it has none.
     link: Result<Link, String>,
+    /// From when its interface is first seen, even if that cannot be served.
+    guard: Option<Guard>,
 }
 
 #[derive(Default)]
@@ -85,8 +88,7 @@ impl Groups {
         if config.gateway.as_ref().is_some_and(|gateway| gateway.route_list.is_empty()) {
             warn_unless_forwarding(&settings(&config).network.iter().map(|(prefix, _)| prefix).collect::<Vec<_>>());
         }
-        let (accounts, mut timer) =
-            (Accounts::new(&settings(&config).host, &contents.borrow()), tokio::time::interval(accounts::INTERVAL));
+        let (accounts, mut timer) = (Accounts::new(&settings(&config).host), tokio::time::interval(accounts::INTERVAL));
         timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut groups = Self {
             store: store.clone(),
@@ -111,7 +113,7 @@ impl Groups {
         tokio::select! {
             Ok(()) = self.contents.changed() => Event::Store,
             Some(reply) = self.syncs.1.recv() => Event::Sync(reply),
-            _ = self.timer.tick(), if !self.accounts.is_empty() => Event::Tick,
+            _ = self.timer.tick(), if !self.accounts.is_idle() => Event::Tick,
         }
     }
 
@@ -202,11 +204,11 @@ impl Groups {
         }
         gone.values().for_each(|lodger| self.wires.unplug(lodger.id));
         self.publish(ports);
-        for (name, Lodger { spec, desk, link, .. }) in gone {
+        for (name, Lodger { spec, desk, guard, .. }) in gone {
             self.accounts.retire((&name, &spec.group), &desk);
             self.released.extend(spec.addresses.iter().map(|address| (*address, spec.group.clone(), Instant::now())));
             if wanted.values().all(|other| other.interface != spec.interface) {
-                let outcome = links::give_back(&spec.interface, link.is_ok(), &mut self.netlink);
+                let outcome = links::give_back(&spec.interface, guard.is_some(), &mut self.netlink);
                 outcome.unwrap_or_else(|error| {
                     warn!("guest {name}: cannot give {} back to the kernel: {error}", spec.interface)
                 });
@@ -229,8 +231,10 @@ impl Groups {
                 .iter()
                 .any(|(address, group, _)| spec.addresses.contains(address) && *group != spec.group);
             self.last_id = id.0;
-            self.lodgers
-                .insert(name.into(), Lodger { id, spec, desk: Arc::default(), is_wary, link: Err(String::new()) });
+            self.lodgers.insert(
+                name.into(),
+                Lodger { id, spec, desk: Arc::default(), is_wary, link: Err(String::new()), guard: None },
+            );
         }
     }
 
@@ -248,23 +252,29 @@ impl Groups {
         Ok(())
     }
 
+    fn take_link(&mut self, name: &str, spec: &GuestSpec) -> Result<Link> {
+        let link = links::find(&spec.interface, &self.config, &mut self.netlink)?;
+        if self.lodgers.values().all(|other| other.guard.is_none() || other.spec.interface != spec.interface) {
+            self.lodgers.get_mut(name).context("it has left")?.guard = Some(links::guard(&spec.interface)?);
+        }
+        spec.check(settings(&self.config))?;
+        self.rival(name, spec, |other| other.link.is_ok()).and_then(|()| links::check(&link))?;
+        if !self.lodgers[name].link.as_ref().is_ok_and(|old| old.index == link.index) {
+            links::bring_up(&link, &mut self.netlink)?;
+        }
+        Ok(link)
+    }
+
     /// If any has come, gone or changed its MTU, it gives the guests whose interfaces are new.
     fn look_at_links(&mut self) -> Option<Vec<String>> {
         let mut plugs = None::<Vec<_>>;
         for (name, spec) in
             Vec::from_iter(self.lodgers.iter().map(|(name, lodger)| (name.clone(), lodger.spec.clone())))
         {
-            let is_sound = spec
-                .check(settings(&self.config))
-                .map_err(Into::into)
-                .and_then(|()| self.rival(&name, &spec, |it| it.link.is_ok()));
-            let link = is_sound.and_then(|()| links::find(&spec.interface, &self.config, &mut self.netlink));
+            let link = self.take_link(&name, &spec).map_err(|error| format!("{error:#}"));
             let lodger = self.lodgers.get_mut(&name)?;
             let old = lodger.link.as_ref().ok().map(|link| (link.index, link.mtu));
             let is_new = link.as_ref().is_ok_and(|link| old.is_none_or(|(index, _)| index != link.index));
-            let link =
-                link.and_then(|link| is_new.then(|| links::take(&link, &mut self.netlink)).transpose().map(|_| link));
-            let link = link.map_err(|error| format!("{error:#}"));
             if let Err(problem) = &link {
                 (lodger.link.as_ref().err() != Some(problem)).then(|| warn!("guest {name}: {problem}"));
             }
@@ -313,7 +323,7 @@ impl Groups {
     /// Returns once every worker has them.
     fn publish(&self, ports: &Ports) {
         let GroupsConfig { network, guest_rate, max_flows, .. } = settings(&self.config);
-        let guest = |Lodger { id, spec, desk, is_wary, link }: &Lodger| Guest {
+        let guest = |Lodger { id, spec, desk, is_wary, link, .. }: &Lodger| Guest {
             id: *id,
             terms: Terms {
                 group: spec.group[..].into(),

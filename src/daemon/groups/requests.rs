@@ -95,7 +95,7 @@ impl Groups {
             bail!("{address} is the gateway's own; give the guest another");
         }
         self.rival(name, spec, |_| true)?;
-        links::find(&spec.interface, &self.config, &mut self.netlink).map(drop)
+        links::find(&spec.interface, &self.config, &mut self.netlink).and_then(|link| links::check(&link))
     }
 
     /// With no body, the key is deleted.

@@ -24,6 +24,15 @@ impl Guests {
         }
     }
 
+    /// The news that came during the rest is read before any packet is judged.
+    #[inline]
+    pub(super) fn wake(&mut self, context: &mut Context, output: &mut Output) {
+        if !self.is_awake {
+            self.tick(context, output);
+            self.is_awake = true;
+        }
+    }
+
     pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
         let tick = self.is_awake.then(|| TICK.saturating_sub(now.distance(self.last_tick)));
         tick.into_iter().chain(self.yard.next_release.map(|time| now.until(time))).min()

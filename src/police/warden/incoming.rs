@@ -1,26 +1,24 @@
 //! What comes for the guest: learning its source's group, deciding it, and telling its source.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{Allotment, Errand, Fate, Held, LEASE, Warden, Way};
+use super::{Allotment, Errand, Fate, GROUP_PARTS, Held, LEASE, Warden, Way};
 use crate::base::drop::DropReason;
 use crate::base::rate::{Bucket, Rate};
 use crate::base::time::UnixTime;
 use crate::police::filters::REFRESH;
 use crate::police::flows::{Key, Mark};
 use crate::police::orders::Orders;
-use crate::police::peers::{Pair, PeerId};
+use crate::police::peers::{MAX_PEERS, Pair, PeerId};
 use crate::police::policy::{Action, Count, Limit};
 use crate::police::rulebook::{Circumstances, Decision, EntryId};
-use crate::police::sharing::{Share, as_rate};
+use crate::police::sharing::{BURST, Share, as_rate};
 use crate::police::tally::Group;
+use crate::wire::flow::TCP;
 use crate::wire::police::{Conversation, Message, Opening, Point};
 
 const MAX_HELD: usize = 128;
 const MAX_HELD_FROM_ONE: usize = 32;
-/// TCP from a source that cannot be told its rate needs this much to get near it.
-const BURST: Duration = Duration::from_millis(200);
 
 impl Warden {
     #[inline(always)]
@@ -38,9 +36,11 @@ impl Warden {
 
     #[inline(never)]
     fn spend(&mut self, peer: PeerId, entry: EntryId, len: usize, now: UnixTime) -> bool {
-        self.peers[peer].orders.share(entry).into_iter().for_each(|share| share.bytes += len);
-        let is_within = self.allotments.get(&entry).is_some_and(|allotment| allotment.bucket.take(now, len));
-        if !is_within && self.peers[peer].orders.share(entry).is_some_and(|share| share.is_overdrawn()) {
+        let Some(share) = self.peers[peer].orders.share(entry) else { return false };
+        share.bytes += len;
+        let is_within = (peer.is_guest() || share.bucket.take(now, len))
+            && self.allotments.get(&entry).is_some_and(|allotment| allotment.bucket.take(now, len));
+        if !is_within && share.is_overdrawn() {
             self.peers[peer].orders.note_disobedience(now);
             self.send_orders(peer, now);
         }
@@ -76,17 +76,23 @@ impl Warden {
     /// What is blocked from outside the network leaves no trace, since anyone can make up such flows.
     fn admit_caller(&mut self, key: Key, now: UnixTime) -> Result<usize, DropReason> {
         let (pair, group) = ((key.place(), key.remote()), Group::default());
-        if self.decide(pair, &group, key.point(Way::In, false), now).action == Action::Block {
+        if self.decide(pair, &group, (key.point(Way::In, false), false), now).action == Action::Block {
             self.note_new_flow(&group, Action::Block, now);
             return Err(DropReason::Blocked);
         }
         self.add_flow(key, PeerId::CALLERS)
     }
 
-    pub(super) fn decide(&self, (place, source): Pair, group: &Group, point: Point, now: UnixTime) -> Decision {
+    pub(super) fn decide(
+        &self,
+        (place, source): Pair,
+        group: &Group,
+        (point, is_admitted): (Point, bool),
+        now: UnixTime,
+    ) -> Decision {
         let statistic = &|measure, level| self.statistics.read(group, (measure, level), now);
         let destination = self.terms.addresses[usize::from(place)];
-        self.terms.rulebook.decide(point, &Circumstances { group, source, destination, now, statistic })
+        self.terms.rulebook.decide(point, is_admitted, &Circumstances { group, source, destination, now, statistic })
     }
 
     /// Says whether the flow may come in, and tells its source of any block or limit.
@@ -97,15 +103,14 @@ impl Warden {
         }
         let (key, peer, point) = (flow.key, flow.peer, flow.key.point(Way::In, flow.has(Mark::BegunHere)));
         let group = self.peers[peer].group.clone().unwrap_or_default();
-        let decision = self.decide((key.place(), key.remote()), &group, point, now);
+        let decision = self.decide((key.place(), key.remote()), &group, (point, flow.has(Mark::Admitted)), now);
         let (flow, is_blocked) = (&mut self.flows.list[at], decision.action == Action::Block);
         (flow.limit, flow.checked[Way::In as usize]) = (decision.limit(), 0);
         flow.clear(Mark::Settled);
         if decision.action == Action::Allow && !decision.is_passing {
             flow.set(Mark::Settled);
         }
-        let is_answer = flow.has(Mark::BegunHere) && !is_blocked;
-        if flow.set(if is_blocked { Mark::Rejected } else { Mark::Admitted }) && !is_answer {
+        if flow.set(if is_blocked { Mark::Rejected } else { Mark::Admitted }) && !flow.has(Mark::BegunHere) {
             self.note_new_flow(&group, decision.action, now);
         }
         if decision.action != Action::Allow && peer.is_guest() {
@@ -184,7 +189,8 @@ impl Warden {
         (group, holds, opening): (&str, u64, Option<Opening>),
         now: UnixTime,
     ) -> Option<()> {
-        let id = self.peers.find_or_add(pair)?;
+        let has_room = self.holding(group).peers < GROUP_PARTS * (MAX_PEERS - self.peers.count());
+        let id = if has_room { self.peers.find_or_add(pair) } else { self.peers.find(pair) }?;
         if self.peers[id].group.as_deref() != Some(group) {
             self.regroup(id, Arc::from(group), time)?;
         }
@@ -213,9 +219,11 @@ impl Warden {
         if time <= peer.vouched.0 {
             return None;
         }
+        self.holdings.entry(Arc::clone(&group)).or_default().peers += 1;
         if peer.group.replace(group).is_some() {
             (peer.flows, peer.orders) = (0, Orders::default());
-            self.flows.remove_of(id);
+            self.flows.remove_if(|flow| flow.peer == id);
+            self.next_epoch();
             self.obey(id, 0, Vec::new());
         }
         Some(())
@@ -227,8 +235,14 @@ impl Warden {
         let Ok(at) = self.flows.find(&key).map_or_else(|| self.add_flow(key, peer), Ok) else { return };
         let flow = &mut self.flows.list[at];
         flow.set(Mark::Vouched);
-        if opening.is_begun_here && flow.set(Mark::BegunThere) {
+        // Of two claims to a connection, one that is only presumed gives way.
+        let is_own_connection =
+            protocol == TCP && flow.has(Mark::BegunHere) && flow.has(Mark::Established) && !flow.has(Mark::Presumed);
+        if opening.is_begun_here && !is_own_connection && flow.set(Mark::BegunThere) {
             flow.checked[Way::Out as usize] = 0;
+            if flow.has(Mark::Presumed) {
+                [Mark::BegunHere, Mark::Settled].into_iter().for_each(|mark| flow.clear(mark));
+            }
         }
         // The other host remembers what this one cannot, after a restart or a move.
         if opening.answers.as_deref() == Some(&self.terms.group) && flow.set(Mark::BegunHere) {

@@ -17,13 +17,12 @@ use std::time::Duration;
 use hashbrown::HashMap;
 
 pub use self::report::{Counts, FlowReport, PeerReport, Summary};
-pub use super::flows::Way;
-use super::flows::{FIN, Flows, Key, Mark, RST, SYN};
+use super::flows::{FIN, Flows, Mark, RST, SYN, is_opening};
+pub use super::flows::{Key, Way};
 use super::ledger::Claim;
-use super::peers::{Pair, PeerId, Peers};
+use super::peers::{Holding, Pair, PeerId, Peers};
 use super::rulebook::{EntryId, Rulebook};
 use super::tally::{Group, Statistics};
-use crate::base::allowance::Allowance;
 use crate::base::drop::DropReason;
 use crate::base::ip_table::IpTable;
 use crate::base::rate::{Bucket, Rate};
@@ -31,11 +30,14 @@ use crate::base::time::UnixTime;
 use crate::rbf::fragments::Fragments;
 use crate::wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
 use crate::wire::icmp;
+use crate::wire::ip::IPV6_MIN_MTU;
 use crate::wire::police::Message;
 
 pub const TICK: Duration = Duration::from_millis(100);
 /// How long a guest's group, or a filter, is believed without a new message.
 pub const LEASE: Duration = Duration::from_secs(5);
+/// A group may hold so many places of a table for each that is left, however many addresses it has.
+const GROUP_PARTS: usize = 3;
 
 #[derive(Clone)]
 pub struct Terms {
@@ -69,6 +71,13 @@ pub enum Fate {
     Dropped(DropReason),
 }
 
+/// A flow that has been looked into in this epoch. No flow changes its place within one.
+#[derive(Clone, Copy)]
+pub struct Pass {
+    at: u32,
+    epoch: u32,
+}
+
 /// A packet of a flow that no host has vouched for yet.
 struct Held {
     since: UnixTime,
@@ -93,6 +102,8 @@ pub struct Warden {
     /// Whether bytes must be counted by their peers.
     is_metered: bool,
     peers: Peers,
+    /// As of the last tick, with what has been added since.
+    holdings: HashMap<Group, Holding>,
     statistics: Statistics,
     allotments: HashMap<EntryId, Allotment>,
     /// The group's other guests', and this one's own.
@@ -103,7 +114,7 @@ pub struct Warden {
     backlogged: Vec<PeerId>,
     queued: usize,
     fragments: [Fragments; 2],
-    icmp_errors: [Allowance; 2],
+    created: UnixTime,
     /// Until then, others may take its addresses for another group's.
     wary_until: UnixTime,
     last_stamp: UnixTime,
@@ -125,6 +136,7 @@ impl Warden {
             epoch: 1,
             policy_epoch: 1,
             peers: Peers::default(),
+            holdings: HashMap::new(),
             statistics: Statistics::default(),
             allotments: HashMap::new(),
             other_claims: Vec::new(),
@@ -133,7 +145,7 @@ impl Warden {
             backlogged: Vec::new(),
             queued: 0,
             fragments: Default::default(),
-            icmp_errors: [Allowance::new(1000, 100); 2],
+            created: now,
             wary_until: if is_wary { now + LEASE } else { UnixTime::default() },
             last_stamp: UnixTime::default(),
             last_tick: now,
@@ -144,33 +156,44 @@ impl Warden {
         }
     }
 
-    /// `place` is that of the guest's address in the packet.
-    #[inline]
-    pub fn judge(&mut self, way: Way, place: u8, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Fate {
+    /// The flow of a packet that may need no more than a lookup. `place` is that of the guest's address in it.
+    #[inline(always)]
+    pub fn usual_key(way: Way, place: u8, datagram: &Datagram, packet: &[u8]) -> Option<Key> {
         let is_usual = matches!(datagram.flow.protocol, TCP | UDP) && datagram.fragment.is_none();
-        if !is_usual {
-            return self.judge_unusual(way, place, datagram, packet, now);
-        }
-        let flags = if datagram.flow.protocol == TCP { packet.get(datagram.transport + 13).copied() } else { None };
-        self.judge_flow(way, (key_of(way, place, &datagram.flow), flags.unwrap_or(0) & (FIN | SYN | RST)), packet, now)
+        (is_usual && tcp_flags(datagram, packet) & (FIN | SYN | RST) == 0).then(|| key_of(way, place, &datagram.flow))
+    }
+
+    /// A batch's lookups are made together, so that they wait for memory at the same time.
+    #[inline(always)]
+    pub fn find_pass(&self, way: Way, key: &Key) -> Option<Pass> {
+        let at = self.flows.find(key).filter(|at| self.flows.list[*at].checked[way as usize] == self.epoch)?;
+        Some(Pass { at: at as u32, epoch: self.epoch })
+    }
+
+    /// `None` if something has changed since the pass was found.
+    #[inline(always)]
+    pub fn honour(&mut self, way: Way, pass: Pass, packet: &[u8], now: UnixTime) -> Option<Fate> {
+        (pass.epoch == self.epoch).then(|| self.let_through(way, pass.at as usize, packet, now))
     }
 
     #[inline(always)]
-    fn judge_flow(&mut self, way: Way, (key, flags): (Key, u8), packet: &[u8], now: UnixTime) -> Fate {
-        let at = match self.flows.find(&key) {
-            Some(at) if self.flows.list[at].checked[way as usize] == self.epoch && flags == 0 => at,
-            known => match self.look_into(way, (key, flags), known, packet, now) {
-                Ok(at) => at,
-                Err(fate) => return fate,
-            },
-        };
+    fn let_through(&mut self, way: Way, at: usize, packet: &[u8], now: UnixTime) -> Fate {
         match way {
             Way::In => self.let_in(at, packet.len(), now),
             Way::Out => self.let_out(at, packet, now),
         }
     }
 
-    #[inline(never)]
+    fn judge_flow(&mut self, way: Way, (key, flags): (Key, u8), packet: &[u8], now: UnixTime) -> Fate {
+        let at = match self.flows.find(&key) {
+            Some(at) if self.flows.list[at].checked[way as usize] == self.epoch && flags & (FIN | SYN | RST) == 0 => {
+                Ok(at)
+            }
+            known => self.look_into(way, (key, flags), known, packet, now),
+        };
+        at.map_or_else(|fate| fate, |at| self.let_through(way, at, packet, now))
+    }
+
     fn look_into(
         &mut self,
         way: Way,
@@ -179,19 +202,22 @@ impl Warden {
         packet: &[u8],
         now: UnixTime,
     ) -> Result<usize, Fate> {
+        known.into_iter().filter(|_| is_opening(flags)).for_each(|at| self.flows.list[at].reopen(way));
         let at = match way {
             Way::In => self.review_incoming(key, known, packet, now)?,
-            Way::Out => self.review_outgoing(key, known, now).map_err(Fate::Dropped)?,
+            Way::Out => self.review_outgoing((key, flags), known, now).map_err(Fate::Dropped)?,
         };
         let (second, flow) = (self.second(), &mut self.flows.list[at]);
         (flow.checked[way as usize], flow.seen) = (self.epoch, second);
-        flow.note_tcp(way, flags);
+        if key.protocol() == TCP {
+            flow.note_tcp(way, flags);
+        }
         Ok(at)
     }
 
-    /// Fragments share their first one's fate, and an ICMP error passes if it is about a flow that went the other way.
+    /// Takes any packet. Fragments share their first one's fate, and an ICMP error passes if it is about a flow that went the other way.
     #[inline(never)]
-    fn judge_unusual(&mut self, way: Way, place: u8, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Fate {
+    pub fn judge(&mut self, way: Way, place: u8, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Fate {
         if let Some(quote) = icmp::quote_of(datagram, packet) {
             let (back, mark) = if way == Way::In { (Way::Out, Mark::Sent) } else { (Way::In, Mark::Delivered) };
             let quoted = Datagram::parse(quote).ok().map(|quoted| with_echo_ports(&quoted, quote).flow);
@@ -200,14 +226,15 @@ impl Warden {
                 flow.source == datagram.flow.destination && own(flow) == self.terms.addresses[usize::from(place)]
             };
             let flow = quoted.filter(fits).and_then(|flow| self.flows.find(&key_of(back, place, &flow)));
-            return match flow.is_some_and(|at| self.flows.list[at].has(mark)) {
-                true if self.icmp_errors[way as usize].take(now) => Fate::Passes,
-                true => Fate::Dropped(DropReason::OverBudget),
-                false => Fate::Dropped(DropReason::Blocked),
+            let peer = flow.map(|at| &self.flows.list[at]).filter(|flow| flow.has(mark)).map(|flow| flow.peer);
+            return match peer.filter(|_| packet.len() <= IPV6_MIN_MTU) {
+                Some(peer) if self.peers[peer].icmp_errors.take(way, now) => Fate::Passes,
+                Some(_) => Fate::Dropped(DropReason::OverBudget),
+                None => Fate::Dropped(DropReason::Blocked),
             };
         }
         match self.fragments[way as usize].flow_of(&with_echo_ports(datagram, packet)) {
-            Some(flow) => self.judge_flow(way, (key_of(way, place, &flow), 0), packet, now),
+            Some(flow) => self.judge_flow(way, (key_of(way, place, &flow), tcp_flags(datagram, packet)), packet, now),
             None => Fate::Dropped(DropReason::StrayFragment),
         }
     }
@@ -241,7 +268,12 @@ impl Warden {
 
     /// No peer may have more flows than there are places left, so whoever floods leaves the others half.
     fn has_room_for(&self, peer: PeerId) -> bool {
-        self.peers[peer].flows + self.flows.list.len() < self.terms.max_flows
+        let (peer, left) = (&self.peers[peer], self.terms.max_flows.saturating_sub(self.flows.list.len()));
+        peer.flows < left && peer.group.as_ref().is_none_or(|group| self.holding(group).flows < GROUP_PARTS * left)
+    }
+
+    fn holding(&self, group: &str) -> Holding {
+        self.holdings.get(group).copied().unwrap_or_default()
     }
 
     fn add_flow(&mut self, key: Key, peer: PeerId) -> Result<usize, DropReason> {
@@ -249,6 +281,10 @@ impl Warden {
             return Err(DropReason::FlowsFull);
         }
         self.peers[peer].flows += 1;
+        self.peers[peer]
+            .group
+            .iter()
+            .for_each(|group| _ = self.holdings.get_mut(group).map(|holding| holding.flows += 1));
         Ok(self.flows.add(key, peer, self.second()))
     }
 
@@ -258,6 +294,12 @@ impl Warden {
             (self.epoch, self.policy_epoch) = (1, u32::MAX);
         }
     }
+}
+
+#[inline(always)]
+fn tcp_flags(datagram: &Datagram, packet: &[u8]) -> u8 {
+    let has_flags = datagram.flow.protocol == TCP && !datagram.is_later_fragment();
+    if has_flags { packet.get(datagram.transport + 13).copied().unwrap_or(0) } else { 0 }
 }
 
 #[inline(always)]

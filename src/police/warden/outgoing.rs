@@ -6,12 +6,15 @@ use super::{Errand, Fate, Warden, Way};
 use crate::base::drop::DropReason;
 use crate::base::time::UnixTime;
 use crate::police::filters::Passage;
-use crate::police::flows::{Key, Mark};
+use crate::police::flows::{Key, Mark, is_opening};
 use crate::police::peers::{Pair, PeerId};
+use crate::wire::flow::TCP;
 use crate::wire::police::{Conversation, Filter, Message, Opening};
 
 /// Packets that wait for rates, to all destinations together.
 const MAX_QUEUED: usize = 4096;
+/// For so long after a restart or a move, TCP that the guest goes on with counts as its own.
+const PICK_UP: Duration = Duration::from_secs(600);
 
 impl Warden {
     #[inline(always)]
@@ -66,7 +69,7 @@ impl Warden {
     /// A flow that is blocked here takes no place in the table.
     pub(super) fn review_outgoing(
         &mut self,
-        key: Key,
+        (key, tcp_flags): (Key, u8),
         known: Option<usize>,
         now: UnixTime,
     ) -> Result<usize, DropReason> {
@@ -89,7 +92,8 @@ impl Warden {
             (_, Some(at)) => Ok(at),
             (_, None) => self.add_flow(key, peer),
         };
-        let opened = outcome.ok().filter(|at| self.note_outgoing(*at, passage));
+        let is_midway = key.protocol() == TCP && !is_opening(tcp_flags);
+        let opened = outcome.ok().filter(|at| self.note_outgoing(*at, passage, is_midway, now));
         if opened.is_some() || self.peers[peer].filters.must_announce(now) {
             self.announce(peer, opened, now);
         }
@@ -97,11 +101,13 @@ impl Warden {
     }
 
     /// Says whether this is the flow's first packet out.
-    fn note_outgoing(&mut self, at: usize, passage: Passage) -> bool {
+    fn note_outgoing(&mut self, at: usize, passage: Passage, is_midway: bool, now: UnixTime) -> bool {
         let flow = &mut self.flows.list[at];
         flow.lane = if let Passage::Lane(lane) = passage { Some(lane) } else { None };
         let is_first = flow.set(Mark::Sent);
-        if is_first && !flow.has(Mark::Delivered) && flow.set(Mark::BegunHere) {
+        let may_be_older = now.distance(self.created) < PICK_UP && !flow.has(Mark::BegunThere);
+        if is_first && !flow.has(Mark::Delivered) && (!is_midway || may_be_older) && flow.set(Mark::BegunHere) {
+            is_midway.then(|| flow.set(Mark::Presumed));
             flow.clear(Mark::Settled);
             self.peers[flow.peer].flows_out += 1;
         }

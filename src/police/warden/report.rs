@@ -86,8 +86,14 @@ impl Warden {
         let flow = |flow: &Flow| {
             let (key, group, locally_initiated) =
                 (flow.key, self.peers[flow.peer].group.as_ref(), flow.has(Mark::BegunHere));
-            let decide =
-                |group| self.decide((key.place(), key.remote()), group, key.point(Way::In, locally_initiated), now);
+            let decide = |group| {
+                self.decide(
+                    (key.place(), key.remote()),
+                    group,
+                    (key.point(Way::In, locally_initiated), flow.has(Mark::Admitted)),
+                    now,
+                )
+            };
             let (decision, [_, peer_port, port, _]) = (group.map(decide), key.point(Way::In, false));
             FlowReport {
                 protocol: key.protocol(),

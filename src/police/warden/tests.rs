@@ -7,11 +7,13 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::group_policy;
+use crate::police::flows::ACK;
 use crate::police::ledger::Ledger;
 use crate::police::policy::{Action, Field};
 use crate::police::rulebook::Circumstances;
 use crate::police::seal::{Refusal, Seal};
 use crate::wire::icmp::Problem;
+use crate::wire::ip;
 use crate::wire::police::PROTOCOL;
 
 const CLIENT: &str = "if locally_initiated then allow";
@@ -80,7 +82,10 @@ impl World {
 
     fn judge(&mut self, at: usize, way: Way, packet: Vec<u8>) -> Fate {
         let datagram = Datagram::parse(&packet).unwrap();
-        let fate = self.wardens[at].judge(way, 0, &datagram, &packet, self.now);
+        let warden = &mut self.wardens[at];
+        let pass = Warden::usual_key(way, 0, &datagram, &packet).and_then(|key| warden.find_pass(way, &key));
+        let fate = pass.and_then(|pass| warden.honour(way, pass, &packet, self.now));
+        let fate = fate.unwrap_or_else(|| warden.judge(way, 0, &datagram, &packet, self.now));
         self.run_errands(at);
         match (fate, way) {
             (Fate::Passes, Way::In) => self.delivered.push((datagram.flow, packet.len())),
@@ -338,6 +343,92 @@ fn weights_are_for_entries_however_many_sources_each_has() {
     assert!(rates[0] > 6.8 && rates[0] + rates[1] > 7.5 && rates[2] > 7.5, "{rates:?}");
 }
 
+/// With a sum that is of no matter here.
+fn tcp(source: IpAddr, destination: IpAddr, ports: [u16; 2], flags: u8) -> Vec<u8> {
+    let segment = [ports.map(u16::to_be_bytes).as_flattened(), &[0; 9], &[flags], &[0; 6]].concat();
+    [&ip::Header::new(source, destination, TCP).emit(segment.len()).unwrap()[..], &segment].concat()
+}
+
+#[test]
+fn only_a_finished_handshake_is_kept_and_no_caller_can_pass_for_called() {
+    let mut world = World::new(&[("A", OPEN)]);
+    let exchange = |world: &mut World, port, packets: &[(Way, u8)]| {
+        let fate = |&(way, flags): &(Way, u8)| match way {
+            Way::In => world.judge(0, way, tcp(STRANGER, address(0), [port, 80], flags)),
+            Way::Out => world.judge(0, way, tcp(address(0), STRANGER, [80, port], flags)),
+        };
+        packets.iter().map(fate).last()
+    };
+    let handshake = [(Way::In, SYN), (Way::Out, SYN | ACK), (Way::In, ACK)];
+    exchange(&mut world, 1, &handshake[..2]);
+    [2, 3, 4].into_iter().for_each(|port| _ = exchange(&mut world, port, &handshake));
+    [3, 4].into_iter().for_each(|port| _ = exchange(&mut world, port, &[(Way::In, RST)]));
+    world.pass(300, |world| _ = exchange(world, 4, &[(Way::Out, ACK)]));
+    world.pass(40_000, |_| {});
+    let ports: Vec<_> = world.wardens[0].details(9, world.now).0.iter().map(|flow| flow.peer_port).collect();
+    assert!(ports == [2, 4] || ports == [4, 2], "{ports:?}");
+
+    world.set_policy(0, CLIENT);
+    assert_eq!(exchange(&mut world, 5, &[(Way::Out, ACK), (Way::In, ACK)]), Some(Fate::Passes));
+    world.now = world.now + Duration::from_secs(600);
+    let blocked = Some(Fate::Dropped(DropReason::Blocked));
+    assert_eq!(exchange(&mut world, 3, &[(Way::Out, ACK), (Way::In, ACK)]), blocked);
+    assert_eq!(exchange(&mut world, 6, &[(Way::Out, SYN), (Way::In, SYN | ACK), (Way::In, RST)]), Some(Fate::Passes));
+    assert_eq!(exchange(&mut world, 6, &[(Way::In, SYN)]), blocked);
+}
+
+#[test]
+fn a_count_of_flows_admits_so_many_and_ends_none() {
+    for action in ["allow", "rate-limit absolute 1Mbps"] {
+        let mut world = World::new(&[("A", &format!("if in_flows < 3 hour then {action}")), ("B", OPEN)]);
+        for _ in 0..3 {
+            let arrived = [1, 2, 3, 4, 5].map(|port| world.send([1, 0], [port, 80]));
+            assert_eq!(arrived, [true, true, true, false, false], "{action}");
+            world.pass(300, |_| {});
+        }
+    }
+}
+
+#[test]
+fn one_group_leaves_a_quarter_of_the_table_however_many_addresses_it_has() {
+    let mut world = World::new(&[[("A", OPEN), ("C", OPEN)].as_slice(), &[("B", OPEN); 8]].concat());
+    (2..10).for_each(|from| (0..500).for_each(|port| _ = world.send([from, 0], [port, 80])));
+    assert!(world.delivered.len() == 750 && world.send([1, 0], [1, 80]));
+}
+
+#[test]
+fn neither_idle_sources_nor_a_flood_from_outside_take_a_guests_share() {
+    let mut world = World::new(
+        &[[("A", "if dst_port == 80 then rate-limit absolute 4Mbps")].as_slice(), &[("B", OPEN); 20]].concat(),
+    );
+    let offer = |world: &mut World| {
+        (0..4).for_each(|_| _ = world.judge(0, Way::In, udp(STRANGER, address(0), [1, 80], 1000)));
+        world.send([1, 0], [1, 80]);
+        world.now.millis().is_multiple_of(3000).then(|| (2..21).for_each(|from| _ = world.send([from, 0], [1, 80])));
+    };
+    world.pass(4000, offer);
+    world.delivered.clear();
+    world.pass(3000, offer);
+    assert_near(world.delivered.iter().filter(|(flow, _)| flow.source == address(1)).count() as f64 * 8e-3 / 3.0, 1.95);
+}
+
+#[test]
+fn a_wary_guest_waits_for_one_answer_and_flows_follow_the_network() {
+    let mut world = World::new(&[("A", OPEN), ("B", CLIENT)]);
+    world.wardens[1] = world.warden(1, ("B", CLIENT), true);
+    assert!(!world.send([1, 0], [1, 2]));
+    for network in ["10.80.0.0/16", "10.81.0.0/16", "10.80.0.0/16"] {
+        world.pass(1000, |_| {});
+        for warden in &mut world.wardens {
+            warden.amend(
+                Terms { network: Arc::new([network.parse().unwrap()].into_iter().collect()), ..warden.terms.clone() },
+                world.now,
+            );
+        }
+        assert!(world.send([1, 0], [1, 2]) && world.send([0, 1], [2, 1]) && world.wardens[0].summary().flows == 1);
+    }
+}
+
 #[test]
 fn a_message_opens_only_unchanged_fresh_and_under_its_key() {
     let (now, message) = (UnixTime::from_seconds(1000), Message::Source { group: "A".into(), holds: 0, opening: None });
@@ -369,14 +460,14 @@ fn policies() -> impl Strategy<Value = String> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(150))]
+    #![proptest_config(crate::seeded(150))]
 
     #[test]
     fn a_decision_is_the_first_match_for_all_of_its_scope(text in policies(), group in "[ABCD]", point in (0..4u16, 0..4u16, 0..2u16)) {
         let (book, policy) = (rulebook(&text), group_policy::parse(Path::new("policy"), &text).unwrap());
         let around = Circumstances { group: &group, source: STRANGER, destination: STRANGER, now: UnixTime(0), statistic: &|_, _| 0 };
         let (own, all) = ([17, point.0, point.1, point.2], (0..50).map(|at| [17, at % 5, at / 5 % 5, at / 25]));
-        let decision = book.decide(own, &around);
+        let decision = book.decide(own, false, &around);
         prop_assert!(decision.scope.contains(own));
         for point in all.filter(|point| decision.scope.contains(*point)) {
             let read = |field| match field {
@@ -397,7 +488,7 @@ proptest! {
         let is_allowed = |world: &World, flow: &Flow, answers: bool| {
             let [from, to] = [flow.source, flow.destination].map(|own| (0..3).find(|at| address(*at) == own).unwrap());
             let point = [17, flow.ports[0], flow.ports[1], answers.into()];
-            world.wardens[to].decide((0, flow.source), &groups[from].into(), point, world.now).action != Action::Block
+            world.wardens[to].decide((0, flow.source), &groups[from].into(), (point, false), world.now).action != Action::Block
         };
         for step in 0..150 {
             let (from, ports) = (world.random.usize(..3), [(); 2].map(|()| world.random.u16(..4)));

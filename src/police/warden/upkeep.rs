@@ -28,6 +28,14 @@ impl Warden {
     pub fn amend(&mut self, terms: Terms, now: UnixTime) {
         let is_new_policy = !Arc::ptr_eq(&terms.rulebook, &self.terms.rulebook);
         self.peers.ids().into_iter().for_each(|id| self.book_traffic(id, now));
+        if !Arc::ptr_eq(&terms.network, &self.terms.network) {
+            self.next_epoch();
+            self.flows.remove_if(|flow| {
+                let has_crossed = terms.network.find(flow.key.remote()).is_some() != flow.peer.is_guest();
+                self.peers[flow.peer].flows -= usize::from(has_crossed);
+                has_crossed
+            });
+        }
         (self.is_metered, self.terms) = (!terms.rulebook.measures.is_empty(), terms);
         if is_new_policy {
             self.next_epoch();
@@ -57,6 +65,7 @@ impl Warden {
         self.next_epoch();
         let (count, second, peers) = (64 + self.flows.list.len() / TICKS_TO_SWEEP, self.second(), &mut self.peers);
         self.flows.sweep(count, second, |peer| peers[peer].flows -= 1);
+        self.holdings = self.peers.holdings();
         self.ask_again(now);
         let ids = self.peers.ids();
         ids.iter().for_each(|id| self.book_traffic(*id, now));
@@ -68,7 +77,8 @@ impl Warden {
             let peer = &self.peers[id];
             // Its latest time is kept until no older message could pass for fresh.
             let is_forgettable = peer.group.is_none() || now.distance(peer.vouched.1) > 2 * FRESHNESS;
-            if id.is_guest() && peer.flows == 0 && peer.filters.serial == 0 && is_forgettable {
+            if id.is_guest() && peer.flows == 0 && peer.filters.serial == 0 && is_forgettable && now >= self.wary_until
+            {
                 self.peers.remove(id);
             }
         }
@@ -126,7 +136,7 @@ impl Warden {
         let peer = &mut self.peers[id];
         let (Some(pair), Some(group), 1..) = (peer.pair, peer.group.clone(), peer.orders.count()) else { return };
         let mut orders = std::mem::take(&mut peer.orders);
-        let limits = orders.revise(is_all, |point| self.decide(pair, &group, point, now), now);
+        let limits = orders.revise(is_all, |witness| self.decide(pair, &group, witness, now), now);
         self.peers[id].orders = orders;
         limits.into_iter().for_each(|entry| self.open_share(id, entry));
     }
@@ -153,12 +163,12 @@ impl Warden {
             let (ids, claims): (Vec<_>, Vec<_>) = sources.into_iter().unzip();
             allotment.bucket.set_rate(as_rate(rate * if ids.iter().all(|id| id.is_guest()) { SLACK } else { 1.0 }));
             allotment.sources = ids.len() as u64;
-            for (id, part) in ids.into_iter().zip(sharing::fill(rate, &claims)) {
+            for (id, part) in ids.into_iter().zip(sharing::divide(rate, &claims)) {
                 let orders = &mut self.peers[id].orders;
                 if let Some(share) =
-                    orders.share(entry).filter(|share| (part / share.rate.0 as f64 - 1.0).abs() > NOTABLE)
+                    orders.share(entry).filter(|share| (part / share.bucket.rate().0 as f64 - 1.0).abs() > NOTABLE)
                 {
-                    share.rate = as_rate(part);
+                    share.bucket.set_rate(as_rate(part));
                     orders.note_change(now);
                 }
             }

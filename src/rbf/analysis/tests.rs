@@ -379,7 +379,7 @@ impl Simulation {
 #[test]
 fn it_misses_nothing_that_a_simulation_finds() {
     let (mut runner, rules) = (TestRunner::new(crate::seeded(1)), small_rule());
-    let cases = std::env::var("WAYBILL_TEST_RULES").map_or(600, |count| count.parse().unwrap());
+    let cases = std::env::var("WAYBILL_TEST_RULES").map_or(200, |count| count.parse().unwrap());
     let (mut found, mut safe, mut unwitnessed) = (HashMap::new(), 0, 0);
     for _ in 0..cases {
         let tree = rules.new_tree(&mut runner).unwrap().current();

@@ -64,6 +64,10 @@ impl Splitter {
         Ok(Self { cut, checksum, headers_len, segment_len, payload_len: packet.len() - headers_len, done: 0 })
     }
 
+    pub const fn count(&self) -> usize {
+        self.payload_len.div_ceil(self.segment_len)
+    }
+
     /// The length of the next piece, if one is left.
     pub fn next_len(&self) -> Option<usize> {
         (self.done < self.payload_len).then(|| self.headers_len + self.segment_len.min(self.payload_len - self.done))

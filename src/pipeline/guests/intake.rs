@@ -1,0 +1,154 @@
+//! Takes a batch in three passes: checks each packet's addresses, finds the flows, and polices the packets in order.
+
+use arrayvec::ArrayVec;
+use pnet_packet::ethernet::EtherTypes;
+
+use super::Guests;
+use super::station::Station;
+use crate::base::BATCH;
+use crate::base::drop::DropReason;
+use crate::base::port::PortId;
+use crate::io::Packets;
+use crate::io::frames::Packet;
+use crate::io::guests::GuestId;
+use crate::pipeline::context::Context;
+use crate::pipeline::elements::output::Output;
+use crate::pipeline::elements::steer::Steer;
+use crate::police::warden::{Key, Warden, Way};
+use crate::telemetry::element::Element;
+use crate::wire::flow::Datagram;
+use crate::wire::neighbor::Discovery;
+use crate::wire::{ethernet, ip, police};
+
+/// The packets that have passed the first checks.
+#[derive(Default)]
+struct Checked {
+    /// Each with its guest, and the place of that one's address.
+    packets: ArrayVec<(Packet, GuestId, u8), BATCH>,
+    /// For those that may need only a lookup: a place among the packets, and the flow.
+    keys: ArrayVec<(usize, Key), BATCH>,
+}
+
+impl Checked {
+    #[inline(always)]
+    fn push(
+        &mut self,
+        context: &Context,
+        (way, guest, place): (Way, GuestId, u8),
+        datagram: &Datagram,
+        packet: Packet,
+    ) {
+        if !context.roster.is_unpoliced
+            && let Some(key) = Warden::usual_key(way, place, datagram, &packet)
+        {
+            self.keys.push((self.packets.len(), key));
+        }
+        self.packets.push((packet, guest, place));
+    }
+}
+
+/// Checks an IP packet as a router does, and cuts off its padding.
+#[inline(always)]
+fn parse(packet: &mut Packet) -> Result<Datagram, DropReason> {
+    packet.truncate(ip::checked_len(packet)?);
+    Ok(Datagram::parse(packet)?)
+}
+
+/// Cuts off the Ethernet header, and gives the place of the source among the guest's addresses.
+#[inline(always)]
+fn check_outgoing(station: &Station, frame: &mut Packet) -> Result<(u8, Datagram), DropReason> {
+    let kind = ethernet::ether_type(frame).filter(|kind| matches!(*kind, EtherTypes::Ipv4 | EtherTypes::Ipv6));
+    frame.advance(ethernet::HEADER_LEN);
+    kind.filter(|kind| *kind == ethernet::ether_type_of_ip(frame)).ok_or(DropReason::OtherProtocol)?;
+    let datagram = parse(frame)?;
+    match station.place_of(datagram.flow.source) {
+        _ if datagram.flow.protocol == police::PROTOCOL => Err(DropReason::BadControl),
+        _ if !ip::is_routable(datagram.flow.destination) => Err(DropReason::OtherProtocol),
+        place => Ok((place.ok_or(DropReason::SpoofedSource)?, datagram)),
+    }
+}
+
+impl Guests {
+    /// Takes frames as the guests' port gives them.
+    pub fn take_frames(&mut self, context: &mut Context, frames: &mut Packets, output: &mut Output) {
+        let bytes: usize = frames.iter().map(|frame| frame.len().saturating_sub(ethernet::HEADER_LEN)).sum();
+        context.count_received(PortId::GUESTS, frames.len(), bytes);
+        context.enter(Element::Guests, frames.len());
+        self.wake(context, output);
+        let mut checked = Checked::default();
+        for mut frame in frames.drain(..) {
+            context.recorder.iter_mut().for_each(|recorder| recorder.arrive(context.now, &frame));
+            let sender = ethernet::source(&frame)
+                .and_then(|mac| Some((mac, self.stations[usize::from(frame[5])].as_deref_mut()?)));
+            let Some((mac, station)) = sender else {
+                context.discard(Element::Guests, frame, DropReason::Malformed);
+                continue;
+            };
+            station.learn_mac(context, mac, output);
+            if let Some(discovery) = Discovery::parse(&frame) {
+                context.consume(frame);
+                station.discover(context, (discovery, mac), output);
+                continue;
+            }
+            match check_outgoing(station, &mut frame) {
+                Ok((place, datagram)) => checked.push(context, (Way::Out, station.guest.id, place), &datagram, frame),
+                Err(reason) => station.discard(context, Element::Guests, frame, reason),
+            }
+        }
+        self.police(context, Way::Out, &mut checked, output);
+    }
+
+    /// Takes IP packets for guests, and hands those of other workers' to them.
+    pub fn take_packets(&mut self, context: &mut Context, packets: &mut Packets, output: &mut Output) {
+        let (mut checked, mut to_wake) = (Checked::default(), 0);
+        self.wake(context, output);
+        for mut packet in packets.drain(..) {
+            let found = parse(&mut packet)
+                .and_then(|it| Ok((it, context.roster.find(it.flow.destination).ok_or(DropReason::NoRoute)?)));
+            let (datagram, (guest, place)) = match found {
+                Ok(found) => found,
+                Err(reason) => {
+                    context.discard(Element::Guests, packet, reason);
+                    continue;
+                }
+            };
+            match self.stations[guest.index()].as_deref_mut() {
+                Some(station)
+                    if packet.ingress() != PortId::GUESTS && context.roster.find(datagram.flow.source).is_some() =>
+                {
+                    station.discard(context, Element::Guests, packet, DropReason::SpoofedSource);
+                }
+                Some(_) => checked.push(context, (Way::In, guest, place), &datagram, packet),
+                None => {
+                    let refused =
+                        self.steer.hand_to(guest.owner(context.router.wakers.len()), packet, &mut to_wake).err();
+                    refused
+                        .into_iter()
+                        .for_each(|packet| context.discard(Element::Guests, packet, DropReason::HandoverFull));
+                }
+            }
+        }
+        Steer::wake(context, to_wake);
+        self.police(context, Way::In, &mut checked, output);
+    }
+
+    #[inline(always)]
+    fn police(
+        &mut self,
+        context: &mut Context,
+        way: Way,
+        Checked { packets, keys }: &mut Checked,
+        output: &mut Output,
+    ) {
+        context.enter(Element::Police, packets.len());
+        let mut passes = [None; BATCH];
+        for (at, key) in keys.iter() {
+            passes[*at] =
+                self.stations[packets[*at].1.index()].as_ref().and_then(|station| station.warden.find_pass(way, key));
+        }
+        for ((packet, guest, place), pass) in packets.drain(..).zip(passes) {
+            let station = self.stations[guest.index()].as_deref_mut().expect("the first pass found it");
+            self.yard.police(context, station, (way, place, pass), packet, output);
+        }
+    }
+}
