@@ -5,6 +5,7 @@ pub mod certify;
 pub mod churn;
 pub mod ciphers;
 pub mod convergence;
+mod floor;
 pub mod getpath;
 pub mod memory;
 pub mod multipath;

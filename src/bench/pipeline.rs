@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::ciphers::Meter;
+use super::floor::Floor;
 use super::samples::Samples;
 use super::traffic::{EAST, Generator, ROUTER, Realms, WEST, Workload};
 use crate::base::port::{PortId, PortSet};
@@ -31,10 +32,14 @@ use crate::wire::path::VnodePrefix;
 
 /// For each worker. A round's packets do not fit in a core's first two caches, as a receive ring's do not.
 pub const ROUND: usize = 1024;
+/// The floor takes a turn after one round in so many.
+const FLOOR_INTERVAL: usize = 4;
 const RESERVED_RATE: Rate = Rate(100_000_000_000);
 
 pub struct Measurement {
     pub samples: Samples,
+    /// Of one core.
+    pub floor: Samples,
     /// From the router's own counters, as is `delivered`.
     pub forwarded: u64,
     pub delivered: u64,
@@ -84,7 +89,8 @@ impl Rig {
     pub fn learn_paths(&mut self) {
         let paths = self.generator.path_count();
         for first in (0..paths).step_by(ROUND) {
-            self.feed(Form::Full, ROUND.min(paths - first), |_| 0);
+            self.make(Form::Full, ROUND.min(paths - first), |_| 0);
+            self.feed();
             self.forward();
         }
     }
@@ -92,11 +98,25 @@ impl Rig {
     /// Queues a round of new packets at the port, and says how many.
     pub fn prepare(&mut self) -> usize {
         let count = if self.generator.path_count() == 0 { 0 } else { ROUND };
-        self.feed(self.workload.form, count, |rig| rig.payload_lens[rig.random.usize(..rig.payload_lens.len())]);
+        self.make(self.workload.form, count, Self::any_payload_len);
+        self.feed();
         count
     }
 
-    fn feed(&mut self, form: Form, count: usize, payload_len: impl Fn(&mut Self) -> usize) {
+    fn any_payload_len(&mut self) -> usize {
+        self.payload_lens[self.random.usize(..self.payload_lens.len())]
+    }
+
+    /// Times the kernels on a round of new packets, which the router never gets.
+    fn time_floor(&mut self, floor: &mut Floor) -> Duration {
+        self.make(self.workload.form, ROUND, Self::any_payload_len);
+        let packets = self.round.iter().map(|frame| &frame[ethernet::HEADER_LEN..]);
+        let elapsed = floor.time(packets.zip(self.generator.last_senders(ROUND)));
+        self.round.drain(..).for_each(|packet| self.worker.pool().release(packet));
+        elapsed
+    }
+
+    fn make(&mut self, form: Form, count: usize, payload_len: impl Fn(&mut Self) -> usize) {
         for port in PortId::all().take(self.worker.config().port_count()) {
             let Ok(()) = self.worker.drain(port, |_| Ok::<_, Infallible>(()));
         }
@@ -109,6 +129,9 @@ impl Rig {
             self.round.push(packet);
         }
         self.generator.finish(form, &mut self.round);
+    }
+
+    fn feed(&mut self) {
         let west = self.worker.config().ports[0].id;
         self.round.drain(..).for_each(|packet| self.worker.feed(west, packet));
     }
@@ -165,7 +188,7 @@ pub fn measure(
         rig.learn_paths();
         gate.pass();
         let (before, began) = (rig.status(), Instant::now());
-        let mut rounds = Vec::new();
+        let (mut rounds, mut floor, mut floor_samples) = (Vec::new(), Floor::new(kernels), Samples::default());
         while !is_over.load(Ordering::Acquire) {
             let packets = rig.prepare();
             gate.pass();
@@ -175,8 +198,11 @@ pub fn measure(
             is_over.fetch_or(began.elapsed() >= duration, Ordering::Release);
             gate.pass();
             meters.iter_mut().for_each(Meter::take_turn);
+            if packets > 0 && rounds.len() % FLOOR_INTERVAL == 1 {
+                floor_samples.record(rig.time_floor(&mut floor), ROUND);
+            }
         }
-        (rounds, before, rig.status())
+        (rounds, before, rig.status(), floor_samples)
     };
     let results: Vec<_> = std::thread::scope(|scope| {
         let meters = std::iter::once(meters).chain(std::iter::repeat_with(Default::default));
@@ -188,7 +214,7 @@ pub fn measure(
             .collect()
     });
 
-    let (rounds, before, after) = &results[0];
+    let (rounds, before, after, _) = &results[0];
     ensure!(after.dropped.is_empty(), "the router dropped valid packets: {:?}", after.dropped);
     let mut samples = Samples::default();
     for (number, &first) in rounds.iter().enumerate() {
@@ -197,6 +223,7 @@ pub fn measure(
     }
     Ok(Measurement {
         samples,
+        floor: results.iter().map(|(.., floor)| floor).find(|floor| floor.packets() > 0).cloned().unwrap_or_default(),
         forwarded: after.forwarded - before.forwarded,
         delivered: after.delivered - before.delivered,
     })

@@ -166,6 +166,12 @@ impl Generator {
         self.senders.iter().map(Sender::path)
     }
 
+    /// Those of the last `count` frames that were finished, in order.
+    pub fn last_senders(&self, count: usize) -> impl Iterator<Item = &Sender> {
+        let first = self.next + self.senders.len() - count % self.senders.len();
+        (first..first + count).map(|at| &self.senders[at % self.senders.len()])
+    }
+
     pub const fn path_count(&self) -> usize {
         self.senders.len()
     }

@@ -81,6 +81,11 @@ impl Sender {
         Path(&self.path)
     }
 
+    /// A hop's consent, and the keys with which the hop before it stamps. Only a generator has those past hop 1.
+    pub fn keys_towards(&self, hop: usize) -> (&ExpandedKey, &ProvenanceKeys) {
+        (&self.consents[hop], &self.stamps[hop - 1])
+    }
+
     pub const fn next_counter(&self) -> u64 {
         self.counter
     }

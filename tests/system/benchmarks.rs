@@ -45,6 +45,7 @@ fn icing_forwards_every_packet_that_it_times() {
     ] {
         let report = shell::json(&format!("waybill bench icing --json --paths 20 --seconds 0.05 {arguments}"));
         assert!(report[fate] == report["packets"] && report["ns_per_packet"].as_f64() > Some(0.0), "{report}");
+        assert!(report["floor"]["ns_per_packet"].as_f64() > Some(0.0), "{report}");
         assert!(
             report["baselines"].as_array().unwrap().iter().all(|baseline| baseline["ratio"].as_f64() > Some(0.0)),
             "{report}"

@@ -76,6 +76,8 @@ struct Report {
     hash: &'static str,
     aes: &'static str,
     baselines: Vec<Compared>,
+    /// The hash and AES kernels alone, on one core.
+    floor: Cost,
 }
 
 impl Args {
@@ -112,6 +114,7 @@ impl Args {
         let openssl = ciphers.iter().filter(|_| !self.sweep).filter_map(|cipher| cipher.with_openssl(&payload_lens));
         Ok(Report {
             cost,
+            floor: measured.floor.cost(),
             packets: measured.samples.packets(),
             forwarded: measured.forwarded,
             delivered: measured.delivered,
@@ -182,10 +185,12 @@ impl Args {
 
 fn describe(report: &Report) -> String {
     let Report { hops, index, frame, mean_payload, packets, forwarded, delivered, .. } = report;
-    let form = if report.short { "short" } else { "full" };
+    let (form, floor) = (if report.short { "short" } else { "full" }, report.floor.ns_per_packet);
     format!(
         "hop {index} of {hops}, {form} form, frames of up to {frame} bytes, mean payload {mean_payload} bytes\n\
-         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}",
-        comparison_table(report.cost, &report.baselines)
+         {packets} packets: {forwarded} forwarded, {delivered} delivered\n\n{}\n\
+         The hash and AES kernels alone take {floor:.0} ns on one core, and a worker {:.2} times that floor.",
+        comparison_table(report.cost, &report.baselines),
+        report.cost.ns_per_packet * report.workers as f64 / floor
     )
 }
