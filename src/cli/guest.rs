@@ -8,7 +8,7 @@ use super::output::{self, Format, table};
 use super::{Daemon, parsed, within};
 use crate::base::rate::Rate;
 use crate::base::text::printable;
-use crate::config::groups::{GuestSpec, group_name, plain_name};
+use crate::config::groups::{GuestSpec, group_name, guest_rate, plain_name};
 use crate::config::source::Fault;
 use crate::config::values;
 use crate::control::client::ask_status;
@@ -33,10 +33,10 @@ pub enum Command {
         #[arg(long, value_parser = parsed(group_name))]
         group: String,
         /// The only ones that it may send from, with commas
-        #[arg(long, required = true, value_delimiter = ',', value_parser = parsed(values::host_address))]
+        #[arg(long, required = true, value_delimiter = ',', value_parser = parsed(guest_address))]
         address: Vec<IpAddr>,
         /// What relative limits share [default: `guest_rate` in [groups]]
-        #[arg(long, value_parser = parsed(values::rate))]
+        #[arg(long, value_parser = parsed(guest_rate))]
         rate: Option<Rate>,
         #[command(flatten)]
         daemon: Daemon,
@@ -67,6 +67,11 @@ fn guest_name(name: &str) -> Result<String, Fault> {
     plain_name(name, "guest")
 }
 
+fn guest_address(text: &str) -> Result<IpAddr, Fault> {
+    let mend = r#"write it with no prefix length, as in "10.80.1.5" or "fd80::5""#;
+    values::host_address(text).map_err(|_| Fault::new(format!("{text:?} is not a guest's address"), mend))
+}
+
 fn status(daemon: &Daemon) -> Result<GroupsStatus> {
     ask_status(daemon.socket())?.groups.context("this router has no guests; add [groups] to its file, and restart it")
 }
@@ -76,7 +81,7 @@ impl Command {
         match self {
             Self::Add { name, interface, group, address, rate, daemon } => {
                 let spec = Some(GuestSpec { interface, group, addresses: address, rate: rate.map(|rate| rate.0) });
-                daemon.ask_groups::<Value>(GroupRequest::SetGuest { name: name.clone(), spec })?;
+                let stored: Value = daemon.ask_groups(GroupRequest::SetGuest { name: name.clone(), spec })?;
                 let guest = status(&daemon)?
                     .guests
                     .into_iter()
@@ -85,7 +90,8 @@ impl Command {
                 if let Some(problem) = &guest.problem {
                     bail!("{name} is stored, and cannot be served yet: {problem}");
                 }
-                let warnings = Vec::from_iter(lack_of_policy(&guest));
+                let mut warnings: Vec<String> = serde_json::from_value(stored["warnings"].clone()).unwrap_or_default();
+                warnings.extend(lack_of_policy(&guest));
                 output::warn(&warnings);
                 let words = format!("{name} is a guest of group {}, on {}", printable(&guest.group), guest.interface);
                 format.print(&json!({ "ok": true, "warnings": warnings }), |_| words)
@@ -126,7 +132,10 @@ pub fn list(guests: &[GuestStatus]) -> String {
         let stale = (*stale_messages > 0)
             .then(|| format!("{name}: {stale_messages} messages were over 30 s off; compare the hosts' clocks"));
         let problem = problem.as_ref().map(|problem| format!("{name}: {}", printable(problem)));
-        text.extend([problem, lack_of_policy(guest), stale].into_iter().flatten().map(|line| line + "\n"));
+        let spoofed = guest.dropped.get("spoofed_source").filter(|_| guest.sent == 0).map(|count| {
+            format!("{name}: {count} packets had a wrong source address; compare the guest's own with the one above")
+        });
+        text.extend([problem, lack_of_policy(guest), stale, spoofed].into_iter().flatten().map(|line| line + "\n"));
     }
     text
 }

@@ -109,6 +109,7 @@ local P = declare(police, "police.", {
     { "uint16", "src_port", "Source port" },
     { "uint16", "dst_port", "Destination port" },
     { "uint8", "begun_here", "Begun by the sender" },
+    { "uint8", "presumed", "Only presumed to be" },
     { "string", "answers", "Answers a flow of group" },
     { "uint16", "filters", "Filters" },
     { "string", "scope", "Scope" },
@@ -431,6 +432,7 @@ function police.dissector(tvb, pinfo, root)
     if kind == SOURCE and has_option(at) then
         dissect_conversation(at, tree)
         at:add(tree, P.begun_here, 1)
+        at:add(tree, P.presumed, 1)
         if has_option(at) then dissect_name(at, tree, P.answers) end
     elseif kind == ACTION then
         for _ = 1, math.min(at:number(tree, P.filters, 2), 32) do dissect_filter(at, tree) end

@@ -95,6 +95,8 @@ pub enum Mark {
     Settled,
     /// It is taken to have been begun here, since it may be older than the warden.
     Presumed,
+    /// The other host saw it begun there, and does not only presume that.
+    SurelyThere,
     /// The rest are TCP's. Its handshake is over.
     Established,
     EndedHere,
@@ -140,7 +142,8 @@ impl Flow {
     /// A connection that has the ports of one that has ended is another flow. Its source's host may have spoken for it already.
     pub const fn reopen(&mut self, way: Way) {
         if self.has_ended() {
-            let there = if matches!(way, Way::In) { 1 << Mark::BegunThere as u16 } else { 0 };
+            let there =
+                if matches!(way, Way::In) { 1 << Mark::BegunThere as u16 | 1 << Mark::SurelyThere as u16 } else { 0 };
             self.marks &= 1 << Mark::Vouched as u16 | there;
         }
     }

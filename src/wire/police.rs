@@ -46,6 +46,8 @@ record! {
     pub struct Opening {
         pub flow: Conversation,
         pub is_begun_here: bool,
+        /// The host only takes it to be so, since the flow may be older than its memory.
+        pub is_presumed: bool,
         /// The group of the guest that began it from the other end, if one did.
         pub answers: Option<String>,
     }

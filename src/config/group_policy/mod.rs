@@ -4,7 +4,7 @@ pub mod fields;
 pub mod findings;
 #[cfg(test)]
 mod tests;
-mod units;
+pub mod units;
 mod words;
 
 use std::collections::HashMap;

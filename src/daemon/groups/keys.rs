@@ -4,6 +4,8 @@ use crate::wire::codec::Field;
 
 const VERSION: u8 = 1;
 pub const POLICIES: &str = "groups/policy/";
+/// Then a host, a slash and a guest.
+pub const GUESTS: &str = "groups/guest/";
 /// Then a host, a slash and a group.
 pub const USAGE: &str = "groups/usage/";
 
@@ -12,7 +14,7 @@ pub fn policy(group: &str) -> String {
 }
 
 pub fn guests(host: &str) -> String {
-    format!("groups/guest/{host}/")
+    format!("{GUESTS}{host}/")
 }
 
 pub fn usage(host: &str, group: &str) -> String {

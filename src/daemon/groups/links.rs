@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use anyhow::{Result, anyhow, bail, ensure};
 use tracing::warn;
 
+use crate::config::groups::GuestSpec;
 use crate::config::router::{DEFAULT_MTU, RouterConfig};
 use crate::io::guard::{self, Guard};
 use crate::io::netlink::{InterfaceIndex, Link, Netlink, Table};
@@ -33,6 +34,24 @@ pub fn check(link @ Link { name, mtu, .. }: &Link) -> Result<()> {
         "{name} is in a bridge, which would go round the policies; run `ip link set {name} nomaster`"
     );
     ensure!(*mtu <= DEFAULT_MTU, "{name} has an MTU of {mtu}; set both its ends to {DEFAULT_MTU} or less");
+    Ok(())
+}
+
+/// Refuses what the host is using itself, which a guest would cut off.
+pub fn check_unused(spec: &GuestSpec) -> Result<()> {
+    for entry in nix::ifaddrs::getifaddrs()? {
+        let own = match entry.address.as_ref().map(|it| (it.as_sockaddr_in(), it.as_sockaddr_in6())) {
+            Some((Some(v4), _)) => IpAddr::from(v4.ip()),
+            Some((_, Some(v6))) if !v6.ip().is_unicast_link_local() => IpAddr::from(v6.ip()),
+            _ => continue,
+        };
+        let name = &entry.interface_name;
+        ensure!(!spec.addresses.contains(&own), "{own} is this host's own, on {name}; give the guest another");
+        ensure!(
+            *name != spec.interface,
+            "this host has the address {own} on {name}; name the host's end of the guest's link, which needs none"
+        );
+    }
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tracing::info;
 
@@ -14,6 +14,7 @@ use crate::config::group_policy::{self, fields};
 use crate::config::groups::{GuestSpec, group_name, plain_name};
 use crate::control::request::GroupRequest;
 use crate::control::server::Answer;
+use crate::control::store::Contents;
 use crate::daemon::ports::Ports;
 use crate::io::clock;
 use crate::io::guests::MAX_GUESTS;
@@ -41,7 +42,7 @@ impl Groups {
                     printable(&group),
                     if text.is_some() { "stored" } else { "removed" }
                 );
-                Ok(self.change(key, text.map(String::into_bytes), Some(note)))
+                Ok(self.change(key, text.map(String::into_bytes), Some(note), json!({ "ok": true })))
             }
             GroupRequest::Policies(None) => Ok(Answer::Now(
                 json!({ "groups": Vec::from_iter(contents.under(keys::POLICIES).map(|(name, _)| name)) }),
@@ -60,11 +61,10 @@ impl Groups {
                     Some(spec) => self.check_guest(&name, spec)?,
                     None => drop(self.lodger(&name)?),
                 }
-                Ok(self.change(
-                    keys::guests(&settings(&self.config).host) + &name,
-                    spec.map(|spec| spec.to_bytes()),
-                    None,
-                ))
+                let warnings = Vec::from_iter(spec.as_ref().and_then(|spec| self.twin(spec, &contents)));
+                let key = keys::guests(&settings(&self.config).host) + &name;
+                let outcome = json!({ "ok": true, "warnings": warnings });
+                Ok(self.change(key, spec.map(|spec| spec.to_bytes()), None, outcome))
             }
             GroupRequest::Details { name, most } => {
                 let (lodger, (reply, outcome)) = (self.lodger(&name)?, oneshot::channel());
@@ -95,11 +95,25 @@ impl Groups {
             bail!("{address} is the gateway's own; give the guest another");
         }
         self.rival(name, spec, |_| true)?;
-        links::find(&spec.interface, &self.config, &mut self.netlink).and_then(|link| links::check(&link))
+        links::find(&spec.interface, &self.config, &mut self.netlink).and_then(|link| links::check(&link))?;
+        links::check_unused(spec)
+    }
+
+    /// Only a warning, since a host that has died cannot let go of its guests.
+    fn twin(&self, spec: &GuestSpec, contents: &Contents) -> Option<String> {
+        contents.under(keys::GUESTS).find_map(|(key, value)| {
+            let (host, name) = key.split_once('/').filter(|(host, _)| *host != settings(&self.config).host)?;
+            let other = keys::record::<GuestSpec>(value)?;
+            let address = other.addresses.iter().find(|address| spec.addresses.contains(address))?;
+            let (host, name) = (printable(host), printable(name));
+            Some(format!(
+                "the guest {name} of host {host} has {address} too; remove it there, or give this one another"
+            ))
+        })
     }
 
     /// With no body, the key is deleted.
-    fn change(&self, key: String, body: Option<Vec<u8>>, note: Option<String>) -> Answer {
+    fn change(&self, key: String, body: Option<Vec<u8>>, note: Option<String>, success: Value) -> Answer {
         let (store, syncs, (reply, outcome)) = (self.store.clone(), self.syncs.0.clone(), oneshot::channel());
         let work = async move {
             match body {
@@ -110,7 +124,7 @@ impl Groups {
             let (done, is_in_force) = oneshot::channel();
             syncs.send(done).await.ok().context("the daemon is stopping")?;
             is_in_force.await.context("the daemon is stopping")?;
-            anyhow::Ok(json!({ "ok": true }))
+            anyhow::Ok(success)
         };
         tokio::spawn(async move { reply.send(work.await.map_err(|error| error.to_string())) });
         Answer::Later(outcome)

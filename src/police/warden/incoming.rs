@@ -235,12 +235,14 @@ impl Warden {
         let Ok(at) = self.flows.find(&key).map_or_else(|| self.add_flow(key, peer), Ok) else { return };
         let flow = &mut self.flows.list[at];
         flow.set(Mark::Vouched);
-        // Of two claims to a connection, one that is only presumed gives way.
+        // Of two claims to a connection, one that is only presumed gives way. If both are, both stand.
         let is_own_connection =
             protocol == TCP && flow.has(Mark::BegunHere) && flow.has(Mark::Established) && !flow.has(Mark::Presumed);
-        if opening.is_begun_here && !is_own_connection && flow.set(Mark::BegunThere) {
-            flow.checked[Way::Out as usize] = 0;
-            if flow.has(Mark::Presumed) {
+        if opening.is_begun_here && !is_own_connection {
+            if flow.set(Mark::BegunThere) {
+                flow.checked[Way::Out as usize] = 0;
+            }
+            if !opening.is_presumed && flow.set(Mark::SurelyThere) && flow.has(Mark::Presumed) {
                 [Mark::BegunHere, Mark::Settled].into_iter().for_each(|mark| flow.clear(mark));
             }
         }

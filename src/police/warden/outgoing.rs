@@ -105,7 +105,7 @@ impl Warden {
         let flow = &mut self.flows.list[at];
         flow.lane = if let Passage::Lane(lane) = passage { Some(lane) } else { None };
         let is_first = flow.set(Mark::Sent);
-        let may_be_older = now.distance(self.created) < PICK_UP && !flow.has(Mark::BegunThere);
+        let may_be_older = now.distance(self.created) < PICK_UP && !flow.has(Mark::SurelyThere);
         if is_first && !flow.has(Mark::Delivered) && (!is_midway || may_be_older) && flow.set(Mark::BegunHere) {
             is_midway.then(|| flow.set(Mark::Presumed));
             flow.clear(Mark::Settled);
@@ -122,6 +122,7 @@ impl Warden {
             Opening {
                 flow: Conversation { protocol: flow.key.protocol(), source_port, destination_port },
                 is_begun_here: flow.has(Mark::BegunHere),
+                is_presumed: flow.has(Mark::Presumed),
                 answers: peer.group.as_deref().filter(|_| flow.has(Mark::BegunThere)).map(String::from),
             }
         });

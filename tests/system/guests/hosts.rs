@@ -115,6 +115,12 @@ pub fn etcd_carries_policies_quotas_and_moves() {
     B2.await_drop("blocked_at_source", || far.send(b"late"));
     assert!(count(A2, "vm_level") < 50_000);
 
+    shell::ok("ip -n h3 link add spare type veth");
+    assert!(
+        H3.ok("waybill guest add twin --interface spare --group A --address 10.80.1.2 2>&1").contains("b2 of host h1")
+    );
+    H3.ok("waybill guest remove twin");
+
     // a1 downloads from c1, and moves from h1 to h2 meanwhile.
     std::fs::write("open", OPEN).unwrap();
     H3.ok("waybill police set C open");

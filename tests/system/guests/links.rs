@@ -91,19 +91,22 @@ pub fn a_machine_on_a_tap_comes_and_goes() {
         shell::ok("ip -n vm address add 10.80.1.9/16 dev card; ip -n vm link set card up");
     };
     shell::ok("ip netns add vm; ip -n h1 link add wide mtu 9000 type veth");
+    shell::ok("ip -n h1 link add uplink type veth; ip -n h1 address add 10.80.1.77/32 dev uplink");
     boot();
     for (options, words) in [
         ("--interface vnet1 --address 10.80.1.9", "no interface vnet1"),
         ("--interface lo --address 10.80.1.9", "neither a veth nor a TAP"),
         ("--interface waybill0 --address 10.80.1.9", "router's own ports"),
         ("--interface wide --address 10.80.1.9", "MTU of 9000"),
+        ("--interface uplink --address 10.80.1.9", "10.80.1.77 on uplink"),
+        ("--interface vnet0 --address 10.80.1.77", "this host's own"),
         ("--interface to-a1 --address 10.80.1.9", "a1 has to-a1 already"),
         ("--interface vnet0 --address 10.80.1.1", "a1 has 10.80.1.1 already"),
         ("--interface vnet0 --address 10.81.1.9", "outside `network`"),
     ] {
         shell::refused_in_a_line(&add(options), &[words]);
     }
-    shell::ok(&add("--interface vnet0 --address 10.80.1.9"));
+    shell::ok(&add("--interface vnet0 --address 10.80.1.9 --rate 100Mbps"));
     Flow::new(B1, machine, 80).assert_passes();
     Flow::new(C1, machine, 80).assert_blocked();
     set_policy(&[H1], OPEN);
