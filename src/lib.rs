@@ -5,6 +5,9 @@
 //!
 //! Each group of modules below uses only the groups before it.
 
+// The fuzzers borrow the tests' simulated networks, and leave out the tests.
+#![cfg_attr(feature = "fuzzing", allow(dead_code, unused))]
+
 mod base;
 mod crypto;
 mod wire;
@@ -38,6 +41,10 @@ mod lab;
 mod picture;
 mod sites;
 
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
+
 #[doc(hidden)]
 pub use cli::main;
 
@@ -67,7 +74,7 @@ pub mod internals {
 }
 
 /// The settings of every property test: a fixed seed, so that a failure always comes again.
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(0x88b5);
     proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }

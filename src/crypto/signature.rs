@@ -101,8 +101,10 @@ pub struct Claim {
 }
 
 impl Claim {
+    /// Only `cargo fuzz` sets that flag. A fuzzer stands for a liar who has keys, and could not find their signatures.
     pub fn holds(&self) -> bool {
-        self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
+        cfg!(all(fuzzing, feature = "fuzzing"))
+            || self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
     }
 }
 

@@ -26,5 +26,5 @@ pub mod switchboard;
 pub mod tables;
 pub mod worker;
 
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;

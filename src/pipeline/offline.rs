@@ -65,7 +65,7 @@ impl OfflineWorker {
         }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(super) fn reconfigure(&mut self, config: RouterConfig) {
         self.router = self.router.successor(Arc::new(config), Arc::clone(&self.router.arena)).unwrap();
         self.router.tables.reconfigure(&self.router.config);
@@ -145,12 +145,12 @@ impl OfflineWorker {
         Ok(())
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(super) const fn inner(&mut self) -> &mut Worker {
         &mut self.worker
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(super) const fn router(&self) -> &Arc<Router> {
         &self.router
     }

@@ -6,7 +6,7 @@ pub mod certificate;
 pub mod directory;
 pub mod envelope;
 pub mod feed;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 mod fixtures;
 pub mod issuer;
 pub mod map;
@@ -19,6 +19,6 @@ pub mod search;
 pub mod server;
 pub mod speaker;
 pub mod splitting;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;
 pub mod vectors;

@@ -17,7 +17,7 @@ pub mod police;
 pub mod rbf;
 pub mod reader;
 pub mod report;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod samples;
 pub mod segment;
 pub mod spray;

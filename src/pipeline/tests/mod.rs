@@ -3,10 +3,11 @@
 mod drops;
 mod errors;
 mod failover;
+pub mod fuzz;
 mod gateway;
 mod network;
 mod reload;
-mod rules;
+pub mod rules;
 mod segments;
 mod slow_path;
 mod steering;

@@ -160,7 +160,7 @@ impl Worker {
     }
 
     /// Applies the limits that only a live clock can, and still sends no hellos.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(super) const fn go_live(&mut self) {
         self.context.mode = Mode::Live;
     }

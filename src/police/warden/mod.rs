@@ -5,8 +5,8 @@
 mod incoming;
 mod outgoing;
 mod report;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;
 mod upkeep;
 
 use std::collections::VecDeque;

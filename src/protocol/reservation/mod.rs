@@ -1,8 +1,8 @@
 //! N-Tube between realms. Each holds bandwidth as an order passes, and commits it and gives consent as the verdict comes back.
 
 pub mod message;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -10,6 +10,6 @@ pub mod message;
 pub mod refusal;
 pub mod registry;
 pub mod statements;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;
 pub mod zone;

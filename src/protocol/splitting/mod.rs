@@ -1,8 +1,8 @@
 //! The sessions that a realm is helping to split over many paths, its own among them.
 
 mod channel;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

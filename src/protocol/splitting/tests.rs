@@ -3,11 +3,12 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::fuzz::Target;
+use crate::fuzz::script::{Liar, Script, lies};
 use crate::protocol::fixtures::{self, START, id, lone_speaker, node};
 use crate::routing::multipath::distributed::Item;
 use crate::routing::multipath::{Link, MAX_LINKS, Session as Problem};
 use crate::routing::relationship::Relationship::{self, Customer, Mutual, Peer};
-use crate::wire::codec::Field;
 
 struct Network {
     speakers: Vec<Speaker>,
@@ -20,6 +21,7 @@ struct Network {
     messages: usize,
     now: UnixTime,
     random: fastrand::Rng,
+    liar: Liar,
 }
 
 fn link(one: usize, other: usize, risk: f64, bandwidth: Option<f64>) -> Link {
@@ -33,7 +35,17 @@ impl Network {
             links.iter().zip(0..).map(|(it, at)| (it.ends[0], it.ends[1], relationship(at))).collect();
         let (speakers, splitters) = (0..count).map(|own| (lone_speaker(own, &related), Splitter::default())).unzip();
         let random = fastrand::Rng::with_seed(1);
-        Self { speakers, splitters, links: links.into(), trouble: 0, mute: None, messages: 0, now: START, random }
+        Self {
+            speakers,
+            splitters,
+            links: links.into(),
+            trouble: 0,
+            mute: None,
+            messages: 0,
+            now: START,
+            random,
+            liar: Liar::default(),
+        }
     }
 
     /// Only a link's first end knows its risk, and only the second its bandwidth.
@@ -71,9 +83,12 @@ impl Network {
                 if self.random.u8(..100) < self.trouble {
                     parcels.push((from, to, parcel.clone()));
                 }
-                if self.random.u8(..100) >= self.trouble {
-                    let (links, parcel) = (self.ends(to), Parcel::from_bytes(&parcel.to_bytes()).unwrap());
-                    self.splitters[to].hear((&mut self.speakers[to], links), id(from), parcel, self.now).unwrap();
+                if self.random.u8(..100) >= self.trouble
+                    && let Some(parcel) = self.liar.pass(&parcel)
+                {
+                    let links = self.ends(to);
+                    let heard = self.splitters[to].hear((&mut self.speakers[to], links), id(from), parcel, self.now);
+                    assert!(heard.is_ok() || self.liar.has_lied);
                     parcels.extend(self.sent_by(to));
                 }
             }
@@ -118,6 +133,21 @@ impl Network {
         }
     }
 }
+
+/// The fuzz target. However messages are changed, a session ends, and any shares that it gives can be used.
+pub const SPLITS: Target = Target {
+    run: |input| {
+        let links = [(0, 2, 1.0), (0, 3, 2.0), (2, 3, 1.0), (2, 1, 1.0), (3, 1, 1.0)]
+            .map(|(one, other, risk)| link(one, other, risk, Some(5.0)));
+        let (mut script, mut network) = (Script::new(input), Network::new(&links, |_| Mutual));
+        let throughput = [Throughput::Slight, Throughput::Fixed(8.0), Throughput::Maximal][script.below(3)];
+        network.liar = Liar::new(script);
+        for (hops, share) in network.solve((throughput, 2), &[]).iter().flat_map(|solution| &solution.paths) {
+            assert!(hops.len() >= 2 && hops[0].0 == id(0) && (0.0..=1.0 + 1e-6).contains(share), "{hops:?} {share}");
+        }
+    },
+    seeds: || lies(3),
+};
 
 /// The source is 0, the destination 1, and the last link is slow.
 fn figure_1() -> Vec<Link> {

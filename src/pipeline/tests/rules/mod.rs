@@ -9,6 +9,7 @@
 mod admission;
 mod examples;
 mod functions;
+pub mod fuzz;
 mod hosts;
 mod routing;
 mod vectors;

@@ -1,5 +1,6 @@
 //! Networks of the daemon's own desks, in memory, on a clock of the test's.
 
+pub mod fuzz;
 mod properties;
 mod protocol;
 
@@ -11,6 +12,7 @@ use super::Desk;
 use super::message::{Note, Offer, Verdict, Wish};
 use crate::base::rate::Rate;
 use crate::base::time::{Expiry, UnixTime};
+use crate::fuzz::script::Liar;
 use crate::icing::vnodes::BOOKED;
 use crate::protocol::certificate::CLOCK_SLACK;
 use crate::protocol::fixtures::{Link, START, id, lone_speaker, node};
@@ -46,6 +48,7 @@ struct Network {
     /// All that has been sent, for the hostile to use.
     overheard: Vec<(usize, usize, Note)>,
     random: fastrand::Rng,
+    liar: Liar,
 }
 
 fn hops(number: u32, path: &[usize]) -> HopIds {
@@ -80,7 +83,7 @@ impl Network {
         };
         let (cuts, delayed, overheard) = Default::default();
         let (realms, random) = ((0..count).map(realm).collect(), fastrand::Rng::with_seed(seed));
-        Self { realms, now: START, trouble: 0, cuts, delayed, overheard, random }
+        Self { realms, now: START, trouble: 0, cuts, delayed, overheard, random, liar: Liar::default() }
     }
 
     /// It keeps only what it had stored.
@@ -102,7 +105,7 @@ impl Network {
 
     fn hear(&mut self, from: usize, to: usize, note: &Note) -> Result<(), Rejection> {
         let Realm { speaker, desk, .. } = &mut self.realms[to];
-        desk.hear(speaker, id(from), Note::from_bytes(&note.to_bytes()).unwrap(), self.now)
+        desk.hear(speaker, id(from), self.liar.pass(note).ok_or(Rejection::Malformed)?, self.now)
     }
 
     /// As in the daemon, what a realm says leaves after it has stored its book.

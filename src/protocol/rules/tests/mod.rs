@@ -2,6 +2,7 @@
 
 mod certifying;
 mod door;
+pub mod fuzz;
 mod granting;
 mod naming;
 

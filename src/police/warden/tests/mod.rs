@@ -1,5 +1,7 @@
 //! Networks of wardens, with real packets and sealed messages, some of which are lost.
 
+pub mod fuzz;
+
 use std::net::Ipv4Addr;
 use std::path::Path;
 
@@ -375,6 +377,27 @@ fn only_a_finished_handshake_is_kept_and_no_caller_can_pass_for_called() {
     assert_eq!(exchange(&mut world, 3, &[(Way::Out, ACK), (Way::In, ACK)]), blocked);
     assert_eq!(exchange(&mut world, 6, &[(Way::Out, SYN), (Way::In, SYN | ACK), (Way::In, RST)]), Some(Fate::Passes));
     assert_eq!(exchange(&mut world, 6, &[(Way::In, SYN)]), blocked);
+}
+
+#[test]
+fn a_connection_that_both_hosts_have_forgotten_goes_on_once_its_client_sends() {
+    let guests = [("A", "if source_group == B and dst_port == 80 then allow"), ("B", CLIENT)];
+    let arrives = |world: &mut World, from: usize, flags| {
+        let (before, ports) = (world.delivered.len(), if from == 0 { [80, 5000] } else { [5000, 80] });
+        world.judge(from, Way::Out, tcp(address(from), address(1 - from), ports, flags));
+        world.carry();
+        world.delivered.len() > before
+    };
+    for pause in [0, 1000, 9000] {
+        let mut world = World::new(&guests);
+        world.pass(pause, |world| assert!(!arrives(world, 0, ACK)));
+        assert!(arrives(&mut world, 1, ACK) && arrives(&mut world, 0, ACK), "after {pause} ms");
+    }
+    // While the client's host remembers, the server's cannot make the connection its own.
+    let mut world = World::new(&guests);
+    assert!(arrives(&mut world, 1, SYN) && arrives(&mut world, 0, SYN | ACK) && arrives(&mut world, 1, ACK));
+    world.wardens[0] = world.warden(0, ("A", CLIENT), false);
+    assert!(arrives(&mut world, 0, ACK) && !arrives(&mut world, 1, ACK));
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Networks of the daemon's own speakers and servers, in memory, on a clock of the test's.
 
+pub mod fuzz;
+
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -20,6 +22,7 @@ use super::speaker::{Peer, Speaker};
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::policy_file;
 use crate::config::source::Source;
+use crate::fuzz::script::Liar;
 use crate::icing::consent_policy::Wishes;
 use crate::icing::terms::{Stance, Style, Terms};
 use crate::icing::vnodes::{CONTROL, GRANTED, OPEN, PATHLETS};
@@ -63,6 +66,7 @@ struct Network {
     trouble: u8,
     delayed: Vec<(usize, usize, Body)>,
     random: fastrand::Rng,
+    liar: Liar,
 }
 
 impl Network {
@@ -70,7 +74,16 @@ impl Network {
         let speakers =
             (0..count).map(|node| Speaker::new(issuer(terms(node, style, links, "")), profile(node), trust()));
         let (speakers, random) = (speakers.collect(), fastrand::Rng::with_seed(1));
-        Self { speakers, links: links.into(), style, now: START, trouble: 0, delayed: Vec::new(), random }
+        Self {
+            speakers,
+            links: links.into(),
+            style,
+            now: START,
+            trouble: 0,
+            delayed: Vec::new(),
+            random,
+            liar: Liar::default(),
+        }
     }
 
     fn set_policy(&mut self, node: usize, policy: &str) {
@@ -104,12 +117,10 @@ impl Network {
             if self.random.u8(..100) < self.trouble {
                 self.delayed.push((from, to, body.clone()));
             }
-            if self.random.u8(..100) >= self.trouble {
-                let heard = self.speakers[to].hear(
-                    Peer::Neighbor(id(from)),
-                    Body::from_bytes(&body.to_bytes()).unwrap(),
-                    self.now,
-                );
+            if self.random.u8(..100) >= self.trouble
+                && let Some(body) = self.liar.pass(&body)
+            {
+                let heard = self.speakers[to].hear(Peer::Neighbor(id(from)), body, self.now);
                 messages.extend(heard.ok().flatten().map(|ack| (to, from, ack)));
             }
         }

@@ -1,0 +1,158 @@
+//! Targets for the files that people write. Each goes through the file system, and so through the decoding of its text.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use super::script::Script;
+use super::{Seeds, Target, files_in, in_project, parsers};
+use crate::base::time::UnixTime;
+use crate::config::demands::DemandFile;
+use crate::config::graph::Graph;
+use crate::config::group_policy::{self, findings};
+use crate::config::lab::Topology;
+use crate::config::rankings::RankingFile;
+use crate::config::router::RouterConfig;
+use crate::config::rule_file::RuleFile;
+use crate::config::source::Source;
+use crate::config::{binding_file, keys, policy_file};
+use crate::ids::inspector::Inspector;
+use crate::ids::ruleset::Loader;
+use crate::police::rulebook::{Circumstances, Rulebook};
+use crate::rbf::bytecode;
+use crate::sites::description::Description;
+use crate::wire::samples::{ACK, SYN, tcp_packet};
+
+/// The project's own, with one of these endings.
+pub fn examples(endings: &[&str]) -> Seeds {
+    let has_ending = |path: &PathBuf| path.extension().is_some_and(|own| endings.iter().any(|ending| own == *ending));
+    files_in(&in_project("config")).into_iter().filter(has_ending).map(|path| fs::read(path).unwrap()).collect()
+}
+
+/// Beside the files that the examples name, and a key for each name of one that they have.
+fn saved(name: &str, bytes: &[u8]) -> PathBuf {
+    static HOME: LazyLock<PathBuf> = LazyLock::new(|| {
+        let home = in_project("fuzz/target").join(format!("files-{}", std::process::id()));
+        let _ = fs::remove_dir_all(&home);
+        fs::create_dir_all(&home).unwrap();
+        ["rules", "ids", "groups"]
+            .iter()
+            .for_each(|it| std::os::unix::fs::symlink(in_project("config").join(it), home.join(it)).unwrap());
+        let texts = String::from_utf8(examples(&["toml"]).concat()).unwrap();
+        for (number, name) in texts.split('"').filter(|word| !word.contains([' ', '/', '\n'])).enumerate() {
+            let len =
+                [(".key", 32), (".secret", 32), (".vnode", 16)].into_iter().find(|(ending, _)| name.ends_with(ending));
+            len.into_iter()
+                .for_each(|(_, len)| _ = keys::write(&home.join(name), &vec![1 + (number % 200) as u8; len]));
+        }
+        home
+    });
+    let path = HOME.join(name);
+    fs::write(&path, bytes).unwrap();
+    path
+}
+
+/// A refusal must name a file.
+fn accepted<T>(outcome: Result<T, impl ToString>) -> Option<T> {
+    outcome.inspect_err(|error| assert!(error.to_string().contains('/'), "{}", error.to_string())).ok()
+}
+
+pub const RULE_TEXT: Target = Target {
+    run: |input| {
+        let file = accepted(RuleFile::read(&saved("input.rule", input), &[]));
+        file.iter()
+            .for_each(|file| parsers::try_rule(&bytecode::decode(&file.bytecode).expect("it has been compiled")));
+    },
+    seeds: || examples(&["rule"]),
+};
+
+pub const GROUP_POLICY: Target = Target {
+    run: |input| {
+        let Some(policy) = accepted(group_policy::load(&saved("input.policy", input))) else { return };
+        let (flow, now) = (parsers::flow(true), UnixTime::from_seconds(1_800_000_000));
+        let around = Circumstances {
+            group: "B",
+            source: flow.source,
+            destination: flow.destination,
+            now,
+            statistic: &|measure, _| measure.period_at(now),
+        };
+        findings::of(&policy);
+        assert!(Rulebook::new(policy).decide([6, 1, 80, 0], true, &around).scope.contains([6, 1, 80, 0]));
+    },
+    seeds: || {
+        [examples(&["policy"]), vec![b"if src_addr != 10.0.0.0/8 and not (crt_time.weekday >= sat or in_flows 5m group-level > 3) then block".into()]].concat()
+    },
+};
+
+/// Every reader is given every file, and all but its own soon refuse it.
+pub const CONFIGURATION: Target = Target {
+    run: |input| {
+        let path = &saved("input.toml", input);
+        accepted(RouterConfig::load(path));
+        accepted(Topology::from_argument(path.to_str().unwrap(), None, None));
+        accepted(Description::load(path));
+        accepted(Source::read(path).and_then(|source| policy_file::parse(&source)));
+        accepted(RankingFile::load(path));
+        accepted(DemandFile::load(path));
+        accepted(binding_file::read(path));
+        accepted(keys::read_vnode_key(path));
+    },
+    seeds: || {
+        let pages = files_in(&in_project("docs")).into_iter().filter_map(|path| fs::read_to_string(path).ok());
+        let blocks = pages.flat_map(|page| {
+            page.split("```").filter_map(|block| block.strip_prefix("toml\n")).map(Vec::from).collect::<Vec<_>>()
+        });
+        examples(&["toml"]).into_iter().chain(blocks).collect()
+    },
+};
+
+pub const TOPOLOGY: Target = Target {
+    run: |input| {
+        let path: &Path = &saved("input.txt", input);
+        accepted(Graph::load_with_links(path, true))
+            .iter()
+            .for_each(|(graph, _)| assert_eq!(graph.names().len(), graph.nodes.len()));
+        accepted(Topology::from_argument(path.to_str().unwrap(), None, None));
+    },
+    seeds: || {
+        let graphml = r#"<?xml version="1.0"?><graphml><key id="r" for="edge" attr.name="risk"><default>2</default></key><key id="l" for="node" attr.name="label"/>
+            <graph edgedefault="undirected"><node id="a"><data key="l">A &amp; B</data></node><node id="b"/><edge source="a" target="b"><data key="r">1.5</data></edge></graph></graphml>"#;
+        [examples(&["gml", "txt"]), vec![graphml.into()]].concat()
+    },
+};
+
+/// Rules, a zero, and then the segments of a connection.
+pub const SNORT: Target = Target {
+    run: |input| {
+        let (rules, rest) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(input.len()));
+        let mut loader = Loader::new([("HOME_NET".into(), "10.77.0.0/16".into())]);
+        loader.load(&String::from_utf8_lossy(rules));
+        let Ok(ruleset) = loader.finish() else { return };
+        let (mut inspector, mut script) =
+            (Inspector::new(Arc::new(ruleset), false), Script::new(rest.get(1..).unwrap_or_default()));
+        let mut next = 0_u32;
+        while let Some((flags, skip, bytes)) = script.step() {
+            let (flow, at) = (parsers::flow(true), next.wrapping_add_signed((skip as i8).into()));
+            let packet = if flags == u8::MAX {
+                bytes.clone()
+            } else {
+                tcp_packet(if flags < 128 { flow } else { flow.reversed() }, flags, at, &bytes)
+            };
+            next = at.wrapping_add(bytes.len() as u32 + u32::from(flags & SYN != 0));
+            inspector.inspect(&packet, UnixTime(0));
+        }
+    },
+    seeds: || {
+        let request = [&b"POST /a/../%63?x HTTP/1.1\r\nCookie: a\r\nContent-Length: 9\r\n"[..], b"\r\n/etc/passwd"];
+        let traffic =
+            [super::script::step(SYN, 0, &[]), request.map(|bytes| super::script::step(ACK, 0, bytes)).concat()]
+                .concat();
+        let own = br#"alert tcp ![10.0.0.1,$HOME_NET] 1:9 <> any 80 (msg:"m"; flow:established,to_server; content:"a|3B|"; offset:1; depth:9; nocase; content:!"b"; distance:0; within:3; isdataat:2,relative; pcre:"/^\d+/Ri"; dsize:>3; urilen:3; content:"c"; http_uri; sid:1;)"#;
+        examples(&["rules"])
+            .into_iter()
+            .chain([own.into()])
+            .map(|rules| [&rules[..], &[0], &traffic].concat())
+            .collect()
+    },
+};

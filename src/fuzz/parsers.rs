@@ -1,0 +1,235 @@
+//! Targets for bytes: packets, captures, bytecode and messages, and what puts packets together again.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::RecordType;
+
+use super::script::{Script, step};
+use super::{Seeds, Target, files};
+use crate::base::port::PortId;
+use crate::base::time::UnixTime;
+use crate::icing::reassembly::Reassembly;
+use crate::icing::replay::ReplayWindow;
+use crate::icing::resequence::{PATIENCE, Resequencer};
+use crate::inspect::anatomy::Anatomist;
+use crate::io::capture::{self, CaptureWriter, Notes, PcapngWriter};
+use crate::pipeline::tests;
+use crate::protocol::message::Body;
+use crate::protocol::rules::dns::{self, Question, Transport};
+use crate::protocol::rules::domain::Domain;
+use crate::protocol::rules::message::{Reply, Request};
+use crate::rbf::analysis::{Analysis, Budget};
+use crate::rbf::attributes::{Fields, Here, RouterAttributes};
+use crate::rbf::bytecode;
+use crate::rbf::language::{self, printer};
+use crate::rbf::program::Program;
+use crate::rbf::tree::Tree;
+use crate::rbf::value::Value;
+use crate::wire::codec::Field;
+use crate::wire::ethernet::{self, Mac};
+use crate::wire::flow::{Datagram, Flow, UDP};
+use crate::wire::ip::{self, IpSummary};
+use crate::wire::neighbor::{self, Discovery};
+use crate::wire::offload::{Merged, Splitter, VirtioHeader};
+use crate::wire::path::{PathId, RealmId};
+use crate::wire::samples::{ACK, tcp_packet};
+use crate::wire::segment::Segment;
+use crate::wire::spray::Tag;
+use crate::wire::{fragment, icmp};
+
+const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
+
+pub fn flow(is_ipv4: bool) -> Flow {
+    let [source, destination] =
+        if is_ipv4 { ["10.77.0.1", "10.77.0.3"] } else { ["fd77::1", "fd77::3"] }.map(|it| it.parse().unwrap());
+    Flow { source, destination, protocol: UDP, ports: [40_000, 80] }
+}
+
+/// UDP, TCP, fragments and an ICMP error, in both families.
+pub fn ip_packets() -> Seeds {
+    let of_family = |flow: Flow| {
+        let udp = flow.udp_packet(&[7; 200]).unwrap();
+        let error = icmp::Error {
+            source: flow.destination,
+            destination: flow.source,
+            problem: icmp::Problem::TooBig { mtu: 1280 },
+            quote: &udp,
+        };
+        [error.emit().unwrap(), tcp_packet(flow, ACK, 1, b"GET / HTTP/1.1\r\n\r\n"), udp]
+    };
+    let whole = [true, false].map(flow).map(of_family).concat();
+    [fragment::split(&whole[2], fragment::MIN_LEN), whole].concat()
+}
+
+fn frames() -> Seeds {
+    let framed = |packet: Vec<u8>| [&ethernet::header_for(&packet)[..], &packet].concat();
+    let questions = [true, false].map(|is_ipv4| neighbor::question(flow(is_ipv4).source, Mac::BROADCAST).unwrap());
+    let ip = ip_packets().into_iter().chain(tests::rules::fuzz::packets()).map(framed);
+    ip.chain(questions).chain(tests::fuzz::frames()).collect()
+}
+
+fn explain(anatomist: &mut Anatomist, time: UnixTime, frame: Option<(ethernet::Header, &[u8])>) {
+    let layers = anatomist.read(time, frame).layers;
+    assert!(!layers.is_empty() && layers.iter().all(|layer| !layer.to_string().is_empty()));
+    serde_json::to_string(&layers).unwrap();
+}
+
+/// The frame's addresses serve as a virtio header too.
+pub const PACKETS: Target = Target {
+    seeds: frames,
+    run: |input| {
+        let Some((header, packet)) = input.split_first_chunk::<{ ethernet::HEADER_LEN }>() else { return };
+        explain(&mut Anatomist::new(Vec::new()), NOW, Some((*header, packet)));
+        if let Some(Discovery::Question { asker, target }) = Discovery::parse(input) {
+            assert_eq!(
+                Discovery::parse(&neighbor::answer((asker, Mac::BROADCAST), target, Mac::BROADCAST).unwrap()),
+                Some(Discovery::Answer)
+            );
+        }
+        let _ = icmp::Error::parse(packet).map(|error| error.emit());
+        if let Ok(mut datagram) = Datagram::parse(packet) {
+            let (mut copy, _) = (packet.to_vec(), (icmp::quote_of(&datagram, packet), datagram.udp_payload(packet)));
+            let _ = datagram.set_ports(&mut copy, [1, 2]);
+        }
+        if let Ok(IpSummary { source: IpAddr::V4(_), len, .. }) = IpSummary::parse(packet) {
+            assert!(
+                fragment::split(&packet[..len], fragment::MIN_LEN)
+                    .iter()
+                    .all(|piece| ip::checked_len(piece) == Ok(piece.len()))
+            );
+        }
+        let Ok(mut splitter) = Splitter::new(VirtioHeader::parse(header.first_chunk().unwrap(), 0), packet) else {
+            return;
+        };
+        let piece = || {
+            splitter.next_len().map(|len| vec![0; len]).map(|mut piece| {
+                splitter.write_next(packet, &mut piece);
+                piece
+            })
+        };
+        let pieces: Vec<_> = std::iter::from_fn(piece).take(64).collect();
+        assert!((1..=pieces.len()).contains(&Merged::leading(pieces.iter().map(Vec::as_slice)).count));
+    },
+};
+
+pub const CAPTURES: Target = Target {
+    run: |input| {
+        let mut anatomist = Anatomist::new(Vec::new());
+        capture::salvage(input).0.iter().for_each(|record| explain(&mut anatomist, record.time, record.as_ethernet()));
+    },
+    seeds: || {
+        let (mut classic, mut newer) = (Vec::new(), Vec::new());
+        let (mut one, mut other) = (CaptureWriter::new(&mut classic).unwrap(), PcapngWriter::new(&mut newer).unwrap());
+        for frame in frames().iter().rev().take(4) {
+            one.write(NOW, &[frame]).unwrap();
+            other
+                .write(
+                    NOW,
+                    frame,
+                    frame.len(),
+                    &Notes { interface: Some("west"), comment: Some("dropped"), ..Notes::default() },
+                )
+                .unwrap();
+        }
+        one.finish().and(other.flush()).unwrap();
+        drop(other);
+        vec![classic, newer]
+    },
+};
+
+/// Segments, sprayed packets and counters. None may be lost, come twice, or pass twice.
+pub const REASSEMBLY: Target = Target {
+    run: |input| {
+        let (mut script, mut now, mut reassembly) = (Script::new(input), NOW, Reassembly::new(1500));
+        let (mut sorter, mut window, mut counters) = (Resequencer::default(), ReplayWindow::default(), Vec::new());
+        let (mut segments, mut sprayed) = (0, 0);
+        while let Some((kind, argument, bytes)) = script.step() {
+            match (kind % 4, Segment::parse(&bytes), Tag::parse(&bytes)) {
+                (0, Ok(segment), _) => {
+                    let outcome = reassembly.add(PathId([argument % 2; 16]), segment, PortId::LOCAL, now);
+                    segments += outcome.map_or(0, |whole| 1 - whole.map_or(0, |(_, count)| count as isize));
+                }
+                (1, _, Ok(tag)) => {
+                    sorter.add(RealmId([argument % 2; 32]), tag, sprayed, now);
+                    sprayed += 1;
+                }
+                (2, ..) => {
+                    let counter = bytes.iter().take(8).fold(0, |sum, byte| sum << 8 | u64::from(*byte));
+                    assert!(window.accept(counter).is_err() || !counters.contains(&counter));
+                    counters.extend(
+                        window.accept(counter).is_err().then_some(counter).filter(|it| window.highest() >= Some(*it)),
+                    );
+                }
+                _ => now = now + Duration::from_millis(8 * u64::from(argument)),
+            }
+            sorter.expire(now);
+            segments -= std::iter::from_fn(|| reassembly.give_up(now)).map(|(_, count)| count as isize).sum::<isize>();
+        }
+        now = now + 100 * PATIENCE;
+        sorter.expire(now);
+        let mut numbers = Vec::from(sorter.ready);
+        numbers.sort_unstable();
+        assert!(numbers.into_iter().eq(0..sprayed));
+        assert_eq!(
+            std::iter::from_fn(|| reassembly.give_up(now)).map(|(_, count)| count as isize).sum::<isize>(),
+            segments
+        );
+    },
+    seeds: || {
+        let segments = Segment::split(1, &[7; 30], 10)
+            .map(|it| step(0, 0, &[&it.header()[..], it.bytes].concat()))
+            .collect::<Vec<_>>();
+        let sprayed = [1, 3, 2, 5].map(|number| step(1, 0, &Tag { stream: 1, number }.to_bytes()));
+        vec![segments.concat(), sprayed.concat(), [step(2, 0, &[9]), step(3, 9, &[]), step(2, 0, &[9])].concat()]
+    },
+};
+
+/// It must read back from its own source, run, and be analysed.
+pub fn try_rule(tree: &Tree) {
+    let Ok(bytes) = bytecode::encode(tree) else { return };
+    let decoded = bytecode::decode(&bytes).expect("what is compiled can be decoded");
+    assert_eq!(bytecode::encode(&decoded).ok(), Some(bytes));
+    let _ = language::parse(&printer::source(&decoded), &[]);
+    let (mut fields, attributes) = (Fields::default(), RouterAttributes::default());
+    fields.set_flow(&flow(true));
+    Program::new(&decoded).run(
+        &mut fields,
+        &Here { address: Value::from(flow(true).source), congested: Value(0), attributes: &attributes },
+    );
+    Analysis::with_witnesses(&decoded, &mut Budget::default());
+}
+
+pub const BYTECODE: Target = Target {
+    run: |input| bytecode::decode(input).iter().for_each(try_rule),
+    seeds: || {
+        let compile = |text: Vec<u8>| bytecode::encode(&language::parse(str::from_utf8(&text).ok()?, &[]).ok()?.0).ok();
+        files::examples(&["rule"]).into_iter().filter_map(compile).collect()
+    },
+};
+
+fn has_one_encoding<T: Field>(input: &[u8]) {
+    T::from_bytes(input).iter().for_each(|value| assert_eq!(value.to_bytes(), input));
+}
+
+pub const MESSAGES: Target = Target {
+    run: |input| {
+        [has_one_encoding::<Body>, has_one_encoding::<Request>, has_one_encoding::<Reply>]
+            .iter()
+            .for_each(|check| check(input));
+        for transport in [Transport::Udp, Transport::Tcp] {
+            let _ = Question::read(input, transport).map(|question| {
+                (
+                    question.encode(question.failure(ResponseCode::Refused, "no")),
+                    dns::domain(question.query().name()),
+                    question.passed_on(),
+                )
+            });
+        }
+    },
+    seeds: || {
+        let query = dns::query(&Domain::parse("web.example").unwrap(), RecordType::A).to_vec().unwrap();
+        [crate::protocol::tests::fuzz::bodies(), crate::protocol::rules::tests::fuzz::requests(), vec![query]].concat()
+    },
+};

@@ -1,0 +1,24 @@
+//! The fuzz target for four realms that reserve, restart and delete, while messages between them are changed.
+
+use super::*;
+use crate::fuzz::Target;
+use crate::fuzz::script::{Script, lies};
+
+pub const RESERVATIONS: Target = Target {
+    run: |input| {
+        let (mut script, mut network) =
+            (Script::new(input), Network::new(4, &[(0, 1, 100), (1, 2, 10), (3, 1, 100)], 1));
+        let (restarting, paths) = (script.below(4), [hops(0, &[0, 1, 2]), hops(0, &[3, 1, 2])]);
+        network.liar = Liar::new(script);
+        for most in [Some(5), Some(50), None] {
+            paths.iter().for_each(|path| _ = network.order(path, most.and_then(|most| network.wish(Rate::MIN, most))));
+            network.pass(3 * STEP);
+            let promised: u64 = paths.iter().map(|path| network.policed(path)[1]).sum();
+            assert!(promised <= 10 * MEGABIT, "{promised}");
+            network.restart(restarting);
+        }
+        network.now = network.now + 10 * TERM;
+        network.step();
+    },
+    seeds: || lies(4),
+};

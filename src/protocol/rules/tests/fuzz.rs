@@ -1,0 +1,71 @@
+//! The fuzz target for a certifier, its door and its grants, whose clients' requests are changed.
+
+use super::*;
+use crate::fuzz::script::{Liar, Script, lies};
+use crate::fuzz::{Seeds, Target};
+use crate::protocol::rules::door::{Door, Entry};
+use crate::protocol::rules::granter::Grants;
+use crate::protocol::rules::message::{Head, Request};
+use crate::protocol::rules::statements::GrantPolicy;
+use crate::wire::codec::Field;
+
+const CAPABILITY: &str = "let Sender = 0.0.0.0\nif (packet.source == Sender)\n    sendto 10.0.2.1";
+
+fn conversation(rce: &mut Rce) -> Vec<Request> {
+    let [host, ids] = [(1, HOST), (2, IDS)]
+        .map(|(key, address)| rce.bind(SigningSecret::from_bytes(&[key; 32]), ip(address)).unwrap());
+    let (web, now) = (name("web.example"), rce.now);
+    let apply = |proposal: Proposal, hosts: &[&Host]| Application {
+        parties: hosts.iter().map(|host| host.sign(&proposal, HOUR)).collect(),
+        proposal,
+    };
+    let policy = |made| {
+        KeySigned::by(
+            &host.secret,
+            GrantPolicy { name: web.clone(), made, lease: HOUR / 60, most: 2, denied: Vec::new() },
+        )
+    };
+    let template = Proposal { is_template: true, name: Some(web.clone()), ..host.propose(CAPABILITY, now) };
+    vec![
+        Request::Bind { residence: KeySigned::by(&host.secret, Residence { address: host.address }) },
+        Request::Certify { application: apply(host.propose(BEHIND_IDS, now), &[&host, &ids]), policy: None },
+        Request::Certify { application: apply(template, &[&host]), policy: Some(policy(now)) },
+        Request::Grant { name: web.clone() },
+        Request::Regulate { policy: policy(now + Duration::from_secs(1)) },
+        Request::Grant { name: web.clone() },
+    ]
+}
+
+pub fn requests() -> Seeds {
+    conversation(&mut Rce::new()).iter().map(Field::to_bytes).collect()
+}
+
+pub const CERTIFIER: Target = Target {
+    run: |input| {
+        let (mut rce, mut grants, mut door) = (Rce::new(), Grants::default(), Door::new([1; 32], 1000));
+        let mut script = Script::new(input);
+        let (pause, mut liar, mut head) =
+            (Duration::from_secs(script.byte().into()), Liar::new(script), Head { id: 1, cookie: [0; _] });
+        door.admit(input, ip(IDS), rce.now);
+        for request in conversation(&mut rce).iter().filter_map(|request| liar.pass(request)) {
+            if let Entry::Answered(greeting, _) =
+                door.admit(&Head { cookie: [0; _], ..head }.enclose(&request), ip(HOST), rce.now)
+            {
+                head = greeting;
+            }
+            let Entry::Admitted(_, request) = door.admit(&head.enclose(&request), ip(HOST), rce.now) else { continue };
+            let _ = rce.ask(ip(HOST), |certifier| match &*request {
+                Request::Bind { residence } => certifier.bind(residence),
+                Request::Certify { application, policy } => {
+                    certifier.certify(application, policy.as_ref(), &mut Budget::default())
+                }
+                Request::Regulate { policy } => certifier.regulate(policy),
+                Request::Grant { name } => certifier.grant(name, &mut grants),
+                _ => Err(Refusal::NotOffered),
+            });
+            rce.now = rce.now + pause;
+            grants.expire(rce.now);
+        }
+    },
+    seeds: || lies(2),
+};
