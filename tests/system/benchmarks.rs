@@ -18,12 +18,23 @@ pub fn cases() -> Vec<Case> {
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
         case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(both_sides_of_the_wireguard_comparison_carry_traffic)
+            .in_lab("line:5")
+            .needs(&[Need::Root, Need::OpenTun])
+            .needs(&["ip", "iperf3", "python3", "wg", "wireguard-go"].map(Need::Program)),
         case!(the_suite_fills_its_table_and_draws_it).needs(&[
             Need::Namespaces,
             Need::TwoCpus,
             Need::Program("python3"),
         ]),
     ]
+}
+
+fn both_sides_of_the_wireguard_comparison_carry_traffic() {
+    let found = shell::json("config/experiments/wireguard.py --seconds 1 --json");
+    for side in ["waybill", "wireguard"] {
+        assert!(["tcp", "median", "p99"].iter().all(|key| found[side][key].as_f64().unwrap() > 0.0), "{found}");
+    }
 }
 
 fn police_delivers_every_packet_and_weighs_its_flows() {
