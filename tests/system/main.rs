@@ -22,10 +22,12 @@ mod guests;
 mod harness;
 mod kernels;
 mod lab;
+mod limits;
 mod monitoring;
 mod name_servers;
 mod names;
 mod node;
+mod order;
 mod overlay;
 mod planning;
 mod probes;
@@ -49,6 +51,8 @@ mod wire;
 
 fn main() {
     let groups = [
+        order::cases,
+        limits::cases,
         commands::cases,
         rule_commands::cases,
         stability::cases,

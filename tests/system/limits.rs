@@ -1,0 +1,85 @@
+//! Files past the limits in docs/limits.md are refused, in little memory and little CPU time.
+
+use crate::case;
+use crate::harness::Case;
+use crate::shell::{self, Scratch};
+
+/// `lines N TEXT` prints `TEXT` N times, with its number for `&`. `nested` does so on one line.
+const TOOLS: &str = r#"lines() { seq "$1" | sed "s|.*|$2|"; }; nested() { lines "$@" | tr -d '\n'; }"#;
+/// Kilobytes of address space, and seconds of CPU time.
+const CAPS: &str = "ulimit -v 400000; ulimit -t 20";
+
+pub fn cases() -> Vec<Case> {
+    vec![case!(endless_files_are_refused), case!(deep_files_are_refused), case!(crowded_files_are_refused)]
+}
+
+/// A directory with the example of a router, and its keys.
+fn router() -> Scratch {
+    let scratch = Scratch::new();
+    shell::ok(
+        &scratch.here(&format!("cp '{}/config/transit.toml' .; waybill keygen transit", env!("CARGO_MANIFEST_DIR"))),
+    );
+    scratch
+}
+
+/// Each is a script that prints a file, a command whose last word is that file's name, and words of its refusal.
+fn all_refused(files: &[(&str, &str, &str)]) {
+    let scratch = router();
+    for (script, command, words) in files {
+        let file = command.rsplit(' ').next().unwrap();
+        shell::ok(&scratch.here(&format!("{TOOLS}; {{ {script}; }} > {file}")));
+        shell::refused(&scratch.here(&format!("{CAPS}; waybill {command}")), 1, &[file, words]);
+    }
+}
+
+fn endless_files_are_refused() {
+    let scratch = router();
+    let bind = r#"bind --key transit.key --to "$(waybill keygen other 2>/dev/null)" --name a --out a --under"#;
+    let limits = [
+        ("check", 4 << 20),
+        ("init", 4 << 20),
+        ("lab run", 4 << 20),
+        ("consent policy", 4 << 20),
+        ("reserve share", 4 << 20),
+        ("police check", 4 << 20),
+        ("rule check", 1 << 20),
+        ("route check", 64 << 20),
+        ("multipath --from a --to b", 64 << 20),
+        ("delegate 1/32 --out a --key", 4096),
+        (bind, 256 << 10),
+    ];
+    for (command, limit) in limits {
+        let script = scratch.here(&format!("ln -sf /dev/zero endless; {CAPS}; waybill {command} endless"));
+        shell::refused_in_a_line(&script, &["endless", &format!("limit of {limit} bytes")]);
+    }
+    shell::refused_in_a_line(&scratch.here(&format!("truncate -s 5G huge; {CAPS}; waybill decode huge")), &["4 GiB"]);
+}
+
+fn deep_files_are_refused() {
+    all_refused(&[
+        ("printf 'a = '; nested 100000 [", "check deep.toml", "recursion"),
+        ("printf 'if '; nested 100000 '('; printf 1; nested 100000 ')'", "rule check deep.rule", "at most 64"),
+        ("printf 'if '; nested 100000 'not '", "rule check deep.rule", "limit of 256 bytes"),
+        ("printf 'if '; nested 100000 '('", "police check deep.policy", "32 levels"),
+        ("printf 'if '; nested 100000 'not '", "police check deep.policy", "32 levels"),
+        ("nested 100000 'graph [ '", "route check deep.gml", "32 deep"),
+        ("echo '<graphml>'; nested 100000 '<a>'", "route check deep.graphml", "32 deep"),
+    ]);
+}
+
+fn crowded_files_are_refused() {
+    let vnodes = r#"cat transit.toml; lines 4095 '[[vnode]]\nprefix = "1&/32"\nfrom = ["west"]\nto = ["east"]'"#;
+    let ports = r#"cat transit.toml; lines 62 '[[port]]\nname = "p&"\ninterface = "p&"'"#;
+    let elements = "echo '<graphml>'; yes '<a/>' | head -2000001; echo '</graphml>'";
+    let links = "echo 'graph [ node [ id 0 ] node [ id 1 ]'; lines 5001 'edge [ source 0 target 1 ]'; echo ]";
+    all_refused(&[
+        (vnodes, "check full.toml", "limit of 4096"),
+        (ports, "check full.toml", "limit of 63"),
+        ("lines 10000 'if packet.dst_port == & drop'", "rule check full.rule", "limit of 256 bytes"),
+        ("lines 16385 'if dst_port == & then allow'", "police check full.policy", "limit of 16384"),
+        (elements, "route check full.graphml", "more than 4000000"),
+        (links, "multipath --from 0 --to 1 full.gml", "limit of 5000"),
+        (r#"printf 'nodes = ['; lines 251 '"n&",'; echo ]"#, "lab run full.toml", "limit of 250"),
+        (r#"lines 251 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 250"),
+    ]);
+}
