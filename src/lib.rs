@@ -63,7 +63,7 @@ pub mod internals {
     pub use crate::crypto::prf::{AesKernel, ExpandedKey, Job, PrfEngine};
     pub use crate::crypto::realm::RealmSecret;
     pub use crate::crypto::{Kernel, Kernels, Key};
-    pub use crate::io::capture::{CaptureWriter, records};
+    pub use crate::io::capture::{CaptureWriter, salvage};
     pub use crate::io::namespace::NetNamespace;
     pub use crate::io::netlink::Netlink;
     pub use crate::io::packet_socket::PacketSocket;

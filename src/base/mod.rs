@@ -1,6 +1,6 @@
 //! The few words that every layer shares.
 
-pub mod allowance;
+pub mod bucket;
 pub mod drop;
 pub mod ip_table;
 pub mod port;

@@ -17,6 +17,7 @@ use crate::config::rule_file::RuleFile;
 use crate::crypto::random;
 use crate::crypto::signature::{Claim, SigningSecret};
 use crate::io::clock;
+use crate::io::namespace::end_with_parent;
 use crate::lab::node::own_program;
 use crate::lab::{PATIENCE, wait_for};
 use crate::protocol::envelope::KeySigned;
@@ -65,6 +66,7 @@ impl Daemon {
             ),
         )?;
         let mut command = Command::new(own_program());
+        end_with_parent(&mut command);
         daemon.process =
             Some(command.arg("run").arg("--config").arg(config).stdin(Stdio::null()).stderr(Stdio::null()).spawn()?);
         Ok(daemon)

@@ -12,7 +12,7 @@ use crate::config::rule_file::RuleFile;
 use crate::crypto::signature::SigningSecret;
 use crate::io::clock;
 use crate::rbf::attributes::{Fields, Here, RouterAttributes};
-use crate::rbf::certificate::{self, Certificate, Rule, RuleId, Terms};
+use crate::rbf::certificate::{Certificate, Rule, RuleId, Terms};
 use crate::rbf::envelope::{Envelope, Form, Primed};
 use crate::rbf::program::Action;
 use crate::rbf::value::Value;
@@ -127,7 +127,7 @@ impl RuleTraffic {
         let (id, issued) = (RuleId { owner: self.certifier.public_key().id(), index: self.signed }, clock::now());
         let (expires, addresses) = (issued + Duration::from_secs(86_400), [host.into()].into_iter().collect());
         let bytes = Terms { id, is_source_rule: false, issued, expires, addresses }.sign(bytecode, &self.certifier);
-        let rule = Certificate::parse(&bytes).and_then(|it| Rule::new(it, certificate::digest(&bytes)));
+        let rule = Rule::unchecked(&bytes);
         Ok(Primed::new(Arc::new(rule.ok().context("a signed rule cannot be read")?), &[]))
     }
 }

@@ -1,15 +1,14 @@
-use std::fs::File;
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use serde_json::json;
 
 use super::output::{self, Format};
 use super::{Usage, parsed, within};
 use crate::base::time::Expiry;
+use crate::config::save;
 use crate::config::{binding_file, keys, values};
 use crate::io::clock;
 use crate::protocol::binding::{Binding, Holding, MAX_CHAIN_LEN, MAX_PREFIXES};
@@ -80,8 +79,7 @@ impl Args {
         let binding = Binding { holding, expiry };
         let summary = binding_file::describe(&binding);
         chain.push(signer.sign(binding));
-        let written = File::create(&out).and_then(|mut file| file.write_all(binding_file::to_text(&chain).as_bytes()));
-        written.map_err(|error| anyhow!("cannot write {}: {error}", out.display()))?;
+        save::output(&out, &binding_file::to_text(&chain))?;
         let result =
             json!({ "file": out.to_string_lossy(), "signer": signer.realm().to_string(), "expires": expiry.0 });
         format.print(&result, |_| format!("wrote {}: {summary}", out.display()))

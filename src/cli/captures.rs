@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 
 use super::output::cannot_write;
 use crate::config::error::FileError;
+use crate::config::save;
 use crate::io::capture::{self, CaptureError, Record};
 
 /// Captures are held in memory, to be put in order. This is for all of a command's together.
@@ -48,11 +49,6 @@ pub fn salvage<'a>(path: &Path, bytes: &'a [u8]) -> (Vec<Record<'a>>, Result<(),
 
 /// Replaces no file but another capture, since a slip could otherwise cost a key.
 pub fn create(path: &Path) -> anyhow::Result<File> {
-    if path.metadata().is_ok_and(|it| it.is_file() && it.len() > 0) {
-        let mut start = [0; capture::MAGIC_LEN];
-        let is_capture =
-            File::open(path).and_then(|mut it| it.read_exact(&mut start)).is_ok() && capture::has_magic(&start);
-        ensure!(is_capture, "{} exists, and is not a capture; choose another name", path.display());
-    }
+    save::ensure_replaceable(path, "a capture", capture::has_magic)?;
     File::create(path).with_context(|| cannot_write(path))
 }

@@ -227,7 +227,7 @@ impl Common {
         let kinds: Vec<_> = kinds.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
         let summary =
             format!("{} in {seconds:.3} s, {pps:.0} a second: {}", counted(*packets, "packet"), kinds.join(", "));
-        let end = humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(*expires));
+        let end = crate::base::time::UnixTime::from_seconds(*expires).date();
         match &self.out {
             Some(path) => format!("{summary}\n{} is good until {end}", path.display()),
             None if *refused > 0 => format!("{summary}\nthe link had no room for {refused} of them"),

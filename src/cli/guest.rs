@@ -8,8 +8,9 @@ use super::output::{self, Format, table};
 use super::{Daemon, parsed, within};
 use crate::base::rate::Rate;
 use crate::base::text::printable;
-use crate::config::groups::{GuestSpec, group_name, guest_rate, plain_name};
+use crate::config::groups::{GuestSpec, group_name, plain_name};
 use crate::config::source::Fault;
+use crate::config::units;
 use crate::config::values;
 use crate::control::client::ask_status;
 use crate::control::request::GroupRequest;
@@ -36,7 +37,7 @@ pub enum Command {
         #[arg(long, required = true, value_delimiter = ',', value_parser = parsed(guest_address))]
         address: Vec<IpAddr>,
         /// What relative limits share [default: `guest_rate` in [groups]]
-        #[arg(long, value_parser = parsed(guest_rate))]
+        #[arg(long, value_parser = parsed(units::rate))]
         rate: Option<Rate>,
         #[command(flatten)]
         daemon: Daemon,

@@ -183,7 +183,8 @@ impl Daemon {
 
 /// Parses a time, for clap.
 fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
+    let seconds = text.parse().ok().or_else(|| crate::config::units::duration(text).map(|time| time.as_secs_f64()));
+    let seconds = seconds.filter(|seconds| (0.001..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }
 

@@ -1,13 +1,14 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use serde::Serialize;
 
-use super::output::{self, Format, counted, rounded, table};
+use super::output::{Format, counted, rounded, table};
 use super::{Usage, parsed, within};
 use crate::base::text::rounded_to;
 use crate::config::error::FileError;
 use crate::config::graph::Graph;
+use crate::config::save;
 use crate::config::source::Fault;
 use crate::config::values;
 use crate::picture;
@@ -72,10 +73,8 @@ impl Args {
         let split = session.split(self.rate.unwrap_or(Throughput::Slight), self.rounds.unwrap_or(MAX_LINKS));
         let split = split.map_err(|obstacle| self.explain(&obstacle))?;
         if let Some(path) = &self.svg {
-            let is_input = path.canonicalize().is_ok_and(|it| self.topology.canonicalize().is_ok_and(|own| own == it));
-            ensure!(!is_input, Usage("--svg names the topology; choose another file".into()));
-            let picture = picture::split::draw(session, &split, &names);
-            std::fs::write(path, picture).with_context(|| output::cannot_write(path))?;
+            save::ensure_replaceable(path, "a picture", |start| start.starts_with(b"<svg"))?;
+            save::output(path, &picture::split::draw(session, &split, &names))?;
         }
         format.print(&report(&graph, session, &split), |report| describe(report, &split, &names))
     }

@@ -103,10 +103,8 @@ impl Args {
         }
         fs::create_dir_all(&self.out).with_context(|| format!("cannot make the directory {}", self.out.display()))?;
         let create = |(&(port, _), path): (&(PortId, &str), PathBuf)| {
-            let writer = File::create(&path)
-                .map(BufWriter::new)
-                .and_then(CaptureWriter::new)
-                .with_context(|| cannot_write(&path))?;
+            let file = BufWriter::new(captures::create(&path)?);
+            let writer = CaptureWriter::new(file).with_context(|| cannot_write(&path))?;
             Ok(Outlet { port, path, writer })
         };
         ports.iter().zip(paths).map(create).collect()

@@ -9,6 +9,7 @@ use super::{Daemon, REFUSED, Usage, parsed};
 use crate::base::rate::Rate;
 use crate::config::demands::DemandFile;
 use crate::config::source::Fault;
+use crate::config::units;
 use crate::config::values;
 use crate::control::client::ask;
 use crate::control::request::{PathRequest, RateRequest, Request, ReserveRequest};
@@ -53,10 +54,10 @@ pub struct RequestArgs {
     /// A realm's name, an address that it serves, or its ID
     destination: String,
     /// Of IP packets, as in 10Mbit
-    #[arg(long, value_parser = parsed(values::rate), allow_hyphen_values = true)]
+    #[arg(long, value_parser = parsed(units::rate), allow_hyphen_values = true)]
     rate: Rate,
     /// The least that will do to start with [default: the whole rate]
-    #[arg(long, value_name = "RATE", value_parser = parsed(values::rate), allow_hyphen_values = true)]
+    #[arg(long, value_name = "RATE", value_parser = parsed(units::rate), allow_hyphen_values = true)]
     min: Option<Rate>,
     /// How long to keep it, as in 90s or 2h [default: until it is deleted]
     #[arg(long = "for", value_name = "TIME", value_parser = parsed(time))]

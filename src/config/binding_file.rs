@@ -31,8 +31,7 @@ pub fn read(path: &Path) -> Result<Chain, FileError> {
 pub fn describe(Binding { holding, expiry }: &Binding) -> String {
     let things: Vec<_> =
         holding.name.iter().map(ToString::to_string).chain(holding.prefixes.iter().map(ToString::to_string)).collect();
-    let until = std::time::UNIX_EPOCH + std::time::Duration::from_nanos(UnixTime::from_seconds(expiry.0).0);
-    format!("{} holds {} until {}", holding.holder, things.join(", "), humantime::format_rfc3339_seconds(until))
+    format!("{} holds {} until {}", holding.holder, things.join(", "), UnixTime::from_seconds(expiry.0).date())
 }
 
 pub fn to_text(chain: &Chain) -> String {

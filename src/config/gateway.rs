@@ -1,6 +1,6 @@
 //! The gateway's part of a configuration: which prefixes take which paths.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,6 +29,8 @@ use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
 
 const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
+/// For one route with no path.
+const MAX_PLANNED_PREFIXES: usize = 1024;
 const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
 const MAX_BACKUPS: usize = 7;
@@ -176,7 +178,8 @@ impl GatewayConfig {
             return Err(source
                 .error(extra, Fault::new("there are too many routes with no path", format!("keep to {MAX_PLANS}"))));
         }
-        planned.into_iter().try_for_each(|route| gateway.add_plan(source, route, router))?;
+        let mut taken = HashSet::new();
+        planned.into_iter().try_for_each(|route| gateway.add_plan(source, route, router, &mut taken))?;
         Ok(Some(gateway))
     }
 
@@ -185,11 +188,13 @@ impl GatewayConfig {
         source: &Source,
         route: &Spanned<RouteTable>,
         router: &RouterConfig,
+        taken: &mut HashSet<IpNet>,
     ) -> Result<(), FileError> {
         let mut plan = RoutePlan::check(source, route, router)?;
+        source.limit("prefixes", route.get_ref().to.get_ref(), MAX_PLANNED_PREFIXES)?;
         for text in listed(source, &route.get_ref().to)? {
             let prefix = source.check(text, |text| values::ip_prefix(text))?;
-            let is_planned = self.plans.iter().chain([&plan]).any(|plan| plan.prefixes.contains(&prefix));
+            let is_planned = !taken.insert(prefix);
             let origin = self.routes.covering(prefix).map(|place| self.route_list[*place].origin);
             if is_planned || origin == Some(Origin::Configured) {
                 return Err(source.error(text, Fault::new(format!("{prefix} has a route already"), "keep only one")));

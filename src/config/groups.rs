@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::error::FileError;
-use super::group_policy::units;
 use super::keys::KeyFiles;
 use super::schema::{List, Number, RouterFile, Text};
 use super::source::Fault;
+use super::units;
 use super::values;
 use crate::base::ip_table::IpTable;
 use crate::base::port::MAX_PORTS;
@@ -71,7 +71,7 @@ impl GroupsConfig {
         let second = table.second_key_file.as_ref().map(|name| keys.shared_secret(name)).transpose()?;
         let seal = Seal::new(&*keys.shared_secret(&table.key_file)?, second.as_deref());
         let usual = Self::new(&source.check(&table.host, |name| plain_name(name, "host"))?, network, seal);
-        let rate = table.guest_rate.as_ref().map(|text| source.check(text, |it| guest_rate(it))).transpose()?;
+        let rate = table.guest_rate.as_ref().map(|text| source.check(text, |it| units::rate(it))).transpose()?;
         let flows = source.number("max_flows", table.max_flows.as_ref(), 64..=1 << 22)?;
         Ok(Some(Self {
             guest_rate: rate.unwrap_or(usual.guest_rate),
@@ -87,11 +87,6 @@ pub fn plain_name(name: &str, what: &str) -> Result<String, Fault> {
     let mend = format!("use 1 to {MAX_NAME_LEN} letters, digits, dots, - and _");
     let fault = || Fault::new(format!("{name:?} cannot name a {what}"), mend);
     (is_plain && (1..=MAX_NAME_LEN).contains(&name.len())).then(|| name.into()).ok_or_else(fault)
-}
-
-/// As other rates are written, or as policies write them.
-pub fn guest_rate(text: &str) -> Result<Rate, Fault> {
-    values::rate(text).or_else(|_| units::rate(text))
 }
 
 pub fn group_name(name: &str) -> Result<String, Fault> {

@@ -23,10 +23,12 @@ pub mod router;
 pub mod routing;
 pub mod rule_file;
 pub mod rule_services;
+pub mod save;
 pub mod schema;
 pub mod source;
 pub mod store;
 pub mod text;
+pub mod units;
 pub mod values;
 
 #[cfg(test)]

@@ -22,7 +22,6 @@ use crate::wire::path::{MAX_HOPS, RealmId, Vnode};
 /// Of each kind of entry.
 const MAX_ENTRIES: usize = 1024;
 const SELF: &str = "self";
-pub(super) const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -137,7 +136,8 @@ fn parse_with(source: &Source, names: &[String]) -> Result<ConsentPolicy, FileEr
     })
 }
 
-fn keywords<'a>() -> impl Iterator<Item = &'a str> + Clone {
+/// The words that cannot name a realm.
+pub fn keywords<'a>() -> impl Iterator<Item = &'a str> + Clone {
     Relationship::ALL.map(Relationship::name).into_iter().chain([SELF])
 }
 
@@ -249,9 +249,8 @@ impl Reader<'_> {
 }
 
 fn day(text: &str) -> Result<u8, Fault> {
-    let lower = text.to_ascii_lowercase();
-    let place = DAYS.iter().position(|day| lower == *day || lower == day[..3]).map(|place| place as u8);
-    place.ok_or_else(|| Fault::new(format!("{text:?} is not a day"), "write mon, tue, wed, thu, fri, sat or sun"))
+    values::weekday(text)
+        .ok_or_else(|| Fault::new(format!("{text:?} is not a day"), "write mon, tue, wed, thu, fri, sat or sun"))
 }
 
 fn hours(text: &str) -> Result<(u16, u16), Fault> {

@@ -13,6 +13,7 @@ use super::numbering::Numbering;
 use super::routing::Role;
 use super::schema::{PortTable, RouterFile, Text};
 use super::source::{Fault, Source};
+use super::units;
 use super::values;
 use crate::base::port::{MAX_PORTS, PortId};
 use crate::base::rate::Rate;
@@ -203,7 +204,7 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
     if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {
         return Err(source.error(routes, Fault::new("a UDP port carries RBF only inside ICING", "use a [[route]]")));
     }
-    let rate = |text: &Option<Text>| text.as_ref().map(|text| source.check(text, |it| values::rate(it))).transpose();
+    let rate = |text: &Option<Text>| text.as_ref().map(|text| source.check(text, |it| units::rate(it))).transpose();
     let silence = source.number("silence_ms", table.silence_ms.as_ref(), 200..=3_600_000)?;
     Ok(PortConfig {
         id: PortId::LOCAL,

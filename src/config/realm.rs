@@ -10,9 +10,10 @@ use super::keys::KeyFiles;
 use super::router::RouterConfig;
 use super::schema::{List, RealmTable, RouterFile, Text, VnodeTable};
 use super::source::{Fault, Source};
+use super::units;
 use super::values;
+use crate::base::bucket::Bucket;
 use crate::base::port::PortSet;
-use crate::base::rate::Bucket;
 use crate::crypto::consent::PrefixKey;
 use crate::crypto::realm::RealmSecret;
 use crate::icing::policy::{PRIORITIES, Policy, RuleId, Way};
@@ -100,7 +101,7 @@ pub(super) fn policy(
         class.priority = number("priority", &table.priority, 0..=PRIORITIES - 1)?.map_or(class.priority, |it| it as u8);
         class.weight = number("weight", &table.weight, 1..=1000)?.map_or(class.weight, |it| it as u16);
         if let Some(text) = &table.rate {
-            let rate = source.check(text, |text| values::rate(text))?;
+            let rate = source.check(text, |text| units::rate(text))?;
             policy[rule].limit = once("rate", text.span(), rate.0).map(|_| Some(Bucket::new(rate, LIMIT_BURST)))?;
         }
         Ok(rule)

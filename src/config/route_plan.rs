@@ -8,6 +8,7 @@ use super::error::FileError;
 use super::router::RouterConfig;
 use super::schema::{Number, RouteTable, Text};
 use super::source::{Fault, Source};
+use super::units;
 use super::values;
 use crate::base::rate::Rate;
 use crate::protocol::name::Name;
@@ -61,7 +62,7 @@ impl ServiceKeys<'_> {
             (Some(_), None) if self.session_rate.is_some() || self.rounds.is_some() => {
                 refuse("`session_rate` and `rounds` are for a route that is split", "remove them")
             }
-            (Some(rate), None) => source.check(rate, |text| values::rate(text)).map(Service::Reserved),
+            (Some(rate), None) => source.check(rate, |text| units::rate(text)).map(Service::Reserved),
             (None, Some(_)) if self.has_via => refuse("a split cannot be held to pass a realm", "remove `via`"),
             (None, Some(splitting)) => Ok(Service::Split {
                 splitting,

@@ -20,12 +20,14 @@ use crate::icing::realm::Realm;
 use crate::icing::terms::{Revocations, Style, Terms};
 use crate::icing::vnodes::{CONTROL, RESERVED};
 use crate::io::clock;
+use crate::protocol::advert::MAX_ORIGIN_LEN;
 use crate::protocol::binding::{Chain, Holding, MAX_CHAINS, MAX_PREFIXES, Profile, Trust};
 use crate::protocol::certificate::MAX_LINKS;
 use crate::protocol::envelope::Verifier;
 use crate::protocol::name::Name;
 use crate::protocol::rejection::Rejection;
 use crate::routing::relationship::Relationship;
+use crate::wire::codec::Field;
 use crate::wire::path::{RealmId, VnodePrefix};
 
 const MAX_ANCHORS: usize = 256;
@@ -252,6 +254,13 @@ impl RoutingConfig {
                     chain[0].signer()
                 ),
             }));
+        }
+        if profile.serves.len() > MAX_PREFIXES {
+            warnings.push(format!("others believe only {MAX_PREFIXES} of the gateway's prefixes; give shorter ones"));
+        }
+        // The rest is the signature and the dates.
+        if profile.to_bytes().len() > MAX_ORIGIN_LEN - 512 {
+            warnings.push("the bindings and prefixes are too long for others to accept; keep to fewer prefixes".into());
         }
         let standing = self.trust.weigh(own, &profile, verifier, now);
         let is_held = |prefix: &&IpNet| standing.holdings.iter().any(|(holding, _)| holding.has_prefix(prefix));

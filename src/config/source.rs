@@ -12,7 +12,7 @@ use super::text;
 use crate::base::suggest::suggest;
 
 pub const MAX_FILE_LEN: usize = 4 << 20;
-/// Of both the router's file and the lab's.
+/// Of every TOML file that users write.
 pub const FORMAT_VERSION: i64 = 1;
 
 /// What is wrong with a value, and how to mend it.

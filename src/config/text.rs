@@ -125,6 +125,11 @@ impl Place {
     }
 }
 
+/// A TOML array of strings.
+pub fn toml_list(items: impl IntoIterator<Item = impl ToString>) -> String {
+    toml::Value::from(items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>()).to_string()
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

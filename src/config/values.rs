@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::schema::Identities;
 use super::source::Fault;
-use crate::base::rate::Rate;
+use super::units;
 use crate::base::time::UnixTime;
 use crate::crypto::realm::is_on_curve;
 use crate::crypto::signature::PublicKey;
@@ -58,41 +58,18 @@ pub fn identities(identities: &Identities) -> Result<Vec<RealmId>, Fault> {
     }
 }
 
-/// With decimal prefixes, as `tc` takes it.
-fn bits_a_second(text: &str) -> Option<f64> {
-    let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic)?);
-    let power = ["bit", "kbit", "mbit", "gbit", "tbit"].iter().position(|it| *it == unit.trim_end_matches("/s"))?;
-    Some(number.trim().parse::<f64>().ok()? * 1000f64.powi(power as i32))
-}
-
-/// For planning, where a plain number will do, since only ratios count.
-pub fn throughput(text: &str) -> Result<f64, Fault> {
-    let rate = text.trim().parse().ok().or_else(|| bits_a_second(text));
-    rate.filter(|rate| (1e-6..=1e15).contains(rate)).ok_or_else(|| {
-        Fault::new(format!("{text:?} is not a rate"), "write a number from 1e-6 to 1e15, or one such as 2.5Mbit")
-    })
-}
-
 /// A rate, or `max`.
 pub fn session_rate(text: &str) -> Result<Throughput, Fault> {
     if text.trim().eq_ignore_ascii_case("max") {
         Ok(Throughput::Maximal)
     } else {
-        throughput(text).map(Throughput::Fixed)
+        units::throughput(text).map(Throughput::Fixed)
     }
 }
 
 pub fn risk(risk: f64) -> Result<f64, Fault> {
     let fault = || Fault::new(format!("{risk:?} is not a risk"), RISK_FORM);
     Some(risk.abs()).filter(|_| is_risk(risk)).ok_or_else(fault)
-}
-
-pub fn rate(text: &str) -> Result<Rate, Fault> {
-    let rate = bits_a_second(text).map(|rate| rate.round() as u64);
-    rate.filter(|rate| (Rate::MIN.0..=Rate::MAX.0).contains(rate)).map(Rate).ok_or_else(|| {
-        Fault::new(format!("{text:?} is not a rate"), r#"write one from "8kbit" to "1Tbit", as in "2.5Mbit""#)
-    })
 }
 
 pub fn vnode_prefix(text: &str) -> Result<VnodePrefix, Fault> {
@@ -207,7 +184,7 @@ pub fn instant(text: &str) -> Result<UnixTime, Fault> {
 /// Seconds, or a time with its unit.
 pub fn lease(text: &str) -> Result<Duration, Fault> {
     const RANGE: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3653 * 86_400);
-    let lease = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text.trim())).ok();
+    let lease = text.trim().parse().map(Duration::from_secs).ok().or_else(|| units::duration(text));
     let fault =
         || Fault::new(format!("{text:?} is not a lease"), "write a time from 1s to 10years, as in 90s, 15m or 30d");
     lease.filter(|lease| RANGE.contains(lease)).ok_or_else(fault)
@@ -219,6 +196,25 @@ pub fn service_address(text: &str, usual_port: u16) -> Result<SocketAddr, Fault>
     let mend = format!(r#"write it as in "10.0.0.5", "fd00::5" or "[fd00::5]:{usual_port}""#);
     let is_usable = |it: &SocketAddr| it.port() != 0 && !it.ip().is_unspecified() && !it.ip().is_multicast();
     address.filter(is_usable).ok_or_else(|| Fault::new(format!("{text:?} is not one host's address"), mend))
+}
+
+/// From 0 for Monday. Three letters of its name will do.
+pub fn weekday(text: &str) -> Option<u8> {
+    const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+    let lower = text.to_ascii_lowercase();
+    DAYS.iter().position(|day| lower.len() >= 3 && day.starts_with(&lower)).map(|place| place as u8)
+}
+
+/// The number of an IP protocol that is known by name.
+pub fn protocol(name: &str) -> Option<u8> {
+    const KNOWN: [(&str, u8); 5] = [("icmp", ICMP), ("tcp", TCP), ("udp", UDP), ("icmpv6", ICMPV6), ("sctp", 132)];
+    KNOWN.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, number)| *number)
+}
+
+/// Whether files and interfaces can be named after it, and no command would take it for an option.
+pub fn is_plain_name(name: &str, max_len: usize) -> bool {
+    let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
+    is_plain && (1..=max_len).contains(&name.len()) && !name.starts_with('-')
 }
 
 pub fn function_name(text: &str) -> Result<String, Fault> {
@@ -257,7 +253,7 @@ pub fn services(text: &str) -> Result<Vec<(u8, RangeInclusive<u16>)>, Fault> {
             "udp" => vec![UDP],
             _ if text.contains('/') => return None,
             "icmp" => vec![ICMP, ICMPV6],
-            number => vec![number.strip_prefix("protocol ")?.trim().parse().ok()?],
+            name => vec![protocol(name).or_else(|| name.strip_prefix("protocol ")?.trim().parse().ok())?],
         };
         Some(protocols.into_iter().map(|protocol| (protocol, ports.clone())).collect())
     };

@@ -7,5 +7,6 @@ pub mod request;
 pub mod routing;
 pub mod rules;
 pub mod server;
+mod service;
 pub mod socket;
 pub mod store;

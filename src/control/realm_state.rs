@@ -21,6 +21,8 @@ pub const VNODE_KEYS: &str = "icing/vnode-keys";
 const REVOKED_REALM: &str = "icing/revoked-realm/";
 const REVOKED_VNODES: &str = "icing/revoked-vnodes/";
 const HOST: &str = "icing/host/";
+/// It starts the vnode keys, and each host.
+const VERSION: u8 = 1;
 /// A forwarder looks through them for each new path.
 pub const MAX_REVOKED_PREFIXES: usize = 1024;
 /// How many addresses of a pool are looked at.
@@ -55,14 +57,15 @@ pub fn parse_policy(text: &[u8]) -> Result<ConsentPolicy, FileError> {
 
 /// The root's is the first.
 pub fn vnode_keys(contents: &Contents) -> Option<Vec<PrefixKey>> {
-    let pairs = Vec::<(VnodePrefix, Key)>::from_bytes(contents.get(VNODE_KEYS)?).ok()?;
+    let pairs = Vec::<(VnodePrefix, Key)>::from_bytes(contents.get(VNODE_KEYS)?.strip_prefix(&[VERSION])?).ok()?;
     let has_root = pairs.first().is_some_and(|(prefix, _)| *prefix == VnodePrefix::ROOT);
     has_root.then(|| pairs.into_iter().map(|(prefix, key)| PrefixKey::new(prefix, key)).collect())
 }
 
 pub fn encode_vnode_keys(keys: &[PrefixKey]) -> Zeroizing<Vec<u8>> {
     // With room for all, so that growing leaves no copy behind.
-    let mut bytes = Zeroizing::new(Vec::with_capacity(2 + size_of_val(keys)));
+    let mut bytes = Zeroizing::new(Vec::with_capacity(3 + size_of_val(keys)));
+    bytes.push(VERSION);
     keys.iter().map(|key| (key.prefix(), key.key().clone())).collect::<Vec<_>>().write(&mut bytes);
     bytes
 }
@@ -71,15 +74,16 @@ pub fn encode_vnode_keys(keys: &[PrefixKey]) -> Zeroizing<Vec<u8>> {
 pub async fn host_address(store: &Store, pool: IpNet, host: RealmId) -> Result<Option<IpAddr>, StoreError> {
     let contents = store.watch().borrow().clone();
     let key = |address: &IpAddr| format!("{HOST}{address}");
+    let value = (VERSION, host).to_bytes();
     let addresses = || {
         pool.hosts().filter(|it| *it != pool.network() || pool.prefix_len() == pool.max_prefix_len()).take(MAX_HOSTS)
     };
-    if let Some(own) = addresses().find(|address| contents.get(&key(address)) == Some(&host.0)) {
+    if let Some(own) = addresses().find(|address| contents.get(&key(address)) == Some(&value)) {
         return Ok(Some(own));
     }
     for address in addresses().filter(|address| contents.get(&key(address)).is_none()) {
         // The same host may be asking twice, or another server may be giving this address away.
-        if store.create(&key(&address), &host.0).await? || store.watch().borrow().get(&key(&address)) == Some(&host.0) {
+        if store.create(&key(&address), &value).await? || store.watch().borrow().get(&key(&address)) == Some(&value) {
             return Ok(Some(address));
         }
     }

@@ -121,17 +121,12 @@ pub enum Subject {
     Vnodes(String),
 }
 
-const STATUS_LINE: &[u8] = b"status\n";
-
 impl Request {
     pub fn to_line(&self) -> Vec<u8> {
-        match self {
-            Self::Status => STATUS_LINE.into(),
-            other => format!("{}\n", serde_json::json!(other)).into(),
-        }
+        format!("{}\n", serde_json::json!(self)).into()
     }
 
     pub fn from_line(line: &[u8]) -> Option<Self> {
-        if line == STATUS_LINE { Some(Self::Status) } else { serde_json::from_slice(line).ok() }
+        serde_json::from_slice(line).ok()
     }
 }

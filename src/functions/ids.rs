@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Call, Function, Outbox, Verdict};
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::ids::inspector::{Finding, Inspector};
 use crate::ids::ruleset::Ruleset;
 use crate::wire::flow::Flow;
@@ -14,12 +14,12 @@ const LINES_PER_SECOND: u32 = 10;
 pub struct Ids {
     name: String,
     inspector: Inspector,
-    log: Allowance,
+    log: Bucket,
 }
 
 impl Ids {
     pub fn new(name: &str, ruleset: &Arc<Ruleset>, drops_alerts: bool) -> Self {
-        let log = Allowance::new(LINES_PER_SECOND, 10 * LINES_PER_SECOND);
+        let log = Bucket::for_events(LINES_PER_SECOND, 10 * LINES_PER_SECOND);
         Self { name: name.into(), inspector: Inspector::new(Arc::clone(ruleset), drops_alerts), log }
     }
 }
@@ -30,7 +30,7 @@ impl Function for Ids {
         let Finding::Match { sid, message, demands_drop } = finding else {
             return Ok(Verdict::pass_if(finding == Finding::Clean));
         };
-        if let Some(datagram) = call.datagram().filter(|_| self.log.take(call.now)) {
+        if let Some(datagram) = call.datagram().filter(|_| self.log.take_one(call.now)) {
             let Flow { source, destination, ports: [_, port], .. } = datagram.flow;
             let verb = if demands_drop { "dropped" } else { "saw" };
             tracing::warn!(

@@ -3,6 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use lru::LruCache;
+use zeroize::Zeroize;
 
 use super::keys::ProvenanceKeys;
 use super::ledger::{Ledger, Remains};
@@ -10,7 +11,7 @@ use super::policy::{Passes, RuleId};
 use super::replay::ReplayWindow;
 use super::shares::Owner;
 use crate::base::BATCH;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::base::time::{Expiry, UnixTime};
@@ -64,7 +65,7 @@ pub struct Standing {
 pub struct ErrorState {
     pub window: ReplayWindow,
     /// For those that this hop reports.
-    pub allowance: Allowance,
+    pub allowance: Bucket,
 }
 
 /// The place of a vnode's counters.
@@ -133,8 +134,10 @@ impl CachedPath {
 
     pub fn errors(&mut self) -> &mut ErrorState {
         const PER_SECOND: u32 = 100;
-        let fresh =
-            || ErrorState { window: ReplayWindow::default(), allowance: Allowance::new(PER_SECOND, PER_SECOND / 5) };
+        let fresh = || ErrorState {
+            window: ReplayWindow::default(),
+            allowance: Bucket::for_events(PER_SECOND, PER_SECOND / 5),
+        };
         self.errors.get_or_insert_with(|| Box::new(fresh()))
     }
 
@@ -195,7 +198,12 @@ impl PathCache {
     }
 
     /// A cache that is now too full shrinks by a path for each new one.
-    pub const fn resize(&mut self, capacity: usize, ledger_capacity: usize) {
+    pub fn resize(&mut self, capacity: usize, ledger_capacity: usize) {
+        if capacity + BATCH > self.paths.capacity() {
+            let mut old = std::mem::replace(&mut self.paths, Vec::with_capacity(capacity + BATCH));
+            self.paths.append(&mut old);
+            old.spare_capacity_mut()[..self.paths.len()].zeroize();
+        }
         self.capacity = capacity;
         self.ledger.resize(ledger_capacity);
     }

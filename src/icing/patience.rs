@@ -7,7 +7,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
@@ -20,7 +20,7 @@ const MAX_SUSPECTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 /// A port, and a vnode that is in use. All other vnodes count as one, since anyone can make them up.
 pub type Suspect = (PortId, Option<Vnode>);
 
-pub struct Patience(LruCache<Suspect, Allowance>);
+pub struct Patience(LruCache<Suspect, Bucket>);
 
 impl Default for Patience {
     fn default() -> Self {
@@ -30,12 +30,12 @@ impl Default for Patience {
 
 impl Patience {
     pub fn lasts(&mut self, suspect: Suspect, now: UnixTime) -> bool {
-        self.0.get_mut(&suspect).is_none_or(|it| it.has_token(now))
+        self.0.get(&suspect).is_none_or(|it| it.wait(now).is_zero())
     }
 
     pub fn spend(&mut self, suspect: Suspect, reason: DropReason, now: UnixTime) {
         if suspect.1.is_none() || matches!(reason, DropReason::BadProvenance | DropReason::TableFull) {
-            self.0.get_or_insert_mut(suspect, || Allowance::new(FAILURES, FAILURES)).take(now);
+            self.0.get_or_insert_mut(suspect, || Bucket::for_events(FAILURES, FAILURES)).take_one(now);
         }
     }
 }

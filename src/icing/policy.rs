@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use smallvec::SmallVec;
 
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
-use crate::base::rate::Bucket;
 use crate::base::time::UnixTime;
 use crate::wire::path::{Path, RealmId, Vnode, VnodePrefix};
 

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
@@ -16,7 +16,7 @@ const MAX_SENDERS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const QUOTAS_FOR_A_PORT: u32 = 8;
 
 /// By the port or the neighbour that they come in by, and for one sender or for all.
-pub struct Quotas<P = PortId>(LruCache<(P, Option<RealmId>), Allowance>);
+pub struct Quotas<P = PortId>(LruCache<(P, Option<RealmId>), Bucket>);
 
 impl<P: Hash + Eq> Default for Quotas<P> {
     fn default() -> Self {
@@ -34,7 +34,7 @@ impl<P: Copy + Hash + Eq> Quotas<P> {
         now: UnixTime,
     ) -> Result<(), DropReason> {
         let mut take = |sender, rate: u32| {
-            self.0.get_or_insert_mut((port, sender), || Allowance::new(rate, rate.div_ceil(2))).take(now)
+            self.0.get_or_insert_mut((port, sender), || Bucket::for_events(rate, rate.div_ceil(2))).take_one(now)
         };
         let is_within = take(Some(sender), per_second) && (is_neighbor || take(None, per_second * QUOTAS_FOR_A_PORT));
         is_within.then_some(()).ok_or(DropReason::RateLimit)

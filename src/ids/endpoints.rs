@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
@@ -9,6 +10,7 @@ use crate::rbf::value::Value;
 
 /// Variables can name each other, so a short line could otherwise be a huge set.
 const MAX_PARTS: usize = 4096;
+const MAX_PARTS_IN_ALL: usize = 1 << 20;
 const MAX_DEPTH: usize = 16;
 
 pub type Variables = HashMap<String, String>;
@@ -52,25 +54,61 @@ impl Set {
             }
         }
     }
+}
 
-    pub fn addresses(text: &str, variables: &Variables) -> Result<Self, String> {
-        let prefix = |text: &str| text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        Parser { variables, leaf: &|text| prefix(text).map(Value::range_of), parts: 0 }.set(text, 0)
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Addresses,
+    Ports,
+}
+
+impl Kind {
+    fn range(self, text: &str) -> Option<[Value; 2]> {
+        if self == Self::Addresses {
+            let prefix = text.parse::<IpNet>().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+            return prefix.map(Value::range_of);
+        }
+        let port = |text: &str, or: u16| if text.is_empty() { Some(or) } else { text.parse().ok() };
+        let (first, last) = text.split_once(':').or((!text.is_empty()).then_some((text, text)))?;
+        Some([port(first, 0)?, port(last, u16::MAX)?].map(|port| Value(port.into())))
+    }
+}
+
+/// The sets of all rules. Those that are written alike are made once.
+pub struct Sets {
+    variables: Variables,
+    made: HashMap<(Kind, String), Arc<Set>>,
+    parts: usize,
+}
+
+impl Sets {
+    pub fn new(variables: Variables) -> Self {
+        Self { variables, made: HashMap::new(), parts: 0 }
     }
 
-    pub fn ports(text: &str, variables: &Variables) -> Result<Self, String> {
-        let port = |text: &str, or: u16| if text.is_empty() { Some(or) } else { text.parse().ok() };
-        let range = |text: &str| {
-            let (first, last) = text.split_once(':').or((!text.is_empty()).then_some((text, text)))?;
-            Some([port(first, 0)?, port(last, u16::MAX)?].map(|port| Value(port.into())))
-        };
-        Parser { variables, leaf: &range, parts: 0 }.set(text, 0)
+    pub fn define(&mut self, name: &str, value: &str) {
+        self.variables.insert(name.into(), value.into());
+        self.made = HashMap::new();
+    }
+
+    pub fn get(&mut self, kind: Kind, text: &str) -> Result<Arc<Set>, String> {
+        let key = (kind, text.to_owned());
+        if let Some(set) = self.made.get(&key) {
+            return Ok(Arc::clone(set));
+        }
+        if self.parts >= MAX_PARTS_IN_ALL {
+            return Err(format!("the sets of addresses and ports have more than {MAX_PARTS_IN_ALL} parts in all"));
+        }
+        let mut parser = Parser { variables: &self.variables, kind, parts: 0 };
+        let set = parser.set(text, 0).map(Arc::new);
+        self.parts += parser.parts;
+        set.inspect(|set| drop(self.made.insert(key, Arc::clone(set))))
     }
 }
 
 struct Parser<'a> {
     variables: &'a Variables,
-    leaf: &'a dyn Fn(&str) -> Option<[Value; 2]>,
+    kind: Kind,
     parts: usize,
 }
 
@@ -90,7 +128,7 @@ impl Parser<'_> {
             let members = split_outside_brackets(list, |letter| letter == ',');
             members.map(|member| self.set(member, depth + 1)).collect::<Result<_, _>>().map(Set::List)
         } else {
-            (self.leaf)(text).map(Set::Range).ok_or_else(|| format!("{text:.64?} is not an address or a port here"))
+            self.kind.range(text).map(Set::Range).ok_or_else(|| format!("{text:.64?} is not an address or a port here"))
         }
     }
 }

@@ -30,11 +30,13 @@ impl Search<'_> {
         if check.is_negated {
             return find(&check.pattern, &text[first..], 0).is_none() && self.from(rest, cursors);
         }
-        // The earliest match serves best, unless the next check has to be near it.
-        let next = rest.iter().find(|next| next.buffer == check.buffer);
-        let place_matters = next.is_some_and(|next| {
-            next.is_relative && (next.span.is_some() || next.is_negated || matches!(next.pattern, Pattern::Regex(_)))
-        });
+        // The earliest match serves best, unless a check has to be near it before the cursor moves on.
+        let is_near = |it: &Check| {
+            it.is_relative && (it.span.is_some() || it.is_negated || matches!(it.pattern, Pattern::Regex(_)))
+        };
+        let moves_on = |it: &Check| !it.is_negated && !matches!(it.pattern, Pattern::Something);
+        let mut later = rest.iter().filter(|it| it.buffer == check.buffer);
+        let place_matters = later.find(|it| is_near(it) || moves_on(it)).is_some_and(is_near);
         let mut start = 0;
         while let Some(found) = find(&check.pattern, &text[first..], start) {
             self.tries += 1;

@@ -2,7 +2,7 @@
 
 use aho_corasick::AhoCorasick;
 
-use super::endpoints::{Set, Variables, split_outside_brackets, usual_variables};
+use super::endpoints::{Kind, Sets, Variables, split_outside_brackets, usual_variables};
 use super::options::{self, BitNames};
 use super::signature::{Action, Signature};
 use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
@@ -19,7 +19,7 @@ pub struct Skipped {
 }
 
 pub struct Loader {
-    variables: Variables,
+    sets: Sets,
     /// The operator's variables, which a file cannot set again.
     fixed: Vec<String>,
     bit_names: BitNames,
@@ -31,7 +31,7 @@ impl Loader {
         let given: Variables = variables.into_iter().collect();
         let (fixed, variables) =
             (given.keys().cloned().collect(), usual_variables().into_iter().chain(given).collect());
-        Self { variables, fixed, bit_names: BitNames::new(), signatures: Vec::new() }
+        Self { sets: Sets::new(variables), fixed, bit_names: BitNames::new(), signatures: Vec::new() }
     }
 
     pub fn load(&mut self, text: &str) -> Vec<Skipped> {
@@ -56,15 +56,15 @@ impl Loader {
         match (&words[..], options.strip_suffix(')')) {
             (&["var" | "ipvar" | "portvar", name, value], _) => {
                 if !self.fixed.iter().any(|fixed| fixed == name) {
-                    self.variables.insert(name.into(), value.into());
+                    self.sets.define(name, value);
                 }
             }
             _ if self.signatures.len() == MAX_SIGNATURES => {
                 return Err(format!("{MAX_SIGNATURES} rules are the limit"));
             }
             (&[action, protocol, source, src_port, arrow @ ("->" | "<>"), destination, dst_port], Some(options)) => {
-                let end = |addresses, ports| {
-                    Ok::<_, String>((Set::addresses(addresses, &self.variables)?, Set::ports(ports, &self.variables)?))
+                let mut end = |addresses, ports| {
+                    Ok::<_, String>((self.sets.get(Kind::Addresses, addresses)?, self.sets.get(Kind::Ports, ports)?))
                 };
                 let mut signature = Signature {
                     action: parse_action(action)?,

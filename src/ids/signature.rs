@@ -1,6 +1,7 @@
 //! One of Snort's rules, parsed.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use regex::bytes::Regex;
 
@@ -80,7 +81,7 @@ pub struct Signature {
     /// Empty for any.
     pub protocols: &'static [u8],
     /// The addresses and ports of the source, and of the destination.
-    pub ends: [(Set, Set); 2],
+    pub ends: [(Arc<Set>, Arc<Set>); 2],
     pub is_two_way: bool,
     pub is_to_server: Option<bool>,
     pub checks: Vec<Check>,

@@ -49,6 +49,7 @@ fn each_option_tells_a_match_from_a_near_miss() {
         (r#"content:"a"; isdataat:2,relative"#, "a123", "a12"),
         (r#"content:"a"; pcre:"/^\d{2}$/R""#, "xa12", "xa123"),
         (r#"pcre:"/a.b/is""#, "A\nb", "A\n\nb"),
+        (r#"content:"a"; isdataat:3,relative; content:!"|0A|"; within:3"#, "a1\na1234", "a1\na1\n34"),
         ("dsize:>3", "1234", "123"),
         (r#"content:"POST"; http_method"#, "POST / HTTP/1.1\r\n\r\n", &get("/POST HTTP/1.1")),
         (r#"content:"/a/c d"; http_uri"#, &get("/a//b/../%63%20d HTTP/1.1"), &get("/ HTTP/1.1\r\nX: /a/c d")),
@@ -88,6 +89,17 @@ fn flow_bits_join_two_messages_and_pass_rules_win() {
     assert_eq!(passes(&mut inspector(rules), &[b"bye"]), [true]);
     assert_eq!(passes(&mut inspector(rules), &[b"hello", b"bye"]), [true, false]);
     assert_eq!(passes(&mut inspector(rules), &[b"hello", b"bye friend"]), [true, true]);
+}
+
+#[test]
+fn rules_share_a_large_set_and_cannot_make_many() {
+    let ports: Vec<_> = (1..4000).map(|port| port.to_string()).collect();
+    let skipped = |set: fn(usize) -> String| {
+        let rules = (1..=300).map(|sid| format!("alert tcp any any -> any {} (sid:{sid};)\n", set(sid)));
+        Loader::new([("P".into(), format!("[{}]", ports.join(",")))]).load(&rules.collect::<String>())
+    };
+    assert_eq!(skipped(|_| "$P".into()), []);
+    assert!(skipped(|sid| format!("[$P,{sid}]"))[0].reason.contains("in all"));
 }
 
 #[test]

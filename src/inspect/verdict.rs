@@ -104,7 +104,7 @@ impl Judge {
         // An ICING packet that fits no port fails in the same way at any, but a hello does not.
         let is_any_good = config.ports.len() == 1
             || crossing.is_some() && !layers.iter().any(|layer| matches!(layer, Layer::Hello { .. }));
-        let any = || is_any_good.then(|| config.ports[0].id);
+        let any = || config.ports.first().filter(|_| is_any_good).map(|port| port.id);
         self.port.or_else(|| named(record.notes.interface?)).or_else(by_path).or_else(any)
     }
 

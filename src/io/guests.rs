@@ -117,9 +117,14 @@ impl GuestPort {
     }
 }
 
+/// In one call: enough for a batch, and to find every guest's socket empty.
+const MAX_READS: usize = BATCH + MAX_GUESTS;
+
 impl Port for GuestPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
         self.poll();
+        // Reads are counted too, since a guest may send only packets that are refused.
+        let mut reads = 0;
         while !packets.is_full() {
             if let Some(mut packet) = self.cutter.cut(pool) {
                 let header = packet.prepend(ethernet::HEADER_LEN);
@@ -127,8 +132,10 @@ impl Port for GuestPort {
                 header[..6].copy_from_slice(&self.current.mac().0);
                 packets.push(packet);
             } else if !self.cutter.has_pieces()
+                && reads < MAX_READS
                 && let Some(guest) = self.turns.pop_front()
             {
+                reads += 1;
                 self.take_turn(guest);
             } else {
                 return;

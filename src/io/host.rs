@@ -15,6 +15,7 @@ use super::netlink::{Netlink, Veth};
 use super::packet_socket::PacketSocket;
 use super::virtio::{self, Cutter};
 use super::{Packets, Port, PortEnds, Sent, linger, tap};
+use crate::base::BATCH;
 use crate::wire::ethernet::{self, Mac};
 
 /// What the device is, and why.
@@ -118,11 +119,14 @@ struct HostPort {
 impl Port for HostPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
         let Some(cutter) = &mut self.cutter else { return };
+        let mut reads = 0;
         while !packets.is_full() {
             match cutter.cut(pool) {
                 Some(packet) => packets.push(packet),
-                None if cutter.has_pieces() => return,
+                // A packet that is refused adds nothing to the batch.
+                None if cutter.has_pieces() || reads == BATCH => return,
                 None => {
+                    reads += 1;
                     let outcome = cutter.read(&self.device.file);
                     self.is_gone = tap::is_gone(&outcome);
                     if outcome.is_err() {

@@ -111,7 +111,7 @@ pub fn open(listen: Option<SocketAddr>, peer: Option<SocketAddr>, workers: usize
         sys::set_option(&socket, level, name, &1)?;
     }
     let bind = || nix::sys::socket::bind(socket.as_raw_fd(), &SockaddrStorage::from(local));
-    linger::outlast(bind, |outcome| *outcome == Err(nix::Error::EADDRINUSE))?;
+    linger::while_in_use(|| Ok(bind()?))?;
     let (learns, peer) = (peer.is_none(), Peer::new(ArcSwapOption::from_pointee(peer.map(Place::from))));
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
         let (socket, peer, receives) = (socket.try_clone()?, Arc::clone(&peer), worker == 0);

@@ -14,6 +14,7 @@ use super::{PATIENCE, bandwidth, wait_for};
 use crate::base::time::Expiry;
 use crate::config::binding_file;
 use crate::config::lab::{NodeId, Topology, addresses};
+use crate::config::policy_file;
 use crate::config::routing::Role;
 use crate::control::request::Request;
 use crate::icing::terms::Style;
@@ -92,7 +93,8 @@ pub fn write(
             text += &format!("has_gateway = {}\nbeyond = [\n{}]\n", neighbor == first, beyond.collect::<String>());
         }
     }
-    let names = topology.nodes.iter().enumerate().map(|(node, name)| format!("\"{name}\" = \"{}\"\n", id(node)));
+    let names = topology.nodes.iter().enumerate().filter(|(_, name)| !policy_file::keywords().any(|it| it == *name));
+    let names = names.map(|(node, name)| format!("\"{name}\" = \"{}\"\n", id(node)));
     let policy = topology.control.realms.get(&first).map_or("", |realm| &realm.policy);
     fs::write(files.directory.join("policy.toml"), format!("{policy}\n[realms]\n{}", names.collect::<String>()))?;
     text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);

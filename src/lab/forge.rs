@@ -35,10 +35,6 @@ impl Forger {
     pub fn full(&mut self, payload: &[u8]) -> Vec<u8> {
         self.carry(Form::Full, PayloadType::NOTHING, payload)
     }
-
-    pub fn short(&mut self, payload: &[u8]) -> Vec<u8> {
-        self.carry(Form::Short, PayloadType::NOTHING, payload)
-    }
 }
 
 impl From<Sender> for Forger {

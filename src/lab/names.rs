@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use super::node::Node;
 use super::sandbox;
 use crate::config::lab::{LabNames, NodeId, Topology, addresses};
+use crate::config::text::toml_list;
 use crate::protocol::rules::agreement::Agreement;
 
 /// Those of every node's two addresses.
@@ -21,29 +22,25 @@ const FILES: [(&str, &str); 2] = [
     ("nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\nprotocols: files\nservices: files\n"),
 ];
 
-fn quoted(items: impl IntoIterator<Item = impl ToString>) -> String {
-    toml::Value::from(items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>()).to_string()
-}
-
 pub fn tables(
     topology: &Topology,
     LabNames { zone, certifier, dns, open_functions }: &LabNames,
     node: NodeId,
 ) -> String {
-    let (certifiers, servers) = (quoted(addresses(*certifier)), quoted([addresses(*dns)[0]]));
+    let (certifiers, servers) = (toml_list(addresses(*certifier)), toml_list([addresses(*dns)[0]]));
     let mut text =
         format!("\n[owner]\nkey_file = \"owner.secret\"\ncertify_at = {certifiers}\npublish_at = {servers}\n");
     text += &format!("\n[resolver]\nservers = {servers}\nzones = [\"{zone}\"]\ncertifiers_from = \"{zone}\"\n");
     if node == *certifier {
         text += &format!(
             "\n[certifier]\nkey_file = \"certifier.secret\"\nzones = [\"{zone}\"]\nopen_functions = {}\n",
-            quoted(open_functions)
+            toml_list(open_functions)
         );
     }
     if node == *dns {
         text += &format!(
             "\n[dns]\nzones = {}\nttl = {TTL}\n",
-            quoted([&zone.to_string()[..]].into_iter().chain(REVERSE_ZONES))
+            toml_list([&zone.to_string()[..]].into_iter().chain(REVERSE_ZONES))
         );
     }
     for Agreement { owners, sources, next, functions, lease } in
@@ -51,11 +48,11 @@ pub fn tables(
     {
         text += &format!(
             "\n[[agree]]\nfor = {}\nfunctions = {}\nlease = \"{}\"\n",
-            quoted(owners),
-            quoted(functions),
+            toml_list(owners),
+            toml_list(functions),
             humantime::format_duration(*lease)
         );
-        let line = |(key, list): (&str, &Option<Vec<IpNet>>)| Some(format!("{key} = {}\n", quoted(list.as_ref()?)));
+        let line = |(key, list): (&str, &Option<Vec<IpNet>>)| Some(format!("{key} = {}\n", toml_list(list.as_ref()?)));
         text.extend([("sources", sources), ("next", next)].into_iter().filter_map(line));
     }
     text

@@ -26,6 +26,14 @@ pub struct Lane {
     pub cover: Cover,
 }
 
+impl Lane {
+    /// For a queue whose users simply take turns. An ID is a hash or a public key, so its start tells it apart.
+    pub fn of_user(id: &[u8]) -> Self {
+        let key = id.first_chunk().map_or(0, |start| u64::from_be_bytes(*start));
+        Self { keys: [key].into_iter().collect(), ..Self::default() }
+    }
+}
+
 /// Its parent, its key there, and whether it holds packets or other nodes.
 type Name = (usize, u64, bool);
 

@@ -4,7 +4,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::scheduler::Scheduler;
-use crate::base::rate::{Bucket, Rate};
+use crate::base::bucket::Bucket;
+use crate::base::rate::Rate;
 use crate::config::router::DEFAULT_MTU;
 use crate::io::frames::Packet;
 use crate::wire::path::Vnode;

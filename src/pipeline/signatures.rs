@@ -6,14 +6,13 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::SyncSender;
 
 use super::router::Shared;
+use super::side_thread::{self, Client, Inbox};
 use crate::base::BATCH;
 use crate::base::port::{PORT_SLOTS, PortId};
 use crate::crypto::signature::{Claim, check_all};
-use crate::io::priority;
-use crate::io::privileges::{self, Duty};
 use crate::rbf::cache::DigestCache;
 use crate::wire::rbf::{Digest, FlowLabel};
 
@@ -24,11 +23,10 @@ const MAX_OPEN: usize = PORT_SLOTS * BATCH;
 /// Many flows often ask about one rule before the first has its answer.
 const RECENT_RESULTS: usize = 4096;
 
-struct Request {
-    worker: usize,
-    port: PortId,
-    label: FlowLabel,
-    claims: Vec<(Digest, Claim)>,
+pub struct Request {
+    pub port: PortId,
+    pub label: FlowLabel,
+    pub claims: Vec<(Digest, Claim)>,
 }
 
 pub struct Answer {
@@ -37,36 +35,14 @@ pub struct Answer {
     pub results: Vec<(Digest, bool)>,
 }
 
-/// One worker's line to the thread. It has one request open for each parked flow, so neither queue overflows.
-pub struct SignatureClient {
-    worker: usize,
-    requests: SyncSender<Request>,
-    answers: Receiver<Answer>,
-}
+/// It has one request open for each parked flow.
+pub type SignatureClient = Client<Request, Answer>;
 
-impl SignatureClient {
-    /// `false` means that no answer will come.
-    pub fn ask(&self, port: PortId, label: FlowLabel, claims: Vec<(Digest, Claim)>) -> bool {
-        self.requests.try_send(Request { worker: self.worker, port, label, claims }).is_ok()
-    }
-
-    pub fn answer(&self) -> Option<Answer> {
-        self.answers.try_recv().ok()
-    }
-}
-
-/// Gives a client for each worker. The thread ends when all are dropped.
 pub fn start(router: &Arc<Shared>) -> io::Result<Vec<SignatureClient>> {
-    let workers = router.wakers.len();
-    let (requests, inbox) = sync_channel(workers * MAX_OPEN);
-    let client = |worker| {
-        let (outbox, answers) = sync_channel(MAX_OPEN);
-        (SignatureClient { worker, requests: requests.clone(), answers }, outbox)
-    };
-    let (clients, outboxes): (_, Vec<_>) = (0..workers).map(client).unzip();
-    let mut checker = Checker { router: Arc::clone(router), outboxes, recent: DigestCache::new(RECENT_RESULTS) };
-    std::thread::Builder::new().name("signatures".into()).spawn(move || checker.serve(&inbox))?;
-    Ok(clients)
+    let (size, router) = ((router.wakers.len(), MAX_OPEN), Arc::clone(router));
+    side_thread::start("signatures", size, move |inbox, outboxes| {
+        Checker { router, outboxes, recent: DigestCache::new(RECENT_RESULTS) }.serve(&inbox);
+    })
 }
 
 struct Checker {
@@ -76,17 +52,15 @@ struct Checker {
 }
 
 impl Checker {
-    fn serve(&mut self, inbox: &Receiver<Request>) {
-        priority::yield_to_workers();
-        privileges::keep_only(Duty::Packets);
+    fn serve(&mut self, inbox: &Inbox<Request>) {
         let mut queues: Vec<_> = PortId::all().map(|_| VecDeque::new()).collect();
         for turn in (0..queues.len()).cycle() {
             let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {
                 Some(Err(_)) => return,
                 first => first.and_then(Result::ok),
             };
-            for request in first.into_iter().chain(inbox.try_iter()) {
-                queues[request.port.index()].push_back(request);
+            for (worker, request) in first.into_iter().chain(inbox.try_iter()) {
+                queues[request.port.index()].push_back((worker, request));
             }
             let count = queues[turn].len().min(MAX_BATCH);
             if count > 0 {
@@ -95,9 +69,9 @@ impl Checker {
         }
     }
 
-    fn answer(&mut self, requests: Vec<Request>) {
+    fn answer(&mut self, requests: Vec<(usize, Request)>) {
         let (mut results, mut digests, mut claims) = (hashbrown::HashMap::new(), Vec::new(), Vec::new());
-        for (digest, claim) in requests.iter().flat_map(|request| &request.claims) {
+        for (digest, claim) in requests.iter().flat_map(|(_, request)| &request.claims) {
             let known = self.recent.get(*digest).copied();
             if results.insert(*digest, known == Some(true)).is_none() && known.is_none() {
                 digests.push(*digest);
@@ -110,7 +84,7 @@ impl Checker {
             results.insert(digest, holds);
         }
         let mut to_wake = 0u64;
-        for Request { worker, port, label, claims } in requests {
+        for (worker, Request { port, label, claims }) in requests {
             let results = claims.iter().map(|(digest, _)| (*digest, results[digest])).collect();
             to_wake |= u64::from(self.outboxes[worker].send(Answer { port, label, results }).is_ok()) << worker;
         }

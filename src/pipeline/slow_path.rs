@@ -5,19 +5,18 @@
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::SyncSender;
 
 use lru::LruCache;
 
 use super::elements::lookup::MAX_PARKED_PATHS;
 use super::router::Shared;
 use super::scheduler::{Lane, Scheduler};
+use super::side_thread::{self, Client, Inbox};
 use crate::crypto::realm::RealmSecret;
 use crate::icing::cache::PathKey;
 use crate::icing::keys::Agreement;
 use crate::icing::shares::Owner;
-use crate::io::priority;
-use crate::io::privileges::{self, Duty};
 use crate::wire::path::RealmId;
 
 /// Several paths and workers often ask for the same realm before the first has its answer.
@@ -38,42 +37,15 @@ pub struct Answer {
     pub agreements: Vec<Agreement>,
 }
 
-/// One worker's line to the slow path. It has one request open for each parked path, so neither queue overflows.
-pub struct SlowPathClient {
-    worker: usize,
-    /// Boxed, so that no queue is left with a copy of the secret.
-    requests: SyncSender<(usize, Box<Request>)>,
-    answers: Receiver<Answer>,
-}
+/// It has one request open for each parked path. They are boxed, so that no queue is left with a copy of the secret.
+pub type SlowPathClient = Client<Box<Request>, Answer>;
 
-impl SlowPathClient {
-    /// `false` means that no answer will come.
-    pub fn ask(&self, request: Request) -> bool {
-        self.requests.try_send((self.worker, Box::new(request))).is_ok()
-    }
-
-    pub fn answer(&self) -> Option<Answer> {
-        self.answers.try_recv().ok()
-    }
-}
-
-/// Gives a client for each worker. The thread ends when all are dropped.
 pub fn start(router: &Arc<Shared>) -> io::Result<Vec<SlowPathClient>> {
-    let workers = router.wakers.len();
-    let (requests, inbox) = sync_channel(workers * MAX_PARKED_PATHS);
-    let client = |worker| {
-        let (outbox, answers) = sync_channel(MAX_PARKED_PATHS);
-        (SlowPathClient { worker, requests: requests.clone(), answers }, outbox)
-    };
-    let (clients, outboxes): (_, Vec<_>) = (0..workers).map(client).unzip();
-    let router = Arc::clone(router);
-    std::thread::Builder::new().name("slow-path".into()).spawn(move || serve(&router, &inbox, &outboxes))?;
-    Ok(clients)
+    let (size, router) = ((router.wakers.len(), MAX_PARKED_PATHS), Arc::clone(router));
+    side_thread::start("slow-path", size, move |inbox, outboxes| _ = serve(&router, &inbox, &outboxes))
 }
 
-fn serve(router: &Shared, inbox: &Receiver<(usize, Box<Request>)>, outboxes: &[SyncSender<Answer>]) -> Option<()> {
-    priority::yield_to_workers();
-    privileges::keep_only(Duty::Packets);
+fn serve(router: &Shared, inbox: &Inbox<Box<Request>>, outboxes: &[SyncSender<Answer>]) -> Option<()> {
     let (mut agreed, mut turns) = (LruCache::sparse(RECENT_AGREEMENTS), Scheduler::new(usize::MAX));
     loop {
         let first = (turns.count() == 0).then(|| inbox.recv()).transpose().ok()?;

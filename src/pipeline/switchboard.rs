@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::Notify;
 
-use super::fair_queue::FairQueue;
+use super::scheduler::{Lane, Scheduler};
 use crate::base::port::PortId;
 use crate::wire::path::{PathId, RealmId};
 
@@ -24,7 +24,7 @@ pub struct Incoming {
 }
 
 struct Trays {
-    packets: FairQueue<RealmId, Incoming>,
+    packets: Scheduler<Incoming>,
     overflow: u64,
     wanted: VecDeque<IpAddr>,
     doubted: VecDeque<(RealmId, IpAddr)>,
@@ -38,7 +38,7 @@ pub struct Switchboard {
 impl Default for Switchboard {
     fn default() -> Self {
         let trays = Trays {
-            packets: FairQueue::new(MAX_WAITING_PACKETS),
+            packets: Scheduler::new(MAX_WAITING_PACKETS),
             overflow: 0,
             wanted: VecDeque::new(),
             doubted: VecDeque::new(),
@@ -55,7 +55,7 @@ impl Switchboard {
     /// Senders take turns, and when there is no room the one with most waiting loses.
     pub fn put(&self, packet: Incoming) {
         let mut trays = self.trays();
-        trays.overflow += u64::from(trays.packets.push(packet.realms[0], TURN, packet).is_some());
+        trays.overflow += u64::from(trays.packets.push(&Lane::of_user(&packet.realms[0].0), TURN, packet).is_some());
         drop(trays);
         self.bell.notify_one();
     }

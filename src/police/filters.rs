@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::warden::{LEASE, TICK};
-use crate::base::rate::{Bucket, Rate};
+use crate::base::bucket::Bucket;
+use crate::base::rate::Rate;
 use crate::base::time::UnixTime;
 use crate::wire::police::{Filter, Point};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::policy::Action;
 use super::rulebook::{Decision, EntryId};
 use super::sharing::Share;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::rate::Rate;
 use crate::base::time::UnixTime;
 use crate::wire::police::{Filter, MAX_FILTERS, Point};
@@ -26,12 +26,12 @@ pub struct Orders {
     serial: u64,
     is_unsent: bool,
     sent: UnixTime,
-    messages: Allowance,
+    messages: Bucket,
 }
 
 impl Default for Orders {
     fn default() -> Self {
-        let messages = Allowance::new(1000, 2 * MAX_FILTERS as u32);
+        let messages = Bucket::for_events(1000, 2 * MAX_FILTERS as u32);
         Self { list: Vec::new(), shares: Vec::new(), serial: 0, is_unsent: false, sent: UnixTime::default(), messages }
     }
 }
@@ -118,7 +118,7 @@ impl Orders {
 
     /// The serial and the filters, if a message is due.
     pub fn take_unsent(&mut self, now: UnixTime) -> Option<(u64, Vec<Filter>)> {
-        (self.is_unsent && self.messages.take(now)).then(|| {
+        (self.is_unsent && self.messages.take_one(now)).then(|| {
             (self.is_unsent, self.sent) = (false, now);
             (self.serial, self.filters())
         })

@@ -9,7 +9,7 @@ use super::filters::Filters;
 use super::flows::Way;
 use super::orders::Orders;
 use super::tally::Group;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::time::UnixTime;
 
 pub const MAX_PEERS: usize = 4096;
@@ -31,17 +31,17 @@ impl PeerId {
 pub type Pair = (u8, IpAddr);
 
 /// For each way. No policy holds back errors about a flow, so they must not serve as a channel.
-pub struct ErrorBudget([Allowance; 2]);
+pub struct ErrorBudget([Bucket; 2]);
 
 impl Default for ErrorBudget {
     fn default() -> Self {
-        Self([Allowance::new(100, 100); 2])
+        Self([(); 2].map(|()| Bucket::for_events(100, 100)))
     }
 }
 
 impl ErrorBudget {
     pub fn take(&mut self, way: Way, now: UnixTime) -> bool {
-        self.0[way as usize].take(now)
+        self.0[way as usize].take_one(now)
     }
 }
 

@@ -43,7 +43,6 @@ pub struct Rulebook {
     pub measures: Vec<Measure>,
     /// Whether guests, and so hosts, must tell each other what they count.
     pub spans_guests: bool,
-    pub has_limits: bool,
 }
 
 /// The only groups that can meet a condition, if it names them.
@@ -71,7 +70,6 @@ impl Rulebook {
                     book.spans_guests |= level == Level::Group;
                 }
             });
-            book.has_limits |= matches!(entry.action, Action::Limit(..));
             book.spans_guests |= matches!(entry.action, Action::Limit(_, Level::Group));
         }
         let named = policy.groups.iter().cloned().zip((0..).zip(own)).collect();

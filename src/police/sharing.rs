@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::policy::{Action, Level, Limit};
 use super::rulebook::{EntryId, Rulebook};
-use crate::base::rate::{Bucket, Rate};
+use crate::base::bucket::Bucket;
+use crate::base::rate::Rate;
 use crate::wire::codec::record;
 
 /// TCP from a source that cannot be told its rate needs this much to get near it.

@@ -11,7 +11,7 @@ use crate::wire::codec::{Field, record};
 use crate::wire::path::{MAX_HOPS, RealmId};
 
 /// With the most steps that there can be, it still fits a message.
-const MAX_ORIGIN_LEN: usize = 24 << 10;
+pub const MAX_ORIGIN_LEN: usize = 24 << 10;
 
 record! {
     pub struct Origin {

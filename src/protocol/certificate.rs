@@ -127,7 +127,8 @@ impl Field for Relationship {
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Self::ALL.get(usize::from(reader.byte()?)).copied().ok_or(Malformed)
+        let number = reader.byte()?;
+        Self::ALL.into_iter().find(|it| *it as u8 == number).ok_or(Malformed)
     }
 }
 

@@ -49,8 +49,9 @@ impl Directory {
             self.revision += u64::from(self.entries.remove(&realm).is_some());
             return;
         }
-        let is_same =
-            known.is_some_and(|it| it.standing.name == standing.name && it.standing.serves == standing.serves);
+        let is_same = known.is_some_and(|Entry { standing: old, .. }| {
+            (&old.name, &old.serves, &old.holdings) == (&standing.name, &standing.serves, &standing.holdings)
+        });
         if known.is_none() && self.entries.len() >= MAX_REALMS {
             self.make_room();
         }

@@ -75,6 +75,10 @@ impl Feed {
         self.waiting.is_empty() && self.unacknowledged.is_none()
     }
 
+    pub fn backlog(&self) -> usize {
+        self.waiting.len()
+    }
+
     pub fn tell(&mut self, from: RealmId, news: News) {
         self.waiting.insert(topic(from, &news), news);
     }

@@ -54,12 +54,13 @@ impl Map {
         let (realm, issued) = (certificate.signer(), certificate.validity.issued);
         let known = self.entries.get(&realm).map(|entry| &entry.certificate);
         let is_new = known.is_none_or(|known| known.validity.issued < issued);
+        let introduced = self.introduced.get(&from).copied().unwrap_or(0);
+        if known.is_none() && realm != terms.own && (self.count() >= MAX_REALMS || introduced >= MAX_FROM_ONE) {
+            return Err(Rejection::Full);
+        }
+        // An old one too, since the realm's other forwarders are told of it.
+        check(&certificate, directory, now)?;
         if is_new {
-            let introduced = self.introduced.get(&from).copied().unwrap_or(0);
-            if known.is_none() && realm != terms.own && (self.count() >= MAX_REALMS || introduced >= MAX_FROM_ONE) {
-                return Err(Rejection::Full);
-            }
-            check(&certificate, directory, now)?;
             directory.learn(realm, &certificate.profile, certificate.validity, now);
         }
         let entry = self.entries.entry(realm).or_insert_with(|| {

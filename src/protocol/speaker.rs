@@ -26,6 +26,8 @@ use crate::wire::path::RealmId;
 
 /// A link that flaps makes no more certificates than one in this time.
 const ISSUE_PAUSE: Duration = Duration::from_millis(100);
+/// News that waits for a neighbour, and for another forwarder, which hears what each neighbour says.
+pub(super) const MAX_BACKLOG: [usize; 2] = [1 << 14, 1 << 19];
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,7 +53,7 @@ pub struct Speaker {
     /// Rises when there may be other paths than before.
     pub revision: u64,
     profile: Profile,
-    feeds: BTreeMap<Peer, Feed>,
+    pub(super) feeds: BTreeMap<Peer, Feed>,
     own_share: Share,
     shares: BTreeMap<PortId, Share>,
     /// The realm's working links, on any forwarder.
@@ -120,8 +122,9 @@ impl Speaker {
         self.links.contains_key(&neighbor)
     }
 
-    /// Takes those to which a link now works.
+    /// Takes those to which a link now works. One that has fallen too far behind starts afresh.
     pub fn set_peers(&mut self, peers: &BTreeSet<Peer>, now: UnixTime) {
+        self.feeds.retain(|peer, feed| feed.backlog() <= MAX_BACKLOG[usize::from(matches!(peer, Peer::Sibling(_)))]);
         if !self.feeds.keys().eq(peers) {
             self.feeds.retain(|peer, _| peers.contains(peer));
             self.shares.retain(|port, _| peers.contains(&Peer::Sibling(*port)));

@@ -185,6 +185,11 @@ impl Rule {
         })
     }
 
+    /// For one that this program has signed itself.
+    pub fn unchecked(bytes: &[u8]) -> Result<Self, DropReason> {
+        Self::new(Certificate::parse(bytes)?, digest(bytes))
+    }
+
     /// Has its lease go by the clock that these certifiers' leases do.
     #[must_use]
     pub fn timed_by(self, certifiers: &Certifiers) -> Self {

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use crate::base::rate::{Bucket, Rate};
+use crate::base::bucket::Bucket;
+use crate::base::rate::Rate;
 use crate::base::time::UnixTime;
 use crate::wire::codec::record;
 use crate::wire::ethernet;

@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-/// What a neighbour is to the realm that speaks of it.
+/// What a neighbour is to the realm that speaks of it. Certificates carry the numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Relationship {
-    Customer,
-    Peer,
-    Provider,
+    Customer = 0,
+    Peer = 1,
+    Provider = 2,
     /// Each carries anything for the other.
-    Mutual,
+    Mutual = 3,
 }
 
 impl Relationship {

@@ -1,13 +1,14 @@
 //! The text of one site's configuration. Names of sites need no escaping.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Display;
 
 use super::description::{Description, Site, SiteId};
 use super::{KEY_FILE, ROOT_KEY_FILE};
 use crate::config::router::LOCAL_PORT;
+use crate::config::text::toml_list;
 use crate::wire::path::RealmId;
 
+/// Files that are installed are known by it, so it must not be reworded.
 const HEADING: &str = "# Written by `waybill init`, which will not replace it once it is edited. Checksum ";
 const FIREWALL: &str = "firewall";
 
@@ -28,11 +29,11 @@ pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String
     body += &ports(description, site, realms);
     body += &vnodes(description, site, realms);
     if let Some(allow) = &own.allow {
-        body += &format!("\n[[function]]\nname = \"{FIREWALL}\"\nkind = \"firewall\"\nallow = {}\n", list(allow));
+        body += &format!("\n[[function]]\nname = \"{FIREWALL}\"\nkind = \"firewall\"\nallow = {}\n", toml_list(allow));
     }
     if description.carries(site, site) {
-        body += &format!("\n[gateway]\nvnode = {}\naddresses = {}\n", own.vnode(false).0, list(&own.addresses));
-        body.extend((!own.serves.is_empty()).then(|| format!("serves = {}\n", list(&own.serves))));
+        body += &format!("\n[gateway]\nvnode = {}\naddresses = {}\n", own.vnode(false).0, toml_list(&own.addresses));
+        body.extend((!own.serves.is_empty()).then(|| format!("serves = {}\n", toml_list(&own.serves))));
         body += &routes(description, site, realms);
     }
     format!("{HEADING}{}\n{body}", checksum(&body))
@@ -49,10 +50,6 @@ pub fn is_untouched(text: &str) -> bool {
 
 fn checksum(body: &str) -> String {
     hex::encode(&blake3::hash(body.as_bytes()).as_bytes()[..4])
-}
-
-fn list(items: impl IntoIterator<Item = impl Display>) -> String {
-    toml::Value::from(items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>()).to_string()
 }
 
 fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
@@ -85,7 +82,9 @@ fn vnodes(description: &Description, site: SiteId, realms: &Realms) -> String {
         let mut text = format!("\n[[vnode]]  # {}\n", way.join(" > "));
         text += &format!("prefix = \"{}/32\"\n", description[path[0]].vnode(is_transit).0);
         text += &format!("from = [\"{}\"]\nto = [\"{}\"]\n", name(before.last()), name(next));
-        text.extend((!before.is_empty()).then(|| format!("via = {}\n", list(before.iter().map(|site| realms[site])))));
+        text.extend(
+            (!before.is_empty()).then(|| format!("via = {}\n", toml_list(before.iter().map(|site| realms[site])))),
+        );
         text.extend((is_transit && description[site].allow.is_some()).then(|| format!("function = \"{FIREWALL}\"\n")));
         Some(text)
     };
@@ -113,8 +112,8 @@ fn routes(description: &Description, site: SiteId, realms: &Realms) -> String {
     }
     for end in hops.iter().filter(|(_, is_transit)| !is_transit) {
         let ways: Vec<_> =
-            paths.iter().filter(|path| path.last() == Some(end)).map(|path| list(path.iter().map(name))).collect();
-        text += &format!("\n[[route]]\nto = {}\npath = {}\n", list(description[end.0].destinations()), ways[0]);
+            paths.iter().filter(|path| path.last() == Some(end)).map(|path| toml_list(path.iter().map(name))).collect();
+        text += &format!("\n[[route]]\nto = {}\npath = {}\n", toml_list(description[end.0].destinations()), ways[0]);
         text.extend((ways.len() > 1).then(|| format!("backups = [{}]\n", ways[1..].join(", "))));
     }
     text

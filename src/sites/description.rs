@@ -1,6 +1,7 @@
 //! The description of some sites and the paths between them, checked.
 
 use std::collections::BTreeSet;
+use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
@@ -20,6 +21,8 @@ const MAX_PATHS: usize = 2048;
 /// So that the full header fits a UDP port's MTU, with an error after it.
 const MAX_SITES_ON_PATH: usize = 25;
 const MAX_PATHS_BETWEEN_TWO: usize = 8;
+/// Of a site's addresses, and of the prefixes that it serves.
+const MAX_PREFIXES: usize = 256;
 const MAX_NAME_LEN: usize = 32;
 const USUAL_BASE_PORT: u16 = 7000;
 
@@ -102,6 +105,7 @@ pub struct Site {
     pub endpoint: Option<Endpoint>,
     pub addresses: Vec<IpNet>,
     pub serves: Vec<IpNet>,
+    destinations: Vec<IpNet>,
     /// The services that may be opened through it, if it is a firewall.
     pub allow: Option<Vec<String>>,
     pub metrics: Option<SocketAddr>,
@@ -133,8 +137,7 @@ impl Site {
 
     /// What the others have routes to.
     pub fn destinations(&self) -> impl Iterator<Item = IpNet> {
-        let own = self.addresses.iter().map(|address| IpNet::from(address.addr()));
-        own.filter(|address| !self.serves.contains(address)).chain(self.serves.iter().copied())
+        self.destinations.iter().copied()
     }
 }
 
@@ -218,13 +221,19 @@ impl Description {
     fn add_site(&mut self, source: &Source, spanned: &Spanned<SiteTable>) -> Result<(), FileError> {
         let table = spanned.get_ref();
         let service = |text: &str| values::services(text).map(|_| text.trim().to_owned());
+        source.limit("addresses", &table.addresses, MAX_PREFIXES)?;
+        source.limit("prefixes", &table.serves, MAX_PREFIXES)?;
+        let addresses = source.check_all(&table.addresses, values::ip_address)?;
+        let serves = source.check_all(&table.serves, values::ip_prefix)?;
+        let own = addresses.iter().map(|address| IpNet::from(address.addr()));
         let site = Site {
+            destinations: own.filter(|address| !serves.contains(address)).chain(serves.iter().copied()).collect(),
             name: source.check(&table.name, |name| self.new_name(name))?,
             number: source.number("number", table.number.as_ref(), 1..=MAX_SITES)?.unwrap_or(self.sites.len() + 1)
                 as u16,
             endpoint: table.endpoint.as_ref().map(|it| source.check(it, |text| Endpoint::parse(text))).transpose()?,
-            addresses: source.check_all(&table.addresses, values::ip_address)?,
-            serves: source.check_all(&table.serves, values::ip_prefix)?,
+            addresses,
+            serves,
             allow: table.allow.as_ref().map(|texts| source.check_all(texts, service)).transpose()?,
             metrics: table
                 .metrics
@@ -232,14 +241,14 @@ impl Description {
                 .map(|it| source.check(it, |text| values::socket_address(text)))
                 .transpose()?,
         };
-        self.sites.iter().try_for_each(|other| source.check(spanned, |_| check_apart(&site, other)))?;
+        let routed = site.destinations().collect();
+        self.sites.iter().try_for_each(|other| source.check(spanned, |_| check_apart(&site, &routed, other)))?;
         self.sites.push(site);
         Ok(())
     }
 
     fn new_name(&self, name: &str) -> Result<String, Fault> {
-        let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
-        if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
+        if !values::is_plain_name(name, MAX_NAME_LEN) {
             let mend = format!(
                 "use up to {MAX_NAME_LEN} letters, digits, _ and -, but not - first, since files are named after it"
             );
@@ -290,14 +299,15 @@ impl Description {
     }
 }
 
-fn check_apart(site: &Site, other: &Site) -> Result<(), Fault> {
+/// `routed` has the destinations of `site`.
+fn check_apart(site: &Site, routed: &HashSet<IpNet>, other: &Site) -> Result<(), Fault> {
     if site.number == other.number {
         return Err(Fault::new(
             format!("{:?} has the number {} too", other.name, site.number),
             "give this site another `number`",
         ));
     }
-    if let Some(shared) = site.destinations().find(|prefix| other.destinations().any(|it| it == *prefix)) {
+    if let Some(shared) = other.destinations().find(|prefix| routed.contains(prefix)) {
         return Err(Fault::new(format!("{:?} has {shared} too", other.name), "give each site addresses of its own"));
     }
     for (one, two) in [(site, other), (other, site)] {

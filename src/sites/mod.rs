@@ -5,7 +5,6 @@
 
 mod configuration;
 pub mod description;
-mod files;
 mod grant;
 
 use std::collections::BTreeMap;
@@ -19,7 +18,7 @@ use self::description::{Description, SiteId};
 use self::grant::Grant;
 use crate::config::router::RouterConfig;
 use crate::config::source::MAX_FILE_LEN;
-use crate::config::{keys, text};
+use crate::config::{keys, save, text};
 use crate::crypto::Key;
 use crate::crypto::realm::RealmSecret;
 use crate::wire::path::{RealmId, VnodePrefix};
@@ -87,15 +86,15 @@ impl Setup<'_> {
                 key_file.exists().then(|| keys::read_realm_secret(&key_file)).transpose()?.map(|it| it.id()),
             )?;
         }
-        files::make_directory(&self.directory)?;
-        files::unless_there(&key_file, |path| keys::write(path, &*RealmSecret::generate().expose()))?;
-        files::unless_there(&root_key_file, |path| keys::write(path, Key::generate().expose()))?;
+        save::make_directory(&self.directory)?;
+        save::unless_there(&key_file, |path| keys::write(path, &*RealmSecret::generate().expose()))?;
+        save::unless_there(&root_key_file, |path| keys::write(path, Key::generate().expose()))?;
         let realm = keys::read_realm_secret(&key_file)?.id();
         let root = keys::read_vnode_key(&root_key_file)?.taken_for(Some(VnodePrefix::ROOT))?;
         for other in self.description.partners(self.site) {
             let key = self.description.carries(self.site, other).then(|| root.narrow(self.description[other].prefix()));
             let names = [self.site, other].map(|site| self.description[site].name.as_str());
-            files::replace(
+            save::replace(
                 &self.grant_path(self.site, other),
                 &Grant { realm, key: key.flatten() }.to_text(names),
                 0o600,
@@ -143,11 +142,11 @@ impl Setup<'_> {
         }
         for (other, key) in grants.iter().filter_map(|(other, grant)| Some((other, grant.key.as_ref()?))) {
             let file = self.directory.join(configuration::key_file(&self.description[*other]));
-            files::replace(&file, &keys::delegated_line(key), 0o600)?;
+            save::replace(&file, &keys::delegated_line(key), 0o600)?;
         }
         let realms = grants.iter().map(|(site, grant)| (*site, grant.realm)).chain([(self.site, realm)]).collect();
         let mut warnings = Vec::new();
-        files::replace_if(&path, &configuration::write(self.description, self.site, &realms), 0o644, |draft| {
+        save::replace_if(&path, &configuration::write(self.description, self.site, &realms), 0o644, |draft| {
             warnings = RouterConfig::load(draft)
                 .context("the description leads to a configuration that is not valid")?
                 .warnings;

@@ -15,7 +15,7 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::text::printable;
 use crate::base::time::UnixTime;
 use crate::io::clock;
@@ -48,20 +48,20 @@ fn is_journal() -> bool {
 }
 
 struct Limit {
-    allowance: Allowance,
+    allowance: Bucket,
     skipped: u64,
 }
 
 impl Default for Limit {
     fn default() -> Self {
-        Self { allowance: Allowance::new(LINES_PER_SECOND, BURST), skipped: 0 }
+        Self { allowance: Bucket::for_events(LINES_PER_SECOND, BURST), skipped: 0 }
     }
 }
 
 impl Limit {
     /// How many lines were left out since the last, if this one may be written.
     fn admit(&mut self, now: UnixTime) -> Option<u64> {
-        if self.allowance.take(now) {
+        if self.allowance.take_one(now) {
             return Some(std::mem::take(&mut self.skipped));
         }
         self.skipped += 1;

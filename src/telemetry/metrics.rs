@@ -1,6 +1,6 @@
 //! A router's status in Prometheus's text format, version 0.0.4.
 //!
-//! Every label takes its values from the configuration, from a fixed list, or from the bounded table of vnodes.
+//! Every label takes its values from the configuration, a fixed list, or a bounded table: of vnodes, paths or guests.
 
 use std::fmt::Write;
 

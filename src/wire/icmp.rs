@@ -74,6 +74,17 @@ pub struct Error<'a> {
 }
 
 impl<'a> Error<'a> {
+    /// The error for a packet that may have one, by RFC 1812. It comes from the packet's destination, since the
+    /// kernel would ignore one from an address of its own.
+    pub fn bouncing(quote: &'a [u8], problem: Problem) -> Option<Self> {
+        let datagram = Datagram::parse(quote).ok()?;
+        let (source, destination) = (datagram.flow.destination, datagram.flow.source);
+        let deserves_one = quote_of(&datagram, quote).is_none()
+            && !(datagram.is_later_fragment() && source.is_ipv4())
+            && [source, destination].into_iter().all(ip::is_routable);
+        deserves_one.then_some(Self { source, destination, problem, quote })
+    }
+
     /// Checks a whole packet, checksums included.
     pub fn parse(packet: &'a [u8]) -> Result<Self, Malformed> {
         let (len, ip) = (ip::checked_len(packet)?, IpView(packet));

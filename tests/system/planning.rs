@@ -70,7 +70,7 @@ fn mistakes_in_a_session_are_named() {
         ("", "--to 0", 2, &["the same node"]),
         ("", "--to t --rate -3", 2, &["is not a rate"]),
         ("", "--to t --rate inf", 2, &["is not a rate"]),
-        ("", "--to t --svg ./bad.gml", 2, &["names the topology"]),
+        ("", "--to t --svg ./bad.gml", 1, &["would be lost"]),
     ] {
         let command = format!("sed '{edit}' figure-1.gml > bad.gml; waybill multipath bad.gml --from s {options}");
         shell::refused(&scratch.here(&command), status, words);

@@ -1,7 +1,7 @@
 //! Captures through the pipeline.
 
 use serde_json::{Value, json};
-use waybill::internals::{CaptureWriter, UnixTime, records};
+use waybill::internals::{CaptureWriter, UnixTime, salvage};
 
 use crate::case;
 use crate::harness::{Case, Need, public_data};
@@ -46,7 +46,9 @@ fn capture<'a>(frames: impl IntoIterator<Item = (u64, &'a Vec<u8>)>) -> Vec<u8> 
 /// Each frame's time, and what follows its addresses.
 fn contents(file: &[u8]) -> Vec<(UnixTime, Vec<u8>)> {
     let content = |(header, body): ([u8; 14], &[u8])| [&header[12..], body].concat();
-    records(file).unwrap().iter().map(|record| (record.time, content(record.as_ethernet().unwrap()))).collect()
+    let (records, outcome) = salvage(file);
+    outcome.unwrap();
+    records.iter().map(|record| (record.time, content(record.as_ethernet().unwrap()))).collect()
 }
 
 /// Hop 1 of the vectors, as `b.toml`.

@@ -16,7 +16,7 @@ use crate::lab::sandbox::{self, Signals};
 pub struct Args {
     #[arg(long, default_value = "auto")]
     backend: VethBackend,
-    /// How long the overload lasts
+    /// How long the overload lasts, up to 10
     #[arg(long, default_value = "3", value_parser = seconds)]
     seconds: Duration,
 }

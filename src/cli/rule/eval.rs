@@ -10,12 +10,13 @@ use super::Input;
 use crate::base::suggest::suggest;
 use crate::cli::output::{Format, table};
 use crate::cli::{captures, setting};
+use crate::config::values;
 use crate::io::capture::Record;
 use crate::rbf::attributes::Fields;
 use crate::rbf::program::{Action, Effect, Program, Surroundings};
 use crate::rbf::tree::{Field, Tree};
 use crate::rbf::value::{Symbol, Value};
-use crate::wire::flow::{Datagram, Flow, ICMP, TCP, UDP};
+use crate::wire::flow::{Datagram, Flow};
 use crate::wire::rbf::Layout;
 use crate::wire::{Malformed, ethernet};
 
@@ -42,12 +43,8 @@ pub struct Args {
 }
 
 fn packet_setting(text: &str) -> Result<(String, Value), &'static str> {
-    let number = match text.to_ascii_lowercase().as_str() {
-        "protocol=icmp" => ICMP,
-        "protocol=tcp" => TCP,
-        "protocol=udp" => UDP,
-        _ => return setting(text),
-    };
+    let number = text.to_ascii_lowercase().strip_prefix("protocol=").and_then(values::protocol);
+    let Some(number) = number else { return setting(text) };
     Ok(("protocol".into(), Value(number.into())))
 }
 

@@ -10,14 +10,13 @@ mod publish;
 mod show;
 mod sign;
 
-use std::fs::{self, File};
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 
 use super::output::{self, Format};
 use crate::config::rule_file::{self, RuleFile};
+use crate::config::save;
 use crate::rbf::language::Constant;
 
 /// Write, check, certify, publish and find RBF rules
@@ -85,24 +84,19 @@ impl Output {
     /// `summary` is what a script gets, and `remark` what a person is told of a file that was written.
     fn write(&self, format: Format, text: &str, summary: &serde_json::Value, remark: &str) -> Result<()> {
         let Some(path) = &self.out else { return format.print(summary, |_| text.into()) };
-        if !is_replaceable(path) {
-            bail!("{} is not a compiled or signed rule, and would be lost; choose another name", path.display());
-        }
-        fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
+        let heading = text.split(' ').next().unwrap_or_default();
+        // Bytecode can be made again, and a signature perhaps not.
+        let is_rule = |start: &[u8]| [rule_file::BYTECODE, heading].iter().any(|it| start.starts_with(it.as_bytes()));
+        save::ensure_replaceable(
+            path,
+            if heading == rule_file::SIGNED { "a compiled or signed rule" } else { "a compiled rule" },
+            is_rule,
+        )?;
+        save::output(path, text)?;
         if format == Format::Json {
             return output::line(&summary.to_string());
         }
         output::note(&format!("wrote {}: {remark}", path.display()));
         Ok(())
     }
-}
-
-/// A slip must not cost a rule's source or a key.
-fn is_replaceable(path: &Path) -> bool {
-    if !fs::metadata(path).is_ok_and(|metadata| metadata.is_file() && metadata.len() > 0) {
-        return true;
-    }
-    let mut start = Vec::new();
-    let _ = File::open(path).and_then(|file| file.take(32).read_to_end(&mut start));
-    [rule_file::BYTECODE, rule_file::SIGNED].iter().any(|heading| start.starts_with(heading.as_bytes()))
 }

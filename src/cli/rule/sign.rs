@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 
 use super::{Input, Output, check, show};
@@ -30,7 +30,7 @@ pub struct Args {
     /// How long it is good for: seconds, or as in 90s, 15m, 12h or 30d
     #[arg(long, value_name = "TIME", default_value = "1d", value_parser = parsed(values::lease))]
     lease: Duration,
-    /// The owner's public key, or its key file [default: the certifier's]
+    /// The owner's public key, or its NAME.secret [default: the certifier's]
     #[arg(long, value_name = "KEY")]
     owner: Option<String>,
     /// Which of the owner's rules this is [default: 0]
@@ -47,10 +47,16 @@ pub struct Args {
 }
 
 fn owner_key(argument: &str) -> Result<PublicKey> {
-    if Path::new(argument).exists() {
-        return Ok(keys::read_signing_secret(Path::new(argument))?.public_key());
+    let path = Path::new(argument);
+    if !path.exists() {
+        return values::public_key(argument).context("--owner names no file");
     }
-    values::public_key(argument).context("--owner names no file")
+    // Both halves of a key are 64 hex digits.
+    ensure!(
+        path.extension().is_some_and(|it| it == "secret"),
+        "{argument} could hold a public key or a secret; give --owner the public key itself, or a NAME.secret"
+    );
+    Ok(keys::read_signing_secret(path)?.public_key())
 }
 
 impl Args {

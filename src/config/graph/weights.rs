@@ -2,6 +2,7 @@
 
 use super::Flaw;
 use crate::config::source::Fault;
+use crate::config::units;
 use crate::config::values;
 
 /// The last is the Internet Topology Zoo's, in bits a second.
@@ -29,6 +30,6 @@ impl Weights {
 
     pub fn bandwidth(&self) -> Result<Option<f64>, Flaw> {
         let within = |Fault(problem, mend)| Flaw::new(self.at, format!("this edge's bandwidth {problem}"), mend);
-        self.text(1).or(self.text(2)).map(values::throughput).transpose().map_err(within)
+        self.text(1).or(self.text(2)).map(units::throughput).transpose().map_err(within)
     }
 }

@@ -4,11 +4,10 @@ use std::net::Ipv6Addr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::units;
 use crate::base::suggest::suggest;
 use crate::base::time::UnixTime;
-use crate::config::policy_file::DAYS;
 use crate::config::source::Fault;
+use crate::config::units;
 use crate::config::values;
 use crate::police::calendar::TimePart;
 use crate::police::policy::{Count, Field, Level, Policy, address_number};
@@ -40,7 +39,6 @@ const NAMES: [(&str, Field); 20] = [
     ("crt_time.minute", Field::Time(TimePart::Minute)),
     ("src_group", Field::SourceGroup),
 ];
-const PROTOCOLS: [(&str, u128); 5] = [("icmp", 1), ("tcp", 6), ("udp", 17), ("icmpv6", 58), ("sctp", 132)];
 
 pub fn named(name: &str) -> Result<Field, Fault> {
     let unknown = || Fault::new(format!("there is no field {name:?}"), suggest(name, NAMES.map(|(name, _)| name)));
@@ -75,13 +73,9 @@ pub fn value(field: Field, text: &str) -> Result<RangeInclusive<u128>, Fault> {
         Field::LocallyInitiated => {
             (["false", "true"].iter().position(|it| *it == lower).map(|it| it as u128), "true or false, or ".into())
         }
-        Field::Protocol => (
-            PROTOCOLS.iter().find(|(name, _)| *name == lower).map(|(_, number)| *number),
-            "tcp, udp, icmp, icmpv6, sctp or ".into(),
-        ),
+        Field::Protocol => (values::protocol(text).map(u128::from), "tcp, udp, icmp, icmpv6, sctp or ".into()),
         Field::Time(TimePart::Weekday) => {
-            let place = DAYS.iter().position(|day| lower.len() >= 3 && day.starts_with(&lower));
-            (place.map(|place| place as u128 + 1), "a day such as mon, or ".into())
+            (values::weekday(text).map(|day| u128::from(day) + 1), "a day such as mon, or ".into())
         }
         // People write `< 24`.
         Field::Time(TimePart::Hour) if lower == "24" => (Some(24), String::new()),

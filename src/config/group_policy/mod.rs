@@ -4,7 +4,6 @@ pub mod fields;
 pub mod findings;
 #[cfg(test)]
 mod tests;
-pub mod units;
 mod words;
 
 use std::collections::HashMap;
@@ -18,6 +17,7 @@ use super::groups::group_name;
 use super::source::{Fault, MAX_FILE_LEN};
 use super::text::{self, Comments};
 use crate::base::suggest::suggest;
+use crate::config::units;
 use crate::police::policy::{Action, Condition, Entry, Field, Level, Limit, Policy};
 
 const MAX_ENTRIES: usize = 16_384;

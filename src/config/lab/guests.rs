@@ -10,10 +10,11 @@ use toml::Spanned;
 use super::{NodeId, Topology, Underlay, check_name};
 use crate::base::rate::Rate;
 use crate::config::error::FileError;
+use crate::config::group_policy;
 use crate::config::groups::group_name;
 use crate::config::schema::Text;
 use crate::config::source::{Fault, Source};
-use crate::config::{group_policy, groups};
+use crate::config::units;
 
 const MAX_GUESTS: usize = 250;
 pub const GUEST_NETWORK: [&str; 2] = ["10.80.0.0/16", "fd80::/48"];
@@ -87,7 +88,7 @@ impl Topology {
                 host,
                 group: source.check(group, |group| group_name(group))?,
                 addresses: guest_addresses(host, 1 + guests.iter().filter(|guest| guest.host == host).count() as u8),
-                rate: rate.as_ref().map(|rate| source.check(rate, |text| groups::guest_rate(text))).transpose()?,
+                rate: rate.as_ref().map(|rate| source.check(rate, |text| units::rate(text))).transpose()?,
             });
         }
         let policy = |(group, file): (&Text, &Text)| {

@@ -34,6 +34,7 @@ use super::source::{Fault, Source};
 use super::values;
 use crate::base::port::MAX_PORTS;
 use crate::base::suggest::suggest;
+use crate::config::units;
 use crate::icing::terms::Style;
 use crate::wire::path::MAX_HOPS;
 
@@ -204,7 +205,7 @@ impl Topology {
             let mtu = source.number("mtu", link.mtu.as_ref(), MIN_LINK_MTU..=*MTU_RANGE.end())?.unwrap_or(DEFAULT_MTU);
             source.check(&link.between, |_| topology.add_link(&ends, mtu))?;
             link.relationship.into_iter().for_each(|role| topology.control.relate([ends[0], ends[1]], role));
-            let rate = link.rate.as_ref().map(|rate| source.check(rate, |text| values::rate(text))).transpose()?;
+            let rate = link.rate.as_ref().map(|rate| source.check(rate, |text| units::rate(text))).transpose()?;
             let risk = link.risk.as_ref().map(|risk| source.check(risk, |it| values::risk(*it))).transpose()?;
             topology.bandwidth.set_link([ends[0], ends[1]], LinkTerms { rate, risk });
         }
@@ -279,8 +280,7 @@ impl Topology {
 }
 
 fn check_name<'a>(name: &str, mut taken: impl Iterator<Item = &'a String>) -> Result<(), Fault> {
-    let is_plain = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
-    if !is_plain || !(1..=MAX_NAME_LEN).contains(&name.len()) || name.starts_with('-') {
+    if !values::is_plain_name(name, MAX_NAME_LEN) {
         let mend = format!("use up to {MAX_NAME_LEN} letters, digits, - and _, since interfaces are named after it");
         return Err(Fault::new(format!("{name:?} cannot name a node"), mend));
     }

@@ -84,10 +84,11 @@ impl Destination {
         let before = self.paths.len();
         self.paths.retain(|Held { consented, found, .. }| {
             let Some(hop) = found.state.blamed() else { return !consented.expiry().has_passed(now) };
-            if self.bans.len() == MAX_BANS {
+            let link = consented.link_after(hop);
+            if self.bans.len() == MAX_BANS && !self.bans.contains_key(&link) {
                 self.bans.pop_first();
             }
-            let ban = self.bans.entry(consented.link_after(hop)).or_default();
+            let ban = self.bans.entry(link).or_default();
             if !ban.is_in_force {
                 let until = now + FIRST_BAN * (1 << ban.count.min(MAX_DOUBLINGS));
                 *ban = Ban { until, is_in_force: true, count: ban.count + 1 };

@@ -13,21 +13,18 @@ mod routes;
 mod splits;
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::watch;
 
 pub use self::courier::Courier;
 pub use self::errands::Errand;
 use self::plane::Plane;
+use super::service::{Awaited, Outcome, Service};
 use super::store::Store;
 use crate::base::port::PortId;
-use crate::io::privileges::{self, Duty};
 use crate::pipeline::amendments::Findings;
 use crate::pipeline::router::Router;
 use crate::telemetry::routing::RoutingStatus;
-
-const MAX_WAITING_ERRANDS: usize = 64;
 
 /// What the daemon tells the services.
 #[derive(Clone)]
@@ -45,29 +42,24 @@ impl Setup {
     }
 }
 
-pub type Outcome = oneshot::Sender<Result<serde_json::Value, String>>;
-
 /// Dropping this stops the services, and waits for them.
 pub struct Services {
+    service: Service<Errand>,
     setup: watch::Sender<Setup>,
-    errands: Option<mpsc::Sender<(Errand, Outcome)>>,
     pub findings: watch::Receiver<Arc<Findings>>,
     status: watch::Receiver<RoutingStatus>,
-    thread: Option<JoinHandle<()>>,
 }
 
 impl Services {
     pub fn start(setup: Setup, store: Store) -> std::io::Result<Self> {
-        let ((setup, setups), (errands, asked)) = (watch::channel(setup), mpsc::channel(MAX_WAITING_ERRANDS));
+        let (setup, setups) = watch::channel(setup);
         let ((publish, findings), (report, status)) =
             (watch::channel(Arc::default()), watch::channel(Default::default()));
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-        let thread = std::thread::Builder::new().name("routing".into()).spawn(move || {
-            privileges::keep_only(Duty::Packets);
+        let service = Service::start("routing", async move |asked| {
             let plane = Plane::new(setups.borrow().clone(), store, publish);
-            tokio::task::LocalSet::new().block_on(&runtime, plane::run(plane, (setups, asked), report));
+            plane::run(plane, (setups, asked), report).await;
         })?;
-        Ok(Self { setup, errands: Some(errands), findings, status, thread: Some(thread) })
+        Ok(Self { service, setup, findings, status })
     }
 
     pub fn update(&self, setup: Setup) {
@@ -78,22 +70,11 @@ impl Services {
         });
     }
 
-    pub fn ask(&self, errand: Errand) -> oneshot::Receiver<Result<serde_json::Value, String>> {
-        let (reply, outcome) = oneshot::channel();
-        if let Some(Err(refused)) = self.errands.as_ref().map(|errands| errands.try_send((errand, reply))) {
-            let _ = refused.into_inner().1.send(Err("the control plane is busy; try again".into()));
-        }
-        outcome
+    pub fn ask(&self, errand: Errand) -> Awaited {
+        self.service.ask(errand)
     }
 
     pub fn status(&self) -> RoutingStatus {
         self.status.borrow().clone()
-    }
-}
-
-impl Drop for Services {
-    fn drop(&mut self) {
-        self.errands = None;
-        drop(self.thread.take().map(JoinHandle::join));
     }
 }

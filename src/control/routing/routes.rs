@@ -15,7 +15,7 @@ use super::destination::{Destination, Held};
 use super::fallback::SpecialRoute;
 use super::plane::{Plane, Shared, await_news};
 use super::resolver::{Consented, Failure, Lookup};
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::time::UnixTime;
 use crate::icing::consent_policy::Wishes;
 use crate::icing::sender::{HopKey, KeyedHop};
@@ -45,13 +45,20 @@ pub struct Routes {
     refused: BTreeMap<IpAddr, (Problem, UnixTime, u64)>,
     pub must_publish: bool,
     published_revision: u64,
-    log: Allowance,
+    log: Bucket,
 }
 
 impl Default for Routes {
     fn default() -> Self {
         let (destinations, asking, refused) = Default::default();
-        Self { destinations, asking, refused, must_publish: true, published_revision: 0, log: Allowance::new(1, 10) }
+        Self {
+            destinations,
+            asking,
+            refused,
+            must_publish: true,
+            published_revision: 0,
+            log: Bucket::for_events(1, 10),
+        }
     }
 }
 
@@ -89,7 +96,7 @@ fn want(plane: &mut Plane, shared: &Shared, address: IpAddr) {
         match outcome {
             Ok((realm, paths)) => install(plane, lookup.target, realm, paths),
             Err(failure) => {
-                if plane.routes.log.take(now) {
+                if plane.routes.log.take_one(now) {
                     info!("gateway: no path to {address}: {}", failure.describe(plane));
                 }
                 let is_prohibited = matches!(failure, Failure::Refused(_, reason) if !matches!(reason, Reason::NoSuchTarget | Reason::NoPath));

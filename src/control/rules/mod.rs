@@ -20,22 +20,18 @@ mod ways_back;
 
 use std::io;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::office::Office;
 use self::sockets::Sockets;
 use super::request::RuleRequest;
-use super::routing::Outcome;
+use super::service::{Awaited, Service};
 use super::store::{Contents, Store};
 use crate::config::rule_services::RuleServicesConfig;
-use crate::io::privileges::{self, Duty};
 use crate::pipeline::router::Router;
 use crate::protocol::rules::registry::Records;
 use crate::telemetry::rule_services::RuleServicesStatus;
-
-const MAX_WAITING_ERRANDS: usize = 64;
 
 /// What the daemon tells the services.
 #[derive(Clone)]
@@ -50,45 +46,30 @@ pub type Divert = oneshot::Sender<io::Result<()>>;
 
 /// Dropping this stops the services, and waits for them.
 pub struct Services {
+    service: Service<RuleRequest>,
     pub setup: watch::Sender<Setup>,
     pub diversions: mpsc::Receiver<Divert>,
-    errands: Option<mpsc::Sender<(RuleRequest, Outcome)>>,
     status: watch::Receiver<RuleServicesStatus>,
-    thread: Option<JoinHandle<()>>,
 }
 
 impl Services {
     pub fn start(setup: Setup, store: Store) -> io::Result<Self> {
-        let ((setup, setups), (errands, asked)) = (watch::channel(setup), mpsc::channel(MAX_WAITING_ERRANDS));
+        let ((setup, setups), (divert, diversions)) = (watch::channel(setup), mpsc::channel(1));
         // Until it has looked, it must not seem ready.
         let (report, status) = watch::channel(RuleServicesStatus { lacking: 1, ..Default::default() });
-        let (divert, diversions) = mpsc::channel(1);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let thread = std::thread::Builder::new().name("rule services".into()).spawn(move || {
-            privileges::keep_only(Duty::Packets);
+        let service = Service::start("rule services", async move |asked| {
             let office = Office::new(setups.borrow().clone(), store, divert, report);
-            tokio::task::LocalSet::new().block_on(&runtime, upkeep::run(office, setups, asked));
+            upkeep::run(office, setups, asked).await;
         })?;
-        Ok(Self { setup, diversions, errands: Some(errands), status, thread: Some(thread) })
+        Ok(Self { service, setup, diversions, status })
     }
 
-    pub fn ask(&self, request: RuleRequest) -> oneshot::Receiver<Result<serde_json::Value, String>> {
-        let (reply, outcome) = oneshot::channel();
-        if let Some(Err(refused)) = self.errands.as_ref().map(|errands| errands.try_send((request, reply))) {
-            let _ = refused.into_inner().1.send(Err("the rule services are busy; try again".into()));
-        }
-        outcome
+    pub fn ask(&self, request: RuleRequest) -> Awaited {
+        self.service.ask(request)
     }
 
     pub fn status(&self) -> RuleServicesStatus {
         self.status.borrow().clone()
-    }
-}
-
-impl Drop for Services {
-    fn drop(&mut self) {
-        self.errands = None;
-        drop(self.thread.take().map(JoinHandle::join));
     }
 }
 

@@ -25,7 +25,7 @@ use super::sockets::{Place, Service};
 use super::ways_back::WayBack;
 use super::{Setup, desk, dns_server, verdicts};
 use crate::control::request::RuleRequest;
-use crate::control::routing::Outcome;
+use crate::control::service::Outcome;
 use crate::crypto::signature::KeyId;
 use crate::io::clock;
 use crate::protocol::envelope::KeySigned;

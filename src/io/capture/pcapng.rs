@@ -88,7 +88,7 @@ mod tests {
 
     use super::*;
     use crate::base::port::Direction;
-    use crate::io::capture::records;
+    use crate::io::capture::reader::records;
 
     proptest! {
         #![proptest_config(crate::seeded(64))]

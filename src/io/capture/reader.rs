@@ -25,13 +25,13 @@ pub fn has_magic(start: &[u8]) -> bool {
     matches!(start, [0xa1, 0xb2, _, _, ..] | [_, _, 0xb2, 0xa1, ..]) || start.starts_with(&PCAPNG_MAGIC)
 }
 
-/// Every packet of a capture, in the file's order.
+#[cfg(test)]
 pub fn records(file: &[u8]) -> Result<Vec<Record<'_>>, CaptureError> {
     let (records, outcome) = salvage(file);
     outcome.map(|()| records)
 }
 
-/// The packets before any fault, and that fault.
+/// The packets before any fault, in the file's order, and that fault.
 pub fn salvage(file: &[u8]) -> (Vec<Record<'_>>, Result<(), CaptureError>) {
     let mut reader = Reader { file, rest: file, records: Vec::new() };
     let outcome = if file.starts_with(&PCAPNG_MAGIC) { reader.read_pcapng() } else { reader.read_pcap() };

@@ -16,9 +16,9 @@ use crate::icing::cache::{Account, PathCache};
 use crate::io::frames::Packet;
 use crate::pipeline::batch::{Batch, Item};
 use crate::pipeline::context::Context;
-use crate::pipeline::fair_queue::FairQueue;
 use crate::pipeline::router::RunningFunction;
 use crate::pipeline::rules::Admitted;
+use crate::pipeline::scheduler::{Lane, Scheduler};
 use crate::telemetry::element::Element;
 use crate::wire::icing::PayloadType;
 use crate::wire::ip::{self, IpView};
@@ -82,7 +82,7 @@ fn is_rbf(packet: &[u8]) -> bool {
 }
 
 struct Line {
-    queue: FairQueue<Invoker, Waiting>,
+    queue: Scheduler<Waiting>,
     /// Those whose copies the function has, the oldest first.
     open: VecDeque<Waiting>,
     function: RunningFunction,
@@ -109,7 +109,7 @@ impl Invoke {
         self.lines.iter_mut().for_each(|line| line.is_retired = !functions.iter().any(|it| is_same(line, it)));
         for function in functions {
             if !self.lines.iter().any(|line| is_same(line, function)) {
-                let (queue, open) = (FairQueue::new(QUEUE_LEN), VecDeque::with_capacity(WINDOW));
+                let (queue, open) = (Scheduler::new(QUEUE_LEN), VecDeque::with_capacity(WINDOW));
                 self.lines.push(Line { queue, open, function: function.clone(), is_retired: false });
             }
         }
@@ -117,7 +117,7 @@ impl Invoke {
     }
 
     fn close_idle_lines(&mut self) {
-        self.lines.retain(|line| !line.is_retired || !line.open.is_empty() || !line.queue.is_empty());
+        self.lines.retain(|line| !line.is_retired || !line.open.is_empty() || line.queue.count() > 0);
     }
 
     /// The oldest, if a retired one's number has come round again.
@@ -135,7 +135,7 @@ impl Invoke {
         context.counters().function(id).queued.add(1);
         self.held += 1;
         let Some(line) = self.line(id) else { return self.discard(context, id, waiting, DropReason::NoFunction) };
-        if let Some(refused) = line.queue.push(invoker, waiting.packet().len(), waiting) {
+        if let Some(refused) = line.queue.push(&Lane::of_user(&invoker), waiting.packet().len(), waiting) {
             self.discard(context, id, refused, DropReason::FunctionFull);
         }
     }

@@ -194,7 +194,7 @@ impl Lookup {
         }
         let request = request();
         let key = request.path;
-        self.slow_path.ask(request).then_some(()).ok_or(DropReason::SlowPathFull)?;
+        self.slow_path.ask(Box::new(request)).then_some(()).ok_or(DropReason::SlowPathFull)?;
         self.places.take(owner);
         self.parked_paths.insert(key, owner);
         Ok(None)

@@ -174,8 +174,9 @@ impl Output {
         }
     }
 
-    /// It is in its path's class, so that no traffic can starve the answers to a better one's probes.
-    pub fn queue_error(&mut self, context: &mut Context, egress: PortId, packet: Packet, ticket: &Ticket<'_>) {
+    /// For an error, or a packet that another forwarder has charged. It is in its path's class,
+    /// so that no traffic can starve the answers to a better one's probes.
+    pub fn queue_uncharged(&mut self, context: &mut Context, egress: PortId, packet: Packet, ticket: &Ticket<'_>) {
         let link = (context.router.neighbor_mac(egress), ethernet::ICING);
         self.queue(context, egress, link, packet, |context, packet| (ticket.lane(context, packet).0, None));
     }

@@ -15,7 +15,6 @@ use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::{PortId, PortSet};
 use crate::icing::cache::Account;
-use crate::icing::policy::RuleId;
 use crate::pipeline::batch::{Item, Parsed};
 use crate::pipeline::context::Context;
 use crate::reserve::booking::Cover;
@@ -33,7 +32,6 @@ struct Entry {
     egress: PortSet,
     /// This realm's hop, which decides the packet's lane.
     hop: [[u8; HOP_LEN]; 1],
-    rule: Option<RuleId>,
 }
 
 pub struct Relay(LruCache<Key, Entry>);
@@ -65,14 +63,11 @@ impl Relay {
                     context.discard(Element::Route, packet, DropReason::TooBig);
                 }
                 Some(egress) => {
-                    let ticket = Ticket {
-                        path: Path(&entry.hop),
-                        index: 0,
-                        rule: entry.rule,
-                        account: Account::default(),
-                        cover: Cover::None,
-                    };
-                    output.queue_error(context, egress, packet, &ticket);
+                    // The rule is not kept, since a reload numbers them afresh.
+                    let path = Path(&entry.hop);
+                    let rule = path.hop(0).and_then(|hop| context.router.realm.policy.rule(hop.vnode));
+                    let ticket = Ticket { path, index: 0, rule, account: Account::default(), cover: Cover::None };
+                    output.queue_uncharged(context, egress, packet, &ticket);
                 }
             }
         }
@@ -83,9 +78,9 @@ impl Relay {
         let Some((hop, next)) = path.hop(own).zip(path.hop(index)) else { return };
         if realm.identity(hop.realm).is_some() && realm.identity(next.realm).is_none() {
             let (inner, outer) = (PortSet::only(ingress), realm.ports_to(next.realm).without(realm.inside));
-            let (hop, rule) = ([path.0[own]], realm.policy.rule(hop.vnode));
-            self.0.put((id, index, false), Entry { ingress: inner, egress: outer, hop, rule });
-            self.0.put((id, own, true), Entry { ingress: outer, egress: inner, hop, rule });
+            let hop = [path.0[own]];
+            self.0.put((id, index, false), Entry { ingress: inner, egress: outer, hop });
+            self.0.put((id, own, true), Entry { ingress: outer, egress: inner, hop });
         }
     }
 
@@ -93,6 +88,6 @@ impl Relay {
     pub fn hand_over(&mut self, item: &Item, ticket: &Ticket<'_>) {
         let key = (item.layout.path_id(&item.packet), ticket.index - 1, true);
         let (ingress, egress) = (PortSet::only(item.egress), PortSet::only(item.packet.ingress()));
-        self.0.put(key, Entry { ingress, egress, hop: [ticket.path.0[ticket.index]], rule: ticket.rule });
+        self.0.put(key, Entry { ingress, egress, hop: [ticket.path.0[ticket.index]] });
     }
 }

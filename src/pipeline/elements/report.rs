@@ -7,7 +7,7 @@
 use hashbrown::HashMap;
 
 use super::output::{Output, Ticket};
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::crypto::prf::{AesKernel, PrfEngine};
@@ -35,7 +35,7 @@ pub struct Tiding {
 
 pub struct Reporter {
     prf: PrfEngine,
-    allowances: HashMap<(PortId, Option<RuleId>), Allowance>,
+    allowances: HashMap<(PortId, Option<RuleId>), Bucket>,
 }
 
 impl Reporter {
@@ -60,8 +60,10 @@ impl Reporter {
             _ => None,
         };
         let shared = self.allowances.entry((item.packet.ingress(), path.standing.rule));
-        let shared = shared.or_insert(Allowance::new(ERRORS_PER_SECOND, BURST));
-        if let Some(report) = report.filter(|_| path.errors().allowance.take(context.now) && shared.take(context.now)) {
+        let shared = shared.or_insert(Bucket::for_events(ERRORS_PER_SECOND, BURST));
+        if let Some(report) =
+            report.filter(|_| path.errors().allowance.take_one(context.now) && shared.take_one(context.now))
+        {
             self.write(context, path, &item, report, output);
         }
         context.discard(Element::Route, item.packet, reason);
@@ -89,7 +91,7 @@ impl Reporter {
     /// Errors about other paths must not use up what a probe needs, so only its own path's limit counts.
     #[cold]
     pub fn answer(&mut self, context: &mut Context, path: &mut CachedPath, probe: &Item, output: &mut Output) {
-        if path.errors().allowance.take(context.now) {
+        if path.errors().allowance.take_one(context.now) {
             self.write(context, path, probe, Report::Answer, output);
         }
     }
@@ -142,7 +144,7 @@ impl Reporter {
                     account: path.account,
                     cover: Cover::None,
                 };
-                output.queue_error(context, egress, packet, &ticket);
+                output.queue_uncharged(context, egress, packet, &ticket);
             }
             Err(reason) => context.discard(Element::Report, packet, reason),
         }

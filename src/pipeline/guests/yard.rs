@@ -2,7 +2,7 @@
 
 use super::station::Station;
 use crate::base::BATCH;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
@@ -22,12 +22,12 @@ pub struct Yard {
     pub to_gateway: Vec<Packet>,
     /// When the first packet that waits for a rate may go.
     pub next_release: Option<UnixTime>,
-    icmp_errors: Allowance,
+    icmp_errors: Bucket,
 }
 
 impl Yard {
     pub fn new() -> Self {
-        Self { to_gateway: Vec::new(), next_release: None, icmp_errors: Allowance::new(1000, 100) }
+        Self { to_gateway: Vec::new(), next_release: None, icmp_errors: Bucket::for_events(1000, 100) }
     }
 
     /// The packet's addresses have been checked, and `place` is that of the guest's.
@@ -147,16 +147,9 @@ impl Yard {
         packet: Packet,
         output: &mut Output,
     ) {
-        if let Some(Datagram { flow, .. }) =
-            Datagram::parse(&packet).ok().filter(|it| icmp::quote_of(it, &packet).is_none())
-            && self.icmp_errors.take(context.now)
+        if let Some(error) = icmp::Error::bouncing(&packet, Problem::TooBig { mtu })
+            && self.icmp_errors.take_one(context.now)
         {
-            let error = icmp::Error {
-                source: flow.destination,
-                destination: flow.source,
-                problem: Problem::TooBig { mtu },
-                quote: &packet,
-            };
             self.originate(context, error.emit(), output);
         }
         station.discard(context, Element::Guests, packet, DropReason::TooBig);

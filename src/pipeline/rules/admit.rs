@@ -13,7 +13,7 @@ use arrayvec::ArrayVec;
 use super::forward::Refusal;
 use super::{Admitted, Arrival};
 use crate::base::BATCH;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
@@ -24,7 +24,7 @@ use crate::io::prefetch;
 use crate::pipeline::clocks;
 use crate::pipeline::context::Context;
 use crate::pipeline::parking::Parking;
-use crate::pipeline::signatures::SignatureClient;
+use crate::pipeline::signatures::{Request, SignatureClient};
 use crate::pipeline::worker::Mode;
 use crate::rbf::cache::DigestCache;
 use crate::rbf::certificate::{self, Certificate, Rule};
@@ -48,7 +48,7 @@ struct Cached {
 
 struct Gate {
     parking: Parking<FlowLabel, Arrival>,
-    budget: Allowance,
+    budget: Bucket,
 }
 
 enum Miss {
@@ -80,7 +80,7 @@ impl Admit {
             gates: config
                 .ports
                 .iter()
-                .map(|_| Gate { parking: Parking::new(), budget: Allowance::new(1, 0) })
+                .map(|_| Gate { parking: Parking::new(), budget: Bucket::for_events(0, 0) })
                 .collect(),
             parked: 0,
             parking_limit: 0,
@@ -104,7 +104,7 @@ impl Admit {
         self.verified.resize(config.verified_cache);
         self.parking_limit = parking_limit(port_count);
         for (gate, &PortRules { signatures_per_second: rate, .. }) in self.gates.iter_mut().zip(&config.ports) {
-            gate.budget = Allowance::new(rate, rate);
+            gate.budget = Bucket::for_events(rate, rate);
         }
     }
 
@@ -251,15 +251,15 @@ impl Admit {
         let (claims, port) = (std::mem::take(&mut self.claims), arrival.packet.ingress());
         let (label, gate) = (arrival.layout.label(&arrival.packet), &mut self.gates[port.index()]);
         // A capture's timestamps say nothing of how fast its packets are being checked.
-        let mut is_affordable =
-            || context.mode == Mode::Offline || claims.iter().all(|_| gate.budget.take(context.now));
+        let is_affordable =
+            || context.mode == Mode::Offline || claims.iter().all(|_| gate.budget.take_one(context.now));
         let (reason, problem) = match miss {
             Miss::Refused(reason, section) => {
                 (reason, (reason == DropReason::UnknownRule).then_some(Problem::Parameter { offset: section.offset() }))
             }
             Miss::Unverified if gate.parking.count() >= self.parking_limit => (DropReason::SlowPathFull, None),
             Miss::Unverified if !is_affordable() => (DropReason::OverBudget, None),
-            Miss::Unverified if !claims.is_empty() && !self.signatures.ask(port, label, claims) => {
+            Miss::Unverified if !claims.is_empty() && !self.signatures.ask(Request { port, label, claims }) => {
                 (DropReason::SlowPathFull, None)
             }
             Miss::Unverified => {

@@ -8,7 +8,7 @@
 use std::net::IpAddr;
 
 use super::{Carrier, filter};
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PORT_SLOTS;
 use crate::base::time::UnixTime;
@@ -35,14 +35,14 @@ enum Fate {
 
 pub struct Errors {
     /// For each port.
-    caused: Vec<Allowance>,
-    brought: Vec<Allowance>,
+    caused: Vec<Bucket>,
+    brought: Vec<Bucket>,
 }
 
 impl Errors {
     pub fn new() -> Self {
-        let allowances = vec![Allowance::new(PER_SECOND, BURST); PORT_SLOTS];
-        Self { caused: allowances.clone(), brought: allowances }
+        let allowances = || (0..PORT_SLOTS).map(|_| Bucket::for_events(PER_SECOND, BURST)).collect();
+        Self { caused: allowances(), brought: allowances() }
     }
 
     /// The error to send about a packet, if one may be sent.
@@ -54,8 +54,9 @@ impl Errors {
         if icmp::quote_of(&datagram, inner).is_some() || is_for_host && datagram.is_later_fragment() {
             return None;
         }
-        let source =
-            routes.own_address(destination.is_ipv4()).filter(|_| self.caused[packet.ingress().index()].take(now))?;
+        let source = routes
+            .own_address(destination.is_ipv4())
+            .filter(|_| self.caused[packet.ingress().index()].take_one(now))?;
         Error { source, destination, problem, quote: packet }.emit()
     }
 
@@ -102,7 +103,7 @@ impl Errors {
         if error.destination != sender && Some(error.destination) != whereabouts {
             return Err(DropReason::Malformed);
         }
-        if carrier != Carrier::Local && !self.brought[packet.ingress().index()].take(context.now) {
+        if carrier != Carrier::Local && !self.brought[packet.ingress().index()].take_one(context.now) {
             return Err(DropReason::OverBudget);
         }
         if *routes.find(error.destination) != Place::Own {

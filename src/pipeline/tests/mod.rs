@@ -74,6 +74,10 @@ impl Upstream {
         Self::on(&PATH, INDEX)
     }
 
+    fn short(&mut self, payload: &[u8]) -> Vec<u8> {
+        self.carry(Form::Short, PayloadType::NOTHING, payload)
+    }
+
     fn on(realms: &[u8], index: usize) -> Self {
         Self::of(&realms.iter().map(|&realm| hop(realm, 0)).collect::<Vec<_>>(), &realms[..index], EXPIRY)
     }

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::*;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason::{Policy, *};
-use crate::base::rate::{Bucket, Rate};
+use crate::base::rate::Rate;
 use crate::icing::policy::{Class, RuleId};
 use crate::icing::vnodes::BOOKED;
 use crate::reserve::booking::BookingKey;
@@ -97,6 +98,20 @@ fn within_a_vnode_each_realm_upstream_gets_one_share_however_many_paths_it_has()
     let paths = [&[1, 2, 3, 4][..], &[7, 8, 2, 3, 4], &[9, 8, 2, 3, 4], &[9, 8, 2, 3, 4, 5]];
     let (counts, _) = served(bottleneck([(0, 1); 2]), paths.map(|path| (upstream(path, 1), 3)));
     assert_near(counts, [255, 128, 64, 64]);
+}
+
+#[test]
+fn a_relayed_path_outlasts_a_reload_that_takes_its_rule_away() {
+    let inside = |mut config: RouterConfig| {
+        (config.realm.inside, config.ports[1].rate) = (ports(&[WEST]), Some(Rate::MAX));
+        config
+    };
+    let (mut bench, hops) = (Bench::new(inside(bottleneck([(0, 1); 2]))), PATH.map(|realm| hop(realm, 2)));
+    let mut stamped = Upstream::of(&hops, &PATH[..=INDEX], EXPIRY);
+    bench.worker.inner().go_live();
+    assert_eq!(bench.verdict(WEST, &stamped.full(b"")), Ok(EAST));
+    bench.reload(inside(config()));
+    assert_eq!(bench.verdict(WEST, &stamped.short(b"")), Ok(EAST));
 }
 
 #[test]

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Allotment, Errand, Fate, GROUP_PARTS, Held, LEASE, Warden, Way};
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
-use crate::base::rate::{Bucket, Rate};
+use crate::base::rate::Rate;
 use crate::base::time::UnixTime;
 use crate::police::filters::REFRESH;
 use crate::police::flows::{Key, Mark};

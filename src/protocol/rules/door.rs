@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use super::message::{Cookie, Head, Reply, Request, is_reply};
 use super::refusal::Refusal;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::time::UnixTime;
 use crate::wire::codec::Field;
 
@@ -40,25 +40,27 @@ pub enum Entry {
 pub struct Door {
     key: Zeroizing<[u8; 32]>,
     per_second: u32,
-    clients: LruCache<IpNet, Allowance>,
-    strangers: LruCache<IpNet, Allowance>,
-    greetings: Allowance,
+    clients: LruCache<IpNet, Bucket>,
+    strangers: LruCache<IpNet, Bucket>,
+    greetings: Bucket,
 }
 
 /// An address's own allowance, and then any of its subnet.
-fn levels(address: IpAddr, rate: u32) -> impl Iterator<Item = (IpNet, Allowance)> {
+fn levels(address: IpAddr, rate: u32) -> impl Iterator<Item = (IpNet, Bucket)> {
     let subnet =
         address.is_ipv6().then(|| (IpNet::new_assert(address, 64).trunc(), rate.saturating_mul(SUBNET_FACTOR)));
-    std::iter::once((address.into(), rate)).chain(subnet).map(|(prefix, rate)| (prefix, Allowance::new(rate, 2 * rate)))
+    std::iter::once((address.into(), rate))
+        .chain(subnet)
+        .map(|(prefix, rate)| (prefix, Bucket::for_events(rate, 2 * rate)))
 }
 
-fn take(table: &mut LruCache<IpNet, Allowance>, address: IpAddr, rate: u32, now: UnixTime) -> bool {
-    levels(address, rate).all(|(prefix, fresh)| table.get_or_insert_mut(prefix, || fresh).take(now))
+fn take(table: &mut LruCache<IpNet, Bucket>, address: IpAddr, rate: u32, now: UnixTime) -> bool {
+    levels(address, rate).all(|(prefix, fresh)| table.get_or_insert_mut(prefix, || fresh).take_one(now))
 }
 
 impl Door {
     pub fn new(key: [u8; 32], per_second: u32) -> Self {
-        let greetings = Allowance::new(GREETINGS_PER_SECOND[1], GREETINGS_PER_SECOND[1]);
+        let greetings = Bucket::for_events(GREETINGS_PER_SECOND[1], GREETINGS_PER_SECOND[1]);
         let [clients, strangers] = [(); 2].map(|()| LruCache::sparse(MAX_CLIENTS));
         Self { key: key.into(), per_second, clients, strangers, greetings }
     }
@@ -92,7 +94,8 @@ impl Door {
         let head = Head { id: head.id, cookie: self.cookie(from, now.seconds() as u32) };
         let answer = |reply| Entry::Answered(head, Box::new(reply));
         let Some(age) = age else {
-            let is_greeted = take(&mut self.strangers, from, GREETINGS_PER_SECOND[0], now) && self.greetings.take(now);
+            let is_greeted =
+                take(&mut self.strangers, from, GREETINGS_PER_SECOND[0], now) && self.greetings.take_one(now);
             return if is_greeted { answer(Reply::AskAgain) } else { Entry::Ignored(Refusal::RateLimited) };
         };
         if !take(&mut self.clients, from, self.per_second, now) {
@@ -115,7 +118,7 @@ impl Door {
 
     fn charge_requests(&mut self, from: IpAddr, count: usize, now: UnixTime) {
         for (prefix, fresh) in levels(from, self.per_second).filter(|_| count > 0) {
-            self.clients.get_or_insert_mut(prefix, || fresh).charge(count as u32, now);
+            self.clients.get_or_insert_mut(prefix, || fresh).charge(now, count);
         }
     }
 }

@@ -152,7 +152,9 @@ impl fmt::Display for Refusal {
             }
             Self::NoRoomForGuard => "the template leaves no room to test for a requester; shorten it".into(),
             Self::NoOffer { name } => format!("it has no template for {name}; its owner must publish it again"),
-            Self::Denied { address } => format!("the name's owner has denied {address} a rule"),
+            Self::Denied { address } => {
+                format!("the name's owner has denied {address} a rule, or has withdrawn the name")
+            }
             Self::Full => "it has no room for more; try again later".into(),
             Self::Unavailable => "it cannot reach its store or its certifier; try again later".into(),
         };

@@ -18,7 +18,7 @@ use super::message::{Body, HopIds, MAX_MESSAGE_LEN, Mailroom, Message, News, Que
 use super::name::Name;
 use super::rejection::Rejection;
 use super::server::Server;
-use super::speaker::{Peer, Speaker};
+use super::speaker::{MAX_BACKLOG, Peer, Speaker};
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::policy_file;
 use crate::config::source::Source;
@@ -28,7 +28,7 @@ use crate::icing::terms::{Stance, Style, Terms};
 use crate::icing::vnodes::{CONTROL, GRANTED, OPEN, PATHLETS};
 use crate::routing::relationship::Relationship::{self, Customer, Mutual, Peer as Peering};
 use crate::wire::codec::Field;
-use crate::wire::path::{Vnode, VnodePrefix};
+use crate::wire::path::{RealmId, Vnode, VnodePrefix};
 
 const STEP: Duration = Duration::from_millis(50);
 
@@ -343,6 +343,30 @@ fn an_old_certificate_does_not_bring_a_link_back_and_a_dead_realm_is_forgotten()
     network.now = network.now + 2 * LIFETIME;
     let speaker = &network.settle().speakers[0];
     assert_eq!((speaker.map.count(), speaker.directory.count()), (1, 1));
+}
+
+#[test]
+fn a_forgery_is_refused_even_if_it_is_older_than_what_is_known() {
+    let mut network = Network::new(3, Style::Sirp, &ring(3));
+    let mut bytes = network.settle().speakers[0].map.get(id(2)).unwrap().to_bytes();
+    *bytes.last_mut().unwrap() ^= 1;
+    let news = vec![(id(1), News::Certificate { certificate: Field::from_bytes(&bytes).unwrap() })];
+    let speaker = &mut network.speakers[0];
+    speaker.hear(Peer::Neighbor(id(1)), Body::Update { session: u64::MAX, number: 1, news }, network.now).unwrap();
+    assert_eq!(speaker.directory.rejections.count(Rejection::Forged), 1);
+}
+
+#[test]
+fn a_neighbour_that_is_too_far_behind_starts_afresh() {
+    let (mut network, peer) = (Network::new(3, Style::Bgp, &ring(3)), Peer::Neighbor(id(1)));
+    let feed = network.settle().speakers[0].feeds.get_mut(&peer).unwrap();
+    for number in 0..=MAX_BACKLOG[0] {
+        let destination = RealmId(*blake3::hash(&number.to_be_bytes()).as_bytes());
+        feed.tell(id(0), News::Route { destination, advert: None });
+    }
+    network.step();
+    assert!(network.speakers[0].feeds[&peer].backlog() < 10);
+    assert_eq!([network.settle().paths(1, 0)[0].clone(), network.paths(0, 1)[0].clone()], [[0], [1]]);
 }
 
 #[test]

@@ -171,9 +171,12 @@ fn rival_route(plane: &Plane, realm: RealmId) -> Option<String> {
         (plane.setup.router.config.gateway.as_ref()?, &plane.speaker.directory.standing(realm)?.serves);
     let written =
         gateway.route_list.iter().filter(|route| route.origin == Origin::Configured).map(|route| &route.prefixes);
-    let mut routes = written.chain(gateway.plans.iter().map(|plan| &plan.prefixes));
-    let prefix = routes.find_map(|prefixes| routes::overlap(prefixes, served).pop())?;
-    Some(format!("traffic to {prefix} keeps to its [[route]], and does not use this reservation"))
+    let routes = written.chain(gateway.plans.iter().map(|plan| &plan.prefixes));
+    let prefixes: Vec<_> =
+        routes.flat_map(|prefixes| routes::overlap(prefixes, served)).map(|it| it.to_string()).collect();
+    let words =
+        || format!("traffic to {} keeps to its [[route]], and does not use this reservation", prefixes.join(", "));
+    (!prefixes.is_empty()).then(words)
 }
 
 fn refusal(plane: &Plane, failure: &Failure) -> Requested {

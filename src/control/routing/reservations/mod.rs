@@ -73,11 +73,18 @@ fn settings(router: &RouterConfig) -> Settings {
     Settings { own: router.realm.id(), delta, max_term, max_entries, memory: CLOCK_SLACK, links, aliases }
 }
 
+/// A realm's forwarders share the store, and one that took another's plan for its own would delete it.
+fn is_own(router: &RouterConfig, plan: &Plan) -> bool {
+    let realm = &router.realm;
+    let leaves_here = plan.path.get(1).is_some_and(|next| !realm.ports_to(*next).without(realm.inside).is_empty());
+    router.gateway.is_some() && (realm.inside.is_empty() || config(router).is_some() && leaves_here)
+}
+
 impl Reservations {
     pub fn load(setup: &Setup, store: &Store) -> Self {
         let config = &setup.router.config;
         let mut book = Book::new(settings(config), Arc::clone(&setup.router.bookings));
-        let plans = storage::load(store, &mut book).into_iter().filter(|_| config.gateway.is_some());
+        let plans = storage::load(store, &mut book).into_iter().filter(|(_, plan)| is_own(config, plan));
         let own: BTreeMap<_, _> = plans.map(|(id, plan)| (id, Own::new(plan))).collect();
         let (desk, last_id) = (Desk::new(book), own.keys().max().copied().unwrap_or(0));
         let (awaited, unstored, patient, store_bell) = Default::default();

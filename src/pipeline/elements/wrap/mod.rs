@@ -22,7 +22,7 @@ use self::way::Way;
 pub use self::way::room_for;
 use super::output::{Output, Ticket};
 use crate::base::BATCH;
-use crate::base::allowance::Allowance;
+use crate::base::bucket::Bucket;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
 use crate::base::time::UnixTime;
@@ -39,7 +39,6 @@ use crate::pipeline::own_paths::PathState;
 use crate::pipeline::worker::Mode;
 use crate::reserve::booking::Claim;
 use crate::telemetry::element::Element;
-use crate::wire::flow::Datagram;
 use crate::wire::icing::{Form, Layout, PayloadType};
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::{self, IpSummary, IpView};
@@ -85,8 +84,8 @@ pub struct Wrap {
     watch: Watch,
     hold: Hold,
     segmented: u32,
-    resends: Allowance,
-    icmp_errors: Allowance,
+    resends: Bucket,
+    icmp_errors: Bucket,
     /// ICMP errors for the senders of packets, which the worker takes in each round.
     pub bounced: Vec<Vec<u8>>,
 }
@@ -101,8 +100,8 @@ impl Wrap {
             watch: Watch::default(),
             hold: Hold::default(),
             segmented: 0,
-            resends: Allowance::new(100, 20),
-            icmp_errors: Allowance::new(1000, 100),
+            resends: Bucket::for_events(100, 20),
+            icmp_errors: Bucket::for_events(1000, 100),
             bounced: Vec::new(),
         };
         wrap.take_routes(context);
@@ -191,20 +190,10 @@ impl Wrap {
         Ok((ip.payload_type(), way))
     }
 
-    /// The error comes from the packet's destination, since the kernel would ignore one from an address of its own.
     #[cold]
     fn bounce(&mut self, now: UnixTime, quote: &[u8], problem: Problem) {
-        let deserves_one = |it: &Datagram| {
-            icmp::quote_of(it, quote).is_none()
-                && !(it.is_later_fragment() && it.flow.source.is_ipv4())
-                && [it.flow.source, it.flow.destination].into_iter().all(ip::is_routable)
-        };
-        if let Some(Datagram { flow, .. }) =
-            Datagram::parse(quote).ok().filter(|it| deserves_one(it) && self.icmp_errors.take(now))
-        {
-            self.bounced
-                .extend(icmp::Error { source: flow.destination, destination: flow.source, problem, quote }.emit());
-        }
+        let error = icmp::Error::bouncing(quote, problem).filter(|_| self.icmp_errors.take_one(now));
+        self.bounced.extend(error.and_then(|error| error.emit()));
     }
 
     /// The far gateway may have no room to put together more than the usual MTU.

@@ -158,7 +158,7 @@ impl Wrap {
         // A report of an MTU that the packet fitted would otherwise have it sent for ever.
         let is_worth_trying = way.is_some_and(|way| match problem {
             Some(_) => !is_this(&way.path) && way.works(context),
-            None => self.resends.take(context.now),
+            None => self.resends.take_one(context.now),
         });
         match problem {
             _ if is_worth_trying => {

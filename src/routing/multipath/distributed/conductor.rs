@@ -109,8 +109,7 @@ impl Conductor {
         let node = |realm: RealmId| hops.binary_search_by_key(&realm, |(other, _)| *other).ok();
         // A link that leads nowhere holds only what was left over.
         let link = |load: &Load| {
-            let link =
-                Link { ends: [node(load.from)?, node(load.to)?], is_one_way: true, risk: load.risk, bandwidth: None };
+            let link = Link { ends: [node(load.from)?, node(load.to)?], is_one_way: true, risk: 0.0, bandwidth: None };
             Some((link, load.amount.clamp(0, WHOLE)))
         };
         let (links, flows): (Vec<_>, Vec<_>) = loads.iter().filter_map(link).unzip();

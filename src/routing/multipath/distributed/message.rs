@@ -23,7 +23,6 @@ record! {
         pub to: RealmId,
         /// On which the first is to be asked for consent.
         pub vnode: Vnode,
-        pub risk: f64,
         pub amount: Amount,
     }
 

@@ -270,7 +270,7 @@ impl Node {
             Wave::Collect => {
                 let Surroundings { own: from, vnode, .. } = self.around;
                 let loaded = self.links.iter().filter(|(_, link)| link.flow > DUST);
-                let loads = loaded.map(|(&to, link)| Load { from, to, vnode, risk: link.risks[1], amount: link.flow });
+                let loads = loaded.map(|(&to, link)| Load { from, to, vnode, amount: link.flow });
                 self.tally.add(Tally { loads: loads.collect(), ..Tally::default() });
             }
         }

@@ -1,16 +1,16 @@
-//! Writes a site's files, so that none is ever half there.
+//! Writes users' files, so that none is ever half there, and no slip costs one of another kind.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 
-use crate::config::keys::give_to_service;
+use super::keys::give_to_service;
 
 fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
-    let mend = if error.kind() == io::ErrorKind::PermissionDenied { "; try sudo, or another --out" } else { "" };
+    let mend = if error.kind() == io::ErrorKind::PermissionDenied { "; try sudo, or another place" } else { "" };
     anyhow!("cannot write {}: {error}{mend}", path.display())
 }
 
@@ -20,6 +20,25 @@ pub fn make_directory(path: &Path) -> Result<()> {
 
 pub fn unless_there(path: &Path, create: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
     if path.exists() { Ok(()) } else { create(path).map_err(|error| explain(path, &error)) }
+}
+
+/// Fails if a file is there that does not start as `what` does.
+pub fn ensure_replaceable(path: &Path, what: &str, starts_right: impl FnOnce(&[u8]) -> bool) -> Result<()> {
+    if path.metadata().is_ok_and(|it| it.is_file() && it.len() > 0) {
+        let mut start = Vec::new();
+        let _ = File::open(path).and_then(|file| file.take(32).read_to_end(&mut start));
+        ensure!(starts_right(&start), "{} is not {what}, and would be lost; choose another name", path.display());
+    }
+    Ok(())
+}
+
+/// For a command's output. A file keeps its mode, and a device, a pipe or a link is written through.
+pub fn output(path: &Path, text: &str) -> Result<()> {
+    match path.symlink_metadata() {
+        Ok(old) if old.is_file() => replace(path, text, old.mode() & 0o777),
+        Ok(_) => fs::write(path, text).map_err(|error| explain(path, &error)),
+        Err(_) => replace(path, text, 0o666),
+    }
 }
 
 pub fn replace(path: &Path, text: &str, mode: u32) -> Result<()> {

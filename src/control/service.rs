@@ -1,0 +1,51 @@
+//! A thread of services, and the errands that the control socket brings it.
+
+use std::io;
+use std::thread::JoinHandle;
+
+use tokio::sync::{mpsc, oneshot};
+
+use crate::io::privileges::{self, Duty};
+
+const MAX_WAITING_ERRANDS: usize = 64;
+
+pub type Outcome = oneshot::Sender<Result<serde_json::Value, String>>;
+pub type Awaited = oneshot::Receiver<Result<serde_json::Value, String>>;
+
+/// Dropping this ends the errands, and waits for the thread.
+pub struct Service<E> {
+    name: &'static str,
+    errands: Option<mpsc::Sender<(E, Outcome)>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl<E: Send + 'static> Service<E> {
+    /// `run` must return when its errands end. It may spawn local tasks.
+    pub fn start(
+        name: &'static str,
+        run: impl AsyncFnOnce(mpsc::Receiver<(E, Outcome)>) + Send + 'static,
+    ) -> io::Result<Self> {
+        let (errands, asked) = mpsc::channel(MAX_WAITING_ERRANDS);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+            privileges::keep_only(Duty::Packets);
+            tokio::task::LocalSet::new().block_on(&runtime, run(asked));
+        })?;
+        Ok(Self { name, errands: Some(errands), thread: Some(thread) })
+    }
+
+    pub fn ask(&self, errand: E) -> Awaited {
+        let (reply, outcome) = oneshot::channel();
+        if let Some(Err(refused)) = self.errands.as_ref().map(|errands| errands.try_send((errand, reply))) {
+            let _ = refused.into_inner().1.send(Err(format!("the daemon's {} thread is busy; try again", self.name)));
+        }
+        outcome
+    }
+}
+
+impl<E> Drop for Service<E> {
+    fn drop(&mut self) {
+        self.errands = None;
+        drop(self.thread.take().map(JoinHandle::join));
+    }
+}
