@@ -17,6 +17,9 @@ use self::hash::HashKernel;
 use self::prf::AesKernel;
 use crate::wire::path::{Path, PathDigest};
 
+/// Only `cargo fuzz` sets this. A fuzzer stands for a liar who has keys, so in its build no signature is made or checked.
+const IS_FUZZED: bool = cfg!(all(fuzzing, feature = "fuzzing"));
+
 /// A 128-bit secret. It cannot be printed, and is wiped when dropped.
 #[derive(Clone, ZeroizeOnDrop)]
 pub struct Key([u8; 16]);

@@ -7,6 +7,7 @@ use p256::{PublicKey, SecretKey};
 use subtle::ConstantTimeEq;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
+use super::IS_FUZZED;
 use super::signature::SigningSecret;
 use super::{Key, random};
 use crate::wire::link::TAG_LEN;
@@ -33,6 +34,9 @@ fn endorsed_text(key: &[u8; 32]) -> Vec<u8> {
 
 /// Whether the realm has endorsed this signing key. This costs about as much as an ECDH.
 pub fn endorses(realm: RealmId, key: &[u8; 32], endorsement: &[u8; 64]) -> bool {
+    if IS_FUZZED {
+        return true;
+    }
     let parts = public_key(realm).ok().zip(Signature::from_slice(endorsement).ok());
     parts.is_some_and(|(public, signature)| VerifyingKey::from(public).verify(&endorsed_text(key), &signature).is_ok())
 }
@@ -75,6 +79,9 @@ impl RealmSecret {
 
     /// ECDSA, by the point with an even y, since an ID does not say which of the two is meant.
     pub fn endorse(&self, key: &[u8; 32]) -> [u8; 64] {
+        if IS_FUZZED {
+            return [0; _];
+        }
         let scalar = Zeroizing::new(self.secret.to_nonzero_scalar());
         let is_odd = bool::from(self.secret.public_key().as_affine().y_is_odd());
         let signature: Signature = SigningKey::from(if is_odd { -*scalar } else { *scalar }).sign(&endorsed_text(key));

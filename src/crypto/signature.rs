@@ -5,6 +5,7 @@ use std::fmt;
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey, verify_batch};
 use zeroize::Zeroizing;
 
+use super::IS_FUZZED;
 use super::random;
 
 pub const SIGNATURE_LEN: usize = 64;
@@ -89,7 +90,7 @@ impl SigningSecret {
     }
 
     pub fn sign(&self, message: &[u8]) -> [u8; SIGNATURE_LEN] {
-        self.key.sign(message).to_bytes()
+        if IS_FUZZED { [0; _] } else { self.key.sign(message).to_bytes() }
     }
 }
 
@@ -101,10 +102,8 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// Only `cargo fuzz` sets that flag. A fuzzer stands for a liar who has keys, and could not find their signatures.
     pub fn holds(&self) -> bool {
-        cfg!(all(fuzzing, feature = "fuzzing"))
-            || self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
+        IS_FUZZED || self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
     }
 }
 
