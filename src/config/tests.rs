@@ -89,7 +89,10 @@ fn mistakes_in_reservations_and_splits_are_placed_and_mended() {
         );
     assert_eq!(load(&[("b.toml", planned.as_bytes())]).unwrap().gateway.unwrap().plans.len(), 1);
     let rate = "rate = \"1Mbit\"";
+    let prefixes: Vec<_> = (0..1025).map(|number| format!("10.9.{}.{}/32", number / 256, number % 256)).collect();
+    let crowded = format!("{rate}\n[[route]]\nto = {prefixes:?}\n{rate}");
     for (old, new, line, words) in [
+        (rate, &crowded[..], 28, "limit of 1024"),
         ("risk = 2", "risk = -1", 11, "not a risk"),
         ("risk = 2", "risk = nan", 11, "not a risk"),
         ("risk = 2", "risk = inf", 11, "not a risk"),

@@ -39,3 +39,18 @@ impl Patience {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_runs_out_for_one_suspect_and_counts_only_so_many() {
+        let (mut patience, now) = (Patience::default(), UnixTime::from_seconds(1_800_000_000));
+        let suspect = |vnode| (PortId::LOCAL, Some(Vnode(vnode)));
+        (1..5000).for_each(|vnode| patience.spend(suspect(vnode), DropReason::BadProvenance, now));
+        (0..FAILURES).for_each(|_| patience.spend(suspect(0), DropReason::BadProvenance, now));
+        assert_eq!([0, 1, 4999].map(|vnode| patience.lasts(suspect(vnode), now)), [false, true, true]);
+        assert_eq!(patience.0.len(), MAX_SUSPECTS.get());
+    }
+}

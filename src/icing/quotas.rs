@@ -40,3 +40,20 @@ impl<P: Copy + Hash + Eq> Quotas<P> {
         is_within.then_some(()).ok_or(DropReason::RateLimit)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn made_up_senders_share_a_few_quotas_and_leave_the_neighbour_its_own() {
+        let (mut quotas, now) = (Quotas::default(), UnixTime::from_seconds(1_800_000_000));
+        let mut take = |sender: u32, is_neighbor| {
+            let sender = RealmId(*blake3::hash(&sender.to_be_bytes()).as_bytes());
+            quotas.take((PortId::LOCAL, sender), is_neighbor, 100, now).is_ok()
+        };
+        assert_eq!((1..20_000).filter(|sender| take(*sender, false)).count(), 50 * QUOTAS_FOR_A_PORT as usize);
+        assert_eq!((0..999).filter(|_| take(0, true)).count(), 50);
+        assert_eq!(quotas.0.len(), MAX_SENDERS.get());
+    }
+}

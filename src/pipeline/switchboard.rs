@@ -94,3 +94,28 @@ impl Switchboard {
         self.trays().doubted.pop_front().map(|(_, source)| source)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_fills_no_tray_past_its_bound_and_another_sender_goes_early() {
+        let (board, [flooder, other]) = (Switchboard::default(), [1, 2].map(|byte| RealmId([byte; 32])));
+        for (sender, number) in std::iter::repeat_n(flooder, 4999).chain([other]).zip(0u32..) {
+            board.put(Incoming {
+                realms: vec![sender],
+                path: PathId([0; _]),
+                ingress: PortId::LOCAL,
+                payload: Vec::new(),
+            });
+            board.want(number.to_be_bytes().into());
+            board.doubt(sender, number.to_be_bytes().into());
+        }
+        let senders: Vec<_> = std::iter::from_fn(|| board.take()).map(|packet| packet.realms[0]).collect();
+        assert_eq!([senders.len(), board.overflow() as usize], [MAX_WAITING_PACKETS, 5000 - MAX_WAITING_PACKETS]);
+        assert!(senders[..2].contains(&other));
+        assert_eq!(std::iter::from_fn(|| board.take_wanted()).count(), MAX_WANTED);
+        assert_eq!(std::iter::from_fn(|| board.take_doubted()).count(), 2);
+    }
+}

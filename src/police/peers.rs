@@ -152,3 +152,17 @@ impl IndexMut<PeerId> for Peers {
         &mut self.list[usize::from(id.0)]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_table_refuses_a_new_peer_and_keeps_the_old() {
+        let (mut peers, pair) = (Peers::default(), |number: u32| (0, number.to_be_bytes().into()));
+        assert_eq!((0..20_000).filter_map(|number| peers.find_or_add(pair(number))).count(), MAX_PEERS);
+        let first = peers.find_or_add(pair(0)).unwrap();
+        peers.remove(first);
+        assert_eq!([20_000, 20_001].map(|number| peers.find_or_add(pair(number))), [Some(first), None]);
+    }
+}

@@ -1,4 +1,4 @@
-//! That the benchmarks run and count truly. How fast they run is never tested.
+//! That the benchmarks run and count truly. How fast they run is never tested. Floods run under a cap on memory.
 
 use crate::case;
 use crate::harness::{Case, Need};
@@ -73,7 +73,7 @@ fn rbf_forwards_every_packet_and_checks_each_new_rule() {
 }
 
 fn overload_accounts_for_both_kinds_of_traffic() {
-    let report = shell::json("waybill bench overload --json --seconds 0.2");
+    let report = shell::json("ulimit -d 1000000; waybill bench overload --json --seconds 0.2");
     assert!(report["function_pps"].as_f64() > Some(0.0), "{report}");
     assert!(report["other_lost"].as_u64().unwrap() < report["other_packets"].as_u64().unwrap(), "{report}");
 }
@@ -107,14 +107,14 @@ fn memory_reports_both_figures() {
 }
 
 fn each_flood_is_dropped_for_its_own_reason() {
-    let report = shell::json("waybill bench flood --json --seconds 0.1");
+    let report = shell::json("ulimit -d 1000000; waybill bench flood --json --seconds 0.1");
     let [altered, forged, new_realms] = [0, 1, 2].map(|at| &report["floods"][at]);
     assert!([altered, forged].iter().all(|flood| flood["dropped"]["bad_consent"].as_u64() > Some(0)), "{report}");
     assert!(new_realms["dropped"]["bad_consent"].is_null() && new_realms["new_paths"].as_u64() > Some(0), "{report}");
 }
 
 fn churn_tracks_every_path_that_it_forwards() {
-    let last = &shell::json("waybill bench churn --json --paths 3000")["samples"][9];
+    let last = &shell::json("ulimit -d 1000000; waybill bench churn --json --paths 3000")["samples"][9];
     assert!(["paths", "forwarded", "tracked_paths"].iter().all(|key| last[key] == 3000), "{last}");
 }
 

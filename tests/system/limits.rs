@@ -52,6 +52,13 @@ fn endless_files_are_refused() {
         let script = scratch.here(&format!("ln -sf /dev/zero endless; {CAPS}; waybill {command} endless"));
         shell::refused_in_a_line(&script, &["endless", &format!("limit of {limit} bytes")]);
     }
+    shell::ok(&scratch.here(
+        r#"(cat transit.toml; printf '[[function]]\nname = "ids"\nkind = "ids"\nrules = ["endless"]') > ids.toml"#,
+    ));
+    shell::refused_in_a_line(
+        &scratch.here(&format!("{CAPS}; waybill check ids.toml")),
+        &["endless", "limit of 67108864"],
+    );
     shell::refused_in_a_line(&scratch.here(&format!("truncate -s 5G huge; {CAPS}; waybill decode huge")), &["4 GiB"]);
 }
 
@@ -80,6 +87,11 @@ fn crowded_files_are_refused() {
         (elements, "route check full.graphml", "more than 4000000"),
         (links, "multipath --from 0 --to 1 full.gml", "limit of 5000"),
         (r#"printf 'nodes = ['; lines 251 '"n&",'; echo ]"#, "lab run full.toml", "limit of 250"),
+        (
+            r#"printf '[[site]]\nname = "s"\nserves = ['; lines 257 '"fd00::&/128",'; echo ]"#,
+            "init full.toml",
+            "limit of 256",
+        ),
         (r#"lines 251 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 250"),
     ]);
 }

@@ -91,6 +91,11 @@ fn known_packets_come_out_as_the_next_hop_expects_them() {
         ),
         (status, first)
     );
+    scratch.write("out/west.pcap", "notes");
+    shell::refused_in_a_line(&scratch.here(&format!("{REPLAY} --in west=in.pcap")), &["would be lost"]);
+    scratch.write("portless.toml", format!("[rbf]\ncertifiers = ['{}']\nlisten = ['127.0.0.1:7300']\n[certifier]\nkey_file = 'c.secret'\nzones = ['a']",
+        shell::ok(&scratch.here("waybill rule keygen c"))));
+    assert!(shell::ok(&scratch.here("waybill decode in.pcap --config portless.toml")).contains("4 not judged"));
 }
 
 fn the_timestamps_are_the_order_and_the_clock() {

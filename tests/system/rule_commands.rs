@@ -182,6 +182,9 @@ fn mistakes_are_named_with_their_place_and_no_file_is_lost() {
     for (script, status, words) in [
         ("rule compile typo.rule", 1, &["typo.rule:3:12", "did you mean \"Scrubber\""][..]),
         ("rule compile rules/open.rule -o web.rule", 1, &["would be lost"]),
+        ("rule compile rules/open.rule -o other.signed", 1, &["would be lost"]),
+        ("rule sign rules/open.rule --certifier other.secret --owner web.rule", 1, &["the public key itself"]),
+        ("rule sign web.rule --certifier other.secret --lease 18446744073709551615s1000ms", 2, &["1s"]),
         ("rule eval web.rule --packet dst_prot=80", 1, &["\"dst_port\""]),
         ("rule eval web.rule --packet dst_port=65536", 1, &["65535"]),
         ("rule eval web.rule --capture web.rule", 1, &["web.rule"]),

@@ -60,6 +60,15 @@ fn each_client_has_its_own_allowance() {
     assert_eq!(one_subnet.sum::<usize>(), 160);
 }
 
+#[test]
+fn forged_sources_get_only_so_many_cookies() {
+    let (door, grant) = (&mut Door::new([1; 32], 100), Request::Grant { name: name("a") });
+    let mut is_greeted = |from: &str| knock(door, from, Cookie::default(), &grant, NOW).0 == "again";
+    assert_eq!((0..999).filter(|_| is_greeted(HOST)).count(), 100);
+    let strangers = (0..70_000).map(|number| std::net::Ipv4Addr::from_bits((11 << 24) + number).to_string());
+    assert_eq!(strangers.filter(|from| is_greeted(from)).count(), 4900);
+}
+
 proptest! {
     #![proptest_config(crate::seeded(1000))]
 
