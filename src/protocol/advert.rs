@@ -8,7 +8,7 @@ use super::envelope::{Signed, Signer, Statement, Verifier};
 use super::rejection::Rejection;
 use crate::base::time::UnixTime;
 use crate::wire::codec::{Field, record};
-use crate::wire::path::{MAX_HOPS, RealmId};
+use crate::wire::path::{MAX_HOPS, RealmId, first_repeat};
 
 /// With the most steps that there can be, it still fits a message.
 pub const MAX_ORIGIN_LEN: usize = 24 << 10;
@@ -70,7 +70,7 @@ impl Advert {
             }
             (previous, next) = (step.digest(), step.to);
         }
-        if next != own || path.first() != Some(&from) || (1..path.len()).any(|at| path[..at].contains(&path[at])) {
+        if next != own || path.first() != Some(&from) || first_repeat(&path).is_some() {
             return Err(Rejection::Forged);
         }
         verifier.check_once(&self.origin)?;

@@ -10,7 +10,7 @@ const MAX_LEN: usize = 253;
 const MAX_LABEL_LEN: usize = 63;
 
 /// In lower case, with no final dot. The root is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(String);
 
 impl Name {
@@ -24,6 +24,10 @@ impl Name {
                 && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
         };
         (text == "." || (name.len() <= MAX_LEN && name.split('.').all(is_label))).then_some(Self(name))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
 
     pub fn child(&self, label: &str) -> Option<Self> {

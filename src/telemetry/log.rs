@@ -115,8 +115,8 @@ mod tests {
     #[test]
     fn a_flood_is_cut_to_the_burst_and_the_next_line_says_by_how_much() {
         let mut limit = Limit::default();
-        assert_eq!((0..1000).filter_map(|_| limit.admit(UnixTime::from_seconds(9))).count(), 100);
-        assert_eq!([10, 10].map(|second| limit.admit(UnixTime::from_seconds(second))), [Some(900), Some(0)]);
+        assert_eq!((0..1000).filter_map(|_| limit.admit(UnixTime::from_seconds(999))).count(), 100);
+        assert_eq!([1000, 1000].map(|second| limit.admit(UnixTime::from_seconds(second))), [Some(900), Some(0)]);
     }
 
     #[test]

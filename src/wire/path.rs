@@ -144,3 +144,8 @@ impl<'a> Path<'a> {
         self.0.iter().map(|hop| array_at(hop, 0))
     }
 }
+
+/// The place where a path first comes back to a realm.
+pub fn first_repeat(realms: &[RealmId]) -> Option<usize> {
+    (1..realms.len()).find(|at| realms[..*at].contains(&realms[*at]))
+}

@@ -79,7 +79,7 @@ impl Courier {
         let mtu = if path.len() == 2 { link_mtu } else { link_mtu.min(FAR_MTU.max(header_len + LEAST_ROOM)) };
         let room = mtu
             .checked_sub(header_len + segment::HEADER_LEN)
-            .filter(|room| message.len() <= (room * MAX_SEGMENTS).min(MAX_MESSAGE_LEN))?;
+            .filter(|room| message.len() <= (room * MAX_SEGMENTS).min(u16::MAX.into()))?;
         self.sent = self.sent.wrapping_add(1);
         let packet = |segment: Segment<'_>| {
             let mut packet = [&vec![0; header_len][..], &segment.header(), segment.bytes].concat();

@@ -30,7 +30,7 @@ use crate::pipeline::amendments::Findings;
 use crate::pipeline::switchboard::Incoming;
 use crate::protocol::binding::{Profile, Trust};
 use crate::protocol::issuer::Issuer;
-use crate::protocol::message::{Body, Mailroom, Query, Reply, Welcome};
+use crate::protocol::message::{Body, MAX_MESSAGE_LEN, Mailroom, Query, Reply, Welcome};
 use crate::protocol::rejection::Rejection;
 use crate::protocol::server::Server;
 use crate::protocol::speaker::{Peer, Speaker};
@@ -187,7 +187,8 @@ impl Plane {
         let update = if let Body::Update { number, .. } = body { Some(number) } else { None };
         let message = self.mailroom.seal(&self.speaker.issuer.signer, path[path.len() - 1], body, now);
         let mtu = self.setup.links.iter().find(|(other, _)| *other == port).map_or(0, |(_, mtu)| *mtu);
-        let packets = self.courier.packets(path, mtu, &message, now);
+        let packets =
+            (message.len() <= MAX_MESSAGE_LEN).then(|| self.courier.packets(path, mtu, &message, now)).flatten();
         // It could never be acknowledged, and all later news would wait behind it.
         if let Some(number) = update.filter(|_| packets.is_none()) {
             self.speaker.give_up(self.peer_at(port, path[1]), number);

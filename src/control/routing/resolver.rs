@@ -20,7 +20,7 @@ use crate::protocol::rejection::Rejection;
 use crate::protocol::search::{MAX_PATHS, Plan};
 use crate::protocol::server::{MAX_WISHES, accept_all};
 use crate::wire::icing::Form;
-use crate::wire::path::{MAX_HOPS, RealmId};
+use crate::wire::path::{MAX_HOPS, RealmId, first_repeat};
 
 /// How often it looks for other paths, when all that it has found are refused.
 const ROUNDS: usize = 4;
@@ -298,7 +298,7 @@ impl Lookup {
             let realms = realms(&path.hops);
             (path.hops.first(), realms.last(), path.grants.len() + 1) == (Some(&source), Some(&server), realms.len())
                 && realms.get(1).is_some_and(|next| plane.speaker.has_link_to(*next))
-                && (1..realms.len()).all(|at| !realms[..at].contains(&realms[at]))
+                && first_repeat(&realms).is_none()
                 && wishes.are_met_by(&realms)
         };
         let drafts: Vec<_> =

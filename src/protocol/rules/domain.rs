@@ -3,26 +3,20 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use crate::protocol::name::Name;
 use crate::wire::Malformed;
 use crate::wire::codec::Field;
 use crate::wire::reader::Reader;
 
-const MAX_LEN: usize = 253;
-const MAX_LABEL_LEN: usize = 63;
 const REVERSE_ZONES: [&str; 2] = ["in-addr.arpa", "ip6.arpa"];
 
-/// In lower case, and without the last dot.
+/// Any name but the root.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Domain(String);
+pub struct Domain(Name);
 
 impl Domain {
     pub fn parse(text: &str) -> Option<Self> {
-        let text = text.strip_suffix('.').unwrap_or(text);
-        let is_label = |label: &str| {
-            let is_plain = label.bytes().all(|letter| letter.is_ascii_alphanumeric() || b"-_".contains(&letter));
-            is_plain && (1..=MAX_LABEL_LEN).contains(&label.len())
-        };
-        (text.len() <= MAX_LEN && text.split('.').all(is_label)).then(|| Self(text.to_ascii_lowercase()))
+        Name::parse(text).filter(|name| !name.as_str().is_empty()).map(Self)
     }
 
     /// The name under which an address is looked up.
@@ -36,29 +30,25 @@ impl Domain {
                 REVERSE_ZONES[1],
             ),
         };
-        Self(labels + zone)
+        Self::parse(&(labels + zone)).expect("these labels are few and plain")
     }
 
     pub fn is_reverse(&self) -> bool {
-        REVERSE_ZONES.iter().any(|zone| self.ends_with(zone))
+        REVERSE_ZONES.into_iter().filter_map(Self::parse).any(|zone| self.is_within(&zone))
     }
 
     /// `None` if that would be too long.
     pub fn child(&self, label: &str) -> Option<Self> {
-        Self::parse(&format!("{label}.{self}"))
+        self.0.child(label).map(Self)
     }
 
     /// A name is within itself.
     pub fn is_within(&self, zone: &Self) -> bool {
-        self.ends_with(&zone.0)
-    }
-
-    fn ends_with(&self, zone: &str) -> bool {
-        self.0.strip_suffix(zone).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        zone.0.covers(&self.0)
     }
 
     pub fn labels(&self) -> impl DoubleEndedIterator<Item = &str> {
-        self.0.split('.')
+        self.0.as_str().split('.')
     }
 
     /// Its labels from the top down, each with a dot after it. So it starts with the path of every name above it.
@@ -69,17 +59,17 @@ impl Domain {
 
 impl fmt::Display for Domain {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(&self.0)
+        self.0.fmt(formatter)
     }
 }
 
 impl Field for Domain {
     fn write(&self, out: &mut Vec<u8>) {
-        self.0.write(out);
+        self.0.as_str().to_owned().write(out);
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let text = String::read(reader)?;
-        Self::parse(&text).filter(|name| name.0 == text).ok_or(Malformed)
+        Self::parse(&text).filter(|name| name.0.as_str() == text).ok_or(Malformed)
     }
 }

@@ -18,7 +18,7 @@ use crate::protocol::reservation::message::Refusal;
 use crate::reserve::book::Entry;
 use crate::telemetry::reservations::{CarriedReport, Deleted, Requested, Reservations};
 use crate::telemetry::routing::RefusalReport;
-use crate::wire::path::{MAX_HOPS, RealmId};
+use crate::wire::path::{MAX_HOPS, RealmId, first_repeat};
 
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 
@@ -66,7 +66,7 @@ fn pinned_path(plane: &Plane, names: &[String], destination: &str) -> Result<Vec
         path.push(destination);
     }
     let label = |realm: RealmId| plane.speaker.directory.label(realm);
-    if let Some(twice) = (1..path.len()).find(|at| path[..*at].contains(&path[*at])) {
+    if let Some(twice) = first_repeat(&path) {
         Err(format!("the path loops through {}; list each realm after this one once", label(path[twice])))
     } else if path.len() > MAX_HOPS {
         Err(format!("the path has more than {MAX_HOPS} realms"))
