@@ -47,8 +47,12 @@ pub fn salvage<'a>(path: &Path, bytes: &'a [u8]) -> (Vec<Record<'a>>, Result<(),
     (records, outcome.map_err(|CaptureError { problem, mend }| FileError::new(path, problem, mend)))
 }
 
-/// Replaces no file but another capture, since a slip could otherwise cost a key.
+/// A capture replaces no file but another, since a slip could otherwise cost a key.
+pub fn ensure_replaceable(path: &Path) -> anyhow::Result<()> {
+    save::ensure_replaceable(path, "a capture", capture::has_magic)
+}
+
 pub fn create(path: &Path) -> anyhow::Result<File> {
-    save::ensure_replaceable(path, "a capture", capture::has_magic)?;
+    ensure_replaceable(path)?;
     File::create(path).with_context(|| cannot_write(path))
 }

@@ -101,6 +101,7 @@ impl Args {
         }) {
             bail!("{} is an input, and would be overwritten; choose another directory for --out", path.display());
         }
+        paths.iter().try_for_each(|path| captures::ensure_replaceable(path))?;
         fs::create_dir_all(&self.out).with_context(|| format!("cannot make the directory {}", self.out.display()))?;
         let create = |(&(port, _), path): (&(PortId, &str), PathBuf)| {
             let file = BufWriter::new(captures::create(&path)?);

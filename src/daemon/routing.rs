@@ -55,6 +55,10 @@ impl Keeper {
         };
         let is_shared = self.config.etcd.is_some() || !routing.has_vnode_keys;
         let vnode_keys = realm_state::vnode_keys(&contents).filter(|_| is_shared);
+        if is_shared && vnode_keys.is_none() && contents.get(realm_state::VNODE_KEYS).is_some() {
+            static WARNING: std::sync::Once = std::sync::Once::new();
+            WARNING.call_once(|| warn!("only a newer Waybill can read the stored vnode keys; this one uses its own"));
+        }
         Amendments { terms: Some(Arc::new(terms)), vnode_keys, findings }
     }
 

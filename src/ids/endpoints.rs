@@ -77,7 +77,7 @@ impl Kind {
 /// The sets of all rules. Those that are written alike are made once.
 pub struct Sets {
     variables: Variables,
-    made: HashMap<(Kind, String), Arc<Set>>,
+    made: HashMap<(Kind, String), Result<Arc<Set>, String>>,
     parts: usize,
 }
 
@@ -94,7 +94,7 @@ impl Sets {
     pub fn get(&mut self, kind: Kind, text: &str) -> Result<Arc<Set>, String> {
         let key = (kind, text.to_owned());
         if let Some(set) = self.made.get(&key) {
-            return Ok(Arc::clone(set));
+            return set.clone();
         }
         if self.parts >= MAX_PARTS_IN_ALL {
             return Err(format!("the sets of addresses and ports have more than {MAX_PARTS_IN_ALL} parts in all"));
@@ -102,7 +102,7 @@ impl Sets {
         let mut parser = Parser { variables: &self.variables, kind, parts: 0 };
         let set = parser.set(text, 0).map(Arc::new);
         self.parts += parser.parts;
-        set.inspect(|set| drop(self.made.insert(key, Arc::clone(set))))
+        self.made.entry(key).or_insert(set).clone()
     }
 }
 
