@@ -3,7 +3,10 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use pcap_parser::{Block, InterfaceDescriptionBlock, Linktype, OptionCode, PcapNGOption, nom};
+use pcap_parser::{
+    Block, EPB_MAGIC, IDB_MAGIC, InterfaceDescriptionBlock, Linktype, OptionCode, PcapNGOption, SHB_MAGIC, SPB_MAGIC,
+    nom,
+};
 
 use super::pcapng::{COMMENT, INTERFACE_NAME, PACKET_FLAGS};
 use super::record::{Framing, Notes, Record};
@@ -67,6 +70,10 @@ impl<'a> Reader<'a> {
     fn read_pcapng(&mut self) -> Result<(), CaptureError> {
         let (mut interfaces, mut is_big_endian) = (Vec::new(), false);
         while !self.rest.is_empty() {
+            if let Some(rest) = self.after_unused_block(is_big_endian)? {
+                self.rest = rest;
+                continue;
+            }
             let parse = if is_big_endian { pcap_parser::parse_block_be } else { pcap_parser::parse_block_le };
             let (rest, block) = parse(self.rest).map_err(|error| self.damaged(&error))?;
             match block {
@@ -96,6 +103,19 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Steps over a block that has no bearing on packets. The parser's sums can overflow on those.
+    fn after_unused_block(&self, is_big_endian: bool) -> Result<Option<&'a [u8]>, CaptureError> {
+        const USED: [u32; 4] = [SHB_MAGIC, IDB_MAGIC, EPB_MAGIC, SPB_MAGIC];
+        const LEAST_LEN: u32 = 12;
+        let number = if is_big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        let [kind, len, ..] = self.rest.as_chunks().0 else { return Err(self.error(format_args!("{CUT}"), SALVAGE)) };
+        match number(*len) {
+            _ if USED.contains(&number(*kind)) => Ok(None),
+            ..LEAST_LEN => Err(self.error(format_args!("{DAMAGED}"), SALVAGE)),
+            len => self.rest.get(len as usize..).map(Some).ok_or_else(|| self.error(format_args!("{CUT}"), SALVAGE)),
+        }
+    }
+
     fn push(
         &mut self,
         (interface, notes): (Interface<'a>, Notes<'a>),
@@ -122,10 +142,7 @@ impl<'a> Reader<'a> {
     }
 
     fn damaged<E>(&self, error: &nom::Err<E>) -> CaptureError {
-        self.error(
-            format_args!("{}", if error.is_incomplete() { "the file ends too soon" } else { "the file is damaged" }),
-            SALVAGE,
-        )
+        self.error(format_args!("{}", if error.is_incomplete() { CUT } else { DAMAGED }), SALVAGE)
     }
 
     fn error(&self, problem: fmt::Arguments<'_>, mend: &'static str) -> CaptureError {
@@ -146,6 +163,8 @@ impl<'a> Reader<'a> {
     }
 }
 
+const CUT: &str = "the file ends too soon";
+const DAMAGED: &str = "the file is damaged";
 const SALVAGE: &str = "copy the packets before it to a new file, as in `tcpdump -r OLD -w NEW`";
 
 fn option<'a>(options: &[PcapNGOption<'a>], code: u16) -> Option<&'a [u8]> {
