@@ -1,8 +1,14 @@
-//! Files past the limits in docs/limits.md are refused, in little memory and little CPU time.
+//! Files and clients past the limits in docs/limits.md are refused, in little memory and little CPU time.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
 
 use crate::case;
-use crate::harness::Case;
-use crate::shell::{self, Scratch};
+use crate::harness::{Case, Need};
+use crate::node::R1;
+use crate::shell::{self, Scratch, wait_until};
 
 /// `lines N TEXT` prints `TEXT` N times, with its number for `&`. `nested` does so on one line.
 const TOOLS: &str = r#"lines() { seq "$1" | sed "s|.*|$2|"; }; nested() { lines "$@" | tr -d '\n'; }"#;
@@ -10,7 +16,12 @@ const TOOLS: &str = r#"lines() { seq "$1" | sed "s|.*|$2|"; }; nested() { lines 
 const CAPS: &str = "ulimit -v 400000; ulimit -t 20";
 
 pub fn cases() -> Vec<Case> {
-    vec![case!(endless_files_are_refused), case!(deep_files_are_refused), case!(crowded_files_are_refused)]
+    vec![
+        case!(endless_files_are_refused),
+        case!(deep_files_are_refused),
+        case!(crowded_files_are_refused),
+        case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&[Need::Program("prlimit")]),
+    ]
 }
 
 /// A directory with the example of a router, and its keys.
@@ -94,4 +105,35 @@ fn crowded_files_are_refused() {
         ),
         (r#"lines 251 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 250"),
     ]);
+}
+
+/// Behind `most` clients that say nothing the next is not answered, and behind one fewer it is.
+fn assert_room_for<S: Read + Write>(most: usize, connect: impl Fn() -> S, request: &str) {
+    let is_answered_behind = |silent: usize| {
+        let (_silent, mut last): (Vec<_>, _) = ((0..silent).map(|_| connect()).collect(), connect());
+        last.write_all(request.as_bytes()).and_then(|()| last.read_exact(&mut [0])).is_ok()
+    };
+    wait_until("there is room", || is_answered_behind(most - 1));
+    wait_until("one is turned away", || !is_answered_behind(most));
+    wait_until("there is room again", || is_answered_behind(most - 1));
+}
+
+fn crowds_of_clients_are_turned_away() {
+    R1.reload(|text| text + "\n[metrics]\nlisten = \"127.0.0.1:9469\"\n");
+    // In kilobytes: what it has, and 64 MB more.
+    shell::ok(&format!(
+        "prlimit --pid {0} --data=$((($(awk '/VmData/ {{ print $2 }}' /proc/{0}/status) + 65536) * 1024))",
+        R1.lab("pid")
+    ));
+    let control = SocketAddr::from_abstract_name("waybill").unwrap();
+    R1.inside(|| {
+        assert_room_for(16, || TcpStream::connect("127.0.0.1:9469").unwrap(), "GET /metrics HTTP/1.1\r\n\r\n");
+        assert_room_for(32, || UnixStream::connect_addr(&control).unwrap(), "{}\n");
+    });
+    for number in 0..4 {
+        let capture = R1.exec(&format!("waybill capture -w {number}.pcapng"));
+        shell::ok(&format!("{capture} > /dev/null 2> {number}.log &"));
+        wait_until("it captures", || shell::succeeds(&format!("grep -q capturing {number}.log")));
+    }
+    shell::refused_in_a_line(&R1.exec("waybill capture -w more.pcapng"), &["4 captures are running"]);
 }
