@@ -1,5 +1,7 @@
 //! The few words that every layer shares.
 
+pub mod address;
+pub mod backoff;
 pub mod bucket;
 pub mod drop;
 pub mod ip_table;

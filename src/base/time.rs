@@ -1,5 +1,6 @@
 //! Time as packets and protocol code see it. Nothing here reads a clock.
 
+use std::cell::Cell;
 use std::ops::Add;
 use std::time::Duration;
 
@@ -61,6 +62,19 @@ impl Add<Duration> for UnixTime {
 
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
+/// For what is done at most once in an interval.
+#[derive(Default)]
+pub struct Cooldown(Cell<Option<UnixTime>>);
+
+impl Cooldown {
+    /// If so, the next interval starts now.
+    pub fn is_over(&self, interval: Duration, now: UnixTime) -> bool {
+        let is_over = self.0.get().is_none_or(|last| now.distance(last) >= interval);
+        self.0.set(if is_over { Some(now) } else { self.0.get() });
+        is_over
     }
 }
 

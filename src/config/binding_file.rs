@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::error::FileError;
+use super::hex_lines;
 use super::text::{self, Comments};
 use crate::base::time::UnixTime;
 use crate::protocol::binding::{Binding, Chain, MAX_CHAIN_LEN};
@@ -15,14 +16,11 @@ pub const ORIGIN: &str = "whoever holds the name or the prefixes makes this with
 /// It has at least one binding. Nothing is verified.
 pub fn read(path: &Path) -> Result<Chain, FileError> {
     let text = text::read_with(path, MAX_FILE_LEN, Comments::WholeLines)?;
-    let mut digits = String::new();
-    for (line, number) in text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#')) {
-        digits.extend(line.split_whitespace());
-        if !line.chars().all(|letter| letter.is_ascii_hexdigit() || letter.is_whitespace()) {
-            return Err(FileError::new(path, "this line is not hex, so this is not a binding", ORIGIN).on_line(number));
-        }
+    let lines = text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#'));
+    if let Some((_, number)) = lines.clone().find(|(line, _)| hex_lines::stray(line).is_some()) {
+        return Err(FileError::new(path, "this line is not hex, so this is not a binding", ORIGIN).on_line(number));
     }
-    match <(u8, Chain)>::from_bytes(&hex::decode(&digits).unwrap_or_default()) {
+    match <(u8, Chain)>::from_bytes(&hex_lines::read(lines.map(|(line, _)| line)).unwrap_or_default()) {
         Ok((VERSION, chain)) if (1..=MAX_CHAIN_LEN).contains(&chain.len()) => Ok(chain),
         _ => Err(FileError::new(path, "this is not a whole binding, or is of a newer Waybill", ORIGIN)),
     }
@@ -36,6 +34,5 @@ pub fn describe(Binding { holding, expiry }: &Binding) -> String {
 
 pub fn to_text(chain: &Chain) -> String {
     let comments = chain.iter().map(|binding| format!("# {}\n", describe(binding)));
-    let bytes = (VERSION, chain.clone()).to_bytes();
-    comments.chain(bytes.chunks(48).map(|line| hex::encode(line) + "\n")).collect()
+    comments.chain([hex_lines::write(&(VERSION, chain.clone()).to_bytes())]).collect()
 }

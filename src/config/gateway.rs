@@ -25,7 +25,7 @@ use crate::icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIM
 use crate::icing::split::Split;
 use crate::wire::icing::Form;
 use crate::wire::icmp::Problem;
-use crate::wire::path::{Hop, MAX_HOPS, Path, RealmId, Vnode};
+use crate::wire::path::{MAX_HOPS, Path, RealmId, Vnode, undated};
 
 const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
@@ -356,8 +356,7 @@ impl PathBuilder<'_> {
         let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor.contains(&next.realm)).collect();
         let first =
             ports.first().ok_or_else(|| Fault::new("the path's first hop is not the neighbor on any port", mend))?;
-        let path: Vec<_> =
-            hops.iter().map(|hop| Hop { realm: hop.realm, vnode: hop.vnode, expiry_bits: 0 }.to_bytes()).collect();
+        let path = undated(hops.iter().map(|hop| (hop.realm, hop.vnode)));
         let exits = realm.policy.passes(self.rule, Path(&path), 0, PortSet::only(PortId::LOCAL)).exits(PortId::LOCAL);
         let allowed: Vec<_> = ports.iter().filter(|port| exits.contains(port.id)).collect();
         if allowed.is_empty() {

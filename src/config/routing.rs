@@ -13,6 +13,7 @@ use super::router::RouterConfig;
 use super::schema::{PortTable, RouterFile, Text};
 use super::source::{Fault, Source};
 use super::{binding_file, policy_file, values};
+use crate::base::address::covers;
 use crate::base::port::{PortId, PortSet};
 use crate::icing::consent_policy::ConsentPolicy;
 use crate::icing::policy::{Policy, Way};
@@ -269,7 +270,7 @@ impl RoutingConfig {
                 "no binding gives this realm {prefix}, so others will find no path to it; see `waybill bind`"
             ));
         }
-        for pool in self.host_addresses.iter().filter(|pool| profile.serves.iter().any(|it| it.contains(*pool))) {
+        for pool in self.host_addresses.iter().filter(|pool| covers(&profile.serves, **pool)) {
             warnings
                 .push(format!("the gateway serves {pool}, so packets for hosts would end there; keep the two apart"));
         }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::error::FileError;
+use super::hex_lines;
 use super::source::Fault;
 use super::text::{self, Comments};
 use crate::base::drop::DropReason;
@@ -14,7 +15,6 @@ use crate::rbf::tree::Tree;
 
 const MAX_FILE_LEN: usize = 1 << 20;
 const VERSION: &str = "1";
-const DIGITS_PER_LINE: usize = 64;
 pub const BYTECODE: &str = "waybill-bytecode";
 pub const SIGNED: &str = "waybill-signed-rule";
 
@@ -45,11 +45,11 @@ impl RuleFile {
                 FileError::new(path, "this version of the format is not known", "use a newer Waybill").after("")
             );
         }
-        if let Some(at) = digits.find(|letter: char| !letter.is_ascii_hexdigit() && !letter.is_whitespace()) {
+        if let Some(at) = hex_lines::stray(digits) {
             return Err(FileError::new(path, "this character is not a hex digit", mend).after(&text[..start + at]));
         }
         let decode = || {
-            let bytes = hex::decode(digits.split_whitespace().collect::<String>()).ok()?;
+            let bytes = hex_lines::read(digits.lines())?;
             let bytecode = if heading == SIGNED { Certificate::parse(&bytes).ok()?.bytecode } else { &bytes }.to_vec();
             Some(Self {
                 tree: bytecode::decode(&bytecode).ok()?,
@@ -91,6 +91,5 @@ pub fn verify(bytes: &[u8], certifiers: &Certifiers) -> Result<Rule, Fault> {
 
 /// The text of a file with this heading.
 pub fn armor(heading: &str, bytes: &[u8]) -> String {
-    let lines = bytes.chunks(DIGITS_PER_LINE / 2).map(|line| hex::encode(line) + "\n");
-    format!("{heading} {VERSION}\n{}", lines.collect::<String>())
+    format!("{heading} {VERSION}\n{}", hex_lines::write(bytes))
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Call, Function, Invocation, Outbox, Verdict};
-use crate::base::time::UnixTime;
+use crate::base::time::{Cooldown, UnixTime};
 use crate::rbf::certificate::Rule;
 use crate::rbf::envelope::{Envelope, Form, Primed};
 use crate::wire::flow::Flow;
@@ -27,13 +27,13 @@ struct Member {
     flow: Flow,
     rule: Primed,
     registered: UnixTime,
-    last_full: Option<UnixTime>,
+    full_form: Cooldown,
 }
 
 #[derive(Default)]
 struct Group {
     members: Vec<Member>,
-    registered_upstream: Option<UnixTime>,
+    upstream: Cooldown,
 }
 
 pub struct Multicast {
@@ -42,13 +42,6 @@ pub struct Multicast {
     /// How long a member stays without registering again.
     lifetime: Duration,
     groups: HashMap<(IpAddr, u16), Group>,
-}
-
-/// Restarts a timer that has run out, and says whether it had.
-fn is_due(last: &mut Option<UnixTime>, interval: Duration, now: UnixTime) -> bool {
-    let is_due = last.is_none_or(|last| now.distance(last) >= interval);
-    *last = if is_due { Some(now) } else { *last };
-    is_due
 }
 
 impl Multicast {
@@ -84,8 +77,13 @@ impl Multicast {
         rule.terms.covers(flow.source).then_some(())?;
         group.members.retain(|member| member.flow != flow.reversed() || !member.rule.rule.is_same_as(rule));
         let rule = Some(Primed::new(Arc::clone(rule), &[])).filter(|_| group.members.len() < MAX_MEMBERS)?;
-        group.members.push(Member { flow: flow.reversed(), rule, registered: call.now, last_full: None });
-        if !self.is_root && is_due(&mut group.registered_upstream, UPSTREAM_INTERVAL, call.now) {
+        group.members.push(Member {
+            flow: flow.reversed(),
+            rule,
+            registered: call.now,
+            full_form: Cooldown::default(),
+        });
+        if !self.is_root && group.upstream.is_over(UPSTREAM_INTERVAL, call.now) {
             self.register_upstream(call, invocation, flow, ttl, outbox)?;
         }
         Some(())
@@ -111,11 +109,11 @@ impl Multicast {
 }
 
 impl Group {
-    fn copy(&mut self, payload: &[u8], (source, ttl): (IpAddr, u8), now: UnixTime, outbox: &mut Outbox) -> Option<()> {
-        for Member { flow, rule, last_full, .. } in &mut self.members {
+    fn copy(&self, payload: &[u8], (source, ttl): (IpAddr, u8), now: UnixTime, outbox: &mut Outbox) -> Option<()> {
+        for Member { flow, rule, full_form, .. } in &self.members {
             let (mut envelope, packet) = (Envelope::new(source, *flow, rule), flow.udp_packet(payload)?);
             envelope.outer.ttl = ttl;
-            if is_due(last_full, FULL_FORM_INTERVAL, now) {
+            if full_form.is_over(FULL_FORM_INTERVAL, now) {
                 outbox.extend(envelope.enclose_fully(&packet));
             } else {
                 outbox.extend(envelope.enclose(Form::Cached, &packet));

@@ -7,23 +7,21 @@ use tracing::warn;
 use super::context::Context;
 use super::worker::Mode;
 use crate::base::port::PortId;
-use crate::base::time::UnixTime;
+use crate::base::time::{Cooldown, UnixTime};
 
 /// Less than this may be the delay of a link, or the rounding of an expiry.
 pub const NOTABLE_SKEW_SECONDS: i64 = 5;
 const QUIET_TIME: Duration = Duration::from_secs(60);
 
-/// When each kind of line was last written.
+/// For each kind of line.
 #[derive(Default)]
 pub struct ExpiryLog {
-    expired: std::cell::Cell<UnixTime>,
-    early: std::cell::Cell<UnixTime>,
+    expired: Cooldown,
+    early: Cooldown,
 }
 
-fn is_due(context: &Context, last: &std::cell::Cell<UnixTime>) -> bool {
-    let is_due = context.mode == Mode::Live && context.now.distance(last.get()) >= QUIET_TIME;
-    last.set(if is_due { context.now } else { last.get() });
-    is_due
+fn is_due(context: &Context, cooldown: &Cooldown) -> bool {
+    context.mode == Mode::Live && cooldown.is_over(QUIET_TIME, context.now)
 }
 
 pub fn describe_offset(seconds: i64) -> String {

@@ -1,6 +1,5 @@
 //! A group's policy for the flows that come to it. The first entry that matches decides, and with none the flow is blocked.
 
-use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -41,14 +40,6 @@ pub enum Field {
 
 /// Any group that the policy does not name, and a source that has none.
 pub const OTHER_GROUP: u128 = u32::MAX as u128;
-
-/// IPv4 has its place within IPv6.
-pub fn address_number(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().into(),
-        IpAddr::V6(address) => address.into(),
-    }
-}
 
 impl Field {
     pub const fn range(self) -> RangeInclusive<u128> {

@@ -4,8 +4,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::policy::{Action, Condition, Count, Field, Level, OTHER_GROUP, Policy, address_number};
+use super::policy::{Action, Condition, Count, Field, Level, OTHER_GROUP, Policy};
 use super::tally::Measure;
+use crate::base::address;
 use crate::base::time::UnixTime;
 use crate::wire::police::{Point, Scope};
 
@@ -111,8 +112,8 @@ impl Rulebook {
             reads_flows |= matches!(field, Field::Statistic(Count::InFlows, ..));
             range.contains(&match field {
                 Field::SourceGroup => group,
-                Field::SourceAddress => address_number(around.source),
-                Field::DestinationAddress => address_number(around.destination),
+                Field::SourceAddress => address::number(around.source),
+                Field::DestinationAddress => address::number(around.destination),
                 Field::Protocol => narrow(&mut scope.protocols, point[0], range),
                 Field::SourcePort => narrow(&mut scope.source_ports, point[1], range),
                 Field::DestinationPort => narrow(&mut scope.destination_ports, point[2], range),

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::envelope::{Signed, Statement, Verifier};
 use super::name::Name;
 use super::rejection::Rejection;
+use crate::base::address::covers;
 use crate::base::time::{Expiry, UnixTime};
 use crate::wire::codec::{choice, record};
 use crate::wire::path::RealmId;
@@ -69,7 +70,7 @@ impl std::fmt::Display for Target {
 
 impl Holding {
     pub fn has_prefix(&self, prefix: &IpNet) -> bool {
-        self.prefixes.iter().any(|own| own.contains(prefix))
+        covers(&self.prefixes, *prefix)
     }
 
     pub fn has_name(&self, name: &Name) -> bool {

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::message::{Body, News};
+use crate::base::backoff::Backoff;
 use crate::base::time::UnixTime;
 use crate::wire::codec::Field;
 use crate::wire::path::RealmId;
 
 /// An update is filled up to this, so that it takes few packets.
 const UPDATE_LEN: usize = 8 << 10;
-const FIRST_PATIENCE: Duration = Duration::from_millis(200);
+const PATIENCE: Backoff = Backoff::gentle(Duration::from_millis(200), Duration::from_secs(3));
 /// How long a message may be under way.
 const STRAGGLING: Duration = Duration::from_secs(10);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The kind of some news, whom it was heard from, and whom it is about. News leaves in this order, so a link is told of
 /// before the routes over it.
@@ -39,7 +39,7 @@ pub struct Feed {
     number: u64,
     their_number: u64,
     last_sent: Option<UnixTime>,
-    patience: Duration,
+    patience: Backoff,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -63,7 +63,7 @@ impl Feed {
             number: now.0,
             their_number: 0,
             last_sent: None,
-            patience: FIRST_PATIENCE,
+            patience: PATIENCE,
         }
     }
 
@@ -96,7 +96,7 @@ impl Feed {
             Some(known) if session < known && now.distance(self.met) < STRAGGLING => Contact::Outdated,
             _ => {
                 (self.their_session, self.their_number, self.met) = (Some(session), 0, now);
-                (self.last_sent, self.patience) = (None, FIRST_PATIENCE);
+                (self.last_sent, self.patience) = (None, PATIENCE);
                 Contact::Fresh
             }
         }
@@ -111,7 +111,7 @@ impl Feed {
 
     pub fn acknowledge(&mut self, number: u64) {
         if number == self.number {
-            (self.unacknowledged, self.last_sent, self.patience) = (None, None, FIRST_PATIENCE);
+            (self.unacknowledged, self.last_sent, self.patience) = (None, None, PATIENCE);
         }
     }
 
@@ -130,8 +130,8 @@ impl Feed {
         }
         let news = self.unacknowledged.as_ref()?;
         match self.last_sent {
-            Some(sent) if now.distance(sent) < self.patience => return None,
-            Some(_) => self.patience = LONGEST_PATIENCE.min(self.patience * 3 / 2),
+            Some(sent) if now.distance(sent) < self.patience.pause() => return None,
+            Some(_) => self.patience.grow(),
             None => {}
         }
         self.last_sent = Some(now);

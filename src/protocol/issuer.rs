@@ -14,7 +14,7 @@ use crate::icing::realm::Realm;
 use crate::icing::sender::Grant;
 use crate::icing::terms::{Stance, Terms};
 use crate::icing::vnodes;
-use crate::wire::path::{Hop, Path, RealmId, Vnode};
+use crate::wire::path::{Path, RealmId, Vnode, undated};
 
 /// How long a certificate or an advert is good. Consent minted from one ends with it.
 pub const LIFETIME: Duration = Duration::from_secs(3600);
@@ -109,12 +109,12 @@ impl Issuer {
     /// Consent to one of this realm's hops, for as much of `seconds` as its policy gives.
     pub fn grant(&self, hops: &HopIds, index: usize, seconds: u32, now: UnixTime) -> Grant {
         let seconds = seconds.min(self.most_seconds());
-        mint(&self.vnode_key(hops[index].1), Path(&on_the_wire(hops)), Expiry(now.seconds() + u64::from(seconds)))
+        mint(
+            &self.vnode_key(hops[index].1),
+            Path(&undated(hops.iter().copied())),
+            Expiry(now.seconds() + u64::from(seconds)),
+        )
     }
-}
-
-fn on_the_wire(hops: &HopIds) -> Vec<[u8; crate::wire::path::HOP_LEN]> {
-    hops.iter().map(|&(realm, vnode)| Hop { realm, vnode, expiry_bits: 0 }.to_bytes()).collect()
 }
 
 fn mint(key: &VnodeKey, path: Path<'_>, expiry: Expiry) -> Grant {
@@ -130,7 +130,7 @@ pub fn mint_delegated(
 ) -> (HopIds, Vec<Option<Grant>>) {
     let onward = plan.hops.iter().map(|(realm, passage)| (*realm, passage.vnode()));
     let hops: HopIds = std::iter::once(source).chain(onward).collect();
-    let (path, expiry) = (on_the_wire(&hops), Expiry(plan.expiry.0.min(now.seconds() + u64::from(seconds))));
+    let (path, expiry) = (undated(hops.iter().copied()), Expiry(plan.expiry.0.min(now.seconds() + u64::from(seconds))));
     let grant = |(_, passage): &(RealmId, Passage)| match passage {
         Passage::Open { key, .. } => Some(mint(key, Path(&path), expiry)),
         Passage::Ask { .. } => None,

@@ -19,7 +19,7 @@ use crate::icing::consent_policy::Wishes;
 use crate::icing::sender::Grant;
 use crate::icing::terms::{Stance, Style};
 use crate::icing::vnodes;
-use crate::wire::path::{MAX_HOPS, MIN_HOPS, RealmId, Vnode};
+use crate::wire::path::{MAX_HOPS, MIN_HOPS, RealmId, Vnode, first_repeat};
 
 const MAX_CHILDREN: usize = 1024;
 const MAX_CALLERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
@@ -173,9 +173,9 @@ pub fn accept_all(
 
 /// The place of a realm on another's path, if that is one that a packet could take.
 pub fn own_hop(hops: &HopIds, own: RealmId) -> Option<usize> {
-    let is_sound = (MIN_HOPS..=MAX_HOPS).contains(&hops.len())
-        && (1..hops.len()).all(|at| hops[..at].iter().all(|(realm, _)| *realm != hops[at].0));
-    hops.iter().position(|(realm, _)| *realm == own).filter(|index| is_sound && *index > 0)
+    let realms: Vec<_> = hops.iter().map(|(realm, _)| *realm).collect();
+    let is_sound = (MIN_HOPS..=MAX_HOPS).contains(&hops.len()) && first_repeat(&realms).is_none();
+    realms.iter().position(|realm| *realm == own).filter(|index| is_sound && *index > 0)
 }
 
 /// A destination gives its voucher too.

@@ -14,6 +14,7 @@ use super::certifier_clock::CertifierClock;
 use super::certifiers::Certifiers;
 use super::program::Program;
 use super::tree::{Attribute, Tree};
+use crate::base::address::covers;
 use crate::base::drop::DropReason;
 use crate::base::time::UnixTime;
 use crate::crypto::signature::{Claim, KeyId, PublicKey, SIGNATURE_LEN, SigningSecret};
@@ -62,7 +63,7 @@ pub struct Terms {
 
 impl Terms {
     pub fn covers(&self, address: IpAddr) -> bool {
-        self.addresses.iter().any(|prefix| prefix.contains(&address))
+        covers(&self.addresses, address)
     }
 
     /// The signed rule. Times are cut to whole milliseconds.

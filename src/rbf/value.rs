@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-/// The high 96 bits of an IPv4 address, which takes its IPv4-mapped form.
-const IPV4_TAG: u128 = 0xffff;
+use crate::base::address::{self, IPV4_TAG};
 
 /// Zero is also the unspecified address of both families.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,8 +78,7 @@ impl From<IpAddr> for Value {
     fn from(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Self::ZERO,
-            IpAddr::V4(address) => Self(IPV4_TAG << 32 | u128::from(address.to_bits())),
-            IpAddr::V6(address) => Self(address.to_bits()),
+            _ => Self(address::number(address)),
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::base::time::UnixTime;
 use crate::wire::codec::record;
 use crate::wire::ethernet;
 use crate::wire::icing::{Form, Layout, PayloadType};
-use crate::wire::path::{Hop, Path, RealmId, Vnode};
+use crate::wire::path::{Path, RealmId, Vnode, undated};
 
 /// Enough for the bunching that a busy router before this one causes.
 const BURST: Duration = Duration::from_millis(100);
@@ -29,9 +29,7 @@ record! {
 
 impl BookingKey {
     pub fn of(hops: &[(RealmId, Vnode)]) -> Self {
-        let bytes: Vec<_> =
-            hops.iter().map(|&(realm, vnode)| Hop { realm, vnode, expiry_bits: 0 }.to_bytes()).collect();
-        Self::of_path(Path(&bytes))
+        Self::of_path(Path(&undated(hops.iter().copied())))
     }
 
     pub fn of_path(path: Path<'_>) -> Self {

@@ -145,6 +145,11 @@ impl<'a> Path<'a> {
     }
 }
 
+/// A path's hops with no expiries, which is enough for all that consent and policy look at.
+pub fn undated(hops: impl IntoIterator<Item = (RealmId, Vnode)>) -> Vec<[u8; HOP_LEN]> {
+    hops.into_iter().map(|(realm, vnode)| Hop { realm, vnode, expiry_bits: 0 }.to_bytes()).collect()
+}
+
 /// The place where a path first comes back to a realm.
 pub fn first_repeat(realms: &[RealmId]) -> Option<usize> {
     (1..realms.len()).find(|at| realms[..*at].contains(&realms[*at]))

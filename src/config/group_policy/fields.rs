@@ -4,13 +4,14 @@ use std::net::Ipv6Addr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::base::address;
 use crate::base::suggest::suggest;
 use crate::base::time::UnixTime;
 use crate::config::source::Fault;
 use crate::config::units;
 use crate::config::values;
 use crate::police::calendar::TimePart;
-use crate::police::policy::{Count, Field, Level, Policy, address_number};
+use crate::police::policy::{Count, Field, Level, Policy};
 
 /// A statistic has neither its period nor its level yet.
 const fn statistic(count: Count) -> Field {
@@ -66,7 +67,7 @@ pub fn value(field: Field, text: &str) -> Result<RangeInclusive<u128>, Fault> {
     let (number, form) = match field {
         Field::SourceAddress | Field::DestinationAddress => {
             return values::ip_prefix(text)
-                .map(|prefix| address_number(prefix.network())..=address_number(prefix.broadcast()));
+                .map(|prefix| address::number(prefix.network())..=address::number(prefix.broadcast()));
         }
         Field::Statistic(Count::InBytes | Count::OutBytes, ..) => (Some(units::bytes(text)?.into()), String::new()),
         Field::Time(TimePart::Whole) => (Some(values::instant(text)?.seconds().into()), String::new()),

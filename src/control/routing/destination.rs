@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::resolver::{Consented, Lookup};
+use crate::base::backoff::Backoff;
 use crate::base::time::UnixTime;
 use crate::icing::consent_policy::Wishes;
 use crate::pipeline::amendments::FoundPath;
 use crate::protocol::binding::Target;
 use crate::wire::path::RealmId;
 
-/// A link that a path has failed on is avoided for this long, and twice as long each further time.
-const FIRST_BAN: Duration = Duration::from_secs(2);
-/// After a search has failed, or has brought only paths that stay silent, the next waits likewise.
-const FIRST_RETRY: Duration = Duration::from_millis(500);
-const MAX_DOUBLINGS: u32 = 6;
+/// How long a link that a path has failed on is avoided.
+const BAN: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::from_secs(128));
+/// After a search has failed, or has brought only paths that stay silent.
+const RETRY: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::from_secs(32));
 /// How long after its end a ban still counts against the link.
 const GRUDGE: Duration = Duration::from_secs(300);
 const MAX_BANS: usize = 16;
@@ -25,11 +25,10 @@ pub struct Held {
     pub renew_at: UnixTime,
 }
 
-#[derive(Default)]
 struct Ban {
     until: UnixTime,
     is_in_force: bool,
-    count: u32,
+    next: Backoff,
 }
 
 pub struct Destination {
@@ -41,8 +40,7 @@ pub struct Destination {
     pub last_search: UnixTime,
     pub is_searching: bool,
     has_failed: bool,
-    /// The searches in a row that were started for a failure or for silence.
-    retries: u32,
+    retry: Backoff,
     /// What its paths had carried when they were last renewed.
     packets: u64,
 }
@@ -57,7 +55,7 @@ impl Destination {
             last_search: now,
             is_searching: false,
             has_failed: false,
-            retries: 0,
+            retry: RETRY,
             packets: 0,
         }
     }
@@ -88,10 +86,9 @@ impl Destination {
             if self.bans.len() == MAX_BANS && !self.bans.contains_key(&link) {
                 self.bans.pop_first();
             }
-            let ban = self.bans.entry(link).or_default();
+            let ban = self.bans.entry(link).or_insert(Ban { until: now, is_in_force: false, next: BAN });
             if !ban.is_in_force {
-                let until = now + FIRST_BAN * (1 << ban.count.min(MAX_DOUBLINGS));
-                *ban = Ban { until, is_in_force: true, count: ban.count + 1 };
+                (ban.until, ban.is_in_force) = (now + ban.next.take(), true);
             }
             false
         });
@@ -116,7 +113,7 @@ impl Destination {
     pub fn needs_search(&self, revision: u64, now: UnixTime) -> bool {
         // What consent is left still serves, and its next packet has it renewed.
         let is_idle = self.paths.is_empty() || (self.is_ending(now) && self.packets_since_renewal() == 0);
-        let has_paused = now.distance(self.last_search) >= FIRST_RETRY * (1 << self.retries.min(MAX_DOUBLINGS));
+        let has_paused = now.distance(self.last_search) >= self.retry.pause();
         let is_due = has_paused && (self.has_failed || self.is_silent() || self.is_ending(now));
         !self.is_searching && !is_idle && (is_due || self.revision != Some(revision))
     }
@@ -127,7 +124,7 @@ impl Destination {
         if !self.is_ending(now) && !self.is_silent() {
             lookup.held = self.paths.iter().map(|path| path.consented.clone()).collect();
         }
-        self.retries = if self.has_failed || self.is_silent() { self.retries.saturating_add(1) } else { 0 };
+        self.retry.follow(self.has_failed || self.is_silent());
         (self.is_searching, self.revision, self.last_search) = (true, Some(revision), now);
         lookup
     }

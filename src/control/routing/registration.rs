@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::plane::{Shared, ask, await_news};
+use crate::base::backoff::Backoff;
 use crate::icing::consent_policy::Wishes;
 use crate::io::clock;
 use crate::protocol::binding::Target;
@@ -20,7 +21,8 @@ const GIVING_UP: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn stay_registered(shared: Shared) {
-    let (mut news, mut registered, mut retry) = (shared.borrow().news.subscribe(), None, PAUSE);
+    let (mut news, mut registered, mut retry) =
+        (shared.borrow().news.subscribe(), None, Backoff::gentle(PAUSE, INTERVAL));
     loop {
         news.mark_unchanged();
         let (up_graph, chains) = {
@@ -36,12 +38,12 @@ pub async fn stay_registered(shared: Shared) {
                 has_all &= register(&shared, &binders, &up_graph).await.is_some();
             }
             registered = has_all.then(|| (up_graph, Instant::now()));
-            retry = if has_all { PAUSE } else { INTERVAL.min(retry * 3 / 2) };
+            retry.follow(!has_all);
         }
-        let is_done = up_graph_is_empty || registered.is_some() || retry > GIVING_UP;
+        let is_done = up_graph_is_empty || registered.is_some() || retry.pause() > GIVING_UP;
         shared.borrow_mut().is_registered = is_done && !news.has_changed().unwrap_or(false);
         sleep(PAUSE).await;
-        await_news(&mut news, if registered.is_some() { INTERVAL / 4 } else { retry }).await;
+        await_news(&mut news, if registered.is_some() { INTERVAL / 4 } else { retry.pause() }).await;
     }
 }
 

@@ -15,6 +15,7 @@ use super::destination::{Destination, Held};
 use super::fallback::SpecialRoute;
 use super::plane::{Plane, Shared, await_news};
 use super::resolver::{Consented, Failure, Lookup};
+use crate::base::address::covers;
 use crate::base::bucket::Bucket;
 use crate::base::time::UnixTime;
 use crate::icing::consent_policy::Wishes;
@@ -39,7 +40,7 @@ const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CHECKS: usize = 8;
 
 pub struct Routes {
-    destinations: BTreeMap<RealmId, Destination>,
+    pub(super) destinations: BTreeMap<RealmId, Destination>,
     asking: BTreeSet<IpAddr>,
     /// Each with when it was refused, and the speaker's revision then.
     refused: BTreeMap<IpAddr, (Problem, UnixTime, u64)>,
@@ -256,7 +257,6 @@ pub fn findings(plane: &mut Plane) -> Option<Findings> {
 
 /// The addresses that are in both.
 pub fn overlap(one: &[IpNet], other: &[IpNet]) -> Vec<IpNet> {
-    let within = |inner: &IpNet, outer: &[IpNet]| outer.iter().any(|prefix| prefix.contains(inner));
-    let both = one.iter().filter(|it| within(it, other)).chain(other.iter().filter(|it| within(it, one)));
+    let both = one.iter().filter(|it| covers(other, **it)).chain(other.iter().filter(|it| covers(one, **it)));
     both.copied().collect::<BTreeSet<_>>().into_iter().collect()
 }

@@ -10,11 +10,12 @@ use tracing::{info, warn};
 
 use super::failure::Failure;
 use super::office::{Office, Task};
+use crate::base::backoff::Backoff;
 use crate::crypto::signature::KeyId;
 use crate::rbf::shelves::Usage;
 
 const LEAST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_RETRY: Duration = Duration::from_secs(5);
+const RETRY: Backoff = Backoff::doubling(Duration::from_millis(400), Duration::from_secs(5));
 /// What no packet has used for this long, nor for two leases, is left to run out.
 const IDLE_TIME: Duration = Duration::from_secs(60);
 
@@ -118,7 +119,7 @@ impl<T> Shared<T> {
     where
         F: Future<Output = Result<Lease<T>, Failure>>,
     {
-        let (mut upheaval, mut retry) = (office.upheaval.subscribe(), LEAST_PAUSE);
+        let (mut upheaval, mut retry) = (office.upheaval.subscribe(), RETRY);
         let (mut last_used, mut idle_time) = (Instant::now(), IDLE_TIME);
         let mut certifier = None;
         loop {
@@ -128,7 +129,7 @@ impl<T> Shared<T> {
             let outcome = work(Rc::clone(&office)).await;
             let pause = match &outcome {
                 Ok(lease) => {
-                    (retry, idle_time) = (LEAST_PAUSE, IDLE_TIME.max(2 * lease.left));
+                    (retry, idle_time) = (RETRY, IDLE_TIME.max(2 * lease.left));
                     certifier = lease.certifier;
                     lease.pause
                 }
@@ -139,8 +140,7 @@ impl<T> Shared<T> {
                         .held
                         .as_ref()
                         .and_then(|(_, end)| end.checked_duration_since(Instant::now()));
-                    retry = LONGEST_RETRY.min(2 * retry);
-                    left.map_or(retry, |left| retry.min(left / 4))
+                    retry.take().min(left.map_or(Duration::MAX, |left| left / 4))
                 }
             };
             self.record(&office, &what, outcome);

@@ -6,7 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::refusal::Refusal;
-use super::statements::{self, Proposal, covers};
+use super::statements::{self, Proposal};
+use crate::base::address::covers;
 use crate::crypto::signature::KeyId;
 use crate::rbf::analysis::{Analysis, Budget, Invocation, Involvement};
 use crate::rbf::tree::Tree;

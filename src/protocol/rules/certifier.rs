@@ -10,8 +10,9 @@ use super::message::Reply;
 use super::refusal::Refusal;
 use super::registry::{self, ADDRESSES, Holding, Manner, NAMES, Records, Section, Write};
 use super::statements::{
-    self, Application, Binding, GrantPolicy, Listing, MAX_BINDINGS, MAX_PARTIES, Party, Proposal, Residence, covers,
+    self, Application, Binding, GrantPolicy, Listing, MAX_BINDINGS, MAX_PARTIES, Party, Proposal, Residence,
 };
+use crate::base::address::covers;
 use crate::base::time::UnixTime;
 use crate::crypto::signature::{KeyId, SigningSecret};
 use crate::protocol::envelope::KeySigned;

@@ -8,7 +8,8 @@ use super::domain::Domain;
 use super::message::Reply;
 use super::refusal::Refusal;
 use super::registry::{self, Manner, OFFERS, Offer, Write};
-use super::statements::{GrantPolicy, MAX_DENIED, Proposal, covers};
+use super::statements::{GrantPolicy, MAX_DENIED, Proposal};
+use crate::base::address::covers;
 use crate::base::time::UnixTime;
 use crate::crypto::signature::KeyId;
 use crate::protocol::envelope::KeySigned;
@@ -42,7 +43,7 @@ impl Grants {
     }
 
     /// Those who hold one may renew it, however many there are.
-    fn add(&mut self, policy: &GrantPolicy, requester: IpAddr, until: UnixTime) -> Result<(), Refusal> {
+    pub(super) fn add(&mut self, policy: &GrantPolicy, requester: IpAddr, until: UnixTime) -> Result<(), Refusal> {
         let holders = self.by_name.entry(policy.name.clone()).or_default();
         if !holders.contains_key(&requester) && (holders.len() >= policy.most as usize || self.count >= MAX_GRANTS) {
             return Err(Refusal::Full);

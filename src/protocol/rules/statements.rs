@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::domain::Domain;
 use super::refusal::Refusal;
+use crate::base::address::covers;
 use crate::base::time::{Moment, UnixTime};
 use crate::crypto::signature::{KeyId, SigningSecret};
 use crate::protocol::envelope::{KeySigned, Statement};
@@ -127,11 +128,6 @@ impl Binding {
     pub fn covers(&self, prefix: impl Into<IpNet>) -> bool {
         covers(&self.prefixes, prefix)
     }
-}
-
-pub fn covers(prefixes: &[IpNet], prefix: impl Into<IpNet>) -> bool {
-    let prefix = prefix.into();
-    prefixes.iter().any(|own| own.contains(&prefix))
 }
 
 impl Proposal {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::base::backoff::Backoff;
 use crate::base::rate::Rate;
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::route_plan::RoutePlan;
@@ -19,9 +20,7 @@ use crate::telemetry::reservations::OwnReport;
 use crate::wire::codec::record;
 use crate::wire::path::RealmId;
 
-/// After a failure it waits this long, and twice as long each further time.
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const MAX_DOUBLINGS: u32 = 5;
+const RETRY: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(8));
 
 record! {
     /// All that is stored.
@@ -72,7 +71,7 @@ pub struct Own {
     /// One task at a time orders for it.
     pub is_busy: bool,
     due: UnixTime,
-    failures: u32,
+    retry: Backoff,
     problem: Option<String>,
 }
 
@@ -85,7 +84,7 @@ impl Own {
             has_lost_path: false,
             is_busy: false,
             due: UnixTime(0),
-            failures: 0,
+            retry: RETRY,
             problem: None,
         }
     }
@@ -126,13 +125,13 @@ impl Own {
     /// Renewing after a third of its time leaves room for failures, and for rivals' shares to settle.
     pub fn succeed(&mut self, holding: Holding, now: UnixTime) {
         self.plan.path = holding.consented.hops.iter().map(|(realm, _)| *realm).collect();
-        self.due = now + (now.until(UnixTime::from_seconds(holding.expiry().0 + 1)) / 3).max(FIRST_RETRY);
-        (self.holding, self.has_lost_path, self.failures, self.problem) = (Some(holding), false, 0, None);
+        self.due = now + (now.until(UnixTime::from_seconds(holding.expiry().0 + 1)) / 3).max(RETRY.pause());
+        (self.holding, self.has_lost_path, self.retry, self.problem) = (Some(holding), false, RETRY, None);
     }
 
     /// Says whether the problem is new.
     pub fn fail(&mut self, problem: &str, now: UnixTime) -> bool {
-        (self.due, self.failures) = (now + FIRST_RETRY * (1 << self.failures), MAX_DOUBLINGS.min(self.failures + 1));
+        self.due = now + self.retry.take();
         self.problem.replace(problem.into()).is_none_or(|old| old != problem)
     }
 

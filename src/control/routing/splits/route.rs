@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::backoff::Backoff;
 use crate::base::text::rounded_to;
 use crate::base::time::UnixTime;
 use crate::config::route_plan::{RoutePlan, Service, Splitting};
@@ -19,9 +20,7 @@ use crate::routing::multipath::distributed::Solution;
 use crate::telemetry::routing::SplitStatus;
 use crate::wire::path::RealmId;
 
-/// Between two attempts. It doubles with each failure.
-const PAUSE: Duration = Duration::from_millis(250);
-const MAX_DOUBLINGS: u32 = 6;
+const RETRY: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(16));
 /// News of the network has it solved again no sooner than this, or than twice what the last time took.
 const NEWS_PAUSE: Duration = Duration::from_secs(1);
 /// A link that was refused is asked for again after this, and one that failed after five times as long at most.
@@ -55,7 +54,7 @@ pub struct SplitRoute {
     /// The speaker's when it was last solved, or `None` if it must be again.
     revision: Option<u64>,
     renew_at: UnixTime,
-    failures: u32,
+    retry: Backoff,
     status: SplitStatus,
 }
 
@@ -74,7 +73,7 @@ impl SplitRoute {
             last_try: UnixTime(0),
             revision: None,
             renew_at: UnixTime(0),
-            failures: 0,
+            retry: RETRY,
             status: SplitStatus {
                 to: plan.prefixes.iter().map(ToString::to_string).collect(),
                 ..SplitStatus::default()
@@ -117,8 +116,8 @@ impl SplitRoute {
     pub fn is_due(&self, revision: u64, now: UnixTime) -> bool {
         let (since, took) = (now.distance(self.last_try), Duration::from_secs_f64(self.status.ms / 1e3));
         let has_news = self.revision != Some(revision) && since >= NEWS_PAUSE.max(2 * took);
-        let must = self.revision.is_none() || self.failures > 0 || self.renew_at <= now;
-        !self.is_busy && (has_news || (must && since >= PAUSE * (1 << self.failures)))
+        let must = self.revision.is_none() || self.retry.has_grown() || self.renew_at <= now;
+        !self.is_busy && (has_news || (must && since >= self.retry.pause()))
     }
 
     pub fn start(&mut self, revision: u64) {
@@ -135,7 +134,7 @@ impl SplitRoute {
         let former = self.split.as_deref().map(|split| (split, &places[..]));
         self.split = Some(Arc::new(Split::new(shares, former, self.stream.clone())));
         self.renew_at = strands.iter().map(|strand| strand.consented.halfway(now)).min().unwrap_or(now);
-        (self.strands, self.is_busy, self.last_try, self.failures) = (strands, false, now, 0);
+        (self.strands, self.is_busy, self.last_try, self.retry) = (strands, false, now, RETRY);
         let status = &mut self.status;
         (status.worst_cost, status.rate, status.rounds) =
             (Some(rounded_to(solution.worst_cost, 9)), solution.rate.map(|rate| rounded_to(rate, 9)), solution.rounds);
@@ -149,7 +148,8 @@ impl SplitRoute {
             // With no traffic to probe them, they would never be lifted.
             self.bans.retain(|_, ban| ban.witness.is_none());
         }
-        (self.is_busy, self.last_try, self.failures) = (false, now, MAX_DOUBLINGS.min(self.failures + 1));
+        (self.is_busy, self.last_try) = (false, now);
+        self.retry.grow();
         self.status.problem.replace(problem.into()).is_none_or(|old| old != problem)
     }
 

@@ -7,9 +7,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::backoff::Backoff;
 use super::grpc::{Connection, Failure, within};
 use super::messages::{Range, RangeResponse};
+use super::retry;
 use crate::config::store::Endpoint;
 use crate::wire::path::RealmId;
 
@@ -63,7 +63,7 @@ impl Cluster {
     }
 
     async fn reach(self: Arc<Self>, number: usize) -> Connection {
-        let (member, mut backoff) = (&self.members[number], Backoff::default());
+        let (member, mut backoff) = (&self.members[number], retry::PAUSES);
         loop {
             let attempt = async {
                 let connection = Connection::open(&member.endpoint).await?;
@@ -73,7 +73,7 @@ impl Cluster {
                 Ok(connection) => return connection,
                 Err(failure) => member.note(&failure),
             }
-            backoff.wait().await;
+            retry::wait(&mut backoff).await;
         }
     }
 

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::Shared;
-use super::backoff::{self, Backoff};
 use super::grpc::{Connection, Failure, Responses};
 use super::messages::{KeyValue, Range, Txn, Watch, WatchCreate, WatchResponse};
 use super::replica::{Replica, Updates};
+use super::retry;
 use crate::control::store::MAX_KEY_LEN;
 
 const KEYS_IN_A_PAGE: u64 = 4096;
@@ -34,16 +34,16 @@ impl Follower {
     }
 
     pub async fn run(mut self) -> Infallible {
-        let mut backoff = Backoff::default();
+        let mut backoff = retry::PAUSES;
         loop {
             let (connection, start) = (Arc::new(self.shared.cluster.connect().await), Instant::now());
             let Err(failure) = self.follow(&connection).await;
             self.shared.cluster.abandon(&connection, &failure);
             self.shared.board.status.send_modify(|status| status.connected = false);
-            if start.elapsed() > backoff::LONGEST {
-                backoff = Backoff::default();
+            if start.elapsed() > retry::LONGEST {
+                backoff.reset();
             }
-            backoff.wait().await;
+            retry::wait(&mut backoff).await;
         }
     }
 

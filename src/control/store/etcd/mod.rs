@@ -1,11 +1,11 @@
 //! The back end for a realm of several machines: etcd is the store, and the file mirrors it.
 
-mod backoff;
 mod cluster;
 mod follower;
 mod grpc;
 mod messages;
 mod replica;
+mod retry;
 mod writer;
 
 use std::sync::Arc;

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use tokio::sync::Semaphore;
 
 use super::Shared;
-use super::backoff::Backoff;
 use super::grpc::{Connection, Failure};
 use super::messages::Txn;
+use super::retry;
 use crate::control::store::error::StoreError;
 use crate::control::store::exchange::Change;
 
@@ -78,7 +78,7 @@ impl<'a> Writer<'a> {
     }
 
     async fn settle(&mut self) -> Result<Settled, StoreError> {
-        let (mut in_use, mut backoff) = (self.shared.cluster.in_use.subscribe(), Backoff::default());
+        let (mut in_use, mut backoff) = (self.shared.cluster.in_use.subscribe(), retry::PAUSES);
         loop {
             let connection = in_use.wait_for(Option::is_some).await.ok().and_then(|connection| connection.clone());
             let connection = connection.ok_or(StoreError::Stopped)?;
@@ -92,7 +92,7 @@ impl<'a> Writer<'a> {
                 Err(Setback::Failed(Failure::Refusal(reason))) => {
                     return Err(StoreError::EtcdRefused { endpoint: connection.url.clone(), reason });
                 }
-                Err(Setback::Failed(Failure::Passing(_))) => backoff.wait().await,
+                Err(Setback::Failed(Failure::Passing(_))) => retry::wait(&mut backoff).await,
             }
         }
     }
