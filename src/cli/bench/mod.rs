@@ -9,6 +9,7 @@ mod icing;
 mod memory;
 mod multipath;
 mod overload;
+mod plots;
 mod police;
 mod rbf;
 mod reserve;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -11,17 +11,20 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::plots;
 use crate::bench::cpu_model;
 use crate::cli::output::{Format, cannot_write, table};
 use crate::lab::node::own_program;
-use crate::picture::plot::{self, Series};
 
-const CIPHER: &str = "ChaCha20-Poly1305";
+pub const CIPHER: &str = "ChaCha20-Poly1305";
 
 /// Each has its name, its arguments, and what makes it quick.
 const RUNS: &[(&str, &str, &str)] = &[
     ("icing", "icing --short", "--seconds 0.1"),
     ("icing_full", "icing", "--seconds 0.1"),
+    ("icing_mix", "icing --short --mix", "--seconds 0.1"),
+    ("icing_paths", "icing --short --paths 100000", "--seconds 0.1 --paths 2000"),
+    ("icing_portable", "icing --short --hash portable --aes portable", "--seconds 0.1"),
     ("icing_sweep", "icing --sweep --seconds 15", "--seconds 0.1 --paths 16"),
     ("rbf", "rbf", "--seconds 0.1"),
     ("rbf_new_rules", "rbf --new-rules 100", "--seconds 0.1"),
@@ -37,21 +40,24 @@ pub struct Suite {
     /// Also draw plots, into this directory
     #[arg(long, value_name = "DIR")]
     svg: Option<PathBuf>,
+    /// Also draw what `wireguard.py --json`, among the experiments, has printed
+    #[arg(long, value_name = "FILE", requires = "svg")]
+    wireguard: Option<PathBuf>,
     /// Make each run very short, which shows only that it works
     #[arg(long)]
     quick: bool,
 }
 
 #[derive(Serialize)]
-struct Row {
-    name: &'static str,
+pub struct Row {
+    pub name: &'static str,
     pps: f64,
-    baseline: &'static str,
+    pub baseline: &'static str,
     baseline_pps: f64,
-    ratio: f64,
+    pub ratio: f64,
 }
 
-type Results = BTreeMap<&'static str, Value>;
+pub type Results = BTreeMap<&'static str, Value>;
 
 impl Suite {
     pub const fn has_options(&self) -> bool {
@@ -59,6 +65,7 @@ impl Suite {
     }
 
     pub fn run(self, format: Format) -> Result<()> {
+        let wireguard = self.wireguard.as_deref().map(plots::against_wireguard).transpose()?;
         self.svg.iter().try_for_each(|it| fs::create_dir_all(it).with_context(|| cannot_write(it)))?;
         let style = ProgressStyle::with_template("{bar:32} {pos}/{len}  {elapsed}  waybill bench {msg}")?;
         let bar =
@@ -67,7 +74,8 @@ impl Suite {
         let (mut results, mut skipped) = (Results::new(), BTreeMap::new());
         for &(name, arguments, quick) in RUNS {
             bar.set_message(arguments);
-            let usual = if self.quick { arguments.split(" --seconds").next().unwrap_or_default() } else { arguments };
+            let sizes = [" --seconds", " --paths"].map(|option| arguments.find(option).filter(|_| self.quick));
+            let usual = &arguments[..sizes.into_iter().flatten().min().unwrap_or(arguments.len())];
             match run_one(&format!("{usual} {}", if self.quick { quick } else { "" })) {
                 Ok(result) => drop(results.insert(name, result)),
                 Err(error) if OPTIONAL.contains(&name) => drop(skipped.insert(arguments, error.to_string())),
@@ -77,8 +85,8 @@ impl Suite {
         }
         drop(bar);
         let rows = rows(&results);
-        let plots =
-            self.svg.as_ref().map(|directory| draw(directory, &rows, &results)).transpose()?.unwrap_or_default();
+        let write = |directory| plots::write(directory, plots::of_suite(&rows, &results).into_iter().chain(wireguard));
+        let plots = self.svg.as_deref().map(write).transpose()?.unwrap_or_default();
         let report =
             json!({ "cpu": cpu_model(), "rows": rows, "results": results, "skipped": skipped, "plots": plots });
         format.print(&report, |_| {
@@ -100,7 +108,7 @@ fn run_one(arguments: &str) -> Result<Value> {
     Ok(result)
 }
 
-fn machine(results: &Results) -> String {
+pub fn machine(results: &Results) -> String {
     let kernel = |key: &str| results["icing"][key].as_str().unwrap_or_default();
     format!("{}, with {} and {}; one core forwards", cpu_model(), kernel("hash"), kernel("aes"))
 }
@@ -143,50 +151,4 @@ fn describe(rows: &[Row], results: &Results) -> String {
     });
     let heading = ["1,514-byte frames", "baseline", "Mpps", "its Mpps", "ratio"];
     format!("{}\n{}", table(heading, rows.iter().map(cells), 2), memory.unwrap_or_default())
-}
-
-/// Gives the paths of the files.
-fn draw(directory: &Path, rows: &[Row], results: &Results) -> Result<Vec<String>> {
-    let points = results["icing_sweep"]["points"].as_array().map_or(&[][..], Vec::as_slice);
-    let sweep = |title: &str, (axis, label): (&str, &str), fixed: [(&str, u64); 2]| {
-        let series = |name: &str, cost: &str| {
-            let chosen =
-                points.iter().filter(|it| it["short"] == true && fixed.iter().all(|(key, value)| it[key] == *value));
-            let points = chosen.filter_map(|it| Some([it[axis].as_f64()?, it.pointer(cost)?.as_f64()?]));
-            Series { name: name.into(), points: points.collect() }
-        };
-        let both = [
-            series("Waybill, proving", "/quiet_ns_per_packet"),
-            series(&format!("{CIPHER}, encrypting"), "/baselines/0/quiet_ns_per_packet"),
-        ];
-        plot::lines(
-            [title, &format!("{}; the fastest tenth of the rounds", machine(results))],
-            [label, "ns a packet"],
-            &both,
-        )
-    };
-    let bars: Vec<_> = rows.iter().map(|row| (row.name, row.baseline, row.ratio)).collect();
-    let plots = [
-        (
-            "ratios",
-            plot::ratios(["Packets a second against each baseline, in 1,514-byte frames", &machine(results)], &bars),
-        ),
-        (
-            "frame-size",
-            sweep("The cost of hop 3 of 7, by frame size", ("frame", "bytes in a frame"), [("hops", 7), ("index", 3)]),
-        ),
-        (
-            "path-length",
-            sweep(
-                "The cost of hop 1 in 1,514 bytes, by path length",
-                ("hops", "hops"),
-                [("frame", 1514), ("index", 1)],
-            ),
-        ),
-    ];
-    let write = |(name, svg): (&str, String)| {
-        let path = directory.join(format!("{name}.svg"));
-        fs::write(&path, svg).with_context(|| cannot_write(&path)).map(|()| path.display().to_string())
-    };
-    plots.into_iter().map(write).collect()
 }

@@ -1,0 +1,111 @@
+//! The pictures of the benchmarks' results.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use super::suite::{CIPHER, Results, Row, machine};
+use crate::cli::output::cannot_write;
+use crate::config::error::FileError;
+use crate::config::text;
+use crate::picture::plot::{self, Series};
+
+const MAX_RESULT_LEN: usize = 4096;
+
+/// Its name, and its SVG.
+pub type Plot = (&'static str, String);
+
+pub fn of_suite(rows: &[Row], results: &Results) -> [Plot; 4] {
+    let points = results["icing_sweep"]["points"].as_array().map_or(&[][..], Vec::as_slice);
+    let sweep = |title: &str, (axis, label): (&str, &str), fixed: [(&str, u64); 2]| {
+        let series = |name: &str, cost: &str| {
+            let chosen =
+                points.iter().filter(|it| it["short"] == true && fixed.iter().all(|(key, value)| it[key] == *value));
+            let points = chosen.filter_map(|it| Some([it[axis].as_f64()?, it.pointer(cost)?.as_f64()?]));
+            Series { name: name.into(), points: points.collect() }
+        };
+        let both = [
+            series("Waybill, proving", "/quiet_ns_per_packet"),
+            series(&format!("{CIPHER}, encrypting"), "/baselines/0/quiet_ns_per_packet"),
+        ];
+        plot::lines(
+            [title, &format!("{}; the fastest tenth of the rounds", machine(results))],
+            [label, "ns a packet"],
+            &both,
+        )
+    };
+    let bars: Vec<_> = rows.iter().map(|row| (row.name, row.baseline, row.ratio)).collect();
+    [
+        ("floor", over_the_floor(results)),
+        (
+            "ratios",
+            plot::ratios(["Packets a second against each baseline, in 1,514-byte frames", &machine(results)], &bars),
+        ),
+        (
+            "frame-size",
+            sweep("The cost of hop 3 of 7, by frame size", ("frame", "bytes in a frame"), [("hops", 7), ("index", 3)]),
+        ),
+        (
+            "path-length",
+            sweep(
+                "The cost of hop 1 in 1,514 bytes, by path length",
+                ("hops", "hops"),
+                [("frame", 1514), ("index", 1)],
+            ),
+        ),
+    ]
+}
+
+fn over_the_floor(results: &Results) -> String {
+    let bar = |(name, run): (&'static str, &str)| {
+        let [own, floor] = [&results[run], &results[run]["floor"]].map(|cost| cost["ns_per_packet"].as_f64());
+        Some((name, "the kernels alone", own? / floor?))
+    };
+    let runs = [
+        ("1,000 paths", "icing"),
+        ("Mixed sizes", "icing_mix"),
+        ("100,000 paths", "icing_paths"),
+        ("Portable kernels", "icing_portable"),
+    ];
+    let bars: Vec<_> = runs.into_iter().filter_map(bar).collect();
+    plot::ratios(["The cost of hop 3 of 7, over that of its hash and AES: less is better", &machine(results)], &bars)
+}
+
+#[derive(Deserialize)]
+struct Sides {
+    waybill: Side,
+    wireguard: Side,
+}
+
+#[derive(Deserialize)]
+struct Side {
+    tcp: f64,
+    median: f64,
+    p99: f64,
+}
+
+pub fn against_wireguard(path: &Path) -> Result<Plot, FileError> {
+    let refuse = |problem: String| FileError::new(path, problem, "save what `wireguard.py --json` prints");
+    let Sides { waybill, wireguard } =
+        serde_json::from_str(&text::read(path, MAX_RESULT_LEN)?).map_err(|error| refuse(error.to_string()))?;
+    let bars = [
+        ("TCP through two gateways", waybill.tcp / wireguard.tcp),
+        ("Ping along four links, median", wireguard.median / waybill.median),
+        ("The same, 99th percentile", wireguard.p99 / waybill.p99),
+    ];
+    if !bars.iter().all(|(_, ratio)| (1e-6..1e6).contains(ratio)) {
+        return Err(refuse("these figures are not of one comparison".into()));
+    }
+    let titles = ["How many times as fast as wireguard-go", "WireGuard encrypts, and Waybill does not"];
+    Ok(("wireguard", plot::ratios(titles, &bars.map(|(name, ratio)| (name, "wireguard-go", ratio)))))
+}
+
+/// Gives the paths of the files.
+pub fn write(directory: &Path, plots: impl Iterator<Item = Plot>) -> Result<Vec<String>> {
+    let write = |(name, svg): Plot| {
+        let path = directory.join(format!("{name}.svg"));
+        std::fs::write(&path, svg).with_context(|| cannot_write(&path)).map(|()| path.display().to_string())
+    };
+    plots.map(write).collect()
+}
