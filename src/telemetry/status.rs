@@ -12,7 +12,7 @@ use super::routing::RoutingStatus;
 use super::rule_services::RuleServicesStatus;
 use super::store::StoreStatus;
 use crate::base::drop::DropReason;
-use crate::base::port::PortId;
+use crate::base::port::{PortId, PortSet};
 use crate::config::function::FunctionConfig;
 use crate::config::router::RouterConfig;
 use crate::crypto::Kernel;
@@ -184,7 +184,13 @@ impl Status {
             ..FunctionStatus::default()
         };
         // The totals go on counting ports that a reload has removed.
-        let (all, mut dropped): (Vec<_>, _) = (PortId::all().map(port).collect(), Drops::new());
+        let has_traffic = |id: &PortId| {
+            workers.iter().map(|worker| worker.port(*id)).any(|it| it.received.get() > 0 || it.sent.get() > 0)
+        };
+        let used: PortSet = config.port_names().map(|(id, _)| id).chain(PortId::all().filter(has_traffic)).collect();
+        let all: Vec<_> =
+            PortId::all().map(|id| if used.contains(id) { port(id) } else { PortStatus::default() }).collect();
+        let mut dropped = Drops::new();
         for (reason, count) in all.iter().flat_map(|port| &port.dropped) {
             *dropped.entry(reason.clone()).or_default() += count;
         }
