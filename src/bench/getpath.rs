@@ -125,15 +125,12 @@ fn certificates(realms: &[RealmKeys]) -> Vec<Cert> {
 }
 
 /// The client's port carries only its requests: no certificate has that link.
-fn start_server(secret: &RealmSecret, neighbors: [RealmId; 2]) -> Result<(OfflineWorker, Services)> {
+pub fn server_config(secret: &RealmSecret, neighbors: [RealmId; 2]) -> RouterConfig {
     let ports = [(CLIENT_PORT, "client"), (PATH_PORT, "path")].into_iter().zip(neighbors);
     let ports = ports.map(|((id, name), neighbor)| PortConfig::new(id, name, Some(neighbor), None)).collect();
     let (mut policy, all): (_, PortSet) = (Policy::default(), PortId::all().collect());
     policy.allow(VnodePrefix::ROOT, Way::between(all, all));
-    let path = std::env::temp_dir().join(format!("waybill-bench-{}.redb", hex::encode(random::<8>())));
-    let (terms, store_config) = (terms(secret.id(), &neighbors), StoreConfig { path, realm: None, etcd: None });
-    let store = Store::open(&store_config, secret.id())?;
-    std::fs::remove_file(&store_config.path)?;
+    let terms = terms(secret.id(), &neighbors);
     let mut config = RouterConfig::transit(secret.clone(), Key::generate(), ports, policy);
     config.pipeline.workers = 1;
     config.routing = Some(RoutingConfig {
@@ -148,12 +145,22 @@ fn start_server(secret: &RealmSecret, neighbors: [RealmId; 2]) -> Result<(Offlin
         has_vnode_keys: true,
         reservations: None,
     });
+    config
+}
+
+/// Its store has no file left.
+pub fn set_up(config: RouterConfig) -> Result<(OfflineWorker, Setup, Store)> {
+    let path = std::env::temp_dir().join(format!("waybill-bench-{}.redb", hex::encode(random::<8>())));
+    let (own, store_config) = (config.realm.id(), StoreConfig { path, realm: None, etcd: None });
+    let store = Store::open(&store_config, own)?;
+    std::fs::remove_file(&store_config.path)?;
+    let terms = config.routing.as_ref().map(|routing| Arc::new(routing.terms(own, Default::default())));
     let (router, mut wirings) = Router::start(Arc::new(config), Arena::new(DEFAULT_MTU, 8192)?)?;
-    let router = router.amended(Amendments { terms: Some(terms), ..Amendments::default() });
+    let router = router.amended(Amendments { terms, ..Amendments::default() });
     let mut worker = OfflineWorker::new(wirings.remove(0));
     worker.amend(&router);
     let links = vec![(CLIENT_PORT, DEFAULT_MTU), (PATH_PORT, DEFAULT_MTU)];
-    Ok((worker, Services::start(Setup { router, links }, store)?))
+    Ok((worker, Setup { router, links }, store))
 }
 
 fn feed(worker: &mut OfflineWorker, port: PortId, frames: &[Vec<u8>]) -> Result<()> {
@@ -177,7 +184,8 @@ pub fn measure(hops: usize, duration: Duration) -> Result<Rates> {
     let realms: Vec<_> = (0..hops).map(|_| RealmKeys::generate()).collect();
     let (server, certificates) = (&realms[hops - 1].secret, certificates(&realms));
     let [mut client, mut neighbor] = [0, hops - 2].map(|at| Caller::new(&realms[at].secret, server.id()));
-    let (mut worker, services) = start_server(server, [client.signer.realm(), neighbor.signer.realm()])?;
+    let (mut worker, setup, store) = set_up(server_config(server, [client.signer.realm(), neighbor.signer.realm()]))?;
+    let services = Services::start(setup, store)?;
 
     let news: Vec<_> = certificates
         .iter()

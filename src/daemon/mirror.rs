@@ -95,6 +95,12 @@ fn ports_by_interface(router: &Router, netlink: &mut Netlink) -> io::Result<Hash
     Ok(ports)
 }
 
+fn warn_of_surplus(surplus: usize, what: &str, limit: usize) {
+    if surplus > 0 {
+        warn!("the kernel has {surplus} {what} more than the limit of {limit}, and those are not used");
+    }
+}
+
 fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
     let (ports, mut routes, mut surplus) = (ports_by_interface(router, netlink)?, Vec::new(), 0);
     let next_hop = |hop: &KernelHop| {
@@ -115,9 +121,7 @@ fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
         };
         if routes.len() < MAX_ROUTES { routes.push((metric, prefix, place)) } else { surplus += 1 }
     })?;
-    if surplus > 0 {
-        warn!("the kernel has {surplus} routes more than the limit of {MAX_ROUTES}, and those are not used");
-    }
+    warn_of_surplus(surplus, "routes", MAX_ROUTES);
     // The last route to a prefix counts, and the kernel's choice is the first with the least metric.
     routes.reverse();
     routes.sort_by_key(|(metric, ..)| Reverse(*metric));
@@ -129,12 +133,15 @@ fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
 }
 
 fn read_neighbors(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
-    let (ports, mut neighbors) = (ports_by_interface(router, netlink)?, Neighbors::new());
-    netlink.each_neighbor(|found| {
-        if let Some(port) = ports.get(&found.interface).filter(|_| neighbors.len() < MAX_NEIGHBORS) {
-            neighbors.insert((*port, found.address), Neighbor { mac: found.mac, is_stale: found.is_stale });
+    let (ports, mut neighbors, mut surplus) = (ports_by_interface(router, netlink)?, Neighbors::new(), 0);
+    netlink.each_neighbor(|found| match ports.get(&found.interface) {
+        Some(_) if neighbors.len() == MAX_NEIGHBORS => surplus += 1,
+        Some(port) => {
+            _ = neighbors.insert((*port, found.address), Neighbor { mac: found.mac, is_stale: found.is_stale })
         }
+        None => {}
     })?;
+    warn_of_surplus(surplus, "neighbours", MAX_NEIGHBORS);
     router.tables.set_neighbors(neighbors);
     Ok(())
 }

@@ -189,3 +189,14 @@ proptest! {
         inspector.inspect(&packet[..at], NOW);
     }
 }
+
+#[test]
+fn only_so_many_connections_are_followed() {
+    let is_seen_after = |others: u16| {
+        let mut inspector = inspector(r#"drop tcp any any -> any any (content:"attack"; sid:1;)"#);
+        assert_eq!(passes(&mut inspector, &[b"att"]), [true]);
+        (1..=others).for_each(|port| _ = inspector.inspect(&tcp_packet(flow(1000 + port), SYN, 0, b""), NOW));
+        matches!(inspector.inspect(&tcp_packet(flow(80), ACK, 0, b"ack"), NOW), Finding::Match { .. })
+    };
+    assert_eq!([4095, 4096].map(is_seen_after), [true, false]);
+}

@@ -72,7 +72,10 @@ impl Wires {
     }
 
     pub fn plug(&self, guest: GuestId, interface: InterfaceIndex) -> io::Result<()> {
-        let socket = Arc::new(File::from(PacketSocket::with_offloads(interface)?.0));
+        self.connect(guest, Arc::new(PacketSocket::with_offloads(interface)?.0.into()))
+    }
+
+    fn connect(&self, guest: GuestId, socket: Arc<File>) -> io::Result<()> {
         self.sockets[guest.index()].store(Some(Arc::clone(&socket)));
         Ok(self.polls[guest.owner(self.polls.len())]
             .add(&*socket, EpollEvent::new(EpollFlags::EPOLLIN, guest.0.into()))?)
@@ -168,5 +171,59 @@ impl Port for GuestPort {
         let unread: u64 =
             read.filter_map(|socket| socket.load().as_deref().map(packet_socket::take_kernel_drops)).sum();
         unread + std::mem::take(&mut self.cutter.missed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::OwnedFd;
+    use std::os::unix::net::UnixDatagram;
+
+    use super::*;
+    use crate::io::frames::Arena;
+    use crate::wire::flow::{Flow, UDP};
+    use crate::wire::offload::VIRTIO_HEADER_LEN;
+
+    /// A virtio header, and a frame that it has cut into datagrams of one byte.
+    fn offloaded(pieces: usize) -> Vec<u8> {
+        let flow =
+            Flow { source: [10, 0, 0, 1].into(), destination: [10, 0, 0, 2].into(), protocol: UDP, ports: [1, 2] };
+        let (needs_checksum, is_udp, numbers) = (1, 5, [42, 1, 34, 6].map(u16::to_ne_bytes));
+        let headers = [&[needs_checksum, is_udp], numbers.as_flattened(), &[0; ethernet::HEADER_LEN]].concat();
+        assert_eq!(headers.len(), VIRTIO_HEADER_LEN + ethernet::HEADER_LEN);
+        [headers, flow.udp_packet(&vec![0; pieces]).unwrap()].concat()
+    }
+
+    fn wire() -> (UnixDatagram, Box<dyn Port + Send>, Pool, Packets) {
+        let ((guest, host), (wires, mut ends)) = (UnixDatagram::pair().unwrap(), Wires::open(1).unwrap());
+        host.set_nonblocking(true).unwrap();
+        wires.connect(GuestId(0), Arc::new(OwnedFd::from(host).into())).unwrap();
+        (guest, ends.remove(0), Pool::new(&Arena::new(1500, 1024).unwrap()), Packets::new())
+    }
+
+    #[test]
+    fn a_guest_that_sends_only_rubbish_cannot_keep_its_worker() {
+        let (guest, mut port, mut pool, mut packets) = wire();
+        socket2::SockRef::from(&guest).set_send_buffer_size(1 << 20).unwrap();
+        guest.set_nonblocking(true).unwrap();
+        (0..MAX_READS + 5).for_each(|_| _ = guest.send(&[0]).unwrap());
+        for reads in [MAX_READS, 5] {
+            port.receive(&mut pool, &mut packets);
+            assert_eq!(port.take_missed(), reads as u64);
+        }
+    }
+
+    #[test]
+    fn a_packet_of_too_many_pieces_is_missed() {
+        let (guest, mut port, mut pool, mut packets) = wire();
+        let outcome = |pieces| {
+            guest.send(&offloaded(pieces)).unwrap();
+            let batch = |_| {
+                port.receive(&mut pool, &mut packets);
+                packets.drain(..).map(|packet| pool.release(packet)).count()
+            };
+            ((0..10).map(batch).sum::<usize>(), port.take_missed())
+        };
+        assert_eq!([256, 257].map(outcome), [(256, 0), (0, 1)]);
     }
 }

@@ -21,8 +21,8 @@ use crate::wire::ethernet::{self, Mac};
 use crate::wire::icing;
 
 pub struct OfflineWorker {
-    router: Arc<Router>,
-    worker: Worker,
+    pub(super) router: Arc<Router>,
+    pub(super) worker: Worker,
     ports: Vec<MemoryPort>,
     now: UnixTime,
 }
@@ -58,28 +58,11 @@ impl OfflineWorker {
         offline
     }
 
-    fn attach_ports(&mut self) {
+    pub(super) fn attach_ports(&mut self) {
         for (id, _) in self.router.config.port_names() {
             self.worker.set_port(id, Some(Box::new(self.ports[id.index()].clone())));
             self.worker.set_link(id, link_state(&self.router, id));
         }
-    }
-
-    #[cfg(any(test, feature = "fuzzing"))]
-    pub(super) fn reconfigure(&mut self, config: RouterConfig) {
-        self.router = self.router.successor(Arc::new(config), Arc::clone(&self.router.arena)).unwrap();
-        self.router.tables.reconfigure(&self.router.config);
-        self.router.tables.set_routes(
-            self.router
-                .config
-                .rbf
-                .iter()
-                .map(|rbf| rbf.routes(self.router.config.gateway.as_ref(), Vec::new()))
-                .next()
-                .unwrap_or_default(),
-        );
-        self.worker.reconfigure(Arc::clone(&self.router));
-        self.attach_ports();
     }
 
     pub fn amend(&mut self, router: &Arc<Router>) {
@@ -143,16 +126,6 @@ impl OfflineWorker {
             outcome?;
         }
         Ok(())
-    }
-
-    #[cfg(any(test, feature = "fuzzing"))]
-    pub(super) const fn inner(&mut self) -> &mut Worker {
-        &mut self.worker
-    }
-
-    #[cfg(any(test, feature = "fuzzing"))]
-    pub(super) const fn router(&self) -> &Arc<Router> {
-        &self.router
     }
 
     /// Of the whole router, if it has other workers.

@@ -124,8 +124,8 @@ impl Signer {
 }
 
 pub struct Verifier {
-    signers: LruCache<Identity, PublicKey>,
-    statements: LruCache<[u8; 32], ()>,
+    pub(super) signers: LruCache<Identity, PublicKey>,
+    pub(super) statements: LruCache<[u8; 32], ()>,
 }
 
 impl Default for Verifier {

@@ -27,7 +27,7 @@ use crate::wire::path::RealmId;
 /// A link that flaps makes no more certificates than one in this time.
 const ISSUE_PAUSE: Duration = Duration::from_millis(100);
 /// News that waits for a neighbour, and for another forwarder, which hears what each neighbour says.
-pub(super) const MAX_BACKLOG: [usize; 2] = [1 << 14, 1 << 19];
+const MAX_BACKLOG: [usize; 2] = [1 << 14, 1 << 19];
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,4 +1,4 @@
-//! Files and clients past the limits in docs/limits.md are refused, in little memory and little CPU time.
+//! Files, clients and floods past the limits in docs/limits.md are refused, in little memory and little CPU time.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -7,8 +7,10 @@ use std::os::unix::net::{SocketAddr, UnixStream};
 
 use crate::case;
 use crate::harness::{Case, Need};
-use crate::node::R1;
+use crate::names::{self, ISP};
+use crate::node::{Node, R1, R2};
 use crate::shell::{self, Scratch, wait_until};
+use crate::wire::{Wire, forger};
 
 /// `lines N TEXT` prints `TEXT` N times, with its number for `&`. `nested` does so on one line.
 const TOOLS: &str = r#"lines() { seq "$1" | sed "s|.*|$2|"; }; nested() { lines "$@" | tr -d '\n'; }"#;
@@ -16,11 +18,23 @@ const TOOLS: &str = r#"lines() { seq "$1" | sed "s|.*|$2|"; }; nested() { lines 
 const CAPS: &str = "ulimit -v 400000; ulimit -t 20";
 
 pub fn cases() -> Vec<Case> {
+    let capped = [Need::Program("prlimit")];
     vec![
         case!(endless_files_are_refused),
         case!(deep_files_are_refused),
         case!(crowded_files_are_refused),
-        case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&[Need::Program("prlimit")]),
+        case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&capped),
+        case!(a_name_server_takes_only_so_many_connections).in_lab(names::LAB).needs(&capped),
+        case!(what_overflows_a_ring_is_missed)
+            .variant("packet")
+            .in_lab("line:2 --workers 1 --backend packet")
+            .needs(&capped),
+        case!(what_overflows_a_ring_is_missed).variant("xdp").in_lab("line:2 --workers 1 --backend xdp").needs(&capped),
+        case!(what_overflows_a_udp_port_is_missed).in_lab("line:2").needs(&capped),
+        case!(only_so_many_of_the_kernels_neighbours_are_used)
+            .in_lab("line:2 --rbf ip")
+            .needs(&capped)
+            .needs(&[Need::Program("ip")]),
     ]
 }
 
@@ -107,11 +121,19 @@ fn crowded_files_are_refused() {
     ]);
 }
 
+fn cap_memory(node: Node) {
+    // In kilobytes: what it has, and 64 MB more.
+    shell::ok(&format!(
+        "prlimit --pid {0} --data=$((($(awk '/VmData/ {{ print $2 }}' /proc/{0}/status) + 65536) * 1024))",
+        node.lab("pid")
+    ));
+}
+
 /// Behind `most` clients that say nothing the next is not answered, and behind one fewer it is.
-fn assert_room_for<S: Read + Write>(most: usize, connect: impl Fn() -> S, request: &str) {
+fn assert_room_for<S: Read + Write>(most: usize, connect: impl Fn() -> S, request: &[u8]) {
     let is_answered_behind = |silent: usize| {
         let (_silent, mut last): (Vec<_>, _) = ((0..silent).map(|_| connect()).collect(), connect());
-        last.write_all(request.as_bytes()).and_then(|()| last.read_exact(&mut [0])).is_ok()
+        last.write_all(request).and_then(|()| last.read_exact(&mut [0])).is_ok()
     };
     wait_until("there is room", || is_answered_behind(most - 1));
     wait_until("one is turned away", || !is_answered_behind(most));
@@ -120,15 +142,11 @@ fn assert_room_for<S: Read + Write>(most: usize, connect: impl Fn() -> S, reques
 
 fn crowds_of_clients_are_turned_away() {
     R1.reload(|text| text + "\n[metrics]\nlisten = \"127.0.0.1:9469\"\n");
-    // In kilobytes: what it has, and 64 MB more.
-    shell::ok(&format!(
-        "prlimit --pid {0} --data=$((($(awk '/VmData/ {{ print $2 }}' /proc/{0}/status) + 65536) * 1024))",
-        R1.lab("pid")
-    ));
+    cap_memory(R1);
     let control = SocketAddr::from_abstract_name("waybill").unwrap();
     R1.inside(|| {
-        assert_room_for(16, || TcpStream::connect("127.0.0.1:9469").unwrap(), "GET /metrics HTTP/1.1\r\n\r\n");
-        assert_room_for(32, || UnixStream::connect_addr(&control).unwrap(), "{}\n");
+        assert_room_for(16, || TcpStream::connect("127.0.0.1:9469").unwrap(), b"GET /metrics HTTP/1.1\r\n\r\n");
+        assert_room_for(32, || UnixStream::connect_addr(&control).unwrap(), b"{}\n");
     });
     for number in 0..4 {
         let capture = R1.exec(&format!("waybill capture -w {number}.pcapng"));
@@ -136,4 +154,57 @@ fn crowds_of_clients_are_turned_away() {
         wait_until("it captures", || shell::succeeds(&format!("grep -q capturing {number}.log")));
     }
     shell::refused_in_a_line(&R1.exec("waybill capture -w more.pcapng"), &["4 captures are running"]);
+}
+
+fn a_name_server_takes_only_so_many_connections() {
+    cap_memory(ISP);
+    // Its length, a header, and a question for the SOA of `lab`.
+    let query = [&[0, 21, 0, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 3][..], b"lab", &[0, 0, 6, 0, 1]].concat();
+    let address = ISP.addresses()[0];
+    ISP.inside(|| assert_room_for(64, || TcpStream::connect((address, 53)).unwrap(), &query));
+}
+
+/// How many r2 gets of a flood that comes while it stands still. It must count the rest.
+fn received_of_a_flood(port: &str, send: impl Fn()) -> u64 {
+    const FLOOD: u64 = 20_000;
+    cap_memory(R2);
+    let (pid, counts) = (R2.lab("pid"), || ["received", "missed"].map(|key| R2.port(port)[key].as_u64().unwrap()));
+    let [before, _] = counts();
+    shell::ok(&format!("kill -STOP {pid}"));
+    wait_until("it stands still", || {
+        !shell::succeeds(&format!("grep '^State' /proc/{pid}/task/*/status | grep -v stopped"))
+    });
+    (0..FLOOD).for_each(|_| send());
+    shell::ok(&format!("kill -CONT {pid}"));
+    wait_until("each is received or missed", || counts().iter().sum::<u64>() >= before + FLOOD);
+    counts()[0] - before
+}
+
+fn what_overflows_a_ring_is_missed() {
+    let (wire, packet) = (Wire::between(R1, R2), forger(&[(R1, 0), (R2, 0)]).full(b""));
+    // Hellos may take a few places, and are not traffic.
+    let received = received_of_a_flood("to-r1", || wire.send(&packet));
+    assert!((1900..=2048).contains(&received), "{received}");
+}
+
+fn what_overflows_a_udp_port_is_missed() {
+    let neighbor = shell::ok("waybill keygen other 2> /dev/null");
+    R2.reload(|text| format!("{text}\n[[port]]\nname = 'udp'\nlisten = '127.0.0.1:7000'\nneighbor = '{neighbor}'\n"));
+    let socket = R2.udp_socket([127, 0, 0, 1].into());
+    let received = received_of_a_flood("udp", || _ = socket.send_to(&[0; 1400], "127.0.0.1:7000").unwrap());
+    // The kernel doubles what is asked for, to allow for its own share of each.
+    assert!((1..(8 << 20) / 1400).contains(&received), "{received}");
+}
+
+fn only_so_many_of_the_kernels_neighbours_are_used() {
+    cap_memory(R2);
+    let add = |number: u32| {
+        format!(
+            "neighbour add {} lladdr 02:00:00:00:00:01 dev to-r1\n",
+            std::net::Ipv4Addr::from_bits(11 << 24 | number)
+        )
+    };
+    std::fs::write("commands", (0..65_540).map(add).collect::<String>()).unwrap();
+    R2.ok("ip -batch commands");
+    R2.await_log("neighbours more than the limit of 65536");
 }

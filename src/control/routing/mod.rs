@@ -11,6 +11,8 @@ mod reservations;
 mod resolver;
 mod routes;
 mod splits;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

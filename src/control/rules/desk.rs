@@ -53,10 +53,10 @@ enum Decision {
 
 /// Where a reply goes.
 #[derive(Clone)]
-struct Client {
-    socket: Rc<UdpSocket>,
-    address: SocketAddr,
-    head: Head,
+pub(super) struct Client {
+    pub socket: Rc<UdpSocket>,
+    pub address: SocketAddr,
+    pub head: Head,
 }
 
 pub async fn serve(office: Rc<Office>, socket: UdpSocket) {
@@ -118,7 +118,7 @@ impl Office {
         work(&mut Certifier { charter, trusted, records, addresses, client, now: clock::now(), writes: Vec::new() })
     }
 
-    fn handle(self: &Rc<Self>, client: Client, request: Request) {
+    pub(super) fn handle(self: &Rc<Self>, client: Client, request: Request) {
         let mut budget = Budget::default();
         let decision = self.decide(client.address.ip(), request, &mut budget);
         self.desk.door.borrow_mut().charge(client.address.ip(), budget.spent, clock::now());

@@ -14,6 +14,8 @@ mod publisher;
 mod renewal;
 pub mod sockets;
 mod stub;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 mod verdicts;
 mod ways_back;

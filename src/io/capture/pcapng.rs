@@ -88,7 +88,7 @@ mod tests {
 
     use super::*;
     use crate::base::port::Direction;
-    use crate::io::capture::reader::records;
+    use crate::io::capture::reader::salvage;
 
     proptest! {
         #![proptest_config(crate::seeded(64))]
@@ -105,7 +105,9 @@ mod tests {
                 writer.write(UnixTime(*time), frame, frame.len() + 1, &notes).unwrap();
                 written.push((UnixTime(*time), notes, &frame[..]));
             }
-            let read: Vec<_> = records(&file).unwrap().iter().map(|it| (it.time, it.notes, it.bytes)).collect();
+            let (records, outcome) = salvage(&file);
+            outcome.unwrap();
+            let read: Vec<_> = records.iter().map(|it| (it.time, it.notes, it.bytes)).collect();
             prop_assert_eq!(read, written);
         }
     }

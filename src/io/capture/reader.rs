@@ -28,12 +28,6 @@ pub fn has_magic(start: &[u8]) -> bool {
     matches!(start, [0xa1, 0xb2, _, _, ..] | [_, _, 0xb2, 0xa1, ..]) || start.starts_with(&PCAPNG_MAGIC)
 }
 
-#[cfg(test)]
-pub fn records(file: &[u8]) -> Result<Vec<Record<'_>>, CaptureError> {
-    let (records, outcome) = salvage(file);
-    outcome.map(|()| records)
-}
-
 /// The packets before any fault, in the file's order, and that fault.
 pub fn salvage(file: &[u8]) -> (Vec<Record<'_>>, Result<(), CaptureError>) {
     let mut reader = Reader { file, rest: file, records: Vec::new() };
@@ -264,8 +258,9 @@ mod tests {
         let clocks = [(6, 1_000_250_000), (9, 1_000_250_000_000), (0x82, 4001)];
         let files = clocks.into_iter().flat_map(|(unit, ticks)| [false, true].map(|order| pcapng(order, unit, ticks)));
         for file in files.chain([pcap()]) {
-            let read: Vec<_> =
-                records(&file).unwrap().iter().map(|record| (record.time, record.bytes.to_vec())).collect();
+            let (records, outcome) = salvage(&file);
+            outcome.unwrap();
+            let read: Vec<_> = records.iter().map(|record| (record.time, record.bytes.to_vec())).collect();
             assert_eq!(read, [(TIME, FRAME.to_vec())]);
         }
     }
@@ -274,7 +269,7 @@ mod tests {
     fn a_cut_file_is_refused_with_the_place() {
         let file = pcap();
         assert_eq!(
-            records(&file[..file.len() - 1]).unwrap_err().problem,
+            salvage(&file[..file.len() - 1]).1.unwrap_err().problem,
             "packet 1, at byte 24: the file ends too soon"
         );
     }
@@ -288,7 +283,7 @@ mod tests {
             let len = file.len();
             damage.into_iter().for_each(|(at, byte)| file[at % len] = byte);
             file.truncate(len - cut.saturating_sub(10));
-            for record in records(&file).unwrap_or_default() {
+            for record in salvage(&file).0 {
                 prop_assert!(record.as_ethernet().is_none_or(|(_, packet)| packet.len() < len));
             }
         }

@@ -1,10 +1,13 @@
 //! Packets in and packets out, through real workers and the real slow path.
 
+#[cfg(test)]
+mod bounds;
 mod drops;
 mod errors;
 mod failover;
 pub mod fuzz;
 mod gateway;
+mod hooks;
 mod network;
 mod reload;
 pub mod rules;
@@ -108,6 +111,12 @@ impl Bench {
         Self::around(OfflineWorker::alone(config, 1500, 8192).unwrap())
     }
 
+    /// One of a network's, all of which must fit under the tests' cap on memory.
+    fn small(mut config: RouterConfig) -> Self {
+        config.pipeline.path_cache = 1024;
+        Self::around(OfflineWorker::alone(config, 1500, 2048).unwrap())
+    }
+
     const fn around(worker: OfflineWorker) -> Self {
         Self { worker, now: NOW, complaints: Vec::new() }
     }
@@ -127,6 +136,15 @@ impl Bench {
     fn feed_frame(&mut self, port: PortId, frame: &[u8]) {
         let packet = self.worker.pool().copy_of(frame).unwrap();
         self.worker.feed(port, packet);
+    }
+
+    /// Runs what was fed, and waits for no other thread.
+    fn step(&mut self) {
+        while self.worker.inner().step(self.now) > 0 {}
+    }
+
+    fn dropped(&self, reason: DropReason) -> u64 {
+        self.worker.status().dropped.get(reason.name()).copied().unwrap_or(0)
     }
 
     /// Runs what was fed, and gives what left by one port.

@@ -34,7 +34,10 @@ fn segments_that_overlap_or_never_end_are_counted_and_forgotten() {
     };
     assert_eq!(far.verdict(WEST, &piece(0, 1000, 201)), Err(Malformed));
     [(0, 600), (599, 601)].into_iter().for_each(|(offset, len)| far.feed(WEST, &piece(0, offset, len)));
-    (1..=3000).for_each(|id| far.feed(WEST, &piece(id, 0, 600)));
+    for id in 1..=3000 {
+        far.feed(WEST, &piece(id, 0, 600));
+        far.worker.settle(NOW);
+    }
     assert_eq!(far.sent(PortId::LOCAL), [[0; 0]; 0]);
     let held = |far: &Bench| Some(far.worker.status()).map(|it| it.received - it.delivered - it.total_dropped());
     assert_eq!((far.worker.status().dropped["bad_segment"], held(&far)), (1, Some(256)));

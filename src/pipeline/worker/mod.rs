@@ -47,7 +47,7 @@ pub enum Mode {
 }
 
 pub struct Worker {
-    context: Context,
+    pub(super) context: Context,
     steer: Steer,
     hello: Hello,
     relay: Relay,
@@ -157,12 +157,6 @@ impl Worker {
 
     pub const fn pool(&mut self) -> &mut Pool {
         &mut self.context.pool
-    }
-
-    /// Applies the limits that only a live clock can, and still sends no hellos.
-    #[cfg(any(test, feature = "fuzzing"))]
-    pub(super) const fn go_live(&mut self) {
-        self.context.mode = Mode::Live;
     }
 
     /// Whether another thread still owes it an answer.

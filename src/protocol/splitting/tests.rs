@@ -199,23 +199,49 @@ fn no_path_goes_through_a_valley() {
     assert_eq!((shares(&solution), &network.loads(&solution)[4..6]), (vec![0.5, 0.5], &[0.0; 2][..]));
 }
 
+impl Network {
+    /// Node 0 brings node 2 a call in the name of `source`.
+    fn offer(&mut self, [source, signer]: [usize; 2], nanos: u64) -> Option<Rejection> {
+        let hello = Item::Hello { end: self.ends(0)[&id(2)], sends: true, takes: false, is_child: false };
+        let (made, links) = (UnixTime(START.0 + nanos), self.ends(2));
+        let call = Call { made, destination: id(1), avoid: Vec::new(), avoid_links: Vec::new() };
+        let call = Some(Arc::new(self.speakers[signer].issuer.signer.sign(call)));
+        let parcel = Parcel { session: (id(source), made), call, batch: ((0, 0), vec![hello]) };
+        self.splitters[2].hear((&mut self.speakers[2], links), id(0), parcel, START).err()
+    }
+}
+
 #[test]
-fn a_call_must_be_its_sources_and_each_source_has_only_a_few() {
+fn a_call_must_be_its_sources_and_fresh() {
     let mut network = Network::new(&figure_1(), |_| Mutual);
-    let hello = Item::Hello { end: network.ends(0)[&id(2)], sends: true, takes: false, is_child: false };
-    let mut offer = |source: usize, nanos: u64| {
-        let call =
-            Call { made: UnixTime(START.0 + nanos), destination: id(1), avoid: Vec::new(), avoid_links: Vec::new() };
-        let (session, links) = ((id(source), call.made), network.ends(2));
-        let parcel = Parcel {
-            session,
-            call: Some(Arc::new(network.speakers[0].issuer.signer.sign(call))),
-            batch: ((0, 0), vec![hello.clone()]),
-        };
-        network.splitters[2].hear((&mut network.speakers[2], links), id(0), parcel, START).err()
+    assert_eq!(
+        [network.offer([3, 0], 0), network.offer([0, 0], 1 << 40)],
+        [Rejection::Forged, Rejection::Stale].map(Some)
+    );
+}
+
+#[test]
+fn sessions_are_bounded_in_number_time_and_backlog() {
+    let mut network = Network::new(&figure_1(), |_| Mutual);
+    let taken = |source| (0..9).take_while(|nanos| network.offer([source; 2], *nanos) != Some(Rejection::Full)).count();
+    assert_eq!([0, 3, 4, 5, 7].map(taken), [4, 4, 4, 4, 0]);
+
+    let (splitter, item) = (
+        &mut network.splitters[2],
+        Item::Hello { end: End { risk: 0.0, bandwidths: (None, None) }, sends: true, takes: false, is_child: false },
+    );
+    splitter.poll(START);
+    for (session, backlog) in splitter.sessions.values_mut().zip([4096, 4097]) {
+        let channel = session.channels.get_mut(&id(0)).unwrap();
+        (channel.backlog()..backlog).for_each(|_| channel.push(item.clone(), START));
+    }
+    let left_after = |seconds| {
+        let now = START + Duration::from_secs(seconds);
+        splitter.sessions.values_mut().for_each(|session| session.last_heard = now);
+        splitter.poll(now);
+        splitter.count()
     };
-    assert_eq!([offer(3, 0), offer(0, 1 << 40)], [Some(Rejection::Forged), Some(Rejection::Stale)]);
-    assert_eq!([1, 2, 3, 4, 5].map(|nanos| offer(0, nanos)), [None, None, None, None, Some(Rejection::Full)]);
+    assert_eq!([0, 120].map(left_after), [15, 0]);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Networks of the daemon's own speakers and servers, in memory, on a clock of the test's.
 
+#[cfg(test)]
+mod bounds;
 pub mod fuzz;
 mod properties;
 mod scenarios;
@@ -20,7 +22,7 @@ use super::message::{Body, HopIds, MAX_MESSAGE_LEN, Mailroom, Message, News, Que
 use super::name::Name;
 use super::rejection::Rejection;
 use super::server::Server;
-use super::speaker::{MAX_BACKLOG, Peer, Speaker};
+use super::speaker::{Peer, Speaker};
 use crate::base::time::{Expiry, UnixTime};
 use crate::config::policy_file;
 use crate::config::source::Source;

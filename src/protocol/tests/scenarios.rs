@@ -102,15 +102,23 @@ fn a_forgery_is_refused_even_if_it_is_older_than_what_is_known() {
 }
 
 #[test]
-fn a_neighbour_that_is_too_far_behind_starts_afresh() {
+fn a_neighbour_or_a_sibling_that_is_too_far_behind_starts_afresh() {
     let (mut network, peer) = (Network::new(3, Style::Bgp, &ring(3)), Peer::Neighbor(id(1)));
-    let feed = network.settle().speakers[0].feeds.get_mut(&peer).unwrap();
-    for number in 0..=MAX_BACKLOG[0] {
-        let destination = RealmId(*blake3::hash(&number.to_be_bytes()).as_bytes());
-        feed.tell(id(0), News::Route { destination, advert: None });
+    let (now, speaker) = (network.settle().now, &mut network.speakers[0]);
+    let sibling = Peer::Sibling(crate::base::port::PortId::from_index(1));
+    let peers = speaker.feeds.keys().copied().chain([sibling]).collect();
+    for (peer, most) in [(peer, 16_384), (sibling, 524_288)] {
+        let mut backlog_after = |numbers: std::ops::Range<u64>| {
+            speaker.set_peers(&peers, now + STEP);
+            let feed = speaker.feeds.get_mut(&peer).unwrap();
+            for destination in numbers.map(|number| RealmId([number.to_be_bytes(); 4].concat().try_into().unwrap())) {
+                feed.tell(id(0), News::Route { destination, advert: None });
+            }
+            speaker.set_peers(&peers, now + STEP);
+            speaker.feeds[&peer].backlog() as u64
+        };
+        assert!(backlog_after(0..most - 1) >= most - 1 && backlog_after(most..most + 2) < 10);
     }
-    network.step();
-    assert!(network.speakers[0].feeds[&peer].backlog() < 10);
     assert_eq!([network.settle().paths(1, 0)[0].clone(), network.paths(0, 1)[0].clone()], [[0], [1]]);
 }
 

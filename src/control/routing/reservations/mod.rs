@@ -173,3 +173,36 @@ pub fn status(plane: &Plane) -> Option<ReservationsStatus> {
     let (in_force, granted, refused) = (book.in_force() as u64, tally.granted, tally.refused);
     plane.routing().reservations.map(|_| ReservationsStatus { in_force, granted, refused, links: links(plane) })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::port::{PortId, PortSet};
+    use crate::config::gateway::GatewayConfig;
+    use crate::control::routing::tests::{NEIGHBORS, config, plane};
+    use crate::protocol::binding::Target;
+
+    fn plan(path: Vec<RealmId>) -> Plan {
+        let (target, (prefixes, via, avoid)) = (Target::Realm { realm: NEIGHBORS[0] }, Default::default());
+        Plan { target, prefixes, rate: Rate::MIN, via, avoid, ends: None, path, is_pinned: false }
+    }
+
+    #[test]
+    fn a_gateway_has_only_so_many_of_its_own() {
+        let mut reservations = plane().reservations;
+        assert!((0..1000).filter_map(|_| reservations.add(plan(Vec::new()))).eq(1..=512));
+    }
+
+    #[test]
+    fn a_forwarder_takes_up_only_the_stored_plans_that_leave_by_its_own_ports() {
+        let mut router = config();
+        let taken = |router: &RouterConfig| NEIGHBORS.map(|next| is_own(router, &plan(vec![router.realm.id(), next])));
+        assert_eq!(taken(&router), [false; 2]);
+        router.gateway = Some(GatewayConfig::bare());
+        assert_eq!(taken(&router), [true; 2]);
+        router.realm.inside = PortSet::only(PortId::from_index(2));
+        assert_eq!(taken(&router), [false; 2]);
+        router.routing.as_mut().unwrap().reservations = Some(ReservationsConfig::default());
+        assert_eq!(taken(&router), [true, false]);
+    }
+}

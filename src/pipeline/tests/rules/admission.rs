@@ -22,7 +22,7 @@ fn carrying(digest: Digest, attributes: &[u8], rule: &[u8]) -> Vec<u8> {
     [&ip::Header::new(flow.source, flow.destination, rbf::PROTOCOL).emit(body.len()).unwrap()[..], &body].concat()
 }
 
-fn showing(rule: &[u8]) -> Vec<u8> {
+pub fn showing(rule: &[u8]) -> Vec<u8> {
     carrying(certificate::digest(rule), &[0; 8], rule)
 }
 
@@ -30,12 +30,12 @@ fn bytecode() -> Vec<u8> {
     RuleFile::from_source(&format!("sendto {}", address(HOST)), &[]).unwrap().bytecode
 }
 
-fn numbered(index: u32) -> Vec<u8> {
+pub fn numbered(index: u32) -> Vec<u8> {
     Terms { id: RuleId { index, ..terms(HOST).id }, ..terms(HOST) }.sign(&bytecode(), &certifier())
 }
 
 /// It claims another index than the one that was signed.
-fn forgery(index: u32) -> Vec<u8> {
+pub fn forgery(index: u32) -> Vec<u8> {
     let mut rule = numbered(index);
     rule[34] ^= 0x80;
     rule
@@ -45,7 +45,7 @@ fn executed(net: &Net) -> u64 {
     net.routers[EDGE].worker.status().elements["execute"].packets
 }
 
-fn checks(net: &Net, node: NodeId) -> u64 {
+pub(super) fn checks(net: &Net, node: NodeId) -> u64 {
     net.routers[node].worker.status().rbf.unwrap().signature_checks
 }
 

@@ -68,7 +68,7 @@ fn a_flood_at_a_blocked_function_costs_neither_other_traffic_nor_other_invokers(
     }
     for _ in 0..100 {
         [&flood; 10].into_iter().chain([&modest, &plain]).for_each(|packet| net.feed([CLIENT, EDGE], packet));
-        while net.routers[EDGE].worker.inner().step(NOW) > 0 {}
+        net.routers[EDGE].step();
     }
     assert_eq!(net.routers[EDGE].worker.status().forwarded, 3 + 100);
     drop(release);

@@ -7,6 +7,8 @@
 //! ```
 
 mod admission;
+#[cfg(test)]
+mod bounds;
 mod examples;
 mod functions;
 pub mod fuzz;
@@ -181,7 +183,7 @@ impl Plan {
     }
 
     fn start(self) -> Net {
-        let routers = (0..NAMES.len()).map(|node| Bench::new(self.config(node))).collect();
+        let routers = (0..NAMES.len()).map(|node| Bench::small(self.config(node))).collect();
         Net { plan: self, routers, crossed: Vec::new(), arrived: Vec::new() }
     }
 }
@@ -220,7 +222,7 @@ impl Net {
     }
 
     fn restart(&mut self, node: NodeId) {
-        self.routers[node] = Bench { now: self.routers[node].now, ..Bench::new(self.plan.config(node)) };
+        self.routers[node] = Bench { now: self.routers[node].now, ..Bench::small(self.plan.config(node)) };
     }
 
     /// From a program on the flow's source.

@@ -1,5 +1,7 @@
 //! Networks of wardens, with real packets and sealed messages, some of which are lost.
 
+#[cfg(test)]
+mod bounds;
 pub mod fuzz;
 #[cfg(test)]
 mod properties;

@@ -197,3 +197,23 @@ fn a_stored_page_has_these_bytes() {
     assert_eq!(bookings.find(BookingKey { digest: [9; 16] }).unwrap().rate().0, 5 * MEGABIT);
     assert_eq!(desk.book.save((id(0), 9)), Some(page));
 }
+
+#[test]
+fn a_source_and_a_page_have_only_so_many_places() {
+    let settings = Settings { max_entries: 131_072, ..fork().realms[1].desk.book.settings().clone() };
+    let mut book = Book::new(settings, Arc::default());
+    // The first byte of a key is its page.
+    let opened = |source: usize| {
+        let entry = Entry {
+            source: id(source),
+            destination: id(3),
+            to: id(2),
+            latest: START,
+            versions: Vec::new(),
+            pending: None,
+        };
+        let key = |number: u128| BookingKey { digest: ((source as u128) << 32 | number).to_be_bytes() };
+        (0..1100).filter(|number| book.open(Place { from: id(0), key: key(*number) }, entry.clone()).is_ok()).count()
+    };
+    assert_eq!([10, 11, 12, 13, 14].map(opened), [1024, 1024, 1024, 1024, 0]);
+}

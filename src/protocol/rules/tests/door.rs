@@ -7,7 +7,7 @@ use crate::wire::codec::Field;
 
 const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
 
-fn knock(door: &mut Door, from: &str, cookie: Cookie, request: &Request, now: UnixTime) -> (&'static str, Cookie) {
+pub fn knock(door: &mut Door, from: &str, cookie: Cookie, request: &Request, now: UnixTime) -> (&'static str, Cookie) {
     let bytes = Head { id: 7, cookie }.enclose(request);
     match door.admit(&bytes, ip(from), now) {
         Entry::Admitted(head, _) => ("admitted", head.cookie),

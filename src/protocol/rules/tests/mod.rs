@@ -1,5 +1,7 @@
 //! A certifier and its parties, with a store in memory.
 
+#[cfg(test)]
+mod bounds;
 mod certifying;
 mod door;
 pub mod fuzz;

@@ -1,0 +1,47 @@
+//! The gateway's found routes, past their figures in docs/limits.md.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::*;
+use crate::bench::getpath::{server_config, set_up};
+use crate::config::router::RouterConfig;
+use crate::crypto::realm::RealmSecret;
+use crate::protocol::binding::Target;
+use crate::wire::path::RealmId;
+
+pub const NEIGHBORS: [RealmId; 2] = [RealmId([1; 32]), RealmId([2; 32])];
+
+pub fn config() -> RouterConfig {
+    server_config(&RealmSecret::generate(), NEIGHBORS)
+}
+
+pub fn plane() -> Plane {
+    let (_, setup, store) = set_up(config()).unwrap();
+    Plane::new(setup, store, watch::Sender::default())
+}
+
+fn made_up(number: u32) -> RealmId {
+    RealmId(*blake3::hash(&number.to_be_bytes()).as_bytes())
+}
+
+#[test]
+fn destinations_are_bounded() {
+    let mut plane = plane();
+    (0..4200).map(made_up).for_each(|realm| routes::install(&mut plane, Target::Realm { realm }, realm, Vec::new()));
+    assert!(plane.routes.destinations.len() == 4096 && plane.routes.destinations.contains_key(&made_up(4199)));
+}
+
+#[test]
+fn lookups_are_bounded_and_checks_of_sources_leave_room_for_the_hosts() {
+    // It is never run, so no lookup ends.
+    let tasks = tokio::task::LocalSet::new();
+    let (_within, shared) = (tasks.enter(), Rc::new(RefCell::new(plane())));
+    let router = Arc::clone(&shared.borrow().setup.router);
+    (0..20).for_each(|number| router.switchboard.doubt(made_up(number), number.to_be_bytes().into()));
+    routes::take_requests(&mut shared.borrow_mut(), &shared);
+    (1000..1200_u32).for_each(|number| router.switchboard.want(number.to_be_bytes().into()));
+    routes::take_requests(&mut shared.borrow_mut(), &shared);
+    let doubted = std::iter::from_fn(|| router.switchboard.take_doubted()).count();
+    assert_eq!([20 - doubted, 200 - std::iter::from_fn(|| router.switchboard.take_wanted()).count()], [8, 64 - 8]);
+}

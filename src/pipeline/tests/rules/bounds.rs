@@ -1,0 +1,188 @@
+//! RBF's queues and tables, and those of its functions, each flooded past its figure in docs/limits.md.
+
+use std::net::Ipv4Addr;
+
+use super::admission::{checks, forgery, numbered, showing};
+use super::*;
+use crate::base::drop::DropReason::*;
+use crate::functions::{self, Call, Function, Invocation, Verdict};
+use crate::rbf::book::{Given, Role, RuleBook};
+use crate::rbf::envelope::Carried;
+use crate::rbf::fragments::Fragments;
+use crate::rbf::routes::{NextHop, Place, Routes, Via};
+use crate::rbf::shelves::Shelves;
+use crate::wire::samples::{ACK, SYN, tcp_packet};
+
+fn stranger(number: u32) -> IpAddr {
+    Ipv4Addr::from_bits(11 << 24 | number).into()
+}
+
+fn from_stranger(number: u32) -> Flow {
+    Flow { source: stranger(number), ..flow(CLIENT, HOST, 80) }
+}
+
+#[test]
+fn packets_that_wait_for_a_mac_address() {
+    let mut net = Plan::new(Underlay::Ip).start();
+    let behind = |node, via| Place::behind(vec![NextHop { port: net.port([EDGE, node]), via }], None);
+    let routes = [
+        (address(CLIENT).into(), behind(CLIENT, Via::PortNeighbor)),
+        ("11.0.0.0/8".parse().unwrap(), behind(CORE, Via::Link)),
+    ];
+    net.routers[EDGE].worker.router().tables.set_routes(Routes::new(routes, vec![address(EDGE)]));
+    for neighbors in 1..=6 {
+        let rule = signed(&format!("sendto {}", stranger(neighbors)), &[], &terms(HOST));
+        let packet = crafted(flow(CLIENT, HOST, 7), &rule, |_| {});
+        (0..200).for_each(|_| net.feed([CLIENT, EDGE], &packet));
+        net.routers[EDGE].worker.settle(NOW);
+        assert_eq!(net.routers[EDGE].dropped(NoNeighbor), u64::from(200 * neighbors - 512.min(128 * neighbors)));
+    }
+    let edge = &mut net.routers[EDGE];
+    assert_eq!(edge.worker.router().tables.take_neighbor_requests().unwrap().try_iter().count(), 6);
+    for (millis, waiting) in [(2999, 512), (1, 0)] {
+        edge.now = edge.now + Duration::from_millis(millis);
+        edge.step();
+        assert_eq!(edge.dropped(NoNeighbor), 1200 - waiting);
+    }
+}
+
+#[test]
+fn packets_parked_for_a_signature() {
+    let (mut net, packet) = (Plan::new(Underlay::Ip).start(), showing(&numbered(0)));
+    net.routers[EDGE].step();
+    (0..600).for_each(|_| net.feed([CLIENT, EDGE], &packet));
+    net.feed([PEER, EDGE], &crafted(flow(PEER, HOST, 7), &open_rule(HOST), |_| {}));
+    let (to_core, edge) = (net.port([EDGE, CORE]), &mut net.routers[EDGE]);
+    while edge.worker.inner().take_from_ports() > 0 {}
+    let share = 2048 / 4;
+    assert_eq!((edge.dropped(SlowPathFull), edge.sent(to_core).len() as u64), (600 - share, share + 1));
+}
+
+#[test]
+fn known_forgeries() {
+    let (mut net, forgeries) =
+        (Plan::new(Underlay::Ip).start(), Vec::from_iter((0..4200).map(|it| showing(&forgery(it)))));
+    let mut checks_after = |packets: &[Vec<u8>]| {
+        for some in packets.chunks(400) {
+            some.iter().for_each(|packet| net.feed([CLIENT, EDGE], packet));
+            net.routers[EDGE].worker.settle(NOW);
+        }
+        checks(&net, EDGE)
+    };
+    let [first, with_the_last_again, with_all_again] =
+        [&forgeries[..], &forgeries[4199..], &forgeries].map(&mut checks_after);
+    assert!(first >= 4200 && with_the_last_again == first && with_all_again >= first + (4200 - 4096));
+}
+
+#[test]
+fn rules_that_peers_cause() {
+    let for_all = |index| {
+        let addresses = ["11.0.0.0/8".parse().unwrap()].into_iter().collect();
+        signed("drop", &[], &Terms { id: RuleId { index, ..terms(HOST).id }, addresses, ..terms(HOST) })
+    };
+    let (standing, answering) = (for_all(0), for_all(RuleId::ANSWERS));
+    for (rule, is_for_replies) in [(&standing, false), (&answering, false), (&standing, true)] {
+        let mut shelves = Shelves::default();
+        for peer in (0..=16_384).map(stranger) {
+            if is_for_replies { shelves.set_reply_rule(peer, Arc::clone(rule)) } else { shelves.learn(peer, rule, NOW) }
+        }
+        assert_eq!([0, 1].map(|number| shelves.has_rule_for(stranger(number), NOW)), [false, true]);
+    }
+}
+
+#[test]
+fn a_gateways_flows() {
+    let mut book = RuleBook::new(&[Given { rule: open_rule(HOST), role: Role::Destination, presets: Vec::new() }]);
+    let (routes, datagram) = (Routes::default(), Datagram::parse(&from_stranger(0).udp_packet(b"").unwrap()).unwrap());
+    let label = |number| {
+        let datagram = Datagram { flow: from_stranger(number), ..datagram };
+        book.envelope_for(&datagram, &routes, NOW).unwrap().unwrap().0.label
+    };
+    let labels: std::collections::HashSet<_> = (0..70_000).map(label).collect();
+    assert_eq!(labels.into_iter().filter_map(|label| book.flow(label)).count(), 65_536);
+}
+
+#[test]
+fn fragmented_datagrams() {
+    let (mut fragments, whole) = (Fragments::default(), flow(CLIENT, HOST, 7).udp_packet(&[0; 8]).unwrap());
+    let mut is_known = |id: u16, flags_and_offset: [u8; 2]| {
+        let packet = [&whole[..4], &id.to_be_bytes(), &flags_and_offset, &whole[8..]].concat();
+        fragments.flow_of(&Datagram::parse(&packet).unwrap()).is_some()
+    };
+    assert!((0..=4096).all(|id| is_known(id, [0x20, 0])));
+    assert_eq!([0, 1].map(|id| is_known(id, [0, 2])), [false, true]);
+}
+
+/// A function of the edge's, which is called with no pipeline before it.
+struct Called {
+    function: Box<dyn Function>,
+    rules: Carried,
+    /// A packet with those rules, but for the one inside.
+    headers: Vec<u8>,
+    layout: Layout,
+}
+
+impl Called {
+    fn new(kind: &str, keys: &str) -> Self {
+        let plan = Plan::new(Underlay::Ip).rule_file(EDGE, &signed("drop", &[], &terms(HOST)));
+        let config = plan.attributes(EDGE, "awake = false").with(EDGE, &function("it", kind, keys)).config(EDGE);
+        let (function, destination_rule) = (functions::factory(&config.functions[0], &Arc::default()), open_rule(HOST));
+        let packet = crafted(flow(CLIENT, HOST, 7), &destination_rule, |_| {});
+        let (layout, _) = Layout::parse(&packet).unwrap();
+        let rules = Carried { destination_rule, source_rule: None, return_rule: Some(open_rule(CLIENT)) };
+        Self { function: function().unwrap(), rules, headers: packet[..layout.payload()].into(), layout }
+    }
+
+    fn judge(&mut self, arrived_from: IpAddr, inner: &[u8]) -> Verdict {
+        let (layout, rules, router_address) = (self.layout, self.rules.clone(), Some(address(EDGE)));
+        let invocation = Some(Invocation { layout, rules, arrived_from, router_address });
+        let mut call = Call { packet: [&self.headers, inner].concat(), inner: layout.payload(), now: NOW, invocation };
+        self.function.judge(&mut call, &mut Vec::new()).unwrap()
+    }
+
+    fn takes(&mut self, flow: Flow, payload: &[u8]) -> bool {
+        self.judge(flow.source, &flow.udp_packet(payload).unwrap()) == Verdict::Consumed
+    }
+}
+
+#[test]
+fn a_firewalls_young_and_established_connections() {
+    let (mut firewall, mut packet) =
+        (Called::new("firewall", "allow = ['tcp/80']"), tcp_packet(from_stranger(0), 0, 0, b""));
+    let mut passes = |number: u32, flags| {
+        packet[13..16].copy_from_slice(&number.to_be_bytes()[1..]);
+        packet[33] = flags;
+        firewall.judge(address(CLIENT), &packet) == Verdict::Pass
+    };
+    assert!(passes(0, SYN) && passes(0, ACK) && (1..=65_537).all(|number| passes(number, SYN)));
+    assert_eq!([0, 1].map(|number| passes(number, ACK)), [true, false]);
+    assert!((2..=65_537).all(|number| passes(number, ACK)));
+    assert_eq!([0, 2].map(|number| passes(number, ACK)), [false, true]);
+}
+
+#[test]
+fn a_caches_answers() {
+    let (mut cache, asking) = (Called::new("cache", "id_bytes = 2"), flow(CLIENT, HOST, 53));
+    let question = |number: u32| [&b"id"[..], &number.to_be_bytes()].concat();
+    for (number, len) in (0..=8192).map(|number| (number, 2)).chain([(9000, 2049)]) {
+        let answer = [&b"id"[..], &vec![0; len - 2]].concat();
+        assert!(!cache.takes(asking, &question(number)) && !cache.takes(asking.reversed(), &answer));
+    }
+    assert_eq!([1, 0, 9000].map(|number| cache.takes(asking, &question(number))), [true, false, false]);
+}
+
+#[test]
+fn multicasts_members_and_groups() {
+    let mut relay = Called::new("multicast", "rule = 'own.signed'\nroot = true");
+    let mut joins = |ports| relay.takes(Flow { ports, ..flow(CLIENT, HOST, 0) }, b"join");
+    assert_eq!((1..1000).filter(|member| joins([*member, 1])).count(), 256);
+    assert_eq!((2..1000).filter(|group| joins([1, *group])).count(), 256 - 1);
+}
+
+#[test]
+fn a_stores_megabytes() {
+    let mut store = Called::new("store", "until = 'awake'\nmegabytes = 1");
+    let held = (0..3000).filter(|_| store.takes(flow(CLIENT, HOST, 7), &[0; 800])).count();
+    // Each has its headers and its rule too.
+    assert!(((1 << 20) / 1500..(1 << 20) / 800).contains(&held), "{held}");
+}
