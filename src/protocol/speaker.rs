@@ -291,8 +291,10 @@ impl Speaker {
             self.directory.expire(now);
             self.must_issue |= had_standing && self.directory.standing(self.issuer.own()).is_none();
             self.revision += u64::from(self.map.expire(now) | self.vectors.expire(now));
-            self.heard.retain(|(_, _, realm), news| {
-                !matches!(news, News::Certificate { .. }) || self.map.get(*realm).is_some()
+            self.heard.retain(|(_, from, realm), news| match news {
+                News::Certificate { .. } => self.map.get(*realm).is_some(),
+                News::Route { .. } => self.vectors.has(*from, *realm),
+                News::Forwarder { .. } => true,
             });
         }
         if now.distance(self.last_issue) >= if self.must_issue { ISSUE_PAUSE } else { LIFETIME / 3 } {

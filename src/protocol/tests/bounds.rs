@@ -172,3 +172,26 @@ fn senders_serials() {
     assert!((0..=8192).all(|instance| open(instance).is_none()));
     assert_eq!([1, 0].map(open), [Some(Rejection::Replayed), None]);
 }
+
+#[test]
+fn adverts_that_have_run_out_are_not_kept_for_siblings() {
+    let mut network = Network::new(2, Style::Bgp, &[(0, 1, Mutual)]);
+    let (now, speaker) = (network.settle().now, &mut network.speakers[0]);
+    let route = |signer: &Signer| {
+        let origin = Arc::new(signer.sign(Origin { validity: VALIDITY, profile: Profile::default() }));
+        let advert =
+            Advert { origin, steps: Vec::new() }.extended(signer, id(1), ASK).extended(&SIGNERS[1], id(0), ASK);
+        (id(1), News::Route { destination: signer.realm(), advert: Some(Arc::new(advert)) })
+    };
+    let update = |news| Body::Update { session: u64::MAX, number: 1, news };
+    speaker.hear(Peer::Neighbor(id(1)), update(SIGNERS[2..7].iter().map(route).collect()), now).unwrap();
+    let told_to_a_newcomer = |(port, now)| {
+        let sibling = Peer::Sibling(crate::base::port::PortId::from_index(port));
+        speaker.poll(now);
+        speaker.set_peers(&[Peer::Neighbor(id(1)), sibling].into(), now);
+        speaker.hear(sibling, update(Vec::new()), now).unwrap();
+        speaker.feeds[&sibling].backlog()
+    };
+    // It is told of this forwarder's links too.
+    assert_eq!([(1, now), (2, now + LIFETIME)].map(told_to_a_newcomer), [1 + 5, 1]);
+}
