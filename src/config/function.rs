@@ -19,7 +19,7 @@ use super::text::{self, Comments};
 use super::values;
 use crate::base::ip_table::IpTable;
 use crate::base::suggest::suggest;
-use crate::ids::ruleset::{Loader, Ruleset, Skipped};
+use crate::ids::ruleset::{Loader, MAX_SKIPPED, Ruleset, Skipped};
 use crate::rbf::certificate::Rule;
 use crate::rbf::tree::{MAX_NAME_LEN, is_name};
 use crate::rbf::value::Symbol;
@@ -257,6 +257,10 @@ impl KindReader<'_, '_> {
             self.contents.update(text.as_bytes());
             let skipped = loader.load(&text);
             self.skipped.extend(skipped.into_iter().map(|skipped| (path.clone(), skipped)));
+            if let Some((_, Skipped { line, reason })) = self.skipped.get(MAX_SKIPPED) {
+                let problem = format!("more than {MAX_SKIPPED} lines cannot be run, such as this one: {reason}");
+                return Err(FileError::new(&path, problem, "use rules written for Snort 2, and fewer").on_line(*line));
+            }
         }
         let ruleset =
             source.check(files, |_| loader.finish().map_err(|problem| Fault::new(problem, "use fewer rules")))?;

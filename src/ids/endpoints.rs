@@ -12,6 +12,7 @@ use crate::rbf::value::Value;
 const MAX_PARTS: usize = 4096;
 const MAX_PARTS_IN_ALL: usize = 1 << 20;
 const MAX_DEPTH: usize = 16;
+const MAX_VARIABLES: usize = 4096;
 
 pub type Variables = HashMap<String, String>;
 
@@ -86,9 +87,13 @@ impl Sets {
         Self { variables, made: HashMap::new(), parts: 0 }
     }
 
-    pub fn define(&mut self, name: &str, value: &str) {
+    pub fn define(&mut self, name: &str, value: &str) -> Result<(), String> {
+        if self.variables.len() >= MAX_VARIABLES && !self.variables.contains_key(name) {
+            return Err(format!("{MAX_VARIABLES} variables are the limit"));
+        }
         self.variables.insert(name.into(), value.into());
         self.made = HashMap::new();
+        Ok(())
     }
 
     pub fn get(&mut self, kind: Kind, text: &str) -> Result<Arc<Set>, String> {

@@ -9,6 +9,8 @@ use crate::wire::flow::{ICMP, ICMPV6, TCP, UDP};
 
 pub const MAX_SIGNATURES: usize = 100_000;
 /// A longer start would make the first search larger, and hardly more choosy.
+const HEADER_WORDS: usize = 7;
+pub const MAX_SKIPPED: usize = 100_000;
 const MAX_TELLTALE_LEN: usize = 24;
 
 /// A line that holds no signature which Waybill can run.
@@ -34,6 +36,7 @@ impl Loader {
         Self { sets: Sets::new(variables), fixed, bit_names: BitNames::new(), signatures: Vec::new() }
     }
 
+    /// It gives up once it has skipped more than [`MAX_SKIPPED`] lines.
     pub fn load(&mut self, text: &str) -> Vec<Skipped> {
         let (mut skipped, mut lines) = (Vec::new(), text.lines().map(str::trim).zip(1..));
         while let Some((first, line)) = lines.next() {
@@ -46,17 +49,20 @@ impl Loader {
                 joined += lines.next().map_or("", |(next, _)| next);
             }
             skipped.extend(self.line(&joined).err().map(|reason| Skipped { line, reason }));
+            if skipped.len() > MAX_SKIPPED {
+                break;
+            }
         }
         skipped
     }
 
     fn line(&mut self, line: &str) -> Result<(), String> {
         let (header, options) = line.split_once('(').unwrap_or((line, ""));
-        let words: Vec<_> = split_outside_brackets(header, char::is_whitespace).collect();
+        let words: Vec<_> = split_outside_brackets(header, char::is_whitespace).take(HEADER_WORDS + 1).collect();
         match (&words[..], options.strip_suffix(')')) {
             (&["var" | "ipvar" | "portvar", name, value], _) => {
                 if !self.fixed.iter().any(|fixed| fixed == name) {
-                    self.sets.define(name, value);
+                    self.sets.define(name, value)?;
                 }
             }
             _ if self.signatures.len() == MAX_SIGNATURES => {

@@ -200,3 +200,23 @@ fn only_so_many_connections_are_followed() {
     };
     assert_eq!([4095, 4096].map(is_seen_after), [true, false]);
 }
+
+#[test]
+fn a_line_past_a_limit_is_skipped() {
+    let rule = |ports: &str, options: &str| format!("alert tcp any any -> any {ports} ({options}sid:1;)\n");
+    let patterns = |count| rule("any", &"content:\"a\"; ".repeat(count));
+    let parts = |count: usize| rule(&format!("[{}]", vec!["1"; count - 1].join(",")), "");
+    let levels = |count| rule(&format!("{}1{}", "[".repeat(count), "]".repeat(count)), "");
+    let variables = |count| (0..count).map(|number| format!("var V{number} 1\n")).collect::<String>();
+    for (within, past, words) in [
+        (patterns(64), patterns(65), "64 patterns"),
+        (parts(4096), parts(4097), "4096 parts"),
+        (levels(16), levels(17), "16 levels"),
+        (variables(4000), variables(4097), "4096 variables"),
+    ] {
+        assert_eq!(Loader::new([]).load(&within), []);
+        assert!(Loader::new([]).load(&past)[0].reason.contains(words), "{words}");
+    }
+    let skipped = Loader::new([]).load(&rule("any", "").repeat(100_001));
+    assert_eq!(skipped, [Skipped { line: 100_001, reason: "100000 rules are the limit".into() }]);
+}
