@@ -140,6 +140,7 @@ mod tests {
             );
             assert!(resequencer.arrivals.len() <= MAX_HELD);
         }
+        assert_eq!(resequencer.streams.len(), 1024);
         resequencer.expire(UnixTime::from_seconds(1));
         assert_eq!(BTreeSet::from_iter(resequencer.ready).len(), 20_000);
     }

@@ -58,6 +58,11 @@ impl Default for ByReason {
 }
 
 impl PortCounters {
+    pub fn is_untouched(&self) -> bool {
+        [&self.received, &self.sent, &self.missed, &self.queued].iter().all(|counter| counter.get() == 0)
+            && self.dropped.0.iter().all(|counter| counter.get() == 0)
+    }
+
     #[inline]
     pub fn dropped(&self, reason: DropReason) -> &Counter {
         &self.dropped.0[reason as usize]

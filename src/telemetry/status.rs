@@ -12,7 +12,7 @@ use super::routing::RoutingStatus;
 use super::rule_services::RuleServicesStatus;
 use super::store::StoreStatus;
 use crate::base::drop::DropReason;
-use crate::base::port::{PortId, PortSet};
+use crate::base::port::PortId;
 use crate::config::function::FunctionConfig;
 use crate::config::router::RouterConfig;
 use crate::crypto::Kernel;
@@ -184,12 +184,8 @@ impl Status {
             ..FunctionStatus::default()
         };
         // The totals go on counting ports that a reload has removed.
-        let has_traffic = |id: &PortId| {
-            workers.iter().map(|worker| worker.port(*id)).any(|it| it.received.get() > 0 || it.sent.get() > 0)
-        };
-        let used: PortSet = config.port_names().map(|(id, _)| id).chain(PortId::all().filter(has_traffic)).collect();
-        let all: Vec<_> =
-            PortId::all().map(|id| if used.contains(id) { port(id) } else { PortStatus::default() }).collect();
+        let is_idle = |id| config.port(id).is_none() && workers.iter().all(|worker| worker.port(id).is_untouched());
+        let all: Vec<_> = PortId::all().map(|id| if is_idle(id) { PortStatus::default() } else { port(id) }).collect();
         let mut dropped = Drops::new();
         for (reason, count) in all.iter().flat_map(|port| &port.dropped) {
             *dropped.entry(reason.clone()).or_default() += count;

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
@@ -24,13 +25,17 @@ pub fn cases() -> Vec<Case> {
         case!(deep_files_are_refused),
         case!(crowded_files_are_refused),
         case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&capped),
+        case!(a_host_takes_only_so_many_guests)
+            .in_lab("config/groups-lab.toml --backend packet")
+            .needs(&capped)
+            .needs(&[Need::Program("ip")]),
         case!(a_name_server_takes_only_so_many_connections).in_lab(names::LAB).needs(&capped),
         case!(what_overflows_a_ring_is_missed)
             .variant("packet")
             .in_lab("line:2 --workers 1 --backend packet")
             .needs(&capped),
         case!(what_overflows_a_ring_is_missed).variant("xdp").in_lab("line:2 --workers 1 --backend xdp").needs(&capped),
-        case!(what_overflows_a_udp_port_is_missed).in_lab("line:2").needs(&capped),
+        case!(what_overflows_a_udp_port_is_missed).in_lab("line:2").needs(&capped).needs(&[Need::Root]),
         case!(only_so_many_of_the_kernels_neighbours_are_used)
             .in_lab("line:2 --rbf ip")
             .needs(&capped)
@@ -84,6 +89,17 @@ fn endless_files_are_refused() {
         &scratch.here(&format!("{CAPS}; waybill check ids.toml")),
         &["endless", "limit of 67108864"],
     );
+    let check = |prepare: &str, file: &str| scratch.here(&format!("{prepare}; {CAPS}; waybill check {file}"));
+    let store = r#"(cat transit.toml; printf '[groups]\nhost = "h"\nnetwork = ["10.0.0.0/8"]\nkey_file = "transit.key"\n[store]\netcd = ["https://127.0.0.1:1"]\nca = "endless"\nsecret = "transit.key"') > store.toml"#;
+    shell::refused_in_a_line(&check(store, "store.toml"), &["endless", "limit of 1048576"]);
+    shell::refused_in_a_line(
+        &check("rm endless; yes x | head -c 60M > endless", "ids.toml"),
+        &["endless:100001", "more than 100000"],
+    );
+    shell::refused_in_a_line(
+        &check("yes x | head -c 60M | tr '\\n' ' ' > endless", "ids.toml"),
+        &["endless:1", "not a Snort"],
+    );
     shell::refused_in_a_line(&scratch.here(&format!("truncate -s 5G huge; {CAPS}; waybill decode huge")), &["4 GiB"]);
 }
 
@@ -104,6 +120,14 @@ fn crowded_files_are_refused() {
     let ports = r#"cat transit.toml; lines 62 '[[port]]\nname = "p&"\ninterface = "p&"'"#;
     let elements = "echo '<graphml>'; yes '<a/>' | head -2000001; echo '</graphml>'";
     let links = "echo 'graph [ node [ id 0 ] node [ id 1 ]'; lines 5001 'edge [ source 0 target 1 ]'; echo ]";
+    let with = |lines: &str| format!("cat transit.toml; lines {lines}");
+    let rules = format!(
+        r#"cat transit.toml; printf '[rbf]\ncertifiers = ["{}"]\n'; lines 4097 '[[rule]]\nfile = ""'"#,
+        "58".to_owned() + &"66".repeat(31)
+    );
+    let guests = r#"echo 'nodes = ["h", "i"]'; lines 251 '[[guest]]\nname = "g&"\nhost = "h"\ngroup = "A"'"#;
+    let rankings = r#"echo 'destination = "0"'; printf 'links = [["1", "0"], '; seq 2 65 | awk '{ printf "[\"%d\", \"%d\"], ", $1, $1 - 1 }'
+        printf ']\n[prefer]\n65 = [['; seq 65 -1 0 | sed 's/.*/"&",/'; echo ']]'"#;
     all_refused(&[
         (vnodes, "check full.toml", "limit of 4096"),
         (ports, "check full.toml", "limit of 63"),
@@ -118,6 +142,21 @@ fn crowded_files_are_refused() {
             "limit of 256",
         ),
         (r#"lines 251 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 250"),
+        (
+            r#"printf '[[site]]\nname = "s"\naddresses = ['; lines 257 '"fd00::&",'; echo ]"#,
+            "init full.toml",
+            "limit of 256",
+        ),
+        (r#"printf '[[site]]\nname = "s"\n'; lines 2049 '[[path]]\nsites = []'"#, "init full.toml", "limit of 2048"),
+        (&with(r#"33 '[[function]]\nname = "f&"\nkind = "firewall"'"#), "check full.toml", "limit of 32"),
+        (&with(r#"4097 '[[hop]]\nname = "h&"\nrealm = ""\nkey_file = ""'"#), "check full.toml", "limit of 4096"),
+        (&with(r#"4097 '[[route]]\nto = []\npath = []'"#), "check full.toml", "limit of 4096"),
+        (&rules, "check full.toml", "limit of 4096"),
+        (guests, "lab run full.toml", "limit of 250"),
+        ("lines 1025 '[[refuse]]'", "consent policy full.toml", "limit of 1024"),
+        ("lines 30000 '# a comment'", "consent policy full.toml", "262144 bytes"),
+        ("lines 100000 '# a comment'", "police set group full.policy", "1000000 bytes"),
+        (rankings, "route check full.toml", "limit of 64"),
     ]);
 }
 
@@ -140,6 +179,14 @@ fn assert_room_for<S: Read + Write>(most: usize, connect: impl Fn() -> S, reques
     wait_until("there is room again", || is_answered_behind(most - 1));
 }
 
+/// It must end a connection on which nothing is asked.
+fn assert_hangs_up(stream: impl Into<OwnedFd>) {
+    // Only for its `read` with a timeout, which any stream has.
+    let mut stream = TcpStream::from(stream.into());
+    stream.set_read_timeout(Some(shell::PATIENCE)).unwrap();
+    stream.read_to_end(&mut Vec::new()).unwrap();
+}
+
 fn crowds_of_clients_are_turned_away() {
     R1.reload(|text| text + "\n[metrics]\nlisten = \"127.0.0.1:9469\"\n");
     cap_memory(R1);
@@ -147,6 +194,10 @@ fn crowds_of_clients_are_turned_away() {
     R1.inside(|| {
         assert_room_for(16, || TcpStream::connect("127.0.0.1:9469").unwrap(), b"GET /metrics HTTP/1.1\r\n\r\n");
         assert_room_for(32, || UnixStream::connect_addr(&control).unwrap(), b"{}\n");
+        let (scraper, command) =
+            (TcpStream::connect("127.0.0.1:9469").unwrap(), UnixStream::connect_addr(&control).unwrap());
+        assert_hangs_up(scraper);
+        assert_hangs_up(command);
     });
     for number in 0..4 {
         let capture = R1.exec(&format!("waybill capture -w {number}.pcapng"));
@@ -162,6 +213,17 @@ fn a_name_server_takes_only_so_many_connections() {
     let query = [&[0, 21, 0, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 3][..], b"lab", &[0, 0, 6, 0, 1]].concat();
     let address = ISP.addresses()[0];
     ISP.inside(|| assert_room_for(64, || TcpStream::connect((address, 53)).unwrap(), &query));
+    assert_hangs_up(ISP.inside(|| TcpStream::connect((address, 53)).unwrap()));
+}
+
+fn a_host_takes_only_so_many_guests() {
+    // It has one already.
+    let host = Node("h3");
+    cap_memory(host);
+    shell::ok("seq 256 | sed 's/.*/link add g& type veth peer name inner&/' | ip -n h3 -batch -");
+    let add = "waybill guest add g$n --interface g$n --group C --address fd80::ffff:$n";
+    host.ok(&format!("sh -ec 'for n in $(seq 255); do {add}; done'"));
+    shell::refused(&host.exec(&format!("sh -c 'n=256; {add}'")), 1, &["this host has 256 guests"]);
 }
 
 /// How many r2 gets of a flood that comes while it stands still. It must count the rest.
@@ -193,7 +255,7 @@ fn what_overflows_a_udp_port_is_missed() {
     let socket = R2.udp_socket([127, 0, 0, 1].into());
     let received = received_of_a_flood("udp", || _ = socket.send_to(&[0; 1400], "127.0.0.1:7000").unwrap());
     // The kernel doubles what is asked for, to allow for its own share of each.
-    assert!((1..(8 << 20) / 1400).contains(&received), "{received}");
+    assert!(((2 << 20) / 1400..(8 << 20) / 1400).contains(&received), "{received}");
 }
 
 fn only_so_many_of_the_kernels_neighbours_are_used() {

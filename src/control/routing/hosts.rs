@@ -1,8 +1,10 @@
 //! How a host joins: its realm gives it a name, addresses, trust settings and the style of routing.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use tokio::task::spawn_local;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
@@ -20,8 +22,19 @@ const LEASE: Duration = Duration::from_secs(24 * 3600);
 const REJOIN_INTERVAL: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(500);
 
-/// Answers a neighbour's request to join. Its addresses are in the store before it hears of them.
-pub async fn welcome(shared: Shared, host: RealmId, id: u64) {
+/// Takes a neighbour's request to join, unless one of its own is still waiting for the store.
+pub fn take_request(plane: &mut Plane, shared: &Shared, host: RealmId, id: u64) {
+    if plane.joining.insert(host) {
+        let shared = Rc::clone(shared);
+        spawn_local(async move {
+            welcome(&shared, host, id).await;
+            shared.borrow_mut().joining.remove(&host);
+        });
+    }
+}
+
+/// Its addresses are in the store before it hears of them.
+async fn welcome(shared: &Shared, host: RealmId, id: u64) {
     let (store, pools, is_host) = {
         let plane = shared.borrow();
         (plane.store.clone(), plane.routing().host_addresses.clone(), plane.routing().hosts.contains_key(&host))

@@ -61,6 +61,8 @@ pub struct Plane {
     pub splits: Splits,
     /// What its realm has told a host.
     pub welcome: Option<Welcome>,
+    /// The neighbours whose requests to join are being answered.
+    pub joining: BTreeSet<RealmId>,
     /// Whether its latest certificates are registered, or it has given that up for now.
     pub is_registered: bool,
     pub status: RoutingStatus,
@@ -108,6 +110,7 @@ impl Plane {
             store,
             routes: Routes::default(),
             welcome: None,
+            joining: BTreeSet::new(),
             is_registered: false,
             status: RoutingStatus::default(),
             news: watch::Sender::new(0),
@@ -235,7 +238,7 @@ impl Plane {
         };
         match (body, peer) {
             (Body::Request { id, query: Query::Join }, Some(Peer::Neighbor(host))) => {
-                spawn_local(hosts::welcome(Rc::clone(shared), host, id));
+                hosts::take_request(self, shared, host, id);
             }
             (Body::Request { id, query }, _) => {
                 let is_for_all = matches!(query, Query::Register { .. });

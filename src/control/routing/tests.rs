@@ -1,4 +1,4 @@
-//! The gateway's found routes, past their figures in docs/limits.md.
+//! The services' tables, past their figures in docs/limits.md.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -44,4 +44,33 @@ fn lookups_are_bounded_and_checks_of_sources_leave_room_for_the_hosts() {
     routes::take_requests(&mut shared.borrow_mut(), &shared);
     let doubted = std::iter::from_fn(|| router.switchboard.take_doubted()).count();
     assert_eq!([20 - doubted, 200 - std::iter::from_fn(|| router.switchboard.take_wanted()).count()], [8, 64 - 8]);
+}
+
+#[tokio::test]
+async fn a_neighbour_has_one_request_to_join_open_at_a_time() {
+    let shared = Rc::new(RefCell::new(plane()));
+    for answered in [2, 4] {
+        let tasks = tokio::task::LocalSet::new();
+        let within = tasks.enter();
+        (0..100).for_each(|id| hosts::take_request(&mut shared.borrow_mut(), &shared, NEIGHBORS[id % 2], id as u64));
+        drop(within);
+        tasks.await;
+        assert_eq!(shared.borrow().status.requests_refused, answered);
+    }
+}
+
+#[test]
+fn the_couriers_sessions_are_bounded() {
+    let realms: Vec<_> = (0..12).map(|_| RealmSecret::generate()).collect();
+    let mut courier = Courier::new(realms[0].clone(), config().pipeline.kernels);
+    let mut first_packet = |number: usize| {
+        let path = [0, 1 + number % 11, 1 + number / 11 % 11, 1 + number / 121].map(|at| realms[at].id());
+        courier
+            .packets(&path, 1500, b"hello", crate::base::time::UnixTime::from_seconds(1_800_000_000))
+            .unwrap()
+            .remove(0)
+    };
+    let before: Vec<_> = (0..=1024).map(&mut first_packet).collect();
+    let counter = |packet: &[u8]| crate::wire::icing::Layout::parse(packet).unwrap().counter(packet);
+    assert_eq!([1, 0].map(|number| counter(&first_packet(number)) == counter(&before[number]) + 1), [true, false]);
 }

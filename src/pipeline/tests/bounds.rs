@@ -98,6 +98,18 @@ fn a_gateways_icmp_errors() {
 }
 
 #[test]
+fn errors_for_one_port_and_prefix() {
+    let nowhere = |vnode| Upstream::of(&[hop(2, vnode), hop(3, 0), hop(9, 0)], &[2], EXPIRY);
+    let (mut bench, mut upstreams) = (Bench::new(config()), Vec::from_iter((0..20).map(nowhere)));
+    let errors_after = |millis| {
+        bench.now = bench.now + MILLISECOND * millis;
+        upstreams.iter_mut().for_each(|upstream| (0..20).for_each(|_| bench.feed(WEST, &upstream.full(b""))));
+        bench.sent(WEST).len()
+    };
+    assert_eq!([0, 50].map(errors_after), [200, 50]);
+}
+
+#[test]
 fn relayed_paths() {
     let mut config = config();
     config.realm.inside = ports(&[WEST]);

@@ -241,7 +241,7 @@ fn sessions_are_bounded_in_number_time_and_backlog() {
         splitter.poll(now);
         splitter.count()
     };
-    assert_eq!([0, 120].map(left_after), [15, 0]);
+    assert_eq!([0, 119, 120].map(left_after), [15, 15, 0]);
 }
 
 #[test]

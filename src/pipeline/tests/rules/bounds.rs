@@ -11,6 +11,7 @@ use crate::rbf::envelope::Carried;
 use crate::rbf::fragments::Fragments;
 use crate::rbf::routes::{NextHop, Place, Routes, Via};
 use crate::rbf::shelves::Shelves;
+use crate::wire::icmp::{Error, Problem};
 use crate::wire::samples::{ACK, SYN, tcp_packet};
 
 fn stranger(number: u32) -> IpAddr {
@@ -88,6 +89,32 @@ fn rules_that_peers_cause() {
         }
         assert_eq!([0, 1].map(|number| shelves.has_rule_for(stranger(number), NOW)), [false, true]);
     }
+}
+
+#[test]
+fn icmp_errors_that_a_port_causes_and_that_it_brings() {
+    let dying = crafted(flow(CLIENT, HOST, 7), &open_rule(HOST), |it| it.outer.ttl = 1);
+    let error = Error { source: address(CORE), destination: address(CLIENT), problem: Problem::NoRoute, quote: &dying };
+    for (from, packet, over_budget) in [(CLIENT, &dying, 0), (CORE, &error.emit().unwrap(), 450)] {
+        let mut net = Plan::new(Underlay::Ip).start();
+        let errors_after = |millis| {
+            net.advance(Duration::from_millis(millis));
+            (0..300).for_each(|_| net.feed([from, EDGE], packet));
+            net.run();
+            net.crossed.len()
+        };
+        assert_eq!(([0, 50].map(errors_after), net.routers[EDGE].dropped(OverBudget)), ([100, 50], over_budget));
+    }
+}
+
+#[test]
+fn prefixes_that_a_gateway_is_given_rules_for() {
+    let given = |numbers: std::ops::Range<u32>| {
+        let role = Role::Source(numbers.map(|number| stranger(number).into()).collect());
+        Given { rule: open_rule(HOST), role, presets: Vec::new() }
+    };
+    let book = RuleBook::new(&[given(0..4095)]);
+    assert_eq!([0..4096, 0..4097].map(|numbers| book.shelves.has_room_for(&given(numbers))), [true, false]);
 }
 
 #[test]

@@ -4,9 +4,9 @@ use std::net::Ipv4Addr;
 
 use super::door::knock;
 use super::*;
-use crate::protocol::rules::door::Door;
+use crate::protocol::rules::door::{Door, Entry};
 use crate::protocol::rules::granter::Grants;
-use crate::protocol::rules::message::{Cookie, Request};
+use crate::protocol::rules::message::{Cookie, Head, Request};
 use crate::protocol::rules::registry::{ADDRESSES, LISTINGS, NAMES, OFFERS, PLANS, VERDICTS};
 use crate::protocol::rules::statements::GrantPolicy;
 
@@ -23,6 +23,28 @@ fn addresses_whose_requests_are_counted() {
         (0..others).for_each(|number| door.charge(stranger(number), 1000, now));
         assert_eq!(knock(door, HOST, cookie, &grant, now).0, outcome);
     }
+}
+
+#[test]
+fn strangers_whose_requests_are_counted() {
+    let (door, now) = (&mut Door::new([1; 32], 5), Rce::new().now);
+    let request = Head { id: 0, cookie: Cookie::default() }.enclose(&Request::Grant { name: name("a") });
+    let mut is_greeted =
+        |from, millis| matches!(door.admit(&request, from, now + Duration::from_millis(millis)), Entry::Answered(..));
+    while is_greeted(ip(HOST), 0) {}
+    (0..65_536).for_each(|number| _ = is_greeted(stranger(number), 0));
+    assert!(is_greeted(ip(HOST), 1), "it is still counted");
+}
+
+#[test]
+fn the_length_of_a_request() {
+    let (mut door, now) = (Door::new([1; 32], 5), Rce::new().now);
+    let mut request = Head { id: 0, cookie: Cookie::default() }.enclose(&Request::Grant { name: name("a") });
+    let is_ignored = |len| {
+        request.resize(len, 0);
+        matches!(door.admit(&request, ip(HOST), now), Entry::Ignored(Refusal::Malformed))
+    };
+    assert_eq!([16 << 10, (16 << 10) + 1].map(is_ignored), [false, true]);
 }
 
 #[test]
