@@ -45,7 +45,8 @@ impl PortId {
 
     #[inline]
     pub const fn index(self) -> usize {
-        self.0 as usize
+        // It is no more already, and saying so spares each table its check.
+        self.0 as usize % PORT_SLOTS
     }
 }
 

@@ -31,6 +31,7 @@ pub struct Context {
     pub expiry_log: ExpiryLog,
     /// Only while someone captures.
     pub recorder: Option<Box<Recorder>>,
+    counters: Arc<Counters>,
     links: [LinkState; PORT_SLOTS],
     up: PortSet,
     accounts: HashMap<Vnode, Account>,
@@ -40,6 +41,7 @@ impl Context {
     pub fn new(router: Arc<Router>, worker: usize, mode: Mode) -> Self {
         Self {
             pool: Pool::new(&router.arena),
+            counters: Arc::clone(&router.counters[worker]),
             router,
             roster: Arc::default(),
             worker,
@@ -80,7 +82,7 @@ impl Context {
 
     #[inline]
     pub fn counters(&self) -> &Counters {
-        &self.router.counters[self.worker]
+        &self.counters
     }
 
     pub fn account_of(&mut self, vnode: Vnode) -> Account {

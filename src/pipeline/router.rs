@@ -49,7 +49,7 @@ pub struct LinkState {
 
 /// What lasts through every reload.
 pub struct Shared {
-    pub(super) counters: Box<[Counters]>,
+    pub(super) counters: Box<[Arc<Counters>]>,
     pub(super) wakers: Arc<[Waker]>,
     pub(super) key_agreements: Counter,
     pub(super) signature_checks: Counter,
@@ -147,7 +147,7 @@ impl Router {
         let wakers = (0..workers).map(|_| Waker::new()).collect::<io::Result<_>>()?;
         let ((post, inboxes), tables) = (Post::open(&wakers), Tables::new(&config, &wakers));
         let shared = Arc::new(Shared {
-            counters: (0..workers).map(|_| Counters::default()).collect(),
+            counters: (0..workers).map(|_| Arc::default()).collect(),
             neighbor_macs: std::array::from_fn(|_| AtomicU64::new(pack(Mac::BROADCAST))),
             clock_offsets: std::array::from_fn(|_| AtomicI64::new(UNKNOWN_OFFSET)),
             silent: SharedPortSet::default(),

@@ -20,11 +20,16 @@ pub struct Fields([Value; MAX_FIELDS]);
 
 impl Fields {
     /// Sets the five that IP and transport give.
-    #[inline(always)]
     pub fn set_flow(&mut self, flow: &Flow) {
-        (self[Field::SOURCE], self[Field::DESTINATION]) = (flow.source.into(), flow.destination.into());
-        (self[Field::SRC_PORT], self[Field::DST_PORT]) = (Value(flow.ports[0].into()), Value(flow.ports[1].into()));
-        self[Field::PROTOCOL] = Value(flow.protocol.into());
+        self.set([flow.source.into(), flow.destination.into()], (flow.protocol, flow.ports));
+    }
+
+    /// Likewise, from a flow's parts.
+    #[inline(always)]
+    pub fn set(&mut self, addresses: [Value; 2], (protocol, ports): (u8, [u16; 2])) {
+        [self[Field::SOURCE], self[Field::DESTINATION]] = addresses;
+        (self[Field::SRC_PORT], self[Field::DST_PORT]) = (Value(ports[0].into()), Value(ports[1].into()));
+        self[Field::PROTOCOL] = Value(protocol.into());
     }
 
     #[inline]
@@ -156,7 +161,7 @@ impl Surroundings for Here<'_> {
         self.address
     }
 
-    #[inline]
+    #[inline(never)]
     fn attribute(&self, name: Symbol) -> Value {
         static CONGESTED_SYMBOL: LazyLock<Symbol> = LazyLock::new(|| Symbol::of(CONGESTED));
         if name == *CONGESTED_SYMBOL { self.congested } else { self.attributes.get(name) }

@@ -62,6 +62,11 @@ impl<T> DigestCache<T> {
         Some((place, &self.entries[place].value))
     }
 
+    #[inline]
+    pub fn peek(&self, place: usize) -> Option<&T> {
+        self.entries.get(place).map(|entry| &entry.value)
+    }
+
     /// The entry, if it is still at the place where it was located.
     #[inline]
     pub fn at(&mut self, place: usize, digest: Digest) -> Option<&mut T> {

@@ -158,16 +158,22 @@ pub fn outer_source(source: IpAddr, first_rule: &Rule, return_rule: Option<&Rule
 
 /// The rules of a packet that a router has admitted.
 #[derive(Clone, Debug)]
-pub struct Carried {
-    pub destination_rule: Arc<Rule>,
+pub struct Carried<R = Arc<Rule>> {
+    pub destination_rule: R,
     /// While it is in force.
-    pub source_rule: Option<Arc<Rule>>,
-    pub return_rule: Option<Arc<Rule>>,
+    pub source_rule: Option<R>,
+    pub return_rule: Option<R>,
 }
 
-impl Carried {
+impl<R> Carried<R> {
     #[inline]
-    pub fn in_force(&self) -> &Arc<Rule> {
+    pub fn in_force(&self) -> &R {
         self.source_rule.as_ref().unwrap_or(&self.destination_rule)
+    }
+
+    #[inline]
+    pub fn map<'a, T>(&'a self, change: impl Fn(&'a R) -> T) -> Carried<T> {
+        let [source_rule, return_rule] = [&self.source_rule, &self.return_rule].map(|it| it.as_ref().map(&change));
+        Carried { destination_rule: change(&self.destination_rule), source_rule, return_rule }
     }
 }

@@ -50,6 +50,7 @@ pub enum Effect {
 }
 
 #[derive(Clone, Copy, Debug)]
+#[repr(u8)]
 pub(super) enum Input {
     Field(Field),
     Constant(u8),
@@ -60,7 +61,10 @@ pub(super) enum Input {
 }
 
 /// A test skips `skips[0]` instructions if it fails, and `skips[1]` if it holds.
+///
+/// It has a tag of its own, which is quicker to read than one that is packed into an input's.
 #[derive(Clone, Copy, Debug)]
+#[repr(u8)]
 pub(super) enum Instruction {
     Compare { orders: Orders, left: Input, right: Input, skips: [u8; 2] },
     Within { left: Input, first: u8, last: u8, skips: [u8; 2] },
@@ -82,6 +86,8 @@ pub struct Listed {
 pub struct Program {
     instructions: Box<[Instruction]>,
     constants: Box<[Value]>,
+    /// Whether it can change any attribute but the destination.
+    pub has_stores: bool,
 }
 
 impl Program {
@@ -113,13 +119,24 @@ impl Program {
         }
     }
 
+    #[inline(always)]
+    fn read(&self, input: Input, fields: &Fields, router: &impl Surroundings) -> Value {
+        match input {
+            Input::Field(field) => fields[field],
+            Input::Constant(place) => self.constant(place),
+            Input::Small(number) => Value(number.into()),
+            Input::RouterAddress => router.address(),
+            Input::Router(place) => router.attribute(Symbol(self.constant(place).0)),
+        }
+    }
+
     /// What [`Self::run`] reads, for prefetching.
     #[inline]
     pub fn memory(&self) -> (&[impl Sized], &[Value]) {
         (&self.instructions, &self.constants)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn run(&self, fields: &mut Fields, router: &impl Surroundings) -> Action {
         self.run_traced(fields, router, |_, _| {})
     }
@@ -133,13 +150,6 @@ impl Program {
         mut trace: impl FnMut(usize, Effect),
     ) -> Action {
         let constant = |place: u8| self.constant(place);
-        let read = |input: Input, fields: &Fields| match input {
-            Input::Field(field) => fields[field],
-            Input::Constant(place) => constant(place),
-            Input::Small(number) => Value(number.into()),
-            Input::RouterAddress => router.address(),
-            Input::Router(place) => router.attribute(Symbol(constant(place).0)),
-        };
         let mut at = 0;
         while let Some(&instruction) = self.instructions.get(at) {
             let mut tested = |left, holds: bool, skips: [u8; 2]| {
@@ -148,15 +158,15 @@ impl Program {
             };
             let skip = match instruction {
                 Instruction::Compare { orders, left, right, skips } => {
-                    let left = read(left, fields);
-                    tested(left, orders.hold(left, read(right, fields)), skips)
+                    let left = self.read(left, fields, router);
+                    tested(left, orders.hold(left, self.read(right, fields, router)), skips)
                 }
                 Instruction::Within { left, first, last, skips } => {
-                    let left = read(left, fields);
+                    let left = self.read(left, fields, router);
                     tested(left, left.is_within(constant(first), constant(last)), skips)
                 }
                 Instruction::Set { field, value, max } => {
-                    fields[field] = read(value, fields).min(read(max, fields));
+                    fields[field] = self.read(value, fields, router).min(self.read(max, fields, router));
                     trace(at, Effect::Stored(fields[field]));
                     0
                 }
@@ -197,8 +207,9 @@ impl<'a> Builder<'a> {
         let (reversed, constants) = (Vec::with_capacity(2 * MAX_FIELDS), Vec::with_capacity(MAX_FIELDS));
         let mut builder = Self { tree, reversed, constants, listing };
         builder.block(&tree.body);
+        let has_stores = builder.reversed.iter().any(|it| matches!(it, Instruction::Set { .. }));
         let (instructions, constants) = (builder.reversed.into_iter().rev().collect(), builder.constants.into());
-        (Program { instructions, constants }, builder.listing.into_iter().flatten().rev().collect())
+        (Program { instructions, constants, has_stores }, builder.listing.into_iter().flatten().rev().collect())
     }
 
     const fn here(&self) -> Label {

@@ -156,7 +156,7 @@ pub struct ElementStatus {
 
 impl Status {
     /// What the workers count. The caller knows the rest.
-    pub fn sum(config: &RouterConfig, workers: &[Counters]) -> Self {
+    pub fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Self {
         let total =
             |counter: &dyn Fn(&Counters) -> &Counter| workers.iter().map(|worker| counter(worker).get()).sum::<u64>();
         let port = |id: PortId| PortStatus {
@@ -250,7 +250,7 @@ pub fn drops(count: impl Fn(DropReason) -> u64) -> Drops {
     counts.map(|(reason, count)| (reason.name().to_owned(), count)).collect()
 }
 
-fn vnodes(workers: &[Counters]) -> Vec<VnodeStatus> {
+fn vnodes(workers: &[Arc<Counters>]) -> Vec<VnodeStatus> {
     let mut sums = BTreeMap::<Option<u32>, VnodeStatus>::new();
     for worker in workers {
         for account in (0..=worker.last_account.get() as u16).map(Account) {

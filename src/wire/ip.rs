@@ -126,6 +126,18 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         self.address(16, 24)
     }
 
+    /// Something of the source and of the destination. With the family tested once, `of` has no need to.
+    #[inline(always)]
+    pub fn map_addresses<T>(&self, of: impl Fn(IpAddr) -> T) -> [T; 2] {
+        if self.is_ipv4() {
+            let both = array_at::<8>(&self.0, 12);
+            [of((*array_at::<4>(both, 0)).into()), of((*array_at::<4>(both, 4)).into())]
+        } else {
+            let both = array_at::<32>(&self.0, 8);
+            [of((*array_at::<16>(both, 0)).into()), of((*array_at::<16>(both, 16)).into())]
+        }
+    }
+
     /// In IPv6, this is the first extension header if there is one.
     #[inline]
     pub fn protocol(&self) -> u8 {

@@ -103,7 +103,7 @@ impl Layout {
     }
 
     /// Checks the headers of a packet that may be cut short after them, as an ICMP error's quote is.
-    #[inline]
+    #[inline(always)]
     pub fn parse_start(packet: &[u8]) -> Result<Self, Malformed> {
         let header = Self::fixed_part(packet)?;
         let flags = packet[header + 1];
@@ -208,13 +208,18 @@ impl Layout {
     }
 
     /// What rules see: the outer addresses, with the protocol and ports of the packet inside.
-    #[inline(always)]
     pub fn flow(self, packet: &[u8]) -> Flow {
-        let (fixed, ip) = (self.fixed(packet), IpView(packet));
+        let (ip, (protocol, ports)) = (IpView(packet), self.transport(packet));
+        Flow { source: ip.source(), destination: ip.destination(), protocol, ports }
+    }
+
+    /// The protocol and the ports.
+    #[inline(always)]
+    pub fn transport(self, packet: &[u8]) -> (u8, [u16; 2]) {
+        let fixed = self.fixed(packet);
         let ports = [PORTS_OFFSET, PORTS_OFFSET + 2].map(|at| u16::from_be_bytes(*array_at(fixed, at)));
         // Or a sender could give any protocol the port that a rule looks for.
-        let ports = if matches!(fixed[2], TCP | UDP) { ports } else { [0; 2] };
-        Flow { source: ip.source(), destination: ip.destination(), protocol: fixed[2], ports }
+        (fixed[2], if matches!(fixed[2], TCP | UDP) { ports } else { [0; 2] })
     }
 
     #[inline]

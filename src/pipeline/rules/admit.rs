@@ -30,7 +30,6 @@ use crate::rbf::cache::DigestCache;
 use crate::rbf::certificate::{self, Certificate, Rule};
 use crate::rbf::certifiers::Certifiers;
 use crate::rbf::envelope::Carried;
-use crate::telemetry::element::Element;
 use crate::wire::icmp::Problem;
 use crate::wire::rbf::{Digest, FlowLabel, Section};
 
@@ -56,6 +55,9 @@ enum Miss {
     Unverified,
     Refused(DropReason, Section),
 }
+
+/// Where a packet's rule was in the cache, at the start of its batch.
+pub struct Hint(Option<usize>);
 
 pub struct Admit {
     rules: DigestCache<Cached>,
@@ -112,45 +114,41 @@ impl Admit {
         self.parked > 0
     }
 
+    /// Finds every usual rule before any is read, which lets their cache misses overlap.
     #[inline]
-    pub fn run(
-        &mut self,
-        context: &Context,
-        arrivals: &mut ArrayVec<Arrival, BATCH>,
-        admitted: &mut ArrayVec<Admitted, BATCH>,
-        refusals: &mut ArrayVec<Refusal, BATCH>,
-    ) {
-        context.enter(Element::Admit, arrivals.len());
-        // Finding every rule before reading any lets their cache misses overlap.
-        let mut usual = ArrayVec::<_, BATCH>::new();
-        usual.extend(arrivals.iter().map(|arrival| self.find_usual(arrival)));
-        for (arrival, usual) in arrivals.drain(..).zip(usual) {
-            let gate = &self.gates[arrival.packet.ingress().index()];
-            let is_behind = self.parked > 0 && gate.parking.is_waiting(&arrival.layout.label(&arrival.packet));
-            let attributes_len = arrival.layout.destination_rule().attributes(&arrival.packet).len();
-            let fits = |rule: &&Arc<Rule>| {
-                !rule.has_expired(context.now) && !rule.is_source_rule && rule.packing.byte_len() == attributes_len
-            };
-            let digest = arrival.layout.destination_rule().digest(&arrival.packet);
-            let found = match usual.and_then(|place| self.rules.at(place, digest)).map(|it| &it.rule).filter(fits) {
-                _ if is_behind => Err(Miss::Unverified),
-                Some(rule) => {
-                    Ok((Carried { destination_rule: Arc::clone(rule), source_rule: None, return_rule: None }, None))
-                }
-                None => self.find_all(context, &arrival),
-            };
-            match found {
-                Ok((rules, return_fault)) => {
-                    let (instructions, constants) = rules.in_force().program.memory();
-                    prefetch::two_lines(instructions.as_ptr());
-                    prefetch::two_lines(constants.as_ptr());
-                    let Arrival { packet, layout, .. } = arrival;
-                    admitted.push(Admitted { packet, layout, rules, return_fault, invocations: 0 });
-                }
-                Err(miss) => refusals.extend(self.miss(context, arrival, miss)),
-            }
+    pub fn prepare(&self, arrivals: &[Arrival], hints: &mut ArrayVec<Hint, BATCH>) {
+        arrivals.iter().for_each(|arrival| hints.push(Hint(self.find_usual(arrival))));
+        for Cached { rule, .. } in hints.iter().filter_map(|hint| self.rules.peek(hint.0?)) {
+            let (instructions, constants) = rule.program.memory();
+            prefetch::two_lines(instructions.as_ptr());
+            prefetch::two_lines(constants.as_ptr());
         }
-        self.publish_sizes(context);
+    }
+
+    /// A packet's one rule, if that is all that it takes to admit it. If not, [`Self::run`] must decide.
+    #[inline(always)]
+    pub fn usual_rule(&mut self, context: &Context, arrival: &Arrival, hint: Hint) -> Option<&Arc<Rule>> {
+        let (section, place) = (arrival.layout.destination_rule(), hint.0.filter(|_| !self.is_behind(arrival))?);
+        let Cached { rule, .. } = self.rules.at(place, section.digest(&arrival.packet))?;
+        let fits = rule.packing.byte_len() == section.attributes(&arrival.packet).len();
+        (fits && !rule.is_source_rule && !rule.has_expired(context.now)).then_some(rule)
+    }
+
+    /// `None` if the packet is parked.
+    pub fn run(&mut self, context: &Context, arrival: Arrival) -> Result<Option<Admitted>, Refusal> {
+        match if self.is_behind(&arrival) { Err(Miss::Unverified) } else { self.find_all(context, &arrival) } {
+            Ok((rules, return_fault)) => {
+                let Arrival { packet, layout, .. } = arrival;
+                Ok(Some(Admitted { packet, layout, rules, return_fault, invocations: 0 }))
+            }
+            Err(miss) => self.miss(context, arrival, miss).map_or(Ok(None), Err),
+        }
+    }
+
+    /// Whether its flow is parked.
+    #[inline(always)]
+    fn is_behind(&self, Arrival { packet, layout, .. }: &Arrival) -> bool {
+        self.parked > 0 && self.gates[packet.ingress().index()].parking.is_waiting(&layout.label(packet))
     }
 
     /// The place in the cache of a packet's one rule, if it shows only the digest and needs no signature checked.
@@ -158,12 +156,11 @@ impl Admit {
     fn find_usual(&self, Arrival { packet, layout, needs_signatures }: &Arrival) -> Option<usize> {
         let section = layout.destination_rule();
         let (place, Cached { rule, is_verified }) = self.rules.locate(section.digest(packet))?;
-        // From the reference count, which lies just before the rule.
-        prefetch::two_lines(Arc::as_ptr(rule).wrapping_byte_sub(2 * size_of::<usize>()));
+        prefetch::two_lines(Arc::as_ptr(rule));
         (section.attributes(packet).end == layout.payload() && (*is_verified || !needs_signatures)).then_some(place)
     }
 
-    #[inline(never)]
+    #[inline]
     fn find_all(&mut self, context: &Context, arrival: &Arrival) -> Result<(Carried, Option<DropReason>), Miss> {
         let Arrival { packet, layout, needs_signatures } = arrival;
         let mut find = |section: Section, is_source_rule: bool| {
@@ -285,7 +282,7 @@ impl Admit {
         self.publish_sizes(context);
     }
 
-    fn publish_sizes(&self, context: &Context) {
+    pub fn publish_sizes(&self, context: &Context) {
         let counters = context.counters();
         counters.cached_rules.set(self.rules.count());
         counters.verified_rules.set(self.verified.count());

@@ -8,7 +8,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Admitted, is_in_transit};
+use super::{InHand, is_in_transit};
 use crate::base::drop::DropReason;
 use crate::config::function::{FunctionConfig, FunctionId};
 use crate::pipeline::context::Context;
@@ -48,18 +48,17 @@ impl Execute {
         &mut self,
         context: &Context,
         view: &'a View,
-        item: &mut Admitted,
+        item: &mut InHand<'_>,
     ) -> Result<Outcome<'a>, DropReason> {
-        let Admitted { packet, layout, rules, invocations, .. } = item;
-        let (fields, arrived_from) = (&mut self.fields, Value::from(IpView(&packet[..]).source()));
+        let InHand { packet, layout, rules, invocations, .. } = item;
+        let (fields, arrived_from) = (&mut self.fields, IpView(&packet[..]).map_addresses(Value::from)[0]);
         loop {
-            let (flow, rule) = (layout.flow(packet), rules.in_force());
+            let (before, rule) = (IpView(&packet[..]).map_addresses(Value::from), *rules.in_force());
             // It may have run out while the packet waited for a function.
             if rule.has_expired(context.now) {
                 return Err(DropReason::RuleExpired);
             }
-            fields.set_flow(&flow);
-            let before = [fields[Field::SOURCE], fields[Field::DESTINATION]];
+            fields.set(before, layout.transport(packet));
             let (place, is_ipv4) = (view.routes.place_of(before[1]), IpView(&packet[..]).is_ipv4());
             let address = if matches!(place, Place::Own) { before[1] } else { view.routes.own_value(is_ipv4) };
             let attributes = layout.source_rule(packet).unwrap_or(layout.destination_rule()).attributes(packet);
@@ -70,7 +69,9 @@ impl Execute {
             if action == Action::Drop {
                 return Err(DropReason::RuleDrop);
             }
-            rule.packing.write(fields, &mut packet[attributes]);
+            if rule.program.has_stores {
+                rule.packing.write(fields, &mut packet[attributes]);
+            }
             layout.set_ports(packet, fields.ports());
             let [source, target] = [fields[Field::SOURCE], fields[Field::DESTINATION]];
             if rules.source_rule.is_some() {

@@ -58,7 +58,6 @@ pub fn check_source(
 #[inline]
 pub fn prefetch_routes(routes: &RouteCache, packets: &Packets) {
     for ip in packets.iter().filter(|packet| ip::header_len(packet).is_some()).map(|packet| IpView(&packet[..])) {
-        prefetch::start_of(routes.memory(ip.source().into()), 1);
-        prefetch::start_of(routes.memory(ip.destination().into()), 1);
+        ip.map_addresses(|address| prefetch::start_of(routes.memory(address.into()), 1));
     }
 }

@@ -108,9 +108,7 @@ impl Forward {
     ) -> Result<Way, Fault> {
         let ip = IpView(&packet[..]);
         match place {
-            _ if !ip::is_routable(ip.destination()) || !ip::is_routable(ip.source()) => {
-                Err((DropReason::NoRoute, None))
-            }
+            _ if ip.map_addresses(ip::is_routable) != [true; 2] => Err((DropReason::NoRoute, None)),
             Place::Own | Place::Blackhole => Err((DropReason::NoRoute, None)),
             Place::Unreachable => Err(NO_ROUTE),
             Place::Prohibited => Err((DropReason::NoRoute, Some(Problem::Prohibited))),

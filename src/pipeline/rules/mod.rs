@@ -6,21 +6,22 @@ mod errors;
 mod execute;
 mod filter;
 mod forward;
+mod onward;
 mod strip;
+
+use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
 use self::admit::Admit;
 pub use self::admit::parking_limit;
-use self::errors::Errors;
-use self::execute::{Execute, Outcome};
+use self::execute::Execute;
 pub use self::forward::MAX_AWAITING_NEIGHBORS;
-use self::forward::{Forward, Refusal};
+use self::onward::Onward;
 use super::context::Context;
-use super::elements::invoke::{Invoke, Waiting};
+use super::elements::invoke::Invoke;
 use super::elements::output::Output;
 use super::signatures::SignatureClient;
-use super::tables::View;
 use crate::base::BATCH;
 use crate::base::drop::DropReason;
 use crate::base::port::PortId;
@@ -29,9 +30,9 @@ use crate::config::router::RouterConfig;
 use crate::functions::Outbox;
 use crate::io::Packets;
 use crate::io::frames::Packet;
+use crate::rbf::certificate::Rule;
 use crate::rbf::envelope::Carried;
 use crate::telemetry::element::Element;
-use crate::wire::icmp::Problem;
 use crate::wire::ip::{self, IpView};
 use crate::wire::rbf::{self, Layout};
 
@@ -52,15 +53,17 @@ pub struct Arrival {
     needs_signatures: bool,
 }
 
-/// A packet whose rules may be run.
-pub struct Admitted {
+/// A packet whose rules may be run. It has its own share of them only to wait for a function, since counting one is slow.
+pub struct Admitted<R = Arc<Rule>> {
     pub packet: Packet,
     pub layout: Layout,
-    pub rules: Carried,
+    pub rules: Carried<R>,
     /// What is wrong with its return rule, which matters only where it is delivered.
     return_fault: Option<DropReason>,
     invocations: u8,
 }
+
+type InHand<'a> = Admitted<&'a Arc<Rule>>;
 
 /// Where packets go from here.
 pub struct Exits<'a> {
@@ -71,30 +74,20 @@ pub struct Exits<'a> {
 }
 
 pub struct Rules {
-    view: View,
     admit: Admit,
-    execute: Execute,
-    forward: Forward,
-    errors: Errors,
+    onward: Onward,
     /// Those that did not come straight from a port, in order.
     backlog: Vec<Arrival>,
 }
 
 impl Rules {
     pub fn new(config: &RbfConfig, signatures: SignatureClient) -> Self {
-        Self {
-            view: View::default(),
-            admit: Admit::new(config, signatures),
-            execute: Execute::new(&[]),
-            forward: Forward::default(),
-            errors: Errors::new(),
-            backlog: Vec::new(),
-        }
+        Self { admit: Admit::new(config, signatures), onward: Onward::new(), backlog: Vec::new() }
     }
 
     /// Call it after [`Self::new`] too.
     pub fn reconfigure(&mut self, config: &RouterConfig) {
-        self.execute = Execute::new(&config.functions);
+        self.onward.execute = Execute::new(&config.functions);
         config.rbf.iter().for_each(|rbf| self.admit.reconfigure(rbf, config.port_count()));
     }
 
@@ -103,20 +96,20 @@ impl Rules {
     }
 
     pub fn awaits_neighbors(&self) -> bool {
-        self.forward.is_waiting()
+        self.onward.forward.is_waiting()
     }
 
     /// Takes up new tables, and the packets that were waiting for them or for signatures. Gives their number.
     #[inline]
     pub fn resume(&mut self, context: &mut Context, exits: &mut Exits<'_>) -> usize {
-        let has_news = context.router.tables.refresh(&mut self.view);
+        let has_news = context.router.tables.refresh(&mut self.onward.view);
         if has_news {
-            self.forward.forget_neighbors();
-            self.admit.trust(&self.view.certifiers);
+            self.onward.forward.forget_neighbors();
+            self.admit.trust(&self.onward.view.certifiers);
         }
-        if self.forward.is_waiting() {
-            for refusal in self.forward.retry(context, &self.view, has_news, exits) {
-                self.refuse(context, Element::Forward, refusal, exits);
+        if self.onward.forward.is_waiting() {
+            for refusal in self.onward.forward.retry(context, &self.onward.view, has_news, exits) {
+                self.onward.refuse(context, Element::Forward, refusal, exits);
             }
         }
         if self.admit.has_parked() {
@@ -129,14 +122,14 @@ impl Rules {
     #[inline]
     pub fn receive(&mut self, context: &mut Context, packets: &mut Packets, carrier: Carrier, exits: &mut Exits<'_>) {
         context.enter(Element::Filter, packets.len());
-        filter::prefetch_routes(&self.view.routes, packets);
+        filter::prefetch_routes(&self.onward.view.routes, packets);
         let mut arrivals = ArrayVec::new();
         for mut packet in packets.drain(..) {
             if ip::header_len(&packet).is_some() && IpView(&packet[..]).protocol() != rbf::PROTOCOL {
-                self.receive_error(context, packet, carrier, exits);
+                self.onward.receive_error(context, packet, carrier, exits);
                 continue;
             }
-            match filter::check(context, &self.view.routes, &mut packet, carrier) {
+            match filter::check(context, &self.onward.view.routes, &mut packet, carrier) {
                 Ok((layout, needs_signatures)) => arrivals.push(Arrival { packet, layout, needs_signatures }),
                 Err(reason) => context.discard(Element::Filter, packet, reason),
             }
@@ -146,7 +139,7 @@ impl Rules {
 
     /// Takes from the host's packets those for which a rule is known, and leaves those for ICING alone.
     pub fn attach(&mut self, context: &mut Context, packets: &mut Packets, exits: &mut Exits<'_>) {
-        attach::run(context, &self.view.routes, packets, &mut self.backlog);
+        attach::run(context, &self.onward.view.routes, packets, &mut self.backlog);
         self.run_backlog(context, exits);
     }
 
@@ -171,63 +164,44 @@ impl Rules {
 
     #[inline]
     fn run(&mut self, context: &mut Context, arrivals: &mut ArrayVec<Arrival, BATCH>, exits: &mut Exits<'_>) {
-        let (mut admitted, mut refusals) = (ArrayVec::new(), ArrayVec::new());
-        self.admit.run(context, arrivals, &mut admitted, &mut refusals);
-        refusals.drain(..).for_each(|refusal| self.refuse(context, Element::Admit, refusal, exits));
-        self.execute.congested = exits.output.fullness();
-        admitted.drain(..).for_each(|item| self.steer(context, item, exits));
-    }
-
-    /// Takes a packet that a function has passed.
-    pub fn take_back(&mut self, context: &mut Context, item: Admitted, delivers: bool, exits: &mut Exits<'_>) {
-        if delivers {
-            strip::run(context, &self.view.routes, item, exits.output)
-        } else {
-            self.steer(context, item, exits)
-        }
-    }
-
-    /// Runs a packet's rule, and does what it says.
-    #[inline(always)]
-    fn steer(&mut self, context: &mut Context, mut item: Admitted, exits: &mut Exits<'_>) {
-        context.enter(Element::Execute, 1);
-        match self.execute.run(context, &self.view, &mut item) {
-            Ok(Outcome::Forward(place)) => {
-                let label = item.layout.label(&item.packet);
-                if let Err(refusal) = self.forward.run(context, &self.view, item.packet, (place, label), exits) {
-                    self.refuse(context, Element::Forward, refusal, exits);
+        context.enter(Element::Admit, arrivals.len());
+        self.onward.execute.congested = exits.output.fullness();
+        let mut hints = ArrayVec::new();
+        self.admit.prepare(arrivals, &mut hints);
+        for (arrival, hint) in arrivals.drain(..).zip(hints) {
+            match self.admit.usual_rule(context, &arrival, hint) {
+                Some(destination_rule) => {
+                    let Arrival { packet, layout, .. } = arrival;
+                    let rules = Carried { destination_rule, source_rule: None, return_rule: None };
+                    self.onward.steer(
+                        context,
+                        InHand { packet, layout, rules, return_fault: None, invocations: 0 },
+                        exits,
+                    );
                 }
+                None => self.run_unusual(context, arrival, exits),
             }
-            Ok(Outcome::Deliver) => strip::run(context, &self.view.routes, item, exits.output),
-            Ok(Outcome::Invoke { function, arrived_from, router_address }) => {
-                let invoker = item.rules.in_force().terms.id.owner.0;
-                exits.invoke.submit(context, function, invoker, Waiting::Rbf { item, arrived_from, router_address });
-            }
-            Err(reason) => context.discard(Element::Execute, item.packet, reason),
+        }
+        self.admit.publish_sizes(context);
+    }
+
+    #[inline(never)]
+    fn run_unusual(&mut self, context: &mut Context, arrival: Arrival, exits: &mut Exits<'_>) {
+        match self.admit.run(context, arrival) {
+            Ok(Some(item)) => self.take_back(context, item, false, exits),
+            Ok(None) => {}
+            Err(refusal) => self.onward.refuse(context, Element::Admit, refusal, exits),
         }
     }
 
-    /// Drops a packet, and tells its sender where that is due.
-    #[cold]
-    fn refuse(&mut self, context: &mut Context, element: Element, refusal: Refusal, exits: &mut Exits<'_>) {
-        let Refusal { packet, reason, problem } = refusal;
-        let report = |problem: Problem| self.errors.report(context.now, &self.view.routes, &packet, problem);
-        let error = problem.and_then(report);
-        context.discard(element, packet, reason);
-        if let Some(error) = error.and_then(|bytes| context.originate(Element::Errors, &bytes)) {
-            self.receive_error(context, error, Carrier::Local, exits);
-        }
-    }
-
-    #[cold]
-    fn receive_error(&mut self, context: &mut Context, packet: Packet, carrier: Carrier, exits: &mut Exits<'_>) {
-        if let Some((packet, label)) = self.errors.run(context, &self.view.routes, packet, carrier, exits.output) {
-            let place = self.view.routes.find(IpView(&packet[..]).destination());
-            if let Err(Refusal { packet, reason, .. }) =
-                self.forward.run(context, &self.view, packet, (place, label), exits)
-            {
-                context.discard(Element::Forward, packet, reason);
-            }
+    /// Takes a packet that has its own share of its rules, as after a function has passed it.
+    pub fn take_back(&mut self, context: &mut Context, item: Admitted, delivers: bool, exits: &mut Exits<'_>) {
+        let Admitted { packet, layout, rules, return_fault, invocations } = item;
+        let item = InHand { packet, layout, rules: rules.map(|rule| rule), return_fault, invocations };
+        if delivers {
+            strip::run(context, &self.onward.view.routes, item, exits.output)
+        } else {
+            self.onward.steer(context, item, exits)
         }
     }
 }

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::{Admitted, is_in_transit};
+use super::{InHand, is_in_transit};
 use crate::base::drop::DropReason;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::output::Output;
@@ -17,7 +17,7 @@ use crate::wire::ip::{self, IpView};
 
 const ECN_BITS: u8 = 0b11;
 
-pub fn run(context: &mut Context, routes: &Routes, mut item: Admitted, output: &mut Output) {
+pub fn run(context: &mut Context, routes: &Routes, mut item: InHand<'_>, output: &mut Output) {
     context.enter(Element::Strip, 1);
     let (outcome, mut packet) = (check(context, routes, &mut item), item.packet);
     match outcome {
@@ -32,8 +32,8 @@ pub fn run(context: &mut Context, routes: &Routes, mut item: Admitted, output: &
 }
 
 /// Where the packet for the host is, unless this is an introduction.
-fn check(context: &Context, routes: &Routes, item: &mut Admitted) -> Result<Option<Range<usize>>, DropReason> {
-    let Admitted { packet, layout, rules, return_fault, .. } = item;
+fn check(context: &Context, routes: &Routes, item: &mut InHand<'_>) -> Result<Option<Range<usize>>, DropReason> {
+    let InHand { packet, layout, rules, return_fault, .. } = item;
     let (served, terms) = (context.router.gateway.as_ref().map(|it| &it.served), &rules.destination_rule.terms);
     let served = served.filter(|_| rules.source_rule.is_none()).ok_or(DropReason::WrongDestination)?;
     let origin = layout.origin(packet).ok_or(DropReason::Malformed)?;
