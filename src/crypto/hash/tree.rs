@@ -7,7 +7,7 @@ use super::{Hash, Message};
 pub const BLOCK_LEN: usize = 64;
 const CHUNK_LEN: usize = 1024;
 const BLOCKS_PER_CHUNK: usize = CHUNK_LEN / BLOCK_LEN;
-const MAX_LANES: usize = 16;
+const MAX_LANES: usize = 32;
 
 const CHUNK_START: u8 = 1;
 const CHUNK_END: u8 = 2;
