@@ -61,7 +61,7 @@ impl Args {
             lines.push(format!("rbf      {}", counted(rbf.certifiers.keys().len() as u64, "certifier")));
             lines.extend(rbf.given.iter().map(|given| format!("rule     {given}")));
         }
-        lines.extend(config.rule_services.iter().map(|services| format!("services {}", services.summary())));
+        lines.extend(config.rule_services.iter().map(|services| format!("services {}", services.names().join(", "))));
         lines.extend(config.functions.iter().map(|function| format!("function {}", function.summary())));
         lines.extend(skipped.iter().map(|line| format!("skipped  {line}")));
         format.print(&result, |_| lines.join("\n"))

@@ -164,8 +164,8 @@ fn details(GuestDetails { flows, filters, statistics }: &GuestDetails) -> String
         [protocol, port, peer, flow.peer_group.clone().unwrap_or_else(|| "-".into()), begun.into(), decision]
     };
     let filter = |PeerReport { peer, obeyed, ordered }: &PeerReport| {
-        let given = ordered.iter().map(|filter| format!("told {peer} to {filter}\n"));
-        given.chain(obeyed.iter().map(|filter| format!("told by {peer} to {filter}\n"))).collect::<String>()
+        let given = ordered.iter().map(|filter| format!("told {peer} to {}\n", filter.text));
+        given.chain(obeyed.iter().map(|filter| format!("told by {peer} to {}\n", filter.text))).collect::<String>()
     };
     let statistic = |it: &Statistic| {
         let period = humantime::format_duration(Duration::from_secs(it.seconds.into())).to_string();

@@ -107,7 +107,7 @@ impl RequestArgs {
         let request = RateRequest { way, path, rate: rate.0, least: least.0, lasts };
         let answer: Requested = ask(daemon.socket(), &Request::Reserve(ReserveRequest::Request(Box::new(request))))?;
         answer.problem.iter().for_each(|problem| output::note(problem));
-        output::warn(&answer.warning);
+        output::warn(&answer.warnings);
         if answer.ok || format == Format::Json {
             format.print(&answer, |answer| describe_own(answer.reservation.as_slice()))?;
         }

@@ -136,7 +136,8 @@ fn rule_services(status: &RuleServicesStatus, tells_of_store: bool) -> Vec<Strin
     } = status;
     let lines = [
         Some(format!(
-            "services {services}; {} trusted, {} revoked",
+            "services {}; {} trusted, {} revoked",
+            services.join(", "),
             counted(status.certifiers, "certifier"),
             status.revoked_certifiers
         )),
@@ -192,7 +193,7 @@ fn troubles(status: &Status) -> String {
         text.extend(dead.then(|| format!("the path {path:?} is dead\n")));
         text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
     }
-    for PortStatus { name, missed, clock_offset, .. } in &status.ports {
+    for PortStatus { name, missed, clock_offset_seconds: clock_offset, .. } in &status.ports {
         text.extend((*missed > 0).then(|| format!("port {name:?}: the kernel lost {missed} before they were read\n")));
         let side = if *clock_offset > 0 { "ahead" } else { "behind" };
         let skew = Some(clock_offset.unsigned_abs()).filter(|seconds| *seconds > 1);

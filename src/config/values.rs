@@ -150,7 +150,7 @@ pub fn port_name(name: &str) -> Result<String, Fault> {
     {
         return Err(Fault::new(
             format!("{name:?} cannot name a port"),
-            format!("use 1 to {MAX_NAME_LEN} characters, without / or ="),
+            format!("use 1 to {MAX_NAME_LEN} bytes of text, without / or ="),
         ));
     }
     Ok(name.into())

@@ -127,7 +127,7 @@ fn abort_on_panics_outside_functions() {
 fn introduce(config: &RouterConfig) {
     let ids: Vec<_> = config.realm.identities.iter().map(|secret| secret.id().to_string()).collect();
     info!("realm {}; workers: {}; kernels: {}", ids.join(" and "), config.pipeline.workers, config.pipeline.kernels);
-    config.rule_services.iter().for_each(|services| info!("rule services: {}", services.summary()));
+    config.rule_services.iter().for_each(|services| info!("rule services: {}", services.names().join(", ")));
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
     for function in &config.functions {
         let hint = if function.skipped.is_empty() { "" } else { "; `waybill check` lists those" };

@@ -27,7 +27,7 @@ impl Router {
             port.unheard = self.unheard.get().contains(id);
             port.silent = self.silent.get().contains(id) && !port.unheard;
             port.queued += self.shapers.get(&id).map_or(0, |shaper| shaper.queue().count() as u64);
-            port.clock_offset = self.clock_offset(id).unwrap_or(0);
+            port.clock_offset_seconds = self.clock_offset(id).unwrap_or(0);
             port.neighbor_mac =
                 Some(self.neighbor_mac(id)).filter(|mac| *mac != Mac::BROADCAST).map(|mac| mac.to_string());
         }

@@ -44,7 +44,7 @@ const ROUTER: &[Metric<Status>] = &[
 const PORT: &[Metric<PortStatus>] = &[
     ("port_up", "1 if the link is up and the neighbour is neither silent nor unheard", |it| (it.link() == "up").into()),
     ("port_mtu_bytes", "The longest packet that it sends", |it| it.mtu as f64),
-    ("port_clock_offset_seconds", "How far the neighbour's clock is ahead", |it| it.clock_offset as f64),
+    ("port_clock_offset_seconds", "How far the neighbour's clock is ahead", |it| it.clock_offset_seconds as f64),
     ("port_received_packets_total", "Packets that came in", |it| it.received as f64),
     ("port_received_bytes_total", "Their bytes, without Ethernet headers", |it| it.received_bytes as f64),
     ("port_sent_packets_total", "Packets that went out", |it| it.sent as f64),

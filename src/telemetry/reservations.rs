@@ -75,7 +75,7 @@ pub struct Requested {
     pub reservation: Option<OwnReport>,
     pub refusals: Vec<super::routing::RefusalReport>,
     pub problem: Option<String>,
-    pub warning: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 /// The answer to `reserve delete`.

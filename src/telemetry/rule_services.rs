@@ -14,7 +14,7 @@ pub const LOCAL: &str = "local";
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RuleServicesStatus {
-    pub services: String,
+    pub services: Vec<String>,
     pub certifiers: u64,
     pub revoked_certifiers: u64,
     /// These four count what it has signed or kept for others.
@@ -50,7 +50,7 @@ pub struct NameReport {
     pub denied: Vec<String>,
     /// The rest is missing while it has no rule.
     pub owner: Option<String>,
-    pub expires: Option<String>,
+    pub expires: Option<u64>,
     pub lease_seconds: Option<u64>,
     /// Signed, in hex. A template has none.
     pub rule: Option<String>,
@@ -70,7 +70,7 @@ pub struct Names {
 pub struct ZoneReport {
     pub zone: String,
     /// After this a cache could keep one of its records past the lease.
-    pub replace_by: Option<String>,
+    pub replace_by: Option<u64>,
     pub text: String,
 }
 

@@ -117,7 +117,7 @@ pub struct PortStatus {
     /// Its neighbour has not answered since the link came up, and has had `silence_ms` to.
     pub unheard: bool,
     /// How far the neighbour's clock is ahead, in seconds.
-    pub clock_offset: i64,
+    pub clock_offset_seconds: i64,
     /// The neighbour's address, on a UDP port.
     pub peer: Option<String>,
     pub received: u64,

@@ -238,9 +238,9 @@ fn a_restart_or_a_lost_certifier_costs_no_request() {
     let publish = format!("{BEHIND_IDS} --name web.lab --lease {LEASE}");
     SERVER.publish(&publish);
     let fetch = || assert_eq!(CLIENT.ok(&format!("{CURL} http://web.lab/")), "server");
-    let clock = || humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string();
     let end_of_lease = || {
-        shell::json(&SERVER.exec("waybill rule list --json"))["published"][0]["expires"].as_str().unwrap().to_owned()
+        let seconds = shell::json(&SERVER.exec("waybill rule list --json"))["published"][0]["expires"].as_u64();
+        std::time::UNIX_EPOCH + Duration::from_secs(seconds.unwrap())
     };
     fetch();
     SERVER.publish(&publish);
@@ -251,12 +251,12 @@ fn a_restart_or_a_lost_certifier_costs_no_request() {
     let (honest, end) = (std::fs::read_to_string(ISP.lab("config")).unwrap(), end_of_lease());
     ISP.reload(|text| text[..text.find("[certifier]").unwrap()].to_owned() + &text[text.find("[dns]").unwrap()..]);
     // Away for more than half a lease, which renewing at half time would not survive.
-    let back_at = humantime::parse_rfc3339(&end).unwrap() - Duration::from_secs(LEASE / 3);
+    let back_at = end - Duration::from_secs(LEASE / 3);
     wait_until("most of the lease has gone", || (fetch(), std::time::SystemTime::now() >= back_at).1);
     assert!(SERVER.services()["failed"]["not_offered"].is_u64() && SERVER.lab("log").contains("publishing web.lab: "));
     ISP.reload(|_| honest);
-    let last_before = humantime::format_rfc3339_seconds(back_at + Duration::from_secs(LEASE / 2)).to_string();
-    wait_until("every rule from before has run out", || (fetch(), clock() > last_before).1);
+    let last_before = back_at + Duration::from_secs(LEASE / 2 + 1);
+    wait_until("every rule from before has run out", || (fetch(), std::time::SystemTime::now() >= last_before).1);
     assert!([CLIENT, EDGE, ISP, IDS, SERVER].iter().all(|node| node.dropped("rule_expired") == 0));
 }
 

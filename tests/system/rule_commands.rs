@@ -47,6 +47,9 @@ fn eval_gives_the_action_the_attributes_and_each_step() {
     }
     let steps = json!([{ "step": "packet.protocol != 6", "value": 17, "holds": true }, { "step": "drop" }]);
     assert_eq!(eval("--packet protocol=17 --trace")["steps"], steps);
+    let remarks = |router| shell::run(&scratch.here(&format!("waybill rule eval web.rule --router {router}"))).stderr;
+    assert!(remarks("adress=10.0.9.1").contains("did you mean router.address?"));
+    assert_eq!(remarks("address=10.0.9.1,load=1"), "");
 }
 
 fn check_gives_a_witness_that_eval_confirms() {
@@ -144,7 +147,7 @@ fn a_rule_means_the_same_compiled_signed_and_shown() {
         assert_eq!(show(file)["bytecode"], show("web.rule")["bytecode"], "{file}");
     }
     let [old, new] = ["web.signed", "renewed.signed"].map(|file| show(file)["signed"].clone());
-    assert!(new["id"].as_str().unwrap().ends_with(":7") && new["expires"].as_str() > old["expires"].as_str());
+    assert!(new["id"].as_str().unwrap().ends_with(":7") && new["expires"].as_u64() > old["expires"].as_u64());
     assert_eq!((&new["id"], &new["addresses"]), (&old["id"], &json!(["10.0.2.0/24"])));
 }
 

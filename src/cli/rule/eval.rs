@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::{Map, Value as Json, json};
 
 use super::Input;
-use crate::base::suggest::suggest;
-use crate::cli::output::{Format, table};
+use crate::base::suggest::{resembling, suggest};
+use crate::cli::output::{self, Format, table};
 use crate::cli::{captures, setting};
 use crate::config::values;
 use crate::io::capture::Record;
@@ -76,6 +76,7 @@ impl Args {
         let tree = self.input.read()?.tree;
         let symbol = |(name, value): &(String, Value)| (Symbol::of(name.trim_start_matches("router.")), *value);
         let (router, presets) = (Router(self.router.iter().map(symbol).collect()), self.presets(&tree)?);
+        output::warn(self.router.iter().filter_map(|(name, _)| typo(name.trim_start_matches("router."), &tree)));
         let preset = |mut fields: Fields| {
             presets.iter().for_each(|&(field, value)| fields[field] = value);
             fields
@@ -135,6 +136,12 @@ impl Args {
         text += format!("{action} {}", target.unwrap_or_default()).trim_end();
         format.print(&result, |_| format!("{text}\npacket {}", packet.join(",")))
     }
+}
+
+/// A router may have attributes that the rule does not read, so only one that is nearly another is worth a word.
+fn typo(name: &str, tree: &Tree) -> Option<String> {
+    let meant = resembling(name, tree.router_attributes().chain(["address"])).filter(|it| *it != name)?;
+    Some(format!("the rule does not read router.{name}; did you mean router.{meant}?"))
 }
 
 fn step_json(source: &str, effect: Effect) -> Json {

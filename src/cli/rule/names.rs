@@ -2,6 +2,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde_json::Value;
 
+use crate::base::time::UnixTime;
 use crate::cli::output::{Format, table};
 use crate::cli::{Daemon, parsed};
 use crate::config::values;
@@ -66,7 +67,7 @@ impl Command {
                 format.print(&named.ask(RuleRequest::Withdraw)?, |NameReport { name, expires, .. }| {
                     format!(
                         "{name} is no longer renewed{}",
-                        expires.as_ref().map(|end| format!(", and ends at {end}")).unwrap_or_default()
+                        date(*expires).map(|end| format!(", and ends at {end}")).unwrap_or_default()
                     )
                 })
             }
@@ -99,9 +100,13 @@ impl Senders {
     }
 }
 
+fn date(seconds: Option<u64>) -> Option<String> {
+    seconds.map(|seconds| UnixTime::from_seconds(seconds).date())
+}
+
 pub fn describe(NameReport { name, addresses, granted, expires, .. }: &NameReport) -> String {
     let (kind, end) =
-        (if *granted { "a rule for each sender" } else { "one rule for all" }, expires.as_deref().unwrap_or_default());
+        (if *granted { "a rule for each sender" } else { "one rule for all" }, date(*expires).unwrap_or_default());
     format!("{name} is {}, with {kind}, good until {end}", addresses.join(" and "))
 }
 
@@ -121,7 +126,7 @@ fn list(Names { published, resolved }: &Names) -> String {
             (*role).into(),
             kind.into(),
             addresses.join(" "),
-            expires.clone().unwrap_or_else(|| "no rule".into()),
+            date(*expires).unwrap_or_else(|| "no rule".into()),
         ]
     };
     let mut text = table(["name", "is", "rule", "addresses", "good until"], all.iter().map(row), 5);

@@ -47,8 +47,8 @@ pub fn summary(rule: &RuleFile) -> Json {
             "certifier": certifier.to_string(),
             "source_rule": terms.is_source_rule,
             "addresses": terms.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
-            "issued": terms.issued.date(),
-            "expires": terms.expires.date(),
+            "issued": terms.issued.seconds(),
+            "expires": terms.expires.seconds(),
             "digest": hex::encode(certificate::digest(signed).0),
             "rule": hex::encode(signed),
         });

@@ -157,7 +157,7 @@ impl RuleServicesConfig {
             .map_or(Ok(()), |it| Err(source.error(it, unsigned())))
     }
 
-    pub fn summary(&self) -> String {
+    pub fn names(&self) -> Vec<String> {
         let services = [
             (self.certifier.is_some(), "certifier"),
             (self.owner.is_some(), "owner"),
@@ -166,7 +166,7 @@ impl RuleServicesConfig {
             (self.resolver.is_some(), "resolver"),
             (self.authority.is_some(), "authority"),
         ];
-        services.into_iter().filter(|(is_on, _)| *is_on).map(|(_, name)| name).collect::<Vec<_>>().join(", ")
+        services.into_iter().filter(|(is_on, _)| *is_on).map(|(_, name)| name.into()).collect()
     }
 }
 

@@ -17,6 +17,7 @@ use super::plan::{Granting, Plan};
 use super::publisher::Publication;
 use super::upkeep::plans_of;
 use crate::base::address::covers;
+use crate::base::time::UnixTime;
 use crate::config::values;
 use crate::control::request::RuleRequest;
 use crate::io::clock;
@@ -200,13 +201,11 @@ impl Office {
             )));
         }
         let lefts = listings.iter().map(|listing| listing.left(&trusted, now)).filter(|left| !left.is_zero());
-        let replace_by = lefts
-            .map(|left| left - Duration::from_secs(dns::ttl(left, most_ttl).into()))
-            .min()
-            .map(|it| (now.time + it).date());
+        let replace_by =
+            lefts.map(|left| left - Duration::from_secs(dns::ttl(left, most_ttl).into())).min().map(|it| now.time + it);
         let heading = replace_by
-            .as_ref()
-            .map(|time| format!("; Replace this by {time}, or a cache could keep a rule past its lease.\n"));
+            .map(|time| format!("; Replace this by {}, or a cache could keep a rule past its lease.\n", time.date()));
+        let replace_by = replace_by.map(UnixTime::seconds);
         Ok(ZoneReport { zone: origin.to_string(), replace_by, text: heading.unwrap_or_default() + &text })
     }
 
@@ -263,7 +262,7 @@ fn published(Publication { plan, renewal }: &Publication) -> NameReport {
         granted: plan.granting.is_some(),
         denied: plan.granting.as_ref().map(|it| texts(&it.denied)).unwrap_or_default(),
         owner: listing.map(|it| it.owner.to_string()),
-        expires: listing.map(|it| it.expires.date()),
+        expires: listing.map(|it| it.expires.seconds()),
         lease_seconds: listing.map(|it| it.issued.until(it.expires).as_secs_f64().round() as u64),
         rule: listing.filter(|it| it.granters.is_empty()).map(|it| hex::encode(&it.rule)),
         problem: renewal.failure().map(|failure| failure.to_string()),
@@ -279,7 +278,7 @@ fn resolved(Name { domain, renewal, .. }: &Name) -> NameReport {
         granted: found.is_some_and(|it| !it.listing.granters.is_empty()),
         denied: Vec::new(),
         owner: found.map(|it| it.listing.owner.to_string()),
-        expires: found.map(|it| it.rule.expires.date()),
+        expires: found.map(|it| it.rule.expires.seconds()),
         lease_seconds: found.map(|it| it.rule.terms.issued.until(it.rule.expires).as_secs_f64().round() as u64),
         rule: found.map(|it| hex::encode(&it.rule.bytes)),
         problem: renewal.failure().map(|failure| failure.to_string()),

@@ -224,7 +224,7 @@ impl Office {
             + duties.kept_names.iter().filter(|it| it.renewal.held().is_none()).count()
             + duties.contacts.iter().chain(publications.values()).filter(|it| it.renewal.held().is_none()).count();
         self.count(|status| {
-            (status.services, status.lacking) = (self.config().summary(), lacking as u64);
+            (status.services, status.lacking) = (self.config().names(), lacking as u64);
             (status.names, status.published) = (self.names.count() as u64, publications.len() as u64);
             status.grants = self.desk.grants.borrow().count() as u64;
             status.certifiers = router.tables.certifiers.load().keys().len() as u64;

@@ -60,8 +60,16 @@ pub struct FlowReport {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PeerReport {
     pub peer: IpAddr,
-    pub obeyed: Vec<String>,
-    pub ordered: Vec<String>,
+    pub obeyed: Vec<FilterReport>,
+    pub ordered: Vec<FilterReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FilterReport {
+    /// In bits a second. With none, it blocks.
+    pub rate: Option<u64>,
+    /// All of it, in words.
+    pub text: String,
 }
 
 impl Warden {
@@ -108,9 +116,10 @@ impl Warden {
                 idle_seconds: self.second().wrapping_sub(flow.seen),
             }
         };
-        let words = |filters: &[Filter]| filters.iter().map(ToString::to_string).collect::<Vec<_>>();
+        let report = |it: &Filter| FilterReport { rate: it.limit.map(|(_, rate)| rate.0), text: it.to_string() };
+        let reports = |filters: &[Filter]| filters.iter().map(report).collect::<Vec<_>>();
         let peer = |(_, peer): (_, &Peer)| {
-            let (obeyed, ordered) = (words(&peer.filters.list), words(&peer.orders.filters()));
+            let (obeyed, ordered) = (reports(&peer.filters.list), reports(&peer.orders.filters()));
             peer.pair.filter(|_| obeyed.len() + ordered.len() > 0).map(|(_, peer)| PeerReport { peer, obeyed, ordered })
         };
         (

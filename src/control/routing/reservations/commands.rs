@@ -155,7 +155,7 @@ async fn make(shared: &Shared, request: RateRequest) -> Result<Requested, String
         return Ok(refusal(plane, &failure));
     }
     let reservation = plane.reservations.own.get(&id).map(|own| own.report(id, &plane.speaker.directory));
-    Ok(Requested { ok: true, reservation, warning: rival_route(plane, realm), ..Requested::default() })
+    Ok(Requested { ok: true, reservation, warnings: Vec::from_iter(rival_route(plane, realm)), ..Requested::default() })
 }
 
 async fn look_up_unknown(shared: &Shared, text: &str) -> Result<(), String> {
