@@ -13,7 +13,7 @@ use crate::crypto::Key;
 use crate::crypto::consent::PrefixKey;
 use crate::icing::consent_policy::ConsentPolicy;
 use crate::icing::terms::Revocations;
-use crate::wire::codec::Field;
+use crate::wire::codec::{self, Field};
 use crate::wire::path::{RealmId, VnodePrefix};
 
 pub const POLICY: &str = "icing/policy";
@@ -57,7 +57,7 @@ pub fn parse_policy(text: &[u8]) -> Result<ConsentPolicy, FileError> {
 
 /// The root's is the first.
 pub fn vnode_keys(contents: &Contents) -> Option<Vec<PrefixKey>> {
-    let pairs = Vec::<(VnodePrefix, Key)>::from_bytes(contents.get(VNODE_KEYS)?.strip_prefix(&[VERSION])?).ok()?;
+    let pairs: Vec<(VnodePrefix, Key)> = codec::from_versioned(VERSION, contents.get(VNODE_KEYS)?).ok()?;
     let has_root = pairs.first().is_some_and(|(prefix, _)| *prefix == VnodePrefix::ROOT);
     has_root.then(|| pairs.into_iter().map(|(prefix, key)| PrefixKey::new(prefix, key)).collect())
 }
@@ -74,7 +74,7 @@ pub fn encode_vnode_keys(keys: &[PrefixKey]) -> Zeroizing<Vec<u8>> {
 pub async fn host_address(store: &Store, pool: IpNet, host: RealmId) -> Result<Option<IpAddr>, StoreError> {
     let contents = store.watch().borrow().clone();
     let key = |address: &IpAddr| format!("{HOST}{address}");
-    let value = (VERSION, host).to_bytes();
+    let value = codec::versioned(VERSION, &host);
     let addresses = || {
         pool.hosts().filter(|it| *it != pool.network() || pool.prefix_len() == pool.max_prefix_len()).take(MAX_HOSTS)
     };

@@ -95,14 +95,32 @@ fn ports_by_interface(router: &Router, netlink: &mut Netlink) -> io::Result<Hash
     Ok(ports)
 }
 
-fn warn_of_surplus(surplus: usize, what: &str, limit: usize) {
-    if surplus > 0 {
-        warn!("the kernel has {surplus} {what} more than the limit of {limit}, and those are not used");
+/// The places in one table.
+struct Room {
+    limit: usize,
+    asked: usize,
+}
+
+impl Room {
+    const fn new(limit: usize) -> Self {
+        Self { limit, asked: 0 }
+    }
+
+    const fn take(&mut self) -> bool {
+        self.asked += 1;
+        self.asked <= self.limit
+    }
+
+    fn warn_of_surplus(self, what: &str) {
+        let Self { limit, asked } = self;
+        if asked > limit {
+            warn!("the kernel has {} {what} more than the limit of {limit}, and those are not used", asked - limit);
+        }
     }
 }
 
 fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
-    let (ports, mut routes, mut surplus) = (ports_by_interface(router, netlink)?, Vec::new(), 0);
+    let (ports, mut routes, mut room) = (ports_by_interface(router, netlink)?, Vec::new(), Room::new(MAX_ROUTES));
     let next_hop = |hop: &KernelHop| {
         Some(NextHop { port: *ports.get(&hop.interface)?, via: hop.gateway.map_or(Via::Link, Via::Router) })
     };
@@ -119,9 +137,9 @@ fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
             RouteKind::Prohibit => Place::Prohibited,
             RouteKind::Blackhole => Place::Blackhole,
         };
-        if routes.len() < MAX_ROUTES { routes.push((metric, prefix, place)) } else { surplus += 1 }
+        routes.extend(room.take().then_some((metric, prefix, place)));
     })?;
-    warn_of_surplus(surplus, "routes", MAX_ROUTES);
+    room.warn_of_surplus("routes");
     // The last route to a prefix counts, and the kernel's choice is the first with the least metric.
     routes.reverse();
     routes.sort_by_key(|(metric, ..)| Reverse(*metric));
@@ -133,15 +151,14 @@ fn read_routes(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
 }
 
 fn read_neighbors(router: &Router, netlink: &mut Netlink) -> io::Result<()> {
-    let (ports, mut neighbors, mut surplus) = (ports_by_interface(router, netlink)?, Neighbors::new(), 0);
-    netlink.each_neighbor(|found| match ports.get(&found.interface) {
-        Some(_) if neighbors.len() == MAX_NEIGHBORS => surplus += 1,
-        Some(port) => {
-            _ = neighbors.insert((*port, found.address), Neighbor { mac: found.mac, is_stale: found.is_stale })
+    let (ports, mut neighbors, mut room) =
+        (ports_by_interface(router, netlink)?, Neighbors::new(), Room::new(MAX_NEIGHBORS));
+    netlink.each_neighbor(|found| {
+        if let Some(port) = ports.get(&found.interface).filter(|_| room.take()) {
+            neighbors.insert((*port, found.address), Neighbor { mac: found.mac, is_stale: found.is_stale });
         }
-        None => {}
     })?;
-    warn_of_surplus(surplus, "neighbours", MAX_NEIGHBORS);
+    room.warn_of_surplus("neighbours");
     router.tables.set_neighbors(neighbors);
     Ok(())
 }

@@ -18,7 +18,7 @@ use crate::icing::consent_policy::Wishes;
 use crate::icing::replay::ReplayWindow;
 use crate::icing::sender::Grant;
 use crate::icing::terms::Style;
-use crate::wire::codec::{Field, choice, record};
+use crate::wire::codec::{self, Field, choice, record};
 use crate::wire::path::{RealmId, Vnode};
 
 const VERSION: u8 = 1;
@@ -179,7 +179,7 @@ impl Mailroom {
         if bytes.len() > MAX_MESSAGE_LEN {
             return Err(Rejection::Oversized);
         }
-        let (VERSION, message) = <(u8, Signed<Message>)>::from_bytes(bytes)? else { return Err(Rejection::Malformed) };
+        let message: Signed<Message> = codec::from_versioned(VERSION, bytes)?;
         if from.is_some_and(|from| from != message.signer()) || message.to != own {
             return Err(Rejection::Forged);
         }

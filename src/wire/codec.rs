@@ -30,6 +30,17 @@ pub trait Field: Sized {
     }
 }
 
+/// A value as it is stored or sent: its format's version, and then itself.
+pub fn versioned(version: u8, value: &impl Field) -> Vec<u8> {
+    let mut bytes = vec![version];
+    value.write(&mut bytes);
+    bytes
+}
+
+pub fn from_versioned<T: Field>(version: u8, bytes: &[u8]) -> Result<T, Malformed> {
+    T::from_bytes(bytes.strip_prefix(&[version]).ok_or(Malformed)?)
+}
+
 /// Declares a struct that is encoded as its fields, in order.
 macro_rules! record {
     ($($(#[$meta:meta])* pub struct $name:ident { $($(#[$about:meta])* pub $field:ident: $kind:ty,)* })*) => {$(

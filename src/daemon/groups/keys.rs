@@ -1,6 +1,6 @@
 //! Where groups' policies, guests and counts are in the store. Each value starts with its format's version.
 
-use crate::wire::codec::Field;
+use crate::wire::codec::{self, Field};
 
 const VERSION: u8 = 1;
 pub const POLICIES: &str = "groups/policy/";
@@ -30,5 +30,5 @@ pub fn text(value: &[u8]) -> Option<&str> {
 }
 
 pub fn record<T: Field>(value: &[u8]) -> Option<T> {
-    T::from_bytes(value.strip_prefix(&[VERSION])?).ok()
+    codec::from_versioned(VERSION, value).ok()
 }

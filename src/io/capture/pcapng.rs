@@ -3,13 +3,13 @@
 use std::io::{self, Write};
 
 use super::Notes;
+use super::writer::ETHERNET;
 use crate::base::time::UnixTime;
 
 const SECTION_HEADER: u32 = 0x0a0d_0d0a;
 const INTERFACE_DESCRIPTION: u32 = 1;
 const ENHANCED_PACKET: u32 = 6;
 const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
-const ETHERNET: u32 = 1;
 
 pub(super) const COMMENT: u16 = 1;
 pub(super) const INTERFACE_NAME: u16 = 2;

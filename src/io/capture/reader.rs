@@ -11,11 +11,10 @@ use pcap_parser::{
 use super::pcapng::{COMMENT, INTERFACE_NAME, PACKET_FLAGS};
 use super::record::{Framing, Notes, Record};
 use crate::base::port::Direction;
-use crate::base::time::UnixTime;
+use crate::base::time::{NANOS_PER_SECOND, UnixTime};
 
 pub const MAGIC_LEN: usize = 4;
 const PCAPNG_MAGIC: [u8; MAGIC_LEN] = [0x0a, 0x0d, 0x0d, 0x0a];
-const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 #[derive(Debug)]
 pub struct CaptureError {

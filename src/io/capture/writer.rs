@@ -8,7 +8,7 @@ const MAGIC: u32 = 0xa1b2_c3d4;
 /// Version 2.4, as two little-endian halves.
 const VERSION: u32 = 4 << 16 | 2;
 const SNAP_LEN: u32 = 262_144;
-const ETHERNET: u32 = 1;
+pub(super) const ETHERNET: u32 = 1;
 
 pub struct CaptureWriter<W>(W);
 

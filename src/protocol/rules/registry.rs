@@ -11,7 +11,7 @@ use crate::base::time::UnixTime;
 use crate::crypto::signature::{KeyId, PublicKey};
 use crate::protocol::envelope::KeySigned;
 use crate::rbf::certifiers::Verdicts;
-use crate::wire::codec::{Field, record};
+use crate::wire::codec::{self, Field, record};
 
 const VERSION: u8 = 1;
 
@@ -75,13 +75,11 @@ impl dyn Records + '_ {
 
 /// For the store and for the DNS.
 pub fn encode(value: &impl Field) -> Vec<u8> {
-    let mut bytes = vec![VERSION];
-    value.write(&mut bytes);
-    bytes
+    codec::versioned(VERSION, value)
 }
 
 pub fn decode<T: Field>(bytes: &[u8]) -> Option<T> {
-    T::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
+    codec::from_versioned(VERSION, bytes).ok()
 }
 
 pub fn verdict_key(verdict: &Verdict) -> String {

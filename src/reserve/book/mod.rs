@@ -15,7 +15,7 @@ use super::fairness::{Demand, Ledger};
 use crate::base::rate::Rate;
 use crate::base::time::{Expiry, UnixTime};
 use crate::wire::Malformed;
-use crate::wire::codec::Field;
+use crate::wire::codec;
 use crate::wire::path::RealmId;
 
 /// The part of a link that is never promised, so that control messages always pass.
@@ -317,14 +317,12 @@ impl Book {
         let entries = self.pages.get(&page).filter(|entries| !entries.is_empty())?;
         let entries: Vec<_> =
             entries.iter().map(|(key, entry)| (*key, Entry { pending: None, ..entry.clone() })).collect();
-        Some((FORMAT_VERSION, (page.0, entries)).to_bytes())
+        Some(codec::versioned(FORMAT_VERSION, &(page.0, entries)))
     }
 
     /// Takes the reservations whose links this router has.
     pub fn load(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let (FORMAT_VERSION, (from, entries)) = <(u8, (RealmId, Vec<(BookingKey, Entry)>))>::from_bytes(bytes)? else {
-            return Err(Malformed);
-        };
+        let (from, entries): (RealmId, Vec<(BookingKey, Entry)>) = codec::from_versioned(FORMAT_VERSION, bytes)?;
         for (key, entry) in entries.into_iter().filter(|(_, entry)| entry.held() <= Rate::MAX) {
             self.adopt(Place { from, key }, entry);
         }

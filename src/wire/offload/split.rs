@@ -9,9 +9,9 @@ use super::{
 };
 use crate::wire::Malformed;
 use crate::wire::checksum::Sum;
+use crate::wire::flow::UDP_HEADER_LEN;
 use crate::wire::ip::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
 
-const UDP_HEADER_LEN: usize = 8;
 const UDP_CHECKSUM_OFFSET: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

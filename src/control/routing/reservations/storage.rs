@@ -16,7 +16,7 @@ use crate::io::clock;
 use crate::protocol::message::Body;
 use crate::protocol::speaker::Peer;
 use crate::reserve::book::{Book, Page};
-use crate::wire::codec::Field;
+use crate::wire::codec;
 
 const PAGES: &str = "icing/reservations/";
 const PLANS: &str = "icing/own-reservations";
@@ -29,9 +29,7 @@ const RETRY: Duration = Duration::from_secs(1);
 pub fn load(store: &Store, book: &mut Book) -> Vec<(u16, Plan)> {
     let contents = store.watch().borrow().clone();
     let unread = contents.under(PAGES).filter(|(_, bytes)| book.load(bytes).is_err()).count();
-    let read =
-        |bytes| <(u8, Vec<(u16, Plan)>)>::from_bytes(bytes).ok().filter(|(version, _)| *version == PLANS_VERSION);
-    let plans = contents.get(PLANS).map_or(Some(Vec::new()), |bytes| read(bytes).map(|(_, plans)| plans));
+    let plans = contents.get(PLANS).map_or(Some(Vec::new()), |bytes| codec::from_versioned(PLANS_VERSION, bytes).ok());
     if unread > 0 || plans.is_none() {
         warn!("the store has reservations that only a newer Waybill can read; they are not in force");
     }
@@ -46,7 +44,7 @@ fn changes(plane: &mut Plane) -> Vec<(Option<Page>, String, Option<Vec<u8>>)> {
     let plans = std::mem::take(&mut state.has_new_plans).then(|| {
         let granted = state.own.iter().filter(|(_, own)| !own.plan.path.is_empty());
         let plans: Vec<_> = granted.map(|(id, own)| (*id, own.plan.clone())).collect();
-        (None, PLANS.to_owned(), (!plans.is_empty()).then(|| (PLANS_VERSION, plans).to_bytes()))
+        (None, PLANS.to_owned(), (!plans.is_empty()).then(|| codec::versioned(PLANS_VERSION, &plans)))
     });
     pages.chain(plans).collect()
 }
