@@ -1,4 +1,4 @@
-//! What a killed process held lingers for a moment, while the kernel frees it. Its successor waits that out.
+//! What a killed process or a closed socket held lingers for a moment, while the kernel frees it. Its successor waits that out.
 
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,14 @@ pub fn outlast<T>(mut attempt: impl FnMut() -> T, is_held: impl Fn(&T) -> bool) 
         }
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Does this on a thread of its own once that moment is over, or never if no thread can be had.
+pub fn afterwards(work: impl FnOnce() + Send + 'static) {
+    let _ = std::thread::Builder::new().name("linger".into()).spawn(|| {
+        std::thread::sleep(PATIENCE);
+        work();
+    });
 }
 
 /// Repeats a system call while it fails with `EBUSY`.

@@ -26,7 +26,8 @@ pub fn bind<T>(socket: impl AsFd, address: &T) -> io::Result<()> {
 
 pub fn set_option<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
     let value = std::ptr::from_ref(value).cast();
-    // SAFETY: the kernel reads no more than the length given, and checks any pointer inside.
+    // SAFETY: the kernel reads no more than the length given, and checks any pointer inside. Only a UMEM's is
+    // kept and written through, and its one caller answers for that.
     check(unsafe { libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, value, size_of::<T>() as socklen_t) })
         .map(drop)
 }

@@ -85,7 +85,7 @@ impl Trees {
             self.level.resize(slots, Hash::default());
             self.next_level.resize(slots, Hash::default());
         }
-        // Built one by one, because an array expression would write all their eight kilobytes.
+        // Built one by one, because an array expression would write all their sixteen kilobytes.
         let mut by_length = ArrayVec::<_, BLOCKS_PER_CHUNK>::new();
         (0..BLOCKS_PER_CHUNK).for_each(|_| by_length.push(Group::new()));
         for (nodes, Message { key, bytes }) in self.unfinished.iter().zip(messages) {

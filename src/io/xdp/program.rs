@@ -8,10 +8,7 @@ use crate::io::sys;
 use crate::wire::ethernet;
 use crate::wire::pattern::{Owner, Pattern};
 
-const MAP_CREATE: u32 = 0;
 const MAP_UPDATE_ELEM: u32 = 2;
-const PROG_LOAD: u32 = 5;
-const LINK_CREATE: u32 = 28;
 
 const MAP_TYPE_XSKMAP: u32 = 17;
 const PROG_TYPE_XDP: u32 = 6;
@@ -79,9 +76,16 @@ fn bpf<T>(command: u32, attributes: &T) -> io::Result<libc::c_long> {
     sys::check(unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_ref(attributes), size_of::<T>()) })
 }
 
-fn create<T>(command: u32, attributes: &T) -> io::Result<OwnedFd> {
-    // SAFETY: the commands that come here return a new descriptor, which has no other owner.
-    bpf(command, attributes).map(|descriptor| unsafe { OwnedFd::from_raw_fd(descriptor as libc::c_int) })
+/// By the commands that make them.
+enum Object {
+    Map = 0,
+    Program = 5,
+    Link = 28,
+}
+
+fn create<T>(object: Object, attributes: &T) -> io::Result<OwnedFd> {
+    // SAFETY: each of those commands returns a new descriptor, which has no other owner.
+    bpf(object as u32, attributes).map(|descriptor| unsafe { OwnedFd::from_raw_fd(descriptor as libc::c_int) })
 }
 
 fn address<T: ?Sized>(value: &T) -> u64 {
@@ -104,7 +108,7 @@ impl Program {
             log_and_flags: [u32; 6],
             name: [u8; 16],
         }
-        let sockets = create(MAP_CREATE, &[MAP_TYPE_XSKMAP, 4, 4, queues])?;
+        let sockets = create(Object::Map, &[MAP_TYPE_XSKMAP, 4, 4, queues])?;
         let code = instructions(&sockets, patterns);
         let load = Load {
             kind: PROG_TYPE_XDP,
@@ -114,7 +118,7 @@ impl Program {
             log_and_flags: [0; 6],
             name: *b"waybill\0\0\0\0\0\0\0\0\0",
         };
-        Ok(Self { program: create(PROG_LOAD, &load)?, sockets })
+        Ok(Self { program: create(Object::Program, &load)?, sockets })
     }
 
     /// Sends the queue's frames to this socket.
@@ -135,7 +139,7 @@ impl Program {
 
     /// Attaches in the driver where it can. A link never replaces another program, and ends with this process.
     pub fn attach(self, interface: InterfaceIndex) -> io::Result<Attachment> {
-        let link = |mode| create(LINK_CREATE, &[self.program.as_raw_fd() as u32, interface.0, ATTACH_TYPE_XDP, mode]);
+        let link = |mode| create(Object::Link, &[self.program.as_raw_fd() as u32, interface.0, ATTACH_TYPE_XDP, mode]);
         let (link, is_native) = match link(NATIVE_MODE) {
             Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => (link(GENERIC_MODE)?, false),
             native => (native?, true),

@@ -24,7 +24,7 @@ use crate::io::{Packets, Sent, linger};
 const XDP_MAX_TX_SKB_BUDGET: c_int = 9;
 
 pub struct XdpSocket {
-    // Fields drop in order, and the socket lives until its rings are unmapped. Only then are lent frames free.
+    // Fields drop in order, and the socket lives until its rings are unmapped. Only then can lent frames be freed.
     socket: OwnedFd,
     fill: Ring<u64>,
     received: Ring<xdp_desc>,
@@ -54,6 +54,7 @@ impl XdpSocket {
             chunk_size: arena.frame_len() as u32,
             ..Plain::zeroed()
         };
+        // The kernel then writes only to frames in the fill ring, which `Lent` owns meanwhile.
         sys::set_option(&socket, SOL_XDP, libc::XDP_UMEM_REG, &umem).map_err(|error| match error.raw_os_error() {
             Some(libc::ENOBUFS) => Unavailable::MemlockLimit,
             _ => Unavailable::Failed("registering its buffers", error),
@@ -73,6 +74,8 @@ impl XdpSocket {
             Some(libc::EBUSY) => Unavailable::QueueBusy(queue),
             _ => Unavailable::Failed("binding a socket", error),
         })?;
+        let flags = sys::get_option::<c_int>(&this.socket, SOL_XDP, libc::XDP_OPTIONS).unwrap_or(0);
+        this.lent.is_zero_copy = flags as u32 & libc::XDP_OPTIONS_ZEROCOPY != 0;
         let _ = sys::set_option(&this.socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &transmit_slots);
         Ok(this)
     }
@@ -101,9 +104,8 @@ impl XdpSocket {
         })
     }
 
-    pub fn is_zero_copy(&self) -> bool {
-        let flags = sys::get_option::<c_int>(&self.socket, SOL_XDP, libc::XDP_OPTIONS).unwrap_or(0);
-        flags as u32 & libc::XDP_OPTIONS_ZEROCOPY != 0
+    pub const fn is_zero_copy(&self) -> bool {
+        self.lent.is_zero_copy
     }
 
     pub fn receive(&mut self, pool: &mut Pool, packets: &mut Packets, limit: usize) {
@@ -188,11 +190,13 @@ impl AsFd for XdpSocket {
 struct Lent {
     arena: Arc<Arena>,
     frames: Vec<Option<Frame>>,
+    is_zero_copy: bool,
 }
 
 impl Lent {
     fn new(arena: &Arc<Arena>) -> Self {
-        Self { arena: Arc::clone(arena), frames: std::iter::repeat_with(|| None).take(arena.frames()).collect() }
+        let frames = std::iter::repeat_with(|| None).take(arena.frames()).collect();
+        Self { arena: Arc::clone(arena), frames, is_zero_copy: false }
     }
 
     /// Gives the frame's address in the UMEM.
@@ -239,6 +243,29 @@ impl Lent {
 
 impl Drop for Lent {
     fn drop(&mut self) {
-        self.arena.depot().extend(self.frames.drain(..).flatten());
+        let (arena, frames) = (Arc::clone(&self.arena), std::mem::take(&mut self.frames));
+        let give_back = move || arena.depot().extend(frames.into_iter().flatten());
+        // The kernel takes them from the card in a work queue, after the socket has closed. Until then the card writes to them.
+        if self.is_zero_copy { linger::afterwards(give_back) } else { give_back() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_that_a_card_had_come_back_only_later() {
+        for is_zero_copy in [false, true] {
+            let arena = Arena::new(1500, 32).unwrap();
+            let (mut lent, frame) = (Lent::new(&arena), arena.depot().pop().unwrap());
+            lent.is_zero_copy = is_zero_copy;
+            lent.lend(frame);
+            let (start, is_back) = (std::time::Instant::now(), || arena.depot().len() == 32);
+            drop(lent);
+            assert!(is_zero_copy || is_back());
+            assert!((0..100).any(|_| linger::outlast(is_back, |is_back| !is_back)));
+            assert!(!is_zero_copy || start.elapsed().as_secs() >= 2);
+        }
     }
 }

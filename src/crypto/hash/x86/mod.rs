@@ -53,7 +53,7 @@ use seven_rounds;
 
 /// `N` words, one for each lane.
 ///
-/// Every method is unsafe for one reason: the CPU must have the implementation's instructions.
+/// Every method is unsafe because the CPU must have the implementation's instructions, and one also reads through pointers.
 trait Vector<const N: usize>: Copy {
     unsafe fn from_words(words: [u32; N]) -> Self;
     unsafe fn xor(self, other: Self) -> Self;
