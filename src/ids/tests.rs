@@ -220,3 +220,14 @@ fn a_line_past_a_limit_is_skipped() {
     let skipped = Loader::new([]).load(&rule("any", "").repeat(100_001));
     assert_eq!(skipped, [Skipped { line: 100_001, reason: "100000 rules are the limit".into() }]);
 }
+
+#[test]
+fn a_stream_keeps_a_message_only_as_far_as_its_window() {
+    let kept = |len| {
+        let mut stream = super::stream::Stream::default();
+        stream.add(0, &vec![0; len]).unwrap();
+        stream.trim(Some(0));
+        stream.bytes().len()
+    };
+    assert_eq!([8192, 8193].map(kept), [8192, 512]);
+}

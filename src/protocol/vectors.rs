@@ -9,14 +9,17 @@ use super::issuer::Issuer;
 use super::message::News;
 use super::rejection::Rejection;
 use super::search::Plan;
-use crate::base::time::UnixTime;
+use crate::base::time::{Expiry, UnixTime};
 use crate::icing::consent_policy::Wishes;
 use crate::icing::terms::{Stance, Terms};
 use crate::routing::path_vector::{Announcement, PathVector, Preferences, Route};
+use crate::wire::codec::Field;
 use crate::wire::path::{MAX_HOPS, RealmId};
 
 /// An advert of more steps would not fit a message.
 const MAX_PATH_LEN: usize = MAX_HOPS - 1;
+/// Of one neighbour's adverts, as they are sent. The most routes still fit, at 8 KiB each.
+const MAX_BYTES: usize = 32 << 20;
 
 impl Preferences<RealmId> for Terms {
     fn class(&self, path: &[RealmId]) -> Option<u32> {
@@ -34,10 +37,17 @@ fn stance(terms: &Terms, path: &[RealmId], neighbor: RealmId) -> Stance {
     terms.stance(neighbor, path.first().copied().unwrap_or(terms.own), path)
 }
 
+/// The destinations that one neighbour has a route to.
+#[derive(Default)]
+struct Heard {
+    /// When each route ends, and its advert's length.
+    routes: BTreeMap<RealmId, (Expiry, usize)>,
+    bytes: usize,
+}
+
 pub struct Vectors {
     pub table: PathVector<RealmId, Arc<Advert>>,
-    /// The destinations that each neighbour has a route to, and when each route ends.
-    heard: BTreeMap<RealmId, BTreeMap<RealmId, u64>>,
+    heard: BTreeMap<RealmId, Heard>,
 }
 
 impl Vectors {
@@ -46,11 +56,11 @@ impl Vectors {
     }
 
     pub fn count(&self) -> usize {
-        self.heard.values().map(BTreeMap::len).sum()
+        self.heard.values().map(|heard| heard.routes.len()).sum()
     }
 
     pub fn has(&self, from: RealmId, destination: RealmId) -> bool {
-        self.heard.get(&from).is_some_and(|routes| routes.contains_key(&destination))
+        self.heard.get(&from).is_some_and(|heard| heard.routes.contains_key(&destination))
     }
 
     /// Whether the realms of this path, a neighbour first, have announced it.
@@ -72,10 +82,11 @@ impl Vectors {
         now: UnixTime,
     ) -> Result<(), Rejection> {
         let heard = self.heard.entry(from).or_default();
-        heard.remove(&destination);
+        heard.bytes -= heard.routes.remove(&destination).map_or(0, |(_, len)| len);
         self.table.hear(from, destination, None);
         let Some(advert) = advert else { return Ok(()) };
-        if heard.len() >= MAX_REALMS / 2 {
+        let len = advert.to_bytes().len();
+        if heard.routes.len() >= MAX_REALMS / 2 || heard.bytes + len > MAX_BYTES {
             return Err(Rejection::Full);
         }
         let (origin, path) = (&advert.origin, advert.check((from, own), &mut directory.verifier, now)?);
@@ -83,7 +94,8 @@ impl Vectors {
             return Err(Rejection::Forged);
         }
         directory.learn(destination, &origin.profile, origin.validity, now);
-        heard.insert(destination, origin.validity.expiry.0);
+        heard.routes.insert(destination, (origin.validity.expiry, len));
+        heard.bytes += len;
         self.table.hear(from, destination, Some(Route { path, proof: advert }));
         Ok(())
     }
@@ -91,9 +103,10 @@ impl Vectors {
     /// Says whether any route has gone.
     pub fn expire(&mut self, now: UnixTime) -> bool {
         let before = self.count();
-        for (&neighbor, routes) in &mut self.heard {
-            routes.retain(|&destination, expiry| {
-                let has_ended = *expiry < now.seconds();
+        for (&neighbor, Heard { routes, bytes }) in &mut self.heard {
+            routes.retain(|&destination, (expiry, len)| {
+                let has_ended = expiry.0 < now.seconds();
+                *bytes -= if has_ended { *len } else { 0 };
                 has_ended.then(|| self.table.hear(neighbor, destination, None)).is_none()
             });
         }

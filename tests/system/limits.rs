@@ -187,7 +187,15 @@ fn assert_hangs_up(stream: impl Into<OwnedFd>) {
     stream.read_to_end(&mut Vec::new()).unwrap();
 }
 
+/// As much of it as comes before the connection ends, in whatever way.
+fn answer_to(mut stream: impl Read + Write, request: &str) -> String {
+    let mut answer = Vec::new();
+    let _ = stream.write_all(request.as_bytes()).and_then(|()| stream.read_to_end(&mut answer));
+    String::from_utf8_lossy(&answer).into()
+}
+
 fn crowds_of_clients_are_turned_away() {
+    const STATUS: &str = "\"status\"\n";
     R1.reload(|text| text + "\n[metrics]\nlisten = \"127.0.0.1:9469\"\n");
     cap_memory(R1);
     let control = SocketAddr::from_abstract_name("waybill").unwrap();
@@ -198,6 +206,12 @@ fn crowds_of_clients_are_turned_away() {
             (TcpStream::connect("127.0.0.1:9469").unwrap(), UnixStream::connect_addr(&control).unwrap());
         assert_hangs_up(scraper);
         assert_hangs_up(command);
+
+        let scrape = |padding| format!("GET /metrics HTTP/1.1\r\nA: {}\r\n\r\n", "a".repeat(padding));
+        let page = |padding| answer_to(TcpStream::connect("127.0.0.1:9469").unwrap(), &scrape(padding));
+        assert_eq!([15 << 10, 64 << 10].map(|padding| page(padding).contains("waybill_workers")), [true, false]);
+        let status = |padding| answer_to(UnixStream::connect_addr(&control).unwrap(), &(" ".repeat(padding) + STATUS));
+        assert_eq!([6 << 20, 7 << 20].map(|padding| status(padding).contains("forwarded")), [true, false]);
     });
     for number in 0..4 {
         let capture = R1.exec(&format!("waybill capture -w {number}.pcapng"));

@@ -31,7 +31,7 @@ const LEAST_ROOM: usize = 512;
 
 pub struct Courier {
     secret: RealmSecret,
-    provenance: LruCache<RealmId, Key>,
+    pub(super) provenance: LruCache<RealmId, Key>,
     sessions: LruCache<Vec<RealmId>, Session>,
     sealer: Sealer,
     sent: u32,

@@ -102,13 +102,17 @@ fn want(plane: &mut Plane, shared: &Shared, address: IpAddr) {
                 }
                 let is_prohibited = matches!(failure, Failure::Refused(_, reason) if !matches!(reason, Reason::NoSuchTarget | Reason::NoPath));
                 let problem = if is_prohibited { Problem::Prohibited } else { Problem::NoRoute };
-                if plane.routes.refused.len() < MAX_REFUSED {
-                    plane.routes.refused.insert(address, (problem, now, plane.speaker.revision));
-                    announce(plane);
-                }
+                refuse(plane, address, problem, now);
             }
         }
     });
+}
+
+pub(super) fn refuse(plane: &mut Plane, address: IpAddr, problem: Problem, now: UnixTime) {
+    if plane.routes.refused.len() < MAX_REFUSED {
+        plane.routes.refused.insert(address, (problem, now, plane.speaker.revision));
+        announce(plane);
+    }
 }
 
 /// Tries again as news comes, for a while.

@@ -2,13 +2,21 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
+use super::resolver::Consented;
 use super::*;
+use crate::base::time::{Expiry, UnixTime};
 use crate::bench::getpath::{server_config, set_up};
 use crate::config::router::RouterConfig;
+use crate::crypto::Key;
 use crate::crypto::realm::RealmSecret;
+use crate::icing::sender::{Grant, KeyedHop};
+use crate::icing::vnodes::{CONTROL, control_key};
+use crate::io::clock;
 use crate::protocol::binding::Target;
-use crate::wire::path::RealmId;
+use crate::wire::icmp::Problem;
+use crate::wire::path::{RealmId, Vnode};
 
 pub const NEIGHBORS: [RealmId; 2] = [RealmId([1; 32]), RealmId([2; 32])];
 
@@ -46,6 +54,32 @@ fn lookups_are_bounded_and_checks_of_sources_leave_room_for_the_hosts() {
     assert_eq!([20 - doubted, 200 - std::iter::from_fn(|| router.switchboard.take_wanted()).count()], [8, 64 - 8]);
 }
 
+#[test]
+fn refused_addresses_are_bounded_in_number_and_time() {
+    let (shared, now) = (Rc::new(RefCell::new(plane())), clock::now());
+    let plane = &mut *shared.borrow_mut();
+    (0..1100_u32).for_each(|number| routes::refuse(plane, number.to_be_bytes().into(), Problem::NoRoute, now));
+    let refused_after = |millis| {
+        routes::tend(plane, &shared, now + Duration::from_millis(millis));
+        plane.routes.must_publish = true;
+        routes::findings(plane).unwrap().routes.iter().filter(|route| route.problem.is_some()).count()
+    };
+    assert_eq!([999, 1000].map(refused_after), [1024, 0]);
+}
+
+#[test]
+fn renewals_are_bounded() {
+    let tasks = tokio::task::LocalSet::new();
+    let (_within, shared, far) = (tasks.enter(), Rc::new(RefCell::new(plane())), RealmSecret::generate().id());
+    let (plane, now) = (&mut *shared.borrow_mut(), clock::now());
+    let grant = Grant { expiry: Expiry(now.seconds() + 3600), proof: Key::generate() };
+    let path = Consented::new(vec![(plane.own(), Vnode(0)), (far, Vnode(0))], vec![grant]);
+    (0..100).map(made_up).for_each(|realm| routes::install(plane, Target::Realm { realm }, realm, vec![path.clone()]));
+    plane.speaker.revision += 1;
+    (0..2).for_each(|_| routes::tend(plane, &shared, now));
+    assert_eq!(plane.routes.destinations.values().filter(|it| it.is_searching).count(), 64);
+}
+
 #[tokio::test]
 async fn a_neighbour_has_one_request_to_join_open_at_a_time() {
     let shared = Rc::new(RefCell::new(plane()));
@@ -65,12 +99,19 @@ fn the_couriers_sessions_are_bounded() {
     let mut courier = Courier::new(realms[0].clone(), config().pipeline.kernels);
     let mut first_packet = |number: usize| {
         let path = [0, 1 + number % 11, 1 + number / 11 % 11, 1 + number / 121].map(|at| realms[at].id());
-        courier
-            .packets(&path, 1500, b"hello", crate::base::time::UnixTime::from_seconds(1_800_000_000))
-            .unwrap()
-            .remove(0)
+        courier.packets(&path, 1500, b"hello", UnixTime::from_seconds(1_800_000_000)).unwrap().remove(0)
     };
     let before: Vec<_> = (0..=1024).map(&mut first_packet).collect();
     let counter = |packet: &[u8]| crate::wire::icing::Layout::parse(packet).unwrap().counter(packet);
     assert_eq!([1, 0].map(|number| counter(&first_packet(number)) == counter(&before[number]) + 1), [true, false]);
+}
+
+#[test]
+fn the_couriers_keys_are_bounded() {
+    let mut courier = Courier::new(RealmSecret::generate(), config().pipeline.kernels);
+    // Agreeing so many would take seconds.
+    (0..8192).for_each(|number| _ = courier.provenance.put(made_up(number), Key::generate()));
+    let realm = RealmSecret::generate().id();
+    courier.with_provenance(vec![KeyedHop::delegated(realm, CONTROL, control_key(realm))]).unwrap();
+    assert!(courier.provenance.len() == 8192 && courier.provenance.contains(&realm));
 }

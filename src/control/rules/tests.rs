@@ -23,10 +23,11 @@ use crate::protocol::rules::dns::{self, Question, RULE, Transport};
 use crate::protocol::rules::domain::Domain;
 use crate::protocol::rules::door::{Door, Entry};
 use crate::protocol::rules::message::{Cookie, Head, Reply, Request};
-use crate::protocol::rules::statements::{Listing, Residence};
+use crate::protocol::rules::statements::{Listing, Residence, Verdict};
 use crate::rbf::certificate::{RuleId, Terms};
 
 const SECRET: [u8; 32] = [7; 32];
+const AUTHORITY: [u8; 32] = [8; 32];
 
 /// Tasks may be spawned, and a test that waits in vain fails.
 async fn locally(test: impl Future<Output = ()>) {
@@ -42,9 +43,10 @@ async fn socket() -> (UdpSocket, SocketAddr) {
 /// A certifier, a name server, and a resolver that asks `server`. No socket is open yet.
 fn office(server: SocketAddr) -> Rc<Office> {
     let (directory, key) = (tempfile::tempdir().unwrap(), SigningSecret::from_bytes(&SECRET).public_key());
+    let authority = SigningSecret::from_bytes(&AUTHORITY).public_key();
     let file = |name| directory.path().join(name);
     let text = format!(
-        "[rbf]\ncertifiers = ['{key}']\nlisten = ['127.0.0.1']\nrequests_per_second = 1000000\n[certifier]\nkey_file = 'secret'\n\
+        "[rbf]\ncertifiers = ['{key}']\nauthority = '{authority}'\nlisten = ['127.0.0.1']\nrequests_per_second = 1000000\n[certifier]\nkey_file = 'secret'\n\
          [dns]\nzones = ['test']\nlisten = ['127.0.0.1']\n[resolver]\nservers = ['{server}']\n"
     );
     crate::config::keys::write(&file("secret"), &SECRET).unwrap();
@@ -154,6 +156,18 @@ async fn only_so_many_cookies_are_held() {
             assert!(needs_a_cookie(number).await);
         }
         assert_eq!([needs_a_cookie(1).await, needs_a_cookie(0).await], [false, true]);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn trust_leaves_room_for_revocations() {
+    locally(async {
+        let (office, authority) = (office(socket().await.1), SigningSecret::from_bytes(&AUTHORITY));
+        for (number, is_revoked) in (0..=128).map(|number| (number, false)).chain([(0, true)]) {
+            let verdict = KeySigned::by(&authority, Verdict { certifier: [number; 32], is_revoked });
+            assert_eq!(office.take_verdict(&verdict).await.is_ok(), number < 128);
+        }
     })
     .await;
 }

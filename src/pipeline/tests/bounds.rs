@@ -18,6 +18,7 @@ use crate::pipeline::amendments::{Amendments, Findings};
 use crate::pipeline::guests::roster::{Guest, Roster};
 use crate::pipeline::own_paths::{OwnPaths, PathState};
 use crate::pipeline::router::Router;
+use crate::pipeline::shaper::{Queued, Shaper};
 use crate::pipeline::slow_path::Request;
 use crate::pipeline::sorter::Sorter;
 use crate::police::rulebook::Rulebook;
@@ -214,4 +215,15 @@ fn packets_that_wait_for_a_guests_mac_address() {
         }
         assert_eq!(host.dropped(NoNeighbor), 100 - waiting);
     }
+}
+
+#[test]
+fn the_queue_of_a_port_with_a_rate() {
+    let mut pool = crate::io::frames::Pool::new(&crate::io::frames::Arena::new(1500, 1024).unwrap());
+    let held = |megabits: u64| {
+        let shaper = Shaper::new(crate::base::rate::Rate(megabits * 1_000_000), 0, 500);
+        let mut queued = || Queued { frame: pool.allocate(1500).unwrap(), vnode: None };
+        (0..600).take_while(|_| shaper.queue().push(&Default::default(), 1500, queued()).is_none()).count()
+    };
+    assert_eq!([1, 24, 1000].map(held), [32, 100, 500]);
 }

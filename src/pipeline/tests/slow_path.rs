@@ -82,7 +82,7 @@ fn new_paths_get_through_though_they_evict_each_others_keys() {
     while bench.worker.inner().step(NOW) > 0 || bench.worker.inner().has_parked() {
         assert!(bench.worker.status().key_agreements <= 20 * 7, "the paths are going round in circles");
     }
-    assert_eq!(bench.sent(EAST).len(), 20);
+    assert_eq!((bench.sent(EAST).len(), bench.worker.status().cached_realms), (20, 6));
 }
 
 fn small_cache(paths: usize) -> (Bench, Vec<Upstream>) {

@@ -245,6 +245,16 @@ fn sessions_are_bounded_in_number_time_and_backlog() {
 }
 
 #[test]
+fn sessions_that_have_just_ended_are_bounded_too() {
+    let mut network = Network::new(&figure_1(), |_| Mutual);
+    let is_taken = |nanos: &u64| {
+        network.splitters[2].sessions.values_mut().for_each(|session| session.is_over = true);
+        network.offer([0; 2], *nanos) != Some(Rejection::Full)
+    };
+    assert_eq!((0..200).take_while(is_taken).count(), 128);
+}
+
+#[test]
 fn sixty_realms_agree_with_the_central_solver() {
     let (mut random, mut links) = (fastrand::Rng::with_seed(3), BTreeMap::new());
     for (one, other) in

@@ -195,3 +195,20 @@ fn adverts_that_have_run_out_are_not_kept_for_siblings() {
     // It is told of this forwarder's links too.
     assert_eq!([(1, now), (2, now + LIFETIME)].map(told_to_a_newcomer), [1 + 5, 1]);
 }
+
+#[test]
+fn the_bytes_of_one_neighbours_adverts() {
+    let (mut vectors, directory, crowd) = (Vectors::new(id(0)), &mut Directory::default(), crowd(1500));
+    let advert = |signer: &Signer| {
+        let profile = Profile { serves: vec!["fd00::1/128".parse().unwrap(); 1300], ..Profile::default() };
+        let origin = Arc::new(signer.sign(Origin { validity: VALIDITY, profile }));
+        Arc::new(Advert { origin, steps: Vec::new() }.extended(signer, id(1), ASK).extended(&SIGNERS[1], id(0), ASK))
+    };
+    let mut is_taken = |vectors: &mut Vectors, signer: &Signer| {
+        vectors.hear((id(1), id(0)), (signer.realm(), Some(advert(signer))), directory, START).is_ok()
+    };
+    let taken = crowd.iter().take_while(|signer| is_taken(&mut vectors, signer)).count();
+    assert_eq!(taken, (32 << 20) / advert(&crowd[0]).to_bytes().len());
+    assert!(is_taken(&mut vectors, &crowd[0]) && !is_taken(&mut vectors, &crowd[taken]));
+    assert!(vectors.expire(START + 2 * LIFETIME) && is_taken(&mut vectors, &crowd[taken]));
+}

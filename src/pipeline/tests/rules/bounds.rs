@@ -199,6 +199,18 @@ fn a_caches_answers() {
 }
 
 #[test]
+fn a_caches_open_requests_and_return_rules() {
+    let asking = |number: u16| Flow { ports: [number, 53], ..flow(CLIENT, HOST, 53) };
+    let (mut cache, question) = (Called::new("cache", "id_bytes = 0"), u16::to_be_bytes);
+    assert!((0..=8192).all(|number| !cache.takes(asking(number), &question(number))));
+    let mut answer = |number| cache.judge(address(HOST), &asking(number).reversed().udp_packet(b"answer").unwrap());
+    assert_eq!([1, 0].map(&mut answer), [Verdict::Pass; 2]);
+    cache.rules.return_rule = None;
+    let is_answered = |(flow, number)| cache.takes(asking(flow), &question(number));
+    assert_eq!([(1, 1), (1, 0), (0, 1)].map(is_answered), [true, false, false]);
+}
+
+#[test]
 fn multicasts_members_and_groups() {
     let mut relay = Called::new("multicast", "rule = 'own.signed'\nroot = true");
     let mut joins = |ports| relay.takes(Flow { ports, ..flow(CLIENT, HOST, 0) }, b"join");
