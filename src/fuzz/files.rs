@@ -16,11 +16,16 @@ use crate::config::router::RouterConfig;
 use crate::config::rule_file::RuleFile;
 use crate::config::source::Source;
 use crate::config::{binding_file, keys, policy_file};
+use crate::crypto::Key;
+use crate::crypto::consent::PrefixKey;
 use crate::ids::inspector::Inspector;
 use crate::ids::ruleset::Loader;
 use crate::police::rulebook::{Circumstances, Rulebook};
+use crate::protocol::fixtures;
 use crate::rbf::bytecode;
 use crate::sites::description::Description;
+use crate::sites::grant::Grant;
+use crate::wire::path::VnodePrefix;
 use crate::wire::samples::{ACK, SYN, tcp_packet};
 
 /// The project's own, with one of these endings.
@@ -97,13 +102,15 @@ pub const CONFIGURATION: Target = Target {
         accepted(DemandFile::load(path));
         accepted(binding_file::read(path));
         accepted(keys::read_vnode_key(path));
+        accepted(Grant::read(path, ["a", "b"], Some(VnodePrefix::ROOT)));
     },
     seeds: || {
         let pages = files_in(&in_project("docs")).into_iter().filter_map(|path| fs::read_to_string(path).ok());
         let blocks = pages.flat_map(|page| {
             page.split("```").filter_map(|block| block.strip_prefix("toml\n")).map(Vec::from).collect::<Vec<_>>()
         });
-        examples(&["toml"]).into_iter().chain(blocks).collect()
+        let grant = Grant { realm: fixtures::id(0), key: Some(PrefixKey::new(VnodePrefix::ROOT, Key::new([1; 16]))) };
+        examples(&["toml"]).into_iter().chain(blocks).chain([grant.to_text(["a", "b"]).as_bytes().into()]).collect()
     },
 };
 

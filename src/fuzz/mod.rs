@@ -3,13 +3,14 @@
 //! Targets for state machines stand beside the simulated networks that they drive.
 
 mod files;
-mod parsers;
+mod hellos;
+pub mod parsers;
 pub mod script;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::{pipeline, police, protocol};
+use crate::{control, pipeline, police, protocol};
 
 pub type Seeds = Vec<Vec<u8>>;
 
@@ -18,12 +19,14 @@ pub struct Target {
     pub seeds: fn() -> Seeds,
 }
 
-const TARGETS: [(&str, Target); 17] = [
+const TARGETS: [(&str, Target); 22] = [
     ("packets", parsers::PACKETS),
     ("captures", parsers::CAPTURES),
     ("icing_router", pipeline::tests::fuzz::ICING),
     ("rbf_router", pipeline::tests::rules::fuzz::RBF),
     ("reassembly", parsers::REASSEMBLY),
+    ("hellos", hellos::HELLOS),
+    ("functions", pipeline::tests::rules::called::FUNCTIONS),
     ("bytecode", parsers::BYTECODE),
     ("rule_text", files::RULE_TEXT),
     ("group_policy", files::GROUP_POLICY),
@@ -32,9 +35,12 @@ const TARGETS: [(&str, Target); 17] = [
     ("snort", files::SNORT),
     ("messages", parsers::MESSAGES),
     ("routing", protocol::tests::fuzz::ROUTING),
+    ("control_plane", control::routing::fuzz::CONTROL_PLANE),
     ("reservations", protocol::reservation::tests::fuzz::RESERVATIONS),
     ("splits", protocol::splitting::tests::SPLITS),
     ("certifier", protocol::rules::tests::fuzz::CERTIFIER),
+    ("names", protocol::rules::tests::fuzz::NAMES),
+    ("store", control::store::fuzz::STORE),
     ("guests", police::warden::tests::fuzz::GUESTS),
 ];
 

@@ -16,10 +16,13 @@ use crate::icing::resequence::{PATIENCE, Resequencer};
 use crate::inspect::anatomy::Anatomist;
 use crate::io::capture::{self, CaptureWriter, Notes, PcapngWriter};
 use crate::pipeline::tests;
+use crate::police::ledger::Usage;
+use crate::protocol::envelope::KeySigned;
 use crate::protocol::message::Body;
 use crate::protocol::rules::dns::{self, Question, Transport};
 use crate::protocol::rules::domain::Domain;
 use crate::protocol::rules::message::{Reply, Request};
+use crate::protocol::rules::statements::Verdict;
 use crate::rbf::analysis::{Analysis, Budget};
 use crate::rbf::attributes::{Fields, Here, RouterAttributes};
 use crate::rbf::bytecode;
@@ -27,6 +30,7 @@ use crate::rbf::language::{self, printer};
 use crate::rbf::program::Program;
 use crate::rbf::tree::Tree;
 use crate::rbf::value::Value;
+use crate::telemetry::spool;
 use crate::wire::codec::Field;
 use crate::wire::ethernet::{self, Mac};
 use crate::wire::flow::{Datagram, Flow, UDP};
@@ -215,9 +219,17 @@ fn has_one_encoding<T: Field>(input: &[u8]) {
 
 pub const MESSAGES: Target = Target {
     run: |input| {
-        [has_one_encoding::<Body>, has_one_encoding::<Request>, has_one_encoding::<Reply>]
-            .iter()
-            .for_each(|check| check(input));
+        [
+            has_one_encoding::<Body>,
+            has_one_encoding::<Request>,
+            has_one_encoding::<Reply>,
+            has_one_encoding::<Usage>,
+            has_one_encoding::<KeySigned<Verdict>>,
+        ]
+        .iter()
+        .for_each(|check| check(input));
+        let mut rest = input;
+        while spool::Entry::read(&mut rest).is_some() {}
         for transport in [Transport::Udp, Transport::Tcp] {
             let _ = Question::read(input, transport).map(|question| {
                 (

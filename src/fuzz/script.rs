@@ -2,6 +2,8 @@
 
 use crate::wire::codec::Field;
 
+const MAX_STEP_LEN: u16 = 4096;
+
 /// Past its end it gives zeros.
 #[derive(Clone, Default)]
 pub struct Script(std::collections::VecDeque<u8>);
@@ -25,7 +27,7 @@ impl Script {
 
     /// A kind, an argument, and some bytes.
     pub fn step(&mut self) -> Option<(u8, u8, Vec<u8>)> {
-        let (kind, argument, len) = (self.0.pop_front()?, self.byte(), self.number() % 2048);
+        let (kind, argument, len) = (self.0.pop_front()?, self.byte(), self.number() % MAX_STEP_LEN);
         Some((kind, argument, self.0.drain(..self.0.len().min(len.into())).collect()))
     }
 }

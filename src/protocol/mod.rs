@@ -7,7 +7,7 @@ pub mod directory;
 pub mod envelope;
 pub mod feed;
 #[cfg(any(test, feature = "fuzzing"))]
-mod fixtures;
+pub mod fixtures;
 pub mod issuer;
 pub mod map;
 pub mod message;

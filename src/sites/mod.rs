@@ -5,7 +5,7 @@
 
 mod configuration;
 pub mod description;
-mod grant;
+pub mod grant;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

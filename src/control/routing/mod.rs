@@ -4,6 +4,8 @@ mod courier;
 mod destination;
 mod errands;
 mod fallback;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod hosts;
 mod plane;
 mod registration;

@@ -225,7 +225,7 @@ impl Plane {
         }
     }
 
-    fn receive(&mut self, shared: &Shared, packet: Incoming, now: UnixTime) -> Result<(), Rejection> {
+    pub(super) fn receive(&mut self, shared: &Shared, packet: Incoming, now: UnixTime) -> Result<(), Rejection> {
         let Some(message) = self.courier.receive(&packet, now)? else { return Ok(()) };
         let own = self.own();
         let ends = (Some(packet.realms[0]), own);
@@ -287,7 +287,7 @@ impl Plane {
         }
     }
 
-    fn poll(&mut self, shared: &Shared, now: UnixTime) {
+    pub(super) fn poll(&mut self, shared: &Shared, now: UnixTime) {
         self.last_poll = now;
         self.speaker.set_peers(&self.peers(), now);
         for (peer, update) in self.speaker.poll(now) {

@@ -9,6 +9,8 @@ mod error;
 mod etcd;
 mod exchange;
 mod file;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod inspection;
 mod seal;
 

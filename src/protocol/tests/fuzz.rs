@@ -1,11 +1,12 @@
 //! The fuzz target for four realms that find paths and consent, while messages between them are changed.
 
 use super::*;
+use crate::base::port::PortId;
 use crate::fuzz::script::{Script, lies};
 use crate::fuzz::{Seeds, Target as FuzzTarget};
 
-const LINKS: [Link; 4] = [(0, 1, Customer), (0, 2, Customer), (1, 3, Customer), (2, 3, Mutual)];
-const STYLES: [Style; 5] = [Style::Sirp, Style::Bgp, Style::DefaultOff, Style::Sink, Style::Pathlets];
+pub const LINKS: [Link; 4] = [(0, 1, Customer), (0, 2, Customer), (1, 3, Customer), (2, 3, Mutual)];
+pub const STYLES: [Style; 5] = [Style::Sirp, Style::Bgp, Style::DefaultOff, Style::Sink, Style::Pathlets];
 
 fn queries(network: &Network) -> [Query; 4] {
     let (target, certificates) =
@@ -28,6 +29,18 @@ pub fn bodies() -> Seeds {
         .flat_map(exchange)
         .map(|body| body.to_bytes())
         .collect()
+}
+
+/// What realm 0 is told first by its neighbour 1, and by another forwarder of its own.
+pub fn updates(style: Style) -> [Vec<u8>; 2] {
+    let (mut network, sibling) = (Network::new(4, style, &LINKS), Peer::Sibling(PortId::from_index(1)));
+    let (now, speaker) = (network.settle().now, &mut network.speakers[0]);
+    let update = |news| Body::Update { session: u64::MAX, number: 1, news };
+    speaker.set_peers(&[Peer::Neighbor(id(1)), sibling].into(), now);
+    speaker.hear(sibling, update(Vec::new()), now).unwrap();
+    let told = speaker.poll(now + Duration::from_secs(1)).into_iter().find(|(peer, _)| *peer == sibling);
+    let Some((_, Body::Update { news, .. })) = told else { panic!("the sibling is told nothing") };
+    [news.iter().filter(|(from, _)| *from == id(1)).cloned().collect(), news].map(|news| update(news).to_bytes())
 }
 
 pub const ROUTING: FuzzTarget = FuzzTarget {

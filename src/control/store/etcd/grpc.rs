@@ -176,7 +176,7 @@ fn frame(message: &impl Message) -> Bytes {
     framed.freeze()
 }
 
-fn unframe(buffer: &mut BytesMut) -> Result<Option<Bytes>, Failure> {
+pub fn unframe(buffer: &mut BytesMut) -> Result<Option<Bytes>, Failure> {
     let Some(&[is_compressed, len @ ..]) = buffer.first_chunk::<FRAME_HEAD_LEN>() else { return Ok(None) };
     let len = u32::from_be_bytes(len) as usize;
     if is_compressed != 0 || len > MAX_MESSAGE_LEN {

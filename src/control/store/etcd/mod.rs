@@ -2,7 +2,7 @@
 
 mod cluster;
 mod follower;
-mod grpc;
+pub(super) mod grpc;
 mod messages;
 mod replica;
 mod retry;

@@ -3,11 +3,11 @@
 use std::net::Ipv4Addr;
 
 use super::admission::{checks, forgery, numbered, showing};
+use super::called::Called;
 use super::*;
 use crate::base::drop::DropReason::*;
-use crate::functions::{self, Call, Function, Invocation, Verdict};
+use crate::functions::Verdict;
 use crate::rbf::book::{Given, Role, RuleBook};
-use crate::rbf::envelope::Carried;
 use crate::rbf::fragments::Fragments;
 use crate::rbf::routes::{NextHop, Place, Routes, Via};
 use crate::rbf::shelves::Shelves;
@@ -138,38 +138,6 @@ fn fragmented_datagrams() {
     };
     assert!((0..=4096).all(|id| is_known(id, [0x20, 0])));
     assert_eq!([0, 1].map(|id| is_known(id, [0, 2])), [false, true]);
-}
-
-/// A function of the edge's, which is called with no pipeline before it.
-struct Called {
-    function: Box<dyn Function>,
-    rules: Carried,
-    /// A packet with those rules, but for the one inside.
-    headers: Vec<u8>,
-    layout: Layout,
-}
-
-impl Called {
-    fn new(kind: &str, keys: &str) -> Self {
-        let plan = Plan::new(Underlay::Ip).rule_file(EDGE, &signed("drop", &[], &terms(HOST)));
-        let config = plan.attributes(EDGE, "awake = false").with(EDGE, &function("it", kind, keys)).config(EDGE);
-        let (function, destination_rule) = (functions::factory(&config.functions[0], &Arc::default()), open_rule(HOST));
-        let packet = crafted(flow(CLIENT, HOST, 7), &destination_rule, |_| {});
-        let (layout, _) = Layout::parse(&packet).unwrap();
-        let rules = Carried { destination_rule, source_rule: None, return_rule: Some(open_rule(CLIENT)) };
-        Self { function: function().unwrap(), rules, headers: packet[..layout.payload()].into(), layout }
-    }
-
-    fn judge(&mut self, arrived_from: IpAddr, inner: &[u8]) -> Verdict {
-        let (layout, rules, router_address) = (self.layout, self.rules.clone(), Some(address(EDGE)));
-        let invocation = Some(Invocation { layout, rules, arrived_from, router_address });
-        let mut call = Call { packet: [&self.headers, inner].concat(), inner: layout.payload(), now: NOW, invocation };
-        self.function.judge(&mut call, &mut Vec::new()).unwrap()
-    }
-
-    fn takes(&mut self, flow: Flow, payload: &[u8]) -> bool {
-        self.judge(flow.source, &flow.udp_packet(payload).unwrap()) == Verdict::Consumed
-    }
 }
 
 #[test]

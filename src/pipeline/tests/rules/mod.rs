@@ -9,6 +9,7 @@
 mod admission;
 #[cfg(test)]
 mod bounds;
+pub mod called;
 mod examples;
 mod functions;
 pub mod fuzz;

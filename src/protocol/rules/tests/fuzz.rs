@@ -3,6 +3,7 @@
 use super::*;
 use crate::fuzz::script::{Liar, Script, lies};
 use crate::fuzz::{Seeds, Target};
+use crate::protocol::rules::dns;
 use crate::protocol::rules::door::{Door, Entry};
 use crate::protocol::rules::granter::Grants;
 use crate::protocol::rules::message::{Head, Request};
@@ -39,6 +40,24 @@ fn conversation(rce: &mut Rce) -> Vec<Request> {
 pub fn requests() -> Seeds {
     conversation(&mut Rce::new()).iter().map(Field::to_bytes).collect()
 }
+
+/// A listing that is changed on its way to the name server, and then the input as a query.
+pub const NAMES: Target = Target {
+    run: |input| {
+        let mut rce = Rce::new();
+        let host = rce.host(HOST);
+        let honest = rce.list(&host, "a.web.example", HOUR);
+        for listing in Liar::new(Script::new(input)).pass(&honest).iter().chain([&honest]) {
+            let _ = rce.publish(listing);
+        }
+        assert!(rce.as_name_server(|server| server.file(&name("example"))).is_some());
+        assert!(rce.reply(input).is_none_or(|reply| reply[..2] == input[..2] && reply.len() <= 4096));
+    },
+    seeds: || {
+        let query = |text| dns::query(&name(text), dns::RULE).to_vec().unwrap();
+        [["a.web.example", "web.example", "ns.example", "example"].map(query).into(), lies(1)].concat()
+    },
+};
 
 pub const CERTIFIER: Target = Target {
     run: |input| {

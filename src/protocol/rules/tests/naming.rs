@@ -9,7 +9,7 @@ use crate::protocol::rules::registry;
 use crate::protocol::rules::zone::{Authority, Zones};
 
 impl Rce {
-    fn as_name_server<T>(&self, work: impl FnOnce(Authority<'_>) -> T) -> T {
+    pub(super) fn as_name_server<T>(&self, work: impl FnOnce(Authority<'_>) -> T) -> T {
         let zones = Zones {
             origins: vec![name("example")],
             name_server: name("ns.example"),
@@ -19,14 +19,14 @@ impl Rce {
         work(Authority { zones: &zones, records: &self.store, trusted: &self.trusted, now: Moment::at(self.now) })
     }
 
-    fn publish(&mut self, listing: &KeySigned<Listing>) -> Result<(), Refusal> {
+    pub(super) fn publish(&mut self, listing: &KeySigned<Listing>) -> Result<(), Refusal> {
         let mut writes = Vec::new();
         self.as_name_server(|server| server.list(listing, &mut writes))?;
         self.store.extend(writes.into_iter().map(|write| (write.key, write.value)));
         Ok(())
     }
 
-    fn reply(&self, query: &[u8]) -> Option<Vec<u8>> {
+    pub(super) fn reply(&self, query: &[u8]) -> Option<Vec<u8>> {
         Question::read(query, Transport::Udp)
             .map_or_else(|reply| reply, |it| it.encode(self.as_name_server(|server| server.answer(&it))))
     }
