@@ -222,8 +222,9 @@ fn the_queue_of_a_port_with_a_rate() {
     let mut pool = crate::io::frames::Pool::new(&crate::io::frames::Arena::new(1500, 1024).unwrap());
     let held = |megabits: u64| {
         let shaper = Shaper::new(crate::base::rate::Rate(megabits * 1_000_000), 0, 500);
+        let lane = crate::pipeline::scheduler::Lane { keys: [1].into_iter().collect(), ..Default::default() };
         let mut queued = || Queued { frame: pool.allocate(1500).unwrap(), vnode: None };
-        (0..600).take_while(|_| shaper.queue().push(&Default::default(), 1500, queued()).is_none()).count()
+        (0..600).take_while(|_| shaper.queue().push(&lane, 1500, queued()).is_none()).count()
     };
     assert_eq!([1, 24, 1000].map(held), [32, 100, 500]);
 }
