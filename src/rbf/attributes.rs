@@ -60,17 +60,20 @@ pub struct Packing {
     count: u8,
     /// A bit for each.
     addresses: u16,
+    /// Counting bits is slow without an instruction that the build cannot assume.
+    words: u8,
 }
 
 impl Packing {
     pub fn of(tree: &Tree) -> Self {
         let addresses = tree.attributes.iter().rfold(0, |bits, attribute| bits << 1 | u16::from(attribute.is_address));
-        Self { count: tree.attributes.len() as u8, addresses }
+        let count = tree.attributes.len() as u8;
+        Self { count, addresses, words: count + addresses.count_ones() as u8 }
     }
 
     #[inline]
     pub const fn byte_len(self) -> usize {
-        8 * (self.count as usize + self.addresses.count_ones() as usize)
+        8 * self.words as usize
     }
 
     #[inline]

@@ -35,9 +35,9 @@ pub struct Links {
 impl Links {
     /// The same for every packet of a flow, while the same links are up.
     #[inline(always)]
-    pub fn choose(&self, label: FlowLabel, up: PortSet) -> Option<NextHop> {
+    pub fn choose(&self, label: FlowLabel, up: PortSet) -> Option<&NextHop> {
         let (before, after) = self.hops.split_at(((u64::from(label.0) * self.hops.len() as u64) >> 32) as usize);
-        after.iter().chain(before).find(|hop| up.contains(hop.port)).copied()
+        after.iter().chain(before).find(|hop| up.contains(hop.port))
     }
 }
 

@@ -96,7 +96,7 @@ pub struct Layout {
 
 impl Layout {
     /// Checks a whole packet, and gives its length without padding.
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &[u8]) -> Result<(Self, usize), Malformed> {
         let len = ip::checked_len(packet)?;
         Ok((Self::parse_start(&packet[..len])?, len))

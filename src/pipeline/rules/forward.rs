@@ -18,7 +18,7 @@ use crate::io::frames::Packet;
 use crate::pipeline::context::Context;
 use crate::pipeline::elements::wrap;
 use crate::pipeline::tables::{NeighborRequest, View};
-use crate::rbf::routes::{Links, Place, Via};
+use crate::rbf::routes::{NextHop, Place, Via};
 use crate::rbf::value::Value;
 use crate::telemetry::element::Element;
 use crate::wire::ethernet::Mac;
@@ -43,9 +43,8 @@ pub struct Refusal {
 type Fault = (DropReason, Option<Problem>);
 const NO_ROUTE: Fault = (DropReason::NoRoute, Some(Problem::NoRoute));
 
-enum Way {
-    Link(PortId, Mac),
-    Awaiting(NeighborRequest),
+enum Way<'a> {
+    Link(&'a NextHop),
     Icing,
 }
 
@@ -88,72 +87,62 @@ impl Forward {
         exits: &mut Exits<'_>,
     ) -> Result<(), Refusal> {
         context.enter(Element::Forward, 1);
-        match self.find_way(context, view, &mut packet, place, label) {
-            Ok(Way::Link(port, mac)) => send(context, packet, port, mac, exits),
+        match find_way(context, &mut packet, place, label) {
+            Ok(Way::Link(hop)) => return self.by_link(context, view, packet, hop, exits),
             Ok(Way::Icing) => exits.to_icing.push(count_hop(packet)),
-            Ok(Way::Awaiting(neighbor)) => self.awaiting.push_back(Awaiting { packet, neighbor, since: context.now }),
             Err((reason, problem)) => return Err(Refusal { packet, reason, problem }),
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn find_way(
+    fn by_link(
         &mut self,
         context: &mut Context,
         view: &View,
-        packet: &mut Packet,
-        place: &Place,
-        label: FlowLabel,
-    ) -> Result<Way, Fault> {
-        let ip = IpView(&packet[..]);
-        match place {
-            _ if ip.map_addresses(ip::is_routable) != [true; 2] => Err((DropReason::NoRoute, None)),
-            Place::Own | Place::Blackhole => Err((DropReason::NoRoute, None)),
-            Place::Unreachable => Err(NO_ROUTE),
-            Place::Prohibited => Err((DropReason::NoRoute, Some(Problem::Prohibited))),
-            _ if ip.ttl() <= u8::from(is_in_transit(packet)) => {
-                Err((DropReason::TtlExceeded, Some(Problem::TimeExceeded)))
-            }
-            Place::Behind(links) => self.by_link(context, view, packet, links, label),
-            Place::Icing => {
-                let (mtu, header_len) = wrap::room_for(context, ip.destination(), packet).map_err(|_| NO_ROUTE)?;
-                check_len(packet, mtu)?;
-                context.make_headroom(packet, header_len).map(|()| Way::Icing).map_err(|reason| (reason, None))
-            }
-        }
+        packet: Packet,
+        hop: &NextHop,
+        exits: &mut Exits<'_>,
+    ) -> Result<(), Refusal> {
+        let neighbor = match hop.via {
+            Via::PortNeighbor => None,
+            Via::Router(address) => Some(Value::from(address)),
+            Via::Link => Some(IpView(&packet[..]).map_addresses(Value::from)[1]),
+        };
+        let mac = match (neighbor, &self.latest[hop.port.index()]) {
+            (None, _) => context.router.neighbor_mac(hop.port),
+            (Some(address), Some((latest, mac))) if address == *latest => *mac,
+            (Some(_), _) => return self.by_another_neighbor(context, view, packet, hop, exits),
+        };
+        send(context, packet, hop.port, mac, exits);
+        Ok(())
     }
 
-    #[inline(always)]
-    fn by_link(
+    /// It is apart, so that the usual packet's MAC address stays in a register.
+    #[inline(never)]
+    fn by_another_neighbor(
         &mut self,
-        context: &Context,
+        context: &mut Context,
         view: &View,
-        packet: &[u8],
-        links: &Links,
-        label: FlowLabel,
-    ) -> Result<Way, Fault> {
-        let hop = links.choose(label, context.up()).ok_or(NO_ROUTE)?;
-        check_len(packet, context.link(hop.port).mtu.min(links.mtu.unwrap_or(usize::MAX)))?;
-        let request = match hop.via {
-            Via::PortNeighbor => return Ok(Way::Link(hop.port, context.router.neighbor_mac(hop.port))),
-            Via::Router(address) => (hop.port, address),
-            Via::Link => (hop.port, IpView(packet).destination()),
-        };
-        let latest = &mut self.latest[hop.port.index()];
-        if let Some((_, mac)) = latest.filter(|(address, _)| *address == Value::from(request.1)) {
-            return Ok(Way::Link(hop.port, mac));
-        }
+        packet: Packet,
+        hop: &NextHop,
+        exits: &mut Exits<'_>,
+    ) -> Result<(), Refusal> {
+        let address = if let Via::Router(address) = hop.via { address } else { IpView(&packet[..]).destination() };
+        let request = (hop.port, address);
         let neighbor = view.neighbors.get(&request);
-        *latest = neighbor.filter(|it| !it.is_stale).map(|it| (request.1.into(), it.mac));
+        self.latest[hop.port.index()] = neighbor.filter(|it| !it.is_stale).map(|it| (address.into(), it.mac));
         if neighbor.is_none_or(|neighbor| neighbor.is_stale) {
             self.ask(context, request);
         }
         match neighbor {
-            Some(neighbor) => Ok(Way::Link(hop.port, neighbor.mac)),
-            None if self.has_room_for(request) => Ok(Way::Awaiting(request)),
-            None => Err((DropReason::NoNeighbor, None)),
+            Some(neighbor) => send(context, packet, hop.port, neighbor.mac, exits),
+            None if self.has_room_for(request) => {
+                self.awaiting.push_back(Awaiting { packet, neighbor: request, since: context.now });
+            }
+            None => return Err(Refusal { packet, reason: DropReason::NoNeighbor, problem: None }),
         }
+        Ok(())
     }
 
     fn has_room_for(&self, neighbor: NeighborRequest) -> bool {
@@ -188,6 +177,32 @@ impl Forward {
             problem: Some(Problem::NoNeighbor),
         };
         self.awaiting.drain(..late).map(refusal).collect()
+    }
+}
+
+#[inline(always)]
+fn find_way<'a>(
+    context: &mut Context,
+    packet: &mut Packet,
+    place: &'a Place,
+    label: FlowLabel,
+) -> Result<Way<'a>, Fault> {
+    let ip = IpView(&packet[..]);
+    match place {
+        _ if ip.map_addresses(ip::is_routable) != [true; 2] => Err((DropReason::NoRoute, None)),
+        Place::Own | Place::Blackhole => Err((DropReason::NoRoute, None)),
+        Place::Unreachable => Err(NO_ROUTE),
+        Place::Prohibited => Err((DropReason::NoRoute, Some(Problem::Prohibited))),
+        _ if ip.ttl() <= u8::from(is_in_transit(packet)) => Err((DropReason::TtlExceeded, Some(Problem::TimeExceeded))),
+        Place::Behind(links) => {
+            let hop = links.choose(label, context.up()).ok_or(NO_ROUTE)?;
+            check_len(packet, context.link(hop.port).mtu.min(links.mtu.unwrap_or(usize::MAX))).map(|()| Way::Link(hop))
+        }
+        Place::Icing => {
+            let (mtu, header_len) = wrap::room_for(context, ip.destination(), packet).map_err(|_| NO_ROUTE)?;
+            check_len(packet, mtu)?;
+            context.make_headroom(packet, header_len).map(|()| Way::Icing).map_err(|reason| (reason, None))
+        }
     }
 }
 
