@@ -48,6 +48,10 @@ struct Link {
     /// The last wave that the other end is known to be in.
     wave: u32,
     unacknowledged: u32,
+    /// Pushes since the other end's last label, and those before it that have not come back. Only those can, as they went
+    /// by a label that was out of date. Without the count, a lie could have two honest ends pass one push to and fro.
+    recent_pushes: u32,
+    returnable: u32,
 }
 
 impl Link {
@@ -173,7 +177,10 @@ impl Node {
                 }
                 self.greet(from, false);
             }
-            (Item::Label { label }, _) => link.label = label.min(CUT_OFF),
+            (Item::Label { label }, _) => {
+                link.label = label.min(CUT_OFF);
+                link.returnable = link.returnable.saturating_add(std::mem::take(&mut link.recent_pushes));
+            }
             (Item::Push { amount, label }, Wave::Push) if link.is_open() && (1..=4 * WHOLE).contains(&amount) => {
                 if self.label < label {
                     self.shift(from, -amount)?;
@@ -181,7 +188,10 @@ impl Node {
                     self.send(from, Item::Return { amount });
                 }
             }
-            (Item::Return { amount }, Wave::Push) if (1..=4 * WHOLE).contains(&amount) => self.shift(from, -amount)?,
+            (Item::Return { amount }, Wave::Push) if (1..=4 * WHOLE).contains(&amount) => {
+                link.returnable = link.returnable.checked_sub(1).ok_or(Malformed)?;
+                self.shift(from, -amount)?;
+            }
             _ => return Err(Malformed),
         }
         Ok(())
@@ -344,6 +354,7 @@ impl Node {
             match downhill.min_by_key(|(_, link)| link.label).map(|(to, link)| (*to, link.room_out().min(self.excess)))
             {
                 Some((to, amount)) if self.shift(to, amount).is_ok() => {
+                    self.links.entry(to).and_modify(|link| link.recent_pushes = link.recent_pushes.saturating_add(1));
                     self.send(to, Item::Push { amount, label: self.label })
                 }
                 None if self.relabels < RELABELS_IN_A_WAVE => {
