@@ -55,7 +55,7 @@ impl Firewall {
     }
 
     fn allows(&mut self, packet: &[u8], now: UnixTime) -> Option<bool> {
-        let datagram = Datagram::parse(packet).ok()?;
+        let datagram = Datagram::parse_whole(packet).ok()?;
         let (flow, segment) = (self.fragments.flow_of(&datagram)?, datagram.segment(packet));
         if let Some(quote) = icmp::quote_of(&datagram, packet) {
             let quoted = Datagram::parse(quote).ok()?.flow;

@@ -48,7 +48,7 @@ impl Call {
     }
 
     pub fn datagram(&self) -> Option<Datagram> {
-        Datagram::parse(self.payload()).ok()
+        Datagram::parse_whole(self.payload()).ok()
     }
 }
 

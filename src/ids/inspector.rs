@@ -59,7 +59,7 @@ impl Inspector {
     }
 
     fn try_inspect(&mut self, packet: &[u8], now: UnixTime) -> Option<Finding<'_>> {
-        let datagram = Datagram::parse(packet).ok()?;
+        let datagram = Datagram::parse_whole(packet).ok()?;
         let (flow, segment) = (self.fragments.flow_of(&datagram)?, datagram.segment(packet));
         let side = usize::from(!self.connections.contains(&flow) && self.connections.contains(&flow.reversed()));
         let connection = self.connections.get_or_insert_mut([flow, flow.reversed()][side], Connection::default);

@@ -213,6 +213,7 @@ fn a_line_past_a_limit_is_skipped() {
         (parts(4096), parts(4097), "4096 parts"),
         (levels(16), levels(17), "16 levels"),
         (variables(4000), variables(4097), "4096 variables"),
+        (rule("any", r#"pcre:"/(a{50}){50}/"; "#), rule("any", r#"pcre:"/(a{500}){500}/"; "#), "pcre"),
     ] {
         assert_eq!(Loader::new([]).load(&within), []);
         assert!(Loader::new([]).load(&past)[0].reason.contains(words), "{words}");
@@ -230,4 +231,20 @@ fn a_stream_keeps_a_message_only_as_far_as_its_window() {
         stream.bytes().len()
     };
     assert_eq!([8192, 8193].map(kept), [8192, 512]);
+}
+
+#[test]
+fn a_text_that_tires_the_search_counts_as_a_match() {
+    let near = r#"content:"a"; distance:0; within:30;"#.repeat(2);
+    let rule = format!(r#"alert tcp any any -> any 80 (content:"a"; {near} content:"b"; within:1; sid:1;)"#);
+    assert_eq!([20, 200].map(|len| passes(&mut inspector(&rule), &[&vec![b'a'; len]])[0]), [true, false]);
+}
+
+#[test]
+fn bytes_past_a_stated_length_of_zero_are_not_taken_for_the_stream() {
+    let [source, destination] = ["fd00::1", "fd00::2"].map(|text| text.parse().unwrap());
+    let mut packet = tcp_packet(Flow { source, destination, ..flow(80) }, SYN, 0, b"");
+    assert_eq!(inspector(WEB_RULES).inspect(&packet, NOW), Finding::Clean);
+    packet[4..6].fill(0);
+    assert_eq!(inspector(WEB_RULES).inspect(&packet, NOW), Finding::Refused);
 }

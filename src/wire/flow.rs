@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::checksum::{self, Sum};
-use super::ip::{self, IPV4_HEADER_LEN, IPV6_HEADER_LEN};
+use super::ip::{self, IPV4_HEADER_LEN, IPV6_HEADER_LEN, IpSummary};
 use super::reader::Reader;
 use super::{Malformed, array_at};
 
@@ -82,6 +82,11 @@ impl Datagram {
             datagram.flow.ports = [transport.array()?, transport.array()?].map(u16::from_be_bytes);
         }
         Ok(datagram)
+    }
+
+    /// As a host would take it: all of it must be there, and what follows its stated length is not part of it.
+    pub fn parse_whole(packet: &[u8]) -> Result<Self, Malformed> {
+        Self::parse(&packet[..IpSummary::parse(packet)?.len])
     }
 
     fn pass_extension_headers(&mut self, packet: &[u8]) -> Result<(), Malformed> {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use super::flow::{Datagram, Flow, TCP, UDP};
-use super::ip::{self, IpSummary, IpView};
+use super::ip::{self, IpView};
 use super::{Malformed, array_at};
 
 pub const PROTOCOL: u8 = 253;
@@ -188,7 +188,7 @@ impl Layout {
     /// Checks the packet inside, and gives it the ports that rules have seen, so that lying about them gains nothing.
     pub fn settle(self, packet: &mut [u8]) -> Result<Datagram, Malformed> {
         let (Flow { protocol, ports, .. }, inner) = (self.flow(packet), &mut packet[self.payload()..]);
-        let mut datagram = Datagram::parse(&inner[..IpSummary::parse(inner)?.len])?;
+        let mut datagram = Datagram::parse_whole(inner)?;
         if datagram.flow.protocol != protocol && !datagram.is_later_fragment() {
             return Err(Malformed);
         }

@@ -16,7 +16,7 @@ use crate::rbf::envelope::{Envelope, Form};
 use crate::rbf::routes::{Place, Routes};
 use crate::telemetry::element::Element;
 use crate::wire::flow::Datagram;
-use crate::wire::ip::{IpSummary, IpView};
+use crate::wire::ip::IpView;
 use crate::wire::rbf::Layout;
 
 /// Leaves in `packets` those that take an ICING path without a rule, and those that are not IP.
@@ -25,7 +25,7 @@ pub fn run(context: &mut Context, routes: &Routes, packets: &mut Packets, arriva
     let router = Arc::clone(&context.router);
     let mut book = router.tables.book();
     for mut packet in packets.take() {
-        let Ok(datagram) = IpSummary::parse(&packet).and_then(|ip| Datagram::parse(&packet[..ip.len])) else {
+        let Ok(datagram) = Datagram::parse_whole(&packet) else {
             packets.push(packet);
             continue;
         };

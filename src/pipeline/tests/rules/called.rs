@@ -69,7 +69,7 @@ pub const FUNCTIONS: Target = Target {
             let (kind, from) = (usize::from(kind) % KINDS.len(), address([CLIENT, HOST][usize::from(from) % 2]));
             let pass = |kind: usize, packet: &[u8]| ALL.with_borrow_mut(|all| all[kind].pass(from, packet));
             let (verdict, passed) = pass(kind, &packet);
-            let is_whole = crate::wire::ip::IpSummary::parse(&packet).is_ok();
+            let is_whole = Datagram::parse_whole(&packet).is_ok();
             if matches!(kind, 0 | 2) && verdict == Verdict::Changed && is_whole {
                 assert_eq!(pass(kind + 1, &passed), (Verdict::Changed, packet));
             }
