@@ -92,6 +92,22 @@ async fn a_dns_connection_takes_only_so_many_queries() {
 }
 
 #[tokio::test]
+async fn a_dns_query_is_only_so_long() {
+    locally(async {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+        let mut stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        spawn_local(dns_server::serve_tcp(office(socket().await.1), sockets::Service::NameServer, listener));
+        for len in [4096, 4097] {
+            let mut padded = query(0);
+            padded.resize(len, 0);
+            write_frame(&mut stream, &padded).await.unwrap();
+            assert_eq!(read_frame(&mut stream).await.is_ok(), len == 4096);
+        }
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_resolver_has_only_so_many_lookups_at_once() {
     locally(async {
         let ((silent, server), (listener, resolver), (client, _)) = (socket().await, socket().await, socket().await);

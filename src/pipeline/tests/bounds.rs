@@ -228,3 +228,10 @@ fn the_queue_of_a_port_with_a_rate() {
     };
     assert_eq!([1, 24, 1000].map(held), [32, 100, 500]);
 }
+
+#[test]
+fn vnodes_with_counters_of_their_own() {
+    let mut bench = Bench::new(config());
+    let context = &mut bench.worker.inner().context;
+    assert_eq!((0..1100).filter(|vnode| context.account_of(Vnode(*vnode)).0 != 0).count(), 1023);
+}

@@ -193,3 +193,10 @@ fn a_stores_megabytes() {
     // Each has its headers and its rule too.
     assert!(((1 << 20) / 1500..(1 << 20) / 800).contains(&held), "{held}");
 }
+
+#[test]
+fn a_routers_attributes() {
+    let mut attributes = crate::rbf::attributes::RouterAttributes::default();
+    let mut is_set = |number: &u64| attributes.set(&format!("a{number}"), 1.into()).is_ok();
+    assert_eq!(((0..300).filter(&mut is_set).count(), is_set(&0)), (256, true));
+}

@@ -80,3 +80,21 @@ fn stored_entries_of_each_kind() {
         assert_eq!([0, 1].map(room_for), [Err(Refusal::Full), Ok(())]);
     }
 }
+
+#[test]
+fn parties_their_bindings_and_denied_prefixes() {
+    let mut rce = Rce::new();
+    let host = rce.host(HOST);
+    let proposal = host.propose(&format!("sendto {HOST}"), rce.now);
+    let proposal = Proposal { name: Some(name("web.example")), is_template: true, ..proposal };
+    let is_malformed = |(parties, bindings, denied)| {
+        let party = Party { bindings: vec![host.binding.clone(); bindings], ..host.sign(&proposal, HOUR) };
+        let application = Application { proposal: proposal.clone(), parties: vec![party; parties] };
+        let denied = vec![stranger(0).into(); denied];
+        let policy = GrantPolicy { name: name("web.example"), made: rce.now, lease: HOUR, most: 1, denied };
+        let policy = KeySigned::by(&host.secret, policy);
+        rce.ask(ip(HOST), |it| it.certify(&application, Some(&policy), &mut Budget::default())).err()
+            == Some(Refusal::Malformed)
+    };
+    assert_eq!([(16, 8, 256), (17, 1, 0), (1, 9, 0), (1, 1, 257)].map(is_malformed), [false, true, true, true]);
+}
