@@ -237,7 +237,8 @@ fn a_stream_keeps_a_message_only_as_far_as_its_window() {
 fn a_text_that_tires_the_search_counts_as_a_match() {
     let near = r#"content:"a"; distance:0; within:30;"#.repeat(2);
     let rule = format!(r#"alert tcp any any -> any 80 (content:"a"; {near} content:"b"; within:1; sid:1;)"#);
-    assert_eq!([20, 200].map(|len| passes(&mut inspector(&rule), &[&vec![b'a'; len]])[0]), [true, false]);
+    let is_passed = |len| passes(&mut inspector(&rule), &[format!("b{}", "a".repeat(len)).as_bytes()])[0];
+    assert_eq!([20, 200].map(is_passed), [true, false]);
 }
 
 #[test]
