@@ -14,7 +14,7 @@ use crate::shell::{self, Scratch};
 const COUNTED_WITH: &str = "rustc 1.95.";
 /// For one packet in `Worker::step`, in the tests' build. Lower them when they fall.
 const INSTRUCTIONS: [(&str, f64); 2] =
-    [("icing --short --paths 2 --hash avx2 --aes aesni", 24_040.0), ("rbf --rules 21", 7550.0)];
+    [("icing --short --paths 2 --hash avx2 --aes aesni", 22_285.0), ("rbf --rules 21", 7550.0)];
 
 pub fn cases() -> Vec<Case> {
     #[cfg(target_arch = "x86_64")]
