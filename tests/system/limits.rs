@@ -35,6 +35,7 @@ pub fn cases() -> Vec<Case> {
             .in_lab("line:2 --workers 1 --backend packet")
             .needs(&capped),
         case!(what_overflows_a_ring_is_missed).variant("xdp").in_lab("line:2 --workers 1 --backend xdp").needs(&capped),
+        case!(only_so_many_prefixes_are_revoked).in_lab("line:2 --control sirp").needs(&capped),
         case!(what_overflows_a_udp_port_is_missed).in_lab("line:2").needs(&capped).needs(&[Need::Root]),
         case!(only_so_many_of_the_kernels_neighbours_are_used)
             .in_lab("line:2 --rbf ip")
@@ -238,6 +239,12 @@ fn a_host_takes_only_so_many_guests() {
     let add = "waybill guest add g$n --interface g$n --group C --address fd80::ffff:$n";
     host.ok(&format!("sh -ec 'for n in $(seq 255); do {add}; done'"));
     shell::refused(&host.exec(&format!("sh -c 'n=256; {add}'")), 1, &["this host has 256 guests"]);
+}
+
+fn only_so_many_prefixes_are_revoked() {
+    cap_memory(R2);
+    R2.ok("sh -ec 'for n in $(seq 1024); do waybill consent revoke --vnodes $n/32; done'");
+    shell::refused(&R2.exec("waybill consent revoke --vnodes 2000/32"), 1, &["1024 prefixes are revoked"]);
 }
 
 /// How many r2 gets of a flood that comes while it stands still. It must count the rest.

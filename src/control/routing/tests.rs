@@ -115,3 +115,31 @@ fn the_couriers_keys_are_bounded() {
     courier.with_provenance(vec![KeyedHop::delegated(realm, CONTROL, control_key(realm))]).unwrap();
     assert!(courier.provenance.len() == 8192 && courier.provenance.contains(&realm));
 }
+
+#[test]
+fn the_links_that_a_destination_avoids_are_bounded() {
+    let (mut plane, realm, now) = (plane(), made_up(0), clock::now());
+    let grant = Grant { expiry: Expiry(now.seconds() + 3600), proof: Key::generate() };
+    let path = |_| {
+        Consented::new(vec![(plane.own(), Vnode(0)), (RealmSecret::generate().id(), Vnode(0))], vec![grant.clone()])
+    };
+    let paths = (0..20).map(path).collect();
+    routes::install(&mut plane, Target::Realm { realm }, realm, paths);
+    let destination = plane.routes.destinations.get_mut(&realm).unwrap();
+    destination.paths.iter().for_each(|path| path.found.state.blame(0));
+    destination.weed(now);
+    assert_eq!(destination.wishes().avoid_links.len(), 16);
+}
+
+#[tokio::test]
+async fn only_so_many_of_a_pools_addresses_are_given() {
+    let (store, pool) = (plane().store, "10.0.0.0/16".parse::<ipnet::IpNet>().unwrap());
+    let take = |address| {
+        let store = store.clone();
+        async move { store.put(&format!("icing/host/{address}"), b"another's").await.unwrap() }
+    };
+    pool.hosts().take(4095).map(take).collect::<tokio::task::JoinSet<_>>().join_all().await;
+    for (host, address) in NEIGHBORS.into_iter().zip([pool.hosts().nth(4095), None]) {
+        assert_eq!(crate::control::realm_state::host_address(&store, pool, host).await, Ok(address));
+    }
+}

@@ -188,8 +188,8 @@ async fn trust_leaves_room_for_revocations() {
     .await;
 }
 
-/// Answers that every name has a rule.
-async fn list_every_name(server: UdpSocket) {
+/// Answers that every name has a rule, behind so many records that are none.
+async fn list_every_name(server: UdpSocket, rubbish: u8) {
     let (secret, host, issued) = (SigningSecret::from_bytes(&SECRET), IpAddr::from([192, 0, 2, 1]), clock::now());
     let (owner, expires) = (secret.public_key().id(), issued + Duration::from_secs(3600));
     let addresses = [host.into()].into_iter().collect();
@@ -200,7 +200,9 @@ async fn list_every_name(server: UdpSocket) {
         let (name, mut reply) = (dns::domain(&question.query().name).unwrap(), question.reply(ResponseCode::NoError));
         let listing =
             Listing { name, owner, issued, expires, addresses: vec![host], granters: Vec::new(), rule: rule.clone() };
-        reply.answers = question.answers([(900, dns::data(RULE, &KeySigned::by(&secret, listing)))]);
+        let records =
+            (0..rubbish).map(|it| dns::data(RULE, &it)).chain([dns::data(RULE, &KeySigned::by(&secret, listing))]);
+        reply.answers = question.answers(records.map(|data| (900, data)));
         server.send_to(&question.encode(reply).unwrap(), client).await.unwrap();
     }
 }
@@ -210,12 +212,24 @@ async fn a_gateway_knows_only_so_many_names() {
     locally(async {
         let (server, address) = socket().await;
         let office = office(address);
-        spawn_local(list_every_name(server));
+        spawn_local(list_every_name(server, 0));
         for number in 0..1030 {
             assert_eq!(office.look_up(&domain(number)).await.err().map(|failure| failure.to_string()), None);
         }
         let known: HashSet<_> = office.names.known().iter().map(|name| name.domain.clone()).collect();
         assert!(known == (1030 - 1024..1030).map(domain).collect());
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn only_so_many_listings_of_an_answer_are_checked() {
+    locally(async {
+        for rubbish in [3, 4] {
+            let (server, address) = socket().await;
+            spawn_local(list_every_name(server, rubbish));
+            assert_eq!(office(address).look_up(&domain(0)).await.is_ok(), rubbish == 3);
+        }
     })
     .await;
 }

@@ -209,3 +209,11 @@ async fn what_was_acknowledged_survives_kill_9() {
         assert!(acknowledged.len() >= wanted && acknowledged.iter().all(|key| contents.get(key) == Some(&[1; 3000])));
     }
 }
+
+#[test]
+fn a_file_past_the_limit_is_not_read() {
+    let (_directory, path) = scratch();
+    drop(open(&path).unwrap());
+    fs::File::options().write(true).open(&path).unwrap().set_len((1 << 30) + 4096).unwrap();
+    assert!(matches!(open(&path), Err(StoreError::File(_, FileFault::Foreign))));
+}

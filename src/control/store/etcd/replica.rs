@@ -182,3 +182,19 @@ fn take_over(file: StoreFile, embedded: Saved, sealer: &Sealer) -> Result<(Store
     );
     Ok((file, saved))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_so_many_unreadable_keys_are_kept_track_of() {
+        let sealer = Sealer::new(&zeroize::Zeroizing::new([1; 32]), crate::wire::path::RealmId([1; 32]));
+        let (mut updates, mut noted) = (Updates::default(), BTreeSet::new());
+        for key in (0..131_100).map(|number| number.to_string()) {
+            updates.add(&sealer, &key, Some(Bytes::new()));
+            note_unreadable(&mut noted, &key);
+        }
+        assert_eq!([updates.unreadable.len(), noted.len()], [131_072; 2]);
+    }
+}

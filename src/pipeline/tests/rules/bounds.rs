@@ -200,3 +200,16 @@ fn a_routers_attributes() {
     let mut is_set = |number: &u64| attributes.set(&format!("a{number}"), 1.into()).is_ok();
     assert_eq!(((0..300).filter(&mut is_set).count(), is_set(&0)), (256, true));
 }
+
+#[test]
+fn peers_that_are_told_of_a_new_return_rule() {
+    let everyone = Terms { addresses: ["11.0.0.0/8".parse().unwrap()].into_iter().collect(), ..terms(HOST) };
+    let rule = signed("sendto 11.0.0.0", &[], &everyone);
+    let (mut book, routes) =
+        (RuleBook::new(&[Given { rule, role: Role::Destination, presets: Vec::new() }]), Routes::default());
+    for destination in (0..1100).map(stranger) {
+        let packet = Flow { destination, ..flow(CLIENT, HOST, 80) }.udp_packet(b"").unwrap();
+        assert!(book.envelope_for(&Datagram::parse(&packet).unwrap(), &routes, NOW).unwrap().is_ok());
+    }
+    assert_eq!(book.announcements(&open_rule(CLIENT), &routes, NOW).len(), 1024);
+}

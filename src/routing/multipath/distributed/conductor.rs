@@ -122,3 +122,19 @@ impl Conductor {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_result_has_only_so_many_links() {
+        let [from, to] = [1, 2].map(|byte| RealmId([byte; 32]));
+        let outcome = |count| {
+            let (load, mut tally) = (Load { from, to, vnode: Vnode(0), amount: WHOLE / 400 }, Tally::default());
+            tally.add(Tally { loads: vec![load; count], ..Tally::default() });
+            (tally.loads.len(), Conductor::new([from, to], Throughput::Slight, 1).solution(&tally.loads).is_some())
+        };
+        assert_eq!([400, 1000].map(outcome), [(400, true), (401, false)]);
+    }
+}
