@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use waybill_crypto::Kernels;
-use waybill_lab::bench::pipeline::{ROUND, Rig};
+use waybill_lab::bench::pipeline::{ROUND, Testbench};
 use waybill_lab::bench::traffic::{Frames, Realms, Workload};
 use waybill_wire::icing::Form;
 
@@ -19,7 +19,7 @@ fn forward(criterion: &mut Criterion) {
         ("full 1514", Form::Full, Frames::Fixed(1514)),
     ] {
         let workload = Workload { hops: 7, index: 3, frames, paths: 1000, form };
-        let mut rig = Rig::alone(&realms, workload, Kernels::fastest()).expect("the workload is valid");
+        let mut rig = Testbench::alone(&realms, workload, Kernels::fastest()).expect("the workload is valid");
         rig.learn_paths();
         let mut time_round = |_| {
             rig.prepare();

@@ -15,7 +15,7 @@ use waybill_wire::path::RealmId;
 use waybill_wire::time::Expiry;
 
 use super::output::{self, Format};
-use super::{Usage, parsed, within};
+use super::{UsageError, parsed, within};
 
 /// Sign that a name and address prefixes belong to a realm
 ///
@@ -53,7 +53,7 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let Self { key, under, to, name, prefixes, days, out } = self;
         if prefixes.len() > MAX_PREFIXES {
-            bail!(Usage(format!("a binding has at most {MAX_PREFIXES} prefixes; give shorter ones")));
+            bail!(UsageError(format!("a binding has at most {MAX_PREFIXES} prefixes; give shorter ones")));
         }
         let (signer, now) = (Signer::new(&keys::read_realm_secret(&key)?), clock::now());
         output::warn(keys::exposure(&key));

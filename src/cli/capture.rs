@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use waybill_admin::client::{ask_status, start_capture};
-use waybill_admin::spool::{CapturedFrame, Entry, Filter};
+use waybill_admin::spool::{CaptureFilter, CapturedFrame, SpooledFrame};
 use waybill_linux::capture::{Notes, PcapngWriter};
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet;
@@ -17,7 +17,7 @@ use waybill_wire::port::Direction;
 use super::decode::PacketReport;
 use super::interrupt::{Interrupt, Wakeup};
 use super::output::{self, Format, NO_STDOUT, cannot_write, counted};
-use super::{Daemon, Usage, captures, seconds, within};
+use super::{Daemon, UsageError, captures, seconds, within};
 use crate::inspect::dissection::FrameDecoder;
 
 /// Capture the running daemon's packets on any kind of port, with the reason for each drop
@@ -100,16 +100,18 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let file = self.out.as_deref().filter(|path| *path != Path::new("-"));
         if file.is_none() && format == Format::Json {
-            bail!(Usage("--json needs --out FILE; `waybill decode --json FILE` then gives each packet".into()));
+            bail!(UsageError("--json needs --out FILE; `waybill decode --json FILE` then gives each packet".into()));
         }
         if self.out.is_some() && file.is_none() && io::stdout().is_terminal() {
-            bail!(Usage("pcapng is not for a terminal; name a file, or pipe it into a program".into()));
+            bail!(UsageError("pcapng is not for a terminal; name a file, or pipe it into a program".into()));
         }
         let cannot_write = || file.map_or_else(|| NO_STDOUT.into(), cannot_write);
         let (socket, status) = (self.daemon.socket(), ask_status(&self.daemon.socket())?);
         let Self { direction, drops: drops_only, hellos, snaplen: snap_len, .. } = self;
-        let mut stream =
-            start_capture(&socket, Filter { ports: self.ports.clone(), direction, drops_only, hellos, snap_len })?;
+        let mut stream = start_capture(
+            &socket,
+            CaptureFilter { ports: self.ports.clone(), direction, drops_only, hellos, snap_len },
+        )?;
         let mut sink = self
             .open(file.map(captures::create).transpose()?, status.real_ports().map(|port| &port.name))
             .with_context(cannot_write)?;
@@ -163,11 +165,11 @@ impl Args {
     fn write_entries(&self, entries: &[u8], sink: &mut Sink, counts: &mut Counts) -> io::Result<usize> {
         let mut rest = entries;
         while self.count != Some(counts.packets)
-            && let Some(entry) = Entry::read(&mut rest)
+            && let Some(entry) = SpooledFrame::read(&mut rest)
         {
             match entry {
-                Entry::Lost(count) => counts.lost += count,
-                Entry::Seen(captured) => {
+                SpooledFrame::Lost(count) => counts.lost += count,
+                SpooledFrame::Seen(captured) => {
                     counts.packets += 1;
                     counts.dropped += u64::from(captured.dropped.is_some());
                     sink.write(counts.packets, captured)?;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::builder::styling::{AnsiColor, Style};
 use serde_json::json;
 use waybill_lab::demo::bypass::{self, Bypass};
-use waybill_lab::demo::cheats::{BOB, Cheat, DemoNetwork, FIREWALL, ISP, NODES, Outcome};
+use waybill_lab::demo::cheats::{BOB, Cheat, CheatResult, DemoNetwork, FIREWALL, ISP, NODES};
 use waybill_lab::demo::loopback::Loopback;
 use waybill_lab::demo::paths::{Demo, Transfer};
 use waybill_lab::demo::rules::{Attack, Request, Website};
@@ -84,7 +84,7 @@ fn over_loopback(format: Format, printer: &Printer) -> Result<()> {
     })
 }
 
-fn cheat(network: &dyn DemoNetwork, format: Format, printer: &Printer) -> Result<Vec<Outcome>> {
+fn cheat(network: &dyn DemoNetwork, format: Format, printer: &Printer) -> Result<Vec<CheatResult>> {
     let attempt = |(number, cheat): (usize, Cheat)| {
         let outcome = cheat.attempt(network)?;
         format.progress(&printer.outcome(number, &outcome)).map(|()| outcome)
@@ -117,7 +117,7 @@ impl Printer {
         )
     }
 
-    fn outcome(&self, number: usize, outcome: &Outcome) -> String {
+    fn outcome(&self, number: usize, outcome: &CheatResult) -> String {
         let description = match outcome.cheat {
             Cheat::NoConsent => "Alice sends a packet that the isp never consented to",
             Cheat::Shortcut => "The isp skips the firewall, by the shortcut",

@@ -20,7 +20,7 @@ use waybill_wire::path::{MAX_HOPS, MIN_HOPS, Vnode};
 
 use super::interrupt::Interrupt;
 use super::output::{self, Format, counted};
-use super::{Usage, captures, within};
+use super::{UsageError, captures, within};
 
 /// The packet rate that a file's timestamps show, without `--rate`.
 const DEFAULT_FILE_RATE: u64 = 100_000;
@@ -156,7 +156,7 @@ struct Report {
 
 impl Command {
     pub fn run(self, format: Format) -> Result<()> {
-        let (now, usage) = (clock::now(), |error: anyhow::Error| Usage(error.to_string()));
+        let (now, usage) = (clock::now(), |error: anyhow::Error| UsageError(error.to_string()));
         match self {
             Self::Icing(IcingArgs { config, from, to, vnode, hops, index, paths, mix, common }) => {
                 let config = RouterConfig::load(&config)?;
@@ -193,10 +193,10 @@ impl Common {
         let due =
             |packets: u64| rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(packets as f64 / rate as f64));
         if rate.is_some_and(|rate| self.count / rate >= self.lifetime as u64) {
-            bail!(Usage("the packets would outlast their consent or lease; raise --lifetime or --rate".into()));
+            bail!(UsageError("the packets would outlast their consent or lease; raise --lifetime or --rate".into()));
         }
         let mut sink = match &self.out {
-            Some(path) if path.as_os_str() == "-" => Err(Usage("--out takes a file, and not -".into()).into()),
+            Some(path) if path.as_os_str() == "-" => Err(UsageError("--out takes a file, and not -".into()).into()),
             Some(path) => Sink::file(captures::create(path)?, path),
             None => Sink::interface(self.interface.as_deref().unwrap_or_default()),
         }?;

@@ -7,7 +7,7 @@ use waybill_admin::guard::{GuardState, GuardStatus};
 use waybill_admin::request::Request;
 use waybill_admin::status::Status;
 use waybill_guard::SERVICE_CONFIG;
-use waybill_linux::linger;
+use waybill_linux::busy_retry;
 
 use super::Daemon;
 use super::output::{self, Format, by_reason};
@@ -40,12 +40,13 @@ impl Command {
             Self::Up { config, daemon } => match ask_if_running(&daemon, &Request::Guard { is_up: true })? {
                 Some(Status { guard: Some(GuardStatus { state: GuardState::Disabled, .. }), .. }) => bail!(DISABLED),
                 Some(status) => print(status.guard.into_iter().collect(), format),
-                None => put_up(&config, format),
+                None => install(&config, format),
             },
             Self::Down(daemon) => {
                 // A daemon that hangs must not keep an operator from lifting it.
                 let status = ask_if_running(&daemon, &Request::Guard { is_up: false });
-                let was_up = waybill_guard::lift_all()? | status.iter().flatten().any(|status| status.guard.is_some());
+                let was_up =
+                    waybill_guard::remove_all()? | status.iter().flatten().any(|status| status.guard.is_some());
                 output::warn(
                     status.err().map(|error| format!("{error:#}; if it runs, it will put its guard up again")),
                 );
@@ -65,14 +66,14 @@ impl Command {
 fn ask_if_running(daemon: &Daemon, request: &Request) -> Result<Option<Status>> {
     // A daemon that is shutting down hangs up, so retry until it has gone.
     let is_stopping = |answer: &Result<Status>| answer.as_ref().is_err_and(|error| error.is::<HungUp>());
-    match linger::outlast(|| ask(&daemon.socket(), request), is_stopping) {
+    match busy_retry::retry_while(|| ask(&daemon.socket(), request), is_stopping) {
         Err(error) if error.is::<NoDaemon>() => Ok(None),
         answer => answer.map(Some),
     }
 }
 
-fn put_up(config: &Path, format: Format) -> Result<()> {
-    let outcome = waybill_guard::put_up(config)?;
+fn install(config: &Path, format: Format) -> Result<()> {
+    let outcome = waybill_guard::install(config)?;
     output::warn(outcome.record_error.iter().map(|error| format!("{error:#}")));
     if let Some(error) = outcome.config_error {
         bail!("{error:#}\nthe guard is as the daemon last had it");

@@ -8,7 +8,7 @@ use waybill_crypto::Key;
 use waybill_crypto::realm::RealmSecret;
 use waybill_settings::keys;
 
-use super::Usage;
+use super::UsageError;
 use super::output::{self, Format};
 
 /// Make a realm's keys, and print its ID
@@ -50,7 +50,7 @@ impl Args {
 
 pub fn key_paths<const N: usize>(name: &OsStr, endings: [&str; N]) -> Result<[PathBuf; N]> {
     if name.as_encoded_bytes().last().is_none_or(|last| *last == b'/') {
-        bail!(Usage(format!("{name:?} has no name for the files; write it as in keys/site-a")));
+        bail!(UsageError(format!("{name:?} has no name for the files; write it as in keys/site-a")));
     }
     Ok(endings.map(|ending| OsString::from_iter([name, ending.as_ref()]).into()))
 }

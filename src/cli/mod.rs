@@ -136,15 +136,15 @@ impl From<VethBackend> for Backend {
 
 /// Arguments that are each valid, and do not go together.
 #[derive(Debug)]
-struct Usage(String);
+struct UsageError(String);
 
-impl std::fmt::Display for Usage {
+impl std::fmt::Display for UsageError {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str(&self.0)
     }
 }
 
-impl std::error::Error for Usage {}
+impl std::error::Error for UsageError {}
 
 /// Parses a number within a range, for clap.
 fn within(range: std::ops::RangeInclusive<usize>) -> clap::builder::RangedU64ValueParser<usize> {
@@ -248,7 +248,7 @@ fn report(error: &anyhow::Error, format: Format) -> u8 {
     if format == Format::Json {
         let _ = output::line(&serde_json::json!({ "ok": false, "error": format!("{error:#}") }).to_string());
     }
-    if error.is::<Usage>() { WRONG_USAGE } else { REFUSED }
+    if error.is::<UsageError>() { WRONG_USAGE } else { REFUSED }
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use waybill_settings::source::Fault;
 use waybill_wire::text::rounded_to;
 
 use super::output::{Format, counted, rounded, table};
-use super::{Usage, parsed, within};
+use super::{UsageError, parsed, within};
 
 /// Split a session over many paths, so that an attack on one link gains the least
 ///
@@ -68,7 +68,7 @@ impl Args {
             return Err(fault(Fault::new(problem, format!("keep to the limit of {MAX_LINKS}"))).into());
         }
         let (from, to) = (graph.find(&self.from).map_err(fault)?, graph.find(&self.to).map_err(fault)?);
-        ensure!(from != to, Usage("--from and --to are the same node; name two".into()));
+        ensure!(from != to, UsageError("--from and --to are the same node; name two".into()));
         let (session, names) = (Session { links: &links, from, to }, graph.names());
         let split = session.split(self.rate.unwrap_or(Throughput::Negligible), self.rounds.unwrap_or(MAX_LINKS));
         let split = split.map_err(|split_error| self.explain(&split_error, &links))?;

@@ -13,7 +13,7 @@ use waybill_wire::text::printable;
 use waybill_wire::time::UnixTime;
 
 use super::output::{self, Format, counted};
-use super::{Daemon, REFUSED, Usage, parsed};
+use super::{Daemon, REFUSED, UsageError, parsed};
 
 /// Check and try a group's policy, and give it to the running daemon
 #[derive(clap::Subcommand)]
@@ -131,7 +131,7 @@ fn eval(file: &Path, flow_fields: &[FlowField], time: UnixTime, format: Format) 
             FlowField::Number(field, number) => (*field, *number),
         };
         if flow.insert(field, number).is_some() {
-            bail!(Usage("--flow gives one field twice; keep only one".into()));
+            bail!(UsageError("--flow gives one field twice; keep only one".into()));
         }
     }
     flow.entry(Field::SourceGroup).or_insert(OTHER_GROUP);

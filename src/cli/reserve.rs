@@ -15,7 +15,7 @@ use waybill_settings::units;
 use waybill_wire::rate::Rate;
 
 use super::output::{self, Format, rounded, table};
-use super::{Daemon, REFUSED, Usage, parsed};
+use super::{Daemon, REFUSED, UsageError, parsed};
 
 /// Reserve bandwidth along a path, and see how links are shared
 #[derive(clap::Subcommand)]
@@ -99,9 +99,9 @@ impl RequestArgs {
     fn run(self, format: Format) -> Result<u8> {
         let Self { destination, rate, min, lasts, via, avoid, path, daemon } = self;
         let least = min.unwrap_or(rate);
-        ensure!(least <= rate, Usage("--min is above --rate; lower it".into()));
+        ensure!(least <= rate, UsageError("--min is above --rate; lower it".into()));
         if let Some(both) = avoid.iter().find(|realm| **realm == destination || via.contains(realm)) {
-            bail!(Usage(format!("the path must pass {both:?}, and cannot avoid it; remove that --avoid")));
+            bail!(UsageError(format!("the path must pass {both:?}, and cannot avoid it; remove that --avoid")));
         }
         let way = PathRequest { to: destination, via, avoid, max_hops: None };
         let request = RateRequest { way, path, rate: rate.0, least: least.0, lasts };

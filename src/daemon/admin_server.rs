@@ -15,7 +15,8 @@ use waybill_admin::paths::Echo;
 use waybill_admin::request::Request;
 use waybill_admin::socket::{TIMEOUT, abstract_name, address, is_trusted};
 use waybill_admin::spool::{MAX_HOLD, Spool};
-use waybill_linux::{clock, linger};
+use waybill_linux::busy_retry;
+use waybill_linux::clock;
 use waybill_services::ACCEPT_PAUSE;
 
 /// The longest value of the store fits, with every byte escaped.
@@ -38,7 +39,7 @@ impl Server {
             file.as_deref().map_or(Ok(()), remove_if_stale)?;
             UnixListener::bind_addr(&address(socket)?)
         };
-        let listener = linger::while_in_use(bind)?;
+        let listener = busy_retry::while_in_use(bind)?;
         listener.set_nonblocking(true)?;
         if let Some(file) = &file {
             std::fs::set_permissions(file, std::fs::Permissions::from_mode(0o600))?;

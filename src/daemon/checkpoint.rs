@@ -56,7 +56,7 @@ impl Checkpointer {
     }
 
     /// For a reload.
-    pub fn follow(&self, router: &Arc<Router>) {
+    pub fn sync(&self, router: &Arc<Router>) {
         self.routers.iter().for_each(|routers| drop(routers.send(Arc::clone(router))));
     }
 }

@@ -13,7 +13,7 @@ use waybill_linux::backend::Opened;
 use waybill_linux::host;
 use waybill_linux::netlink::{Existing, InterfaceIndex, KernelAddress, Netlink, Table};
 use waybill_linux::tap::explain_device;
-use waybill_rbf::rule_sender::Given;
+use waybill_rbf::rule_sender::SuppliedRule;
 use waybill_wire::icing::Form;
 use waybill_wire::ip::{IPV4_HEADER_LEN, IPV6_HEADER_LEN, IPV6_MIN_MTU};
 use waybill_wire::port::PortId;
@@ -37,7 +37,7 @@ pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -
 }
 
 /// The longest IPv4 and IPv6 packets that fit `outer_mtu` with their rules, in the cached form.
-pub fn rule_mtus(given: &[Given], outer_mtu: usize) -> [usize; 2] {
+pub fn rule_mtus(given: &[SuppliedRule], outer_mtu: usize) -> [usize; 2] {
     const IPV4_MIN_MTU: usize = 68;
     /// Room for the attributes of a rule that is learned later: `state` and one address. If it has more, ICMP lowers
     /// the MTU.

@@ -12,10 +12,12 @@ use tracing::{info, warn};
 use waybill_admin::guard::{GuardState, GuardStatus};
 use waybill_dataplane::router::Router;
 use waybill_dataplane::shared::control_state::FoundRoutes;
-use waybill_guard::{Device, GatewayPlan, Host, Installation, Interfaces, Joined, Plan, Record, RouteFilter, Sides};
+use waybill_guard::{
+    Device, GatewayPlan, Host, Installation, InterfaceRoles, Interfaces, Joined, Plan, Record, RouteFilter,
+};
 use waybill_linux::netlink::{Notice, RoutingWatch};
 use waybill_linux::nftables::RulesetWatch;
-use waybill_rbf::rule_sender::Given;
+use waybill_rbf::rule_sender::SuppliedRule;
 
 use super::or_never;
 
@@ -35,7 +37,7 @@ pub struct Guard {
     plan: Plan,
     record: Record,
     /// A router that has never had anything to guard needs no privilege, and has none of this.
-    kernel: Option<Kernel>,
+    kernel: Option<KernelState>,
     device: Option<Device>,
     is_lifted: bool,
     failure: Option<String>,
@@ -48,7 +50,7 @@ pub struct Guard {
     forgets_found_at: Option<Instant>,
 }
 
-struct Kernel {
+struct KernelState {
     installation: Installation,
     filter: RouteFilter,
     routing_watch: RoutingWatch,
@@ -93,7 +95,7 @@ impl Guard {
         }
         let is_first = self.kernel.is_none();
         let kernel =
-            self.kernel.take().map_or_else(Kernel::open, Ok).map_err(|error| waybill_guard::explain(&error))?;
+            self.kernel.take().map_or_else(KernelState::open, Ok).map_err(|error| waybill_guard::explain(&error))?;
         let installation = &mut self.kernel.insert(kernel).installation;
         let mut host = Host::default();
         // A transit router may have a million routes, and none of them matters.
@@ -101,7 +103,7 @@ impl Guard {
             let filter = plan.gateway.as_ref().map(|gateway| RouteFilter::new(gateway, None)).unwrap_or_default();
             host = Host::read(&mut installation.netlink, &filter).context("guard: cannot read the host's routes")?;
         }
-        plan.gateway.iter_mut().for_each(|gateway| gateway.sides = Sides::survey(gateway, &host));
+        plan.gateway.iter_mut().for_each(|gateway| gateway.sides = InterfaceRoles::detect(gateway, &host));
         if is_first {
             installation.adopt(&plan, self.plan.name(), &host);
             plan.gateway
@@ -189,7 +191,7 @@ impl Guard {
     }
 
     /// If it fails, the old plan stays.
-    pub fn add_rule(&mut self, given: &Given) -> Result<()> {
+    pub fn add_rule(&mut self, given: &SuppliedRule) -> Result<()> {
         let old = self.plan.clone();
         self.edit(|plan| plan.gateway.iter_mut().flat_map(|it| &mut it.rules).for_each(|rules| rules.add(given)))
             .inspect_err(|_| self.plan = old)
@@ -257,14 +259,14 @@ impl Guard {
 
     fn repair(&mut self, repaired: &mut Vec<&'static str>) -> Result<Host> {
         let mut host = Host::default();
-        let Some(Kernel { installation, filter, table_notice, .. }) = &mut self.kernel else { return Ok(host) };
+        let Some(KernelState { installation, filter, table_notice, .. }) = &mut self.kernel else { return Ok(host) };
         if table_notice.is_some() {
             installation.rewrite_table()?;
             repaired.extend((table_notice.take() == Some(Notice::Changed)).then_some("the guard's nftables table"));
         }
         if let Some(gateway) = &mut self.plan.gateway {
             host = Host::read(&mut installation.netlink, filter).context("guard: cannot read the host's routes")?;
-            gateway.sides = gateway.sides.follow(gateway, &host);
+            gateway.sides = gateway.sides.updated(gateway, &host);
             let missing =
                 installation.compare(&self.plan, &host).into_iter().zip(["the guard's routes", "policy rules"]);
             repaired.extend(missing.filter(|(count, _)| *count > 0).map(|(_, kind)| kind));
@@ -305,7 +307,7 @@ impl Guard {
 impl Drop for Guard {
     fn drop(&mut self) {
         let is_closed = self.is_closed();
-        let Some(Kernel { installation, .. }) = &mut self.kernel else { return };
+        let Some(KernelState { installation, .. }) = &mut self.kernel else { return };
         if !is_closed {
             let _ = installation.change_to(&Plan::default(), None, false);
         } else if installation.table_name().is_some() {
@@ -314,7 +316,7 @@ impl Drop for Guard {
     }
 }
 
-impl Kernel {
+impl KernelState {
     fn open() -> std::io::Result<Self> {
         // Watching starts first, so that no change falls between the first look and the first notice.
         let routing_watch = RoutingWatch::open()?;

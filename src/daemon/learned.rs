@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use waybill_dataplane::router::Router;
 use waybill_rbf::certificate::{Rule, RuleId};
-use waybill_rbf::gateway_rules::Usage;
+use waybill_rbf::gateway_rules::UseFlag;
 use waybill_rbf::routes::Place;
 use waybill_store::local::Entries;
 use waybill_wire::codec::{from_versioned, record, versioned};
@@ -37,7 +37,7 @@ pub fn entries(router: &Router) -> Entries {
         (format!("{}{peer}", if rule.terms.id.index == RuleId::ANSWERS { ANSWERS } else { PEERS }), peer, rule)
     };
     let of_name =
-        |(address, rule, usage): (_, _, Arc<Usage>)| Some((format!("{NAMES}{}", usage.name()?), address, rule));
+        |(address, rule, usage): (_, _, Arc<UseFlag>)| Some((format!("{NAMES}{}", usage.name()?), address, rule));
     let mut rules = BTreeMap::new();
     for (key, address, rule) in peers.into_iter().map(of_peer).chain(names.into_iter().filter_map(of_name)) {
         let new = || LearnedRule { signed: rule.bytes.to_vec(), addresses: Vec::new() };
@@ -62,7 +62,7 @@ pub fn restore(entries: &Entries, router: &Router, now: UnixTime) {
         match key.strip_prefix(NAMES) {
             Some(name) if resolver.is_some() && now < rule.expires + NAME_LIFETIME => {
                 addresses.retain(|address| !servers.contains(address) && *routes.find(*address) != Place::Own);
-                let usage = Arc::new(Usage::of_name(name.into()));
+                let usage = Arc::new(UseFlag::of_name(name.into()));
                 usage.set_stale(true);
                 gateway_rules
                     .set_found(&usage, &addresses.into_iter().map(|it| (it, Arc::clone(&rule))).collect::<Vec<_>>());

@@ -30,13 +30,13 @@ const PACKETS_EXTENSION: &str = "packets";
 /// Packets from an earlier run wait this long, so that the links and neighbours on their way are up.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
-struct Directory {
+struct StateDirectory {
     path: PathBuf,
     /// Its lock is the whole directory's.
     overrides: LocalFile,
 }
 
-impl Directory {
+impl StateDirectory {
     fn open(paths: &StorePaths) -> Result<Self> {
         let path = paths.of(StoreRole::Local);
         let is_new = !path.join(OVERRIDES_FILE).exists();
@@ -82,7 +82,7 @@ impl Directory {
 pub struct LocalStore {
     /// Those of the configuration in force.
     paths: Option<StorePaths>,
-    directory: Option<Directory>,
+    directory: Option<StateDirectory>,
     overrides: Overrides,
     queues: Vec<Arc<SharedPacketQueue>>,
     /// From the first configuration that has RBF.
@@ -111,7 +111,7 @@ impl LocalStore {
             (None, Some(paths)) => {
                 paths.loss(StoreRole::Local)?.map_or(Ok(()), |loss| Err(loss.into_error()))?;
                 if !queues.is_empty() || paths.of(StoreRole::Local).join(OVERRIDES_FILE).exists() {
-                    let directory = Directory::open(paths)?;
+                    let directory = StateDirectory::open(paths)?;
                     self.overrides =
                         Overrides::from_entries(directory.overrides.entries(), certifiers).ok_or_else(|| {
                             anyhow!("{}: only a newer Waybill can read all of it; use one", directory.path.display())
@@ -153,9 +153,9 @@ impl LocalStore {
     }
 
     /// Keeps checkpoints of this router. The first that has RBF gets the last one back, so call it before packets flow.
-    pub fn follow(&mut self, router: &Arc<Router>) -> Result<()> {
+    pub fn sync(&mut self, router: &Arc<Router>) -> Result<()> {
         match (&self.checkpointer, router.config.store_paths.as_ref().filter(|_| router.config.rbf.is_some())) {
-            (Some(checkpointer), _) => checkpointer.follow(router),
+            (Some(checkpointer), _) => checkpointer.sync(router),
             (None, Some(paths)) => self.checkpointer = Some(Checkpointer::start(&paths.of(StoreRole::Local), router)?),
             (None, None) => {}
         }
@@ -176,7 +176,7 @@ impl LocalStore {
     fn save(&mut self, overrides: &Overrides) -> Result<()> {
         let entries = overrides.to_entries();
         if self.directory.is_none() && !entries.is_empty() {
-            self.directory = self.paths.as_ref().map(Directory::open).transpose()?;
+            self.directory = self.paths.as_ref().map(StateDirectory::open).transpose()?;
         }
         Ok(self.directory.as_mut().map_or(Ok(()), |directory| directory.overrides.save(entries))?)
     }

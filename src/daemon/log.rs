@@ -46,18 +46,18 @@ fn is_journal() -> bool {
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM").is_ok_and(|journal| journal == stream))
 }
 
-struct Limit {
+struct RateLimit {
     allowance: Bucket,
     skipped: u64,
 }
 
-impl Default for Limit {
+impl Default for RateLimit {
     fn default() -> Self {
         Self { allowance: Bucket::for_events(LINES_PER_SECOND, BURST), skipped: 0 }
     }
 }
 
-impl Limit {
+impl RateLimit {
     /// How many lines were left out since the last, if this one may be written.
     fn admit(&mut self, now: UnixTime) -> Option<u64> {
         if self.allowance.take_one(now) {
@@ -86,7 +86,7 @@ impl Visit for Fields {
 struct Log {
     format: LogFormat,
     is_journal: bool,
-    limits: Mutex<HashMap<Identifier, Limit>>,
+    limits: Mutex<HashMap<Identifier, RateLimit>>,
 }
 
 impl Log {
@@ -131,7 +131,7 @@ mod tests {
 
     #[test]
     fn a_flood_is_cut_to_the_burst_and_the_next_line_says_by_how_much() {
-        let mut limit = Limit::default();
+        let mut limit = RateLimit::default();
         assert_eq!((0..1000).filter_map(|_| limit.admit(UnixTime::from_seconds(999))).count(), 100);
         assert_eq!([1000, 1000].map(|second| limit.admit(UnixTime::from_seconds(second))), [Some(900), Some(0)]);
     }

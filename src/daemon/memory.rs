@@ -17,13 +17,13 @@ const FOR_ONE_MORE_PORT: usize = 3072;
 const NO_MEMORY: &str = "cannot map memory for packets";
 
 /// An arena, with frames for the workers' queues and `for_xdp` that sockets may keep.
-struct Region {
+struct SizedArena {
     arena: Arc<Arena>,
     for_xdp: usize,
     reserved: Arc<AtomicUsize>,
 }
 
-impl Region {
+impl SizedArena {
     fn new(arena: Arc<Arena>, for_xdp: usize) -> Self {
         let for_xdp = if arena.mtu() <= xdp::MAX_MTU { for_xdp + FOR_ONE_MORE_PORT } else { 0 };
         Self { arena, for_xdp, reserved: Arc::default() }
@@ -35,7 +35,7 @@ impl Region {
 }
 
 /// It never shrinks. Each new arena doubles either the frames' length or their number, so there are few.
-pub struct Memory(Vec<Region>);
+pub struct Memory(Vec<SizedArena>);
 
 impl Memory {
     /// Also gives the arena that the workers begin with.
@@ -46,7 +46,7 @@ impl Memory {
             for_xdp += link.map_or(0, |link| xdp::frames_needed(&link, config.pipeline.workers));
         }
         let arena = Arena::new(mtu, waybill_dataplane::graph::frames_needed(config) + for_xdp).context(NO_MEMORY)?;
-        Ok((Self(vec![Region::new(Arc::clone(&arena), for_xdp)]), arena))
+        Ok((Self(vec![SizedArena::new(Arc::clone(&arena), for_xdp)]), arena))
     }
 
     /// The arena for the workers under a new configuration: the one in use, unless its frames are too short.
@@ -74,9 +74,9 @@ impl Memory {
         Ok(ReservedFrames { arena: Arc::clone(&region.arena), frames, reserved: Arc::clone(&region.reserved) })
     }
 
-    fn grow(&mut self, config: &RouterConfig, mtu: usize, for_xdp: usize) -> io::Result<&Region> {
+    fn grow(&mut self, config: &RouterConfig, mtu: usize, for_xdp: usize) -> io::Result<&SizedArena> {
         let arena = self.0[0].arena.append(mtu, waybill_dataplane::graph::frames_needed(config) + for_xdp)?;
-        self.0.push(Region::new(arena, for_xdp));
+        self.0.push(SizedArena::new(arena, for_xdp));
         Ok(&self.0[self.0.len() - 1])
     }
 }

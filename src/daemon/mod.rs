@@ -106,7 +106,7 @@ impl Daemon {
 
     /// For when an interface, or the configuration, may have changed.
     fn update_guests(&mut self) {
-        self.groups.iter_mut().for_each(|groups| groups.follow(&self.ports, true));
+        self.groups.iter_mut().for_each(|groups| groups.sync(&self.ports, true));
     }
 }
 
@@ -161,10 +161,10 @@ async fn serve(launch: Launch) -> Result<()> {
     // No port is open yet, so no packet passes that the store has revoked.
     rule_services::apply_verdicts(&router, store.as_ref());
     if let Some(realm_settings) = &mut realm_settings {
-        router = router.amended(realm_settings.amend(&router, Arc::default()));
-        workers.amend(&router);
+        router = router.with_control_state(realm_settings.control_state(&router, Arc::default()));
+        workers.set_control_state(&router);
     }
-    local_store.follow(&router)?;
+    local_store.sync(&router)?;
     let mut routing = realm_settings.map(|realm_settings| Routing::start(realm_settings, &router)).transpose()?;
     routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
     let kernel_tables = router.config.rbf.is_some().then(|| KernelTables::start(&router)).transpose()?;
@@ -203,8 +203,8 @@ async fn serve(launch: Launch) -> Result<()> {
     });
     let mut lease_watch = LeaseWatch::default();
     loop {
-        daemon.routing.iter().for_each(|routing| routing.follow(&daemon.ports));
-        daemon.rule_services.iter_mut().for_each(|services| services.follow(&daemon.ports));
+        daemon.routing.iter().for_each(|routing| routing.sync(&daemon.ports));
+        daemon.rule_services.iter_mut().for_each(|services| services.sync(&daemon.ports));
         daemon.groups.iter().for_each(|groups| groups.guard_interfaces(&mut daemon.ports.guard));
         tokio::select! {
             () = daemon.ports.guard.check_is_due() => daemon.ports.repair(|host| daemon.groups.as_mut().is_some_and(|it| it.repair_routes(host))),

@@ -8,7 +8,7 @@ use waybill_config::rbf::give;
 use waybill_config::router::RouterConfig;
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::certifiers::Certifiers;
-use waybill_rbf::rule_sender::{Given, Role};
+use waybill_rbf::rule_sender::{RuleRole, SuppliedRule};
 use waybill_rbf::value::{Symbol, Value};
 use waybill_store::local::Entries;
 use waybill_wire::codec::{from_versioned, record, versioned};
@@ -27,37 +27,37 @@ record! {
 }
 
 impl StoredRule {
-    fn of(Given { rule, role, presets }: &Given) -> Self {
+    fn of(SuppliedRule { rule, role, presets }: &SuppliedRule) -> Self {
         Self {
             signed: rule.bytes.to_vec(),
-            is_return_rule: *role == Role::Return,
-            to: if let Role::Source(to) = role { to.clone() } else { Vec::new() },
+            is_return_rule: *role == RuleRole::Return,
+            to: if let RuleRole::Source(to) = role { to.clone() } else { Vec::new() },
             presets: presets.iter().map(|(name, value)| (name.clone(), value.0.to_be_bytes())).collect(),
         }
     }
 
     /// Its signature was checked when it was given.
-    fn into_given(self, certifiers: &Certifiers) -> Option<Given> {
+    fn into_given(self, certifiers: &Certifiers) -> Option<SuppliedRule> {
         let rule = Rule::unchecked(&self.signed).ok()?.timed_by(certifiers);
         let role = match (rule.is_source_rule, self.is_return_rule) {
-            (true, _) => Role::Source(self.to),
-            (false, true) => Role::Return,
-            (false, false) => Role::Destination,
+            (true, _) => RuleRole::Source(self.to),
+            (false, true) => RuleRole::Return,
+            (false, false) => RuleRole::Destination,
         };
         let presets = self.presets.into_iter().map(|(name, value)| (name, Value(u128::from_be_bytes(value))));
-        Some(Given { rule: rule.into(), role, presets: presets.collect() })
+        Some(SuppliedRule { rule: rule.into(), role, presets: presets.collect() })
     }
 }
 
 #[derive(Clone, Default)]
 pub struct Overrides {
     /// In the order in which they were given. Each is still in use for some prefix.
-    rules: Vec<Given>,
+    rules: Vec<SuppliedRule>,
     /// Each with the value that the file had. An attribute that is set back to that value is removed.
     attributes: HashMap<String, [Value; 2]>,
 }
 
-fn replaces(new: &Given, old: &Given, prefix: &IpNet) -> bool {
+fn replaces(new: &SuppliedRule, old: &SuppliedRule, prefix: &IpNet) -> bool {
     new.role.name() == old.role.name() && new.prefixes().contains(prefix)
 }
 
@@ -96,16 +96,16 @@ impl Overrides {
     }
 
     /// Removes and gives the rules that are for any address in these prefixes.
-    pub fn remove_rules(&mut self, prefixes: &[IpNet]) -> Vec<Given> {
+    pub fn remove_rules(&mut self, prefixes: &[IpNet]) -> Vec<SuppliedRule> {
         let overlaps = |own: &IpNet| prefixes.iter().any(|other| own.contains(other) || other.contains(own));
         self.rules.extract_if(.., |given| given.prefixes().iter().any(overlaps)).collect()
     }
 
-    pub fn rules(&self) -> &[Given] {
+    pub fn rules(&self) -> &[SuppliedRule] {
         &self.rules
     }
 
-    pub fn add_rule(&mut self, given: Given) {
+    pub fn add_rule(&mut self, given: SuppliedRule) {
         self.rules.push(given);
         let mut later = HashSet::new();
         self.rules.reverse();
@@ -128,11 +128,11 @@ impl Overrides {
         attributes.retain(|name, [value, in_file]| {
             rbf.attributes.get(Symbol::of(name)) == *in_file && rbf.attributes.set(name, *value).is_ok()
         });
-        let renew = |old: &Given| {
-            let is_newer = |new: &Given| {
+        let renew = |old: &SuppliedRule| {
+            let is_newer = |new: &SuppliedRule| {
                 new.rule.terms.issued > old.rule.terms.issued && old.prefixes().iter().any(|it| replaces(new, old, it))
             };
-            let to = if let Role::Source(to) = &old.role { to.clone() } else { Vec::new() };
+            let to = if let RuleRole::Source(to) = &old.role { to.clone() } else { Vec::new() };
             let is_kept = old.rule.is_from(certifiers) && !rbf.given.iter().any(is_newer);
             is_kept.then(|| give(old.rule.clone(), to, old.presets.clone(), config.gateway.as_ref()).ok())?
         };

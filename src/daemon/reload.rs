@@ -44,8 +44,10 @@ impl Daemon {
         let mut realm_settings = RealmSettings::new(&config, store.as_ref()).filter(|_| self.routing.is_none());
         let mut router = old.successor(Arc::new(config), arena).context("cannot start a function's thread")?;
         let kept = self.routing.as_mut().map(|routing| routing.control_state(&router));
-        if let Some(control_state) = kept.or_else(|| Some(realm_settings.as_mut()?.amend(&router, Arc::default()))) {
-            router = router.amended(control_state);
+        if let Some(control_state) =
+            kept.or_else(|| Some(realm_settings.as_mut()?.control_state(&router, Arc::default())))
+        {
+            router = router.with_control_state(control_state);
         }
         if router.config.rbf.is_some() && self.kernel_tables.is_none() {
             self.kernel_tables = Some(KernelTables::start(&old)?);
@@ -61,9 +63,9 @@ impl Daemon {
         router.tables.reconfigure(&router.config);
         rule_services::apply_verdicts(&router, store.as_ref());
         self.kernel_tables.iter().for_each(|kernel_tables| kernel_tables.reconfigure(&router));
-        let restored = self.local_store.follow(&router);
+        let restored = self.local_store.sync(&router);
         let mut shortfalls = self.ports.change(prepared);
-        self.routing.iter().for_each(|routing| routing.follow(&self.ports));
+        self.routing.iter().for_each(|routing| routing.sync(&self.ports));
         shortfalls.extend(restored.err().map(|error| format!("{error:#}")));
         self.store = store;
         shortfalls.extend(self.local_store.commit(overrides, &router.config).err().map(|error| format!("{error:#}")));

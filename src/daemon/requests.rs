@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use tracing::info;
 use waybill_admin::paths::PathReport;
 use waybill_admin::request::{GivenRule, GivenRules, Request, Setting};
-use waybill_admin::spool::{Filter, Spool};
+use waybill_admin::spool::{CaptureFilter, Spool};
 use waybill_config::rbf::give;
 use waybill_config::values;
 use waybill_dataplane::router::Router;
@@ -16,7 +16,7 @@ use waybill_dataplane::shared::supervisor::FunctionMessage;
 use waybill_linux::clock;
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::rule_file;
-use waybill_rbf::rule_sender::{MAX_GIVEN, Role};
+use waybill_rbf::rule_sender::{MAX_GIVEN, RuleRole};
 use waybill_rbf::value::{Symbol, Value};
 use waybill_services::routing::RoutingCommand;
 use waybill_settings::source::Fault;
@@ -33,7 +33,7 @@ impl Daemon {
     pub(super) fn answer(&mut self, request: Request) -> Result<Answer, String> {
         // A change that an earlier command has confirmed must be in force for this one.
         self.routing.iter_mut().for_each(|routing| routing.apply(&mut self.ports));
-        self.rule_services.iter_mut().for_each(|services| services.follow(&self.ports));
+        self.rule_services.iter_mut().for_each(|services| services.sync(&self.ports));
         let router = &Arc::clone(self.ports.router());
         let rbf = router.config.rbf.as_ref();
         let rbf = rbf.ok_or_else(|| Fault::new("this router does not run RBF", "add [rbf] to its file"));
@@ -113,7 +113,7 @@ impl Daemon {
         Ok(Answer::Echo(echo, timeout))
     }
 
-    fn capture(&mut self, filter: Filter) -> Result<Answer, String> {
+    fn capture(&mut self, filter: CaptureFilter) -> Result<Answer, String> {
         for name in &filter.ports {
             self.ports.router().config.port_named(name).map_err(|fault| fault.to_string())?;
         }
@@ -175,7 +175,7 @@ fn use_rule(
     guarded.or_else(|fault| save(local_store, before).and(Err(fault)))?;
     router.tables.book().give(&given);
     rule_services.iter().for_each(RuleServices::notify_of_given_rule);
-    if given.role == Role::Return {
+    if given.role == RuleRole::Return {
         tokio::spawn(announce(Arc::clone(router), Arc::clone(&given.rule)));
     }
     let prefixes: Vec<_> = given.prefixes().iter().map(ToString::to_string).collect();

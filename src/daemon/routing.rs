@@ -15,7 +15,7 @@ use waybill_config::router::RouterConfig;
 use waybill_config::routing::RoutingConfig;
 use waybill_dataplane::router::Router;
 use waybill_dataplane::shared::control_state::{ControlState, FoundRoutes};
-use waybill_icing::consent_policy::{ConsentPolicy, Fallback};
+use waybill_icing::consent_policy::{ConsentPolicy, DefaultConsent};
 use waybill_icing::terms::TransitTerms;
 use waybill_linux::clock;
 use waybill_services::icing::endpoint::Setup;
@@ -45,7 +45,7 @@ impl RealmSettings {
         Some(Self { contents: store.watch(), store, config, policy_text: None, policy: ConsentPolicy::default() })
     }
 
-    pub fn amend(&mut self, router: &Router, findings: Arc<FoundRoutes>) -> ControlState {
+    pub fn control_state(&mut self, router: &Router, findings: Arc<FoundRoutes>) -> ControlState {
         let Some(routing) = &router.config.routing else { return ControlState::default() };
         let contents = self.contents.borrow_and_update().clone();
         self.read_policy(&contents);
@@ -70,7 +70,7 @@ impl RealmSettings {
             self.policy_text = text.map(Vec::from);
             self.policy = realm_state::parse_policy(text.unwrap_or_default()).unwrap_or_else(|error| {
                 warn!("{error}; until then this forwarder refuses all");
-                ConsentPolicy { fallback: Fallback::Refuse, ..ConsentPolicy::default() }
+                ConsentPolicy { fallback: DefaultConsent::Refuse, ..ConsentPolicy::default() }
             });
         }
     }
@@ -117,7 +117,7 @@ impl Routing {
 
     pub fn control_state(&mut self, router: &Router) -> ControlState {
         let findings = self.services.findings.borrow_and_update().clone();
-        self.realm_settings.amend(router, findings)
+        self.realm_settings.control_state(router, findings)
     }
 
     /// Returns when the control plane's state may have changed.
@@ -132,13 +132,13 @@ impl Routing {
     pub fn apply(&mut self, ports: &mut Ports) {
         let (old, new) = (&ports.router().control_state, self.control_state(ports.router()));
         if old.terms != new.terms || old.vnode_keys != new.vnode_keys || !Arc::ptr_eq(&old.findings, &new.findings) {
-            ports.amend(new);
+            ports.set_control_state(new);
         }
-        self.follow(ports);
+        self.sync(ports);
     }
 
     /// Tells the services of any change in the router or its links.
-    pub fn follow(&self, ports: &Ports) {
+    pub fn sync(&self, ports: &Ports) {
         self.services.update(Setup { router: Arc::clone(ports.router()), links: ports.links() });
     }
 

@@ -76,16 +76,16 @@ impl RuleServices {
     }
 
     /// Tells the workers of new verdicts, and the services of those and of any change in the router.
-    pub fn follow(&mut self, ports: &Ports) {
+    pub fn sync(&mut self, ports: &Ports) {
         let (router, contents) = (ports.router(), self.contents.borrow_and_update().clone());
-        let has_news = !Arc::ptr_eq(&contents, &self.seen)
+        let has_changed = !Arc::ptr_eq(&contents, &self.seen)
             && !contents.under(VERDICTS.prefix).eq(self.seen.under(VERDICTS.prefix));
         self.seen = contents;
-        if has_news {
+        if has_changed {
             apply_verdicts(router, Some(&self.store));
         }
         self.services.setup.send_if_modified(|setup| {
-            !Arc::ptr_eq(&std::mem::replace(&mut setup.router, Arc::clone(router)), router) || has_news
+            !Arc::ptr_eq(&std::mem::replace(&mut setup.router, Arc::clone(router)), router) || has_changed
         });
     }
 

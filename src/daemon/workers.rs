@@ -33,7 +33,7 @@ enum Command {
     SetLink(PortId, LinkState),
     /// Dropping the sender says that it is done.
     Reconfigure(Arc<Router>, SyncSender<()>),
-    Amend(Arc<Router>),
+    SetControlState(Arc<Router>),
     Capture(Arc<Spool>, SyncSender<()>),
     Probe(Probe),
     SetGuestList(Arc<GuestList>, SyncSender<()>),
@@ -95,9 +95,9 @@ impl Workers {
     }
 
     /// The router differs from the last only in the control plane's state.
-    pub fn amend(&mut self, router: &Arc<Router>) {
+    pub fn set_control_state(&mut self, router: &Arc<Router>) {
         self.router = Arc::clone(router);
-        self.send_to_each(|| Command::Amend(Arc::clone(router)));
+        self.send_to_each(|| Command::SetControlState(Arc::clone(router)));
     }
 
     /// Returns once every worker records.
@@ -178,7 +178,7 @@ fn work(
                 }
                 worker.reconfigure(router);
             }
-            Ok(Command::Amend(router)) => worker.amend(router),
+            Ok(Command::SetControlState(router)) => worker.set_control_state(router),
             Ok(Command::Capture(spool, _done)) => worker.capture(&spool),
             Ok(Command::Probe(probe)) => worker.probe(probe),
             Ok(Command::SetGuestList(guest_list, _done)) => worker.set_guest_list(guest_list),

@@ -23,7 +23,7 @@ use waybill_settings::keys;
 use waybill_settings::source::Source;
 use waybill_testing::packets::{self, ACK, SYN, tcp_packet};
 use waybill_testing::script::Script;
-use waybill_testing::{Seeds, Target, files_in, in_project};
+use waybill_testing::{FuzzTarget, Seeds, files_in, in_project};
 use waybill_wire::path::VnodePrefix;
 use waybill_wire::time::UnixTime;
 
@@ -65,7 +65,7 @@ fn accepted<T>(outcome: Result<T, impl ToString>) -> Option<T> {
     outcome.inspect_err(|error| assert!(error.to_string().contains('/'), "{}", error.to_string())).ok()
 }
 
-pub const RULE_TEXT: Target = Target {
+pub const RULE_TEXT: FuzzTarget = FuzzTarget {
     name: "rule_text",
     run: |input| {
         let file = accepted(RuleFile::read(&saved("input.rule", input), &[]));
@@ -75,7 +75,7 @@ pub const RULE_TEXT: Target = Target {
     seeds: || examples(&["rule"]),
 };
 
-pub const GROUP_POLICY: Target = Target {
+pub const GROUP_POLICY: FuzzTarget = FuzzTarget {
     name: "group_policy",
     run: |input| {
         let Some(policy) = accepted(policy_file::load(&saved("input.policy", input))) else { return };
@@ -96,7 +96,7 @@ pub const GROUP_POLICY: Target = Target {
 };
 
 /// Every reader is given every file, and all but its own soon refuse it.
-pub const CONFIGURATION: Target = Target {
+pub const CONFIGURATION: FuzzTarget = FuzzTarget {
     name: "configuration",
     run: |input| {
         let path = &saved("input.toml", input);
@@ -120,7 +120,7 @@ pub const CONFIGURATION: Target = Target {
     },
 };
 
-pub const TOPOLOGY: Target = Target {
+pub const TOPOLOGY: FuzzTarget = FuzzTarget {
     name: "topology",
     run: |input| {
         let path: &Path = &saved("input.txt", input);
@@ -137,7 +137,7 @@ pub const TOPOLOGY: Target = Target {
 };
 
 /// Rules, a zero, and then the segments of a connection.
-pub const SNORT: Target = Target {
+pub const SNORT: FuzzTarget = FuzzTarget {
     name: "snort",
     run: |input| {
         let (rules, rest) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(input.len()));

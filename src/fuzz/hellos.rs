@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use waybill_crypto::realm::LinkKeys;
 use waybill_icing::control::fixtures::{SECRETS, START, id};
-use waybill_icing::discovery::{Discovery, HelloFrame};
-use waybill_testing::Target;
+use waybill_icing::discovery::{HelloFrame, HelloProtocol};
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, step};
 use waybill_wire::ethernet::Mac;
 use waybill_wire::link::Hello;
@@ -21,11 +21,11 @@ fn changed(mut hello: HelloFrame, changes: &[u8], keys: &LinkKeys) -> HelloFrame
 }
 
 /// Whatever has happened, the two must find each other afterwards.
-pub const HELLOS: Target = Target {
+pub const HELLOS: FuzzTarget = FuzzTarget {
     name: "hellos",
     run: |input| {
         let (mut script, mut now, mut macs) = (Script::new(input), START, [Mac::default(); 2]);
-        let mut sides = [0, 1].map(|at| Discovery::new(vec![KEYS[at].clone()], TIMEOUT, 7 << (64 * at)));
+        let mut sides = [0, 1].map(|at| HelloProtocol::new(vec![KEYS[at].clone()], TIMEOUT, 7 << (64 * at)));
         let mut said: [Vec<HelloFrame>; 2] = Default::default();
         while let Some((kind, pick, bytes)) = script.step() {
             let side = usize::from(kind & 1);
@@ -51,7 +51,7 @@ pub const HELLOS: Target = Target {
             }
             assert_eq!(hello, None, "they never stop");
         }
-        assert_eq!(sides.each_ref().map(Discovery::neighbor_mac), [Some(macs[1]), Some(macs[0])]);
+        assert_eq!(sides.each_ref().map(HelloProtocol::neighbor_mac), [Some(macs[1]), Some(macs[0])]);
     },
     seeds: || vec![[(0, 1), (2, 0), (5, 0), (4, 0), (7, 1)].map(|(kind, pick)| step(kind, pick, &[])).concat()],
 };

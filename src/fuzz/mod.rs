@@ -6,9 +6,9 @@ pub mod parsers;
 
 use std::fs;
 
-use waybill_testing::{Target, in_project};
+use waybill_testing::{FuzzTarget, in_project};
 
-const OWN_TARGETS: &[Target] = &[
+const OWN_TARGETS: &[FuzzTarget] = &[
     parsers::PACKETS,
     parsers::CAPTURES,
     parsers::REASSEMBLY,
@@ -23,7 +23,7 @@ const OWN_TARGETS: &[Target] = &[
 ];
 
 /// Each of those crates replays its own in its tests.
-const CRATES_TARGETS: &[Target] = &[
+const CRATES_TARGETS: &[FuzzTarget] = &[
     #[cfg(feature = "fuzzing")]
     waybill_dataplane::tests::fuzz::ICING,
     #[cfg(feature = "fuzzing")]
@@ -48,7 +48,7 @@ const CRATES_TARGETS: &[Target] = &[
     waybill_groups::policer::tests::fuzz::GUESTS,
 ];
 
-fn target(name: &str) -> &'static Target {
+fn target(name: &str) -> &'static FuzzTarget {
     OWN_TARGETS
         .iter()
         .chain(CRATES_TARGETS)
@@ -71,5 +71,5 @@ pub fn write_seeds(name: &str) {
 
 #[test]
 fn every_target_takes_its_seeds_and_all_that_once_failed() {
-    OWN_TARGETS.iter().for_each(Target::replay);
+    OWN_TARGETS.iter().for_each(FuzzTarget::replay);
 }

@@ -11,9 +11,9 @@ use waybill_icing::control::envelope::KeySigned;
 use waybill_icing::reassembly::Reassembly;
 use waybill_icing::replay::ReplayWindow;
 use waybill_linux::capture::{self, CaptureWriter, Notes, PcapngWriter};
-use waybill_multipath::resequence::{Resequencer, TIMEOUT};
+use waybill_multipath::resequence::{ReorderWindow, TIMEOUT};
 use waybill_rbf::analysis::{Analysis, Budget};
-use waybill_rbf::attributes::{Fields, Here, RouterAttributes};
+use waybill_rbf::attributes::{Fields, LocalRouter, RouterAttributes};
 use waybill_rbf::bytecode;
 use waybill_rbf::language::{self, printer};
 use waybill_rbf::program::Program;
@@ -26,12 +26,12 @@ use waybill_rbf::value::Value;
 use waybill_services::icing::payload::Payload;
 use waybill_testing::packets::{flow, ip_packets};
 use waybill_testing::script::{Script, step};
-use waybill_testing::{Seeds, Target, recorded_seeds};
-use waybill_wire::codec::Field;
+use waybill_testing::{FuzzTarget, Seeds, recorded_seeds};
+use waybill_wire::codec::Codec;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::flow::Datagram;
 use waybill_wire::ip::{self, IpSummary};
-use waybill_wire::neighbor::{self, Discovery};
+use waybill_wire::neighbor::{self, NeighborMessage};
 use waybill_wire::offload::{Merged, Splitter, VirtioHeader};
 use waybill_wire::path::{PathId, RealmId};
 use waybill_wire::port::PortId;
@@ -47,7 +47,7 @@ const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
 
 fn frames() -> Seeds {
     let framed = |packet: Vec<u8>| [&ethernet::header_for(&packet)[..], &packet].concat();
-    let questions = [true, false].map(|is_ipv4| neighbor::question(flow(is_ipv4).source, Mac::BROADCAST).unwrap());
+    let questions = [true, false].map(|is_ipv4| neighbor::solicitation(flow(is_ipv4).source, Mac::BROADCAST).unwrap());
     ip_packets().into_iter().map(framed).chain(questions).chain(recorded_seeds("frames")).collect()
 }
 
@@ -58,16 +58,16 @@ fn explain(frame_decoder: &mut FrameDecoder, time: UnixTime, frame: Option<(ethe
 }
 
 /// The frame's addresses serve as a virtio header too.
-pub const PACKETS: Target = Target {
+pub const PACKETS: FuzzTarget = FuzzTarget {
     name: "packets",
     seeds: frames,
     run: |input| {
         let Some((header, packet)) = input.split_first_chunk::<{ ethernet::HEADER_LEN }>() else { return };
         explain(&mut FrameDecoder::new(Vec::new()), NOW, Some((*header, packet)));
-        if let Some(Discovery::Question { asker, target }) = Discovery::parse(input) {
+        if let Some(NeighborMessage::Question { asker, target }) = NeighborMessage::parse(input) {
             assert_eq!(
-                Discovery::parse(&neighbor::answer(asker, Mac::BROADCAST, target, Mac::BROADCAST).unwrap()),
-                Some(Discovery::Answer)
+                NeighborMessage::parse(&neighbor::answer(asker, Mac::BROADCAST, target, Mac::BROADCAST).unwrap()),
+                Some(NeighborMessage::Answer)
             );
         }
         let _ = icmp::Error::parse(packet).map(|error| error.emit());
@@ -96,7 +96,7 @@ pub const PACKETS: Target = Target {
     },
 };
 
-pub const CAPTURES: Target = Target {
+pub const CAPTURES: FuzzTarget = FuzzTarget {
     name: "captures",
     run: |input| {
         let mut frame_decoder = FrameDecoder::new(Vec::new());
@@ -126,12 +126,12 @@ pub const CAPTURES: Target = Target {
 };
 
 /// Segments, sprayed packets and counters. None may be lost, come twice, or pass twice.
-pub const REASSEMBLY: Target = Target {
+pub const REASSEMBLY: FuzzTarget = FuzzTarget {
     name: "reassembly",
     run: |input| {
         let (mut script, mut now, mut reassembly) = (Script::new(input), NOW, Reassembly::new(1500));
         let (mut reorder_buffer, mut window, mut counters) =
-            (Resequencer::default(), ReplayWindow::default(), Vec::new());
+            (ReorderWindow::default(), ReplayWindow::default(), Vec::new());
         let (mut segments, mut sprayed) = (0, 0);
         while let Some((kind, argument, bytes)) = script.step() {
             match (kind % 4, Segment::parse(&bytes), Tag::parse(&bytes)) {
@@ -184,12 +184,12 @@ pub fn try_rule(tree: &Tree) {
     fields.set_flow(&flow(true));
     Program::new(&decoded).run(
         &mut fields,
-        &Here { address: Value::from(flow(true).source), congested: Value(0), attributes: &attributes },
+        &LocalRouter { address: Value::from(flow(true).source), congested: Value(0), attributes: &attributes },
     );
     Analysis::with_witnesses(&decoded, &mut Budget::default());
 }
 
-pub const BYTECODE: Target = Target {
+pub const BYTECODE: FuzzTarget = FuzzTarget {
     name: "bytecode",
     run: |input| bytecode::decode(input).iter().for_each(try_rule),
     seeds: || {
@@ -198,11 +198,11 @@ pub const BYTECODE: Target = Target {
     },
 };
 
-fn has_one_encoding<T: Field>(input: &[u8]) {
+fn has_one_encoding<T: Codec>(input: &[u8]) {
     T::from_bytes(input).iter().for_each(|value| assert_eq!(value.to_bytes(), input));
 }
 
-pub const MESSAGES: Target = Target {
+pub const MESSAGES: FuzzTarget = FuzzTarget {
     name: "messages",
     run: |input| {
         [
@@ -215,7 +215,7 @@ pub const MESSAGES: Target = Target {
         .iter()
         .for_each(|check| check(input));
         let mut rest = input;
-        while spool::Entry::read(&mut rest).is_some() {}
+        while spool::SpooledFrame::read(&mut rest).is_some() {}
         for transport in [Transport::Udp, Transport::Tcp] {
             let _ = Question::read(input, transport).map(|question| {
                 (

@@ -13,7 +13,7 @@ use waybill_wire::icing::{Layout, PayloadType};
 use waybill_wire::link::Hello;
 use waybill_wire::path::{Hop, PathId, RealmId};
 use waybill_wire::police::{self, Message};
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::{Expiry, UnixTime};
@@ -147,7 +147,7 @@ impl FrameDecoder {
             (PayloadType::CONTROL, Ok(Segment { id, offset, total_len, .. })) => {
                 Layer::Control { id, offset, total: total_len }
             }
-            (PayloadType::ERROR, _) => error(layout.error_hop().unwrap_or_default(), Report::parse(payload)),
+            (PayloadType::ERROR, _) => error(layout.error_hop().unwrap_or_default(), ErrorPayload::parse(payload)),
             _ => other(&format!("{} bytes of type {}", payload.len(), payload_type.0)),
         };
         end(layers, last)
@@ -166,12 +166,12 @@ fn other(what: &str) -> Layer {
     Layer::Other { what: what.into() }
 }
 
-const fn error(hop: usize, report: Option<Report>) -> Layer {
+const fn error(hop: usize, report: Option<ErrorPayload>) -> Layer {
     let (code, mtu) = match report {
-        Some(Report::NoRoute) => ("no_route", None),
-        Some(Report::Policy) => ("policy", None),
-        Some(Report::TooBig { mtu }) => ("too_big", Some(mtu)),
-        Some(Report::Answer) => ("answer", None),
+        Some(ErrorPayload::NoRoute) => ("no_route", None),
+        Some(ErrorPayload::Policy) => ("policy", None),
+        Some(ErrorPayload::TooBig { mtu }) => ("too_big", Some(mtu)),
+        Some(ErrorPayload::Answer) => ("answer", None),
         None => ("unknown", None),
     };
     Layer::Error { hop, code, mtu }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use serde::Serialize;
-use waybill_admin::spool::{Entry, Filter, Spool};
+use waybill_admin::spool::{CaptureFilter, Spool, SpooledFrame};
 use waybill_config::rbf::Sources;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::offline::OfflineWorker;
@@ -66,7 +66,8 @@ impl Evaluator {
                 rules.sources = Sources::Any;
             }
         }
-        let (mut router, spool) = (OfflineWorker::for_captures(config)?, Arc::new(Spool::new(Filter::default())));
+        let (mut router, spool) =
+            (OfflineWorker::for_captures(config)?, Arc::new(Spool::new(CaptureFilter::default())));
         router.capture(&spool);
         Ok(Self { router, spool, entries: Vec::new(), port, lacks_routes })
     }
@@ -112,8 +113,8 @@ impl Evaluator {
     fn outcome(&mut self, is_plain_ip: bool) -> Verdict {
         self.spool.take(&mut self.entries);
         let mut rest = &self.entries[..];
-        let mut seen = std::iter::from_fn(|| Entry::read(&mut rest))
-            .filter_map(|entry| if let Entry::Seen(captured) = entry { Some(captured) } else { None });
+        let mut seen = std::iter::from_fn(|| SpooledFrame::read(&mut rest))
+            .filter_map(|entry| if let SpooledFrame::Seen(captured) = entry { Some(captured) } else { None });
         // Skip any drops of older, timed-out segments that come before this packet's own entry.
         let dropped = seen.find(|it| it.dropped != Some(DropReason::LostSegment.name())).and_then(|it| it.dropped);
         let egress = seen.filter(|it| it.direction == Direction::Out && !is_own_error(it.frame)).last();

@@ -18,7 +18,7 @@ use anyhow::{Result, anyhow};
 use self::description::{Description, Numbers};
 use self::pins::Pins;
 pub use self::setup::Progress;
-use self::setup::Setup;
+use self::setup::SiteSetup;
 
 /// Sets up one site in `out`, or else every site in a subdirectory of it. Every check comes before the first write.
 ///
@@ -34,13 +34,14 @@ pub fn init(file: &Path, site: Option<&str>, out: &Path, force: bool) -> Result<
     description.number_sites(&installed_numbers(&pins))?;
     configuration::check_lengths(&description)?;
 
-    let setups = directories.into_iter().zip(pins).map(|((site, out), pins)| Setup::new(&description, site, out, pins));
+    let setups =
+        directories.into_iter().zip(pins).map(|((site, out), pins)| SiteSetup::new(&description, site, out, pins));
     let mut setups = setups.collect::<Result<Vec<_>>>()?;
     let realms = setups.iter().map(|setup| (setup.site, setup.realm())).collect();
     setups.iter_mut().try_for_each(|setup| setup.check(&realms, force))?;
 
     setups.iter_mut().take(1).for_each(|first| first.warnings.extend(numbers::record(&description)));
-    setups.iter_mut().try_for_each(Setup::write_keys_and_grants)?;
+    setups.iter_mut().try_for_each(SiteSetup::write_keys_and_grants)?;
     setups.into_iter().map(|setup| setup.complete(force)).collect()
 }
 

@@ -1,4 +1,4 @@
-//! One site's part of a run of `init`. Nothing is written before [`Setup::write_keys_and_grants`].
+//! One site's part of a run of `init`. Nothing is written before [`SiteSetup::write_keys_and_grants`].
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -29,7 +29,7 @@ pub struct Progress {
     pub warnings: Vec<String>,
 }
 
-pub struct Setup<'a> {
+pub struct SiteSetup<'a> {
     description: &'a Description,
     pub site: SiteId,
     directory: PathBuf,
@@ -39,7 +39,7 @@ pub struct Setup<'a> {
     pub warnings: Vec<String>,
 }
 
-impl<'a> Setup<'a> {
+impl<'a> SiteSetup<'a> {
     /// Generates any key that the directory lacks, in memory only.
     pub fn new(description: &'a Description, site: SiteId, directory: PathBuf, pins: Pins) -> Result<Self> {
         let secret = match directory.join(KEY_FILE) {

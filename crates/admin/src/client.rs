@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::request::Request;
 use super::socket::{TIMEOUT, is_trusted_daemon, peer_user, raw_address};
-use crate::spool::Filter;
+use crate::spool::CaptureFilter;
 use crate::status::Status;
 
 /// A reload may compile many signatures, and wait for ports to be free.
@@ -86,7 +86,7 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
 }
 
 /// Starts a capture, and returns its stream of spool entries. Shutting the stream for writing ends the capture.
-pub fn start_capture(socket: &Path, filter: Filter) -> Result<UnixStream> {
+pub fn start_capture(socket: &Path, filter: CaptureFilter) -> Result<UnixStream> {
     // A byte at a time, so that no packet is read with it.
     let read_line = |mut stream: &UnixStream, line: &mut Vec<u8>| {
         let mut byte = [0];

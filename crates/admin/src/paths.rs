@@ -101,13 +101,13 @@ impl Paths {
 pub struct Echo {
     /// The hop that answered. This realm is hop 0.
     pub hop: usize,
-    pub outcome: Outcome,
+    pub outcome: ProbeAnswer,
     pub ms: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum ProbeAnswer {
     Answer,
     NoRoute,
     Policy,

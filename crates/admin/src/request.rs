@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use waybill_groups::settings::GuestSpec;
-use waybill_rbf::rule_sender::Given;
+use waybill_rbf::rule_sender::SuppliedRule;
 
-use crate::spool::Filter;
+use crate::spool::CaptureFilter;
 
 /// An attribute's name and value.
 pub type Setting = (String, String);
@@ -30,7 +30,7 @@ pub enum Request {
         hop: usize,
         timeout: Duration,
     },
-    Capture(Filter),
+    Capture(CaptureFilter),
     SetAttributes(Vec<Setting>),
     /// `rule` is the signed rule in hex.
     UseRule {
@@ -63,8 +63,8 @@ pub struct GivenRule {
     pub expires: u64,
 }
 
-impl From<&Given> for GivenRule {
-    fn from(given: &Given) -> Self {
+impl From<&SuppliedRule> for GivenRule {
+    fn from(given: &SuppliedRule) -> Self {
         let (terms, prefixes) = (&given.rule.terms, given.prefixes().iter().map(ToString::to_string).collect());
         Self { id: terms.id.to_string(), role: given.role.name().into(), prefixes, expires: terms.expires.seconds() }
     }

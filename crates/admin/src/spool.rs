@@ -16,7 +16,7 @@ pub const MAX_HOLD: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Filter {
+pub struct CaptureFilter {
     /// The ports to capture on. An empty list means all.
     pub ports: Vec<String>,
     pub direction: Option<Direction>,
@@ -39,7 +39,7 @@ pub struct CapturedFrame<'a> {
 }
 
 impl CapturedFrame<'_> {
-    fn is_wanted_by(&self, filter: &Filter) -> bool {
+    fn is_wanted_by(&self, filter: &CaptureFilter) -> bool {
         let is_hello = ethernet::ether_type(self.frame) == Some(ethernet::ICING)
             && link::is_link_frame(&self.frame[ethernet::HEADER_LEN..]);
         (filter.ports.is_empty() || filter.ports.iter().any(|name| name == self.port))
@@ -49,13 +49,13 @@ impl CapturedFrame<'_> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Entry<'a> {
+pub enum SpooledFrame<'a> {
     Seen(CapturedFrame<'a>),
     /// The number of frames lost because the spool was full.
     Lost(u64),
 }
 
-impl<'a> Entry<'a> {
+impl<'a> SpooledFrame<'a> {
     fn write(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Lost(count) => out.extend([0].iter().chain(&count.to_be_bytes())),
@@ -92,23 +92,23 @@ impl<'a> Entry<'a> {
 }
 
 #[derive(Default)]
-struct Waiting {
+struct Backlog {
     entries: Vec<u8>,
     lost: u64,
     end: Option<UnixTime>,
 }
 
 pub struct Spool {
-    filter: Filter,
-    waiting: Mutex<Waiting>,
+    filter: CaptureFilter,
+    waiting: Mutex<Backlog>,
 }
 
 impl Spool {
-    pub fn new(filter: Filter) -> Self {
+    pub fn new(filter: CaptureFilter) -> Self {
         Self { filter, waiting: Mutex::default() }
     }
 
-    fn waiting(&self) -> MutexGuard<'_, Waiting> {
+    fn waiting(&self) -> MutexGuard<'_, Backlog> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -118,7 +118,7 @@ impl Spool {
         for captured in frames.filter(|captured| captured.time <= end && captured.is_wanted_by(&self.filter)) {
             if waiting.entries.len() < MAX_WAITING_BYTES {
                 let frame = &captured.frame[..captured.frame.len().min(snap_len)];
-                Entry::Seen(CapturedFrame { frame, ..captured }).write(&mut waiting.entries);
+                SpooledFrame::Seen(CapturedFrame { frame, ..captured }).write(&mut waiting.entries);
             } else {
                 waiting.lost += 1;
             }
@@ -136,7 +136,7 @@ impl Spool {
         let mut waiting = self.waiting();
         std::mem::swap(entries, &mut waiting.entries);
         if waiting.lost > 0 {
-            Entry::Lost(std::mem::take(&mut waiting.lost)).write(entries);
+            SpooledFrame::Lost(std::mem::take(&mut waiting.lost)).write(entries);
         }
     }
 }
@@ -160,12 +160,12 @@ mod tests {
 
     #[test]
     fn what_finds_no_room_is_counted() {
-        let (spool, frame, mut entries) = (Spool::new(Filter::default()), vec![0; 1 << 20], Vec::new());
+        let (spool, frame, mut entries) = (Spool::new(CaptureFilter::default()), vec![0; 1 << 20], Vec::new());
         spool.offer(std::iter::repeat_n(captured("west", &frame), 20));
         spool.take(&mut entries);
         let mut rest = &entries[..];
-        let read: Vec<_> = std::iter::from_fn(|| Entry::read(&mut rest)).collect();
-        assert_eq!((read.len(), read.last()), (17, Some(&Entry::Lost(4))));
+        let read: Vec<_> = std::iter::from_fn(|| SpooledFrame::read(&mut rest)).collect();
+        assert_eq!((read.len(), read.last()), (17, Some(&SpooledFrame::Lost(4))));
     }
 
     proptest! {
@@ -173,10 +173,10 @@ mod tests {
 
         #[test]
         fn an_entry_reads_back_and_no_part_of_it_does(port in ".{0,20}", frame in prop::collection::vec(any::<u8>(), 0..99)) {
-            let (entry, mut bytes) = (Entry::Seen(captured(&port, &frame)), Vec::new());
+            let (entry, mut bytes) = (SpooledFrame::Seen(captured(&port, &frame)), Vec::new());
             entry.write(&mut bytes);
-            prop_assert!((0..bytes.len()).all(|cut| Entry::read(&mut &bytes[..cut]).is_none()));
-            prop_assert_eq!(Entry::read(&mut &bytes[..]), Some(entry));
+            prop_assert!((0..bytes.len()).all(|cut| SpooledFrame::read(&mut &bytes[..cut]).is_none()));
+            prop_assert_eq!(SpooledFrame::read(&mut &bytes[..]), Some(entry));
         }
     }
 }

@@ -14,7 +14,7 @@ use waybill_icing::sender::KeyedHop;
 use waybill_icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
 use waybill_icing::terms::Style;
 use waybill_linux::backend::MTU_RANGE;
-use waybill_multipath::spray::Split;
+use waybill_multipath::spray::WeightedChoice;
 use waybill_settings::error::FileError;
 use waybill_settings::keys::KeyFiles;
 use waybill_settings::source::{Fault, List, Source, Text};
@@ -75,7 +75,7 @@ pub struct Route {
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
     /// If set, traffic is split over all the paths.
-    pub split: Option<Arc<Split>>,
+    pub split: Option<Arc<WeightedChoice>>,
     /// The IDs of the realms at which the paths end. They may send from these prefixes.
     pub owners: Vec<RealmId>,
     pub origin: Origin,

@@ -17,7 +17,7 @@ use waybill_wire::suggest::suggest;
 use super::numbering::Numbering;
 use super::schema::{PortTable, RouterFile};
 use super::values;
-use crate::schema::Role;
+use crate::schema::PeerRole;
 
 /// An MTU of 1,500 bytes, less the IPv6 and UDP headers.
 const OVERLAY_MTU: usize = 1452;
@@ -121,7 +121,7 @@ pub(super) fn check_all(
             let place = table.interface.as_ref().or(table.listen.as_ref()).unwrap_or(&table.name);
             return Err(source.error(place, Fault::new(format!("port {:?} has {problem} already", other.name), mend)));
         }
-        if table.relationship == Some(Role::Inside) {
+        if table.relationship == Some(PeerRole::Inside) {
             port.neighbor.extend(own_ids.iter().filter(|_| table.neighbor.is_none()));
         } else if let Some(neighbor) =
             table.neighbor.as_ref().filter(|_| port.neighbor.iter().any(|id| own_ids.contains(id)))
@@ -160,7 +160,7 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
         (None, false, _) => return refuse("\"interface\" is missing", "add it, or for UDP `listen` or `peer`"),
         (Some(name), false, _) => Medium::Interface(source.check(name, |it| values::interface_name(it))?),
     };
-    if table.neighbor.is_none() && (is_overlay || !has_rbf) && table.relationship != Some(Role::Inside) {
+    if table.neighbor.is_none() && (is_overlay || !has_rbf) && table.relationship != Some(PeerRole::Inside) {
         return refuse("\"neighbor\" is missing", "add it");
     }
     if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {

@@ -13,7 +13,7 @@ use waybill_rbf::certificate::Rule;
 use waybill_rbf::certifiers::{Certifiers, MAX_CERTIFIERS};
 use waybill_rbf::routes::{NextHop, Place, Routes, Via};
 use waybill_rbf::rule_file;
-use waybill_rbf::rule_sender::{Given, MAX_GIVEN, Role};
+use waybill_rbf::rule_sender::{MAX_GIVEN, RuleRole, SuppliedRule};
 use waybill_rbf::tree::Width;
 use waybill_rbf::value::Value;
 use waybill_settings::error::FileError;
@@ -79,7 +79,7 @@ pub struct RbfConfig {
     pub ports: Vec<PortRules>,
     /// The static routes, from each port's `routes`.
     pub routes: Vec<(IpNet, Place)>,
-    pub given: Vec<Given>,
+    pub given: Vec<SuppliedRule>,
     pub verified_cache: usize,
     pub rule_cache: usize,
 }
@@ -195,7 +195,7 @@ impl RbfConfig {
         source: &Source,
         spanned: &Spanned<RuleTable>,
         gateway: Option<&GatewayConfig>,
-    ) -> Result<Given, FileError> {
+    ) -> Result<SuppliedRule, FileError> {
         let table = spanned.get_ref();
         let (rule, to) = (
             rule_file::read_named(source, &table.file, &self.certifiers)?,
@@ -228,7 +228,7 @@ pub fn give(
     to: Vec<IpNet>,
     presets: Vec<(String, Value)>,
     gateway: Option<&GatewayConfig>,
-) -> Result<Given, Fault> {
+) -> Result<SuppliedRule, Fault> {
     let gateway = gateway
         .ok_or_else(|| Fault::new("only a gateway attaches rules", "add [gateway], with this host's addresses"))?;
     let is_served = |prefix: &IpNet| gateway.served.covers(*prefix);
@@ -236,17 +236,17 @@ pub fn give(
         (true, _, true) => {
             return Err(Fault::new("a source rule needs destinations", "list their prefixes in `to`, or with --to"));
         }
-        (true, _, false) => Role::Source(to),
+        (true, _, false) => RuleRole::Source(to),
         (false, _, false) => {
             return Err(Fault::new("only a source rule takes `to`", "remove it, or sign the rule with --source"));
         }
-        (false, true, true) => Role::Return,
-        (false, false, true) => Role::Destination,
+        (false, true, true) => RuleRole::Return,
+        (false, false, true) => RuleRole::Destination,
     };
     for (name, value) in &presets {
         let names = rule.attributes.iter().map(|attribute| attribute.name.as_str());
         match rule.attributes.iter().find(|attribute| attribute.name == *name) {
-            _ if role == Role::Return => {
+            _ if role == RuleRole::Return => {
                 return Err(Fault::new(
                     "this is the gateway's own rule, whose attributes its peers set",
                     "remove them",
@@ -259,7 +259,7 @@ pub fn give(
             Some(_) => {}
         }
     }
-    Ok(Given { rule, role, presets })
+    Ok(SuppliedRule { rule, role, presets })
 }
 
 fn check_port(source: &Source, table: &PortTable) -> Result<PortRules, FileError> {

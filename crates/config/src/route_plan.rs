@@ -18,7 +18,7 @@ use crate::schema::Splitting;
 pub const MAX_PLANS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Service {
+pub enum RouteService {
     Reserved(Rate),
     Split { splitting: Splitting, throughput: Throughput, rounds: usize },
 }
@@ -30,7 +30,7 @@ pub struct RoutePlan {
     /// Each is a name, an address or an ID.
     pub via: Vec<String>,
     pub avoid: Vec<String>,
-    pub service: Service,
+    pub service: RouteService,
 }
 
 /// The keys that say which service a route gets, here and in a lab file.
@@ -43,7 +43,7 @@ pub(super) struct ServiceKeys<'a> {
 }
 
 impl ServiceKeys<'_> {
-    pub(super) fn check<T>(&self, source: &Source, table: &Spanned<T>) -> Result<Service, FileError> {
+    pub(super) fn check<T>(&self, source: &Source, table: &Spanned<T>) -> Result<RouteService, FileError> {
         let refuse = |problem, mend| Err(source.error(table, Fault::new(problem, mend)));
         match (self.rate, self.split) {
             (None, None) => refuse("\"path\" is missing", "add it or, with a control plane, `rate` or `split`"),
@@ -54,9 +54,9 @@ impl ServiceKeys<'_> {
             (Some(_), None) if self.session_rate.is_some() || self.rounds.is_some() => {
                 refuse("`session_rate` and `rounds` are for a route that is split", "remove them")
             }
-            (Some(rate), None) => source.check(rate, |text| units::rate(text)).map(Service::Reserved),
+            (Some(rate), None) => source.check(rate, |text| units::rate(text)).map(RouteService::Reserved),
             (None, Some(_)) if self.has_via => refuse("a split cannot be held to pass a realm", "remove `via`"),
-            (None, Some(splitting)) => Ok(Service::Split {
+            (None, Some(splitting)) => Ok(RouteService::Split {
                 splitting,
                 throughput: self
                     .session_rate
@@ -89,7 +89,7 @@ impl RoutePlan {
         };
         if !table.backups.is_empty() || table.mtu.is_some() {
             return refuse("`backups` and `mtu` go with a `path`", "remove them");
-        } else if matches!(service, Service::Reserved(_)) && routing.reservations.is_none() {
+        } else if matches!(service, RouteService::Reserved(_)) && routing.reservations.is_none() {
             return refuse("this router takes no reservations, not even its own", "add [reservations]");
         }
         let realms = |texts: &[Text]| {

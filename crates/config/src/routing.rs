@@ -6,9 +6,9 @@ use ipnet::IpNet;
 use toml::Spanned;
 use waybill_icing::consent_policy::ConsentPolicy;
 use waybill_icing::control::advert::MAX_ORIGIN_LEN;
-use waybill_icing::control::binding::{Chain, MAX_CHAINS, MAX_PREFIXES, Profile, Resources, Trust};
+use waybill_icing::control::binding::{BindingChain, MAX_CHAINS, MAX_PREFIXES, Profile, Resources, Trust};
 use waybill_icing::control::certificate::MAX_LINKS;
-use waybill_icing::control::envelope::Verifier;
+use waybill_icing::control::envelope::SignatureVerifier;
 use waybill_icing::control::name::Name;
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::policy::{Policy, VnodeEntry};
@@ -22,14 +22,14 @@ use waybill_reservations::settings::ReservationsConfig;
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Source};
 use waybill_wire::address::covers;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::{RealmId, VnodePrefix};
 use waybill_wire::port::PortSet;
 
 use super::schema::{PortTable, RouterFile};
 use super::values;
 use crate::port::PortConfig;
-use crate::schema::{BeyondTable, Role, TrustTable};
+use crate::schema::{BeyondTable, PeerRole, TrustTable};
 
 const MAX_ANCHORS: usize = 256;
 const DEFAULT_PACKETS_PER_SECOND: usize = 2000;
@@ -39,7 +39,7 @@ pub struct RoutingConfig {
     /// The policy from a file. Without one, the stored policy applies.
     pub policy: Option<ConsentPolicy>,
     pub trust: Trust,
-    pub chains: Vec<Chain>,
+    pub chains: Vec<BindingChain>,
     /// All the realm's neighbours, including those attached to its other forwarders.
     pub neighbors: BTreeMap<RealmId, Relationship>,
     /// The realm's hosts, each with the first label of its name.
@@ -114,15 +114,15 @@ impl RoutingConfig {
     ) -> Result<(), FileError> {
         let (table, refuse) =
             (spanned.get_ref(), |problem: &str, mend: &str| Err(source.error(spanned, Fault::new(problem, mend))));
-        let default_role = if self.style == Style::Host { Role::Provider } else { Role::Mutual };
+        let default_role = if self.style == Style::Host { PeerRole::Provider } else { PeerRole::Mutual };
         let role = table.relationship.unwrap_or(default_role);
         let relationship = role.relationship();
         let mut neighbors: Vec<_> = relationship.iter().flat_map(|it| identities.iter().map(|id| (*id, *it))).collect();
         match role {
-            Role::Inside if !identities.iter().all(|id| realm.identity(*id).is_some()) => {
+            PeerRole::Inside if !identities.iter().all(|id| realm.identity(*id).is_some()) => {
                 return refuse("an inside port leads to this realm itself", "remove `neighbor`");
             }
-            Role::Inside => {
+            PeerRole::Inside => {
                 for BeyondTable { neighbor, relationship } in table.beyond.iter().map(Spanned::get_ref) {
                     let id = source.check(neighbor, |text| values::realm_id(text))?;
                     neighbors.push((id, relationship.unwrap_or(Relationship::Mutual)));
@@ -139,16 +139,16 @@ impl RoutingConfig {
                     "add relationship = \"inside\"",
                 );
             }
-            Role::Host if self.host_addresses.is_empty() => {
+            PeerRole::Host if self.host_addresses.is_empty() => {
                 return refuse(
                     "a host needs an address, and there are none to give",
                     "add host_addresses = [\"…\"] to [routing]",
                 );
             }
-            Role::Host if Name::parse(table.name.get_ref()).is_none() => {
+            PeerRole::Host if Name::parse(table.name.get_ref()).is_none() => {
                 return refuse("a host is named after its port, and this cannot be part of a name", Name::FORM);
             }
-            Role::Host => self.hosts.extend(identities.iter().map(|id| (*id, table.name.get_ref().clone()))),
+            PeerRole::Host => self.hosts.extend(identities.iter().map(|id| (*id, table.name.get_ref().clone()))),
             _ => {}
         }
         for (id, relationship) in neighbors {
@@ -193,10 +193,10 @@ impl RoutingConfig {
 
     /// Warns of bindings and prefixes that other realms would reject.
     pub(super) fn warnings(&self, own: RealmId, serves: Vec<IpNet>) -> Vec<String> {
-        let (profile, verifier, now) = (self.profile(own, serves), &mut Verifier::default(), clock::now());
+        let (profile, verifier, now) = (self.profile(own, serves), &mut SignatureVerifier::default(), clock::now());
         let mut warnings = Vec::new();
         for (chain, number) in self.chains.iter().zip(1..) {
-            warnings.extend(self.trust.follow(chain, verifier, now).err().map(|rejection| match rejection {
+            warnings.extend(self.trust.verify_chain(chain, verifier, now).err().map(|rejection| match rejection {
                 Rejection::Stale => format!("binding {number} has run out; ask for a new one"),
                 Rejection::Forged => format!("binding {number} has a false signature; ask for a new one"),
                 _ => format!(

@@ -102,7 +102,7 @@ pub struct PortTable {
     pub listen: Option<Text>,
     pub peer: Option<Text>,
     pub neighbor: Option<Spanned<Identities>>,
-    pub relationship: Option<Role>,
+    pub relationship: Option<PeerRole>,
     #[serde(default)]
     pub beyond: Vec<Spanned<BeyondTable>>,
     pub has_gateway: Option<bool>,
@@ -279,7 +279,7 @@ pub struct TrustTable {
 /// What the far end of a port is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Role {
+pub enum PeerRole {
     Customer,
     Peer,
     Provider,
@@ -290,7 +290,7 @@ pub enum Role {
     Inside,
 }
 
-impl Role {
+impl PeerRole {
     pub const fn relationship(self) -> Option<Relationship> {
         match self {
             Self::Customer | Self::Host => Some(Relationship::Customer),

@@ -1,14 +1,14 @@
 //! Keys as fields of control messages.
 
 use waybill_wire::Malformed;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::reader::Reader;
 
 use crate::Key;
 use crate::consent::VnodeKey;
 use crate::signature::KeyId;
 
-impl Field for Key {
+impl Codec for Key {
     fn write(&self, out: &mut Vec<u8>) {
         self.expose().write(out);
     }
@@ -18,7 +18,7 @@ impl Field for Key {
     }
 }
 
-impl Field for VnodeKey {
+impl Codec for VnodeKey {
     fn write(&self, out: &mut Vec<u8>) {
         self.key().write(out);
     }
@@ -28,7 +28,7 @@ impl Field for VnodeKey {
     }
 }
 
-impl Field for KeyId {
+impl Codec for KeyId {
     fn write(&self, out: &mut Vec<u8>) {
         self.0.write(out);
     }

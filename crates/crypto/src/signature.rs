@@ -102,7 +102,7 @@ pub struct Claim {
 }
 
 impl Claim {
-    pub fn holds(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         IS_FUZZED || self.key.key.verify_strict(&self.message, &Signature::from_bytes(&self.signature)).is_ok()
     }
 }
@@ -115,5 +115,5 @@ pub fn check_all(claims: &[&Claim]) -> Vec<bool> {
     let signatures: Vec<_> = claims.iter().map(|claim| Signature::from_bytes(&claim.signature)).collect();
     let keys: Vec<_> = claims.iter().map(|claim| claim.key.key).collect();
     let all_are_valid = claims.len() > 1 && verify_batch(&messages, &signatures, &keys).is_ok();
-    claims.iter().map(|claim| all_are_valid || claim.holds()).collect()
+    claims.iter().map(|claim| all_are_valid || claim.is_valid()).collect()
 }

@@ -206,7 +206,7 @@ impl Context {
 
     fn swap(&mut self, packet: &mut Packet, mut copy: Packet) {
         copy.set_ingress(packet.ingress());
-        self.recorder.iter_mut().for_each(|recorder| recorder.follow(packet, &copy));
+        self.recorder.iter_mut().for_each(|recorder| recorder.handle_copy(packet, &copy));
         self.pool.release(std::mem::replace(packet, copy));
     }
 

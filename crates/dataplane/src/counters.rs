@@ -98,9 +98,9 @@ pub struct VnodeCounters {
 }
 
 /// An array that is longer than `Default` allows.
-struct Table<T, const N: usize>(Box<[T; N]>);
+struct CounterArray<T, const N: usize>(Box<[T; N]>);
 
-impl<T: Default, const N: usize> Default for Table<T, N> {
+impl<T: Default, const N: usize> Default for CounterArray<T, N> {
     fn default() -> Self {
         let items: Box<[T]> = std::iter::repeat_with(T::default).take(N).collect();
         Self(items.try_into().unwrap_or_else(|_| unreachable!("it has N items")))
@@ -110,10 +110,10 @@ impl<T: Default, const N: usize> Default for Table<T, N> {
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Counters {
-    ports: Table<PortCounters, PORT_SLOTS>,
-    vnodes: Table<VnodeCounters, ACCOUNTS>,
+    ports: CounterArray<PortCounters, PORT_SLOTS>,
+    vnodes: CounterArray<VnodeCounters, ACCOUNTS>,
     /// Kept apart from `vnodes`, which every packet touches, so that those stay dense in the cache.
-    vnode_drops: Table<ByReason, ACCOUNTS>,
+    vnode_drops: CounterArray<ByReason, ACCOUNTS>,
     /// The highest account in use.
     pub last_account: Counter,
     pub tracked_paths: Counter,
@@ -122,14 +122,14 @@ pub struct Counters {
     /// Packets on reserved paths, within their rates and beyond them.
     pub reserved: Counter,
     pub excess: Counter,
-    elements: Table<ElementCounters, MAX_ELEMENTS>,
+    elements: CounterArray<ElementCounters, MAX_ELEMENTS>,
     pub cached_paths: Counter,
     pub cached_realms: Counter,
     pub parked: Counter,
     pub cached_rules: Counter,
     pub verified_rules: Counter,
     pub parked_for_signatures: Counter,
-    functions: Table<FunctionCounters, FUNCTION_SLOTS>,
+    functions: CounterArray<FunctionCounters, FUNCTION_SLOTS>,
 }
 
 impl Counters {

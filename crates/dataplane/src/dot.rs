@@ -3,12 +3,12 @@
 use waybill_config::router::RouterConfig;
 
 use crate::graph::NODES;
-use crate::graph_macro::Node;
+use crate::graph_macro::ElementInfo;
 
 pub fn render(config: &RouterConfig) -> String {
     let title = format!("realm {:.16}, workers: {}", config.realm.id(), config.pipeline.workers);
     let mut lines = vec![format!("label={}", quote(&title)), "node [shape=box]".into()];
-    for Node { name, job, edges, threads, .. } in NODES.iter().filter(|node| (node.is_used)(config)) {
+    for ElementInfo { name, job, edges, threads, .. } in NODES.iter().filter(|node| (node.is_used)(config)) {
         lines.push(format!("{name} [label=\"{name}\\n{job}\"]"));
         let targets = edges.iter().filter_map(|(_, target)| first_in_use(target, config));
         lines.extend(targets.map(|target| format!("{name} -> {target}")));
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn the_docs_show_this_graph() {
-        let line = |node: &Node| {
+        let line = |node: &ElementInfo| {
             let targets: Vec<_> = node.edges.iter().map(|(_, target)| *target).collect();
             (!targets.is_empty()).then(|| format!("  {} --> {}\n", node.name, targets.join(" & ")))
         };

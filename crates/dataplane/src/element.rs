@@ -6,7 +6,7 @@ use waybill_config::router::RouterConfig;
 use waybill_wire::port::PortId;
 
 use crate::context::Context;
-use crate::queue::Input;
+use crate::queue::InputQueue;
 use crate::shared::own_paths::Probe;
 use crate::worker_state::WorkerState;
 
@@ -17,7 +17,7 @@ pub trait Element: Sized {
     /// A few words, for the picture.
     const JOB: &'static str;
     /// Where the edges into this element end. It is nearly always a [`Queue`](crate::queue::Queue).
-    type Input: Input;
+    type Input: InputQueue;
     /// A struct with one field for each edge out of this element, which borrows the next element's input.
     type Outputs<'a>;
 

@@ -32,14 +32,14 @@ graph! {
 
     attach: rbf::attach::Attach { with_rule -> admit }
     => outbound: functions::outbound::Outbound { for_firewall -> invoke }
-    => wrap: icing::wrap::Wrap { wrapped -> output, icmp -> host, icmp_for_rbf -> filter };
+    => wrap: icing::encapsulate::Encapsulate { encapsulated -> output, icmp -> host, icmp_for_rbf -> filter };
 
     filter: rbf::filter::Filter { icmp -> errors }
     => admit: rbf::admit::Admit { refused -> errors }
     => execute: rbf::execute::Execute { ends_here -> strip, for_function -> invoke }
     => forward: rbf::forward::Forward { by_link -> output, by_icing -> wrap, refused -> errors };
 
-    strip: rbf::strip::Strip { ip -> host };
+    strip: rbf::decapsulate::Decapsulate { ip -> host };
     errors: rbf::errors::Errors { onward -> forward, translated -> host };
 
     invoke: functions::invoke::Invoke {

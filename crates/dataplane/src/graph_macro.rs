@@ -5,7 +5,7 @@
 use waybill_config::router::RouterConfig;
 
 /// What is known of an element without a worker.
-pub struct Node {
+pub struct ElementInfo {
     pub name: &'static str,
     pub job: &'static str,
     /// Each is the name of an output, and of the element that it leads to.
@@ -29,12 +29,12 @@ macro_rules! graph {
         use $crate::context::Context;
         use $crate::counters::{ElementId, MAX_ELEMENTS};
         use $crate::element::{Element, Event, Turn, Waiting};
-        use $crate::graph_macro::Node;
-        use $crate::queue::Input;
+        use $crate::graph_macro::ElementInfo;
+        use $crate::queue::InputQueue;
         use $crate::worker_state::WorkerState;
 
         /// In the order of their IDs.
-        pub(crate) const NODES: &[Node] = &[$(Node {
+        pub(crate) const NODES: &[ElementInfo] = &[$(ElementInfo {
             name: stringify!($name),
             job: <$type>::JOB,
             edges: &[$((stringify!($output), stringify!($target))),*],
@@ -75,7 +75,7 @@ macro_rules! graph {
             pub fn new(context: &mut Context) -> Self {
                 let inputs = Inputs { $($name: {
                     context.element = ElementId(Place::$name as u8);
-                    Input::new(context)
+                    InputQueue::new(context)
                 }),* };
                 let elements = Elements { $($name: Element::new(context)),* };
                 Self { elements, inputs, is_used: [false; _] }

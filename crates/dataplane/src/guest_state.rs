@@ -10,13 +10,13 @@ use waybill_linux::guests::ROUTER_MAC;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::ip::IpView;
-use waybill_wire::neighbor::{self, Discovery};
+use waybill_wire::neighbor::{self, NeighborMessage};
 use waybill_wire::port::PortId;
 use waybill_wire::time::UnixTime;
 
 use crate::context::Context;
 use crate::port_queues::PortQueues;
-use crate::shared::guest_list::{Guest, Report};
+use crate::shared::guest_list::{Guest, GuestReport};
 
 /// The most packets that wait for the guest's MAC address, and the ticks for which they wait.
 const MAX_UNADDRESSED: usize = 32;
@@ -29,20 +29,26 @@ pub struct GuestState {
     mac: Option<Mac>,
     unaddressed: VecDeque<Vec<u8>>,
     questions: u8,
-    pub report: Report,
+    pub report: GuestReport,
 }
 
 impl GuestState {
     pub fn new(guest: Guest, now: UnixTime) -> Self {
         let mut policer = GuestPolicer::new(guest.terms.clone(), guest.has_reused_address, now);
-        guest.mailbox.pending().news.take().into_iter().for_each(|news| policer.learn(news));
-        Self { guest, policer, mac: None, unaddressed: VecDeque::new(), questions: 0, report: Report::default() }
+        guest.mailbox.pending().other_usage.take().into_iter().for_each(|other_usage| policer.learn(other_usage));
+        Self { guest, policer, mac: None, unaddressed: VecDeque::new(), questions: 0, report: GuestReport::default() }
     }
 
-    pub fn amend(&mut self, guest: Guest, now: UnixTime) {
+    pub fn reconfigure(&mut self, guest: Guest, now: UnixTime) {
         self.mac = self.mac.filter(|_| guest.link == self.guest.link);
-        self.guest.mailbox.pending().news.take().into_iter().for_each(|news| self.policer.learn(news));
-        self.policer.amend(guest.terms.clone(), now);
+        self.guest
+            .mailbox
+            .pending()
+            .other_usage
+            .take()
+            .into_iter()
+            .for_each(|other_usage| self.policer.learn(other_usage));
+        self.policer.reconfigure(guest.terms.clone(), now);
         self.guest = guest;
     }
 
@@ -82,8 +88,8 @@ impl GuestState {
     /// Answers ARP and neighbour solicitations for every address but the guest's own. A request with no source address
     /// is duplicate address detection, and gets no answer.
     #[cold]
-    pub fn discover(&mut self, context: &mut Context, discovery: Discovery, mac: Mac, output: &mut PortQueues) {
-        if let Discovery::Question { asker, target } = discovery
+    pub fn discover(&mut self, context: &mut Context, discovery: NeighborMessage, mac: Mac, output: &mut PortQueues) {
+        if let NeighborMessage::Question { asker, target } = discovery
             && !asker.is_unspecified()
             && asker != target
             && self.place_of(target).is_none()
@@ -131,7 +137,7 @@ impl GuestState {
 
     fn ask_for_mac(&mut self, context: &mut Context, output: &mut PortQueues) {
         let Some(first) = self.unaddressed.front() else { return };
-        self.send_own(context, neighbor::question(IpView(&first[..]).destination(), ROUTER_MAC), output);
+        self.send_own(context, neighbor::solicitation(IpView(&first[..]).destination(), ROUTER_MAC), output);
         self.questions += 1;
         if self.questions > MAX_QUESTIONS {
             self.give_up_on_mac(context);
@@ -161,13 +167,19 @@ impl GuestState {
     /// Says whether another tick must follow.
     pub fn tick(&mut self, context: &mut Context, output: &mut PortQueues) -> bool {
         self.ask_for_mac(context, output);
-        self.guest.mailbox.pending().news.take().into_iter().for_each(|news| self.policer.learn(news));
+        self.guest
+            .mailbox
+            .pending()
+            .other_usage
+            .take()
+            .into_iter()
+            .for_each(|other_usage| self.policer.learn(other_usage));
         self.policer.tick(context.now);
         !self.policer.is_idle() || !self.unaddressed.is_empty()
     }
 
     pub fn publish(&mut self) {
-        let report = Report { summary: self.policer.summary(), account: self.policer.account(), ..self.report };
+        let report = GuestReport { summary: self.policer.summary(), account: self.policer.account(), ..self.report };
         self.guest.mailbox.pending().report = report;
     }
 }

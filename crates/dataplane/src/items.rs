@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use waybill_crypto::hash::Hash;
 use waybill_functions::FunctionId;
-use waybill_groups::policer::{Direction, Key};
+use waybill_groups::policer::{Direction, FlowKey};
 use waybill_icing::cache::{Account, Slot};
 use waybill_linux::frames::Packet;
 use waybill_linux::guests::GuestId;
@@ -132,7 +132,7 @@ pub struct GuestPacket {
     /// The place of the guest's address among its addresses.
     pub place: u8,
     /// Its flow's key, if a cached decision may be enough for it.
-    pub key: Option<Key>,
+    pub key: Option<FlowKey>,
 }
 
 /// A packet that must pass a function.
@@ -140,10 +140,10 @@ pub struct ForFunction {
     pub function: FunctionId,
     /// Each invoker gets a fair share of the function. It is a rule's owner or, on ICING, the sending realm.
     pub invoker: [u8; 16],
-    pub subject: Subject,
+    pub subject: FunctionInput,
 }
 
-pub enum Subject {
+pub enum FunctionInput {
     /// Its `rules` are set, since the cache may change while it waits.
     Rbf {
         item: WithRule,

@@ -40,7 +40,7 @@ impl OfflineWorker {
             let mut policy = routing.policy.clone().unwrap_or_default();
             policy.rules.retain(|rule| rule.schedule == Schedule::default());
             let terms = Some(Arc::new(routing.terms(router.realm.id(), policy)));
-            worker.amend(&router.amended(ControlState { terms, ..ControlState::default() }));
+            worker.set_control_state(&router.with_control_state(ControlState { terms, ..ControlState::default() }));
         }
         Ok(worker)
     }
@@ -69,9 +69,9 @@ impl OfflineWorker {
         }
     }
 
-    pub fn amend(&mut self, router: &Arc<Router>) {
+    pub fn set_control_state(&mut self, router: &Arc<Router>) {
         self.router = Arc::clone(router);
-        self.worker.amend(Arc::clone(router));
+        self.worker.set_control_state(Arc::clone(router));
     }
 
     pub fn set_guest_list(&mut self, now: UnixTime, guest_list: Arc<GuestList>) {

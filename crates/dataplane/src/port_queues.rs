@@ -24,7 +24,7 @@ use waybill_wire::rbf::FlowLabel;
 
 use crate::context::{Context, link_header_len};
 use crate::counters::ElementId;
-use crate::queue::Input;
+use crate::queue::InputQueue;
 use crate::scheduler::{MAX_DEPTH, QueueKey, Scheduler};
 use crate::shared::shaper::{Queued, Shaper};
 
@@ -82,7 +82,7 @@ pub struct PortQueues {
     element: ElementId,
 }
 
-impl Input for PortQueues {
+impl InputQueue for PortQueues {
     fn new(context: &Context) -> Self {
         let queue =
             |_| PortQueue { ready: VecDeque::new(), backlog: Scheduler::new(0), shaper: None, is_scheduled: false };

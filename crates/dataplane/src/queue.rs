@@ -10,7 +10,7 @@ use waybill_wire::BATCH;
 use crate::context::Context;
 
 /// What the graph needs of an element's input.
-pub trait Input {
+pub trait InputQueue {
     fn new(context: &Context) -> Self;
 
     /// The number of items in the batch that waits.
@@ -21,7 +21,7 @@ pub trait Input {
 }
 
 /// For an element that no edge leads to.
-impl Input for () {
+impl InputQueue for () {
     fn new(_: &Context) -> Self {}
 
     fn waiting(&self) -> usize {
@@ -42,7 +42,7 @@ pub struct Queue<T, Stage = ()> {
     stage: PhantomData<Stage>,
 }
 
-/// The items of a batch that are not to pass, each with its place and what [`Queue::judge`] found.
+/// The items of a batch that are not to pass, each with its place and what [`Queue::check_each`] found.
 pub struct Exceptions<E>(ArrayVec<(usize, E), BATCH>);
 
 impl<T, Stage> Queue<T, Stage> {
@@ -83,7 +83,7 @@ impl<T, Stage> Queue<T, Stage> {
 
     /// Looks at each item where it lies. Follow it with [`Self::pass_on_except`].
     #[inline(always)]
-    pub fn judge<E>(&mut self, mut verdict: impl FnMut(&mut T) -> Result<(), E>) -> Exceptions<E> {
+    pub fn check_each<E>(&mut self, mut verdict: impl FnMut(&mut T) -> Result<(), E>) -> Exceptions<E> {
         let mut exceptions = Exceptions(ArrayVec::new());
         for (place, item) in self.batch.iter_mut().enumerate() {
             if let Err(exception) = verdict(item) {
@@ -114,7 +114,7 @@ impl<T, Stage> Queue<T, Stage> {
     }
 }
 
-impl<T, Stage> Input for Queue<T, Stage> {
+impl<T, Stage> InputQueue for Queue<T, Stage> {
     fn new(_: &Context) -> Self {
         Self { batch: Box::default(), rest: VecDeque::new(), stage: PhantomData }
     }

@@ -18,7 +18,7 @@ use super::router::Router;
 /// Copies are held while packets wait for another thread, up to this and `MAX_HOLD`. A later drop makes a second copy.
 const MAX_HELD_BYTES: usize = 4 << 20;
 
-struct Held {
+struct PendingFrame {
     time: UnixTime,
     port: PortId,
     direction: Direction,
@@ -29,7 +29,7 @@ struct Held {
 #[derive(Default)]
 pub struct Recorder {
     pub spools: Vec<Weak<Spool>>,
-    held: Vec<Held>,
+    held: Vec<PendingFrame>,
     bytes: Vec<u8>,
     /// The place in `held` of the packet that came in by each frame.
     arrivals: HashMap<usize, usize>,
@@ -50,7 +50,7 @@ impl Recorder {
             self.bytes.extend(ethernet::header_for(packet));
         }
         self.bytes.extend_from_slice(packet);
-        self.held.push(Held { time, port, direction, dropped, bytes: start..self.bytes.len() });
+        self.held.push(PendingFrame { time, port, direction, dropped, bytes: start..self.bytes.len() });
     }
 
     pub fn arrive(&mut self, time: UnixTime, packet: &Packet) {
@@ -63,7 +63,7 @@ impl Recorder {
         self.arrivals.remove(&packet.frame_id());
     }
 
-    pub fn follow(&mut self, old: &Packet, new: &Packet) {
+    pub fn handle_copy(&mut self, old: &Packet, new: &Packet) {
         let place = self.arrivals.remove(&old.frame_id());
         self.arrivals.extend(place.map(|place| (new.frame_id(), place)));
     }
@@ -103,7 +103,7 @@ impl Recorder {
         if packets_are_waiting && is_fresh && self.bytes.len() < MAX_HELD_BYTES {
             return true;
         }
-        let captured = |&Held { time, port, direction, dropped, ref bytes }: &Held| CapturedFrame {
+        let captured = |&PendingFrame { time, port, direction, dropped, ref bytes }: &PendingFrame| CapturedFrame {
             time,
             port: router.port_name(port),
             direction,

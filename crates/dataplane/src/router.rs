@@ -31,7 +31,7 @@ use crate::shared::reorder_buffer::ReorderBuffer;
 use crate::shared::shaper::Shaper;
 use crate::shared::signatures::{self, SignatureClient};
 use crate::shared::slow_path::{self, SlowPathClient};
-use crate::shared::supervisor::{self, Factory, FunctionMessage, Health, Job};
+use crate::shared::supervisor::{self, Factory, FunctionHealth, FunctionJob, FunctionMessage};
 
 const UNKNOWN_OFFSET: i64 = i64::MIN;
 
@@ -78,8 +78,8 @@ pub struct Shared {
 #[derive(Clone)]
 pub(crate) struct RunningFunction {
     pub config: Arc<FunctionConfig>,
-    pub jobs: SyncSender<Job>,
-    pub health: Arc<Health>,
+    pub jobs: SyncSender<FunctionJob>,
+    pub health: Arc<FunctionHealth>,
 }
 
 /// A router under one configuration and one state of the control plane.
@@ -215,7 +215,7 @@ impl Router {
     }
 
     /// The same router with a new state from the control plane. Nothing changes until the workers are given it.
-    pub fn amended(&self, control_state: ControlState) -> Arc<Self> {
+    pub fn with_control_state(&self, control_state: ControlState) -> Arc<Self> {
         let (mut router, config) = (self.clone(), &self.config);
         let vnode_keys = control_state.vnode_keys.as_ref().unwrap_or(&config.realm.vnode_keys);
         if control_state.terms != self.realm.terms || *vnode_keys != self.realm.vnode_keys {

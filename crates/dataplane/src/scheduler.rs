@@ -34,10 +34,10 @@ impl QueueKey {
 }
 
 /// Its parent, its key there, and whether it holds packets or other nodes.
-type Name = (usize, u64, bool);
+type NodePlace = (usize, u64, bool);
 
-struct Node<T> {
-    name: Name,
+struct SchedulerNode<T> {
+    name: NodePlace,
     weight: u64,
     /// The virtual time at which its parent next serves it.
     turn: u64,
@@ -51,7 +51,7 @@ struct Node<T> {
     items: VecDeque<(usize, T)>,
 }
 
-impl<T> Node<T> {
+impl<T> SchedulerNode<T> {
     const fn new() -> Self {
         Self {
             name: (0, 0, false),
@@ -68,8 +68,8 @@ impl<T> Node<T> {
 
 pub struct Scheduler<T> {
     /// The first nodes are the roots, one for each priority.
-    nodes: Vec<Node<T>>,
-    places: HashMap<Name, usize>,
+    nodes: Vec<SchedulerNode<T>>,
+    places: HashMap<NodePlace, usize>,
     free: Vec<usize>,
     count: usize,
     pub capacity: usize,
@@ -77,7 +77,7 @@ pub struct Scheduler<T> {
 
 impl<T> Scheduler<T> {
     pub fn new(capacity: usize) -> Self {
-        let nodes = std::iter::repeat_with(Node::new).take(PRIORITIES).collect();
+        let nodes = std::iter::repeat_with(SchedulerNode::new).take(PRIORITIES).collect();
         Self { nodes, places: HashMap::new(), free: Vec::new(), count: 0, capacity }
     }
 
@@ -109,7 +109,7 @@ impl<T> Scheduler<T> {
     fn promote(&mut self, leaf: usize, keys: &[u64], len: usize) {
         self.nodes[leaf].credit += len;
         loop {
-            let Node { credit, items, .. } = &mut self.nodes[leaf];
+            let SchedulerNode { credit, items, .. } = &mut self.nodes[leaf];
             let is_paid = items.front().is_some_and(|(len, _)| len <= credit);
             let Some(oldest) = is_paid.then(|| items.pop_front()).flatten() else { return };
             *credit -= oldest.0;
@@ -134,12 +134,12 @@ impl<T> Scheduler<T> {
         at
     }
 
-    fn child(&mut self, name: Name, weight: u64) -> usize {
+    fn child(&mut self, name: NodePlace, weight: u64) -> usize {
         if let Some(at) = self.places.get(&name) {
             return *at;
         }
         let at = self.free.pop().unwrap_or_else(|| {
-            self.nodes.push(Node::new());
+            self.nodes.push(SchedulerNode::new());
             self.nodes.len() - 1
         });
         self.places.insert(name, at);
@@ -172,7 +172,7 @@ impl<T> Scheduler<T> {
     fn evict(&mut self) -> Option<T> {
         let mut at = (0..PRIORITIES).find(|root| !self.nodes[*root].children.is_empty())?;
         // A branch's last packet is not counted, or a branch with little traffic could lose all of it.
-        let backlog = |node: &Node<T>| (node.count - 1) * SCALE / node.weight;
+        let backlog = |node: &SchedulerNode<T>| (node.count - 1) * SCALE / node.weight;
         while let Some(longest) = self.nodes[at].children.iter().max_by_key(|child| backlog(&self.nodes[**child])) {
             at = *longest;
         }

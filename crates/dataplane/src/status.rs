@@ -23,7 +23,7 @@ use waybill_wire::time::UnixTime;
 use super::router::{LinkState, Router, RunningFunction};
 use crate::counters::{Counter, Counters, ElementId};
 use crate::graph::NODES;
-use crate::graph_macro::Node;
+use crate::graph_macro::ElementInfo;
 use crate::shared::own_paths::PathState;
 
 impl Router {
@@ -109,7 +109,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         neighbor: config.port(id).and_then(|port| port.neighbor.first()).map(ToString::to_string),
         ..PortStatus::default()
     };
-    let element = |(node, element): (&Node, ElementId)| {
+    let element = |(node, element): (&ElementInfo, ElementId)| {
         let (packets, dropped) =
             (total(&|worker| &worker.element(element).packets), total(&|worker| &worker.element(element).dropped));
         (node.name.to_owned(), ElementStatus { packets, dropped })

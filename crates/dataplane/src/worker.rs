@@ -56,7 +56,7 @@ impl Worker {
     }
 
     /// Takes up a new state of the control plane, under the same configuration.
-    pub fn amend(&mut self, router: Arc<Router>) {
+    pub fn set_control_state(&mut self, router: Arc<Router>) {
         self.context.router = router;
         self.handle(&Event::ControlState);
     }

@@ -201,7 +201,7 @@ impl Cache {
 }
 
 impl Function for Cache {
-    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
         let Some(message) = Message::read(call, self.id_len) else { return Ok(Verdict::Pass) };
         match message.flow.ports.map(|port| self.server_ports.iter().any(|ports| ports.contains(&port))) {
             [false, true] => return Ok(self.handle_request(&message, outbox)),

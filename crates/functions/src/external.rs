@@ -160,7 +160,7 @@ impl Function for Socket {
         Ok(())
     }
 
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         match self.channel.receive(Instant::now() + self.timeout)? {
             Some([DROP]) => Ok(Verdict::Drop),
             Some([PASS]) => Ok(Verdict::Pass),
@@ -205,7 +205,7 @@ impl Function for Tap {
         Ok(())
     }
 
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         self.judged = self.judged.wrapping_add(1);
         while self.next_returned.is_none()
             && let Some(frame) = self.channel.receive(self.deadline)?

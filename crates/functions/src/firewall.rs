@@ -135,7 +135,7 @@ impl Firewall {
 }
 
 impl Function for Firewall {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         let is_allowed = self.allows(call.payload(), call.direction, call.now) == Some(true);
         Ok(Verdict::pass_if(is_allowed || call.direction == Direction::Outbound))
     }
@@ -160,7 +160,7 @@ mod tests {
         packets.map(|(flow, direction)| {
             let packet = flow.udp_packet(b"").unwrap();
             let mut call = Call { packet, inner: 0, now: UnixTime(0), invocation: None, direction };
-            firewall.judge(&mut call, &mut Outbox::new()).unwrap() == Verdict::Pass
+            firewall.process(&mut call, &mut Outbox::new()).unwrap() == Verdict::Pass
         })
     }
 

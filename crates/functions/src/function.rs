@@ -70,9 +70,9 @@ pub type Outbox = Vec<Vec<u8>>;
 
 /// After an error or a panic, the packets in progress fail and the function is restarted.
 pub trait Function {
-    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict>;
+    fn process(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict>;
 
-    /// Previews the calls that `judge` will get next, so that an external program can start on them.
+    /// Previews the calls that `process` will get next, so that an external program can start on them.
     fn announce(&mut self, _calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
         Ok(())
     }

@@ -69,7 +69,7 @@ struct Ids {
 }
 
 impl Function for Ids {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         let finding = self.inspector.inspect(call.payload(), call.now);
         let Finding::Match { sid, message, demands_drop } = finding else {
             return Ok(Verdict::pass_if(finding == Finding::Clean));

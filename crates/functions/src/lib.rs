@@ -3,12 +3,12 @@
 //! The data plane runs each configured function on a thread of its own.
 
 mod cache;
+mod ciphers;
 mod external;
 mod firewall;
 mod function;
 mod ids;
 mod multicast;
-mod seal;
 mod settings;
 mod store;
 
@@ -27,10 +27,10 @@ pub use self::settings::{Attributes, FUNCTION_SLOTS, FunctionConfig, FunctionId,
 const KINDS: &[Kind] = &[
     firewall::KIND,
     ids::KIND,
-    seal::ENCRYPT,
-    seal::DECRYPT,
-    seal::CERTIFY,
-    seal::VERIFY,
+    ciphers::ENCRYPT,
+    ciphers::DECRYPT,
+    ciphers::CERTIFY,
+    ciphers::VERIFY,
     multicast::KIND,
     store::KIND,
     cache::KIND,

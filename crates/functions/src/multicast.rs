@@ -164,7 +164,7 @@ impl Group {
 }
 
 impl Function for Multicast {
-    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
         Ok(self.handle_packet(call, outbox).map_or(Verdict::Drop, |()| Verdict::Consumed))
     }
 }

@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
-use waybill_linux::packet_queue::{Held, SharedPacketQueue};
+use waybill_linux::packet_queue::{SharedPacketQueue, StoredPacket};
 use waybill_linux::privileges::ThreadRole;
 use waybill_rbf::attributes::BUILT_IN_ATTRIBUTES;
 use waybill_rbf::envelope::{Envelope, PresetRule};
@@ -26,7 +26,7 @@ fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
     // The held packets survive a reload, unless the function is renamed.
     let queue = reader.previous.and_then(|previous| previous.queue.clone()).unwrap_or_default();
     (reader.traits.queue, reader.traits.thread_role) = (Some(Arc::clone(&queue)), Some(ThreadRole::Program));
-    Ok(start(move |attributes| Store {
+    Ok(start(move |attributes| StoreAndForward {
         until,
         attributes: Arc::clone(attributes),
         queue: Arc::clone(&queue),
@@ -44,7 +44,7 @@ fn settable_attribute(name: &str) -> Result<String, Fault> {
     symbol_name(name)
 }
 
-struct Store {
+struct StoreAndForward {
     until: Symbol,
     attributes: Attributes,
     queue: Arc<SharedPacketQueue>,
@@ -52,14 +52,14 @@ struct Store {
     capacity: usize,
 }
 
-impl Store {
+impl StoreAndForward {
     fn is_open(&self) -> bool {
         self.attributes.load().get(self.until) != Value::ZERO
     }
 }
 
 /// The packet in the full form, since routers may have forgotten its rule by the time that it leaves.
-fn held_copy(call: &Call) -> Option<Held> {
+fn held_copy(call: &Call) -> Option<StoredPacket> {
     let Invocation { layout, rules, .. } = call.invocation.as_ref()?;
     let destination_rule = PresetRule::as_in(&rules.destination_rule, layout.destination_rule(), &call.packet);
     let source_rule = rules.source_rule.as_ref().zip(layout.source_rule(&call.packet));
@@ -68,11 +68,11 @@ fn held_copy(call: &Call) -> Option<Held> {
     (envelope.source_rule, envelope.return_rule) = (source_rule.as_ref(), rules.return_rule.as_deref());
     envelope.outer.ttl = envelope.outer.ttl.checked_sub(1).filter(|ttl| *ttl > 0)?;
     let lease_left = rules.in_force().time(call.now).until(rules.in_force().expires);
-    Some(Held { expires: call.now + lease_left, packets: envelope.enclose_fully(call.payload()).collect() })
+    Some(StoredPacket { expires: call.now + lease_left, packets: envelope.enclose_fully(call.payload()).collect() })
 }
 
-impl Function for Store {
-    fn judge(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
+impl Function for StoreAndForward {
+    fn process(&mut self, call: &mut Call, outbox: &mut Outbox) -> io::Result<Verdict> {
         let mut queue = self.queue.lock();
         if queue.count() == 0 && self.is_open() {
             return Ok(Verdict::Pass);

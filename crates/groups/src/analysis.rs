@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::calendar;
-use super::policy::{Action, Condition, Entry, Field, Level, Policy};
+use super::policy::{Action, Condition, Field, LimitLevel, Policy, PolicyEntry};
 
 /// The search limit, in comparisons. A policy of the maximum size, with an entry for each group, uses about half.
 const BUDGET: u64 = 600_000_000;
@@ -48,8 +48,8 @@ impl Flaw {
 pub fn flaws(policy: &Policy) -> Vec<(usize, Flaw)> {
     let (mut search, mut flaws, mut limits_end) = (Search { budget: BUDGET }, Vec::new(), 0);
     let is_limit = |index: usize| matches!(policy.entries[index].action, Action::Limit(..));
-    for (index, Entry { condition, action, .. }) in policy.entries.iter().enumerate() {
-        if matches!(action, Action::Limit(_, Level::Group)) && condition.reads(Field::LocallyInitiated) {
+    for (index, PolicyEntry { condition, action, .. }) in policy.entries.iter().enumerate() {
+        if matches!(action, Action::Limit(_, LimitLevel::Group)) && condition.reads(Field::LocallyInitiated) {
             flaws.push((index, Flaw::LocalAtGroupLevel));
         }
         let mut shadower = None;
@@ -75,7 +75,7 @@ pub fn flaws(policy: &Policy) -> Vec<(usize, Flaw)> {
 }
 
 /// A condition's outcome over a whole region, or else the field and the value at which to split the region.
-type Outcome = Result<bool, (Field, u128)>;
+type Truth = Result<bool, (Field, u128)>;
 
 struct Search {
     budget: u64,
@@ -86,7 +86,7 @@ impl Search {
     fn find(
         &mut self,
         condition: &Condition,
-        earlier: &[Entry],
+        earlier: &[PolicyEntry],
         mut is_wanted: impl FnMut(Option<usize>) -> bool,
     ) -> Option<(Region, Option<usize>)> {
         // With each region: how many of the earlier entries are known to match nothing in it.
@@ -136,7 +136,7 @@ impl Search {
         true
     }
 
-    fn evaluate(&mut self, condition: &Condition, region: &Region) -> Outcome {
+    fn evaluate(&mut self, condition: &Condition, region: &Region) -> Truth {
         let (parts, decisive) = match condition {
             Condition::Within(field, range) => {
                 self.budget = self.budget.saturating_sub(1);
@@ -193,10 +193,10 @@ mod tests {
         )
     }
 
-    fn entry(condition: Condition, is_limit: bool) -> Entry {
-        Entry {
+    fn entry(condition: Condition, is_limit: bool) -> PolicyEntry {
+        PolicyEntry {
             condition,
-            action: if is_limit { Action::Limit(Limit::Relative(1), Level::Vm) } else { Action::Allow },
+            action: if is_limit { Action::Limit(Limit::Relative(1), LimitLevel::Vm) } else { Action::Allow },
             line: 0,
         }
     }
@@ -209,7 +209,7 @@ mod tests {
             let limits: Vec<_> = entries.iter().map(|(_, is_limit)| *is_limit).collect();
             let policy = Policy { entries: entries.into_iter().map(|(it, is_limit)| entry(it, is_limit)).collect(), groups: Vec::new() };
             let found = flaws(&policy);
-            for (index, Entry { condition, .. }) in policy.entries.iter().enumerate() {
+            for (index, PolicyEntry { condition, .. }) in policy.entries.iter().enumerate() {
                 // No test tells apart the values from 4 up.
                 let flows = (0..125_u128).map(|flow| move |field| flow / 5_u128.pow(FIELDS.iter().position(|it| *it == field).unwrap() as u32) % 5);
                 let firsts: Vec<_> = flows.filter(|read| condition.holds(read)).filter_map(|read| policy.first_match(&read)).collect();

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use waybill_wire::address;
-use waybill_wire::police::{Point, Scope};
+use waybill_wire::police::{FlowTuple, Scope};
 use waybill_wire::time::UnixTime;
 
-use super::policy::{Action, Condition, Count, Field, Level, OTHER_GROUP, Policy};
-use super::tally::Measure;
+use super::policy::{Action, Condition, Count, Field, LimitLevel, OTHER_GROUP, Policy};
+use crate::counters::Measure;
 
 /// An index into a policy's entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -22,7 +22,7 @@ pub struct PairContext<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub now: UnixTime,
-    pub statistic: &'a dyn Fn(Measure, Level) -> u64,
+    pub statistic: &'a dyn Fn(Measure, LimitLevel) -> u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,10 +69,10 @@ impl Classifier {
             entry.condition.each_field(&mut |field| {
                 if let Field::Statistic(count, period, level) = field {
                     measures.insert(Measure::new(count, period));
-                    classifier.spans_guests |= level == Level::Group;
+                    classifier.spans_guests |= level == LimitLevel::Group;
                 }
             });
-            classifier.spans_guests |= matches!(entry.action, Action::Limit(_, Level::Group));
+            classifier.spans_guests |= matches!(entry.action, Action::Limit(_, LimitLevel::Group));
         }
         let named = policy.groups.iter().cloned().zip((0..).zip(own)).collect();
         Self { policy, named, measures: measures.into_iter().collect(), ..classifier }
@@ -88,7 +88,7 @@ impl Classifier {
 
     /// `in_flows` blocks only new flows. It never blocks one that `is_admitted`, as the count includes that flow
     /// itself.
-    pub fn decide(&self, point: Point, is_admitted: bool, context: &PairContext<'_>) -> Decision {
+    pub fn decide(&self, point: FlowTuple, is_admitted: bool, context: &PairContext<'_>) -> Decision {
         let (mut decision, reads_flows) = self.first_match(point, context, true);
         if decision.action != Action::Block {
             return decision;
@@ -107,7 +107,7 @@ impl Classifier {
     }
 
     /// Also returns whether `in_flows` was read. That reads as 0 unless `counts_flows` is set.
-    fn first_match(&self, point: Point, context: &PairContext<'_>, counts_flows: bool) -> (Decision, bool) {
+    fn first_match(&self, point: FlowTuple, context: &PairContext<'_>, counts_flows: bool) -> (Decision, bool) {
         let (group, own) = self.named.get(context.group).map_or((OTHER_GROUP, &[][..]), |(number, own)| (*number, own));
         let (mut scope, mut is_volatile, mut reads_flows) = (Scope::ALL, false, false);
         let mut passes = |field, range: &RangeInclusive<u128>| {

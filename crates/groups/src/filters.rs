@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use waybill_wire::bucket::Bucket;
-use waybill_wire::police::{Filter, Point};
+use waybill_wire::police::{Filter, FlowTuple};
 use waybill_wire::rate::Rate;
 use waybill_wire::time::UnixTime;
 
@@ -72,7 +72,7 @@ pub struct Filters {
 }
 
 impl Filters {
-    pub fn filter_match(&self, point: Point) -> FilterMatch {
+    pub fn filter_match(&self, point: FlowTuple) -> FilterMatch {
         match self.list.iter().find(|filter| filter.scope.contains(point)).map(|filter| filter.limit) {
             None => FilterMatch::Unfiltered,
             Some(None) => FilterMatch::Blocked,

@@ -5,9 +5,9 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 use waybill_wire::flow::{TCP, UDP};
-use waybill_wire::police::Point;
+use waybill_wire::police::FlowTuple;
 
-use super::peers::{Pair, PeerId};
+use super::peers::{AddressPair, PeerId};
 use crate::classifier::EntryId;
 use crate::direction::Direction;
 
@@ -28,13 +28,13 @@ pub const fn is_opening(tcp_flags: u8) -> bool {
 
 /// Packed in whole words, since a wide read of bytes that were just written in pieces stalls the CPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Key {
+pub struct FlowKey {
     remote: [u64; 2],
     /// From the low end, 16 bits each: the guest's port, the remote port, the protocol, and the guest's address index.
     rest: u64,
 }
 
-impl Key {
+impl FlowKey {
     #[inline(always)]
     pub const fn new(address_index: u8, remote: IpAddr, protocol: u8, [own, other]: [u16; 2]) -> Self {
         let remote = match remote {
@@ -55,8 +55,8 @@ impl Key {
         (self.rest >> 48) as u8
     }
 
-    pub const fn pair(&self) -> Pair {
-        Pair { address_index: self.address_index(), remote: self.remote() }
+    pub const fn pair(&self) -> AddressPair {
+        AddressPair { address_index: self.address_index(), remote: self.remote() }
     }
 
     pub const fn protocol(&self) -> u8 {
@@ -70,7 +70,7 @@ impl Key {
     }
 
     /// The flow as a policy sees it. Only TCP and UDP have ports there.
-    pub fn point(&self, direction: Direction, answers: bool) -> Point {
+    pub fn point(&self, direction: Direction, answers: bool) -> FlowTuple {
         let [source, destination] = if matches!(self.protocol(), TCP | UDP) { self.ports(direction) } else { [0; 2] };
         [self.protocol().into(), source, destination, answers.into()]
     }
@@ -107,8 +107,8 @@ pub enum FlowFlag {
     SentAfterClose,
 }
 
-pub struct Flow {
-    pub key: Key,
+pub struct FlowEntry {
+    pub key: FlowKey,
     flags: u16,
     pub peer: PeerId,
     /// The policy entry that rate-limits its incoming packets.
@@ -121,7 +121,7 @@ pub struct Flow {
     pub queue: Option<u8>,
 }
 
-impl Flow {
+impl FlowEntry {
     pub const fn has(&self, flag: FlowFlag) -> bool {
         self.flags >> flag as u16 & 1 == 1
     }
@@ -188,7 +188,7 @@ impl Flow {
 /// The flows are stored densely, so that the hash index, with its empty buckets, costs only five bytes a bucket.
 #[derive(Default)]
 pub struct Flows {
-    pub list: Vec<Flow>,
+    pub list: Vec<FlowEntry>,
     index: HashTable<u32>,
     hasher: DefaultHashBuilder,
     swept: usize,
@@ -196,18 +196,18 @@ pub struct Flows {
 
 impl Flows {
     #[inline(always)]
-    pub fn find(&self, key: &Key) -> Option<usize> {
+    pub fn find(&self, key: &FlowKey) -> Option<usize> {
         self.index.find(key.hash(&self.hasher), |at| self.list[*at as usize].key == *key).map(|at| *at as usize)
     }
 
-    pub fn add(&mut self, key: Key, peer: PeerId, seen: u16) -> usize {
+    pub fn add(&mut self, key: FlowKey, peer: PeerId, seen: u16) -> usize {
         let Self { list, index, hasher, .. } = self;
-        list.push(Flow { key, flags: 0, peer, limit: None, seen, checked: [0; 2], queue: None });
+        list.push(FlowEntry { key, flags: 0, peer, limit: None, seen, checked: [0; 2], queue: None });
         index.insert_unique(key.hash(hasher), list.len() as u32 - 1, |at| list[*at as usize].key.hash(hasher));
         list.len() - 1
     }
 
-    fn remove(&mut self, at: usize) -> Flow {
+    fn remove(&mut self, at: usize) -> FlowEntry {
         let Self { list, index, hasher, .. } = self;
         let (flow, moved_from) = (list.swap_remove(at), list.len() as u32);
         let _ = index.find_entry(flow.key.hash(hasher), |it| *it as usize == at).map(|entry| entry.remove());
@@ -219,7 +219,7 @@ impl Flows {
         flow
     }
 
-    pub fn remove_if(&mut self, mut should_remove: impl FnMut(&Flow) -> bool) {
+    pub fn remove_if(&mut self, mut should_remove: impl FnMut(&FlowEntry) -> bool) {
         for at in (0..self.list.len()).rev() {
             if should_remove(&self.list[at]) {
                 self.remove(at);

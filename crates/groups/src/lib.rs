@@ -7,6 +7,7 @@
 pub mod analysis;
 pub mod calendar;
 pub mod classifier;
+pub mod counters;
 mod direction;
 mod filters;
 mod flows;
@@ -20,4 +21,3 @@ pub mod policy_file;
 mod requested_filters;
 pub mod settings;
 mod sharing;
-pub mod tally;

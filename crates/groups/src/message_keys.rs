@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use subtle::ConstantTimeEq;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::flow::Datagram;
 use waybill_wire::ip;
 use waybill_wire::police::{Message, PROTOCOL, TAG_LEN};
@@ -43,7 +43,13 @@ impl MessageKeys {
     }
 
     /// Builds the IP packet that carries a message and its MAC.
-    pub fn seal(&self, source: IpAddr, destination: IpAddr, time: UnixTime, message: &Message) -> Option<Vec<u8>> {
+    pub fn authenticate(
+        &self,
+        source: IpAddr,
+        destination: IpAddr,
+        time: UnixTime,
+        message: &Message,
+    ) -> Option<Vec<u8>> {
         let body = message.body(time);
         let header = ip::Header { traffic_class: TRAFFIC_CLASS, ..ip::Header::new(source, destination, PROTOCOL) };
         Some([&header.emit(body.len() + TAG_LEN)?[..], &body, &tag(&self.0[0], (source, destination), &body)].concat())

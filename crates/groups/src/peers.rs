@@ -8,7 +8,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::time::UnixTime;
 
 use super::filters::Filters;
-use super::tally::Group;
+use crate::counters::Group;
 use crate::direction::Direction;
 use crate::requested_filters::RequestedFilters;
 
@@ -29,7 +29,7 @@ impl PeerId {
 
 /// One of the guest's addresses, and a peer's address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Pair {
+pub struct AddressPair {
     /// An index into the guest's addresses.
     pub address_index: u8,
     pub remote: IpAddr,
@@ -59,7 +59,7 @@ pub struct GroupOccupancy {
 
 #[derive(Default)]
 pub struct Peer {
-    pub pair: Option<Pair>,
+    pub pair: Option<AddressPair>,
     pub flows: usize,
     /// `None` until its host has sent a source message.
     pub group: Option<Group>,
@@ -78,7 +78,7 @@ pub struct Peer {
 
 pub struct Peers {
     list: Vec<Peer>,
-    by_pair: HashMap<Pair, PeerId>,
+    by_pair: HashMap<AddressPair, PeerId>,
     free: Vec<PeerId>,
 }
 
@@ -90,12 +90,12 @@ impl Default for Peers {
 }
 
 impl Peers {
-    pub fn find(&self, pair: Pair) -> Option<PeerId> {
+    pub fn find(&self, pair: AddressPair) -> Option<PeerId> {
         self.by_pair.get(&pair).copied()
     }
 
     /// `None` if there is no room.
-    pub fn find_or_add(&mut self, pair: Pair) -> Option<PeerId> {
+    pub fn find_or_add(&mut self, pair: AddressPair) -> Option<PeerId> {
         if let known @ Some(_) = self.find(pair) {
             return known;
         }
@@ -167,7 +167,7 @@ mod tests {
     #[test]
     fn a_full_table_refuses_a_new_peer_and_keeps_the_old() {
         let (mut peers, pair) =
-            (Peers::default(), |number: u32| Pair { address_index: 0, remote: number.to_be_bytes().into() });
+            (Peers::default(), |number: u32| AddressPair { address_index: 0, remote: number.to_be_bytes().into() });
         assert_eq!((0..20_000).filter_map(|number| peers.find_or_add(pair(number))).count(), MAX_PEERS);
         let first = peers.find_or_add(pair(0)).unwrap();
         peers.remove(first);

@@ -8,7 +8,7 @@ use waybill_wire::rate::Rate;
 use super::calendar::TimePart;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Level {
+pub enum LimitLevel {
     /// For each of the group's guests by itself.
     Vm,
     Group,
@@ -36,7 +36,7 @@ pub enum Field {
     Protocol,
     LocallyInitiated,
     Time(TimePart),
-    Statistic(Count, Duration, Level),
+    Statistic(Count, Duration, LimitLevel),
 }
 
 /// Any group that the policy does not name, and a source that has none.
@@ -106,11 +106,11 @@ pub enum Limit {
 pub enum Action {
     Block,
     Allow,
-    Limit(Limit, Level),
+    Limit(Limit, LimitLevel),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Entry {
+pub struct PolicyEntry {
     pub condition: Condition,
     pub action: Action,
     /// In its file, from 1.
@@ -119,7 +119,7 @@ pub struct Entry {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Policy {
-    pub entries: Vec<Entry>,
+    pub entries: Vec<PolicyEntry>,
     /// The group names that its entries mention.
     pub groups: Vec<String>,
 }
@@ -146,7 +146,7 @@ impl Action {
     }
 }
 
-impl Level {
+impl LimitLevel {
     pub const fn name(self) -> &'static str {
         match self {
             Self::Vm => "vm-level",

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use waybill_wire::bucket::Bucket;
-use waybill_wire::police::{Filter, MAX_FILTERS, Point};
+use waybill_wire::police::{Filter, FlowTuple, MAX_FILTERS};
 use waybill_wire::rate::Rate;
 use waybill_wire::time::UnixTime;
 
@@ -16,7 +16,7 @@ const RESEND: Duration = Duration::from_millis(5);
 
 struct RequestedFilter {
     /// The flow that caused this filter. Re-evaluating the filter means deciding this flow again.
-    trigger: Point,
+    trigger: FlowTuple,
     decision: Decision,
 }
 
@@ -49,7 +49,7 @@ impl RequestedFilters {
     }
 
     /// Makes sure that a filter covers this flow. If the list is full, the oldest filter is evicted.
-    pub fn request(&mut self, trigger: Point, decision: Decision, now: UnixTime) {
+    pub fn request(&mut self, trigger: FlowTuple, decision: Decision, now: UnixTime) {
         let covering = self.list.iter().position(|filter| filter.decision.scope.contains(trigger));
         if covering.is_some_and(|at| self.list[at].decision.limit() == decision.limit()) {
             return;
@@ -65,7 +65,7 @@ impl RequestedFilters {
     pub fn reevaluate(
         &mut self,
         is_all: bool,
-        decide: impl Fn(Point, bool) -> Decision,
+        decide: impl Fn(FlowTuple, bool) -> Decision,
         now: UnixTime,
     ) -> Vec<EntryId> {
         let mut has_changed = is_all && !self.list.is_empty();

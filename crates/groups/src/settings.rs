@@ -40,15 +40,15 @@ pub struct GroupsConfig {
     /// The name under which this host's guests and statistics are stored.
     pub host: String,
     pub network: Arc<IpTable<()>>,
-    pub seal: MessageKeys,
+    pub keys: MessageKeys,
     pub guest_rate: Rate,
     pub max_flows: usize,
 }
 
 impl GroupsConfig {
-    pub fn new(host: &str, network: impl IntoIterator<Item = IpNet>, seal: MessageKeys) -> Self {
+    pub fn new(host: &str, network: impl IntoIterator<Item = IpNet>, keys: MessageKeys) -> Self {
         let network = Arc::new(network.into_iter().collect());
-        Self { host: host.into(), network, seal, guest_rate: DEFAULT_RATE, max_flows: DEFAULT_MAX_FLOWS }
+        Self { host: host.into(), network, keys, guest_rate: DEFAULT_RATE, max_flows: DEFAULT_MAX_FLOWS }
     }
 
     pub fn check(keys: &mut KeyFiles<'_>, table: &GroupsTable) -> Result<Self, FileError> {
@@ -60,8 +60,8 @@ impl GroupsConfig {
             return Err(source.error(&table.network, Fault::new("no guest could have an address", mend)));
         }
         let second = table.second_key_file.as_ref().map(|name| keys.shared_secret(name)).transpose()?;
-        let seal = MessageKeys::new(&*keys.shared_secret(&table.key_file)?, second.as_deref());
-        let defaults = Self::new(&source.check(&table.host, |name| plain_name(name, "host"))?, network, seal);
+        let message_keys = MessageKeys::new(&*keys.shared_secret(&table.key_file)?, second.as_deref());
+        let defaults = Self::new(&source.check(&table.host, |name| plain_name(name, "host"))?, network, message_keys);
         let rate = source.optional(&table.guest_rate, |it| units::rate(it))?;
         let flows = source.number("max_flows", table.max_flows.as_ref(), 64..=1 << 22)?;
         Ok(Self {

@@ -9,7 +9,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::codec::record;
 use waybill_wire::rate::Rate;
 
-use super::policy::{Action, Level, Limit};
+use super::policy::{Action, Limit, LimitLevel};
 use crate::classifier::{Classifier, EntryId};
 
 /// The burst that TCP needs to get near its rate when it is policed here, and not shaped at its source.
@@ -110,7 +110,7 @@ pub fn allocate(
     let (mut rates, mut weighted, mut unweighted) = (BTreeMap::new(), Vec::new(), received);
     for (&entry, load) in loads {
         let Action::Limit(limit, level) = classifier.action(entry) else { continue };
-        let others = others.iter().filter(|claim| level == Level::Group && claim.entry == entry.0);
+        let others = others.iter().filter(|claim| level == LimitLevel::Group && claim.entry == entry.0);
         match limit {
             Limit::Absolute(rate) => {
                 let demands = [load.demand].into_iter().chain(others.map(|claim| claim.demand.0 as f64));

@@ -24,14 +24,14 @@ use waybill_linux::nftables::Nftables;
 
 pub use self::host::{Host, RouteFilter};
 pub use self::installation::{Installation, explain};
-pub use self::plan::{GatewayPlan, Interfaces, Joined, Plan, RulePrefixes, Sides};
+pub use self::plan::{GatewayPlan, InterfaceRoles, Interfaces, Joined, Plan, RulePrefixes};
 pub use self::record::{Record, SERVICE_CONFIG};
 pub use self::routes::Device;
 use self::routes::Routing;
 pub use self::sides::problems;
 
-/// What [`put_up`] did.
-pub struct Outcome {
+/// What [`install`] did.
+pub struct Installed {
     /// `None` if the router has nothing to guard, or its guard is disabled.
     pub table: Option<String>,
     /// What was wrong with the configuration, if the record stood in for it.
@@ -41,7 +41,7 @@ pub struct Outcome {
 }
 
 /// Installs a router's guard, including what its daemon recorded when it last ran.
-pub fn put_up(config: &Path) -> Result<Outcome> {
+pub fn install(config: &Path) -> Result<Installed> {
     let (recorded, record_error) = Record::of(config).read().map_or_else(|error| (None, Some(error)), |it| (it, None));
     let (mut plan, has_groups, config_error) = match (RouterConfig::load(config), &recorded) {
         (Ok(config), _) => (Plan::of(&config), config.groups.is_some(), None),
@@ -54,7 +54,7 @@ pub fn put_up(config: &Path) -> Result<Outcome> {
     let filter = plan.gateway.as_ref().map(|gateway| RouteFilter::new(gateway, None)).unwrap_or_default();
     let host = Host::read(&mut installation.netlink, &filter)?;
     if let Some(gateway) = &mut plan.gateway {
-        gateway.sides = Sides::survey(gateway, &host);
+        gateway.sides = InterfaceRoles::detect(gateway, &host);
         gateway.keep_resolved_destinations(&host, recorded.gateway.as_ref());
         recorded.gateway.iter().for_each(|recorded| gateway.merge(recorded));
         gateway.sides.are_unknown = gateway.sides.inside.is_empty() && gateway.sides.shared.is_empty();
@@ -62,7 +62,7 @@ pub fn put_up(config: &Path) -> Result<Outcome> {
     installation.adopt(&plan, recorded.name(), &host);
     let plan = if plan.is_enabled { plan } else { Plan::default() };
     installation.change_to(&plan, None, true)?;
-    Ok(Outcome { table: installation.table_name().map(String::from), config_error, record_error })
+    Ok(Installed { table: installation.table_name().map(String::from), config_error, record_error })
 }
 
 fn tables(nftables: &Nftables) -> io::Result<Vec<String>> {
@@ -98,7 +98,7 @@ fn all_routing(netlink: &mut Netlink) -> io::Result<Routing> {
 }
 
 /// Removes every guard of this network namespace, and returns whether there was one.
-pub fn lift_all() -> Result<bool> {
+pub fn remove_all() -> Result<bool> {
     let lift = || {
         let (nftables, mut netlink) = (Nftables::open()?, Netlink::open()?);
         let tables = tables(&nftables)?;

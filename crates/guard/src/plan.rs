@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use waybill_config::gateway::{GatewayConfig, Origin};
 use waybill_config::router::RouterConfig;
 use waybill_linux::backend::{Medium, Overlay};
-use waybill_rbf::rule_sender::{Given, Role};
+use waybill_rbf::rule_sender::{RuleRole, SuppliedRule};
 use waybill_wire::ip_table::IpTable;
 
 pub type Prefixes = BTreeSet<IpNet>;
@@ -48,7 +48,7 @@ pub struct GatewayPlan {
     pub udp_ports: Vec<UdpPort>,
     pub inside: Interfaces,
     pub except: Prefixes,
-    pub sides: Sides,
+    pub sides: InterfaceRoles,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -75,7 +75,7 @@ pub struct RulePrefixes {
 /// Which of the host's interfaces lead to the served networks. The `sides` module works this out.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Sides {
+pub struct InterfaceRoles {
     /// Interfaces that lead to a served network, and may send from any address but a remote one.
     pub inside: Interfaces,
     /// Interfaces that lead to other networks too. Only their packets from served addresses count as inside.
@@ -156,7 +156,7 @@ impl GatewayPlan {
             udp_ports: config.ports.iter().filter_map(|port| UdpPort::of(&port.medium)).collect(),
             inside: config.guard.inside.iter().cloned().collect(),
             except: config.guard.except.iter().copied().collect(),
-            sides: Sides::default(),
+            sides: InterfaceRoles::default(),
         }
     }
 
@@ -197,7 +197,7 @@ impl GatewayPlan {
     }
 }
 
-impl Sides {
+impl InterfaceRoles {
     /// Adds the recorded classification, at boot, when the host has no routes yet.
     fn merge(&mut self, recorded: &Self) {
         self.inside.extend(&recorded.inside - &self.uplinks);
@@ -208,11 +208,11 @@ impl Sides {
 }
 
 impl RulePrefixes {
-    pub fn add(&mut self, given: &Given) {
+    pub fn add(&mut self, given: &SuppliedRule) {
         match given.role {
-            Role::Destination => self.destinations.extend(given.prefixes()),
-            Role::Return => self.sources.extend(given.prefixes()),
-            Role::Source(_) => {}
+            RuleRole::Destination => self.destinations.extend(given.prefixes()),
+            RuleRole::Return => self.sources.extend(given.prefixes()),
+            RuleRole::Source(_) => {}
         }
     }
 }

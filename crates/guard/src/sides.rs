@@ -11,7 +11,7 @@ use waybill_wire::ip;
 use waybill_wire::ip_table::IpTable;
 
 use super::host::{Host, is_default};
-use super::plan::{GatewayPlan, Interfaces, Sides};
+use super::plan::{GatewayPlan, InterfaceRoles, Interfaces};
 use super::zones::{Zone, Zones};
 
 const MAX_PROBLEMS: usize = 16;
@@ -44,9 +44,9 @@ fn has_only_leases(interface: &String, network: IpNet, host: &Host) -> bool {
     own.map(|it| it.is_permanent).max() == Some(false)
 }
 
-impl Sides {
+impl InterfaceRoles {
     /// Classifies every interface from scratch, at a start or a reload.
-    pub fn survey(gateway: &GatewayPlan, host: &Host) -> Self {
+    pub fn detect(gateway: &GatewayPlan, host: &Host) -> Self {
         let addresses = host.addresses.iter().filter(|it| ip::is_routable(it.address.addr()));
         let addresses = addresses.filter_map(|it| Some((host.interfaces.get(&it.interface)?, it)));
         let addresses: Vec<_> = addresses.filter(|(name, _)| **name != gateway.device).collect();
@@ -56,7 +56,7 @@ impl Sides {
             link_addresses: permanent().map(|it| it.addr()).filter(|it| gateway.addresses.contains(it)).collect(),
             ..Self::default()
         }
-        .follow(gateway, host);
+        .updated(gateway, host);
         for network in &gateway.served {
             let candidates =
                 routes_to(*network, host).flat_map(|route| egresses(route, gateway, host).map(move |it| (it, route)));
@@ -77,7 +77,7 @@ impl Sides {
     }
 
     /// Updates the classification after the host's routes have changed.
-    pub fn follow(&self, gateway: &GatewayPlan, host: &Host) -> Self {
+    pub fn updated(&self, gateway: &GatewayPlan, host: &Host) -> Self {
         let defaults = host.routes.iter().filter(|it| is_default(it)).flat_map(|route| egresses(route, gateway, host));
         let present: BTreeSet<_> = host.interfaces.values().collect();
         let uplinks: Interfaces =
@@ -181,7 +181,7 @@ mod tests {
         host.routes.push(KernelRoute { table, origin, prefix: address.trunc(), metric: 0, source: None, kind });
     }
 
-    fn names(sides: &Sides) -> [Vec<&str>; 2] {
+    fn names(sides: &InterfaceRoles) -> [Vec<&str>; 2] {
         [&sides.inside, &sides.shared].map(|names| names.iter().map(String::as_str).collect())
     }
 
@@ -189,12 +189,12 @@ mod tests {
     fn a_lease_on_the_uplink_does_not_make_it_inside() {
         let (gateway, mut host) = office();
         add_address(&mut host, "10.3.1.1/24", LAN, true);
-        let before = Sides::survey(&gateway, &host);
+        let before = InterfaceRoles::detect(&gateway, &host);
         add_address(&mut host, "10.3.2.7/24", UPLINK, false);
         add_route(&mut host, "10.3.1.0/25", UPLINK, RouteOrigin::Static);
-        assert_eq!(names(&Sides::survey(&gateway, &host)), [vec!["lan"], vec![]]);
+        assert_eq!(names(&InterfaceRoles::detect(&gateway, &host)), [vec!["lan"], vec![]]);
         host.routes.retain(|route| !is_default(route) && route.kind.interfaces().all(|it| it != LAN));
-        assert_eq!(names(&before.follow(&gateway, &host)), [Vec::<&str>::new(), vec![]]);
+        assert_eq!(names(&before.updated(&gateway, &host)), [Vec::<&str>::new(), vec![]]);
     }
 
     #[test]
@@ -202,43 +202,43 @@ mod tests {
         let (gateway, mut host) = office();
         host.routes.clear();
         add_address(&mut host, "10.3.2.7/24", UPLINK, false);
-        assert_eq!(names(&Sides::survey(&gateway, &host)), [vec!["eth0"], vec![]]);
+        assert_eq!(names(&InterfaceRoles::detect(&gateway, &host)), [vec!["eth0"], vec![]]);
         add_address(&mut host, "10.3.1.1/24", LAN, true);
-        assert_eq!(names(&Sides::survey(&gateway, &host)), [vec!["lan"], vec![]]);
+        assert_eq!(names(&InterfaceRoles::detect(&gateway, &host)), [vec!["lan"], vec![]]);
     }
 
     #[test]
     fn a_lan_with_a_default_route_is_shared_for_as_long_as_it_has_it() {
         let (mut gateway, mut host) = office();
         add_address(&mut host, "10.3.1.1/24", LAN, true);
-        let before = Sides::survey(&gateway, &host);
+        let before = InterfaceRoles::detect(&gateway, &host);
         add_route(&mut host, "::/0", LAN, RouteOrigin::Autoconfigured);
-        gateway.sides = before.follow(&gateway, &host).follow(&gateway, &host);
+        gateway.sides = before.updated(&gateway, &host).updated(&gateway, &host);
         assert_eq!(names(&gateway.sides), [vec![], vec!["lan"]]);
         assert!(problems(&gateway, &host)[0].starts_with("lan has got a default route"));
         host.routes.pop();
-        assert_eq!(gateway.sides.follow(&gateway, &host), before);
+        assert_eq!(gateway.sides.updated(&gateway, &host), before);
     }
 
     #[test]
     fn a_host_with_one_link_shares_it() {
         let (gateway, mut host) = office();
         add_route(&mut host, "10.3.1.0/25", UPLINK, RouteOrigin::Autoconfigured);
-        assert_eq!(names(&Sides::survey(&gateway, &host)), [Vec::<&str>::new(), vec![]]);
+        assert_eq!(names(&InterfaceRoles::detect(&gateway, &host)), [Vec::<&str>::new(), vec![]]);
         add_address(&mut host, "10.3.2.7/24", UPLINK, false);
-        let sides = Sides::survey(&gateway, &host);
+        let sides = InterfaceRoles::detect(&gateway, &host);
         assert_eq!(names(&sides), [vec![], vec!["eth0"]]);
-        assert_eq!(sides.follow(&gateway, &host), sides);
+        assert_eq!(sides.updated(&gateway, &host), sides);
     }
 
     #[test]
     fn a_link_with_a_wider_route_is_shared_until_it_gets_one_of_the_network() {
         let (gateway, mut host) = office();
         add_route(&mut host, "10.2.0.0/15", LAN, RouteOrigin::RoutingDaemon);
-        let sides = Sides::survey(&gateway, &host);
+        let sides = InterfaceRoles::detect(&gateway, &host);
         assert_eq!(names(&sides), [vec![], vec!["lan"]]);
         add_route(&mut host, "10.3.4.0/24", LAN, RouteOrigin::RoutingDaemon);
-        assert_eq!(names(&sides.follow(&gateway, &host)), [vec!["lan"], vec![]]);
+        assert_eq!(names(&sides.updated(&gateway, &host)), [vec!["lan"], vec![]]);
     }
 
     #[test]
@@ -247,7 +247,7 @@ mod tests {
         add_address(&mut host, "10.3.1.1/24", LAN, true);
         add_address(&mut host, "10.8.0.1/24", LAN, true);
         add_address(&mut host, "10.9.0.7/24", UPLINK, false);
-        gateway.sides = Sides::survey(&gateway, &host);
+        gateway.sides = InterfaceRoles::detect(&gateway, &host);
         let problems = problems(&gateway, &host);
         assert!(problems.len() == 1 && problems[0].starts_with("10.9.0.0/24 goes by Waybill"), "{problems:?}");
     }

@@ -18,7 +18,7 @@ pub use super::path_key::PathKey;
 use super::policy::{AllowedPorts, VnodeRuleId};
 use super::replay::ReplayWindow;
 use super::seen_paths::{EvictedPath, SeenPaths};
-use super::shares::Owner;
+use super::shares::ChargedTo;
 
 /// Slots checked for expiry at each insertion. About one cached path in this many is then an expired one.
 const SLOTS_PER_SWEEP: usize = 4;
@@ -242,12 +242,12 @@ impl PathCache {
     }
 
     /// Whether `seen_paths` already tracks this path, or has room for it.
-    pub fn has_room_for(&mut self, key: &PathKey, owner: Owner, now: UnixTime) -> bool {
+    pub fn has_room_for(&mut self, key: &PathKey, owner: ChargedTo, now: UnixTime) -> bool {
         self.seen_paths.has_room_for(key, owner, now) || self.evicted_in_batch.iter().any(|(other, _)| other == key)
     }
 
     /// Caches a path. It replaces any expired entry with the same key, and evicts the least recently used if full.
-    pub fn insert(&mut self, key: PathKey, mut path: CachedPath, owner: Owner, now: UnixTime) -> Slot {
+    pub fn insert(&mut self, key: PathKey, mut path: CachedPath, owner: ChargedTo, now: UnixTime) -> Slot {
         self.evicted_in_batch.extend(self.slots.pop_entry(&key));
         self.sweep(now);
         for _ in 0..2 {

@@ -13,7 +13,7 @@ const MINUTES_A_DAY: u64 = 24 * 60;
 /// What is allowed when no rule matches.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Fallback {
+pub enum DefaultConsent {
     /// This realm's own traffic, and transit to or from a customer or a mutual neighbour.
     #[default]
     ValleyFree,
@@ -189,7 +189,7 @@ pub struct PathletOffer {
 pub struct ConsentPolicy {
     /// The first rule that matches decides.
     pub rules: Vec<Rule>,
-    pub fallback: Fallback,
+    pub fallback: DefaultConsent,
     /// The longest lifetime of consent that the consent server grants.
     pub consent_seconds: Option<u32>,
     pub pathlets: Vec<PathletOffer>,

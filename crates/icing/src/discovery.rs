@@ -28,7 +28,7 @@ pub struct HelloOutcome {
     pub fresh_offset: Option<i64>,
 }
 
-pub struct Discovery {
+pub struct HelloProtocol {
     /// One for each pair of the two realms' identities. Answers use the challenge's pair. Challenges try each in turn.
     keys: Vec<LinkKeys>,
     silence_timeout: Duration,
@@ -46,7 +46,7 @@ pub struct Discovery {
     wait: Duration,
 }
 
-impl Discovery {
+impl HelloProtocol {
     /// A neighbour that has answered once counts as silent after `silence_timeout` without an answer.
     pub fn new(keys: Vec<LinkKeys>, silence_timeout: Duration, seed: u128) -> Self {
         Self {
@@ -171,10 +171,10 @@ mod tests {
 
     const TIMEOUT: Duration = Duration::from_secs(2);
 
-    fn neighbors() -> [Discovery; 2] {
+    fn neighbors() -> [HelloProtocol; 2] {
         let secrets = [1, 2].map(|byte| RealmSecret::from_bytes(&[byte; 32]).unwrap());
         [0, 1].map(|side| {
-            let mut discovery = Discovery::new(
+            let mut discovery = HelloProtocol::new(
                 vec![secrets[side].link_keys(secrets[1 - side].id()).unwrap()],
                 TIMEOUT,
                 7 << (64 * side),
@@ -185,7 +185,7 @@ mod tests {
     }
 
     /// Exchanges hellos, starting with `first`, until neither side answers. Returns all that `first` sent.
-    fn exchange(sides: &mut [Discovery; 2], first: usize, now: UnixTime) -> Vec<HelloFrame> {
+    fn exchange(sides: &mut [HelloProtocol; 2], first: usize, now: UnixTime) -> Vec<HelloFrame> {
         let mut sent = Vec::from_iter(sides[first].poll(now));
         while let Some(answer) =
             sent.last().and_then(|hello| sides[1 - first].receive(hello, None, now).unwrap().answer)
@@ -201,7 +201,7 @@ mod tests {
     fn one_exchange_teaches_both_sides() {
         let mut sides = neighbors();
         exchange(&mut sides, 0, NOW);
-        assert_eq!(sides.each_ref().map(Discovery::neighbor_mac), [Some(Mac([1; 6])), Some(Mac([0; 6]))]);
+        assert_eq!(sides.each_ref().map(HelloProtocol::neighbor_mac), [Some(Mac([1; 6])), Some(Mac([0; 6]))]);
         assert_eq!(sides[0].due_in(NOW), TIMEOUT / 4);
     }
 
@@ -258,7 +258,7 @@ mod tests {
 
     #[test]
     fn only_a_neighbour_that_has_answered_can_fall_silent_and_no_recording_revives_it() {
-        let time_to_silence = |side: &mut Discovery| {
+        let time_to_silence = |side: &mut HelloProtocol| {
             let mut now = NOW;
             while !side.is_silent() && now < NOW + 100 * TIMEOUT {
                 now = now + side.due_in(now);

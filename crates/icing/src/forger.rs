@@ -8,11 +8,11 @@ use waybill_crypto::{Kernels, Key};
 use waybill_wire::icing::{Form, PayloadType};
 use waybill_wire::time::{Expiry, UnixTime};
 
-use crate::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use crate::sender::{KeyedHop, Prover, Sender, Unproved};
 
 pub struct Forger {
     pub sender: Sender,
-    sealer: Sealer,
+    prover: Prover,
 }
 
 impl Forger {
@@ -29,7 +29,7 @@ impl Forger {
     pub fn carry(&mut self, form: Form, payload_type: PayloadType, payload: &[u8]) -> Vec<u8> {
         let mut packet = [&vec![0; self.sender.header_len(form)][..], payload].concat();
         let layout = self.sender.write_header(form, payload_type, &mut packet);
-        self.sealer.seal(&mut [Unsealed { sender: &self.sender, layout, packet: &mut packet }]);
+        self.prover.prove(&mut [Unproved { sender: &self.sender, layout, packet: &mut packet }]);
         packet
     }
 
@@ -40,6 +40,6 @@ impl Forger {
 
 impl From<Sender> for Forger {
     fn from(sender: Sender) -> Self {
-        Self { sender, sealer: Sealer::new(Kernels::fastest()) }
+        Self { sender, prover: Prover::new(Kernels::fastest()) }
     }
 }

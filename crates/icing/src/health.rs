@@ -10,14 +10,14 @@ const MAX_UNANSWERED: u8 = 5;
 const ANSWERS_TO_RECOVER: u8 = 10;
 
 #[derive(Debug, Default)]
-pub struct Health {
+pub struct PathHealth {
     last_probe: UnixTime,
     unanswered: u8,
     /// How many more answers a dead path needs before it counts as working.
     answers_needed: u8,
 }
 
-impl Health {
+impl PathHealth {
     pub const fn is_dead(&self) -> bool {
         self.answers_needed > 0
     }
@@ -60,7 +60,7 @@ mod tests {
 
         #[test]
         fn after_any_past_silence_kills_a_path_and_answers_revive_it(past in prop::collection::vec(0..3u8, 0..60)) {
-            let (mut health, mut now) = (Health::default(), UnixTime::from_seconds(1));
+            let (mut health, mut now) = (PathHealth::default(), UnixTime::from_seconds(1));
             let mut round = |event: u8| {
                 now = now + PROBE_INTERVAL;
                 assert!(health.probe(now) && !health.probe(now));

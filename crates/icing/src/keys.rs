@@ -14,7 +14,7 @@ use waybill_wire::path::RealmId;
 pub type ProvenanceKeys = SmallVec<[Rc<ExpandedKey>; 8]>;
 
 /// The outcome of one key agreement.
-pub type Agreement = (RealmId, Result<Key, NotOnCurve>);
+pub type KeyAgreement = (RealmId, Result<Key, NotOnCurve>);
 
 /// Provenance keys (ICING §3.2) by local identity and remote realm. Cached paths keep their keys after eviction.
 pub struct RealmKeys(LruCache<[RealmId; 2], Result<Rc<ExpandedKey>, NotOnCurve>>);
@@ -32,7 +32,7 @@ impl RealmKeys {
         self.0.resize(capacity);
     }
 
-    pub fn learn(&mut self, own: RealmId, (realm, key): Agreement) {
+    pub fn learn(&mut self, own: RealmId, (realm, key): KeyAgreement) {
         self.0.get_or_insert([own, realm], || key.map(|key| Rc::new(ExpandedKey::new(&key))));
     }
 

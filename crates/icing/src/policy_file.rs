@@ -10,7 +10,7 @@ use waybill_settings::values;
 use waybill_wire::path::{MAX_HOPS, RealmId, Vnode};
 use waybill_wire::suggest::suggest;
 
-use crate::consent_policy::{ConsentPolicy, Fallback, Parties, PathConstraints, PathletOffer, Rule, Schedule};
+use crate::consent_policy::{ConsentPolicy, DefaultConsent, Parties, PathConstraints, PathletOffer, Rule, Schedule};
 use crate::control::certificate::{MAX_PATHLET_HOPS, MAX_PATHLETS};
 use crate::control::issuer::LIFETIME;
 use crate::control::search::MAX_VIA;
@@ -28,7 +28,7 @@ struct PolicyFile {
     #[serde(rename = "version")]
     _version: Option<i64>,
     #[serde(default)]
-    default: Fallback,
+    default: DefaultConsent,
     consent_seconds: Option<Spanned<i64>>,
     #[serde(default)]
     realms: BTreeMap<Text, Text>,

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use subtle::ConstantTimeEq;
 use waybill_crypto::hash::Hash;
-use waybill_crypto::prf::{Block, ExpandedKey, Input, Job, Jobs, Results};
+use waybill_crypto::prf::{Block, ExpandedKey, Job, Jobs, PrfInput, Results};
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::{Layout, Verifier};
 use waybill_wire::path::PathDigest;
@@ -22,7 +22,7 @@ fn number(block: &Block) -> u128 {
 
 /// `S`, the input of the receipt: the proof that a hop adds to its own verifier, to authenticate errors (ICING §3.4).
 #[inline]
-pub fn receipt_input(hash: &Hash, digest: &PathDigest, counter: u64) -> Input {
+pub fn receipt_input(hash: &Hash, digest: &PathDigest, counter: u64) -> PrfInput {
     // In whole words: a wide read of bytes that were just written in pieces stalls the CPU.
     let digest = u128::from(u64::from_le_bytes(digest.0.as_chunks().0[0]));
     let first = number(&hash.as_chunks().0[0]) & u128::MAX >> 16 | digest << 112;
@@ -68,7 +68,7 @@ pub fn push_stamp<'a>(
     keys: &'a [Rc<ExpandedKey>],
     index: usize,
     hash: &'a Hash,
-    receipt: &'a Input,
+    receipt: &'a PrfInput,
 ) {
     let proofs = keys[index + 1..].iter().zip(index + 1..).map(|(key, checker)| Job::new(key, index, checker, hash));
     jobs.push(Job::new(&keys[index], index, index, receipt), proofs);

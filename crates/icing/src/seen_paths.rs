@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::path_key::PathKey;
-use super::shares::{Owner, Shares};
+use super::shares::{ChargedTo, Shares};
 
 /// Expired entries removed for each new path, which spreads out the work and still keeps up.
 const PURGES_PER_INSERTION: usize = 8;
@@ -23,15 +23,15 @@ pub struct EvictedPath {
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Entry {
+struct SeenPath {
     expiry: u64,
     key: PathKey,
-    owner: Owner,
+    owner: ChargedTo,
 }
 
 pub struct SeenPaths {
     shares: Shares,
-    entries: BinaryHeap<Reverse<Entry>>,
+    entries: BinaryHeap<Reverse<SeenPath>>,
     evicted: HashMap<PathKey, EvictedPath>,
 }
 
@@ -48,11 +48,11 @@ impl SeenPaths {
         self.shares.resize(capacity);
     }
 
-    pub fn has_room_for(&mut self, key: &PathKey, owner: Owner, now: UnixTime) -> bool {
+    pub fn has_room_for(&mut self, key: &PathKey, owner: ChargedTo, now: UnixTime) -> bool {
         for _ in 0..PURGES_PER_INSERTION {
             let has_passed = |expiry| Expiry(expiry).has_passed(now);
             let Some(oldest) = self.entries.peek_mut().filter(|oldest| has_passed(oldest.0.expiry)) else { break };
-            let Reverse(Entry { key, owner, .. }) = std::collections::binary_heap::PeekMut::pop(oldest);
+            let Reverse(SeenPath { key, owner, .. }) = std::collections::binary_heap::PeekMut::pop(oldest);
             self.shares.give_back(owner);
             if self.evicted.get(&key).is_some_and(|record| has_passed(record.expiry.0)) {
                 self.evicted.remove(&key);
@@ -62,12 +62,12 @@ impl SeenPaths {
     }
 
     /// Records a path that enters the cache, and gives the highest counters that it had when it left.
-    pub fn record_insertion(&mut self, key: PathKey, expiry: Expiry, owner: Owner) -> [Option<u64>; 2] {
+    pub fn record_insertion(&mut self, key: PathKey, expiry: Expiry, owner: ChargedTo) -> [Option<u64>; 2] {
         if let Some(record) = self.evicted.remove(&key).filter(|record| record.expiry == expiry) {
             return record.highest;
         }
         self.shares.take(owner);
-        self.entries.push(Reverse(Entry { expiry: expiry.0, key, owner }));
+        self.entries.push(Reverse(SeenPath { expiry: expiry.0, key, owner }));
         [None; 2]
     }
 

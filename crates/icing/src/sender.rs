@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use waybill_crypto::consent::VnodeKey;
 use waybill_crypto::hash::{Hash, HashEngine, Message};
-use waybill_crypto::prf::{ExpandedKey, Input, PrfEngine};
+use waybill_crypto::prf::{ExpandedKey, PrfEngine, PrfInput};
 use waybill_crypto::{Kernels, Key, path_digest};
 use waybill_wire::BATCH;
 use waybill_wire::codec::record;
@@ -106,24 +106,24 @@ impl Sender {
 }
 
 /// A packet with its header written.
-pub struct Unsealed<'a> {
+pub struct Unproved<'a> {
     pub sender: &'a Sender,
     pub layout: Layout,
     pub packet: &'a mut [u8],
 }
 
-pub struct Sealer {
+pub struct Prover {
     hash: HashEngine,
     prf: PrfEngine,
 }
 
-impl Sealer {
+impl Prover {
     pub fn new(kernels: Kernels) -> Self {
         Self { hash: HashEngine::new(kernels.hash), prf: PrfEngine::new(kernels.aes, BATCH * 2 * MAX_HOPS) }
     }
 
     /// Fills in the verifiers of at most [`BATCH`] packets.
-    pub fn seal(&mut self, batch: &mut [Unsealed<'_>]) {
+    pub fn prove(&mut self, batch: &mut [Unproved<'_>]) {
         let mut hashes = [Hash::default(); BATCH];
         let messages: ArrayVec<_, BATCH> = batch
             .iter()
@@ -132,7 +132,7 @@ impl Sealer {
         self.hash.run(&messages, &mut hashes);
         drop(messages);
 
-        let receipts: ArrayVec<Input, BATCH> = (batch.iter().zip(&hashes))
+        let receipts: ArrayVec<PrfInput, BATCH> = (batch.iter().zip(&hashes))
             .map(|(each, hash)| proofs::receipt_input(hash, &each.sender.digest, each.layout.counter(each.packet)))
             .collect();
         let mut results = self.prf.run(|jobs| {

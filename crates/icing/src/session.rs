@@ -27,7 +27,7 @@ pub struct KeyedPath {
     pub provenance: Vec<Key>,
 }
 
-pub struct Session {
+pub struct SenderSession {
     hops: Vec<KeyedHop>,
     provenance: ProvenanceKeys,
     lifetime: Duration,
@@ -37,7 +37,7 @@ pub struct Session {
     last_full: Option<UnixTime>,
 }
 
-impl Session {
+impl SenderSession {
     /// `seed` should differ from one run of the daemon to the next.
     pub fn new(path: &KeyedPath, lifetime: Duration, seed: u64, now: UnixTime) -> Self {
         let provenance: ProvenanceKeys = path.provenance.iter().map(|key| Rc::new(ExpandedKey::new(key))).collect();

@@ -12,14 +12,14 @@ const MULTIPLIERS: [usize; 3] = [3, 15, 3];
 
 /// The port, prefix and vnode that an entry is charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Owner {
+pub struct ChargedTo {
     pub port: PortId,
     /// The length of the policy's longest prefix that contains the vnode.
     pub prefix_len: u8,
     pub vnode: Vnode,
 }
 
-impl Owner {
+impl ChargedTo {
     /// Keys for the port, the prefix and the vnode. Keys of different levels never collide.
     pub fn levels(self) -> [u64; 3] {
         let (port, first) = ((self.port.index() as u64) << 48, VnodePrefix::of(self.vnode, self.prefix_len).first());
@@ -47,19 +47,19 @@ impl Shares {
         self.capacity = capacity;
     }
 
-    pub fn has_room_for(&self, owner: Owner) -> bool {
+    pub fn has_room_for(&self, owner: ChargedTo) -> bool {
         let left = |above: usize, (level, multiplier): (u64, usize)| {
             (multiplier * above).saturating_sub(self.counts.get(&level).copied().unwrap_or(0)).div_ceil(multiplier + 1)
         };
         owner.levels().into_iter().zip(MULTIPLIERS).fold(self.capacity.saturating_sub(self.used), left) > 0
     }
 
-    pub fn take(&mut self, owner: Owner) {
+    pub fn take(&mut self, owner: ChargedTo) {
         self.used += 1;
         owner.levels().into_iter().for_each(|level| *self.counts.entry(level).or_default() += 1);
     }
 
-    pub fn give_back(&mut self, owner: Owner) {
+    pub fn give_back(&mut self, owner: ChargedTo) {
         self.used -= 1;
         for level in owner.levels() {
             match self.counts.get_mut(&level) {
@@ -77,7 +77,7 @@ mod tests {
     #[test]
     fn greed_at_each_level_leaves_room_beside_it() {
         let mut shares = Shares::new(2560);
-        let owner = |port, vnode| Owner { port: PortId::from_index(port), prefix_len: 24, vnode: Vnode(vnode) };
+        let owner = |port, vnode| ChargedTo { port: PortId::from_index(port), prefix_len: 24, vnode: Vnode(vnode) };
         let mut fill = |owner| std::iter::from_fn(|| shares.has_room_for(owner).then(|| shares.take(owner))).count();
         assert_eq!(fill(owner(1, 0)), 2560 * 3 / 4 * 15 / 16 * 3 / 4);
         let neighbors: Vec<_> = (1..256).map(|vnode| fill(owner(1, vnode))).collect();

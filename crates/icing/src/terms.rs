@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use waybill_wire::codec::choice;
 use waybill_wire::path::{RealmId, Vnode, VnodePrefix};
 
-use super::consent_policy::{ConsentPolicy, Crossing, Fallback, Parties, Party, PathConstraints};
+use super::consent_policy::{ConsentPolicy, Crossing, DefaultConsent, Parties, Party, PathConstraints};
 use super::vnodes::{self, CONTROL};
 use crate::relationship::Relationship;
 
@@ -152,10 +152,10 @@ impl TransitTerms {
 
     fn fallback_allows(&self, from: Party, to: Party) -> bool {
         match (self.policy.fallback, from, to) {
-            (Fallback::Allow, ..) => true,
-            (Fallback::Refuse, ..) => false,
+            (DefaultConsent::Allow, ..) => true,
+            (DefaultConsent::Refuse, ..) => false,
             (_, Party::Own, _) | (_, _, Party::Own) => true,
-            (Fallback::ValleyFree, Party::Other(_, Some(from)), Party::Other(_, Some(to))) => {
+            (DefaultConsent::ValleyFree, Party::Other(_, Some(from)), Party::Other(_, Some(to))) => {
                 self.style != Style::Pathlets && !from.is_valley(to)
             }
             _ => false,

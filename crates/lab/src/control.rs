@@ -11,8 +11,8 @@ use waybill_admin::request::Request;
 use waybill_admin::routing::Realms;
 use waybill_config::lab::files::{Issued, RealmKeys, Settings, interface_towards, rbf_tables};
 use waybill_config::lab::{NodeId, Topology, addresses, tables};
-use waybill_config::schema::Role;
-use waybill_icing::control::binding::{Binding, Chain, Resources};
+use waybill_config::schema::PeerRole;
+use waybill_icing::control::binding::{Binding, BindingChain, Resources};
 use waybill_icing::control::envelope::Signer;
 use waybill_icing::control::name::Name;
 use waybill_icing::terms::Style;
@@ -36,7 +36,7 @@ fn pools(node: NodeId) -> [IpNet; 2] {
 }
 
 /// A realm's chain of bindings. Each is named under its provider, and covers the addresses of all realms below it.
-fn chain(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Option<Chain> {
+fn chain(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Option<BindingChain> {
     let (mut issuer, mut name) = (topology.root_of(node), Name::parse(ROOT_NAME)?);
     let provider_chains: Vec<_> = (0..realms.len())
         .filter(|it| topology.realm_of_host(*it).is_none())
@@ -81,14 +81,14 @@ pub fn write(
     for neighbor in topology.neighbors(node) {
         let (port, role, backend) =
             (interface_towards(&topology.nodes[neighbor]), topology.role(node, neighbor), settings.backend.name);
-        let name = if role == Role::Host { &topology.nodes[neighbor] } else { &port };
+        let name = if role == PeerRole::Host { &topology.nodes[neighbor] } else { &port };
         text += &format!(
             "\n[[port]]\nname = \"{name}\"\ninterface = \"{port}\"\nbackend = \"{backend}\"\nsilence_ms = {SILENCE_MS}\n"
         );
         text.extend(rules.map(|_| "require_rule = true\n"));
         text += &tables::port_keys(topology, [node, neighbor]);
         text += &format!("neighbor = \"{}\"\nrelationship = \"{}\"\n", id(neighbor), role.name());
-        if role == Role::Inside {
+        if role == PeerRole::Inside {
             let beyond = topology
                 .neighbors(neighbor)
                 .filter_map(|far| Some((far, topology.role(neighbor, far).relationship()?)));

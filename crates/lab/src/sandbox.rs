@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use waybill_linux::namespace::{NetNamespace, Side, fork_isolated, succeeds_in_child};
+use waybill_linux::namespace::{ForkSide, NetNamespace, fork_isolated, succeeds_in_child};
 use waybill_settings::SERVICE_DIRECTORY;
 
 use super::signals;
@@ -36,9 +36,9 @@ pub fn run(signals: Signals, work: impl FnOnce() -> Result<u8>) -> Result<u8> {
         signals::block()?;
     }
     match fork_isolated().map_err(explain)? {
-        Side::Outside(child) if signals == Signals::Forwarded => signals::supervise(child),
-        Side::Outside(child) => Ok(signals::exit_status(nix::sys::wait::waitpid(child, None)?).unwrap_or(1)),
-        Side::Inside => {
+        ForkSide::Outside(child) if signals == Signals::Forwarded => signals::supervise(child),
+        ForkSide::Outside(child) => Ok(signals::exit_status(nix::sys::wait::waitpid(child, None)?).unwrap_or(1)),
+        ForkSide::Inside => {
             set_up().map_err(explain)?;
             work()
         }

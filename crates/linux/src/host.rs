@@ -17,7 +17,8 @@ use super::namespace::NetNamespace;
 use super::netlink::{Netlink, Veth};
 use super::packet_socket::PacketSocket;
 use super::virtio::{self, OffloadSplitter};
-use super::{Packets, Port, PortEnds, Sent, linger, tap};
+use super::{Packets, Port, PortEnds, Sent, tap};
+use crate::busy_retry;
 
 /// The kind of device that was opened.
 pub enum DeviceKind {
@@ -95,7 +96,7 @@ fn open_tun(file: File, name: &str) -> io::Result<(Device, DeviceKind)> {
 fn open_veth(name: &str, mtu: usize) -> io::Result<Device> {
     let hidden = NetNamespace::create()?;
     let mut netlink = Netlink::open()?;
-    linger::outlast(|| netlink.link(name), |link| matches!(link, Ok(Some(_))))?;
+    busy_retry::retry_while(|| netlink.link(name), |link| matches!(link, Ok(Some(_))))?;
     netlink.add_veth(&Veth { name, peer_name: name, peer_namespace: &hidden, mtu, queues: 1 })?;
     let host_end = netlink.existing_link(name)?;
     netlink.turn_off_arp(host_end.index)?;

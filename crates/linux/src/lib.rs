@@ -2,12 +2,12 @@
 #![allow(unsafe_code)]
 
 pub mod backend;
+pub mod busy_retry;
 pub mod capture;
 pub mod clock;
 pub mod frames;
 pub mod guests;
 pub mod host;
-pub mod linger;
 pub mod memory;
 pub mod messages;
 pub mod namespace;
@@ -61,12 +61,12 @@ impl Sent {
         pool: &mut Pool,
         queue: &mut VecDeque<Packet>,
     ) -> ControlFlow<()> {
-        let (tally, count) = match outcome {
+        let (counter, count) = match outcome {
             Ok(count) => (&mut self.accepted, count),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return ControlFlow::Break(()),
             Err(_) => (&mut self.refused, 1),
         };
-        *tally += count;
+        *counter += count;
         queue.drain(..count).for_each(|packet| pool.release(packet));
         ControlFlow::Continue(())
     }

@@ -51,7 +51,7 @@ fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Re
     })
 }
 
-pub enum Side {
+pub enum ForkSide {
     /// The parent, with the child's PID.
     Outside(Pid),
     /// Process 1 of a new PID namespace. When it ends, the kernel kills all the others there.
@@ -60,7 +60,7 @@ pub enum Side {
 
 /// Forks into new PID and mount namespaces and, if unprivileged, becomes root of a new user namespace.
 /// The child dies with its parent. The process must have only one thread.
-pub fn fork_isolated() -> io::Result<Side> {
+pub fn fork_isolated() -> io::Result<ForkSide> {
     match unshare(CloneFlags::CLONE_NEWPID) {
         Err(Errno::EPERM) => {
             let (user, group) = (geteuid(), getegid());
@@ -75,7 +75,7 @@ pub fn fork_isolated() -> io::Result<Side> {
         nix::unistd::pipe2(nix::fcntl::OFlag::O_CLOEXEC | nix::fcntl::OFlag::O_NONBLOCK)?;
     if let ForkResult::Parent { child } = fork()? {
         std::mem::forget(parent_end);
-        return Ok(Side::Outside(child));
+        return Ok(ForkSide::Outside(child));
     }
     drop(parent_end);
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
@@ -84,7 +84,7 @@ pub fn fork_isolated() -> io::Result<Side> {
         std::process::exit(1);
     }
     unshare(CloneFlags::CLONE_NEWNS)?;
-    Ok(Side::Inside)
+    Ok(ForkSide::Inside)
 }
 
 /// Runs `work` in a forked child, so that its side effects are discarded. The process must have only one thread.

@@ -13,13 +13,13 @@ use waybill_wire::time::UnixTime;
 use super::record_log::RecordLog;
 
 /// One packet, after its introduction if it has one.
-pub struct Held {
+pub struct StoredPacket {
     /// When its rule's lease ends, by this router's clock.
     pub expires: UnixTime,
     pub packets: Vec<Vec<u8>>,
 }
 
-impl Held {
+impl StoredPacket {
     /// The length of its record on disk.
     pub fn byte_len(&self) -> usize {
         size_of::<u64>() + self.packets.iter().map(|packet| size_of::<u32>() + packet.len()).sum::<usize>()
@@ -59,7 +59,7 @@ enum Phase {
 
 #[derive(Default)]
 pub struct PacketQueue {
-    held: VecDeque<Held>,
+    held: VecDeque<StoredPacket>,
     byte_len: usize,
     log: Option<RecordLog>,
     phase: Phase,
@@ -93,10 +93,15 @@ impl PacketQueue {
     pub fn open(directory: &Path) -> io::Result<Self> {
         let mut held = VecDeque::new();
         let log = RecordLog::open(directory, |record| {
-            held.push_back(Held::from_bytes(record).ok_or(io::ErrorKind::InvalidData)?);
+            held.push_back(StoredPacket::from_bytes(record).ok_or(io::ErrorKind::InvalidData)?);
             Ok(())
         })?;
-        Ok(Self { byte_len: held.iter().map(Held::byte_len).sum(), held, log: Some(log), phase: Phase::Paused(None) })
+        Ok(Self {
+            byte_len: held.iter().map(StoredPacket::byte_len).sum(),
+            held,
+            log: Some(log),
+            phase: Phase::Paused(None),
+        })
     }
 
     pub const fn is_on_disk(&self) -> bool {
@@ -128,7 +133,7 @@ impl PacketQueue {
     }
 
     /// A packet that cannot be written is not held.
-    pub fn push(&mut self, held: Held) -> io::Result<()> {
+    pub fn push(&mut self, held: StoredPacket) -> io::Result<()> {
         if matches!(self.phase, Phase::Closed) {
             return Err(io::Error::other("it has been removed"));
         }
@@ -143,15 +148,15 @@ impl PacketQueue {
     }
 
     /// Removes the oldest packets for as long as `wanted` is true. A paused queue returns none.
-    pub fn take_while(&mut self, mut wanted: impl FnMut(&Held) -> bool) -> Vec<Held> {
+    pub fn take_while(&mut self, mut wanted: impl FnMut(&StoredPacket) -> bool) -> Vec<StoredPacket> {
         if matches!(self.phase, Phase::Paused(until) if until.is_none_or(|until| Instant::now() < until)) {
             return Vec::new();
         }
         let count = self.held.iter().take_while(|held| wanted(held)).count();
         let taken: Vec<_> = self.held.drain(..count).collect();
-        self.byte_len -= taken.iter().map(Held::byte_len).sum::<usize>();
+        self.byte_len -= taken.iter().map(StoredPacket::byte_len).sum::<usize>();
         if let Some(log) = &mut self.log
-            && let Err(error) = log.remove(taken.iter().map(Held::byte_len))
+            && let Err(error) = log.remove(taken.iter().map(StoredPacket::byte_len))
         {
             warn!("{}: {error}; packets that have left may be sent again after a restart", log.directory().display());
         }

@@ -6,10 +6,10 @@
 
 use std::io;
 
-use waybill_wire::pattern::{Owner, Pattern};
+use waybill_wire::pattern::{Pattern, Receiver};
 
-use super::linger;
 use super::nftables::{Chain, Counts, Field, Hook, Nftables, Rule, Table, Verdict};
+use crate::busy_retry;
 
 /// Before defragmentation and connection tracking, which would otherwise see the packets first.
 pub const PRIORITY: i32 = -500;
@@ -25,7 +25,7 @@ impl PortFilter {
         let filter = Self { nftables: Nftables::open()?, interface: interface.into() };
         // A daemon that is exiting still owns its table for a moment.
         let is_still_owned = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied;
-        linger::outlast(|| filter.update(patterns), |outcome| outcome.as_ref().is_err_and(is_still_owned))?;
+        busy_retry::retry_while(|| filter.update(patterns), |outcome| outcome.as_ref().is_err_and(is_still_owned))?;
         Ok(filter)
     }
 
@@ -44,8 +44,8 @@ impl PortFilter {
 /// Rules that drop the packets that the patterns give to Waybill.
 pub fn rules(patterns: &[Pattern], counter: Option<&str>) -> Vec<Rule> {
     let rule = |pattern: &Pattern| match (Rule::any().matching(pattern), pattern.owner) {
-        (rule, Owner::Kernel) => rule.then(Verdict::Accept),
-        (rule, Owner::Waybill) => counter.into_iter().fold(rule, Rule::count).then(Verdict::Drop),
+        (rule, Receiver::Kernel) => rule.then(Verdict::Accept),
+        (rule, Receiver::Waybill) => counter.into_iter().fold(rule, Rule::count).then(Verdict::Drop),
     };
     patterns.iter().map(rule).collect()
 }

@@ -26,7 +26,7 @@ const SEGMENT_LEN: usize = 1 << 20;
 /// How many directories opening a log may have changed: its own, the local store, and the local store's parent.
 const NEW_DIRECTORIES: usize = 3;
 
-struct Segment {
+struct SegmentFile {
     number: u64,
     head: usize,
     end: usize,
@@ -36,7 +36,7 @@ struct Segment {
 pub struct RecordLog {
     directory: PathBuf,
     /// The oldest first.
-    segments: VecDeque<Segment>,
+    segments: VecDeque<SegmentFile>,
     /// The last segment, unless the next record must start another.
     tail: Option<File>,
     next_number: u64,
@@ -77,7 +77,7 @@ impl RecordLog {
             if head == end {
                 fs::remove_file(path)?
             } else {
-                log.segments.push_back(Segment { number, head, end, is_synced: false })
+                log.segments.push_back(SegmentFile { number, head, end, is_synced: false })
             }
         }
         Ok(log)
@@ -112,7 +112,12 @@ impl RecordLog {
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         file.write_all(&[MAGIC, VERSION, &(HEADER_LEN as u32).to_be_bytes(), framed].concat())
             .inspect_err(|_| drop(fs::remove_file(&path)))?;
-        self.segments.push_back(Segment { number, head: HEADER_LEN, end: HEADER_LEN + framed.len(), is_synced: false });
+        self.segments.push_back(SegmentFile {
+            number,
+            head: HEADER_LEN,
+            end: HEADER_LEN + framed.len(),
+            is_synced: false,
+        });
         self.unsynced_directories = self.unsynced_directories.max(1);
         Ok(file)
     }

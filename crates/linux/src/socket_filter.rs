@@ -3,7 +3,7 @@
 use libc::sock_filter;
 use pnet_packet::ethernet::EtherTypes;
 use waybill_wire::ip::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
-use waybill_wire::pattern::{Owner, Pattern};
+use waybill_wire::pattern::{Pattern, Receiver};
 use waybill_wire::{ethernet, icing, rbf};
 
 const LOAD_WORD: u32 = libc::BPF_LD | libc::BPF_W | libc::BPF_ABS;
@@ -51,7 +51,7 @@ pub fn receive_filter(patterns: &[Pattern]) -> Vec<sock_filter> {
                 instruction(SKIP_IF_EQUAL, condition.value as i32, 0, to_next(left)),
             ]);
         }
-        program.push(if pattern.owner == Owner::Waybill { ACCEPT } else { IGNORE });
+        program.push(if pattern.owner == Receiver::Waybill { ACCEPT } else { IGNORE });
     }
     program.push(IGNORE);
     program

@@ -11,8 +11,9 @@ use libc::c_int;
 use tracing::info;
 
 use super::frames::{Packet, Pool};
-use super::{Packets, Port, PortEnds, Sent, linger, sys};
+use super::{Packets, Port, PortEnds, Sent, sys};
 use crate::backend::{Attachment, Backend, DEFAULT_MTU, OpenRequest, Opened, privileges_mend};
+use crate::busy_retry;
 
 pub const CLONE_DEVICE: &str = "/dev/net/tun";
 
@@ -26,7 +27,7 @@ pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
     let mut request = sys::interface_request(name);
     request.ifr_ifru.ifru_flags = (flags | libc::IFF_NO_PI) as libc::c_short;
     // SAFETY: this request reads and writes one `ifreq`.
-    linger::while_busy(|| sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }))
+    busy_retry::while_busy(|| sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }))
         .map(drop)
 }
 

@@ -21,8 +21,9 @@ use waybill_wire::{BATCH, link};
 
 use super::frames::{Packet, Pool};
 use super::sys::{self, Plain};
-use super::{Packets, Port, PortEnds, Sent, linger};
+use super::{Packets, Port, PortEnds, Sent};
 use crate::backend::{Attachment, Backend, MTU_RANGE, Medium, OpenRequest, Opened, Overlay, Peer, PeerAddress};
+use crate::busy_retry;
 use crate::netlink::Link;
 
 const RECEIVE_BUFFER: c_int = 4 << 20;
@@ -102,7 +103,7 @@ pub fn open(listen: Option<SocketAddr>, peer: Option<SocketAddr>, workers: usize
         sys::set_option(&socket, level, name, &1)?;
     }
     let bind = || nix::sys::socket::bind(socket.as_raw_fd(), &SockaddrStorage::from(bound));
-    linger::while_in_use(|| Ok(bind()?))?;
+    busy_retry::while_in_use(|| Ok(bind()?))?;
     let (learns_peer, peer) = (peer.is_none(), Peer::new(ArcSwapOption::from_pointee(peer.map(PeerAddress::from))));
     let end = |worker| -> io::Result<Box<dyn Port + Send>> {
         let (socket, peer, receives) = (socket.try_clone()?, Arc::clone(&peer), worker == 0);

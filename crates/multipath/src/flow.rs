@@ -19,7 +19,7 @@ struct Arc {
     side: usize,
 }
 
-pub struct Flow<'a> {
+pub struct MaxFlow<'a> {
     ends: &'a [[usize; 2]],
     arcs: Vec<Vec<Arc>>,
     /// Each link's capacity out of each of its ends.
@@ -31,7 +31,7 @@ pub struct Flow<'a> {
     depths: Vec<usize>,
 }
 
-impl<'a> Flow<'a> {
+impl<'a> MaxFlow<'a> {
     pub fn new(ends: &'a [[usize; 2]], supplies: &[Amount]) -> Self {
         let mut arcs = vec![Vec::new(); supplies.len()];
         for (link, pair) in ends.iter().enumerate() {

@@ -6,7 +6,7 @@
 
 use std::collections::{BinaryHeap, HashMap};
 
-use super::flow::{Amount, Flow, ROUNDING_ERROR, WHOLE};
+use super::flow::{Amount, MaxFlow, ROUNDING_ERROR, WHOLE};
 use super::{Link, MultipathError, Session, TOLERANCE, capacity};
 
 /// Links whose flow is not yet fixed, with the nodes numbered afresh.
@@ -69,7 +69,7 @@ impl Limits<'_> {
     }
 
     fn solve(&self, part: Part) -> Result<Solved, MultipathError> {
-        let (mut flow, mut level, mut cut) = (Flow::new(&part.ends, &part.supplies), 0.0, None);
+        let (mut flow, mut level, mut cut) = (MaxFlow::new(&part.ends, &part.supplies), 0.0, None);
         loop {
             flow.capacities = part.links.iter().map(|link| self.capacities(*link, level)).collect();
             let Some(before) = flow.fill() else { break };

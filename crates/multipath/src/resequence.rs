@@ -22,20 +22,20 @@ struct Stream<T> {
     held: BTreeMap<u64, (UnixTime, T)>,
 }
 
-pub struct Resequencer<T> {
+pub struct ReorderWindow<T> {
     streams: LruCache<StreamId, Stream<T>>,
     /// All held packets, the oldest first.
     arrivals: BTreeSet<(UnixTime, StreamId, u64)>,
     pub ready: VecDeque<T>,
 }
 
-impl<T> Default for Resequencer<T> {
+impl<T> Default for ReorderWindow<T> {
     fn default() -> Self {
         Self { streams: LruCache::sparse(MAX_STREAMS), arrivals: BTreeSet::new(), ready: VecDeque::new() }
     }
 }
 
-impl<T> Resequencer<T> {
+impl<T> ReorderWindow<T> {
     pub fn add(&mut self, sender: RealmId, Tag { stream, number }: Tag, item: T, now: UnixTime) {
         let id = (sender, stream);
         if !self.streams.contains(&id) {
@@ -109,7 +109,7 @@ mod tests {
             let mut arrivals: Vec<_> = [(0, 0)].into_iter().chain(delayed).collect();
             let sent: Vec<_> = arrivals.iter().map(|(_, at)| *at).collect();
             arrivals.sort_unstable();
-            let mut resequencer = Resequencer::default();
+            let mut resequencer = ReorderWindow::default();
             for (millis, at) in arrivals {
                 resequencer.add(SENDER, Tag { stream: 7, number: first.wrapping_add(at) }, at, UnixTime(millis * 1_000_000));
             }
@@ -120,7 +120,7 @@ mod tests {
 
     #[test]
     fn the_first_packets_of_a_stream_are_put_in_order_too() {
-        let mut resequencer = Resequencer::default();
+        let mut resequencer = ReorderWindow::default();
         [2, 0, 1]
             .into_iter()
             .for_each(|number| resequencer.add(SENDER, Tag { stream: 7, number }, number, UnixTime(0)));
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn no_sender_can_have_more_held_than_the_bound_or_have_any_lost() {
-        let (mut resequencer, mut random) = (Resequencer::default(), fastrand::Rng::with_seed(1));
+        let (mut resequencer, mut random) = (ReorderWindow::default(), fastrand::Rng::with_seed(1));
         for at in 0..20_000 {
             resequencer.add(
                 SENDER,

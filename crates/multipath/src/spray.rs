@@ -12,12 +12,12 @@ const STRIDE: usize = 633;
 const TRIES: usize = 16;
 
 /// Numbers a route's sprayed packets. The numbering continues when the route's split is replaced.
-pub struct Stream {
+pub struct Sequencer {
     id: u32,
     next: AtomicU32,
 }
 
-impl Stream {
+impl Sequencer {
     pub const fn new(id: u32) -> Self {
         Self { id, next: AtomicU32::new(0) }
     }
@@ -33,18 +33,18 @@ impl Stream {
     }
 }
 
-pub struct Split {
+pub struct WeightedChoice {
     pub shares: Vec<f64>,
     /// For each slot, the index of one of the route's paths.
     slots: Vec<u8>,
     /// `Some` if packets are sprayed. Otherwise each flow keeps to one path.
-    pub stream: Option<Arc<Stream>>,
+    pub stream: Option<Arc<Sequencer>>,
 }
 
-impl Split {
+impl WeightedChoice {
     /// Takes up to 256 shares, which add up to 1. `former` is the previous split, with the new index of each of its
     /// paths that stays. As few flows move as the shares allow.
-    pub fn new(shares: Vec<f64>, former: Option<(&Self, &[Option<usize>])>, stream: Option<Arc<Stream>>) -> Self {
+    pub fn new(shares: Vec<f64>, former: Option<(&Self, &[Option<usize>])>, stream: Option<Arc<Sequencer>>) -> Self {
         let (mut sum, mut given) = (0.0, 0);
         let mut quota = |share: &f64| {
             sum += share;
@@ -74,13 +74,13 @@ impl Split {
 mod tests {
     use super::*;
 
-    fn firsts(split: &Split) -> Vec<usize> {
+    fn firsts(split: &WeightedChoice) -> Vec<usize> {
         (0..SLOTS).flat_map(|key| split.choices(key).next()).collect()
     }
 
     #[test]
     fn any_short_run_of_packets_is_near_the_shares() {
-        let split = Split::new(vec![0.6, 0.3, 0.1, 0.0], None, None);
+        let split = WeightedChoice::new(vec![0.6, 0.3, 0.1, 0.0], None, None);
         for run in firsts(&split).windows(100) {
             let count = |index| run.iter().filter(|other| **other == index).count();
             assert!(count(0).abs_diff(60) <= 2 && count(2).abs_diff(10) <= 2 && count(3) == 0);
@@ -89,9 +89,9 @@ mod tests {
 
     #[test]
     fn only_the_flows_of_a_path_that_goes_are_moved() {
-        let old = Split::new(vec![0.5, 0.25, 0.25], None, None);
+        let old = WeightedChoice::new(vec![0.5, 0.25, 0.25], None, None);
         let new_indices = [Some(1), None, Some(0)];
-        let new = Split::new(vec![0.4, 0.6], Some((&old, &new_indices)), None);
+        let new = WeightedChoice::new(vec![0.4, 0.6], Some((&old, &new_indices)), None);
         assert!(
             firsts(&old).iter().zip(firsts(&new)).all(|(was, is)| new_indices[*was].is_none_or(|index| index == is))
         );

@@ -166,14 +166,14 @@ pub trait RouterView {
 }
 
 /// A router at the moment when it runs a rule on one packet.
-pub struct Here<'a> {
+pub struct LocalRouter<'a> {
     pub address: Value,
     /// How full its fullest output queue is, in percent.
     pub congested: Value,
     pub attributes: &'a RouterAttributes,
 }
 
-impl RouterView for Here<'_> {
+impl RouterView for LocalRouter<'_> {
     #[inline]
     fn address(&self) -> Value {
         self.address

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use waybill_wire::flow::UDP;
 
-use super::tree::{Block, Comparison, Condition, Field, Operand, Statement, Tree};
+use super::tree::{Comparison, Condition, Field, Operand, Statement, Statements, Tree};
 
 /// No more IPv6 addresses fit in a rule.
 pub const MAX_ANSWERERS: usize = 8;
@@ -27,8 +27,8 @@ fn is_udp(port_field: Field, port: u16) -> Condition {
     both(compare(Field::PROTOCOL, Comparison::Equal, UDP), compare(port_field, Comparison::Equal, port))
 }
 
-fn only_if(condition: Condition, then: Block) -> Tree {
-    Tree { body: vec![Statement::If(condition, then, Block::new())], ..Tree::default() }
+fn only_if(condition: Condition, then: Statements) -> Tree {
+    Tree { body: vec![Statement::If(condition, then, Statements::new())], ..Tree::default() }
 }
 
 /// Lets a peer, directly or through its waypoints, reach the host's ephemeral ports, and protocols without ports.
@@ -42,7 +42,7 @@ pub fn answers(peer: IpAddr, waypoints: &[IpAddr], host: IpAddr, first_port: u16
 pub fn replies(service: &[SocketAddr], client: IpAddr) -> Tree {
     let reply = |service: &SocketAddr| {
         let is_reply = both(comes_from(service.ip(), &[]), is_udp(Field::SRC_PORT, service.port()));
-        Statement::If(is_reply, vec![Statement::SendTo(client)], Block::new())
+        Statement::If(is_reply, vec![Statement::SendTo(client)], Statements::new())
     };
     Tree { body: service.iter().filter(|it| it.is_ipv4() == client.is_ipv4()).map(reply).collect(), ..Tree::default() }
 }
@@ -53,7 +53,7 @@ pub fn calls(service: &[SocketAddr]) -> Tree {
         let family = IpNet::new_assert(service.ip(), 0).trunc();
         let is_call =
             both(Condition::In(Operand::Packet(Field::SOURCE), family), is_udp(Field::DST_PORT, service.port()));
-        Statement::If(is_call, vec![Statement::SendTo(service.ip())], Block::new())
+        Statement::If(is_call, vec![Statement::SendTo(service.ip())], Statements::new())
     };
     Tree { body: service.iter().map(call).collect(), ..Tree::default() }
 }
@@ -63,7 +63,7 @@ pub fn granted(template: &Tree, requester: IpAddr) -> Tree {
     let sets_source = template.statements().any(|it| matches!(it, Statement::Set(Field::SOURCE, _)));
     let waypoints = if sets_source { template.destinations() } else { Vec::new() };
     let is_stranger = Condition::Not(comes_from(requester, &waypoints).into());
-    let guard = Statement::If(is_stranger, vec![Statement::Drop], Block::new());
+    let guard = Statement::If(is_stranger, vec![Statement::Drop], Statements::new());
     Tree {
         attributes: template.attributes.clone(),
         body: std::iter::once(guard).chain(template.body.iter().cloned()).collect(),

@@ -8,14 +8,14 @@ use std::hash::BuildHasher;
 use hashbrown::{DefaultHashBuilder, HashTable};
 use waybill_wire::rbf::Digest;
 
-struct Entry<T> {
+struct CacheLine<T> {
     digest: Digest,
     is_used: bool,
     value: T,
 }
 
 pub struct DigestCache<T> {
-    entries: Vec<Entry<T>>,
+    entries: Vec<CacheLine<T>>,
     indexes: HashTable<u32>,
     hasher: DefaultHashBuilder,
     capacity: usize,
@@ -84,7 +84,7 @@ impl<T> DigestCache<T> {
         if let Some((index, _)) = self.locate(digest) {
             return self.at(index, digest).map(|old| (index, std::mem::replace(old, value)));
         }
-        let (entry, mut index, mut evicted) = (Entry { digest, is_used: false, value }, self.entries.len(), None);
+        let (entry, mut index, mut evicted) = (CacheLine { digest, is_used: false, value }, self.entries.len(), None);
         if index < self.capacity {
             self.entries.push(entry);
         } else {

@@ -200,7 +200,7 @@ impl Rule {
     /// Checks the signature and the bytecode on the calling thread, but not the lease.
     pub fn verified(bytes: &[u8], certifiers: &Certifiers) -> Result<Self, DropReason> {
         let certificate = Certificate::parse(bytes)?;
-        certificate.claim(certifiers.keys())?.holds().then_some(()).ok_or(DropReason::BadSignature)?;
+        certificate.claim(certifiers.keys())?.is_valid().then_some(()).ok_or(DropReason::BadSignature)?;
         Ok(Self::new(certificate, digest(bytes))?.timed_by(certifiers))
     }
 

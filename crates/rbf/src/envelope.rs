@@ -7,7 +7,7 @@ use waybill_wire::flow::Flow;
 use waybill_wire::ip::{self, IpView};
 use waybill_wire::rbf::{self, FlowLabel, Layout, Section, SectionContent};
 
-use super::attributes::{Fields, Here, RouterAttributes};
+use super::attributes::{Fields, LocalRouter, RouterAttributes};
 use super::certificate::Rule;
 use super::program::Action;
 use super::routes::{Place, Routes};
@@ -110,8 +110,11 @@ impl<'a> Envelope<'a> {
         let (PresetRule { rule, attributes }, mut fields) = (self.destination_rule, Fields::default());
         fields.set_flow(&Flow { source: self.outer.source, destination: self.outer.destination, ..self.flow });
         rule.packing.read(attributes, &mut fields);
-        let here =
-            Here { address: fields[Field::SOURCE], congested: Value::ZERO, attributes: &RouterAttributes::default() };
+        let here = LocalRouter {
+            address: fields[Field::SOURCE],
+            congested: Value::ZERO,
+            attributes: &RouterAttributes::default(),
+        };
         rule.program.run(&mut fields, &here) == Action::Drop
     }
 

@@ -25,14 +25,14 @@ pub const MAX_GIVEN: usize = 4096;
 const MAX_LEARNED: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum RuleRole {
     Destination,
     Return,
     /// For packets to these prefixes.
     Source(Vec<IpNet>),
 }
 
-impl Role {
+impl RuleRole {
     pub const fn name(&self) -> &'static str {
         match self {
             Self::Destination => "destination",
@@ -44,20 +44,20 @@ impl Role {
 
 /// A rule from the operator.
 #[derive(Clone, Debug)]
-pub struct Given {
+pub struct SuppliedRule {
     pub rule: Arc<Rule>,
-    pub role: Role,
+    pub role: RuleRole,
     pub presets: Vec<(String, Value)>,
 }
 
-impl Given {
+impl SuppliedRule {
     /// The addresses by which the gateway finds it.
     pub fn prefixes(&self) -> &[IpNet] {
-        if let Role::Source(to) = &self.role { to } else { &self.rule.terms.addresses }
+        if let RuleRole::Source(to) = &self.role { to } else { &self.rule.terms.addresses }
     }
 }
 
-impl fmt::Display for Given {
+impl fmt::Display for SuppliedRule {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let prefixes: Vec<_> = self.prefixes().iter().map(ToString::to_string).collect();
         write!(formatter, "{} is the {} rule for {}", self.rule.terms.id, self.role.name(), prefixes.join(", "))
@@ -66,7 +66,7 @@ impl fmt::Display for Given {
 
 /// Tells the task that looked a rule up that packets still use it.
 #[derive(Default)]
-pub struct Usage {
+pub struct UseFlag {
     is_used: AtomicBool,
     pub notify: Notify,
     /// The name, if this is a name's own rule. Such a rule is saved across restarts.
@@ -74,7 +74,7 @@ pub struct Usage {
     is_stale: AtomicBool,
 }
 
-impl Usage {
+impl UseFlag {
     pub fn of_name(name: String) -> Self {
         Self { name: Some(name), ..Self::default() }
     }
@@ -122,7 +122,7 @@ pub struct GatewayRules {
     /// What this router's certifier has signed for its own replies.
     reply_rules: LruCache<IpAddr, PresetRule>,
     /// Rules found by name, the latest first. The caller bounds this table and the next.
-    found: HashMap<IpAddr, Vec<(PresetRule, Arc<Usage>)>>,
+    found: HashMap<IpAddr, Vec<(PresetRule, Arc<UseFlag>)>>,
     /// Return rules for one peer each.
     pub peer_return_rules: HashMap<IpAddr, Arc<Rule>>,
     revision: u64,
@@ -178,25 +178,25 @@ impl GatewayRules {
         }
     }
 
-    pub(super) fn give(&mut self, given @ Given { rule, role, presets }: &Given) {
+    pub(super) fn give(&mut self, given @ SuppliedRule { rule, role, presets }: &SuppliedRule) {
         let preset_rule = PresetRule::new(Arc::clone(rule), presets);
         let destination = Destination { preset_rule: preset_rule.clone(), presets: presets.clone() };
         for &prefix in given.prefixes() {
             match role {
-                Role::Destination => drop(self.destinations.insert(prefix, destination.clone())),
-                Role::Return => drop(self.return_rules.insert(prefix, Arc::clone(rule))),
-                Role::Source(_) => drop(self.source_rules.insert(prefix, preset_rule.clone())),
+                RuleRole::Destination => drop(self.destinations.insert(prefix, destination.clone())),
+                RuleRole::Return => drop(self.return_rules.insert(prefix, Arc::clone(rule))),
+                RuleRole::Source(_) => drop(self.source_rules.insert(prefix, preset_rule.clone())),
             }
         }
     }
 
     /// There is always room to renew a rule.
-    pub fn has_room_for(&self, given: &Given) -> bool {
+    pub fn has_room_for(&self, given: &SuppliedRule) -> bool {
         let Self { destinations, return_rules, source_rules, .. } = self;
         let is_new = |prefix: &&IpNet| match given.role {
-            Role::Destination => !destinations.contains(**prefix),
-            Role::Return => !return_rules.contains(**prefix),
-            Role::Source(_) => !source_rules.contains(**prefix),
+            RuleRole::Destination => !destinations.contains(**prefix),
+            RuleRole::Return => !return_rules.contains(**prefix),
+            RuleRole::Source(_) => !source_rules.contains(**prefix),
         };
         let new = given.prefixes().iter().filter(is_new).count();
         new == 0 || destinations.count() + return_rules.count() + source_rules.count() + new <= MAX_GIVEN
@@ -239,7 +239,7 @@ impl GatewayRules {
         self.learned.iter().chain(&self.answer_rules).map(|(peer, preset_rule)| (*peer, Arc::clone(&preset_rule.rule)))
     }
 
-    pub fn found_rules(&self) -> impl Iterator<Item = (IpAddr, Arc<Rule>, Arc<Usage>)> {
+    pub fn found_rules(&self) -> impl Iterator<Item = (IpAddr, Arc<Rule>, Arc<UseFlag>)> {
         self.found.iter().flat_map(|(address, found)| {
             found.iter().map(|(preset_rule, usage)| (*address, Arc::clone(&preset_rule.rule), Arc::clone(usage)))
         })
@@ -254,7 +254,7 @@ impl GatewayRules {
     }
 
     /// These take the place of all that were found with the same `usage`.
-    pub fn set_found(&mut self, usage: &Arc<Usage>, rules: &[(IpAddr, Arc<Rule>)]) {
+    pub fn set_found(&mut self, usage: &Arc<UseFlag>, rules: &[(IpAddr, Arc<Rule>)]) {
         self.revision += 1;
         self.found.retain(|_, found| {
             found.retain(|(_, other)| !Arc::ptr_eq(other, usage));
@@ -286,7 +286,7 @@ impl GatewayRules {
     }
 
     /// The rules for an address, the most specific first.
-    fn candidates(&self, address: IpAddr, now: UnixTime) -> impl Iterator<Item = (&PresetRule, Option<&Usage>)> {
+    fn candidates(&self, address: IpAddr, now: UnixTime) -> impl Iterator<Item = (&PresetRule, Option<&UseFlag>)> {
         let peers = [&self.reply_rules, &self.answer_rules].map(|table| unexpired(table, address, now));
         let found =
             self.found.get(&address).into_iter().flatten().map(|(preset_rule, usage)| (preset_rule, Some(&**usage)));
@@ -305,7 +305,7 @@ impl GatewayRules {
     /// Whether this flow's rule was found by name and must be looked up again. If so, this has requested the lookup.
     #[inline]
     pub fn awaits_lookup(&self, flow: Flow, routes: &Routes, now: UnixTime) -> bool {
-        let is_due = |preset_rule: &PresetRule, usage: &Usage| usage.is_stale() || preset_rule.rule.has_expired(now);
+        let is_due = |preset_rule: &PresetRule, usage: &UseFlag| usage.is_stale() || preset_rule.rule.has_expired(now);
         !self.found.is_empty()
             && self.found.get(&flow.destination).is_some_and(|all| all.iter().any(|(it, usage)| is_due(it, usage)))
             && self.choose(flow, routes, now).is_some_and(|(it, usage)| usage.is_some_and(|usage| is_due(it, usage)))
@@ -323,7 +323,7 @@ impl GatewayRules {
 
     /// Picks the first rule for the destination that has not expired, and does not drop the flow at once.
     #[inline]
-    fn choose(&self, flow: Flow, routes: &Routes, now: UnixTime) -> Option<(&PresetRule, Option<&Usage>)> {
+    fn choose(&self, flow: Flow, routes: &Routes, now: UnixTime) -> Option<(&PresetRule, Option<&UseFlag>)> {
         let mut candidates = self.candidates(flow.destination, now).peekable();
         let first = candidates.next()?;
         let encapsulate = |destination_rule| self.encapsulate(flow, destination_rule, routes, now);
@@ -333,7 +333,7 @@ impl GatewayRules {
         };
         let best = candidates.peek().is_some().then(|| std::iter::once(first).chain(candidates).min_by_key(rank));
         let (destination_rule, usage) = best.flatten().unwrap_or(first);
-        usage.into_iter().for_each(Usage::mark);
+        usage.into_iter().for_each(UseFlag::mark);
         Some((destination_rule, usage))
     }
 

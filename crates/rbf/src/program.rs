@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use super::attributes::Fields;
 pub use super::attributes::RouterView;
 use super::language::printer;
-use super::tree::{Block, Condition, Field, MAX_FIELDS, Operand, Statement, Tree};
+use super::tree::{Condition, Field, MAX_FIELDS, Operand, Statement, Statements, Tree};
 use super::value::{Symbol, Value};
 use crate::orderings::Orderings;
 
@@ -44,7 +44,7 @@ pub enum Effect {
 
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
-pub(super) enum Input {
+pub(super) enum Load {
     Field(Field),
     Constant(u8),
     Small(u8),
@@ -55,13 +55,13 @@ pub(super) enum Input {
 
 /// A test skips `skips[0]` instructions if it fails, and `skips[1]` if it holds.
 ///
-/// `repr(u8)` gives it its own tag, which is quicker to read than one packed into an `Input`'s.
+/// `repr(u8)` gives it its own tag, which is quicker to read than one packed into an `Load`'s.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub(super) enum Instruction {
-    Compare { orders: Orderings, left: Input, right: Input, skips: [u8; 2] },
-    Within { left: Input, first: u8, last: u8, skips: [u8; 2] },
-    Set { field: Field, value: Input, max: Input },
+    Compare { orders: Orderings, left: Load, right: Load, skips: [u8; 2] },
+    Within { left: Load, first: u8, last: u8, skips: [u8; 2] },
+    Set { field: Field, value: Load, max: Load },
     Skip(u8),
     SendTo(u8),
     Invoke(u8),
@@ -69,7 +69,7 @@ pub(super) enum Instruction {
 }
 
 /// Where an instruction comes from.
-pub struct Listed {
+pub struct SourceLine {
     pub source: String,
     /// The index of its statement in the tree. The jump past an `else` has none.
     pub statement: Option<usize>,
@@ -90,7 +90,7 @@ impl Program {
     }
 
     /// Also gives the source of each instruction.
-    pub fn with_listing(tree: &Tree) -> (Self, Vec<Listed>) {
+    pub fn with_listing(tree: &Tree) -> (Self, Vec<SourceLine>) {
         Builder::build(tree, Some(Vec::new()))
     }
 
@@ -104,22 +104,22 @@ impl Program {
     }
 
     /// The input's value, if it is a constant.
-    pub(super) fn value_of(&self, input: Input) -> Option<Value> {
+    pub(super) fn value_of(&self, input: Load) -> Option<Value> {
         match input {
-            Input::Constant(index) => Some(self.constant(index)),
-            Input::Small(number) => Some(Value(number.into())),
-            Input::Field(_) | Input::RouterAddress | Input::Router(_) => None,
+            Load::Constant(index) => Some(self.constant(index)),
+            Load::Small(number) => Some(Value(number.into())),
+            Load::Field(_) | Load::RouterAddress | Load::Router(_) => None,
         }
     }
 
     #[inline(always)]
-    fn read(&self, input: Input, fields: &Fields, router: &impl RouterView) -> Value {
+    fn read(&self, input: Load, fields: &Fields, router: &impl RouterView) -> Value {
         match input {
-            Input::Field(field) => fields[field],
-            Input::Constant(index) => self.constant(index),
-            Input::Small(number) => Value(number.into()),
-            Input::RouterAddress => router.address(),
-            Input::Router(index) => router.attribute(Symbol(self.constant(index).0)),
+            Load::Field(field) => fields[field],
+            Load::Constant(index) => self.constant(index),
+            Load::Small(number) => Value(number.into()),
+            Load::RouterAddress => router.address(),
+            Load::Router(index) => router.attribute(Symbol(self.constant(index).0)),
         }
     }
 
@@ -189,14 +189,14 @@ struct Builder<'a> {
     tree: &'a Tree,
     reversed: Vec<Instruction>,
     constants: Vec<Value>,
-    listing: Option<Vec<Listed>>,
+    listing: Option<Vec<SourceLine>>,
 }
 
 /// An instruction's position, counted from the end of the program.
-type Label = usize;
+type Offset = usize;
 
 impl<'a> Builder<'a> {
-    fn build(tree: &'a Tree, listing: Option<Vec<Listed>>) -> (Program, Vec<Listed>) {
+    fn build(tree: &'a Tree, listing: Option<Vec<SourceLine>>) -> (Program, Vec<SourceLine>) {
         let (reversed, constants) = (Vec::with_capacity(2 * MAX_FIELDS), Vec::with_capacity(MAX_FIELDS));
         let mut builder = Self { tree, reversed, constants, listing };
         builder.block(&tree.body);
@@ -205,11 +205,11 @@ impl<'a> Builder<'a> {
         (Program { instructions, constants, has_stores }, builder.listing.into_iter().flatten().rev().collect())
     }
 
-    const fn here(&self) -> Label {
+    const fn here(&self) -> Offset {
         self.reversed.len()
     }
 
-    const fn skip_to(&self, label: Label) -> u8 {
+    const fn skip_to(&self, label: Offset) -> u8 {
         (self.here() - label) as u8
     }
 
@@ -217,11 +217,11 @@ impl<'a> Builder<'a> {
         self.reversed.push(instruction);
         if let Some(listing) = &mut self.listing {
             let statement = of.and_then(|of| self.tree.statements().position(|other| std::ptr::eq(other, of)));
-            listing.push(Listed { source: source(self.tree), statement });
+            listing.push(SourceLine { source: source(self.tree), statement });
         }
     }
 
-    fn block(&mut self, block: &Block) {
+    fn block(&mut self, block: &Statements) {
         for statement in block.iter().rev() {
             let instruction = match statement {
                 Statement::Drop => Instruction::Drop,
@@ -230,8 +230,8 @@ impl<'a> Builder<'a> {
                 Statement::Set(field, value) => {
                     let value = self.input(value);
                     let max = match value {
-                        Input::Small(_) => value,
-                        _ => Input::Constant(self.constant(self.tree.width(*field).max())),
+                        Load::Small(_) => value,
+                        _ => Load::Constant(self.constant(self.tree.width(*field).max())),
                     };
                     Instruction::Set { field: *field, value, max }
                 }
@@ -244,7 +244,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn conditional(&mut self, of: &Statement, condition: &Condition, [then, otherwise]: [&Block; 2]) {
+    fn conditional(&mut self, of: &Statement, condition: &Condition, [then, otherwise]: [&Statements; 2]) {
         let end = self.here();
         self.block(otherwise);
         let if_false = self.here();
@@ -255,7 +255,7 @@ impl<'a> Builder<'a> {
         self.condition(of, condition, [if_false, self.here()]);
     }
 
-    fn condition(&mut self, of: &Statement, condition: &Condition, [if_false, if_true]: [Label; 2]) {
+    fn condition(&mut self, of: &Statement, condition: &Condition, [if_false, if_true]: [Offset; 2]) {
         let skips = [self.skip_to(if_false), self.skip_to(if_true)];
         let instruction = match condition {
             Condition::Compare(comparison, left, right) => Instruction::Compare {
@@ -281,14 +281,14 @@ impl<'a> Builder<'a> {
         self.push(instruction, Some(of), |tree| printer::condition(tree, condition));
     }
 
-    fn input(&mut self, operand: &Operand) -> Input {
+    fn input(&mut self, operand: &Operand) -> Load {
         match operand {
-            Operand::Packet(field) => Input::Field(*field),
-            Operand::RouterAddress => Input::RouterAddress,
-            Operand::Router(name) => Input::Router(self.constant(Value(Symbol::of(name).0))),
-            Operand::Number(small @ ..=0xff) => Input::Small(*small as u8),
-            Operand::Number(number) => Input::Constant(self.constant((*number).into())),
-            Operand::Address(address) => Input::Constant(self.constant((*address).into())),
+            Operand::Packet(field) => Load::Field(*field),
+            Operand::RouterAddress => Load::RouterAddress,
+            Operand::Router(name) => Load::Router(self.constant(Value(Symbol::of(name).0))),
+            Operand::Number(small @ ..=0xff) => Load::Small(*small as u8),
+            Operand::Number(number) => Load::Constant(self.constant((*number).into())),
+            Operand::Address(address) => Load::Constant(self.constant((*address).into())),
         }
     }
 

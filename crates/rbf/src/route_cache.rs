@@ -16,14 +16,14 @@ const WAYS: usize = 3;
 /// The newest first.
 #[derive(Clone)]
 #[repr(align(64))]
-struct Line {
+struct CacheSet {
     addresses: [Cell<Value>; WAYS],
     places: [Cell<PlaceId>; WAYS],
 }
 
 pub struct RouteCache {
     routes: Arc<Routes>,
-    lines: Box<[Line; LINES]>,
+    lines: Box<[CacheSet; LINES]>,
     /// `router.address`, for IPv6 and for IPv4.
     own: [Value; 2],
 }
@@ -31,7 +31,7 @@ pub struct RouteCache {
 impl RouteCache {
     pub fn new(routes: Arc<Routes>) -> Self {
         let place = routes.place_id(Value::ZERO.address());
-        let line = Line { addresses: Default::default(), places: [place; WAYS].map(Cell::new) };
+        let line = CacheSet { addresses: Default::default(), places: [place; WAYS].map(Cell::new) };
         let Ok(lines) = vec![line; LINES].into_boxed_slice().try_into() else { unreachable!("it has that length") };
         let own = [false, true].map(|is_ipv4| routes.own_address(is_ipv4).map_or(Value::ZERO, Value::from));
         Self { lines, own, routes }
@@ -42,7 +42,7 @@ impl RouteCache {
     }
 
     #[inline(always)]
-    fn line(&self, address: Value) -> &Line {
+    fn line(&self, address: Value) -> &CacheSet {
         const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
         let folded = (address.0 as u64) ^ ((address.0 >> 64) as u64).wrapping_mul(GOLDEN);
         &self.lines[(folded.wrapping_mul(GOLDEN) >> (u64::BITS - LINES.ilog2())) as usize]
@@ -67,7 +67,7 @@ impl RouteCache {
     }
 
     #[cold]
-    fn fill(&self, line: &Line, address: Value) -> PlaceId {
+    fn fill(&self, line: &CacheSet, address: Value) -> PlaceId {
         let place = self.routes.place_id(address.address());
         line.addresses.iter().fold(address, |newer, cell| cell.replace(newer));
         line.places.iter().fold(place, |newer, cell| cell.replace(newer));

@@ -14,7 +14,7 @@ use waybill_wire::time::UnixTime;
 use super::certificate::Rule;
 use super::envelope::{Envelope, Form, MAX_FULL_LEN};
 use super::gateway_rules::GatewayRules;
-pub use super::gateway_rules::{Given, MAX_GIVEN, Role};
+pub use super::gateway_rules::{MAX_GIVEN, RuleRole, SuppliedRule};
 use super::routes::Routes;
 
 const MAX_FLOWS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
@@ -44,7 +44,7 @@ pub struct RuleSender {
 }
 
 impl RuleSender {
-    pub fn new(given: &[Given]) -> Self {
+    pub fn new(given: &[SuppliedRule]) -> Self {
         let mut sender = Self {
             gateway_rules: GatewayRules::default(),
             flows: LruCache::sparse(MAX_FLOWS),
@@ -55,14 +55,14 @@ impl RuleSender {
     }
 
     /// Replaces all the configured rules.
-    pub fn reconfigure(&mut self, given: &[Given]) {
+    pub fn reconfigure(&mut self, given: &[SuppliedRule]) {
         self.gateway_rules.forget_given();
         given.iter().for_each(|given| self.gateway_rules.give(given));
         self.resend_full_forms();
     }
 
     /// Adds a configured rule, which replaces any for the same prefixes and role.
-    pub fn give(&mut self, given: &Given) {
+    pub fn give(&mut self, given: &SuppliedRule) {
         self.gateway_rules.give(given);
         self.resend_full_forms();
     }

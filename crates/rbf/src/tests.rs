@@ -11,7 +11,7 @@ use super::attributes::{Fields, Packing};
 use super::bytecode::{MAX_LEN, decode, encode};
 use super::language::{self, printer};
 use super::program::{Action, Program, RouterView};
-use super::tree::{Attribute, Block, Comparison, Condition, Field, Operand, Statement, Tree};
+use super::tree::{Attribute, Comparison, Condition, Field, Operand, Statement, Statements, Tree};
 use super::value::{Symbol, Value};
 
 const ADDRESSES: [&str; 6] = ["10.0.0.1", "10.0.0.255", "10.0.1.0", "255.255.255.255", "fd00::1", "fd01::"];
@@ -144,7 +144,7 @@ impl Evaluator<'_> {
         }
     }
 
-    fn run(&mut self, block: &Block) -> Option<Action> {
+    fn run(&mut self, block: &Statements) -> Option<Action> {
         block.iter().find_map(|statement| match statement {
             Statement::Drop => Some(Action::Drop),
             Statement::Invoke(name) => Some(Action::Invoke(Symbol::of(name))),

@@ -100,7 +100,7 @@ pub enum Condition {
     Or(Box<[Condition; 2]>),
 }
 
-pub type Block = Vec<Statement>;
+pub type Statements = Vec<Statement>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Statement {
@@ -109,19 +109,19 @@ pub enum Statement {
     Invoke(String),
     Set(Field, Operand),
     /// The first block is never empty. The second is empty where there is no `else`.
-    If(Condition, Block, Block),
+    If(Condition, Statements, Statements),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tree {
     /// `state`, and then the rule's own.
     pub attributes: Vec<Attribute>,
-    pub body: Block,
+    pub body: Statements,
 }
 
 impl Default for Tree {
     fn default() -> Self {
-        Self { attributes: vec![Attribute { name: STATE.into(), is_address: false }], body: Block::new() }
+        Self { attributes: vec![Attribute { name: STATE.into(), is_address: false }], body: Statements::new() }
     }
 }
 

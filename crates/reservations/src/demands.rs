@@ -11,7 +11,7 @@ use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Source};
 use waybill_wire::suggest::suggest;
 
-use crate::fairness::{Demand, Router};
+use crate::fairness::{Capacities, Demand};
 use crate::settings::{self, within};
 
 /// The range of rates and capacities, in any unit. No sum or ratio of them overflows an `f64`.
@@ -38,7 +38,7 @@ struct DemandTable {
 }
 
 pub struct DemandFile {
-    pub router: Router,
+    pub router: Capacities,
     pub demands: Vec<Demand>,
     /// The names that the demands' numbers stand for.
     pub interfaces: Vec<String>,
@@ -73,7 +73,7 @@ impl DemandFile {
             }
             demands.push(Demand { source, ingress, egress, rate: amount("a rate", rate)? });
         }
-        Ok(Self { router: Router { delta, capacities }, demands, interfaces, sources })
+        Ok(Self { router: Capacities { delta, capacities }, demands, interfaces, sources })
     }
 }
 

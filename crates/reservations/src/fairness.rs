@@ -19,13 +19,13 @@ pub struct Demand<S = usize> {
 
 /// All its numbers are finite, and above zero.
 #[derive(Clone, Debug)]
-pub struct Router {
+pub struct Capacities {
     /// The part of each link that may be reserved.
     pub delta: f64,
     pub capacities: Vec<f64>,
 }
 
-impl Router {
+impl Capacities {
     /// Each demand's share. The shares of one egress add up to its reservable capacity, so one can exceed its demand.
     pub fn ideal_shares(&self, demands: &[Demand]) -> Vec<f64> {
         let mut sums = DemandSums::new(self.capacities.iter().map(|it| [self.delta * it; 2]).collect());
@@ -38,12 +38,12 @@ impl Router {
 
 /// A running sum. It counts its parts, so that rounding errors are cleared when the last is removed.
 #[derive(Clone, Copy, Default)]
-struct Sum {
+struct RunningSum {
     total: f64,
     parts: u32,
 }
 
-impl Sum {
+impl RunningSum {
     /// Replaces one part. Zero stands for no part.
     fn replace(&mut self, old: f64, new: f64) {
         self.parts = self.parts + u32::from(new > 0.0) - u32::from(old > 0.0);
@@ -60,7 +60,7 @@ type Tube = (usize, usize);
 /// One source's demands in one tube.
 #[derive(Default)]
 struct SourceTube {
-    requested: Sum,
+    requested: RunningSum,
     /// Their sum after scaling: the paper's `adjReqDem`.
     adjusted: f64,
 }
@@ -72,15 +72,15 @@ pub struct DemandSums<S> {
     sources: HashMap<S, BTreeMap<Tube, SourceTube>>,
     /// The one source whose changes have not been applied to `tubes` yet.
     dirty_source: Option<S>,
-    tubes: HashMap<Tube, Sum>,
+    tubes: HashMap<Tube, RunningSum>,
     /// For each egress, the sum of its tubes' demands, each bounded by its ingress's limit.
-    egress_demands: Vec<Sum>,
+    egress_demands: Vec<RunningSum>,
 }
 
 impl<S: Copy + Eq + Hash> DemandSums<S> {
     /// A limit may be infinite. The shares of such an egress are infinite too.
     pub fn new(limits: Vec<[f64; 2]>) -> Self {
-        let egress_demands = vec![Sum::default(); limits.len()];
+        let egress_demands = vec![RunningSum::default(); limits.len()];
         Self { limits, sources: HashMap::new(), dirty_source: None, tubes: HashMap::new(), egress_demands }
     }
 
@@ -151,8 +151,8 @@ mod tests {
 
     use super::*;
 
-    fn router() -> Router {
-        Router { delta: 0.8, capacities: vec![100.0, 200.0, 125.0, 150.0] }
+    fn router() -> Capacities {
+        Capacities { delta: 0.8, capacities: vec![100.0, 200.0, 125.0, 150.0] }
     }
 
     fn sums<K: Hash + Eq>(parts: impl Iterator<Item = (K, f64)>) -> HashMap<K, f64> {

@@ -8,22 +8,22 @@ use waybill_linux::privileges::{self, ThreadRole};
 
 const MAX_WAITING_COMMANDS: usize = 64;
 
-pub type Outcome = oneshot::Sender<Result<serde_json::Value, String>>;
-pub type Awaited = oneshot::Receiver<Result<serde_json::Value, String>>;
+pub type ReplySender = oneshot::Sender<Result<serde_json::Value, String>>;
+pub type ReplyReceiver = oneshot::Receiver<Result<serde_json::Value, String>>;
 
 /// Dropping this ends the commands, and waits for the thread.
-pub struct Service<E> {
+pub struct ServiceThread<E> {
     name: &'static str,
-    commands: Option<mpsc::Sender<(E, Outcome)>>,
+    commands: Option<mpsc::Sender<(E, ReplySender)>>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl<E: Send + 'static> Service<E> {
+impl<E: Send + 'static> ServiceThread<E> {
     /// `run` must return when its commands end. It may spawn local tasks.
     pub fn start(
         name: &'static str,
         duty: ThreadRole,
-        run: impl AsyncFnOnce(mpsc::Receiver<(E, Outcome)>) + Send + 'static,
+        run: impl AsyncFnOnce(mpsc::Receiver<(E, ReplySender)>) + Send + 'static,
     ) -> io::Result<Self> {
         let (commands, asked) = mpsc::channel(MAX_WAITING_COMMANDS);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -34,7 +34,7 @@ impl<E: Send + 'static> Service<E> {
         Ok(Self { name, commands: Some(commands), thread: Some(thread) })
     }
 
-    pub fn ask(&self, command: E) -> Awaited {
+    pub fn ask(&self, command: E) -> ReplyReceiver {
         let (reply, outcome) = oneshot::channel();
         if let Some(Err(refused)) = self.commands.as_ref().map(|commands| commands.try_send((command, reply))) {
             let _ = refused.into_inner().1.send(Err(format!("the daemon's {} thread is busy; try again", self.name)));
@@ -43,7 +43,7 @@ impl<E: Send + 'static> Service<E> {
     }
 }
 
-impl<E> Drop for Service<E> {
+impl<E> Drop for ServiceThread<E> {
     fn drop(&mut self) {
         self.commands = None;
         drop(self.thread.take().map(JoinHandle::join));

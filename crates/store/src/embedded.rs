@@ -4,7 +4,7 @@ use tokio::sync::mpsc;
 
 use super::contents::{Contents, value};
 use super::error::StoreError;
-use super::exchange::{Publisher, Request};
+use super::exchange::{Published, Request};
 use super::file::{Saved, StoreFile};
 
 /// So many waiting requests share one commit.
@@ -12,12 +12,12 @@ const MAX_BATCH: usize = 64;
 
 pub struct Embedded {
     file: StoreFile,
-    board: Publisher,
+    board: Published,
     revision: u64,
 }
 
 impl Embedded {
-    pub fn new(file: StoreFile, saved: Saved, board: Publisher) -> Self {
+    pub fn new(file: StoreFile, saved: Saved, board: Published) -> Self {
         board.publish(saved.entries, saved.revision);
         Self { file, board, revision: saved.revision }
     }

@@ -40,12 +40,12 @@ pub struct Request {
 
 /// What every handle can see.
 #[derive(Clone)]
-pub struct Publisher {
+pub struct Published {
     pub contents: watch::Sender<Arc<Contents>>,
     pub status: watch::Sender<StoreStatus>,
 }
 
-impl Publisher {
+impl Published {
     pub fn new(kind: StoreKind) -> Self {
         let status = StoreStatus { kind, connected: kind == StoreKind::Embedded, ..StoreStatus::default() };
         Self { contents: watch::Sender::default(), status: watch::Sender::new(status) }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::LazyLock;
 
 use bytes::BytesMut;
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, step};
 
 use super::etcd::grpc::unframe;
@@ -18,7 +18,7 @@ static IMAGE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     std::fs::read(config.path).unwrap()
 });
 
-pub const STORE: Target = Target {
+pub const STORE: FuzzTarget = FuzzTarget {
     name: "store",
     run: |input| {
         let mut buffer = BytesMut::from(input);

@@ -36,7 +36,7 @@ use self::embedded::Embedded;
 use self::error::FileFault;
 pub use self::error::StoreError;
 use self::etcd::Etcd;
-use self::exchange::{Change, Publisher, Request};
+use self::exchange::{Change, Published, Request};
 use self::file::StoreFile;
 pub use crate::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 use crate::settings::StoreConfig;
@@ -50,7 +50,7 @@ use crate::status::{StoreKind, StoreStatus};
 pub struct Store {
     /// Each caller waits for its answer, which bounds the queue. It is dropped first, which ends the thread.
     requests: mpsc::UnboundedSender<Request>,
-    board: Publisher,
+    board: Published,
     _thread: Arc<JoinOnDrop>,
 }
 
@@ -59,7 +59,7 @@ impl Store {
     pub fn open(config: &StoreConfig, realm: RealmId) -> Result<Self, StoreError> {
         let kind = if config.etcd.is_some() { StoreKind::Etcd } else { StoreKind::Embedded };
         let (file, saved) = StoreFile::open(&config.path, config.realm.unwrap_or(realm), kind)?;
-        let (board, (requests, inbox)) = (Publisher::new(kind), mpsc::unbounded_channel());
+        let (board, (requests, inbox)) = (Published::new(kind), mpsc::unbounded_channel());
         let thread = if let Some(etcd) = &config.etcd {
             let backend = Etcd::new(etcd, file, saved, board.clone())?;
             spawn(move || backend.serve(inbox))

@@ -51,14 +51,14 @@ pub struct StoreConfig {
 
 #[derive(Clone, PartialEq)]
 pub struct EtcdConfig {
-    pub endpoints: Vec<Endpoint>,
+    pub endpoints: Vec<EtcdEndpoint>,
     pub secret: SharedSecret,
     private_files: Vec<PathBuf>,
 }
 
 /// One member of an etcd cluster.
 #[derive(Clone, PartialEq)]
-pub struct Endpoint {
+pub struct EtcdEndpoint {
     /// A host with a port.
     pub authority: String,
     /// With the name that the member's certificate must have.
@@ -78,7 +78,7 @@ impl PartialEq for Tls {
     }
 }
 
-impl fmt::Display for Endpoint {
+impl fmt::Display for EtcdEndpoint {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.authority)
     }
@@ -109,7 +109,7 @@ impl EtcdConfig {
         }
         source.limit("members of etcd", urls.get_ref(), MAX_ENDPOINTS)?;
         let tls = Tls::check(source, table)?;
-        let endpoints = source.check_all(urls.get_ref(), |url| Endpoint::parse(url, tls.as_ref()))?;
+        let endpoints = source.check_all(urls.get_ref(), |url| EtcdEndpoint::parse(url, tls.as_ref()))?;
         if let Some(ca) = table.ca.as_ref().filter(|_| endpoints.iter().all(|it| it.tls.is_none())) {
             return Err(source.error(ca, Fault::new("no member is reached with TLS", "write https:// in `etcd`")));
         }
@@ -121,7 +121,7 @@ impl EtcdConfig {
     }
 }
 
-impl Endpoint {
+impl EtcdEndpoint {
     fn parse(url: &str, tls: Option<&Tls>) -> Result<Self, Fault> {
         let malformed =
             || Fault::new(format!("{url:?} is not a member's URL"), r#"write it as in "https://etcd1.example:2379""#);
@@ -232,7 +232,7 @@ mod tests {
     fn loopback_needs_no_tls_and_an_open_secret_is_warned_of() {
         let (directory, source) = source("etcd = ['http://127.0.0.1:1/', 'http://[::1]:2']\nsecret = 's'");
         let config = check(&source).unwrap();
-        let urls: Vec<_> = config.etcd.as_ref().unwrap().endpoints.iter().map(Endpoint::to_string).collect();
+        let urls: Vec<_> = config.etcd.as_ref().unwrap().endpoints.iter().map(EtcdEndpoint::to_string).collect();
         assert_eq!(urls, ["http://127.0.0.1:1", "http://[::1]:2"]);
         assert_eq!(config.warnings().count(), 0);
         fs::set_permissions(directory.path().join("s"), std::os::unix::fs::PermissionsExt::from_mode(0o644)).unwrap();

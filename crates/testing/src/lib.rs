@@ -35,14 +35,14 @@ pub fn recorded_seeds(name: &str) -> Seeds {
 }
 
 /// A fuzz target, and its first inputs.
-pub struct Target {
+pub struct FuzzTarget {
     /// As in `fuzz/Cargo.toml`.
     pub name: &'static str,
     pub run: fn(&[u8]),
     pub seeds: fn() -> Seeds,
 }
 
-impl Target {
+impl FuzzTarget {
     /// Runs its seeds, and every input that has ever failed it.
     pub fn replay(&self) {
         let (seeds, found) = ((self.seeds)(), files_in(&in_project("fuzz/found").join(self.name)));

@@ -1,6 +1,6 @@
 //! Reads a fuzzer's input as steps, or as lies.
 
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 const MAX_STEP_LEN: u16 = 4096;
 
@@ -51,7 +51,7 @@ impl Liar {
     }
 
     /// The message as its receiver reads it, if it still can.
-    pub fn pass<T: Field>(&mut self, message: &T) -> Option<T> {
+    pub fn pass<T: Codec>(&mut self, message: &T) -> Option<T> {
         let mut bytes = message.to_bytes();
         while self.truths_left == 0 && !self.script.0.is_empty() {
             let (how, at) = (self.script.byte(), usize::from(self.script.number()) % bytes.len().max(1));

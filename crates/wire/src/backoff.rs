@@ -45,7 +45,7 @@ impl Backoff {
     }
 
     /// Grows after a failure, and resets otherwise.
-    pub fn follow(&mut self, has_failed: bool) {
+    pub fn record(&mut self, has_failed: bool) {
         if has_failed { self.grow() } else { self.reset() }
     }
 }
@@ -62,7 +62,7 @@ mod tests {
             (Backoff::gentle(first, longest), [100, 150, 225, 337, 500]),
         ] {
             assert_eq!((pauses.map(|_| backoff.take().as_millis()), backoff.has_grown()), (pauses, true));
-            backoff.follow(false);
+            backoff.record(false);
             assert_eq!((backoff.pause(), backoff.has_grown()), (first, false));
         }
     }

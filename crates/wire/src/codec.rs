@@ -12,7 +12,7 @@ use super::reader::Reader;
 use crate::rate::Rate;
 use crate::time::{Expiry, UnixTime};
 
-pub trait Field: Sized {
+pub trait Codec: Sized {
     fn write(&self, out: &mut Vec<u8>);
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed>;
@@ -31,13 +31,13 @@ pub trait Field: Sized {
 }
 
 /// Encodes a value after a byte that gives its format's version.
-pub fn versioned(version: u8, value: &impl Field) -> Vec<u8> {
+pub fn versioned(version: u8, value: &impl Codec) -> Vec<u8> {
     let mut bytes = vec![version];
     value.write(&mut bytes);
     bytes
 }
 
-pub fn from_versioned<T: Field>(version: u8, bytes: &[u8]) -> Result<T, Malformed> {
+pub fn from_versioned<T: Codec>(version: u8, bytes: &[u8]) -> Result<T, Malformed> {
     T::from_bytes(bytes.strip_prefix(&[version]).ok_or(Malformed)?)
 }
 
@@ -49,13 +49,13 @@ macro_rules! record {
         #[derive(Clone, PartialEq)]
         pub struct $name { $($(#[$about])* pub $field: $kind,)* }
 
-        impl $crate::codec::Field for $name {
+        impl $crate::codec::Codec for $name {
             fn write(&self, out: &mut Vec<u8>) {
-                $($crate::codec::Field::write(&self.$field, out);)*
+                $($crate::codec::Codec::write(&self.$field, out);)*
             }
 
             fn read(reader: &mut $crate::reader::Reader<'_>) -> Result<Self, $crate::Malformed> {
-                Ok(Self { $($field: $crate::codec::Field::read(reader)?,)* })
+                Ok(Self { $($field: $crate::codec::Codec::read(reader)?,)* })
             }
         }
     )*};
@@ -71,19 +71,19 @@ macro_rules! choice {
         #[derive(Clone, PartialEq)]
         pub enum $name { $($(#[$about])* $variant $({ $($field: $kind),* })?,)* }
 
-        impl $crate::codec::Field for $name {
+        impl $crate::codec::Codec for $name {
             fn write(&self, out: &mut Vec<u8>) {
                 match self {$(
                     Self::$variant $({ $($field),* })? => {
                         out.push($tag);
-                        $($($crate::codec::Field::write($field, out);)*)?
+                        $($($crate::codec::Codec::write($field, out);)*)?
                     }
                 )*}
             }
 
             fn read(reader: &mut $crate::reader::Reader<'_>) -> Result<Self, $crate::Malformed> {
                 match reader.byte()? {
-                    $($tag => Ok(Self::$variant $({ $($field: $crate::codec::Field::read(reader)?),* })?),)*
+                    $($tag => Ok(Self::$variant $({ $($field: $crate::codec::Codec::read(reader)?),* })?),)*
                     _ => Err($crate::Malformed),
                 }
             }
@@ -95,7 +95,7 @@ pub use {choice, record};
 
 macro_rules! numbers {
     ($($kind:ty),*) => {$(
-        impl Field for $kind {
+        impl Codec for $kind {
             fn write(&self, out: &mut Vec<u8>) {
                 out.extend(self.to_be_bytes());
             }
@@ -111,13 +111,13 @@ numbers!(u8, u16, u32, u64, i64, f64);
 
 macro_rules! wrappers {
     ($($kind:ty),*) => {$(
-        impl Field for $kind {
+        impl Codec for $kind {
             fn write(&self, out: &mut Vec<u8>) {
                 self.0.write(out);
             }
 
             fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-                Field::read(reader).map(Self)
+                Codec::read(reader).map(Self)
             }
         }
     )*};
@@ -125,7 +125,7 @@ macro_rules! wrappers {
 
 wrappers!(RealmId, Vnode, Expiry, UnixTime, Rate);
 
-impl<const N: usize> Field for [u8; N] {
+impl<const N: usize> Codec for [u8; N] {
     fn write(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self);
     }
@@ -135,7 +135,7 @@ impl<const N: usize> Field for [u8; N] {
     }
 }
 
-impl Field for bool {
+impl Codec for bool {
     fn write(&self, out: &mut Vec<u8>) {
         out.push(u8::from(*self));
     }
@@ -145,7 +145,7 @@ impl Field for bool {
     }
 }
 
-impl<T: Field> Field for Option<T> {
+impl<T: Codec> Codec for Option<T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.is_some().write(out);
         self.iter().for_each(|value| value.write(out));
@@ -157,7 +157,7 @@ impl<T: Field> Field for Option<T> {
 }
 
 /// A list that overflows its 16-bit count also exceeds every message's size limit, which rejects it.
-impl<T: Field> Field for Vec<T> {
+impl<T: Codec> Codec for Vec<T> {
     fn write(&self, out: &mut Vec<u8>) {
         (self.len() as u16).write(out);
         self.iter().for_each(|value| value.write(out));
@@ -168,7 +168,7 @@ impl<T: Field> Field for Vec<T> {
     }
 }
 
-impl<T: Field> Field for Arc<T> {
+impl<T: Codec> Codec for Arc<T> {
     fn write(&self, out: &mut Vec<u8>) {
         T::write(self, out);
     }
@@ -178,7 +178,7 @@ impl<T: Field> Field for Arc<T> {
     }
 }
 
-impl<T: Field> Field for Box<T> {
+impl<T: Codec> Codec for Box<T> {
     fn write(&self, out: &mut Vec<u8>) {
         T::write(self, out);
     }
@@ -188,7 +188,7 @@ impl<T: Field> Field for Box<T> {
     }
 }
 
-impl<A: Field, B: Field> Field for (A, B) {
+impl<A: Codec, B: Codec> Codec for (A, B) {
     fn write(&self, out: &mut Vec<u8>) {
         self.0.write(out);
         self.1.write(out);
@@ -199,7 +199,7 @@ impl<A: Field, B: Field> Field for (A, B) {
     }
 }
 
-impl Field for IpAddr {
+impl Codec for IpAddr {
     fn write(&self, out: &mut Vec<u8>) {
         match self {
             Self::V4(address) => (4u8, address.octets()).write(out),
@@ -216,7 +216,7 @@ impl Field for IpAddr {
     }
 }
 
-impl Field for SocketAddr {
+impl Codec for SocketAddr {
     fn write(&self, out: &mut Vec<u8>) {
         (self.ip(), self.port()).write(out);
     }
@@ -227,7 +227,7 @@ impl Field for SocketAddr {
 }
 
 /// In milliseconds.
-impl Field for Duration {
+impl Codec for Duration {
     fn write(&self, out: &mut Vec<u8>) {
         (self.as_millis() as u64).write(out);
     }
@@ -237,35 +237,35 @@ impl Field for Duration {
     }
 }
 
-impl Field for String {
+impl Codec for String {
     fn write(&self, out: &mut Vec<u8>) {
         (self.len() as u16).write(out);
         out.extend(self.bytes());
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Self::from_utf8(Field::read(reader)?).map_err(|_| Malformed)
+        Self::from_utf8(Codec::read(reader)?).map_err(|_| Malformed)
     }
 }
 
-impl Field for IpNet {
+impl Codec for IpNet {
     fn write(&self, out: &mut Vec<u8>) {
         (self.network(), self.prefix_len()).write(out);
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (address, len) = Field::read(reader)?;
+        let (address, len) = Codec::read(reader)?;
         Self::new(address, len).ok().filter(|prefix| prefix.network() == address).ok_or(Malformed)
     }
 }
 
-impl Field for VnodePrefix {
+impl Codec for VnodePrefix {
     fn write(&self, out: &mut Vec<u8>) {
         (self.first(), self.bit_len()).write(out);
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let (first, len) = Field::read(reader)?;
+        let (first, len) = Codec::read(reader)?;
         Some(Self::of(first, len)).filter(|prefix| (prefix.first(), prefix.bit_len()) == (first, len)).ok_or(Malformed)
     }
 }

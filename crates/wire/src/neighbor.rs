@@ -23,12 +23,12 @@ const ADVERTISEMENT_FLAGS: u8 = 0xe0;
 const OWN_LINK_LOCAL: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Discovery {
+pub enum NeighborMessage {
     Question { asker: IpAddr, target: IpAddr },
     Answer,
 }
 
-impl Discovery {
+impl NeighborMessage {
     /// `None` if the frame is anything else.
     #[inline]
     pub fn parse(frame: &[u8]) -> Option<Self> {
@@ -57,45 +57,53 @@ impl Discovery {
 pub fn answer(asker: IpAddr, asker_mac: Mac, target: IpAddr, own: Mac) -> Option<Vec<u8>> {
     match (asker, target) {
         (IpAddr::V4(asker), IpAddr::V4(target)) => {
-            Some(arp(ARP_REPLY, Endpoint { mac: own, ip: target }, Endpoint { mac: asker_mac, ip: asker }))
+            Some(arp(ARP_REPLY, LinkAddresses { mac: own, ip: target }, LinkAddresses { mac: asker_mac, ip: asker }))
         }
-        (IpAddr::V6(asker), IpAddr::V6(target)) => {
-            discovery(ADVERTISEMENT, target, Endpoint { mac: own, ip: target }, Endpoint { mac: asker_mac, ip: asker })
-        }
+        (IpAddr::V6(asker), IpAddr::V6(target)) => discovery(
+            ADVERTISEMENT,
+            target,
+            LinkAddresses { mac: own, ip: target },
+            LinkAddresses { mac: asker_mac, ip: asker },
+        ),
         _ => None,
     }
 }
 
 /// An ARP request or neighbour solicitation for `target`. The ARP request has the sender address 0.0.0.0, so that the
 /// target needs no route to answer it.
-pub fn question(target: IpAddr, own: Mac) -> Option<Vec<u8>> {
+pub fn solicitation(target: IpAddr, own: Mac) -> Option<Vec<u8>> {
     match target {
         IpAddr::V4(target) => {
-            let from = Endpoint { mac: own, ip: Ipv4Addr::UNSPECIFIED };
-            Some(arp(ARP_REQUEST, from, Endpoint { mac: Mac::BROADCAST, ip: target }))
+            let from = LinkAddresses { mac: own, ip: Ipv4Addr::UNSPECIFIED };
+            Some(arp(ARP_REQUEST, from, LinkAddresses { mac: Mac::BROADCAST, ip: target }))
         }
         IpAddr::V6(target) => {
             let [.., a, b, c] = target.octets();
             let solicited_node = Ipv6Addr::from([0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0xff, a, b, c]);
-            let to = Endpoint { mac: Mac([0x33, 0x33, 0xff, a, b, c]), ip: solicited_node };
-            discovery(SOLICITATION, target, Endpoint { mac: own, ip: OWN_LINK_LOCAL }, to)
+            let to = LinkAddresses { mac: Mac([0x33, 0x33, 0xff, a, b, c]), ip: solicited_node };
+            discovery(SOLICITATION, target, LinkAddresses { mac: own, ip: OWN_LINK_LOCAL }, to)
         }
     }
 }
 
 /// One end of a frame.
-struct Endpoint<A> {
+struct LinkAddresses<A> {
     mac: Mac,
     ip: A,
 }
 
-fn arp(operation: u8, from: Endpoint<Ipv4Addr>, to: Endpoint<Ipv4Addr>) -> Vec<u8> {
+fn arp(operation: u8, from: LinkAddresses<Ipv4Addr>, to: LinkAddresses<Ipv4Addr>) -> Vec<u8> {
     let header = ethernet::header(to.mac, from.mac, EtherTypes::Arp);
     let target_mac = if operation == ARP_REPLY { to.mac.0 } else { [0; 6] };
     [&header[..], &ARP_START, &[operation], &from.mac.0, &from.ip.octets(), &target_mac, &to.ip.octets()].concat()
 }
 
-fn discovery(kind: u8, target: Ipv6Addr, from: Endpoint<Ipv6Addr>, to: Endpoint<Ipv6Addr>) -> Option<Vec<u8>> {
+fn discovery(
+    kind: u8,
+    target: Ipv6Addr,
+    from: LinkAddresses<Ipv6Addr>,
+    to: LinkAddresses<Ipv6Addr>,
+) -> Option<Vec<u8>> {
     // Option 1 is the source's link-layer address, and option 2 the target's (RFC 4861 §4.6.1).
     let (flags, option) = if kind == SOLICITATION { (0, 1) } else { (ADVERTISEMENT_FLAGS, 2) };
     let [source, destination] = [from.ip, to.ip].map(IpAddr::V6);

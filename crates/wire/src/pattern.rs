@@ -36,7 +36,7 @@ impl Condition {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Owner {
+pub enum Receiver {
     Waybill,
     Kernel,
 }
@@ -46,7 +46,7 @@ pub enum Owner {
 pub struct Pattern {
     pub ether_type: EtherType,
     pub conditions: Vec<Condition>,
-    pub owner: Owner,
+    pub owner: Receiver,
 }
 
 impl Pattern {
@@ -56,10 +56,10 @@ impl Pattern {
     }
 }
 
-pub fn owner(patterns: &[Pattern], ether_type: EtherType, packet: &[u8]) -> Owner {
+pub fn owner(patterns: &[Pattern], ether_type: EtherType, packet: &[u8]) -> Receiver {
     let matches =
         |it: &&Pattern| it.ether_type == ether_type && it.conditions.iter().all(|condition| condition.matches(packet));
-    patterns.iter().find(matches).map_or(Owner::Kernel, |pattern| pattern.owner)
+    patterns.iter().find(matches).map_or(Receiver::Kernel, |pattern| pattern.owner)
 }
 
 /// Whether the packet matches [`rbf_traffic`], and its IP version agrees with `ether_type`.
@@ -68,7 +68,7 @@ pub fn is_rbf_traffic(ether_type: EtherType, packet: &[u8]) -> bool {
     static PATTERNS: LazyLock<Vec<Pattern>> = LazyLock::new(rbf_traffic);
     ip::header_len(packet).is_some()
         && ether_type == ethernet::ether_type_of_ip(packet)
-        && (IpView(packet).protocol() == rbf::PROTOCOL || owner(&PATTERNS, ether_type, packet) == Owner::Waybill)
+        && (IpView(packet).protocol() == rbf::PROTOCOL || owner(&PATTERNS, ether_type, packet) == Receiver::Waybill)
 }
 
 /// RBF packets, and the ICMP errors that quote one.
@@ -76,7 +76,7 @@ pub fn rbf_traffic() -> Vec<Pattern> {
     let pattern = |ether_type, conditions: &[Condition]| Pattern {
         ether_type,
         conditions: conditions.into(),
-        owner: Owner::Waybill,
+        owner: Receiver::Waybill,
     };
     let is_whole_without_options = [Condition::byte(0, 0x45), Condition { offset: 4, mask: 0x3fff, value: 0 }];
     let ipv4_errors = icmp::IPV4_ERRORS.map(|kind| {
@@ -124,7 +124,7 @@ pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
             Condition::byte(7, 255),
             Condition::byte(IPV6_HEADER_LEN, kind),
         ],
-        owner: Owner::Kernel,
+        owner: Receiver::Kernel,
     });
     rbf_traffic()
         .into_iter()
@@ -139,7 +139,7 @@ pub fn everything() -> [Pattern; 2] {
     [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
         ether_type,
         conditions: Vec::new(),
-        owner: Owner::Waybill,
+        owner: Receiver::Waybill,
     })
 }
 
@@ -155,6 +155,6 @@ fn exempt_destination(prefix: &IpNet) -> Pattern {
     Pattern {
         ether_type,
         conditions: conditions.filter(|condition| condition.mask != 0).collect(),
-        owner: Owner::Kernel,
+        owner: Receiver::Kernel,
     }
 }

@@ -4,7 +4,7 @@
 use std::fmt;
 
 use super::Malformed;
-use super::codec::{Field, choice, record};
+use super::codec::{Codec, choice, record};
 use crate::rate::Rate;
 use crate::time::UnixTime;
 
@@ -16,7 +16,7 @@ pub const MAX_FILTERS: usize = 32;
 pub const MAX_NAME_LEN: usize = 64;
 
 /// A flow's protocol, source port and destination port, and 1 if its destination began it.
-pub type Point = [u16; 4];
+pub type FlowTuple = [u16; 4];
 
 record! {
     /// One of the flows between two addresses.
@@ -69,7 +69,7 @@ impl Scope {
     pub const ALL: Self =
         Self { protocols: (0, 255), source_ports: (0, u16::MAX), destination_ports: (0, u16::MAX), answers: (0, 1) };
 
-    pub const fn only([protocol, source, destination, answers]: Point) -> Self {
+    pub const fn only([protocol, source, destination, answers]: FlowTuple) -> Self {
         Self {
             protocols: (protocol, protocol),
             source_ports: (source, source),
@@ -78,7 +78,7 @@ impl Scope {
         }
     }
 
-    pub fn contains(&self, point: Point) -> bool {
+    pub fn contains(&self, point: FlowTuple) -> bool {
         let ranges = [self.protocols, self.source_ports, self.destination_ports, self.answers];
         ranges.into_iter().zip(point).all(|((first, last), number)| (first..=last).contains(&number))
     }

@@ -12,7 +12,7 @@ pub const PAYLOAD_LENS: RangeInclusive<usize> = HASH_LEN + 1..=HASH_LEN + 33;
 pub const MAX_WRITTEN_LEN: usize = HASH_LEN + 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Report {
+pub enum ErrorPayload {
     NoRoute,
     Policy,
     TooBig {
@@ -22,7 +22,7 @@ pub enum Report {
     Answer,
 }
 
-impl Report {
+impl ErrorPayload {
     /// `None` for a code that is not known.
     pub fn parse(payload: &[u8]) -> Option<Self> {
         match *payload.get(HASH_LEN..)? {

@@ -4,7 +4,7 @@ use waybill_config::lab::{PathSource, Topology};
 use waybill_lab::bench::convergence::{self, Convergence};
 
 use crate::cli::output::Format;
-use crate::cli::{Usage, VethBackend, within};
+use crate::cli::{UsageError, VethBackend, within};
 
 /// Time how soon real daemons carry traffic between every two nodes: from their start, and after a link is cut
 #[derive(clap::Args)]
@@ -26,7 +26,7 @@ impl Args {
         let topology = Topology::from_argument(&self.topology, None, Some(self.control))?;
         ensure!(
             topology.control.style.is_some(),
-            Usage("static paths do not converge; use --control sirp or bgp".into())
+            UsageError("static paths do not converge; use --control sirp or bgp".into())
         );
         super::in_sandbox(|| {
             let settings = Settings { backend: self.backend.into(), workers: 1 };

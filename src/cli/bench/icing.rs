@@ -15,7 +15,7 @@ use waybill_wire::path::{MAX_HOPS, MIN_HOPS};
 
 use super::comparison::{Compared, LEGEND, cells, comparison_table};
 use crate::cli::output::{Format, table};
-use crate::cli::{Usage, seconds, within};
+use crate::cli::{UsageError, seconds, within};
 
 /// Time the whole pipeline between memory ports, against the cost of encrypting the same payload
 #[derive(clap::Args)]
@@ -85,7 +85,7 @@ impl Args {
         let form = if self.short { Form::Short } else { Form::Full };
         let workload =
             Workload { hops: self.hops, index: self.index.unwrap_or(self.hops / 2), frames, paths: self.paths, form };
-        workload.check().map_err(|error| Usage(error.to_string()))?;
+        workload.check().map_err(|error| UsageError(error.to_string()))?;
         let realms = Realms::generate();
         format.progress(&format!(
             "{}; kernels: {}; workers: {}; paths: {}",

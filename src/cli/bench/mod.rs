@@ -23,7 +23,7 @@ mod wire;
 use anyhow::{Result, bail};
 use waybill_lab::sandbox::{self, Signals};
 
-use super::Usage;
+use super::UsageError;
 use super::output::{self, Format};
 
 /// Measure speed and memory, against baselines taken in the same run
@@ -62,7 +62,7 @@ enum Command {
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
         if self.command.is_some() && self.suite.has_options() {
-            bail!(Usage("--svg and --quick are for the whole suite; leave out the benchmark's name".into()));
+            bail!(UsageError("--svg and --quick are for the whole suite; leave out the benchmark's name".into()));
         }
         if cfg!(debug_assertions) {
             output::note("warning: this is a debug build, so its figures mean little; build with --release");

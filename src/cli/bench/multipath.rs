@@ -1,6 +1,6 @@
 use anyhow::Result;
 use serde_json::json;
-use waybill_lab::bench::multipath::{self, NODES, Outcome, Stage};
+use waybill_lab::bench::multipath::{self, Means, NODES, Stage};
 
 use crate::cli::output::{Format, table};
 use crate::cli::within;
@@ -20,7 +20,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let outcomes = [600, 800, 1000].map(|links| multipath::measure(links, self.networks, self.seed));
-        let describe = |Outcome { links, shortest_path_cost, worst_cost, stages }: &Outcome| {
+        let describe = |Means { links, shortest_path_cost, worst_cost, stages }: &Means| {
             let row = |Stage { iterations, severe_links, stretch, milliseconds }: &Stage| {
                 let iterations = iterations.map_or("all".into(), |count| count.to_string());
                 [iterations, format!("{severe_links:.1}"), format!("{stretch:.2}"), format!("{milliseconds:.1}")]

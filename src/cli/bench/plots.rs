@@ -75,13 +75,13 @@ fn over_the_floor(results: &Results) -> String {
 }
 
 #[derive(Deserialize)]
-struct Sides {
-    waybill: Side,
-    wireguard: Side,
+struct Contenders {
+    waybill: Contender,
+    wireguard: Contender,
 }
 
 #[derive(Deserialize)]
-struct Side {
+struct Contender {
     tcp: f64,
     median: f64,
     p99: f64,
@@ -89,8 +89,9 @@ struct Side {
 
 pub fn against_wireguard(path: &Path) -> Result<Plot, FileError> {
     let refuse = |problem: String| FileError::new(path, problem, "save what `wireguard.py --json` prints");
-    let Sides { waybill, wireguard } = serde_json::from_str(&read::text(path, MAX_RESULT_LEN, read::Comments::Toml)?)
-        .map_err(|error| refuse(error.to_string()))?;
+    let Contenders { waybill, wireguard } =
+        serde_json::from_str(&read::text(path, MAX_RESULT_LEN, read::Comments::Toml)?)
+            .map_err(|error| refuse(error.to_string()))?;
     let bars = [
         ("TCP through two gateways", waybill.tcp / wireguard.tcp),
         ("Ping along four links, median", wireguard.median / waybill.median),

@@ -3,7 +3,7 @@ use serde_json::json;
 use waybill_lab::bench::solve::{self, Sample};
 
 use crate::cli::output::{Format, table};
-use crate::cli::{Usage, within};
+use crate::cli::{UsageError, within};
 
 const MOST_LINKS_PER_AS: usize = 50;
 
@@ -23,7 +23,7 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         ensure!(
             (2..=MOST_LINKS_PER_AS).contains(&(self.links / self.ases)),
-            Usage(format!("--links must be from 2 to {MOST_LINKS_PER_AS} times --ases"))
+            UsageError(format!("--links must be from 2 to {MOST_LINKS_PER_AS} times --ases"))
         );
         let samples = solve::measure(self.ases, self.links)?;
         format.print(&json!({ "samples": samples }), |_| {

@@ -4,7 +4,7 @@ use waybill_lab::bench::rule_traffic::MIN_FRAME_LEN;
 use waybill_lab::bench::wire::{self, Comparison, Rates};
 
 use crate::cli::output::{Format, table};
-use crate::cli::{Usage, VethBackend, within};
+use crate::cli::{UsageError, VethBackend, within};
 
 /// Compare ICING or RBF forwarding with the kernel's IP forwarding, on the same veth links
 ///
@@ -28,7 +28,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, format: Format) -> Result<u8> {
         if self.rbf && self.frame < MIN_FRAME_LEN {
-            bail!(Usage(format!("RBF needs a --frame of {MIN_FRAME_LEN} bytes or more")));
+            bail!(UsageError(format!("RBF needs a --frame of {MIN_FRAME_LEN} bytes or more")));
         }
         super::in_sandbox(|| {
             format.progress(&format!(

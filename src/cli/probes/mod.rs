@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
 use waybill_admin::client::{ask, ask_status};
-use waybill_admin::paths::{Echo, Outcome, PathReport, Paths, RouteReport};
+use waybill_admin::paths::{Echo, PathReport, Paths, ProbeAnswer, RouteReport};
 use waybill_admin::request::{PathRequest, Request};
 use waybill_admin::routing::Lookup;
 use waybill_config::values;
@@ -117,11 +117,11 @@ fn hop_name(path: &PathReport, hop: usize) -> String {
 /// Describes the error in an echo, or gives `None` if it is the answer of the hop that was probed.
 fn echo_error(path: &PathReport, asked: usize, echo: &Echo) -> Option<String> {
     let words = match echo.outcome {
-        Outcome::Answer if echo.hop == asked => return None,
-        Outcome::Answer => "answered a probe that was for a later hop",
-        Outcome::NoRoute => "has no link up to the next hop (no_route)",
-        Outcome::Policy => "does not allow this path (policy)",
-        Outcome::TooBig => "has a link too narrow for the path's header (too_big)",
+        ProbeAnswer::Answer if echo.hop == asked => return None,
+        ProbeAnswer::Answer => "answered a probe that was for a later hop",
+        ProbeAnswer::NoRoute => "has no link up to the next hop (no_route)",
+        ProbeAnswer::Policy => "does not allow this path (policy)",
+        ProbeAnswer::TooBig => "has a link too narrow for the path's header (too_big)",
     };
     Some(format!("{} {words}", hop_name(path, echo.hop)))
 }

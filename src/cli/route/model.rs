@@ -12,7 +12,7 @@ use waybill_stability::policy::Policy;
 use waybill_stability::scenario::{Attackers, Scenario};
 
 use super::names::Names;
-use crate::cli::{Usage, output};
+use crate::cli::{UsageError, output};
 
 const MAX_CLAIM_LEN: usize = 255;
 
@@ -76,16 +76,16 @@ impl Input {
 pub struct Attack {
     /// A realm that announces this path to all its neighbours: names with commas, itself first. It may be repeated
     #[arg(long = "attacker", value_name = "AS=PATH", value_parser = claim)]
-    claims: Vec<Claim>,
+    claims: Vec<FalseRoute>,
 }
 
 #[derive(Clone)]
-struct Claim {
+struct FalseRoute {
     attacker: String,
     path: Vec<String>,
 }
 
-fn claim(text: &str) -> Result<Claim, String> {
+fn claim(text: &str) -> Result<FalseRoute, String> {
     let (attacker, path) = text.split_once('=').unwrap_or_default();
     let path: Vec<String> = path.split(',').map(|hop| hop.trim().into()).collect();
     if path.iter().any(String::is_empty) {
@@ -94,7 +94,7 @@ fn claim(text: &str) -> Result<Claim, String> {
     if path.len() > MAX_CLAIM_LEN {
         return Err(format!("a path has at most {MAX_CLAIM_LEN} realms"));
     }
-    Ok(Claim { attacker: attacker.trim().into(), path })
+    Ok(FalseRoute { attacker: attacker.trim().into(), path })
 }
 
 impl Model {
@@ -106,19 +106,19 @@ impl Model {
     pub fn named_destination(&self, name: &str) -> Result<Realm> {
         let named = self.names.find(name).context("--to")?;
         if let (Policy::Ranked(_), Some(own)) = (&self.policy, self.destination) {
-            ensure!(named == own, Usage(format!("the file ranks only paths to {}", self.names.of(own))));
+            ensure!(named == own, UsageError(format!("the file ranks only paths to {}", self.names.of(own))));
         }
         Ok(named)
     }
 
     pub fn attackers(&mut self, attack: &Attack, destination: Option<Realm>) -> Result<Attackers> {
         let mut attackers = Attackers::new();
-        for Claim { attacker, path } in &attack.claims {
-            let destination = destination.ok_or_else(|| Usage("--attacker needs --to".into()))?;
+        for FalseRoute { attacker, path } in &attack.claims {
+            let destination = destination.ok_or_else(|| UsageError("--attacker needs --to".into()))?;
             let attacker = self.names.find(attacker).context("--attacker")?;
             let path = path.iter().map(|hop| self.names.find_or_invent(hop));
             let path: Vec<_> = path.collect::<Result<_>>().context("--attacker")?;
-            let misuse = |problem| Usage(format!("the attacker {} {problem}", self.names.of(attacker)));
+            let misuse = |problem| UsageError(format!("the attacker {} {problem}", self.names.of(attacker)));
             ensure!(attacker != destination, misuse("is the destination; name another realm"));
             ensure!(path[0] == attacker, misuse("must come first in its own path"));
             ensure!(!attackers.contains_key(&attacker), misuse("is given twice; keep one path"));

@@ -2,13 +2,13 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use waybill_stability::network::Realm;
 use waybill_stability::scenario::Attackers;
-use waybill_stability::simulator::{self, Schedule};
+use waybill_stability::simulator::{self, Activation};
 use waybill_stability::{bound, solver};
 
 use super::model::{Attack, Input, Model};
 use super::names::{Name, Routes};
 use crate::cli::output::{Format, counted};
-use crate::cli::{REFUSED, Usage, within};
+use crate::cli::{REFUSED, UsageError, within};
 
 /// The limit on destinations × (realms + links). That much work takes minutes.
 const MAX_WORK: usize = 100_000_000;
@@ -72,7 +72,7 @@ impl Args {
         let attackers = model.attackers(&self.attack, destination)?;
         ensure!(
             attackers.values().all(|lie| lie.last() == destination.as_ref()),
-            Usage(
+            UsageError(
                 "a router discards a path that does not end at its destination; end each attacker's path there".into()
             )
         );
@@ -81,7 +81,7 @@ impl Args {
             destination.is_some() || realms * (realms + links) <= MAX_WORK,
             "{realms} realms and {links} links are too many to simulate every destination; choose one with --to"
         );
-        let schedule = Schedule {
+        let schedule = Activation {
             seed: self.seed,
             delay: self.delay,
             loss_percent: self.loss,
@@ -95,7 +95,7 @@ impl Args {
 }
 
 impl<'a> Report<'a> {
-    fn gather(model: &'a Model, only: Option<Realm>, attackers: &Attackers, schedule: Schedule) -> Self {
+    fn gather(model: &'a Model, only: Option<Realm>, attackers: &Attackers, schedule: Activation) -> Self {
         let Model { network, policy, names, .. } = model;
         let mut report =
             Self { policy: policy.name(), bound: bound::rounds(network, policy, attackers), ..Self::default() };
@@ -111,7 +111,7 @@ impl<'a> Report<'a> {
             report.settled = outcome.is_settled;
             if !outcome.is_settled {
                 (report.unsettled_destination, report.matches_solver) = (Some(names.of(destination)), None);
-                report.restless = names.all(&outcome.restless);
+                report.restless = names.all(&outcome.oscillating);
                 break;
             }
             report.matches_solver = solver::solve(scenario).ok().map(|solution| {

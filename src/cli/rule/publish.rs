@@ -16,7 +16,7 @@ use waybill_settings::source::Fault;
 
 use super::{Input, Output, check, names, show};
 use crate::cli::output::{self, Format};
-use crate::cli::{Daemon, Usage, parsed};
+use crate::cli::{Daemon, UsageError, parsed};
 
 /// Check a rule, collect its signatures, have it certified, and keep it in the DNS under a name
 ///
@@ -77,7 +77,7 @@ fn contact(text: &str) -> Result<Contact, Fault> {
 impl CertifyArgs {
     fn plan(&self) -> Result<(RuleFile, Plan)> {
         if self.addresses.len() > MAX_ADDRESSES || self.ask.len() >= MAX_PARTIES {
-            bail!(Usage(format!("a rule has at most {MAX_ADDRESSES} addresses, and {MAX_PARTIES} parties")));
+            bail!(UsageError(format!("a rule has at most {MAX_ADDRESSES} addresses, and {MAX_PARTIES} parties")));
         }
         let rule = self.input.read()?;
         check::require_safe(&self.input, &rule)?;
@@ -109,7 +109,7 @@ impl Publish {
         if !self.terms.addresses.is_empty()
             && self.terms.addresses.iter().all(|it| it.prefix_len() < it.max_prefix_len())
         {
-            bail!(Usage("a name stands for single addresses; give one with --address".into()));
+            bail!(UsageError("a name stands for single addresses; give one with --address".into()));
         }
         let granting = self.grant.map(|lease| Granting { lease, most: self.max_grants, denied: Vec::new() });
         let report: NameReport = self.terms.send(&Plan { name: Some(self.name), granting, ..self.terms.plan()?.1 })?;

@@ -12,7 +12,7 @@ use waybill_settings::keys;
 
 use super::{Input, Output, check, show};
 use crate::cli::output::{self, Format};
-use crate::cli::{Usage, parsed};
+use crate::cli::{UsageError, parsed};
 
 /// Sign a rule with a certifier's key, by hand
 ///
@@ -76,7 +76,7 @@ impl Args {
             Some(old) => old.addresses.to_vec(),
             None => self.infer_addresses(&rule)?,
         };
-        let too_many = |_| Usage(format!("a rule has at most {MAX_ADDRESSES} addresses; give prefixes instead"));
+        let too_many = |_| UsageError(format!("a rule has at most {MAX_ADDRESSES} addresses; give prefixes instead"));
         let (addresses, issued) = (addresses[..].try_into().map_err(too_many)?, clock::now());
         let is_source_rule = self.source || old.is_some_and(|old| old.is_source_rule);
         let terms = RuleTerms { id, is_source_rule, issued, expires: issued + self.lease, addresses };

@@ -14,7 +14,7 @@ use self::panels::{History, Sample};
 use self::screen::Screen;
 use super::interrupt::Interrupt;
 use super::output::Format;
-use super::{Daemon, Usage, seconds};
+use super::{Daemon, UsageError, seconds};
 
 /// How often to check for a signal while waiting for a key.
 const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -36,7 +36,7 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let history = History::new(self.sample()?);
         if format == Format::Json || !io::stdout().is_terminal() {
-            bail!(Usage("top draws on a terminal; use `waybill status` in a script".into()));
+            bail!(UsageError("top draws on a terminal; use `waybill status` in a script".into()));
         }
         let interrupt = Interrupt::catch()?;
         let outcome = ratatui::try_init().and_then(|mut terminal| self.watch(&mut terminal, history, &interrupt));

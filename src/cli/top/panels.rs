@@ -38,12 +38,12 @@ pub struct Panel {
 }
 
 /// Identifies a counter: the kind of object, the object's name, and the counter's name.
-type Key = (&'static str, String, &'static str);
+type CounterKey = (&'static str, String, &'static str);
 
 pub struct History {
     pub latest: Sample,
     /// Each counter's rate per second, between the last two samples.
-    rates: HashMap<Key, f64>,
+    rates: HashMap<CounterKey, f64>,
     /// Packets a second through each port, the oldest first.
     trends: HashMap<String, VecDeque<f64>>,
 }
@@ -52,7 +52,7 @@ fn vnode_name(vnode: &VnodeStatus) -> String {
     vnode.vnode.map_or_else(|| "others".into(), |number| number.to_string())
 }
 
-fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<Key, u64> {
+fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<CounterKey, u64> {
     let mut all = HashMap::new();
     let mut add = |kind, name: &str, counts: &[(&'static str, u64)]| {
         all.extend(counts.iter().map(|(which, count)| ((kind, name.to_owned(), *which), *count)));
@@ -96,7 +96,7 @@ impl History {
     pub fn add(&mut self, sample: Sample) {
         let (before, seconds) = (counters(&self.latest), (sample.time - self.latest.time).as_secs_f64());
         // A daemon that has restarted counts from zero again.
-        let rate = |key: &Key, count: u64| count.saturating_sub(*before.get(key).unwrap_or(&0)) as f64 / seconds;
+        let rate = |key: &CounterKey, count: u64| count.saturating_sub(*before.get(key).unwrap_or(&0)) as f64 / seconds;
         self.rates = counters(&sample).into_iter().map(|(key, count)| (key.clone(), rate(&key, count))).collect();
         let mut old = std::mem::take(&mut self.trends);
         for PortStatus { name, .. } in &sample.status.ports {

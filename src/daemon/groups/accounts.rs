@@ -11,7 +11,7 @@ use waybill_groups::guest_usage::{OtherUsage, Usage, UsageByGuest};
 use waybill_groups::message_keys::FRESHNESS;
 use waybill_linux::clock;
 use waybill_store::{Contents, Store};
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use super::keys;
 
@@ -81,7 +81,7 @@ impl Accounts {
     pub fn retire(&mut self, name: &str, group: &str, mailbox: &GuestMailbox) {
         self.books.entry(group.into()).or_default().past.add(
             name,
-            &mailbox.pending().report.account.tallies,
+            &mailbox.pending().report.account.counters,
             clock::now(),
         );
     }
@@ -127,13 +127,14 @@ impl Accounts {
                 guests.iter().map(|(name, mailbox)| (*name, mailbox.pending().report.account.clone())).collect();
             let others = self.remote.get(group).into_iter().flat_map(HashMap::values);
             book.past.forget_past(now);
-            let (usage, news) = book.past.aggregate(
+            let (usage, other_usage) = book.past.aggregate(
                 &accounts,
                 &Vec::from_iter(others.map(|it| (&it.usage, it.changed.is_some()))),
                 now,
             );
-            for ((name, mailbox), news) in guests.iter().zip(news) {
-                mailbox.pending().news = Some(self.last_sent.entry((*name).into()).or_insert(news).clone());
+            for ((name, mailbox), other_usage) in guests.iter().zip(other_usage) {
+                mailbox.pending().other_usage =
+                    Some(self.last_sent.entry((*name).into()).or_insert(other_usage).clone());
             }
             let pause = if is_urgent {
                 Duration::ZERO

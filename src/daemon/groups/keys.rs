@@ -1,6 +1,6 @@
 //! Where groups' policies, guests and counts are in the store. Each value starts with its format's version.
 
-use waybill_wire::codec::{self, Field};
+use waybill_wire::codec::{self, Codec};
 
 const VERSION: u8 = 1;
 pub const POLICIES: &str = "groups/policy/";
@@ -29,6 +29,6 @@ pub fn text(value: &[u8]) -> Option<&str> {
     str::from_utf8(value.strip_prefix(&[VERSION])?).ok()
 }
 
-pub fn record<T: Field>(value: &[u8]) -> Option<T> {
+pub fn record<T: Codec>(value: &[u8]) -> Option<T> {
     codec::from_versioned(VERSION, value).ok()
 }

@@ -108,7 +108,7 @@ impl Groups {
             timer,
             syncs: mpsc::channel(1),
         };
-        groups.follow(ports, true);
+        groups.sync(ports, true);
         Ok(groups)
     }
 
@@ -123,9 +123,9 @@ impl Groups {
     pub fn handle(&mut self, event: Event, ports: &Ports) {
         match event {
             Event::Tick => self.exchange(false),
-            Event::Store => self.follow(ports, false),
+            Event::Store => self.sync(ports, false),
             Event::Sync(reply) => {
-                self.follow(ports, false);
+                self.sync(ports, false);
                 let _ = reply.send(());
             }
         }
@@ -159,7 +159,7 @@ impl Groups {
             let book = &self.policies[&attached.spec.group].classifier;
             if book.spans_guests
                 || !book.measures.is_empty()
-                || !attached.mailbox.pending().report.account.tallies.is_empty()
+                || !attached.mailbox.pending().report.account.counters.is_empty()
             {
                 members
                     .entry(&attached.spec.group)
@@ -172,7 +172,7 @@ impl Groups {
     }
 
     /// `may_have_new_links` if an interface or the configuration may have changed.
-    pub fn follow(&mut self, ports: &Ports, may_have_new_links: bool) {
+    pub fn sync(&mut self, ports: &Ports, may_have_new_links: bool) {
         let contents = self.contents.borrow_and_update().clone();
         let is_reloaded =
             !Arc::ptr_eq(&std::mem::replace(&mut self.config, Arc::clone(&ports.router().config)), &self.config);

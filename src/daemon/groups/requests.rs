@@ -9,14 +9,14 @@ use tracing::info;
 use waybill_admin::groups::{GroupsStatus, GuestDetails, GuestStatus, MAX_LISTED, Statistic};
 use waybill_admin::request::GroupRequest;
 use waybill_admin::status::drops;
-use waybill_groups::policy::Level;
+use waybill_groups::counters::Statistics;
+use waybill_groups::policy::LimitLevel;
 use waybill_groups::policy_file::{self, fields, group_name};
 use waybill_groups::settings::{GuestSpec, plain_name};
-use waybill_groups::tally::Statistics;
 use waybill_linux::clock;
 use waybill_linux::guests::MAX_GUESTS;
 use waybill_store::Contents;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::police::Message;
 use waybill_wire::suggest::suggest;
 use waybill_wire::text::printable;
@@ -27,7 +27,7 @@ use crate::daemon::ports::Ports;
 
 impl Groups {
     pub fn answer(&mut self, request: GroupRequest, ports: &Ports) -> Result<Answer> {
-        self.follow(ports, false);
+        self.sync(ports, false);
         let contents = self.contents.borrow().clone();
         match request {
             GroupRequest::SetPolicy { group, text } => {
@@ -133,14 +133,14 @@ impl Groups {
     fn statistics(&self, name: &str, attached: &AttachedGuest) -> Vec<Statistic> {
         let totals = self.accounts.last_sent.get(name).map(|last_sent| last_sent.totals.clone()).unwrap_or_default();
         let (statistics, now) =
-            (Statistics { own: attached.mailbox.pending().report.account.tallies.clone(), totals }, clock::now());
+            (Statistics { own: attached.mailbox.pending().report.account.counters.clone(), totals }, clock::now());
         let mut keys: Vec<_> =
             statistics.own.iter().chain(statistics.totals.of_group.iter()).map(|(key, _)| key).collect();
         keys.sort();
         keys.dedup();
         let statistic = |(group, measure)| {
             let [vm_level, group_level] =
-                [Level::Vm, Level::Group].map(|level| statistics.read(group, measure, level, now));
+                [LimitLevel::Vm, LimitLevel::Group].map(|level| statistics.read(group, measure, level, now));
             let source_group = Some(group.to_string()).filter(|name| !name.is_empty());
             Statistic {
                 name: fields::count_name(measure.count).into(),

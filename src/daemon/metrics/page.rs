@@ -160,7 +160,7 @@ const GUEST: &[Metric<GuestStatus>] = &[
     ("guest_waiting_packets", "Packets that wait for a rate, or for their source's group", |it| it.summary.waiting as f64),
 ];
 
-fn guests(page: &mut Page, guests: &[GuestStatus]) {
+fn guests(page: &mut Exposition, guests: &[GuestStatus]) {
     page.family("guest_info", "A guest, with its group");
     guests
         .iter()
@@ -186,7 +186,7 @@ fn guests(page: &mut Page, guests: &[GuestStatus]) {
 }
 
 pub fn render(status: &Status, paths: &Paths) -> String {
-    let mut page = Page::default();
+    let mut page = Exposition::default();
     page.family("info", "What is running");
     let Status { realm_id, kernels, .. } = status;
     let version = env!("CARGO_PKG_VERSION");
@@ -243,12 +243,12 @@ pub fn render(status: &Status, paths: &Paths) -> String {
 }
 
 #[derive(Default)]
-struct Page {
+struct Exposition {
     text: String,
     family: &'static str,
 }
 
-impl Page {
+impl Exposition {
     fn family(&mut self, name: &'static str, help: &str) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(self.text, "# HELP waybill_{name} {help}.\n# TYPE waybill_{name} {kind}");

@@ -15,7 +15,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
-use waybill_linux::linger;
+use waybill_linux::busy_retry;
 use waybill_services::ACCEPT_PAUSE;
 
 use super::page::CONTENT_TYPE;
@@ -35,7 +35,7 @@ pub struct MetricsServer {
 
 impl MetricsServer {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let listener = linger::while_in_use(|| std::net::TcpListener::bind(address))?;
+        let listener = busy_retry::while_in_use(|| std::net::TcpListener::bind(address))?;
         listener.set_nonblocking(true)?;
         Ok(Self { listener: TcpListener::from_std(listener)?, clients: Arc::new(Semaphore::new(MAX_CLIENTS)) })
     }

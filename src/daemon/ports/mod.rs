@@ -29,7 +29,7 @@ use super::workers::Workers;
 use super::{gateway, open};
 
 #[derive(Default)]
-struct Slot {
+struct PortState {
     /// The interface that the workers have open, and its back end.
     opened: Option<(InterfaceIndex, &'static str)>,
     state: LinkState,
@@ -45,7 +45,7 @@ pub struct Ports {
     router: Arc<Router>,
     pub workers: Workers,
     netlink: Netlink,
-    slots: Vec<Slot>,
+    slots: Vec<PortState>,
     inner_mtus: Vec<usize>,
     /// The gateway's prefixes for which a reload found a route of the host's own.
     foreign_routes: Vec<IpNet>,
@@ -56,7 +56,7 @@ pub struct Ports {
 impl Ports {
     /// At the start, a port that cannot be opened is an error. Later it is waited for.
     pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, memory: Memory, guard: Guard) -> Result<Self> {
-        let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| Slot::default()).collect());
+        let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| PortState::default()).collect());
         let mut ports =
             Self { router, workers, netlink, slots, inner_mtus: Vec::new(), foreign_routes: Vec::new(), guard, memory };
         config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
@@ -109,12 +109,12 @@ impl Ports {
         states.filter(|(_, state)| state.is_up).map(|(id, state)| (id, state.mtu)).collect()
     }
 
-    pub fn amend(&mut self, control_state: ControlState) {
+    pub fn set_control_state(&mut self, control_state: ControlState) {
         let (old, new) = (&self.router.control_state.findings, &control_state.findings);
         let concerns_kernel = (&old.addresses, &old.reach) != (&new.addresses, &new.reach);
-        let router = self.router.amended(control_state);
+        let router = self.router.with_control_state(control_state);
         let old = std::mem::replace(&mut self.router, router);
-        self.workers.amend(&self.router);
+        self.workers.set_control_state(&self.router);
         if concerns_kernel {
             self.guard.set_findings(&self.router.control_state.findings);
             self.change_gateway(&old).unwrap_or_else(|error| warn!("{error:#}"));
@@ -236,7 +236,7 @@ impl Ports {
         let is_made_by_us = self.is_made_by_us(id);
         let link = self.netlink.link(interface)?;
         match (self.slots[id.index()].opened, link) {
-            (Some((index, _)), Some(link)) if link.index == index => return self.follow(id, &link),
+            (Some((index, _)), Some(link)) if link.index == index => return self.sync(id, &link),
             // It may have been moved to another namespace, where it still works. If not, a worker will say so.
             (Some((_, backend)), _) if is_tun_or_tap(backend) => {
                 self.publish(id, LinkState { is_up: true, ..self.slots[id.index()].state });
@@ -307,7 +307,7 @@ impl Ports {
         self.workers.set_port(id, PortEnds::new());
     }
 
-    fn follow(&mut self, id: PortId, link: &Link) -> Result<()> {
+    fn sync(&mut self, id: PortId, link: &Link) -> Result<()> {
         let (state, was_up) = (self.link_state(id, link), self.slots[id.index()].state.is_up);
         self.publish(id, state);
         if state.is_up != was_up {

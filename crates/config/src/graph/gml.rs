@@ -6,7 +6,7 @@ use super::{FaultAt, MAX_NESTING};
 
 pub fn parse(text: &str) -> Result<GraphBuilder, FaultAt> {
     let (mut reader, mut builder) = (Reader { text, at: 0, open_lists: Vec::new() }, None);
-    while let Some(Entry { at, key, value }) = reader.entry()? {
+    while let Some(KeyValue { at, key, value }) = reader.entry()? {
         match value {
             Value::List if key.eq_ignore_ascii_case("graph") => {
                 if builder.replace(graph(&mut reader)?).is_some() {
@@ -22,7 +22,7 @@ pub fn parse(text: &str) -> Result<GraphBuilder, FaultAt> {
 
 fn graph(reader: &mut Reader) -> Result<GraphBuilder, FaultAt> {
     let (mut builder, mut directed) = (GraphBuilder::default(), None);
-    while let Some(Entry { at, key, value }) = reader.entry()? {
+    while let Some(KeyValue { at, key, value }) = reader.entry()? {
         match value {
             Value::List if key.eq_ignore_ascii_case("node") => {
                 let [id, label, name] = reader.values(["id", "label", "name"])?;
@@ -44,7 +44,7 @@ fn graph(reader: &mut Reader) -> Result<GraphBuilder, FaultAt> {
     Ok(builder)
 }
 
-struct Entry<'a> {
+struct KeyValue<'a> {
     at: usize,
     key: &'a str,
     value: Value<'a>,
@@ -66,7 +66,7 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// The next entry of the innermost open list, or `None` at the end of that list or of the file.
-    fn entry(&mut self) -> Result<Option<Entry<'a>>, FaultAt> {
+    fn entry(&mut self) -> Result<Option<KeyValue<'a>>, FaultAt> {
         let (at, key) = self.token()?;
         match (key, self.open_lists.last()) {
             ("", None) => return Ok(None),
@@ -97,13 +97,13 @@ impl<'a> Reader<'a> {
             }
             text => Value::Text(text.trim_matches('"')),
         };
-        Ok(Some(Entry { at, key, value }))
+        Ok(Some(KeyValue { at, key, value }))
     }
 
     /// Reads the rest of a list for these keys' values.
     fn values<const N: usize>(&mut self, keys: [&str; N]) -> Result<[Option<String>; N], FaultAt> {
         let mut values = [const { None }; N];
-        while let Some(Entry { at, key, value }) = self.entry()? {
+        while let Some(KeyValue { at, key, value }) = self.entry()? {
             match (value, keys.iter().position(|wanted| wanted.eq_ignore_ascii_case(key))) {
                 (Value::List, _) => self.skip_list()?,
                 (Value::Text(_), None) => {}

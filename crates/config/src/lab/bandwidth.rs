@@ -10,7 +10,7 @@ use waybill_settings::source::{Fault, Number, Source, Text};
 use waybill_wire::rate::Rate;
 
 use super::{NodeId, Topology};
-use crate::route_plan::{Service, ServiceKeys};
+use crate::route_plan::{RouteService, ServiceKeys};
 use crate::schema::Splitting;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,7 +24,7 @@ pub struct Bandwidth {
     /// Each link is stored under both orders of its ends.
     links: BTreeMap<[NodeId; 2], LinkProperties>,
     /// By source and destination node.
-    pub routes: BTreeMap<[NodeId; 2], Service>,
+    pub routes: BTreeMap<[NodeId; 2], RouteService>,
     pub reservation_seconds: Option<usize>,
 }
 

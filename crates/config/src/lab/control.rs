@@ -10,14 +10,14 @@ use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Source, Text};
 
 use super::{NodeId, Topology, Underlay};
-use crate::schema::Role;
+use crate::schema::PeerRole;
 
 #[derive(Clone, Debug, Default)]
 pub struct Control {
     /// `None` where paths are written into the configurations.
     pub style: Option<Style>,
     /// What the second node is to the first, for both orders, where the topology says.
-    roles: BTreeMap<[NodeId; 2], Role>,
+    roles: BTreeMap<[NodeId; 2], PeerRole>,
     pub realms: BTreeMap<NodeId, LabRealm>,
 }
 
@@ -36,10 +36,10 @@ pub(super) struct RealmTable {
 }
 
 impl Control {
-    pub(super) fn relate(&mut self, [one, other]: [NodeId; 2], role: Role) {
+    pub(super) fn relate(&mut self, [one, other]: [NodeId; 2], role: PeerRole) {
         let reversed = match role {
-            Role::Customer | Role::Host => Role::Provider,
-            Role::Provider => Role::Customer,
+            PeerRole::Customer | PeerRole::Host => PeerRole::Provider,
+            PeerRole::Provider => PeerRole::Customer,
             same => same,
         };
         self.roles.extend([([one, other], role), ([other, one], reversed)]);
@@ -62,7 +62,7 @@ impl Topology {
     pub(super) fn check_control(&self) -> Result<(), Fault> {
         let refuse =
             |node: NodeId, problem: &str, mend: &str| Err(Fault::new(format!("{} {problem}", self.nodes[node]), mend));
-        let is_special = |role: &Role| matches!(role, Role::Host | Role::Inside);
+        let is_special = |role: &PeerRole| matches!(role, PeerRole::Host | PeerRole::Inside);
         match self.control.style {
             None if self.control.roles.values().any(is_special) || !self.control.realms.is_empty() => {
                 return Err(Fault::new("hosts, inside links and [realm] need a control plane", "use --control sirp"));
@@ -118,16 +118,16 @@ impl Topology {
         Ok(())
     }
 
-    pub fn role(&self, node: NodeId, neighbor: NodeId) -> Role {
-        self.control.roles.get(&[node, neighbor]).copied().unwrap_or(Role::Mutual)
+    pub fn role(&self, node: NodeId, neighbor: NodeId) -> PeerRole {
+        self.control.roles.get(&[node, neighbor]).copied().unwrap_or(PeerRole::Mutual)
     }
 
-    fn neighbors_that_are(&self, role: Role, node: NodeId) -> impl Iterator<Item = NodeId> {
+    fn neighbors_that_are(&self, role: PeerRole, node: NodeId) -> impl Iterator<Item = NodeId> {
         self.neighbors(node).filter(move |other| self.role(node, *other) == role)
     }
 
     pub fn siblings(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
-        self.neighbors_that_are(Role::Inside, node)
+        self.neighbors_that_are(PeerRole::Inside, node)
     }
 
     /// The forwarders of a node's realm, in order. The first names the realm and has its gateway.
@@ -142,11 +142,11 @@ impl Topology {
     }
 
     pub fn realm_of_host(&self, node: NodeId) -> Option<NodeId> {
-        self.neighbors(node).find(|other| self.role(*other, node) == Role::Host)
+        self.neighbors(node).find(|other| self.role(*other, node) == PeerRole::Host)
     }
 
     pub fn has_hosts(&self, node: NodeId) -> bool {
-        self.forwarders(node).into_iter().any(|it| self.neighbors_that_are(Role::Host, it).next().is_some())
+        self.forwarders(node).into_iter().any(|it| self.neighbors_that_are(PeerRole::Host, it).next().is_some())
     }
 
     pub fn style_of(&self, node: NodeId) -> Style {
@@ -155,7 +155,8 @@ impl Topology {
     }
 
     fn provider_of(&self, node: NodeId) -> Option<NodeId> {
-        let providers = self.forwarders(node).into_iter().flat_map(|it| self.neighbors_that_are(Role::Provider, it));
+        let providers =
+            self.forwarders(node).into_iter().flat_map(|it| self.neighbors_that_are(PeerRole::Provider, it));
         providers.map(|provider| self.first_forwarder(provider)).next()
     }
 

@@ -11,7 +11,7 @@ use waybill_wire::path::MAX_HOPS;
 
 use super::{LinkProperties, MAX_NAME_LEN, MAX_NODES, Topology};
 use crate::graph::{Edge, Graph};
-use crate::schema::Role;
+use crate::schema::PeerRole;
 use crate::values::DEFAULT_RISK;
 
 /// An MTU that fits the full header of the longest possible path.
@@ -34,7 +34,7 @@ impl Topology {
         for (&Edge { ends, relationship }, link) in graph.edges.iter().zip(links) {
             if ends[0] != ends[1] && topology.mtu_between(ends[0], ends[1]).is_none() {
                 topology.add_link(&ends, DEFAULT_MTU).map_err(refuse)?;
-                topology.control.relate(ends, relationship.map_or(Role::Mutual, role));
+                topology.control.relate(ends, relationship.map_or(PeerRole::Mutual, role));
                 topology.bandwidth.set_link(
                     ends,
                     LinkProperties { rate: None, risk: Some(link.risk).filter(|it| *it != DEFAULT_RISK) },
@@ -49,12 +49,12 @@ impl Topology {
     }
 }
 
-const fn role(relationship: Relationship) -> Role {
+const fn role(relationship: Relationship) -> PeerRole {
     match relationship {
-        Relationship::Customer => Role::Customer,
-        Relationship::Peer => Role::Peer,
-        Relationship::Provider => Role::Provider,
-        Relationship::Mutual => Role::Mutual,
+        Relationship::Customer => PeerRole::Customer,
+        Relationship::Peer => PeerRole::Peer,
+        Relationship::Provider => PeerRole::Provider,
+        Relationship::Mutual => PeerRole::Mutual,
     }
 }
 

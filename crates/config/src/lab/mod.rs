@@ -37,7 +37,7 @@ use self::names::NamesTable;
 pub use self::rbf::{LabRouter, LabRule, Underlay};
 use self::rbf::{RouterTable, RuleTable};
 use super::values;
-use crate::schema::Role;
+use crate::schema::PeerRole;
 
 pub const MAX_NODES: usize = 250;
 /// A node's name must fit an interface name (15 bytes) after `to-`.
@@ -148,7 +148,7 @@ struct LabFile {
 struct LinkTable {
     between: List,
     mtu: Option<Spanned<i64>>,
-    relationship: Option<Role>,
+    relationship: Option<PeerRole>,
     rate: Option<Text>,
     risk: Option<Spanned<f64>>,
 }

@@ -7,7 +7,7 @@ use waybill_settings::save::toml_list;
 use waybill_wire::path::RealmId;
 
 use super::{GUEST_NETWORK, LabGroups, LabNames, LinkProperties, NodeId, Topology, addresses};
-use crate::route_plan::Service;
+use crate::route_plan::RouteService;
 use crate::schema::Splitting;
 
 /// Where each node reaches the lab's etcd.
@@ -29,8 +29,8 @@ pub fn bandwidth(topology: &Topology, node: NodeId) -> String {
     for (&[_, to], service) in topology.bandwidth.routes.iter().filter(|([from, _], _)| *from == node) {
         text += &format!("\n[[route]]\nto = {:?}\n", addresses(topology.first_forwarder(to)).map(|it| it.to_string()));
         text += &match *service {
-            Service::Reserved(rate) => format!("rate = \"{}bit\"\n", rate.0),
-            Service::Split { splitting, throughput, rounds } => {
+            RouteService::Reserved(rate) => format!("rate = \"{}bit\"\n", rate.0),
+            RouteService::Split { splitting, throughput, rounds } => {
                 let splitting = if splitting == Splitting::Flows { "flows" } else { "packets" };
                 let rate = match throughput {
                     Throughput::Negligible => String::new(),

@@ -87,7 +87,7 @@ impl Trees {
         }
         // Built one by one, because an array expression would write all their sixteen kilobytes.
         let mut by_length = ArrayVec::<_, BLOCKS_PER_CHUNK>::new();
-        (0..BLOCKS_PER_CHUNK).for_each(|_| by_length.push(Group::new()));
+        (0..BLOCKS_PER_CHUNK).for_each(|_| by_length.push(LaneBatch::new()));
         for (nodes, Message { key, bytes }) in self.unfinished.iter().zip(messages) {
             for chunk in 0..nodes.count {
                 let lane = Lane {
@@ -102,7 +102,7 @@ impl Trees {
             }
         }
         // Lanes left over from partly filled groups run together, ordered by length.
-        let mut mixed = Group::new();
+        let mut mixed = LaneBatch::new();
         for group in by_length.iter().rev() {
             group.0.iter().for_each(|&lane| mixed.push(kernel, lane, &mut self.level));
         }
@@ -111,7 +111,7 @@ impl Trees {
 
     /// Joining neighbours and carrying an odd node up gives the left-full tree that BLAKE3 asks for.
     fn join_pairs<K: LaneKernel>(&mut self, kernel: K, messages: &[Message<'_>]) {
-        let mut group = Group::new();
+        let mut group = LaneBatch::new();
         for nodes in &mut self.unfinished {
             let (pairs, odd) = self.level[nodes.first..][..nodes.count].as_chunks::<2>();
             for (at, pair) in pairs.iter().enumerate() {
@@ -137,9 +137,9 @@ impl Trees {
 }
 
 /// Lanes waiting to fill a vector.
-struct Group<'a>(ArrayVec<Lane<'a>, MAX_LANES>);
+struct LaneBatch<'a>(ArrayVec<Lane<'a>, MAX_LANES>);
 
-impl<'a> Group<'a> {
+impl<'a> LaneBatch<'a> {
     fn new() -> Self {
         Self(ArrayVec::new())
     }

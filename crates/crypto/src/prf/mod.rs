@@ -17,7 +17,7 @@ use super::{Kernel, Key};
 
 pub type Block = [u8; 16];
 /// `X`. Its last two bytes are not read.
-pub type Input = [u8; 32];
+pub type PrfInput = [u8; 32];
 
 /// An AES key with its round keys, usable by every kernel.
 #[derive(ZeroizeOnDrop)]
@@ -42,14 +42,14 @@ impl ExpandedKey {
 #[derive(Clone, Copy)]
 pub struct Job<'a> {
     key: &'a ExpandedKey,
-    input: &'a Input,
+    input: &'a PrfInput,
     /// The prover's hop number in the low byte, and the checker's in the high byte.
     hops: u16,
 }
 
 impl<'a> Job<'a> {
     #[inline]
-    pub const fn new(key: &'a ExpandedKey, prover: usize, checker: usize, input: &'a Input) -> Self {
+    pub const fn new(key: &'a ExpandedKey, prover: usize, checker: usize, input: &'a PrfInput) -> Self {
         Self { key, input, hops: u16::from_le_bytes([prover as u8, checker as u8]) }
     }
 
@@ -179,7 +179,7 @@ mod tests {
 
         #[test]
         fn every_kernel_agrees_with_the_aes_crate(
-            cases in prop::collection::vec(any::<(Block, u8, u8, Input)>(), 0..300),
+            cases in prop::collection::vec(any::<(Block, u8, u8, PrfInput)>(), 0..300),
         ) {
             let keys: Vec<_> = cases.iter().map(|case| ExpandedKey::new(&Key::new(case.0))).collect();
             let jobs: Vec<_> =

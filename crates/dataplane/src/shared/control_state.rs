@@ -9,7 +9,7 @@ use waybill_crypto::consent::PrefixKey;
 use waybill_icing::realm::Realm;
 use waybill_icing::session::KeyedPath;
 use waybill_icing::terms::{Style, TransitTerms};
-use waybill_multipath::spray::Split;
+use waybill_multipath::spray::WeightedChoice;
 use waybill_wire::icmp::Problem;
 use waybill_wire::path::RealmId;
 use waybill_wire::port::PortSet;
@@ -36,7 +36,7 @@ pub struct FoundRoute {
     pub prefixes: Vec<IpNet>,
     pub owner: Option<RealmId>,
     pub paths: Vec<FoundPath>,
-    pub split: Option<Arc<Split>>,
+    pub split: Option<Arc<WeightedChoice>>,
     pub problem: Option<Problem>,
 }
 

@@ -13,7 +13,7 @@ use waybill_wire::ip::{self, IpView};
 
 /// As of the last tick.
 #[derive(Clone)]
-pub struct Report {
+pub struct GuestReport {
     pub summary: Summary,
     pub account: GuestUsage,
     pub sent: u64,
@@ -23,7 +23,7 @@ pub struct Report {
     pub stale_messages: u64,
 }
 
-impl Default for Report {
+impl Default for GuestReport {
     fn default() -> Self {
         Self {
             summary: Summary::default(),
@@ -37,17 +37,17 @@ impl Default for Report {
 }
 
 #[derive(Default)]
-pub struct Pending {
-    pub report: Report,
-    pub news: Option<OtherUsage>,
+pub struct PendingMail {
+    pub report: GuestReport,
+    pub other_usage: Option<OtherUsage>,
 }
 
 /// Replacing a guest's mailbox resets its flow table.
 #[derive(Default)]
-pub struct GuestMailbox(Mutex<Pending>);
+pub struct GuestMailbox(Mutex<PendingMail>);
 
 impl GuestMailbox {
-    pub fn pending(&self) -> MutexGuard<'_, Pending> {
+    pub fn pending(&self) -> MutexGuard<'_, PendingMail> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -10,10 +10,10 @@ use std::time::Instant;
 use lru::LruCache;
 use tokio::sync::mpsc::Sender;
 use tracing::{info, warn};
-use waybill_admin::paths::{Echo, Outcome};
-use waybill_icing::health::Health;
+use waybill_admin::paths::{Echo, ProbeAnswer};
+use waybill_icing::health::PathHealth;
 use waybill_wire::path::{HOP_LEN, Path, PathId};
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 use waybill_wire::time::UnixTime;
 
 /// After this a path is tried at its configured MTU again.
@@ -40,7 +40,7 @@ pub struct Probe {
 struct ProbeState {
     /// The open probes, by path ID and counter.
     asked: VecDeque<((PathId, u64), Instant, Sender<Echo>)>,
-    health: Health,
+    health: PathHealth,
     /// The last hop to report that it would not, or could not, send a packet on.
     failed_hop: Option<usize>,
     /// The rounds of per-hop probes since the path fell silent, and the furthest hop that has answered them.
@@ -112,7 +112,7 @@ impl PathState {
     }
 
     /// `cause` is logged if the change makes the path dead.
-    pub fn update<T>(&self, cause: &str, change: impl FnOnce(&mut Health) -> T) -> T {
+    pub fn update<T>(&self, cause: &str, change: impl FnOnce(&mut PathHealth) -> T) -> T {
         let health = &mut self.probe_state().health;
         let outcome = change(health);
         self.is_silent.store(health.is_silent(), Ordering::Relaxed);
@@ -154,15 +154,15 @@ impl PathState {
         asked.push_front(((id, counter), Instant::now(), reply));
     }
 
-    pub(crate) fn handle_echo(&self, id: PathId, counter: u64, hop: usize, report: Report) {
+    pub(crate) fn handle_echo(&self, id: PathId, counter: u64, hop: usize, report: ErrorPayload) {
         let asked = &mut self.probe_state().asked;
         let place = asked.iter().position(|(key, ..)| *key == (id, counter));
         let Some((_, sent, reply)) = place.and_then(|place| asked.remove(place)) else { return };
         let outcome = match report {
-            Report::Answer => Outcome::Answer,
-            Report::NoRoute => Outcome::NoRoute,
-            Report::Policy => Outcome::Policy,
-            Report::TooBig { .. } => Outcome::TooBig,
+            ErrorPayload::Answer => ProbeAnswer::Answer,
+            ErrorPayload::NoRoute => ProbeAnswer::NoRoute,
+            ErrorPayload::Policy => ProbeAnswer::Policy,
+            ErrorPayload::TooBig { .. } => ProbeAnswer::TooBig,
         };
         let _ = reply.try_send(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 });
     }

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use waybill_multipath::resequence::{MAX_HELD, Resequencer, TIMEOUT};
+use waybill_multipath::resequence::{MAX_HELD, ReorderWindow, TIMEOUT};
 use waybill_wire::BATCH;
 use waybill_wire::spray::Tag;
 use waybill_wire::time::UnixTime;
@@ -18,12 +18,12 @@ pub const MAX_PACKETS: usize = 2 * MAX_HELD;
 
 #[derive(Default)]
 pub struct ReorderBuffer {
-    packets: Mutex<Resequencer<Delivery>>,
+    packets: Mutex<ReorderWindow<Delivery>>,
     has_any: AtomicBool,
 }
 
 impl ReorderBuffer {
-    fn packets(&self) -> MutexGuard<'_, Resequencer<Delivery>> {
+    fn packets(&self) -> MutexGuard<'_, ReorderWindow<Delivery>> {
         self.packets.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -26,20 +26,20 @@ const MAX_OPEN: usize = PORT_SLOTS * BATCH;
 /// Many flows often ask about one rule before the first has its answer.
 const RECENT_RESULTS: usize = 4096;
 
-pub struct Request {
+pub struct SignatureRequest {
     pub port: PortId,
     pub label: FlowLabel,
     pub claims: Vec<(Digest, Claim)>,
 }
 
-pub struct Answer {
+pub struct SignatureResult {
     pub port: PortId,
     pub label: FlowLabel,
     pub results: Vec<(Digest, bool)>,
 }
 
 /// It has one request open for each parked flow.
-pub type SignatureClient = Client<Request, Answer>;
+pub type SignatureClient = Client<SignatureRequest, SignatureResult>;
 
 /// `count` is of the signatures checked.
 pub fn start(wakers: &Arc<[Waker]>, count: &Arc<Counter>) -> io::Result<PerWorker<SignatureClient>> {
@@ -52,12 +52,12 @@ pub fn start(wakers: &Arc<[Waker]>, count: &Arc<Counter>) -> io::Result<PerWorke
 struct Checker {
     wakers: Arc<[Waker]>,
     count: Arc<Counter>,
-    outboxes: Vec<SyncSender<Answer>>,
+    outboxes: Vec<SyncSender<SignatureResult>>,
     recent: DigestCache<bool>,
 }
 
 impl Checker {
-    fn serve(&mut self, inbox: &Inbox<Request>) {
+    fn serve(&mut self, inbox: &Inbox<SignatureRequest>) {
         let mut queues: Vec<_> = PortId::all().map(|_| VecDeque::new()).collect();
         for turn in (0..queues.len()).cycle() {
             let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {
@@ -74,7 +74,7 @@ impl Checker {
         }
     }
 
-    fn answer(&mut self, requests: Vec<(usize, Request)>) {
+    fn answer(&mut self, requests: Vec<(usize, SignatureRequest)>) {
         let (mut results, mut digests, mut claims) = (hashbrown::HashMap::new(), Vec::new(), Vec::new());
         for (digest, claim) in requests.iter().flat_map(|(_, request)| &request.claims) {
             let known = self.recent.get(*digest).copied();
@@ -89,9 +89,10 @@ impl Checker {
             results.insert(digest, holds);
         }
         let mut to_wake = 0u64;
-        for (worker, Request { port, label, claims }) in requests {
+        for (worker, SignatureRequest { port, label, claims }) in requests {
             let results = claims.iter().map(|(digest, _)| (*digest, results[digest])).collect();
-            to_wake |= u64::from(self.outboxes[worker].send(Answer { port, label, results }).is_ok()) << worker;
+            to_wake |=
+                u64::from(self.outboxes[worker].send(SignatureResult { port, label, results }).is_ok()) << worker;
         }
         (0..self.outboxes.len())
             .filter(|worker| to_wake >> worker & 1 == 1)

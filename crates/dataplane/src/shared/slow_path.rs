@@ -9,8 +9,8 @@ use std::sync::mpsc::SyncSender;
 use lru::LruCache;
 use waybill_crypto::realm::RealmSecret;
 use waybill_icing::cache::PathKey;
-use waybill_icing::keys::Agreement;
-use waybill_icing::shares::Owner;
+use waybill_icing::keys::KeyAgreement;
+use waybill_icing::shares::ChargedTo;
 use waybill_linux::wake::Waker;
 use waybill_wire::path::RealmId;
 
@@ -26,21 +26,21 @@ const RECENT_AGREEMENTS: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 /// The fair queue counts each key agreement as this many bytes.
 const COST: usize = 500;
 
-pub struct Request {
+pub struct AgreementRequest {
     pub path: PathKey,
-    pub owner: Owner,
+    pub owner: ChargedTo,
     pub identity: RealmSecret,
     pub realms: Vec<RealmId>,
 }
 
-pub struct Answer {
+pub struct AgreementResult {
     pub path: PathKey,
     pub identity: RealmId,
-    pub agreements: Vec<Agreement>,
+    pub agreements: Vec<KeyAgreement>,
 }
 
 /// It has one request open for each parked path. They are boxed, so that no queue is left with a copy of the secret.
-pub type SlowPathClient = Client<Box<Request>, Answer>;
+pub type SlowPathClient = Client<Box<AgreementRequest>, AgreementResult>;
 
 /// `count` is of the keys agreed.
 pub fn start(wakers: &Arc<[Waker]>, count: &Arc<Counter>) -> io::Result<PerWorker<SlowPathClient>> {
@@ -51,8 +51,8 @@ pub fn start(wakers: &Arc<[Waker]>, count: &Arc<Counter>) -> io::Result<PerWorke
 }
 
 fn serve(
-    inbox: &Inbox<Box<Request>>,
-    outboxes: &[SyncSender<Answer>],
+    inbox: &Inbox<Box<AgreementRequest>>,
+    outboxes: &[SyncSender<AgreementResult>],
     wakers: &[Waker],
     count: &Counter,
 ) -> Option<()> {
@@ -72,7 +72,10 @@ fn serve(
             (realm, key.clone())
         };
         let agreements = request.realms.iter().map(agree).collect();
-        if outboxes[worker].send(Answer { path: request.path, identity: request.identity.id(), agreements }).is_ok() {
+        if outboxes[worker]
+            .send(AgreementResult { path: request.path, identity: request.identity.id(), agreements })
+            .is_ok()
+        {
             wakers[worker].wake();
         }
         // A worker on this CPU would otherwise wait for the kernel's next tick, in which its ring can overflow.

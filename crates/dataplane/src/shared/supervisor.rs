@@ -49,13 +49,13 @@ pub enum FunctionMessage {
     Packets(Outbox),
 }
 
-pub struct Job {
+pub struct FunctionJob {
     pub worker: usize,
     pub call: Call,
 }
 
 #[derive(Default)]
-pub struct Health {
+pub struct FunctionHealth {
     pub is_running: AtomicBool,
     pub restarts: AtomicU64,
 }
@@ -74,11 +74,11 @@ struct Supervisor {
     id: FunctionId,
     name: String,
     factory: Factory,
-    jobs: Mutex<Receiver<Job>>,
+    jobs: Mutex<Receiver<FunctionJob>>,
     mailboxes: Arc<Mailboxes<FunctionMessage>>,
     calls: Mutex<PendingCalls>,
     threads: AtomicUsize,
-    health: Arc<Health>,
+    health: Arc<FunctionHealth>,
 }
 
 /// It runs until every sender is dropped.
@@ -86,8 +86,8 @@ pub fn start(
     config: &FunctionConfig,
     factory: Factory,
     mailboxes: Arc<Mailboxes<FunctionMessage>>,
-) -> io::Result<(SyncSender<Job>, Arc<Health>)> {
-    let ((sender, jobs), health) = (sync_channel(mailboxes.workers() * WINDOW), Arc::<Health>::default());
+) -> io::Result<(SyncSender<FunctionJob>, Arc<FunctionHealth>)> {
+    let ((sender, jobs), health) = (sync_channel(mailboxes.workers() * WINDOW), Arc::<FunctionHealth>::default());
     // An external function has a timeout of its own, which should end first because its error is more exact.
     let (id, name, time_limit) = (config.id, config.name.clone(), config.timeout * 3 / 2);
     let (jobs, calls, threads) = (Mutex::new(jobs), Mutex::default(), AtomicUsize::new(0));
@@ -159,7 +159,7 @@ impl Runner {
         while self.turn(&mut function, &mut jobs).is_ok() {}
     }
 
-    fn turn(&mut self, function: &mut Option<Box<dyn Function>>, jobs: &mut Vec<Job>) -> Result<(), Abandoned> {
+    fn turn(&mut self, function: &mut Option<Box<dyn Function>>, jobs: &mut Vec<FunctionJob>) -> Result<(), Abandoned> {
         let may_start = self.failures[1].is_none_or(|earlier| earlier.elapsed() >= RESTART_PAUSE);
         if function.is_none() && may_start && self.supervisor.threads.load(Ordering::Relaxed) < MAX_THREADS {
             *function = self.start()?;
@@ -169,8 +169,8 @@ impl Runner {
         self.send(0, &mut outbox);
         self.collect(jobs, wants_turn.unwrap_or(true))?;
         self.guarded(function, |function| function.announce(&mut jobs.iter().map(|job| &job.call)))?;
-        for Job { worker, mut call } in jobs.drain(..) {
-            let verdict = self.guarded(function, |function| function.judge(&mut call, &mut outbox))?;
+        for FunctionJob { worker, mut call } in jobs.drain(..) {
+            let verdict = self.guarded(function, |function| function.process(&mut call, &mut outbox))?;
             self.calls()?.awaiting.pop_front();
             self.send(worker, &mut outbox);
             let verdict = verdict.unwrap_or(Verdict::Failed);
@@ -193,7 +193,7 @@ impl Runner {
         Ok(function)
     }
 
-    fn collect(&self, jobs: &mut Vec<Job>, is_brief: bool) -> Result<(), Abandoned> {
+    fn collect(&self, jobs: &mut Vec<FunctionJob>, is_brief: bool) -> Result<(), Abandoned> {
         let receiver = self.supervisor.jobs.lock().unwrap_or_else(PoisonError::into_inner);
         match receiver.recv_timeout(if is_brief { POLL_INTERVAL } else { Duration::MAX }) {
             Ok(job) => jobs.push(job),

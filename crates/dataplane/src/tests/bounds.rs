@@ -11,14 +11,14 @@ use waybill_groups::policy_file;
 use waybill_groups::settings::GroupsConfig;
 use waybill_icing::admission::{Admission, Candidate};
 use waybill_icing::cache::{Account, PathKey};
-use waybill_icing::shares::Owner;
+use waybill_icing::shares::ChargedTo;
 use waybill_linux::frames::Arena;
 use waybill_linux::guests::GuestId;
 use waybill_wire::drop::DropReason::*;
 use waybill_wire::flow::{Flow, UDP};
 use waybill_wire::icing::Layout;
 use waybill_wire::path::{Path, PathId};
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 use waybill_wire::spray::Tag;
 
 use super::network::{Network, ipv4};
@@ -30,7 +30,7 @@ use crate::shared::guest_list::{Guest, GuestList};
 use crate::shared::own_paths::{OwnPaths, PathState};
 use crate::shared::reorder_buffer::ReorderBuffer;
 use crate::shared::shaper::{Queued, Shaper};
-use crate::shared::slow_path::Request;
+use crate::shared::slow_path::AgreementRequest;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const SOURCE: usize = 12;
@@ -40,8 +40,8 @@ const DESTINATION: usize = 16;
 fn asking_gateway(node: usize) -> Bench {
     let mut bench = Network::new("line:3", |_, text| text).routers.remove(node);
     let findings = Arc::new(FoundRoutes { reach: vec!["10.99.0.0/16".parse().unwrap()], ..FoundRoutes::default() });
-    let router = bench.worker.router().amended(ControlState { findings, ..ControlState::default() });
-    bench.worker.amend(&router);
+    let router = bench.worker.router().with_control_state(ControlState { findings, ..ControlState::default() });
+    bench.worker.set_control_state(&router);
     bench
 }
 
@@ -155,8 +155,8 @@ fn the_slow_paths_realm_keys() {
         // These are past the field's prime, which is quick to find, and is remembered as a key is.
         let realm = |number| RealmId([[0xff; 16], path_id(number).0].concat().try_into().unwrap());
         let (path, realms) = (PathKey::of(Layout::parse(&packet).unwrap(), &packet), numbers.map(realm).collect());
-        let owner = Owner { port: WEST, prefix_len: 0, vnode: Vnode(0) };
-        assert!(slow_path.ask(Box::new(Request { path, owner, identity: secret(3), realms })));
+        let owner = ChargedTo { port: WEST, prefix_len: 0, vnode: Vnode(0) };
+        assert!(slow_path.ask(Box::new(AgreementRequest { path, owner, identity: secret(3), realms })));
         while slow_path.answer().is_none() {
             std::thread::yield_now();
         }
@@ -191,7 +191,7 @@ fn probes_that_commands_await() {
     let (state, (reply, mut echoes)) = (PathState::default(), tokio::sync::mpsc::channel(100));
     (0..100).for_each(|counter| state.await_echo(path_id(0), counter, reply.clone()));
     // Each answer claims to be from the hop with its counter's number.
-    (0..100).for_each(|counter| state.handle_echo(path_id(0), counter, counter as usize, Report::Answer));
+    (0..100).for_each(|counter| state.handle_echo(path_id(0), counter, counter as usize, ErrorPayload::Answer));
     assert!(std::iter::from_fn(|| echoes.try_recv().ok()).map(|echo| echo.hop).eq(100 - 64..100));
 }
 

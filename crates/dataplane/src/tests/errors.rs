@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use waybill_wire::drop::DropReason::*;
 use waybill_wire::icing::Layout;
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 
 use super::*;
 
@@ -20,8 +20,8 @@ fn error_about(packet: &[u8], (middle, reporter): (&mut Bench, &mut Bench)) -> V
     reporter.complaints.remove(0).1
 }
 
-fn reports(bench: &Bench) -> Vec<(PortId, Option<Report>)> {
-    let report = |error: &[u8]| Report::parse(Layout::parse(error).unwrap().payload(error));
+fn reports(bench: &Bench) -> Vec<(PortId, Option<ErrorPayload>)> {
+    let report = |error: &[u8]| ErrorPayload::parse(Layout::parse(error).unwrap().payload(error));
     bench.complaints.iter().map(|(port, error)| (*port, report(error))).collect()
 }
 
@@ -29,10 +29,10 @@ fn reports(bench: &Bench) -> Vec<(PortId, Option<Report>)> {
 fn only_a_verified_packet_that_cannot_go_on_is_reported() {
     let (mut bench, mut upstream) = Bench::warm();
     let mut outcome = |packet: Vec<u8>| (bench.verdict(WEST, &packet).unwrap_err(), reports(&bench));
-    assert_eq!(outcome(upstream.short(&[0; 1400])), (TooBig, vec![(WEST, Some(Report::TooBig { mtu: 1500 }))]));
+    assert_eq!(outcome(upstream.short(&[0; 1400])), (TooBig, vec![(WEST, Some(ErrorPayload::TooBig { mtu: 1500 }))]));
     let nowhere = Upstream::on(&[2, 3, 9], 1).full(b"x");
     assert_eq!(outcome([&nowhere[..nowhere.len() - 1], b"y"].concat()), (BadConsent, vec![]));
-    assert_eq!(outcome(nowhere.clone()), (NoRoute, vec![(WEST, Some(Report::NoRoute))]));
+    assert_eq!(outcome(nowhere.clone()), (NoRoute, vec![(WEST, Some(ErrorPayload::NoRoute))]));
     assert_eq!(outcome(nowhere), (Replay, vec![]));
 }
 

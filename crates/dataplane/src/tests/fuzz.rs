@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use waybill_testing::script::{Script, step};
-use waybill_testing::{Seeds, Target};
+use waybill_testing::{FuzzTarget, Seeds};
 use waybill_wire::segment::Segment;
 
 use super::network::{Network, ipv4, ipv6};
@@ -71,7 +71,7 @@ fn run(input: &[u8]) {
     WORLD.set((age < INPUTS).then_some((network, liar, age + 1)));
 }
 
-pub const ICING: Target = Target {
+pub const ICING: FuzzTarget = FuzzTarget {
     name: "icing_router",
     run,
     seeds: || {

@@ -28,7 +28,7 @@ use waybill_crypto::realm::RealmSecret;
 use waybill_crypto::{Kernels, Key};
 use waybill_icing::forger::Forger;
 use waybill_icing::policy::{Policy, VnodeEntry};
-use waybill_icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use waybill_icing::sender::{KeyedHop, Prover, Sender, Unproved};
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::icing::{Form, PayloadType};
@@ -218,5 +218,5 @@ fn policy_of(config: &mut RouterConfig) -> &mut Policy {
 
 #[test]
 fn every_fuzz_target_takes_its_seeds_and_all_that_once_failed() {
-    [fuzz::ICING, rules::fuzz::RBF, rules::called::FUNCTIONS].iter().for_each(waybill_testing::Target::replay);
+    [fuzz::ICING, rules::fuzz::RBF, rules::called::FUNCTIONS].iter().for_each(waybill_testing::FuzzTarget::replay);
 }

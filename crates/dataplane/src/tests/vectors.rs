@@ -82,8 +82,8 @@ fn a_sender_writes_the_known_packets_with_every_kernel() {
             (sender.write_header(form, PayloadType::NOTHING, &mut packet), packet)
         };
         let mut written: Vec<_> = known.iter().map(write).collect();
-        let batch = written.iter_mut().map(|(layout, packet)| Unsealed { sender: &sender, layout: *layout, packet });
-        Sealer::new(kernels).seal(&mut batch.collect::<Vec<_>>());
+        let batch = written.iter_mut().map(|(layout, packet)| Unproved { sender: &sender, layout: *layout, packet });
+        Prover::new(kernels).prove(&mut batch.collect::<Vec<_>>());
         for ((_, packet), vector) in written.iter().zip(known) {
             assert_eq!(*packet, bytes(&vector["arriving_at_hops_1_2_3"][0]), "{kernels}");
         }

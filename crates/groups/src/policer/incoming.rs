@@ -5,19 +5,21 @@ use std::sync::Arc;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
 use waybill_wire::flow::TCP;
-use waybill_wire::police::{FlowPorts, Message, Opening, Point};
+use waybill_wire::police::{FlowPorts, FlowTuple, Message, Opening};
 use waybill_wire::rate::Rate;
 use waybill_wire::time::UnixTime;
 
-use super::{Direction, Disposition, GROUP_ENTRIES_PER_FREE, GuestPolicer, Held, LEASE, PolicerOutput, RateAllocation};
+use super::{
+    Direction, Disposition, EarlyPacket, GROUP_ENTRIES_PER_FREE, GuestPolicer, LEASE, PolicerOutput, RateAllocation,
+};
 use crate::classifier::{Decision, EntryId, PairContext};
-use crate::flows::{FlowFlag, Key};
+use crate::counters::Group;
+use crate::flows::{FlowFlag, FlowKey};
 use crate::intervals::REFRESH;
-use crate::peers::{MAX_PEERS, Pair, PeerId};
+use crate::peers::{AddressPair, MAX_PEERS, PeerId};
 use crate::policy::{Action, Count, Limit};
 use crate::requested_filters::RequestedFilters;
 use crate::sharing::{BURST, Share, as_rate};
-use crate::tally::Group;
 
 const MAX_HELD: usize = 128;
 const MAX_HELD_FROM_ONE: usize = 32;
@@ -51,7 +53,7 @@ impl GuestPolicer {
 
     pub(super) fn evaluate_incoming(
         &mut self,
-        key: Key,
+        key: FlowKey,
         known: Option<usize>,
         packet: &[u8],
         now: UnixTime,
@@ -77,7 +79,7 @@ impl GuestPolicer {
     }
 
     /// A blocked flow from outside the network gets no table entry, since anyone can forge such flows.
-    fn admit_external(&mut self, key: Key, now: UnixTime) -> Result<usize, DropReason> {
+    fn admit_external(&mut self, key: FlowKey, now: UnixTime) -> Result<usize, DropReason> {
         let (pair, group) = (key.pair(), Group::default());
         if self.decide(pair, &group, key.point(Direction::In, false), false, now).action == Action::Block {
             self.count_new_flow(&group, Action::Block, now);
@@ -86,7 +88,14 @@ impl GuestPolicer {
         self.add_flow(key, PeerId::EXTERNAL_INBOUND)
     }
 
-    pub(super) fn decide(&self, pair: Pair, group: &Group, point: Point, is_admitted: bool, now: UnixTime) -> Decision {
+    pub(super) fn decide(
+        &self,
+        pair: AddressPair,
+        group: &Group,
+        point: FlowTuple,
+        is_admitted: bool,
+        now: UnixTime,
+    ) -> Decision {
         let statistic = &|measure, level| self.statistics.read(group, measure, level, now);
         let (source, destination) = (pair.remote, self.config.addresses[usize::from(pair.address_index)]);
         self.config.classifier.decide(point, is_admitted, &PairContext { group, source, destination, now, statistic })
@@ -161,7 +170,7 @@ impl GuestPolicer {
         }
     }
 
-    fn hold(&mut self, key: Key, known: Option<usize>, packet: &[u8], now: UnixTime) -> Disposition {
+    fn hold(&mut self, key: FlowKey, known: Option<usize>, packet: &[u8], now: UnixTime) -> Disposition {
         let peer = self.peers.find(key.pair());
         if known.is_none() && peer.is_some_and(|peer| !self.has_room_for(peer)) {
             return Disposition::Dropped(DropReason::FlowsFull);
@@ -174,11 +183,11 @@ impl GuestPolicer {
         if self.held.iter().filter(|held| held.key == key).count().count_ones() <= 1 {
             self.send_query(key, now);
         }
-        self.held.push_back(Held { since: now, key, packet: packet.into() });
+        self.held.push_back(EarlyPacket { since: now, key, packet: packet.into() });
         Disposition::Waits
     }
 
-    pub(super) fn send_query(&mut self, key: Key, now: UnixTime) {
+    pub(super) fn send_query(&mut self, key: FlowKey, now: UnixTime) {
         let [source_port, destination_port] = key.ports(Direction::In);
         let flow = FlowPorts { protocol: key.protocol(), source_port, destination_port };
         self.send_message(key.pair(), Message::Query { flow }, now);
@@ -186,7 +195,7 @@ impl GuestPolicer {
 
     pub(super) fn handle_source(
         &mut self,
-        pair: Pair,
+        pair: AddressPair,
         time: UnixTime,
         group: &str,
         holds: u64,
@@ -205,7 +214,7 @@ impl GuestPolicer {
         opening.into_iter().for_each(|opening| self.handle_opening(pair, id, &opening, now));
         self.send_filters(id, now);
         let flows = &self.flows;
-        let is_cleared = |held: &Held| {
+        let is_cleared = |held: &EarlyPacket| {
             held.key.pair() == pair && flows.find(&held.key).is_some_and(|at| flows.list[at].has(FlowFlag::Announced))
         };
         if self.held.iter().any(is_cleared) {
@@ -233,9 +242,9 @@ impl GuestPolicer {
         Some(())
     }
 
-    fn handle_opening(&mut self, pair: Pair, peer: PeerId, opening: &Opening, now: UnixTime) {
+    fn handle_opening(&mut self, pair: AddressPair, peer: PeerId, opening: &Opening, now: UnixTime) {
         let FlowPorts { protocol, source_port, destination_port } = opening.flow;
-        let key = Key::new(pair.address_index, pair.remote, protocol, [destination_port, source_port]);
+        let key = FlowKey::new(pair.address_index, pair.remote, protocol, [destination_port, source_port]);
         let Ok(at) = self.flows.find(&key).map_or_else(|| self.add_flow(key, peer), Ok) else { return };
         let flow = &mut self.flows.list[at];
         flow.set(FlowFlag::Announced);

@@ -27,11 +27,11 @@ use waybill_wire::rate::Rate;
 use waybill_wire::time::UnixTime;
 
 pub use self::report::{Counts, FlowReport, PeerReport, Summary};
-pub use super::flows::Key;
+pub use super::flows::FlowKey;
 use super::flows::{FIN, FlowFlag, Flows, RST, SYN, is_opening};
-use super::peers::{GroupOccupancy, Pair, PeerId, Peers};
-use super::tally::{Group, Statistics};
+use super::peers::{AddressPair, GroupOccupancy, PeerId, Peers};
 use crate::classifier::{Classifier, EntryId};
+use crate::counters::{Group, Statistics};
 pub use crate::direction::Direction;
 use crate::guest_usage::Claim;
 pub use crate::intervals::{LEASE, TICK};
@@ -79,9 +79,9 @@ pub struct CachedDecision {
 }
 
 /// A packet that waits for the source message of its flow.
-struct Held {
+struct EarlyPacket {
     since: UnixTime,
-    key: Key,
+    key: FlowKey,
     packet: Vec<u8>,
 }
 
@@ -109,7 +109,7 @@ pub struct GuestPolicer {
     /// The claims on group-level limits: the other guests', and then this guest's.
     other_claims: Vec<Claim>,
     claims: Vec<Claim>,
-    held: VecDeque<Held>,
+    held: VecDeque<EarlyPacket>,
     /// The peers that have queued packets, and the total number of those packets.
     backlogged: Vec<PeerId>,
     queued: usize,
@@ -159,7 +159,12 @@ impl GuestPolicer {
     /// The flow key of a packet that can take the fast path. `address_index` says which of the guest's addresses it
     /// has.
     #[inline(always)]
-    pub fn fast_path_key(direction: Direction, address_index: u8, datagram: &Datagram, packet: &[u8]) -> Option<Key> {
+    pub fn fast_path_key(
+        direction: Direction,
+        address_index: u8,
+        datagram: &Datagram,
+        packet: &[u8],
+    ) -> Option<FlowKey> {
         let is_fast_path = matches!(datagram.flow.protocol, TCP | UDP) && datagram.fragment.is_none();
         (is_fast_path && tcp_flags(datagram, packet) & (FIN | SYN | RST) == 0)
             .then(|| key_of(direction, address_index, &datagram.flow))
@@ -167,7 +172,7 @@ impl GuestPolicer {
 
     /// Separate from [`Self::apply_cached`], so that the cache misses of a batch's lookups overlap.
     #[inline(always)]
-    pub fn find_cached(&self, direction: Direction, key: &Key) -> Option<CachedDecision> {
+    pub fn find_cached(&self, direction: Direction, key: &FlowKey) -> Option<CachedDecision> {
         let at = self.flows.find(key).filter(|at| self.flows.list[*at].checked[direction as usize] == self.epoch)?;
         Some(CachedDecision { at: at as u32, epoch: self.epoch })
     }
@@ -195,7 +200,7 @@ impl GuestPolicer {
     fn handle_flow_packet(
         &mut self,
         direction: Direction,
-        key: Key,
+        key: FlowKey,
         flags: u8,
         packet: &[u8],
         now: UnixTime,
@@ -214,7 +219,7 @@ impl GuestPolicer {
     fn evaluate(
         &mut self,
         direction: Direction,
-        key: Key,
+        key: FlowKey,
         flags: u8,
         known: Option<usize>,
         packet: &[u8],
@@ -238,7 +243,7 @@ impl GuestPolicer {
     /// Handles any packet. Later fragments follow the first, and an ICMP error passes if it quotes a flow that passed
     /// in the other direction.
     #[inline(never)]
-    pub fn judge(
+    pub fn police(
         &mut self,
         direction: Direction,
         address_index: u8,
@@ -287,7 +292,7 @@ impl GuestPolicer {
         message: Message,
         now: UnixTime,
     ) {
-        let pair = Pair { address_index, remote };
+        let pair = AddressPair { address_index, remote };
         self.counts.messages_received[message.kind()] += 1;
         let _ = match message {
             _ if !self.is_guest(remote) => None,
@@ -297,7 +302,7 @@ impl GuestPolicer {
         };
     }
 
-    fn send_message(&mut self, pair: Pair, message: Message, now: UnixTime) {
+    fn send_message(&mut self, pair: AddressPair, message: Message, now: UnixTime) {
         // Timestamps must differ within a batch, but must follow a clock that is set back.
         self.last_timestamp =
             if self.last_timestamp.distance(now) > TICK { now } else { now.max(UnixTime(self.last_timestamp.0 + 1)) };
@@ -328,7 +333,7 @@ impl GuestPolicer {
         self.occupancy.get(group).copied().unwrap_or_default()
     }
 
-    fn add_flow(&mut self, key: Key, peer: PeerId) -> Result<usize, DropReason> {
+    fn add_flow(&mut self, key: FlowKey, peer: PeerId) -> Result<usize, DropReason> {
         if !self.has_room_for(peer) {
             return Err(DropReason::FlowsFull);
         }
@@ -354,10 +359,10 @@ fn tcp_flags(datagram: &Datagram, packet: &[u8]) -> u8 {
 }
 
 #[inline(always)]
-const fn key_of(direction: Direction, address_index: u8, flow: &Flow) -> Key {
+const fn key_of(direction: Direction, address_index: u8, flow: &Flow) -> FlowKey {
     match direction {
-        Direction::In => Key::new(address_index, flow.source, flow.protocol, [flow.ports[1], flow.ports[0]]),
-        Direction::Out => Key::new(address_index, flow.destination, flow.protocol, flow.ports),
+        Direction::In => FlowKey::new(address_index, flow.source, flow.protocol, [flow.ports[1], flow.ports[0]]),
+        Direction::Out => FlowKey::new(address_index, flow.destination, flow.protocol, flow.ports),
     }
 }
 

@@ -9,8 +9,8 @@ use waybill_wire::time::UnixTime;
 
 use super::{Direction, Disposition, GuestPolicer, PolicerOutput};
 use crate::filters::FilterMatch;
-use crate::flows::{FlowFlag, Key, is_opening};
-use crate::peers::{Pair, PeerId};
+use crate::flows::{FlowFlag, FlowKey, is_opening};
+use crate::peers::{AddressPair, PeerId};
 
 /// The limit on queued packets, for all destinations together.
 const MAX_QUEUED: usize = 4096;
@@ -70,7 +70,7 @@ impl GuestPolicer {
     /// A flow that is blocked here gets no table entry.
     pub(super) fn evaluate_outgoing(
         &mut self,
-        key: Key,
+        key: FlowKey,
         tcp_flags: u8,
         known: Option<usize>,
         now: UnixTime,
@@ -136,8 +136,9 @@ impl GuestPolicer {
     }
 
     /// Answers only for a flow on which the guest has really sent.
-    pub(super) fn handle_query(&mut self, pair: Pair, flow: FlowPorts, now: UnixTime) -> Option<()> {
-        let key = Key::new(pair.address_index, pair.remote, flow.protocol, [flow.source_port, flow.destination_port]);
+    pub(super) fn handle_query(&mut self, pair: AddressPair, flow: FlowPorts, now: UnixTime) -> Option<()> {
+        let key =
+            FlowKey::new(pair.address_index, pair.remote, flow.protocol, [flow.source_port, flow.destination_port]);
         let at = self.flows.find(&key).filter(|at| self.flows.list[*at].has(FlowFlag::Sent))?;
         self.announce(self.flows.list[at].peer, Some(at), now);
         Some(())
@@ -145,7 +146,7 @@ impl GuestPolicer {
 
     pub(super) fn handle_action(
         &mut self,
-        pair: Pair,
+        pair: AddressPair,
         time: UnixTime,
         group: &str,
         serial: u64,

@@ -8,7 +8,7 @@ use waybill_wire::police::Filter;
 use waybill_wire::time::UnixTime;
 
 use super::{Direction, GuestPolicer};
-use crate::flows::{Flow, FlowFlag};
+use crate::flows::{FlowEntry, FlowFlag};
 use crate::guest_usage::GuestUsage;
 use crate::peers::Peer;
 
@@ -86,12 +86,12 @@ impl GuestPolicer {
     }
 
     pub fn account(&self) -> GuestUsage {
-        GuestUsage { tallies: Arc::clone(&self.statistics.own), claims: self.claims.clone() }
+        GuestUsage { counters: Arc::clone(&self.statistics.own), claims: self.claims.clone() }
     }
 
     /// Reports at most `most` flows, and `most` peers.
     pub fn details(&self, most: usize, now: UnixTime) -> (Vec<FlowReport>, Vec<PeerReport>) {
-        let flow = |flow: &Flow| {
+        let flow = |flow: &FlowEntry| {
             let (key, group, locally_initiated) =
                 (flow.key, self.peers[flow.peer].group.as_ref(), flow.has(FlowFlag::LocallyInitiated));
             let decide = |group| {

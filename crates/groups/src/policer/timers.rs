@@ -12,7 +12,7 @@ use crate::classifier::EntryId;
 use crate::guest_usage::{Claim, OtherUsage};
 use crate::message_keys::FRESHNESS;
 use crate::peers::PeerId;
-use crate::policy::{Action, Count, Level};
+use crate::policy::{Action, Count, LimitLevel};
 use crate::requested_filters::RequestedFilters;
 use crate::sharing::{self, Load, as_rate};
 
@@ -26,7 +26,7 @@ const SLACK: f64 = 1.03;
 
 impl GuestPolicer {
     /// The group and the addresses must not change. A new policy applies to existing flows from their next packets.
-    pub fn amend(&mut self, config: PolicerConfig, now: UnixTime) {
+    pub fn reconfigure(&mut self, config: PolicerConfig, now: UnixTime) {
         let is_new_policy = !Arc::ptr_eq(&config.classifier, &self.config.classifier);
         self.peers.ids().into_iter().for_each(|id| self.flush_counts(id, now));
         if !Arc::ptr_eq(&config.network, &self.config.network) {
@@ -188,8 +188,9 @@ impl GuestPolicer {
                 }
             }
         }
-        let shared =
-            loads.into_iter().filter(|(entry, _)| matches!(classifier.action(*entry), Action::Limit(_, Level::Group)));
+        let shared = loads
+            .into_iter()
+            .filter(|(entry, _)| matches!(classifier.action(*entry), Action::Limit(_, LimitLevel::Group)));
         let claim = |(entry, load): (EntryId, Load)| Claim {
             entry: entry.0,
             demand: as_rate(load.demand),

@@ -12,11 +12,11 @@ use waybill_wire::suggest::suggest;
 use waybill_wire::time::UnixTime;
 
 use crate::calendar::TimePart;
-use crate::policy::{Count, Field, Level, Policy};
+use crate::policy::{Count, Field, LimitLevel, Policy};
 
 /// A statistic whose period and level have not been parsed yet.
 const fn statistic(count: Count) -> Field {
-    Field::Statistic(count, Duration::ZERO, Level::Vm)
+    Field::Statistic(count, Duration::ZERO, LimitLevel::Vm)
 }
 
 const NAMES: [(&str, Field); 20] = [

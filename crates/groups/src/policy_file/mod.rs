@@ -19,7 +19,7 @@ use waybill_wire::suggest::suggest;
 
 use self::findings::Finding;
 use self::words::{FaultAt, Word, Words};
-use crate::policy::{Action, Condition, Entry, Field, Level, Limit, Policy};
+use crate::policy::{Action, Condition, Field, Limit, LimitLevel, Policy, PolicyEntry};
 
 const MAX_ENTRIES: usize = 16_384;
 const MAX_STORED_LEN: usize = 1_000_000;
@@ -95,14 +95,14 @@ impl Parser<'_> {
         self.words.take(keyword).then_some(()).ok_or_else(|| self.words.expected(&format!("`{keyword}`"), mend))
     }
 
-    fn entry(&mut self, line: usize) -> Result<Entry, FaultAt> {
+    fn entry(&mut self, line: usize) -> Result<PolicyEntry, FaultAt> {
         self.expect("if", FORM)?;
         let condition = self.condition(0)?;
         self.expect("then", "join tests with `and` or `or`, and end with `then` and an action")?;
         let action = self.action()?;
         self.words
             .peek()
-            .map_or(Ok(Entry { condition, action, line }), |_| Err(self.words.expected("the line's end", FORM)))
+            .map_or(Ok(PolicyEntry { condition, action, line }), |_| Err(self.words.expected("the line's end", FORM)))
     }
 
     fn condition(&mut self, depth: usize) -> Result<Condition, FaultAt> {
@@ -214,8 +214,11 @@ impl Parser<'_> {
         Ok(Field::Statistic(count, period, self.level()))
     }
 
-    fn level(&mut self) -> Level {
-        [Level::Vm, Level::Group].into_iter().find(|level| self.words.take(level.name())).unwrap_or(Level::Vm)
+    fn level(&mut self) -> LimitLevel {
+        [LimitLevel::Vm, LimitLevel::Group]
+            .into_iter()
+            .find(|level| self.words.take(level.name()))
+            .unwrap_or(LimitLevel::Vm)
     }
 
     fn action(&mut self) -> Result<Action, FaultAt> {
@@ -240,7 +243,8 @@ impl Parser<'_> {
                 .expected("`absolute` or `relative`", "write it as in: rate-limit absolute 100Mbps vm-level"));
         };
         let level = self.level();
-        let stray = self.words.peek().map(|word| suggest(word.text, [Level::Vm, Level::Group].map(Level::name)));
+        let stray =
+            self.words.peek().map(|word| suggest(word.text, [LimitLevel::Vm, LimitLevel::Group].map(LimitLevel::name)));
         stray.map_or(Ok(Action::Limit(limit, level)), |mend| {
             Err(self.words.expected("a level, or the line's end", mend))
         })

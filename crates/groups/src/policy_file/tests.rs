@@ -41,8 +41,8 @@ fn ways_of_writing_one_thing_are_the_same() {
     }
     for rate in ["80Mbps", "80 mbps", "80 Mbit/s", "80Mb/s", "0.08Gbit", "10MB/s", "10 MBps", "80000000bps"] {
         let policy = read(&format!("\t# note\nif protocol == ANY then rate-limit absolute {rate} // note")).unwrap();
-        let Entry { action, line, .. } = policy.entries[0];
-        assert_eq!((action, line), (Action::Limit(Limit::Absolute(Rate(80_000_000)), Level::Vm), 2), "{rate}");
+        let PolicyEntry { action, line, .. } = policy.entries[0];
+        assert_eq!((action, line), (Action::Limit(Limit::Absolute(Rate(80_000_000)), LimitLevel::Vm), 2), "{rate}");
     }
 }
 

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use waybill_wire::codec::{Field, record};
+use waybill_wire::codec::{Codec, record};
 use waybill_wire::path::{MAX_HOPS, RealmId, first_repeat};
 use waybill_wire::time::UnixTime;
 
 use super::binding::Profile;
 use super::certificate::{ConsentMethod, Validity};
-use super::envelope::{Signed, Signer, Statement, Verifier};
+use super::envelope::{Signable, SignatureVerifier, Signed, Signer};
 use super::rejection::Rejection;
 
 /// Small enough that an advert with the most steps still fits in a message.
@@ -35,11 +35,11 @@ record! {
     }
 }
 
-impl Statement for Origin {
+impl Signable for Origin {
     const CONTEXT: &str = "waybill 1 origin";
 }
 
-impl Statement for Step {
+impl Signable for Step {
     const CONTEXT: &str = "waybill 1 step";
 }
 
@@ -57,7 +57,7 @@ impl Advert {
         &self,
         from: RealmId,
         own: RealmId,
-        verifier: &mut Verifier,
+        verifier: &mut SignatureVerifier,
         now: UnixTime,
     ) -> Result<Arc<[RealmId]>, Rejection> {
         if self.steps.len() >= MAX_HOPS || self.origin.to_bytes().len() > MAX_ORIGIN_LEN {

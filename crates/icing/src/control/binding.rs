@@ -8,7 +8,7 @@ use waybill_wire::codec::{choice, record};
 use waybill_wire::path::RealmId;
 use waybill_wire::time::{Expiry, UnixTime};
 
-use super::envelope::{Signed, Statement, Verifier};
+use super::envelope::{Signable, SignatureVerifier, Signed};
 use super::name::Name;
 use super::rejection::Rejection;
 
@@ -37,16 +37,16 @@ record! {
         pub name: Option<Name>,
         /// The networks behind its gateway.
         pub serves: Vec<IpNet>,
-        pub chains: Vec<Chain>,
+        pub chains: Vec<BindingChain>,
     }
 }
 
-impl Statement for Binding {
+impl Signable for Binding {
     const CONTEXT: &str = "waybill 1 binding";
 }
 
 /// The first binding is signed by a trusted realm, and each later one by the holder of the one before.
-pub type Chain = Vec<Signed<Binding>>;
+pub type BindingChain = Vec<Signed<Binding>>;
 
 choice! {
     /// A destination, as a sender knows it.
@@ -117,10 +117,10 @@ impl Trust {
     }
 
     /// Verifies a chain, and returns its last holder's resources and its expiry.
-    pub fn follow<'a>(
+    pub fn verify_chain<'a>(
         &self,
-        chain: &'a Chain,
-        verifier: &mut Verifier,
+        chain: &'a BindingChain,
+        verifier: &mut SignatureVerifier,
         now: UnixTime,
     ) -> Result<(&'a Resources, Expiry), Rejection> {
         let (first, last) = chain.first().zip(chain.last()).ok_or(Rejection::Malformed)?;
@@ -147,13 +147,14 @@ impl Trust {
         &self,
         realm: RealmId,
         profile: &Profile,
-        verifier: &mut Verifier,
+        verifier: &mut SignatureVerifier,
         now: UnixTime,
     ) -> ProvedIdentity {
         let mut holdings: Vec<_> = self.0.iter().filter(|it| it.holder == realm).map(|it| (it.clone(), 0)).collect();
         let (mut expiries, mut branch) = (Vec::new(), None);
         for chain in profile.chains.iter().take(MAX_CHAINS) {
-            if let Some((resources, expiry)) = self.follow(chain, verifier, now).ok().filter(|it| it.0.holder == realm)
+            if let Some((resources, expiry)) =
+                self.verify_chain(chain, verifier, now).ok().filter(|it| it.0.holder == realm)
             {
                 holdings.push((resources.clone(), chain.len()));
                 expiries.push(expiry.0);

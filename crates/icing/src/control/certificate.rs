@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use waybill_crypto::consent::VnodeKey;
 use waybill_wire::Malformed;
-use waybill_wire::codec::{Field, choice, record};
+use waybill_wire::codec::{Codec, choice, record};
 use waybill_wire::path::{RealmId, Vnode};
 use waybill_wire::reader::Reader;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::binding::Profile;
-use super::envelope::{Signed, Statement};
+use super::envelope::{Signable, Signed};
 use super::rejection::Rejection;
 use crate::relationship::Relationship;
 
@@ -83,7 +83,7 @@ record! {
     }
 }
 
-impl Statement for Certificate {
+impl Signable for Certificate {
     const CONTEXT: &str = "waybill 1 consent certificate";
 }
 
@@ -121,7 +121,7 @@ impl Certificate {
     }
 }
 
-impl Field for Relationship {
+impl Codec for Relationship {
     fn write(&self, out: &mut Vec<u8>) {
         out.push(*self as u8);
     }

@@ -8,13 +8,13 @@ use waybill_wire::time::{Expiry, UnixTime};
 
 use super::binding::{Profile, ProvedIdentity, Target, Trust};
 use super::certificate::Validity;
-use super::envelope::Verifier;
+use super::envelope::SignatureVerifier;
 use super::name::Name;
 use super::rejection::{Rejection, Rejections};
 
 pub const MAX_REALMS: usize = 8192;
 
-struct Entry {
+struct DirectoryRecord {
     validity: Validity,
     identity: ProvedIdentity,
 }
@@ -23,9 +23,9 @@ struct Entry {
 #[derive(Default)]
 pub struct Directory {
     pub trust: Trust,
-    pub verifier: Verifier,
+    pub verifier: SignatureVerifier,
     pub rejections: Rejections,
-    entries: BTreeMap<RealmId, Entry>,
+    entries: BTreeMap<RealmId, DirectoryRecord>,
     /// Incremented when a name or a prefix changes hands.
     pub revision: u64,
 }
@@ -49,7 +49,7 @@ impl Directory {
             self.revision += u64::from(self.entries.remove(&realm).is_some());
             return;
         }
-        let is_same = known.is_some_and(|Entry { identity: old, .. }| {
+        let is_same = known.is_some_and(|DirectoryRecord { identity: old, .. }| {
             (&old.name, &old.serves, &old.holdings) == (&identity.name, &identity.serves, &identity.holdings)
         });
         if known.is_none() && self.entries.len() >= MAX_REALMS {
@@ -57,7 +57,7 @@ impl Directory {
         }
         self.revision += u64::from(!is_same);
         validity.expiry = Expiry(validity.expiry.0.min(identity.expiry.map_or(u64::MAX, |expiry| expiry.0)));
-        self.entries.insert(realm, Entry { validity, identity });
+        self.entries.insert(realm, DirectoryRecord { validity, identity });
     }
 
     /// Evicts the deepest realm of the largest branch.

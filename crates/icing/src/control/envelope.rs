@@ -8,7 +8,7 @@ use lru::LruCache;
 use waybill_crypto::realm::{self, RealmSecret};
 use waybill_crypto::signature::{Claim, PublicKey, SIGNATURE_LEN, SigningSecret};
 use waybill_wire::Malformed;
-use waybill_wire::codec::{Field, record};
+use waybill_wire::codec::{Codec, record};
 use waybill_wire::path::RealmId;
 use waybill_wire::reader::Reader;
 
@@ -17,7 +17,7 @@ use super::rejection::Rejection;
 const KNOWN_SIGNERS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const KNOWN_STATEMENTS: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
 
-pub trait Statement: Field {
+pub trait Signable: Codec {
     /// Included in the signature, so that one kind of statement cannot pass for another.
     const CONTEXT: &str;
 }
@@ -39,7 +39,7 @@ pub struct Signed<T, S = Identity> {
     signature: [u8; SIGNATURE_LEN],
 }
 
-impl<T: Statement> Signed<T> {
+impl<T: Signable> Signed<T> {
     pub const fn signer(&self) -> RealmId {
         self.signer.realm
     }
@@ -55,7 +55,7 @@ impl<T: Statement> Signed<T> {
 
 pub type KeySigned<T> = Signed<T, [u8; 32]>;
 
-impl<T: Statement> KeySigned<T> {
+impl<T: Signable> KeySigned<T> {
     pub fn by(secret: &SigningSecret, body: T) -> Self {
         let signer = secret.public_key().to_bytes();
         Self { signer, signature: secret.sign(&signed_digest(&signer, &body)), body }
@@ -69,7 +69,7 @@ impl<T: Statement> KeySigned<T> {
     pub fn is_signed_by(&self, key: PublicKey) -> bool {
         let claim =
             || Claim { key, message: signed_digest(&self.signer, &self.body).into(), signature: self.signature };
-        key.to_bytes() == self.signer && claim().holds()
+        key.to_bytes() == self.signer && claim().is_valid()
     }
 
     /// The signer's key, if the signature is valid.
@@ -86,7 +86,7 @@ impl<T, S> Deref for Signed<T, S> {
     }
 }
 
-impl<T: Field, S: Field> Field for Signed<T, S> {
+impl<T: Codec, S: Codec> Codec for Signed<T, S> {
     fn write(&self, out: &mut Vec<u8>) {
         self.signer.write(out);
         self.body.write(out);
@@ -94,12 +94,12 @@ impl<T: Field, S: Field> Field for Signed<T, S> {
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Ok(Self { signer: Field::read(reader)?, body: Field::read(reader)?, signature: Field::read(reader)? })
+        Ok(Self { signer: Codec::read(reader)?, body: Codec::read(reader)?, signature: Codec::read(reader)? })
     }
 }
 
 /// The digest that is signed.
-fn signed_digest<T: Statement>(signer: &[u8; 32], body: &T) -> [u8; 32] {
+fn signed_digest<T: Signable>(signer: &[u8; 32], body: &T) -> [u8; 32] {
     blake3::Hasher::new_derive_key(T::CONTEXT).update(signer).update(&body.to_bytes()).finalize().into()
 }
 
@@ -119,35 +119,35 @@ impl Signer {
         self.identity.realm
     }
 
-    pub fn sign<T: Statement>(&self, body: T) -> Signed<T> {
+    pub fn sign<T: Signable>(&self, body: T) -> Signed<T> {
         let signature = self.secret.sign(&signed_digest(&self.realm().0, &body));
         Signed { signer: self.identity.clone(), signature, body }
     }
 }
 
-pub struct Verifier {
+pub struct SignatureVerifier {
     pub(super) signers: LruCache<Identity, PublicKey>,
     pub(super) statements: LruCache<[u8; 32], ()>,
 }
 
-impl Default for Verifier {
+impl Default for SignatureVerifier {
     fn default() -> Self {
         Self { signers: LruCache::sparse(KNOWN_SIGNERS), statements: LruCache::sparse(KNOWN_STATEMENTS) }
     }
 }
 
-impl Verifier {
+impl SignatureVerifier {
     /// Verifies a signature without caching the result, for a statement that arrives only once.
-    pub fn check<T: Statement>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
+    pub fn check<T: Signable>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
         let Identity { realm, key, endorsement } = &signed.signer;
         let endorsed = || PublicKey::from_bytes(key).filter(|_| realm::endorses(*realm, key, endorsement));
         let key = *self.signers.try_get_or_insert(signed.signer.clone(), || endorsed().ok_or(Rejection::Forged))?;
         let claim = Claim { key, message: signed_digest(&realm.0, &signed.body).into(), signature: signed.signature };
-        claim.holds().then_some(()).ok_or(Rejection::Forged)
+        claim.is_valid().then_some(()).ok_or(Rejection::Forged)
     }
 
     /// Verifies a signature and caches the result, for a statement that is relayed and so arrives repeatedly.
-    pub fn check_cached<T: Statement>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
+    pub fn check_cached<T: Signable>(&mut self, signed: &Signed<T>) -> Result<(), Rejection> {
         let digest = signed.digest();
         if self.statements.get(&digest).is_none() {
             self.check(signed)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use waybill_wire::backoff::Backoff;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
@@ -20,8 +20,8 @@ const MAX_MESSAGE_DELAY: Duration = Duration::from_secs(10);
 /// is announced before the routes over it.
 pub type Topic = (u8, RealmId, RealmId);
 
-pub fn topic(from: RealmId, news: &UpdateItem) -> Topic {
-    match news {
+pub fn topic(from: RealmId, update: &UpdateItem) -> Topic {
+    match update {
         UpdateItem::Forwarder { .. } => (0, from, from),
         UpdateItem::Certificate { certificate } => (1, from, certificate.signer()),
         UpdateItem::Route { destination, .. } => (2, from, *destination),
@@ -80,8 +80,8 @@ impl Feed {
         self.queued.len()
     }
 
-    pub fn enqueue(&mut self, from: RealmId, news: UpdateItem) {
-        self.queued.insert(topic(from, &news), news);
+    pub fn enqueue(&mut self, from: RealmId, update: UpdateItem) {
+        self.queued.insert(topic(from, &update), update);
     }
 
     /// Drops queued news that came from a neighbour whose link has gone.
@@ -131,13 +131,13 @@ impl Feed {
             }
             (self.unacknowledged, self.number) = (Some(update), self.number + 1);
         }
-        let news = self.unacknowledged.as_ref()?;
+        let update = self.unacknowledged.as_ref()?;
         match self.last_sent {
             Some(sent) if now.distance(sent) < self.backoff.pause() => return None,
             Some(_) => self.backoff.grow(),
             None => {}
         }
         self.last_sent = Some(now);
-        Some(Body::Update { session: self.session, number: self.number, news: news.clone() })
+        Some(Body::Update { session: self.session, number: self.number, update: update.clone() })
     }
 }

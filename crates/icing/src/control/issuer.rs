@@ -11,7 +11,7 @@ use super::binding::Profile;
 use super::certificate::{Certificate, ConsentMethod, Exits, Link, Pathlet, Validity};
 use super::envelope::Signer;
 use super::message::HopIds;
-use super::search::Plan;
+use super::search::PathPlan;
 use crate::realm::Realm;
 use crate::sender::Grant;
 use crate::terms::{CrossingConsent, TransitTerms};
@@ -126,7 +126,7 @@ fn mint(key: &VnodeKey, path: Path<'_>, expiry: Expiry) -> Grant {
 /// The hops of a plan from `source`, and consent to those whose keys are delegated.
 pub fn mint_delegated(
     source: (RealmId, Vnode),
-    plan: &Plan,
+    plan: &PathPlan,
     seconds: u32,
     now: UnixTime,
 ) -> (HopIds, Vec<Option<Grant>>) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
@@ -18,7 +18,7 @@ const MAX_PER_NEIGHBOR: usize = MAX_REALMS / 2;
 /// The size limit for one certificate, and for all those in one request together.
 pub const MAX_CERTIFICATES_LEN: usize = 32 << 10;
 
-struct Entry {
+struct StoredCert {
     certificate: Cert,
     learned_from: RealmId,
     /// Whether to flood it to customers: it came from a provider or a mutual neighbour, or is a peer's own.
@@ -29,7 +29,7 @@ struct Entry {
 
 #[derive(Default)]
 pub struct Map {
-    entries: HashMap<RealmId, Entry>,
+    entries: HashMap<RealmId, StoredCert>,
     learned_counts: BTreeMap<RealmId, usize>,
     needs_flooding: bool,
 }
@@ -66,7 +66,7 @@ impl Map {
         }
         let entry = self.entries.entry(realm).or_insert_with(|| {
             *self.learned_counts.entry(from).or_default() += 1;
-            Entry {
+            StoredCert {
                 certificate: certificate.clone(),
                 learned_from: from,
                 floods_down: false,

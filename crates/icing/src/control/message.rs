@@ -6,15 +6,15 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use lru::LruCache;
 use waybill_wire::Malformed;
-use waybill_wire::codec::{self, Field, choice, record};
+use waybill_wire::codec::{self, Codec, choice, record};
 use waybill_wire::path::{RealmId, Vnode};
 use waybill_wire::reader::Reader;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::advert::Advert;
-use super::binding::{Chain, Resources, Target};
+use super::binding::{BindingChain, Resources, Target};
 use super::certificate::{CLOCK_SLACK, Cert};
-use super::envelope::{Signed, Signer, Statement, Verifier};
+use super::envelope::{Signable, SignatureVerifier, Signed, Signer};
 use super::rejection::Rejection;
 use crate::consent_policy::PathConstraints;
 use crate::replay::ReplayWindow;
@@ -39,15 +39,15 @@ pub struct Message<B = Body> {
     pub body: B,
 }
 
-impl<B: Field> Field for Message<B> {
+impl<B: Codec> Codec for Message<B> {
     fn write(&self, out: &mut Vec<u8>) {
         ((self.to, self.sent), (self.instance, self.serial)).write(out);
         self.body.write(out);
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let ((to, sent), (instance, serial)) = Field::read(reader)?;
-        Ok(Self { to, sent, instance, serial, body: Field::read(reader)? })
+        let ((to, sent), (instance, serial)) = Codec::read(reader)?;
+        Ok(Self { to, sent, instance, serial, body: Codec::read(reader)? })
     }
 }
 
@@ -70,15 +70,15 @@ record! {
         pub style: Style,
         pub trust: Vec<Resources>,
         /// Its last binding has the host's name and addresses.
-        pub chain: Chain,
+        pub chain: BindingChain,
     }
 }
 
-impl<B: Field> Statement for Message<B> {
+impl<B: Codec> Signable for Message<B> {
     const CONTEXT: &str = "waybill 1 message";
 }
 
-impl Statement for Voucher {
+impl Signable for Voucher {
     const CONTEXT: &str = "waybill 1 voucher";
 }
 
@@ -86,7 +86,7 @@ choice! {
     /// Other features' messages have the numbers from 6 on.
     pub enum Body {
         /// Between neighbours. It is repeated until it is acknowledged.
-        1 => Update { session: u64, number: u64, news: Vec<(RealmId, UpdateItem)> },
+        1 => Update { session: u64, number: u64, update: Vec<(RealmId, UpdateItem)> },
         2 => Ack { session: u64, number: u64 },
         3 => Request { id: u64, query: Query },
         4 => Answer { id: u64, reply: Reply },
@@ -175,18 +175,18 @@ impl MessageSealer {
         Self { instance, serial: 0, windows: LruCache::sparse(KNOWN_SENDERS) }
     }
 
-    pub fn seal<B: Field>(&mut self, signer: &Signer, to: RealmId, body: B, now: UnixTime) -> Vec<u8> {
+    pub fn seal<B: Codec>(&mut self, signer: &Signer, to: RealmId, body: B, now: UnixTime) -> Vec<u8> {
         self.serial += 1;
         (VERSION, signer.sign(Message { to, sent: now, instance: self.instance, serial: self.serial, body })).to_bytes()
     }
 
     /// `from` is the realm that the packet's provenance proves, if the message came straight from it.
-    pub fn open<B: Field>(
+    pub fn open<B: Codec>(
         &mut self,
         bytes: &[u8],
         from: Option<RealmId>,
         own: RealmId,
-        verifier: &mut Verifier,
+        verifier: &mut SignatureVerifier,
         now: UnixTime,
     ) -> Result<(RealmId, B), Rejection> {
         if bytes.len() > MAX_MESSAGE_LEN {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use waybill_wire::Malformed;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::reader::Reader;
 
 const MAX_LEN: usize = 253;
@@ -51,7 +51,7 @@ impl fmt::Display for Name {
     }
 }
 
-impl Field for Name {
+impl Codec for Name {
     fn write(&self, out: &mut Vec<u8>) {
         out.push(self.0.len() as u8);
         out.extend(self.0.bytes());

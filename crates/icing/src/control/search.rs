@@ -23,13 +23,13 @@ const VISITS_WITH_VIA: u8 = 4;
 
 /// A path without its sender, and how to obtain each realm's consent.
 #[derive(Clone, PartialEq)]
-pub struct Plan {
+pub struct PathPlan {
     pub hops: Vec<(RealmId, ConsentMethod)>,
     /// The earliest expiry of the certificates or the advert that the path is based on.
     pub expiry: Expiry,
 }
 
-impl Plan {
+impl PathPlan {
     pub fn realms(&self, source: RealmId) -> Vec<RealmId> {
         std::iter::once(source).chain(self.hops.iter().map(|(realm, _)| *realm)).collect()
     }
@@ -68,8 +68,8 @@ pub struct Search<'a, F> {
 
 impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
     /// Up to [`MAX_PATHS`] paths, the best first.
-    pub fn plans(&self) -> Vec<Plan> {
-        let (mut plans, mut taken) = (Vec::<Plan>::new(), Vec::new());
+    pub fn plans(&self) -> Vec<PathPlan> {
+        let (mut plans, mut taken) = (Vec::<PathPlan>::new(), Vec::new());
         while plans.len() < MAX_PATHS
             && let Some((plan, had_choice)) = self.cheapest(&taken, false).filter(|(plan, _)| !plans.contains(plan))
         {
@@ -88,7 +88,7 @@ impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
     }
 
     /// Finds the cheapest path. Also returns whether the search branched at all.
-    fn cheapest(&self, taken: &[(RealmId, RealmId)], is_control: bool) -> Option<(Plan, bool)> {
+    fn cheapest(&self, taken: &[(RealmId, RealmId)], is_control: bool) -> Option<(PathPlan, bool)> {
         let constraints = self.constraints;
         if constraints.via.len() > MAX_VIA || constraints.avoid.contains(&self.source) {
             return None;
@@ -162,7 +162,7 @@ fn ancestry<'b, 'a>(labels: &'b [Label<'a>], last: usize) -> impl Iterator<Item 
     std::iter::successors(labels.get(last), |label| labels.get(label.previous.as_ref()?.0))
 }
 
-fn trace(labels: &[Label<'_>], last: usize, arrival: ConsentMethod) -> Plan {
+fn trace(labels: &[Label<'_>], last: usize, arrival: ConsentMethod) -> PathPlan {
     let (mut hops, mut expiry, mut passage) = (Vec::new(), u64::MAX, Some(arrival));
     for label in ancestry(labels, last) {
         let before = label.previous.as_ref().and_then(|(.., passage)| passage.clone());
@@ -172,5 +172,5 @@ fn trace(labels: &[Label<'_>], last: usize, arrival: ConsentMethod) -> Plan {
         }
     }
     hops.reverse();
-    Plan { hops, expiry: Expiry(expiry) }
+    PathPlan { hops, expiry: Expiry(expiry) }
 }

@@ -89,9 +89,9 @@ impl Server {
         let (own, directory) = (speaker.issuer.own(), &mut speaker.directory);
         let first = certificates.first().filter(|first| first.signer() == from).ok_or(Reason::BadRequest)?;
         let mut chains = first.profile.chains.iter().filter(|it| it.last().is_some_and(|last| last.signer() == own));
-        if !chains
-            .any(|it| directory.trust.follow(it, &mut directory.verifier, now).is_ok_and(|it| it.0.holder == from))
-        {
+        if !chains.any(|it| {
+            directory.trust.verify_chain(it, &mut directory.verifier, now).is_ok_and(|it| it.0.holder == from)
+        }) {
             return Err(Reason::BadRequest);
         }
         self.children.retain(|_, certificates| !certificates[0].validity.expiry.has_passed(now));

@@ -20,7 +20,7 @@ use super::issuer::{Issuer, LIFETIME};
 use super::map::Map;
 use super::message::{Body, UpdateItem};
 use super::rejection::Rejection;
-use super::search::{MAX_LABELS, Plan, Search};
+use super::search::{MAX_LABELS, PathPlan, Search};
 use super::vectors::Vectors;
 use crate::consent_policy::PathConstraints;
 
@@ -59,7 +59,7 @@ pub struct Speaker {
     /// The realm's working links, on any forwarder.
     links: BTreeMap<RealmId, u64>,
     /// The latest news from this forwarder's neighbours, to resend to a sibling that starts a new session.
-    neighbor_news: BTreeMap<Topic, UpdateItem>,
+    neighbor_updates: BTreeMap<Topic, UpdateItem>,
     must_issue: bool,
     last_issue: UnixTime,
     last_sweep: UnixTime,
@@ -80,7 +80,7 @@ impl Speaker {
             own_state: ForwarderState::default(),
             siblings: BTreeMap::new(),
             links: BTreeMap::new(),
-            neighbor_news: BTreeMap::new(),
+            neighbor_updates: BTreeMap::new(),
             must_issue: true,
             last_issue: UnixTime::default(),
             last_sweep: UnixTime::default(),
@@ -135,8 +135,8 @@ impl Speaker {
 
     /// Handles an update or an acknowledgement, and returns any reply.
     pub fn handle_message(&mut self, peer: Peer, body: Body, now: UnixTime) -> Result<Option<Body>, Rejection> {
-        let (session, number, news) = match body {
-            Body::Update { session, number, news } => (session, number, Some(news)),
+        let (session, number, update) = match body {
+            Body::Update { session, number, update } => (session, number, Some(update)),
             Body::Ack { session, number } => (session, number, None),
             _ => return Err(Rejection::Unexpected),
         };
@@ -149,15 +149,15 @@ impl Speaker {
         if session_state == SessionState::Outdated {
             return Err(Rejection::Stale);
         }
-        let (is_new, ack) = news.as_ref().map(|_| feed.handle_update(number)).unzip();
-        if news.is_none() {
+        let (is_new, ack) = update.as_ref().map(|_| feed.handle_update(number)).unzip();
+        if update.is_none() {
             feed.handle_ack(number);
         }
         if session_state == SessionState::Fresh {
             self.handle_new_session(peer);
         }
-        for (from, news) in news.filter(|_| is_new == Some(true)).unwrap_or_default() {
-            self.handle_news(peer, from, news, now)
+        for (from, update) in update.filter(|_| is_new == Some(true)).unwrap_or_default() {
+            self.handle_update(peer, from, update, now)
                 .unwrap_or_else(|rejection| self.directory.rejections.add(rejection));
         }
         Ok(ack)
@@ -179,18 +179,18 @@ impl Speaker {
             self.siblings.remove(&port);
             let ForwarderState { links, serves } = self.own_state.clone();
             feed.enqueue(self.issuer.own(), UpdateItem::Forwarder { links, serves });
-            self.neighbor_news.iter().for_each(|((_, from, _), news)| feed.enqueue(*from, news.clone()));
+            self.neighbor_updates.iter().for_each(|((_, from, _), update)| feed.enqueue(*from, update.clone()));
         }
         self.update_links();
     }
 
-    fn handle_news(&mut self, peer: Peer, from: RealmId, news: UpdateItem, now: UnixTime) -> Result<(), Rejection> {
+    fn handle_update(&mut self, peer: Peer, from: RealmId, update: UpdateItem, now: UnixTime) -> Result<(), Rejection> {
         let (own, has_vectors) = (self.issuer.own(), self.issuer.terms.style.has_vectors());
         let is_entitled = match peer {
             Peer::Neighbor(neighbor) => from == neighbor,
             Peer::Sibling(_) => from == own || self.issuer.terms.neighbors.contains_key(&from),
         };
-        match (news.clone(), peer) {
+        match (update.clone(), peer) {
             _ if !is_entitled => return Err(Rejection::Unexpected),
             (UpdateItem::Forwarder { links, serves }, Peer::Sibling(port)) => {
                 let old =
@@ -223,7 +223,7 @@ impl Speaker {
                 return Err(Rejection::Unexpected);
             }
         }
-        self.relay_to_siblings(peer, from, news);
+        self.relay_to_siblings(peer, from, update);
         Ok(())
     }
 
@@ -241,20 +241,20 @@ impl Speaker {
         }
     }
 
-    fn relay_to_siblings(&mut self, peer: Peer, from: RealmId, news: UpdateItem) {
+    fn relay_to_siblings(&mut self, peer: Peer, from: RealmId, update: UpdateItem) {
         if matches!(peer, Peer::Sibling(_)) {
             return;
         }
-        self.send_to_siblings(from, &news);
-        match news {
-            UpdateItem::Route { advert: None, .. } => self.neighbor_news.remove(&topic(from, &news)),
-            _ => self.neighbor_news.insert(topic(from, &news), news),
+        self.send_to_siblings(from, &update);
+        match update {
+            UpdateItem::Route { advert: None, .. } => self.neighbor_updates.remove(&topic(from, &update)),
+            _ => self.neighbor_updates.insert(topic(from, &update), update),
         };
     }
 
-    fn send_to_siblings(&mut self, from: RealmId, news: &UpdateItem) {
+    fn send_to_siblings(&mut self, from: RealmId, update: &UpdateItem) {
         for (_, feed) in self.feeds.range_mut(Peer::Sibling(PortId::LOCAL)..) {
-            feed.enqueue(from, news.clone());
+            feed.enqueue(from, update.clone());
         }
     }
 
@@ -275,7 +275,7 @@ impl Speaker {
         let old = std::mem::replace(&mut self.links, links);
         for (&gone, _) in old.iter().filter(|(realm, session)| self.links.get(realm) != Some(session)) {
             self.vectors.disconnect(gone);
-            self.neighbor_news.retain(|(_, from, _), _| *from != gone);
+            self.neighbor_updates.retain(|(_, from, _), _| *from != gone);
             self.feeds.values_mut().for_each(|feed| feed.forget(gone));
         }
         for (&added, _) in self.links.iter().filter(|(realm, session)| old.get(realm) != Some(session)) {
@@ -295,7 +295,7 @@ impl Speaker {
             self.directory.expire(now);
             self.must_issue |= had_identity && self.directory.identity(self.issuer.own()).is_none();
             self.revision += u64::from(self.map.expire(now) | self.vectors.expire(now));
-            self.neighbor_news.retain(|(_, from, realm), news| match news {
+            self.neighbor_updates.retain(|(_, from, realm), update| match update {
                 UpdateItem::Certificate { .. } => self.map.get(*realm).is_some(),
                 UpdateItem::Route { .. } => self.vectors.has(*from, *realm),
                 UpdateItem::Forwarder { .. } => true,
@@ -307,10 +307,10 @@ impl Speaker {
         let (own, direct): (_, Vec<_>) = (self.issuer.own(), self.own_state.links.iter().map(|it| it.0).collect());
         let certificates = self.map.poll_flooding(&direct, &self.issuer.terms, &self.directory).into_iter();
         let routes = self.vectors.poll_updates(&self.issuer, |neighbor| direct.contains(&neighbor));
-        for (to, news) in
+        for (to, update) in
             certificates.map(|(to, certificate)| (to, UpdateItem::Certificate { certificate })).chain(routes)
         {
-            self.feeds.entry(Peer::Neighbor(to)).and_modify(|feed| feed.enqueue(own, news));
+            self.feeds.entry(Peer::Neighbor(to)).and_modify(|feed| feed.enqueue(own, update));
         }
         self.feeds.iter_mut().filter_map(|(peer, feed)| Some((*peer, feed.poll(now)?))).collect()
     }
@@ -328,12 +328,12 @@ impl Speaker {
         }
         let neighbors: Vec<_> = self.links.keys().copied().collect();
         let certificate = Arc::new(self.issuer.signer.sign(self.issuer.certificate(&neighbors, profile, validity)));
-        self.handle_news(Peer::Neighbor(own), own, UpdateItem::Certificate { certificate }, now)
+        self.handle_update(Peer::Neighbor(own), own, UpdateItem::Certificate { certificate }, now)
             .unwrap_or_else(|rejection| self.directory.rejections.add(rejection));
     }
 
     /// The paths that this realm can work out by itself, the best first.
-    pub fn plans(&self, destination: RealmId, constraints: &PathConstraints) -> Vec<Plan> {
+    pub fn plans(&self, destination: RealmId, constraints: &PathConstraints) -> Vec<PathPlan> {
         match self.issuer.terms.style.has_vectors() {
             true => self.vectors.plans(&self.issuer.terms, destination, constraints),
             false => self.search(destination, &[], constraints).plans(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::{MAX_HOPS, RealmId};
 use waybill_wire::time::{Expiry, UnixTime};
 
@@ -13,7 +13,7 @@ use super::issuer::Issuer;
 use super::message::UpdateItem;
 use super::path_vector::{Announcement, PathVector, Preferences, Route};
 use super::rejection::Rejection;
-use super::search::Plan;
+use super::search::PathPlan;
 use crate::consent_policy::PathConstraints;
 use crate::terms::{CrossingConsent, TransitTerms};
 
@@ -129,8 +129,8 @@ impl Vectors {
     }
 
     /// The routes to a destination that meet the wishes, the best first.
-    pub fn plans(&self, terms: &TransitTerms, destination: RealmId, constraints: &PathConstraints) -> Vec<Plan> {
-        let plan = |route: &Route<_, Arc<Advert>>| Plan {
+    pub fn plans(&self, terms: &TransitTerms, destination: RealmId, constraints: &PathConstraints) -> Vec<PathPlan> {
+        let plan = |route: &Route<_, Arc<Advert>>| PathPlan {
             hops: route.proof.steps.iter().rev().map(|step| (step.signer(), step.passage.clone())).collect(),
             expiry: route.proof.origin.validity.expiry,
         };

@@ -26,7 +26,7 @@ pub fn measure(code: &[u8], duration: Duration) -> Cost {
         let ok =
             bytecode::decode(black_box(code)).is_ok_and(|tree| Analysis::of(&tree, &mut budget).problems.is_empty());
         let middle = Instant::now();
-        black_box(black_box(&claim).holds());
+        black_box(black_box(&claim).is_valid());
         (analysing, checking, rounds) = (analysing + (middle - start), checking + middle.elapsed(), rounds + 1);
         if analysing + checking >= duration {
             let microseconds = analysing.as_secs_f64() * 1e6 / f64::from(rounds);

@@ -21,7 +21,7 @@ use waybill_rbf::services::domain::Domain;
 use waybill_rbf::services::message::{Cookie, Head, MAX_LEN, Reply, Request};
 use waybill_rbf::services::statements::{Application, BindRequest, Binding, Party, Proposal};
 use waybill_settings::keys;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use crate::node::own_program;
 use crate::rules::compile;
@@ -168,7 +168,7 @@ fn time_bare(secret: &SigningSecret) -> Duration {
     };
     let (claims, start): (Vec<_>, _) = ((0..64).map(claim).collect(), Instant::now());
     for four in claims.chunks(4).cycle().take(ROUND) {
-        four.iter().for_each(|claim| _ = black_box(claim.holds()));
+        four.iter().for_each(|claim| _ = black_box(claim.is_valid()));
         four[..2].iter().for_each(|claim| _ = black_box(secret.sign(&claim.message)));
     }
     start.elapsed()

@@ -20,7 +20,7 @@ use waybill_dataplane::shared::control_queue::Incoming;
 use waybill_icing::consent_policy::PathConstraints;
 use waybill_icing::control::binding::{Profile, Target};
 use waybill_icing::control::certificate::{Cert, Validity};
-use waybill_icing::control::envelope::{Signer, Verifier};
+use waybill_icing::control::envelope::{SignatureVerifier, Signer};
 use waybill_icing::control::issuer::{Issuer, LIFETIME};
 use waybill_icing::control::message::{Body, MessageSealer, Query, Reply, UpdateItem};
 use waybill_icing::policy::Policy;
@@ -93,7 +93,7 @@ impl Caller {
         let message = self.transport.receive(&incoming, now).ok()??;
         match self
             .sealer
-            .open(&message, Some(self.neighbor), self.signer.realm(), &mut Verifier::default(), now)
+            .open(&message, Some(self.neighbor), self.signer.realm(), &mut SignatureVerifier::default(), now)
             .ok()?
         {
             (_, Body::Answer { reply, .. }) => Some(reply),
@@ -139,14 +139,14 @@ pub fn measure(hops: usize, duration: Duration) -> Result<Rates> {
     let (mut worker, setup, store) = set_up(server_config(server, [client.signer.realm(), neighbor.signer.realm()]))?;
     let services = Services::start(setup, store)?;
 
-    let news: Vec<_> = certificates
+    let update: Vec<_> = certificates
         .iter()
         .map(|it| (neighbor.signer.realm(), UpdateItem::Certificate { certificate: it.clone() }))
         .collect();
     let (deadline, mut has_path) = (Instant::now() + TIMEOUT, false);
     while !has_path {
         ensure!(Instant::now() < deadline, "the server found no path");
-        let update = Body::Update { session: 1, number: 1, news: news.clone() };
+        let update = Body::Update { session: 1, number: 1, update: update.clone() };
         let (update, request) = (
             neighbor.sealer.seal(&neighbor.signer, server.id(), update, clock::now()),
             client.request(&certificates[..1], clock::now()),
@@ -209,7 +209,7 @@ fn time_bare(realms: &[RealmKeys]) -> Duration {
     let claim = Claim { key: secret.public_key(), message: vec![0; 32], signature: secret.sign(&[0; 32]) };
     let start = Instant::now();
     for number in 0..ROUND {
-        black_box((black_box(&claim).holds(), secret.sign(black_box(&[number as u8; 32]))));
+        black_box((black_box(&claim).is_valid(), secret.sign(black_box(&[number as u8; 32]))));
         keys.iter().for_each(|key| drop(black_box(key.consent(Path(black_box(&path)), Expiry(number as u64)))));
     }
     start.elapsed()

@@ -30,7 +30,7 @@ pub struct Row {
     pub ratio: f64,
 }
 
-struct Pair {
+struct VethPair {
     sender: UdpSocket,
     receiver: UdpSocket,
     samples: Samples,
@@ -83,7 +83,7 @@ fn set_up(host: u8, gateway: Option<&GatewayPlan>) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-impl Pair {
+impl VethPair {
     fn new(gateway: Option<&GatewayPlan>) -> Result<Self> {
         let (near, far) = (NetNamespace::create()?, NetNamespace::create()?);
         let veth = Veth { name: LINK, peer_name: LINK, peer_namespace: &far, mtu: DEFAULT_MTU, queues: 1 };
@@ -112,9 +112,10 @@ impl Pair {
 /// The contenders take turns, a round each.
 pub fn measure(rules: usize, rounds: usize) -> Result<Vec<Row>> {
     let contenders = contenders(rules)?;
-    let mut pairs = contenders.iter().map(|(_, gateway)| Pair::new(gateway.as_ref())).collect::<Result<Vec<_>>>()?;
-    (0..rounds).try_for_each(|_| pairs.iter_mut().try_for_each(Pair::round))?;
-    let cost = |pair: &Pair| pair.samples.cost().quiet_ns_per_packet.unwrap_or_default();
+    let mut pairs =
+        contenders.iter().map(|(_, gateway)| VethPair::new(gateway.as_ref())).collect::<Result<Vec<_>>>()?;
+    (0..rounds).try_for_each(|_| pairs.iter_mut().try_for_each(VethPair::round))?;
+    let cost = |pair: &VethPair| pair.samples.cost().quiet_ns_per_packet.unwrap_or_default();
     let row = |((guard, _), pair)| Row { guard, ns_per_datagram: cost(pair), ratio: cost(pair) / cost(&pairs[0]) };
     Ok(contenders.into_iter().zip(&pairs).map(row).collect())
 }

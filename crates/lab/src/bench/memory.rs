@@ -11,7 +11,7 @@ use waybill_rbf::cache::DigestCache;
 use waybill_wire::icing::Form;
 use waybill_wire::rbf::Digest;
 
-use super::pipeline::Rig;
+use super::pipeline::Testbench;
 use super::rule_traffic::{MAX_RULES, RuleTraffic};
 use super::traffic::{Frames, Realms, Workload};
 use crate::network::Lab;
@@ -33,7 +33,7 @@ pub struct Memory {
 pub fn measure(hops: usize, paths: usize, backend: Backend) -> Result<Memory> {
     let frames = Frames::Fixed(1514);
     let workload = Workload { hops, index: hops / 2, frames, paths, form: Form::Short };
-    let mut rig = Rig::alone(&Realms::generate(), workload, Kernels::fastest())?;
+    let mut rig = Testbench::alone(&Realms::generate(), workload, Kernels::fastest())?;
     let before = resident_bytes("self")?;
     rig.learn_paths();
     let grown = resident_bytes("self")?.saturating_sub(before);

@@ -17,7 +17,7 @@ const SEVERE: f64 = 0.25;
 
 /// Means over the networks.
 #[derive(Serialize)]
-pub struct Outcome {
+pub struct Means {
     pub links: usize,
     pub shortest_path_cost: f64,
     pub worst_cost: f64,
@@ -33,9 +33,9 @@ pub struct Stage {
     pub milliseconds: f64,
 }
 
-pub fn measure(count: usize, networks: usize, seed: u64) -> Outcome {
+pub fn measure(count: usize, networks: usize, seed: u64) -> Means {
     let stages = ITERATIONS.map(|iterations| Stage { iterations, ..Stage::default() }).into();
-    let mut outcome = Outcome { links: count, shortest_path_cost: 0.0, worst_cost: 0.0, stages };
+    let mut outcome = Means { links: count, shortest_path_cost: 0.0, worst_cost: 0.0, stages };
     let (mut random, weight) = (Rng::with_seed(seed), 1.0 / networks as f64);
     let connected = std::iter::repeat_with(|| network(count, &mut random))
         .filter_map(|links| Some((shortest_path(&links)?, links)));

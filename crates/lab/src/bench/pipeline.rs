@@ -47,7 +47,7 @@ pub struct Measurement {
 }
 
 /// One worker of a router, and the generator that feeds it.
-pub struct Rig {
+pub struct Testbench {
     worker: OfflineWorker,
     generator: Generator,
     workload: Workload,
@@ -57,7 +57,7 @@ pub struct Rig {
     round: Vec<Packet>,
 }
 
-impl Rig {
+impl Testbench {
     /// A router with one worker, whose cache is still empty.
     pub fn alone(realms: &Realms, workload: Workload, kernels: Kernels) -> Result<Self> {
         let router = start_router(realms, &workload, 1, kernels)?;
@@ -187,7 +187,7 @@ pub fn measure(
     let router = start_router(realms, &workload, workers, kernels)?;
     let (barrier, is_over) = (SpinBarrier { arrivals: AtomicUsize::new(0), workers }, AtomicBool::new(false));
     let work = |(number, meters): (usize, &mut [Meter])| {
-        let mut rig = Rig::new(realms, workload, &router, Shard { worker: number, workers });
+        let mut rig = Testbench::new(realms, workload, &router, Shard { worker: number, workers });
         rig.learn_paths();
         barrier.wait();
         let (before, began) = (rig.status(), Instant::now());

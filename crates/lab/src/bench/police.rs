@@ -153,8 +153,8 @@ impl Hosts {
             [start(0, (0..SENDERS).map(|number| guest(0, number)).collect())?, start(1, vec![receiver.clone()])?];
         let mut hosts = Self { workers, setting, next_flow: 0, receiver };
         // The host learns the receiver's MAC address from any frame.
-        let question = neighbor::question(address(1, 0), GUEST_MAC).context("no question")?;
-        hosts.feed(1, 0, &question)?;
+        let solicitation = neighbor::solicitation(address(1, 0), GUEST_MAC).context("no question")?;
+        hosts.feed(1, 0, &solicitation)?;
         hosts.workers[1].run_until_idle(now);
         // A path's first packets wait for its keys, and a whole round would be too many.
         hosts.round(1, now).map(|_| hosts)

@@ -16,7 +16,7 @@ use waybill_icing::control::speaker::Speaker;
 use waybill_icing::sender::Grant;
 use waybill_icing::vnodes::BOOKED;
 use waybill_linux::clock;
-use waybill_reservations::book::{Entry, EntryKey, ReservationTable, Settings, Version};
+use waybill_reservations::book::{EntryKey, Reservation, ReservationTable, Settings, Version};
 use waybill_reservations::booking::BookingKey;
 use waybill_reservations::protocol::ReservationAgent;
 use waybill_reservations::protocol::message::{Granted, Order, RateRange, ReservationMessage, Verdict};
@@ -27,7 +27,7 @@ use waybill_wire::path::RealmId;
 use waybill_wire::rate::Rate;
 use waybill_wire::time::{Expiry, UnixTime};
 
-use super::pipeline::Rig;
+use super::pipeline::Testbench;
 use super::samples::{Cost, Samples};
 use super::traffic::{Frames, Realms, Workload};
 
@@ -50,8 +50,8 @@ pub struct Policing {
 pub fn policing(frame: usize, duration: Duration) -> Result<Policing> {
     let (realms, kernels) = (Realms::generate(), Kernels::fastest());
     let workload = Workload { hops: 7, index: 3, frames: Frames::Fixed(frame), paths: 1000, form: Form::Short };
-    let mut rigs = [Rig::alone(&realms, workload, kernels)?, Rig::reserved(&realms, workload, kernels)?];
-    rigs.iter_mut().for_each(Rig::learn_paths);
+    let mut rigs = [Testbench::alone(&realms, workload, kernels)?, Testbench::reserved(&realms, workload, kernels)?];
+    rigs.iter_mut().for_each(Testbench::learn_paths);
     let (mut samples, start) = ([Samples::default(), Samples::default()], Instant::now());
     while samples[0].packets() == 0 || start.elapsed() < duration {
         for (rig, samples) in rigs.iter_mut().zip(&mut samples) {
@@ -124,8 +124,8 @@ impl Transit {
         let (place, now) =
             (EntryKey { from, key: BookingKey { digest: self.random.u128(..).to_le_bytes() } }, self.now);
         let (book, until) = (&mut self.agent.book, Expiry((now + term).seconds()));
-        let opened =
-            book.open(place, Entry { source, destination: to, to, latest: now, versions: Vec::new(), pending: None });
+        let opened = book
+            .open(place, Reservation { source, destination: to, to, latest: now, versions: Vec::new(), pending: None });
         let offer = opened.and_then(|()| book.hold(place, Version { demand: DEMAND, rate: DEMAND, until }, now));
         ensure!(
             offer.is_ok_and(|it| it.rate == DEMAND && book.confirm(place, DEMAND, until, now)),
@@ -149,10 +149,10 @@ impl Transit {
             (source.realm(), ReservationMessage::Order { order, offer: Some(range.first_offer()) }),
             (next, ReservationMessage::Verdict { key, made: now, verdict: Verdict::Granted { granted } }),
         ];
-        let (before, start) = (self.agent.tally.granted, Instant::now());
+        let (before, start) = (self.agent.counts.granted, Instant::now());
         notes.into_iter().for_each(|(from, note)| _ = self.agent.handle_message(&mut self.speaker, from, note, now));
         let elapsed = start.elapsed();
-        ensure!(self.agent.tally.granted > before, "an order was refused");
+        ensure!(self.agent.counts.granted > before, "an order was refused");
         Ok(elapsed)
     }
 

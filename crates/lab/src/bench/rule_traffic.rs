@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use pnet_packet::ethernet::EtherTypes;
 use waybill_crypto::signature::SigningSecret;
 use waybill_linux::clock;
-use waybill_rbf::attributes::{Fields, Here, RouterAttributes};
+use waybill_rbf::attributes::{Fields, LocalRouter, RouterAttributes};
 use waybill_rbf::certificate::{Certificate, RuleId, RuleTerms};
 use waybill_rbf::envelope::{Envelope, Form, PresetRule};
 use waybill_rbf::program::Action;
@@ -101,7 +101,10 @@ impl RuleTraffic {
             let flow = Flow { source: sender, destination: host, protocol: TCP, ports: [40_000, port] };
             let (mut fields, attributes) = (Fields::default(), &RouterAttributes::default());
             fields.set_flow(&flow);
-            match rule.rule.program.run(&mut fields, &Here { address: Value::ZERO, congested: Value::ZERO, attributes })
+            match rule
+                .rule
+                .program
+                .run(&mut fields, &LocalRouter { address: Value::ZERO, congested: Value::ZERO, attributes })
             {
                 Action::Drop => None,
                 Action::SendTo(first_target) => Some((flow, first_target)),

@@ -54,7 +54,7 @@ pub struct Measurement {
     pub one_by_one: Option<Samples>,
 }
 
-struct Rig {
+struct Testbench {
     worker: OfflineWorker,
     traffic: RuleTraffic,
     workload: RuleWorkload,
@@ -64,7 +64,7 @@ struct Rig {
     credit: f64,
 }
 
-impl Rig {
+impl Testbench {
     /// A router at a trust boundary, with a route to each sender's and receiver's network.
     fn new(workload: RuleWorkload) -> Result<Self> {
         let traffic = RuleTraffic::new(workload.rules)?;
@@ -138,7 +138,7 @@ pub fn measure(workload: RuleWorkload, duration: Duration, meter: &mut Meter) ->
         // The signature thread inherits this affinity, so it cannot gain from a second core.
         waybill_linux::priority::pin_to(nix::sched::sched_getcpu()?)?;
     }
-    let mut rig = Rig::new(workload)?;
+    let mut rig = Testbench::new(workload)?;
     rig.learn_rules()?;
     let (before, began, mut samples, mut one_by_one) = (rig.worker.status(), Instant::now(), Samples::default(), None);
     while samples.packets() == 0 || began.elapsed() < duration {
@@ -149,7 +149,7 @@ pub fn measure(workload: RuleWorkload, duration: Duration, meter: &mut Meter) ->
         meter.take_turn();
         if !claims.is_empty() {
             let (start, turn) = (Instant::now(), VERIFY_TURN.min((workload.new_share * ROUND as f64).ceil() as usize));
-            ensure!(claims.iter().cycle().take(turn).all(|claim| black_box(claim).holds()), "a signature is bad");
+            ensure!(claims.iter().cycle().take(turn).all(|claim| black_box(claim).is_valid()), "a signature is bad");
             one_by_one.get_or_insert_with(Samples::default).record(start.elapsed(), turn);
         }
     }

@@ -10,7 +10,7 @@ use waybill_config::lab::files::RealmKeys;
 use waybill_crypto::prf::ExpandedKey;
 use waybill_crypto::{Kernels, Key};
 use waybill_icing::keys::ProvenanceKeys;
-use waybill_icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use waybill_icing::sender::{KeyedHop, Prover, Sender, Unproved};
 use waybill_wire::BATCH;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::icing::{Form, PayloadType};
@@ -128,7 +128,7 @@ impl Shard {
 pub struct Generator {
     senders: Vec<Sender>,
     next: usize,
-    sealer: Sealer,
+    prover: Prover,
 }
 
 impl Generator {
@@ -165,7 +165,7 @@ impl Generator {
             .map(sender)
             .filter(|sender| sender.digest().id().owner(shard.workers) == shard.worker)
             .collect();
-        Self { senders, next: 0, sealer: Sealer::new(Kernels::fastest()) }
+        Self { senders, next: 0, prover: Prover::new(Kernels::fastest()) }
     }
 
     pub fn paths(&self) -> impl Iterator<Item = Path<'_>> {
@@ -193,12 +193,12 @@ impl Generator {
                 (path, self.senders[path].write_header(form, PayloadType::NOTHING, packet))
             };
             let written: ArrayVec<_, BATCH> = frames.iter_mut().map(write).collect();
-            let unsealed = frames.iter_mut().zip(written).map(|(frame, (path, layout))| Unsealed {
+            let unproved = frames.iter_mut().zip(written).map(|(frame, (path, layout))| Unproved {
                 sender: &self.senders[path],
                 layout,
                 packet: &mut frame[ethernet::HEADER_LEN..],
             });
-            self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
+            self.prover.prove(&mut unproved.collect::<ArrayVec<_, BATCH>>());
         }
     }
 }

@@ -55,14 +55,14 @@ impl Cheat {
     }
 
     /// Sends the bad packet, and waits for some router to count a drop.
-    pub fn attempt(self, network: &dyn DemoNetwork) -> Result<Outcome> {
+    pub fn attempt(self, network: &dyn DemoNetwork) -> Result<CheatResult> {
         let (packet, before) = (self.forge(network.realms())?, network.statuses()?);
         // A copy is only a replay after the original, so that goes first.
         for _ in 0..if self == Self::Replayed { 2 } else { 1 } {
             network.inject(self.link(), &packet)?;
         }
         let (node, reason) = await_drop(|| network.statuses(), &before)?;
-        Ok(Outcome { cheat: self, dropped_at: NODES[node], reason })
+        Ok(CheatResult { cheat: self, dropped_at: NODES[node], reason })
     }
 
     /// A packet on the path through the firewall, with the stamps that the cheat's author can make.
@@ -86,7 +86,7 @@ impl Cheat {
 }
 
 #[derive(Serialize)]
-pub struct Outcome {
+pub struct CheatResult {
     pub cheat: Cheat,
     pub dropped_at: &'static str,
     pub reason: String,

@@ -15,7 +15,7 @@ use waybill_crypto::prf::ExpandedKey;
 use waybill_crypto::realm::RealmSecret;
 use waybill_icing::policy::VnodeEntry;
 use waybill_icing::realm::Realm;
-use waybill_icing::sender::{KeyedHop, Sealer, Sender, Unsealed};
+use waybill_icing::sender::{KeyedHop, Prover, Sender, Unproved};
 use waybill_wire::BATCH;
 use waybill_wire::drop::DropReason;
 use waybill_wire::drop::DropReason::*;
@@ -115,7 +115,7 @@ pub struct IcingSource {
     /// Cached payloads, by the length of the header before them.
     payloads: HashMap<usize, Vec<u8>>,
     last_valid: Vec<u8>,
-    sealer: Sealer,
+    prover: Prover,
 }
 
 const PATH_FAULTS: [DropReason; 4] = [WrongRealm, WrongIngress, Expired, NoRoute];
@@ -143,8 +143,8 @@ impl IcingSource {
             let expiry = if fault == Expired { Expiry(now.seconds().saturating_sub(60)) } else { expiry };
             streams.push(StreamBuilder::new(realm, &realms, index, transit.vnode)?.mint(0, expiry, now));
         }
-        let (paths, sealer) = (placement.paths, Sealer::new(Kernels::fastest()));
-        Ok(Self { shape, index, paths, streams, next: 0, payloads: HashMap::new(), last_valid: Vec::new(), sealer })
+        let (paths, prover) = (placement.paths, Prover::new(Kernels::fastest()));
+        Ok(Self { shape, index, paths, streams, next: 0, payloads: HashMap::new(), last_valid: Vec::new(), prover })
     }
 
     /// Chooses the stream, by index, and the header form for a packet of this kind.
@@ -213,12 +213,12 @@ impl Source for IcingSource {
             frame.extend_from_slice(&self.payloads[&header_len]);
             written.push((stream_index, sender.write_header(form, payload_type, &mut frame[link.len()..])));
         }
-        let unsealed = frames.iter_mut().zip(&written).map(|(frame, &(stream_index, layout))| Unsealed {
+        let unproved = frames.iter_mut().zip(&written).map(|(frame, &(stream_index, layout))| Unproved {
             sender: &self.streams[stream_index].sender,
             layout,
             packet: &mut frame[link.len()..],
         });
-        self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
+        self.prover.prove(&mut unproved.collect::<ArrayVec<_, BATCH>>());
 
         for ((kind, frame), (_, layout)) in kinds.iter().zip(frames).zip(written) {
             let packet = &mut frame[link.len()..];

@@ -14,19 +14,19 @@ pub fn name(kind: Kind) -> &'static str {
 }
 
 #[derive(Clone, Debug)]
-struct Share {
+struct MixPart {
     kind: Kind,
     weight: i64,
     credit: i64,
 }
 
 #[derive(Clone, Debug)]
-pub struct Mix(Vec<Share>);
+pub struct Mix(Vec<MixPart>);
 
 impl Mix {
     /// Takes `KIND=WEIGHT,…`. A weight is 1 unless it is given, and `all` stands for every kind.
     pub fn parse(text: &str, faults: &[DropReason]) -> Result<Self, String> {
-        let (kinds, mut shares) = ([None].into_iter().chain(faults.iter().copied().map(Some)), Vec::<Share>::new());
+        let (kinds, mut shares) = ([None].into_iter().chain(faults.iter().copied().map(Some)), Vec::<MixPart>::new());
         for part in text.split(',') {
             let (word, weight) = part.split_once('=').map_or((part.trim(), "1"), |(word, it)| (word.trim(), it.trim()));
             let weight = weight.parse().ok().filter(|weight| (0..=MAX_WEIGHT).contains(weight));
@@ -37,7 +37,7 @@ impl Mix {
                 return Err(format!("{word:?} is not a kind of packet; {}", suggest(word, kinds.map(name))));
             }
             shares.retain(|share| !named.contains(&share.kind));
-            shares.extend(named.into_iter().filter(|_| weight > 0).map(|kind| Share { kind, weight, credit: 0 }));
+            shares.extend(named.into_iter().filter(|_| weight > 0).map(|kind| MixPart { kind, weight, credit: 0 }));
         }
         shares.sort_by_key(|share| share.kind);
         if shares.is_empty() { Err("give some kind a weight above 0".into()) } else { Ok(Self(shares)) }

@@ -21,7 +21,8 @@ use super::netlink::Link;
 use super::packet_socket::PacketSocket;
 use super::{Packets, Port, PortEnds, Sent, sys};
 use crate::backend::{Attachment, Backend, OpenRequest, Opened, privileges_mend};
-use crate::{linger, packet_socket};
+use crate::busy_retry;
+use crate::packet_socket;
 
 /// The receive slots of a port, shared among its queues.
 const RECEIVE_SLOTS: u32 = 2048;
@@ -190,7 +191,7 @@ fn open_or_fall_back(port: &mut OpenRequest<'_>) -> anyhow::Result<Opened> {
 
 /// Returns the link, after waiting briefly for the kernel to detach the XDP program of a daemon that just ended.
 fn wait_for_detach(port: &mut OpenRequest<'_>) -> anyhow::Result<Link> {
-    linger::outlast(|| port.existing_link(), |link| link.as_ref().is_ok_and(|link| link.xdp_program.is_some()))
+    busy_retry::retry_while(|| port.existing_link(), |link| link.as_ref().is_ok_and(|link| link.xdp_program.is_some()))
 }
 
 fn open_port(port: &mut OpenRequest<'_>, link: &Link, why: &str) -> Result<Opened, Unavailable> {

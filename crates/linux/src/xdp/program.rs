@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use waybill_wire::ethernet;
-use waybill_wire::pattern::{Owner, Pattern};
+use waybill_wire::pattern::{Pattern, Receiver};
 
 use crate::netlink::InterfaceIndex;
 use crate::sys;
@@ -48,9 +48,9 @@ fn instructions(map: &OwnedFd, patterns: &[Pattern]) -> Vec<Instruction> {
     };
     // r2 is the start of the frame, and r3 its end.
     let mut program = vec![instruction(0x61, 2, 1, 0, 0), instruction(0x61, 3, 1, 4, 0)];
-    let icing = Pattern { ether_type: ethernet::ICING, conditions: Vec::new(), owner: Owner::Waybill };
+    let icing = Pattern { ether_type: ethernet::ICING, conditions: Vec::new(), owner: Receiver::Waybill };
     for pattern in std::iter::once(&icing).chain(patterns) {
-        let verdict = if pattern.owner == Owner::Waybill { Vec::from(redirect()) } else { pass().into() };
+        let verdict = if pattern.owner == Receiver::Waybill { Vec::from(redirect()) } else { pass().into() };
         let (conditions, to_next) =
             (pattern.conditions.len(), |conditions_left: usize| (3 * conditions_left + verdict.len()) as i16);
         program.extend([

@@ -15,10 +15,11 @@ use waybill_wire::BATCH;
 
 use super::Unavailable;
 use super::ring::Ring;
+use crate::busy_retry;
 use crate::frames::{Arena, Frame, FreeList, Packet, Pool};
 use crate::netlink::InterfaceIndex;
 use crate::sys::{self, Plain};
-use crate::{Packets, Sent, linger};
+use crate::{Packets, Sent};
 
 /// From Linux 6.17: how many frames one call may send in copy mode. The default is 32.
 const XDP_MAX_TX_SKB_BUDGET: c_int = 9;
@@ -70,7 +71,7 @@ impl XdpSocket {
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
         };
-        linger::while_busy(|| sys::bind(&this.socket, &address)).map_err(|error| match error.raw_os_error() {
+        busy_retry::while_busy(|| sys::bind(&this.socket, &address)).map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY) => Unavailable::QueueBusy(queue),
             _ => Unavailable::Failed("binding a socket", error),
         })?;
@@ -247,7 +248,7 @@ impl Drop for KernelFrames {
         let (arena, frames) = (Arc::clone(&self.arena), std::mem::take(&mut self.frames));
         let give_back = move || arena.shared_free_list().extend(frames.into_iter().flatten());
         // In zero-copy mode the NIC may write to the frames until a kernel work queue unbinds it, after the close.
-        if self.is_zero_copy { linger::run_after_timeout(give_back) } else { give_back() }
+        if self.is_zero_copy { busy_retry::run_after_timeout(give_back) } else { give_back() }
     }
 }
 
@@ -265,7 +266,7 @@ mod tests {
             let (start, is_back) = (std::time::Instant::now(), || arena.shared_free_list().len() == 32);
             drop(in_kernel);
             assert!(is_zero_copy || is_back());
-            assert!((0..100).any(|_| linger::outlast(is_back, |is_back| !is_back)));
+            assert!((0..100).any(|_| busy_retry::retry_while(is_back, |is_back| !is_back)));
             assert!(!is_zero_copy || start.elapsed().as_secs() >= 2);
         }
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_icing::control::certificate::CLOCK_SLACK;
-use waybill_icing::control::envelope::{Signed, Statement};
+use waybill_icing::control::envelope::{Signable, Signed};
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::control::server::MAX_CONSTRAINTS;
 use waybill_icing::control::speaker::Speaker;
@@ -50,7 +50,7 @@ record! {
     }
 }
 
-impl Statement for SessionRequest {
+impl Signable for SessionRequest {
     const CONTEXT: &str = "waybill 1 split";
 }
 

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use waybill_icing::control::fixtures::{self, START, id, lone_speaker, node};
 use waybill_icing::relationship::Relationship::{self, Customer, Mutual, Peer};
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Liar, Script, lies};
 
 use super::*;
@@ -146,7 +146,7 @@ impl Network {
 }
 
 /// The fuzz target. However messages are changed, a session ends, and any shares that it gives can be used.
-pub const SPLITS: Target = Target {
+pub const SPLITS: FuzzTarget = FuzzTarget {
     name: "splits",
     run: |input| {
         let links = [(0, 2, 1.0), (0, 3, 2.0), (2, 3, 1.0), (2, 1, 1.0), (3, 1, 1.0)]

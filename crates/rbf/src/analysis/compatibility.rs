@@ -3,7 +3,7 @@
 use super::graph::{Edge, Graph};
 use super::machine::Machine;
 use super::partition::Partition;
-use super::symbolic::{Preserved, Slot, SymbolicState};
+use super::symbolic::{Preserved, Register, SymbolicState};
 use super::witness::{self, WitnessPath};
 use super::{Budget, Harm, Problem, TooComplex};
 use crate::program::{Action, Program};
@@ -24,13 +24,13 @@ pub fn incompatibilities(source: &Tree, destination: &Tree) -> Result<Vec<Proble
     for waypoint in source.destinations() {
         let (here, mut roots) = (partition.interval_of(waypoint), Vec::new());
         for ending in endings.iter().filter(|ending| ending.action == Action::SendTo(waypoint)) {
-            let Some(ended) = first.within(ending.symbolic.clone(), Slot::ADDRESS, here, budget)? else { continue };
+            let Some(ended) = first.within(ending.symbolic.clone(), Register::ADDRESS, here, budget)? else { continue };
             let mut root = SymbolicState::default();
             SHARED_FIELDS
-                .map(Slot::from)
+                .map(Register::from)
                 .into_iter()
                 .for_each(|slot| _ = root.set(slot, first.intervals_in(&ended, slot)));
-            [Field::SOURCE.into(), Field::DESTINATION.into(), Slot::ADDRESS]
+            [Field::SOURCE.into(), Field::DESTINATION.into(), Register::ADDRESS]
                 .into_iter()
                 .for_each(|it| _ = root.set(it, here));
             root.set(Field::STATE.into(), partition.interval_of(Value::ZERO));

@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use super::machine::{Ending, Machine, Trace};
 use super::partition::Intervals;
-use super::symbolic::{Preserved, Slot, SymbolicState};
+use super::symbolic::{Preserved, Register, SymbolicState};
 use super::{Budget, TooComplex};
 use crate::program::Action;
 
@@ -62,9 +62,9 @@ impl Graph {
             let endings = if is_followed { machine.run(state.symbolic.clone(), budget)? } else { Vec::new() };
             for Ending { action, trace, mut symbolic } in endings {
                 budget.spend(1)?;
-                let address = machine.intervals_in(&symbolic, Slot::ADDRESS);
+                let address = machine.intervals_in(&symbolic, Register::ADDRESS);
                 if machine.redirects(trace) {
-                    symbolic.set(Slot::ADDRESS, addresses);
+                    symbolic.set(Register::ADDRESS, addresses);
                 }
                 let symbolic = if action == Action::Drop {
                     SymbolicState::default()

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::graph::Graph;
 use super::machine::Machine;
 use super::partition::{Intervals, Partition};
-use super::symbolic::{Preserved, Slot, SymbolicState};
+use super::symbolic::{Preserved, Register, SymbolicState};
 use super::witness::EXAMPLE_SENDER;
 use super::{Budget, TooComplex};
 use crate::program::{Action, Program};
@@ -34,7 +34,7 @@ impl Involvement {
         let own = addresses.iter().fold(Intervals::EMPTY, |all, address| all | partition.interval_of(*address));
         let mut anyone = SymbolicState::default();
         let source = machine.unknown_in(&mut anyone, Field::SOURCE.into());
-        anyone.put(Slot::ORIGIN, source);
+        anyone.put(Register::ORIGIN, source);
         let graph = Graph::across_routers(&machine, vec![anyone], budget)?;
 
         let (mut sources, mut next, mut handled) = (Intervals::EMPTY, Vec::new(), Vec::new());
@@ -48,7 +48,7 @@ impl Involvement {
                 Action::SendTo(_) if is_only_here => None,
                 _ => continue,
             };
-            sources = sources | machine.intervals_in(after, Slot::ORIGIN);
+            sources = sources | machine.intervals_in(after, Register::ORIGIN);
             next.extend(edge.action.target());
             if let Some(address) = handled_at.filter(|address| !handled.contains(&(edge.to, *address))) {
                 budget.spend(handled.len() / 16)?;
@@ -57,7 +57,7 @@ impl Involvement {
         }
         let root = |&(state, address): &(usize, Intervals)| {
             let mut symbolic = graph.0[state].symbolic.clone();
-            symbolic.set(Slot::ADDRESS, address);
+            symbolic.set(Register::ADDRESS, address);
             symbolic
         };
         let onward =

@@ -4,10 +4,10 @@ use waybill_wire::flow::{TCP, UDP};
 
 use super::bits::{Bits, CAPACITY};
 use super::partition::{Intervals, Partition};
-use super::symbolic::{Slot, SymbolicState, Unknown};
+use super::symbolic::{Register, SymbolicState, Unknown};
 use super::{Budget, TooComplex};
 use crate::orderings::Orderings;
-use crate::program::{Action, Input, Instruction, Program};
+use crate::program::{Action, Instruction, Load, Program};
 use crate::tree::{Field, MAX_FIELDS, Tree, Width};
 use crate::value::{Symbol, Value};
 
@@ -21,19 +21,19 @@ pub type Trace = Bits;
 #[derive(Clone, Copy)]
 enum Operation {
     Pass,
-    Among(Slot, Intervals),
-    Relate(Slot, Slot, Orderings),
-    Set(Slot, Intervals),
+    Among(Register, Intervals),
+    Relate(Register, Register, Orderings),
+    Set(Register, Intervals),
     /// It takes the second exit if the value does not fit.
     Copy {
-        from: Slot,
-        to: Slot,
+        from: Register,
+        to: Register,
     },
     End(Action),
 }
 
 #[derive(Clone, Copy)]
-struct Node {
+struct Vertex {
     operation: Operation,
     exits: [usize; 2],
 }
@@ -48,7 +48,7 @@ pub struct Ending {
 pub struct Machine<'a> {
     pub partition: &'a Partition,
     pub program: &'a Program,
-    nodes: Vec<Node>,
+    nodes: Vec<Vertex>,
     start: usize,
     /// What each packet attribute can hold.
     ranges: [Intervals; MAX_FIELDS],
@@ -75,9 +75,9 @@ impl<'a> Machine<'a> {
         );
         let mut nodes = Vec::with_capacity(PRELUDE + program.instructions().len() + 1);
         nodes.extend([
-            Node { operation: Operation::Among(Field::PROTOCOL.into(), with_ports), exits: [1, PRELUDE] },
-            Node { operation: Operation::Set(Field::SRC_PORT.into(), zero), exits: [2; 2] },
-            Node { operation: Operation::Set(Field::DST_PORT.into(), zero), exits: [PRELUDE; 2] },
+            Vertex { operation: Operation::Among(Field::PROTOCOL.into(), with_ports), exits: [1, PRELUDE] },
+            Vertex { operation: Operation::Set(Field::SRC_PORT.into(), zero), exits: [2; 2] },
+            Vertex { operation: Operation::Set(Field::DST_PORT.into(), zero), exits: [PRELUDE; 2] },
         ]);
         let start = if sets_ports { 0 } else { PRELUDE };
         let tracked = Bits::below(CAPACITY);
@@ -98,7 +98,7 @@ impl<'a> Machine<'a> {
             if matches!(instruction, Instruction::Set { field: Field::DESTINATION, .. }) {
                 machine.redirections = machine.redirections | Bits::only(machine.nodes.len());
             }
-            machine.nodes.push(Node { operation, exits });
+            machine.nodes.push(Vertex { operation, exits });
         }
         if machine.nodes.len() <= CAPACITY { Ok(machine) } else { Err(TooComplex) }
     }
@@ -138,30 +138,31 @@ impl<'a> Machine<'a> {
     }
 
     /// The slot that an input reads, or else its value if it is a constant.
-    fn slot_of(&mut self, input: Input) -> Result<Slot, Value> {
+    fn slot_of(&mut self, input: Load) -> Result<Register, Value> {
         match input {
-            Input::Field(field) => Ok(field.into()),
-            Input::RouterAddress => Ok(Slot::ADDRESS),
-            Input::Router(index) => {
+            Load::Field(field) => Ok(field.into()),
+            Load::RouterAddress => Ok(Register::ADDRESS),
+            Load::Router(index) => {
                 let name = Symbol(self.program.constant(index).0);
                 let known = self.attributes.iter().position(|other| *other == name);
                 self.attributes.extend(known.is_none().then_some(name));
-                Ok(Slot(Slot::FIRST_ATTRIBUTE.0 + known.unwrap_or(self.attributes.len() - 1)))
+                Ok(Register(Register::FIRST_ATTRIBUTE.0 + known.unwrap_or(self.attributes.len() - 1)))
             }
-            Input::Constant(_) | Input::Small(_) => Err(self.program.value_of(input).unwrap_or_default()),
+            Load::Constant(_) | Load::Small(_) => Err(self.program.value_of(input).unwrap_or_default()),
         }
     }
 
     /// A program slice: drops the work that affects no action and none of `wanted`, such as recording the route.
     #[must_use]
     pub fn sliced(&self, wanted: &[Field]) -> Self {
-        let always = wanted.iter().map(|field| Slot::from(*field)).chain([Field::DESTINATION.into(), Slot::ADDRESS]);
+        let always =
+            wanted.iter().map(|field| Register::from(*field)).chain([Field::DESTINATION.into(), Register::ADDRESS]);
         let mut tracked = always.fold(Bits::EMPTY, |all, slot| all | Bits::only(slot.0));
         // For each node, the first node from there on that is in the slice.
         let mut onward = vec![0; self.nodes.len()];
         loop {
             let before = tracked;
-            for (at, Node { operation, exits }) in self.nodes.iter().enumerate().skip(self.start).rev() {
+            for (at, Vertex { operation, exits }) in self.nodes.iter().enumerate().skip(self.start).rev() {
                 let decides = || onward[exits[0]] != onward[exits[1]];
                 let reads = match *operation {
                     Operation::End(_) => Some(Bits::EMPTY),
@@ -178,7 +179,8 @@ impl<'a> Machine<'a> {
                 break;
             }
         }
-        let shortcut = |node: &Node| Node { exits: node.exits.map(|exit| *onward.get(exit).unwrap_or(&exit)), ..*node };
+        let shortcut =
+            |node: &Vertex| Vertex { exits: node.exits.map(|exit| *onward.get(exit).unwrap_or(&exit)), ..*node };
         Self { nodes: self.nodes.iter().map(shortcut).collect(), start: onward[self.start], tracked, ..self.clone() }
     }
 
@@ -187,15 +189,15 @@ impl<'a> Machine<'a> {
         !(trace & self.redirections).is_empty()
     }
 
-    pub fn range(&self, slot: Slot) -> Intervals {
+    pub fn range(&self, slot: Register) -> Intervals {
         self.ranges.get(slot.0).copied().unwrap_or(self.partition.all())
     }
 
-    pub fn unknown_in(&self, symbolic: &mut SymbolicState, slot: Slot) -> Unknown {
+    pub fn unknown_in(&self, symbolic: &mut SymbolicState, slot: Register) -> Unknown {
         symbolic.in_slot(slot).unwrap_or_else(|| symbolic.set(slot, self.range(slot)))
     }
 
-    pub fn intervals_in(&self, symbolic: &SymbolicState, slot: Slot) -> Intervals {
+    pub fn intervals_in(&self, symbolic: &SymbolicState, slot: Register) -> Intervals {
         symbolic.in_slot(slot).map_or(self.range(slot), |unknown| symbolic.intervals(unknown))
     }
 
@@ -203,7 +205,7 @@ impl<'a> Machine<'a> {
     pub fn within(
         &self,
         mut symbolic: SymbolicState,
-        slot: Slot,
+        slot: Register,
         intervals: Intervals,
         budget: &mut Budget,
     ) -> Result<Option<SymbolicState>, TooComplex> {
@@ -230,7 +232,7 @@ impl<'a> Machine<'a> {
     /// The nodes that some packet at some router reaches.
     pub fn reached(&self, budget: &mut Budget) -> Result<Bits, TooComplex> {
         let (mut ahead, mut reached) = (vec![Bits::EMPTY; self.nodes.len()], Bits::EMPTY);
-        for (at, Node { operation, exits }) in self.nodes.iter().enumerate().rev() {
+        for (at, Vertex { operation, exits }) in self.nodes.iter().enumerate().rev() {
             let later =
                 if matches!(operation, Operation::End(_)) { Bits::EMPTY } else { ahead[exits[0]] | ahead[exits[1]] };
             // The last node is the implicit drop.
@@ -255,7 +257,7 @@ impl<'a> Machine<'a> {
         let (mut pending, mut endings) = (vec![(self.start, Trace::EMPTY, symbolic)], Vec::new());
         while let Some((at, trace, mut symbolic)) = pending.pop() {
             budget.spend(1)?;
-            let Node { operation, exits } = self.nodes[at];
+            let Vertex { operation, exits } = self.nodes[at];
             if !should_continue(at, trace) {
                 continue;
             } else if let Operation::End(action) = operation {
@@ -309,7 +311,7 @@ impl<'a> Machine<'a> {
     fn divide(
         &self,
         symbolic: SymbolicState,
-        slot: Slot,
+        slot: Register,
         intervals: Intervals,
         budget: &mut Budget,
     ) -> Result<[Option<SymbolicState>; 2], TooComplex> {

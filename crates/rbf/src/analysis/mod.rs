@@ -23,7 +23,7 @@ use self::graph::Edge;
 pub use self::involvement::Involvement;
 use self::machine::{Ending, Machine, PRELUDE};
 use self::partition::{Intervals, Partition};
-use self::symbolic::{Preserved, Slot, SymbolicState};
+use self::symbolic::{Preserved, Register, SymbolicState};
 use self::witness::{Witness, WitnessPath};
 use super::program::{Action, Program};
 use super::tree::Tree;
@@ -153,7 +153,7 @@ fn invocations(tree: &Tree, machine: &Machine<'_>, endings: &[Ending]) -> Vec<In
         let action = Action::Invoke(Symbol::of(name));
         let states = endings.iter().filter(|ending| ending.action == action).map(|ending| &ending.symbolic);
         let intervals =
-            states.fold(Intervals::EMPTY, |all, symbolic| all | machine.intervals_in(symbolic, Slot::ADDRESS));
+            states.fold(Intervals::EMPTY, |all, symbolic| all | machine.intervals_in(symbolic, Register::ADDRESS));
         let at = intervals.members().map(|index| machine.partition.point(index).map(|value| value.address())).collect();
         (!intervals.is_empty()).then(|| Invocation { name: name.into(), at })
     };

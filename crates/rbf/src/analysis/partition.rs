@@ -7,7 +7,7 @@ use waybill_wire::flow::{TCP, UDP};
 use super::TooComplex;
 use super::bits::{Bits, CAPACITY};
 use crate::orderings::Orderings;
-use crate::program::{Input, Instruction, Program};
+use crate::program::{Instruction, Load, Program};
 use crate::tree::Width;
 use crate::value::Value;
 
@@ -35,7 +35,7 @@ impl Partition {
             let inputs = match *instruction {
                 Instruction::Compare { left, right, .. } => [Some(left), Some(right)],
                 Instruction::Set { value, .. } => [Some(value), None],
-                Instruction::SendTo(index) => [Some(Input::Constant(index)), None],
+                Instruction::SendTo(index) => [Some(Load::Constant(index)), None],
                 Instruction::Within { first, last, .. } => {
                     cut([first, last].map(|index| program.constant(index)));
                     continue;

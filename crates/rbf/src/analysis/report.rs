@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 
 use super::witness::{Step, Witness};
 use super::{Analysis, Harm, MAX_STEPS, Problem};
-use crate::program::{Action, Listed, Program};
+use crate::program::{Action, Program, SourceLine};
 use crate::tree::{Field, Tree};
 use crate::value::{Symbol, Value};
 
@@ -55,7 +55,7 @@ impl Harm {
 
 pub struct Reporter<'a> {
     tree: &'a Tree,
-    listing: Vec<Listed>,
+    listing: Vec<SourceLine>,
     /// The line of each statement.
     lines: &'a [usize],
 }

@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 
 use super::graph::{Edge, Graph, StateId};
 use super::machine::{Ending, Machine};
-use super::symbolic::{Preserved, Slot, SymbolicState};
+use super::symbolic::{Preserved, Register, SymbolicState};
 use super::{Budget, TooComplex};
 use crate::program::Action;
 
@@ -44,9 +44,9 @@ pub fn policy_escape(
     for Ending { action, trace, symbolic } in endings {
         let Action::SendTo(target) = *action else { continue };
         let elsewhere = machine.partition.all() - machine.partition.interval_of(target);
-        let Some(sent) = machine.within(symbolic.clone(), Slot::ADDRESS, elsewhere, budget)? else { continue };
+        let Some(sent) = machine.within(symbolic.clone(), Register::ADDRESS, elsewhere, budget)? else { continue };
         let mut in_transit = sent.canonical(Preserved::Packet, machine.partition);
-        in_transit.set(Slot::ADDRESS, elsewhere);
+        in_transit.set(Register::ADDRESS, elsewhere);
         if !seen.insert(in_transit.clone()) {
             continue;
         }

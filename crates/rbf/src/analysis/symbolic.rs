@@ -11,16 +11,16 @@ use crate::tree::{Field, MAX_FIELDS};
 
 /// What holds a value: the packet's attributes, then the two below, then the router's other attributes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot(pub usize);
+pub struct Register(pub usize);
 
-impl Slot {
+impl Register {
     /// The source with which the packet started. No rule sees it.
     pub const ORIGIN: Self = Self(MAX_FIELDS);
     pub const ADDRESS: Self = Self(MAX_FIELDS + 1);
     pub const FIRST_ATTRIBUTE: Self = Self(MAX_FIELDS + 2);
 }
 
-impl From<Field> for Slot {
+impl From<Field> for Register {
     fn from(field: Field) -> Self {
         Self(field.index())
     }
@@ -37,10 +37,10 @@ pub enum Preserved {
 }
 
 impl Preserved {
-    pub const fn keeps(self, slot: Slot) -> bool {
+    pub const fn keeps(self, slot: Register) -> bool {
         match self {
-            Self::Packet => slot.0 < Slot::ADDRESS.0,
-            Self::Address => slot.0 <= Slot::ADDRESS.0,
+            Self::Packet => slot.0 < Register::ADDRESS.0,
+            Self::Address => slot.0 <= Register::ADDRESS.0,
             Self::Router => true,
         }
     }
@@ -62,17 +62,17 @@ pub struct SymbolicState {
 }
 
 impl SymbolicState {
-    pub fn in_slot(&self, slot: Slot) -> Option<Unknown> {
+    pub fn in_slot(&self, slot: Register) -> Option<Unknown> {
         self.slots.get(slot.0).copied().flatten()
     }
 
-    pub fn put(&mut self, slot: Slot, unknown: Unknown) {
+    pub fn put(&mut self, slot: Register, unknown: Unknown) {
         self.slots.resize(self.slots.len().max(slot.0 + 1), None);
         self.slots[slot.0] = Some(unknown);
     }
 
     /// Gives the slot a new unknown.
-    pub fn set(&mut self, slot: Slot, intervals: Intervals) -> Unknown {
+    pub fn set(&mut self, slot: Register, intervals: Intervals) -> Unknown {
         let unknown = Unknown(self.intervals.len() as u16);
         self.intervals.push(intervals);
         self.put(slot, unknown);
@@ -154,7 +154,7 @@ impl SymbolicState {
 
     /// Empties the slots that are not kept. Their unknowns stay.
     pub fn forget(&mut self, preserved: Preserved) {
-        let kept = (0..self.slots.len()).take_while(|slot| preserved.keeps(Slot(*slot))).count();
+        let kept = (0..self.slots.len()).take_while(|slot| preserved.keeps(Register(*slot))).count();
         self.slots.truncate(kept);
     }
 
@@ -163,7 +163,7 @@ impl SymbolicState {
     pub fn canonical(&self, preserved: Preserved, partition: &Partition) -> Self {
         let (mut symbolic, mut renamed) =
             (Self::default(), SmallVec::<[Option<Unknown>; 32]>::from_elem(None, self.intervals.len()));
-        for slot in (0..self.slots.len()).map(Slot).filter(|slot| preserved.keeps(*slot)) {
+        for slot in (0..self.slots.len()).map(Register).filter(|slot| preserved.keeps(*slot)) {
             let Some(old) = self.in_slot(slot) else { continue };
             match &mut renamed[usize::from(old.0)] {
                 Some(new) => symbolic.put(slot, *new),

@@ -6,7 +6,7 @@ use proptest::strategy::ValueTree;
 use proptest::test_runner::TestRunner;
 
 use super::report::Reporter;
-use super::witness::Router;
+use super::witness::WitnessRouter;
 use super::*;
 use crate::attributes::Fields;
 use crate::language;
@@ -284,25 +284,25 @@ type Packet = [u128; 4];
 const VARIED: [Field; 4] = [Field::SOURCE, Field::DESTINATION, Field::STATE, OWN];
 
 /// Every run of a rule, by the real interpreter.
-struct Simulation {
-    routers: Vec<Router>,
+struct SimulationResult {
+    routers: Vec<WitnessRouter>,
     /// For each packet, at each router.
     runs: HashMap<Packet, Vec<(Action, Packet)>>,
     reached: HashSet<usize>,
 }
 
-impl Simulation {
+impl SimulationResult {
     fn new(tree: &Tree) -> Self {
         let (places, numbers) = ([A, B, C, "10.0.0.9"].map(|it| Value::from(address(it)).0), 0..=u128::from(NUMBERS));
         let pairs: Vec<_> = places.iter().flat_map(|place| numbers.clone().map(|number| (*place, number))).collect();
-        let router = |&(address, r): &(u128, u128)| Router {
+        let router = |&(address, r): &(u128, u128)| WitnessRouter {
             address: Value(address),
             attributes: vec![(Symbol::of("r"), Value(r))],
         };
         let (routers, program): (Vec<_>, _) = (pairs.iter().map(router).collect(), Program::new(tree));
         let (mut runs, mut reached) = (HashMap::new(), HashSet::new());
         for packet in pairs.iter().flat_map(|one| pairs.iter().map(|two| [one.0, two.0, one.1, two.1])) {
-            let run = |router: &Router| {
+            let run = |router: &WitnessRouter| {
                 let mut fields = Fields::default();
                 VARIED.into_iter().zip(packet).for_each(|(field, value)| fields[field] = Value(value));
                 let action = program.run_traced(&mut fields, router, |at, _| _ = reached.insert(at));
@@ -336,7 +336,7 @@ impl Simulation {
     /// The next runs at one router, by places and packets. A new destination may bring up another of its addresses.
     fn reruns(&self, (router, packet): (usize, Packet), keeps_attributes: bool) -> Vec<(usize, Packet)> {
         let ((action, after), before) = (self.runs[&packet][router], &self.routers[router]);
-        let is_same = |other: &Router| {
+        let is_same = |other: &WitnessRouter| {
             (other.address == before.address || after[1] != packet[1])
                 && (other.attributes == before.attributes || !keeps_attributes)
         };
@@ -385,7 +385,8 @@ fn it_misses_nothing_that_a_simulation_finds() {
     let (mut found, mut safe, mut unwitnessed) = (HashMap::new(), 0, 0);
     for _ in 0..cases {
         let tree = rules.new_tree(&mut runner).unwrap().current();
-        let (analysis, simulation, source) = (analyse(&tree), Simulation::new(&tree), language::printer::source(&tree));
+        let (analysis, simulation, source) =
+            (analyse(&tree), SimulationResult::new(&tree), language::printer::source(&tree));
         let truths = [
             (Harm::ForwardingLoop, simulation.has_forwarding_loop()),
             (Harm::InvocationLoop, simulation.has_invocation_loop()),

@@ -6,7 +6,7 @@ use waybill_wire::flow::{TCP, UDP};
 
 use super::graph::Edge;
 use super::machine::Machine;
-use super::symbolic::{Preserved, Slot, SymbolicState, Unknown};
+use super::symbolic::{Preserved, Register, SymbolicState, Unknown};
 use super::{Budget, TooComplex};
 use crate::attributes::Fields;
 use crate::orderings::Orderings;
@@ -30,7 +30,7 @@ pub struct Witness {
 /// One run of the rule.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Step {
-    pub router: Router,
+    pub router: WitnessRouter,
     pub action: Action,
     /// The index of the instruction that ended the run. `None` if it ran off the end of the rule.
     pub instruction: Option<usize>,
@@ -38,13 +38,13 @@ pub struct Step {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Router {
+pub struct WitnessRouter {
     pub address: Value,
     /// The attributes that are not 0.
     pub attributes: Vec<(Symbol, Value)>,
 }
 
-impl RouterView for Router {
+impl RouterView for WitnessRouter {
     fn address(&self) -> Value {
         self.address
     }
@@ -82,7 +82,7 @@ pub fn find(machine: &Machine<'_>, path: &WitnessPath<'_>) -> Option<Witness> {
 struct Unrolled {
     symbolic: SymbolicState,
     packet: Vec<(Field, Unknown)>,
-    routers: Vec<Vec<(Slot, Unknown)>>,
+    routers: Vec<Vec<(Register, Unknown)>>,
     /// Preferred values, which make the example easier to read.
     hints: Vec<(Unknown, Value)>,
 }
@@ -96,10 +96,10 @@ impl Unrolled {
         budget: &mut Budget,
     ) -> Result<Option<Self>, TooComplex> {
         let (mut symbolic, mut routers, mut hints) =
-            (path.start.clone(), Vec::<Vec<(Slot, Unknown)>>::new(), Vec::new());
+            (path.start.clone(), Vec::<Vec<(Register, Unknown)>>::new(), Vec::new());
         let fields = (0..MAX_FIELDS).filter(|slot| machine.tracked.has(*slot)).map(|slot| Field(slot as u8));
         let packet: Vec<_> = fields.map(|field| (field, machine.unknown_in(&mut symbolic, field.into()))).collect();
-        let router_slots = (Slot::ADDRESS.0..Slot::FIRST_ATTRIBUTE.0 + machine.attributes.len()).map(Slot);
+        let router_slots = (Register::ADDRESS.0..Register::FIRST_ATTRIBUTE.0 + machine.attributes.len()).map(Register);
         let mut last = edges.last().map(|edge| edge.action).filter(|_| path.is_loop);
         for (number, edge) in edges.iter().enumerate() {
             if number > 0 {
@@ -115,16 +115,18 @@ impl Unrolled {
                 hints.push((router[0].1, target.into()));
             }
             hints.push((router[0].1, EXAMPLE_ROUTER.into()));
-            let Some(there) = machine.within(symbolic, Slot::ADDRESS, edge.address, budget)? else { return Ok(None) };
+            let Some(there) = machine.within(symbolic, Register::ADDRESS, edge.address, budget)? else {
+                return Ok(None);
+            };
             let Some(after) = machine.follow(there, edge.trace, budget)? else { return Ok(None) };
             (symbolic, last) = (after, Some(edge.action));
             if machine.redirects(edge.trace) {
-                symbolic.set(Slot::ADDRESS, machine.partition.all());
+                symbolic.set(Register::ADDRESS, machine.partition.all());
             }
             routers.push(router);
         }
         if path.is_loop && path.across_invoke == Preserved::Router {
-            let now = machine.unknown_in(&mut symbolic, Slot::ADDRESS);
+            let now = machine.unknown_in(&mut symbolic, Register::ADDRESS);
             if !symbolic.relate((routers[0][0].1, now, Orderings::EQUAL), machine.partition, budget)? {
                 return Ok(None);
             }
@@ -198,7 +200,7 @@ impl Unrolled {
             let named = machine.attributes.iter().zip(&slots[1..]).map(|(name, (_, unknown))| (*name, value(unknown)));
             let attributes = named.filter(|(_, value)| *value != Value::ZERO).collect();
             let (router, before, mut instruction) =
-                (Router { address: value(&slots[0].1), attributes }, fields.clone(), None);
+                (WitnessRouter { address: value(&slots[0].1), attributes }, fields.clone(), None);
             if machine.sets_ports && ![TCP, UDP].map(u128::from).contains(&fields[Field::PROTOCOL].0) {
                 (fields[Field::SRC_PORT], fields[Field::DST_PORT]) = Default::default();
             }

@@ -7,9 +7,9 @@ use waybill_wire::Malformed;
 use waybill_wire::reader::Reader;
 
 use super::{MAX_ENTRIES, MAX_LEN, STATE_IS_ADDRESS, entry, opcode, operand};
-use crate::tree::{Attribute, Block, Comparison, Condition, Field, MAX_FIELDS, Operand, Statement, Tree, is_name};
+use crate::tree::{Attribute, Comparison, Condition, Field, MAX_FIELDS, Operand, Statement, Statements, Tree, is_name};
 
-enum Entry<'a> {
+enum StackItem<'a> {
     Value(Operand),
     Function(&'a str),
     /// Instructions name an attribute by its field.
@@ -26,7 +26,7 @@ pub fn decode(bytes: &[u8]) -> Result<Tree, Malformed> {
     Ok(tree)
 }
 
-fn read_entry<'a>(reader: &mut Reader<'a>, tree: &mut Tree) -> Result<Entry<'a>, Malformed> {
+fn read_entry<'a>(reader: &mut Reader<'a>, tree: &mut Tree) -> Result<StackItem<'a>, Malformed> {
     let value = match reader.byte()? {
         len @ 1..=8 => Operand::Number(reader.number(len.into())?),
         entry::IPV4 => Operand::Address(reader.array::<4>()?.into()),
@@ -39,28 +39,28 @@ fn read_entry<'a>(reader: &mut Reader<'a>, tree: &mut Tree) -> Result<Entry<'a>,
             let name = str::from_utf8(reader.bytes(len)?).ok().filter(|name| is_name(name)).ok_or(Malformed)?;
             match kind {
                 entry::ROUTER_ATTRIBUTE if name != "address" => Operand::Router(name.into()),
-                entry::FUNCTION => return Ok(Entry::Function(name)),
+                entry::FUNCTION => return Ok(StackItem::Function(name)),
                 entry::NUMBER_ATTRIBUTE | entry::ADDRESS_ATTRIBUTE
                     if tree.field(name).is_none() && tree.fields().count() < MAX_FIELDS =>
                 {
                     tree.attributes.push(Attribute { name: name.into(), is_address: kind == entry::ADDRESS_ATTRIBUTE });
-                    return Ok(Entry::Declaration);
+                    return Ok(StackItem::Declaration);
                 }
                 _ => return Err(Malformed),
             }
         }
     };
-    Ok(Entry::Value(value))
+    Ok(StackItem::Value(value))
 }
 
 struct Decoder<'a> {
-    table: Vec<Entry<'a>>,
+    table: Vec<StackItem<'a>>,
     fields: usize,
 }
 
 impl Decoder<'_> {
-    fn block(&self, mut reader: Reader<'_>) -> Result<Block, Malformed> {
-        let mut block = Block::new();
+    fn block(&self, mut reader: Reader<'_>) -> Result<Statements, Malformed> {
+        let mut block = Statements::new();
         while let Ok(code) = reader.byte() {
             block.push(self.statement(code, &mut reader)?);
         }
@@ -72,7 +72,7 @@ impl Decoder<'_> {
             opcode::DROP => Statement::Drop,
             opcode::SEND_TO => Statement::SendTo(self.address(reader)?),
             opcode::INVOKE => match self.entry(reader.byte()?) {
-                Some(Entry::Function(name)) => Statement::Invoke((*name).into()),
+                Some(StackItem::Function(name)) => Statement::Invoke((*name).into()),
                 _ => return Err(Malformed),
             },
             opcode::SET => match self.operand(reader)? {
@@ -82,12 +82,12 @@ impl Decoder<'_> {
             code => {
                 let (condition, then) = (self.condition(code, reader)?, self.skippable(reader)?);
                 let has_else = reader.0.first() == Some(&opcode::ELSE) && reader.byte().is_ok();
-                Statement::If(condition, then, if has_else { self.skippable(reader)? } else { Block::new() })
+                Statement::If(condition, then, if has_else { self.skippable(reader)? } else { Statements::new() })
             }
         })
     }
 
-    fn skippable(&self, reader: &mut Reader<'_>) -> Result<Block, Malformed> {
+    fn skippable(&self, reader: &mut Reader<'_>) -> Result<Statements, Malformed> {
         let len = Some(reader.byte()?).filter(|len| *len > 0).ok_or(Malformed)?;
         self.block(Reader(reader.bytes(len.into())?))
     }
@@ -122,13 +122,13 @@ impl Decoder<'_> {
             operand::ROUTER_ADDRESS => Ok(Operand::RouterAddress),
             small @ operand::FIRST_SMALL_NUMBER.. => Ok(Operand::Number((small - operand::FIRST_SMALL_NUMBER).into())),
             other => match self.entry(other) {
-                Some(Entry::Value(value)) => Ok(value.clone()),
+                Some(StackItem::Value(value)) => Ok(value.clone()),
                 _ => Err(Malformed),
             },
         }
     }
 
-    fn entry(&self, operand: u8) -> Option<&Entry<'_>> {
+    fn entry(&self, operand: u8) -> Option<&StackItem<'_>> {
         self.table.get(usize::from(operand.checked_sub(operand::FIRST_ENTRY)?))
     }
 }

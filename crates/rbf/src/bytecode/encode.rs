@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{MAX_ENTRIES, MAX_LEN, STATE_IS_ADDRESS, entry, opcode, operand};
-use crate::tree::{Block, Condition, Operand, Statement, Tree};
+use crate::tree::{Condition, Operand, Statement, Statements, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TooLong {
@@ -37,7 +37,7 @@ impl Encoder {
         fits.then_some(()).ok_or(TooLong { statement: self.statements.saturating_sub(1) })
     }
 
-    fn block(&mut self, block: &Block) -> Result<(), TooLong> {
+    fn block(&mut self, block: &Statements) -> Result<(), TooLong> {
         block.iter().try_for_each(|statement| self.statement(statement))
     }
 
@@ -62,7 +62,7 @@ impl Encoder {
         self.check_len()
     }
 
-    fn skippable(&mut self, block: &Block) -> Result<(), TooLong> {
+    fn skippable(&mut self, block: &Statements) -> Result<(), TooLong> {
         self.code.push(0);
         let start = self.code.len();
         self.check_len().and_then(|()| self.block(block))?;

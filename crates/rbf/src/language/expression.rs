@@ -6,7 +6,7 @@ use super::SyntaxError;
 use super::declarations::{Constant, Scope};
 use super::lexer::{Cursor, Token};
 use crate::bytecode::MAX_LEN;
-use crate::tree::{Block, Comparison, Condition, Field, MAX_NAME_LEN, Operand, Tree, Width, is_name};
+use crate::tree::{Comparison, Condition, Field, MAX_NAME_LEN, Operand, Statements, Tree, Width, is_name};
 
 /// The deepest nesting of parentheses. All other nesting takes bytecode, and so is bounded by the rule's length.
 const MAX_DEPTH: usize = 64;
@@ -156,7 +156,7 @@ impl Expressions {
     }
 
     /// Marks as an address each attribute that is compared with or assigned one, directly or through other attributes.
-    pub fn into_tree(self, body: Block) -> Tree {
+    pub fn into_tree(self, body: Statements) -> Tree {
         let mut tree = Tree { body, ..self.scope.tree };
         let is_address = |tree: &Tree, operand: &Operand| match operand {
             Operand::Packet(field) => tree.width(*field) == Width::Address,

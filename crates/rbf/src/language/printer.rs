@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::attributes::misspelt_built_in;
-use crate::tree::{Block, Condition, Operand, STATE, Statement, Tree};
+use crate::tree::{Condition, Operand, STATE, Statement, Statements, Tree};
 
 const INDENT: &str = "    ";
 
@@ -22,7 +22,7 @@ pub fn source(tree: &Tree) -> String {
     text
 }
 
-fn block(tree: &Tree, statements: &Block, depth: usize, text: &mut String) {
+fn block(tree: &Tree, statements: &Statements, depth: usize, text: &mut String) {
     let margin = INDENT.repeat(depth);
     for mut next in statements {
         *text += &margin;

@@ -9,7 +9,7 @@ use super::declarations::{Constant, STATEMENTS, Scope};
 use super::expression::{Expressions, too_long};
 use super::lexer::{Cursor, Indent, Line, Token};
 use crate::bytecode::{self, TooLong};
-use crate::tree::{Block, Field, MAX_NAME_LEN, Operand, Statement, Tree, is_name};
+use crate::tree::{Field, MAX_NAME_LEN, Operand, Statement, Statements, Tree, is_name};
 use crate::value::Value;
 
 /// Also gives the offset of each statement.
@@ -19,7 +19,7 @@ pub fn parse<'a>(
     overrides: &[(String, Constant)],
 ) -> Result<(Tree, Vec<usize>), SyntaxError> {
     let mut parser = Parser { lines, expressions: Expressions::new(scope), starts: Vec::new() };
-    let body = lines.first().map_or(Ok(Block::new()), |first| parser.block(first.indent))?;
+    let body = lines.first().map_or(Ok(Statements::new()), |first| parser.block(first.indent))?;
     if let Some(line) = parser.lines.first() {
         return Err(misaligned(line));
     }
@@ -50,8 +50,8 @@ impl<'a> Parser<'a> {
         Cursor::new(line)
     }
 
-    fn block(&mut self, indent: Indent) -> Result<Block, SyntaxError> {
-        let mut block = Block::new();
+    fn block(&mut self, indent: Indent) -> Result<Statements, SyntaxError> {
+        let mut block = Statements::new();
         while let Some((line, depth @ (Ordering::Equal | Ordering::Greater))) = self.next_line(indent)? {
             if depth == Ordering::Greater {
                 return Err(misaligned(line));
@@ -118,13 +118,13 @@ impl<'a> Parser<'a> {
         {
             *cursor = self.begin(line);
         }
-        let otherwise = if cursor.skip("else") { self.branch(cursor, indent, owns_else)? } else { Block::new() };
+        let otherwise = if cursor.skip("else") { self.branch(cursor, indent, owns_else)? } else { Statements::new() };
         cursor.is_finished();
         Ok(Statement::If(condition, then, otherwise))
     }
 
     /// One statement on this line, or else the block below it.
-    fn branch(&mut self, cursor: &mut Cursor<'a>, indent: Indent, owns_else: bool) -> Result<Block, SyntaxError> {
+    fn branch(&mut self, cursor: &mut Cursor<'a>, indent: Indent, owns_else: bool) -> Result<Statements, SyntaxError> {
         if !cursor.peek().text.is_empty() {
             return Ok(vec![self.statement(cursor, indent, owns_else)?]);
         }

@@ -34,7 +34,7 @@ pub struct Consent {
 }
 
 /// Uses the first agreement that accepts the rule. If none does, the first that covers its owner gives the refusal.
-pub fn judge(
+pub fn evaluate(
     agreements: &[Agreement],
     key: KeyId,
     addresses: &[IpAddr],

@@ -12,7 +12,7 @@ use waybill_wire::time::UnixTime;
 use super::domain::Domain;
 use super::message::Reply;
 use super::refusal::Refusal;
-use super::registry::{self, ADDRESSES, NAMES, Ownership, Records, Section, Write, WriteMode};
+use super::registry::{self, ADDRESSES, NAMES, Ownership, RecordKind, Records, Write, WriteMode};
 use super::statements::{
     self, Application, BindRequest, Binding, GrantPolicy, Listing, MAX_BINDINGS, MAX_PARTIES, Party, Proposal,
 };
@@ -119,7 +119,7 @@ impl Certifier<'_> {
     /// less than half of that grace would be left.
     fn reserve(
         &mut self,
-        section: Section,
+        section: RecordKind,
         key: String,
         holder: KeyId,
         expires: UnixTime,

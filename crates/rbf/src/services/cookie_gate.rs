@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use lru::LruCache;
 use subtle::ConstantTimeEq;
 use waybill_wire::bucket::Bucket;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::time::UnixTime;
 use zeroize::Zeroizing;
 
@@ -30,7 +30,7 @@ const STEPS_PER_REQUEST: usize = 1000;
 /// Each further group of this many signatures, after the first group, is charged as one more request.
 const SIGNATURES_PER_REQUEST: usize = 4;
 
-pub enum Entry {
+pub enum GateResult {
     Admitted(Head, Box<Request>),
     Answered(Head, Box<Reply>),
     /// It gets no reply.
@@ -88,17 +88,17 @@ impl CookieGate {
     }
 
     /// Checks a request's cookie and rate. The head in the result is the one to use for the reply.
-    pub fn admit(&mut self, bytes: &[u8], sender: SocketAddr, now: UnixTime) -> Entry {
+    pub fn admit(&mut self, bytes: &[u8], sender: SocketAddr, now: UnixTime) -> GateResult {
         let Some((head, body)) = Head::split(bytes).ok().filter(|(_, body)| !is_reply(body)) else {
-            return Entry::Ignored(Refusal::Malformed);
+            return GateResult::Ignored(Refusal::Malformed);
         };
         let (from, age) = (sender.ip(), self.age(&head.cookie, sender, now).filter(|age| *age <= COOKIE_SECONDS));
         let head = Head { id: head.id, cookie: self.cookie(sender, now.seconds() as u32) };
-        let answer = |reply| Entry::Answered(head, Box::new(reply));
+        let answer = |reply| GateResult::Answered(head, Box::new(reply));
         let Some(age) = age else {
             let may_challenge =
                 take(&mut self.unverified, from, CHALLENGES_PER_SECOND[0], now) && self.challenges.take_one(now);
-            return if may_challenge { answer(Reply::AskAgain) } else { Entry::Ignored(Refusal::RateLimited) };
+            return if may_challenge { answer(Reply::AskAgain) } else { GateResult::Ignored(Refusal::RateLimited) };
         };
         if !take(&mut self.clients, from, self.per_second, now) {
             return answer(Reply::Refused { refusal: Refusal::RateLimited });
@@ -107,7 +107,7 @@ impl CookieGate {
             Ok(Request::Bind { .. }) if age > BIND_COOKIE_SECONDS => answer(Reply::AskAgain),
             Ok(request) => {
                 self.charge_requests(from, request.signatures().saturating_sub(1) / SIGNATURES_PER_REQUEST, now);
-                Entry::Admitted(head, Box::new(request))
+                GateResult::Admitted(head, Box::new(request))
             }
             Err(_) => answer(Reply::Refused { refusal: Refusal::Malformed }),
         }

@@ -7,7 +7,7 @@ use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, Res
 use hickory_proto::rr::rdata::NULL;
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use super::domain::Domain;
 use super::registry;
@@ -43,7 +43,7 @@ pub fn domain(name: &Name) -> Option<Domain> {
     Domain::parse(&labels.collect::<Option<Vec<_>>>()?.join("."))
 }
 
-pub fn data(code: RecordType, value: &impl Field) -> RData {
+pub fn data(code: RecordType, value: &impl Codec) -> RData {
     RData::Unknown { code, rdata: NULL::with(registry::encode(value)) }
 }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use waybill_icing::control::name::Name;
 use waybill_wire::Malformed;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::reader::Reader;
 
 const REVERSE_ZONES: [&str; 2] = ["in-addr.arpa", "ip6.arpa"];
@@ -63,7 +63,7 @@ impl fmt::Display for Domain {
     }
 }
 
-impl Field for Domain {
+impl Codec for Domain {
     fn write(&self, out: &mut Vec<u8>) {
         self.0.as_str().to_owned().write(out);
     }

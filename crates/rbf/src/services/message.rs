@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use waybill_icing::control::envelope::KeySigned;
 use waybill_wire::Malformed;
-use waybill_wire::codec::{Field, choice, record};
+use waybill_wire::codec::{Codec, choice, record};
 use waybill_wire::reader::Reader;
 
 use super::domain::Domain;
@@ -64,7 +64,7 @@ impl Request {
 }
 
 impl Head {
-    pub fn encapsulate(self, body: &impl Field) -> Vec<u8> {
+    pub fn encapsulate(self, body: &impl Codec) -> Vec<u8> {
         let mut bytes = (VERSION, self).to_bytes();
         body.write(&mut bytes);
         bytes
@@ -73,7 +73,7 @@ impl Head {
     /// Parses the head, and returns it with the body, which is never empty.
     pub fn split(bytes: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let mut reader = Reader(bytes);
-        match Field::read(&mut reader)? {
+        match Codec::read(&mut reader)? {
             (VERSION, head) if !reader.0.is_empty() && bytes.len() <= MAX_LEN => Ok((head, reader.0)),
             _ => Err(Malformed),
         }

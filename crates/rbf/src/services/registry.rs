@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use waybill_crypto::signature::{KeyId, PublicKey};
 use waybill_icing::control::envelope::KeySigned;
-use waybill_wire::codec::{self, Field, record};
+use waybill_wire::codec::{self, Codec, record};
 use waybill_wire::time::UnixTime;
 
 use super::domain::Domain;
@@ -17,20 +17,20 @@ const VERSION: u8 = 1;
 
 /// The entries of one kind. The sections' limits together leave a third of the store to other services.
 #[derive(Clone, Copy)]
-pub struct Section {
+pub struct RecordKind {
     pub prefix: &'static str,
     pub most: usize,
 }
 
-pub const ADDRESSES: Section = Section { prefix: "rbf/address/", most: 16_384 };
-pub const NAMES: Section = Section { prefix: "rbf/name/", most: 8192 };
-pub const OFFERS: Section = Section { prefix: "rbf/offer/", most: 1024 };
-pub const LISTINGS: Section = Section { prefix: "rbf/listing/", most: 8192 };
-pub const PLANS: Section = Section { prefix: "rbf/plan/", most: 1024 };
+pub const ADDRESSES: RecordKind = RecordKind { prefix: "rbf/address/", most: 16_384 };
+pub const NAMES: RecordKind = RecordKind { prefix: "rbf/name/", most: 8192 };
+pub const OFFERS: RecordKind = RecordKind { prefix: "rbf/offer/", most: 1024 };
+pub const LISTINGS: RecordKind = RecordKind { prefix: "rbf/listing/", most: 8192 };
+pub const PLANS: RecordKind = RecordKind { prefix: "rbf/plan/", most: 1024 };
 /// The limit lets all verdicts fit one DNS answer.
-pub const VERDICTS: Section = Section { prefix: "rbf/verdict/", most: 384 };
+pub const VERDICTS: RecordKind = RecordKind { prefix: "rbf/verdict/", most: 384 };
 
-impl Section {
+impl RecordKind {
     pub fn key(self, rest: impl std::fmt::Display) -> String {
         format!("{}{rest}", self.prefix)
     }
@@ -49,15 +49,15 @@ pub trait Records {
 }
 
 impl dyn Records + '_ {
-    pub fn read<T: Field>(&self, key: &str) -> Option<T> {
+    pub fn read<T: Codec>(&self, key: &str) -> Option<T> {
         decode(self.value(key)?)
     }
 
-    pub fn all<'a, T: Field>(&'a self, prefix: &'a str) -> impl Iterator<Item = T> + 'a {
+    pub fn all<'a, T: Codec>(&'a self, prefix: &'a str) -> impl Iterator<Item = T> + 'a {
         self.entries(prefix).filter_map(|(_, value)| decode(value))
     }
 
-    pub fn require_room(&self, section: Section, key: &str) -> Result<(), Refusal> {
+    pub fn require_room(&self, section: RecordKind, key: &str) -> Result<(), Refusal> {
         let has_room = self.value(key).is_some() || self.entries(section.prefix).count() < section.most;
         has_room.then_some(()).ok_or(Refusal::Full)
     }
@@ -74,11 +74,11 @@ impl dyn Records + '_ {
 }
 
 /// The encoding in the store and in DNS records.
-pub fn encode(value: &impl Field) -> Vec<u8> {
+pub fn encode(value: &impl Codec) -> Vec<u8> {
     codec::versioned(VERSION, value)
 }
 
-pub fn decode<T: Field>(bytes: &[u8]) -> Option<T> {
+pub fn decode<T: Codec>(bytes: &[u8]) -> Option<T> {
     codec::from_versioned(VERSION, bytes).ok()
 }
 

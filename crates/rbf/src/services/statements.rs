@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use waybill_crypto::signature::{KeyId, SigningSecret};
-use waybill_icing::control::envelope::{KeySigned, Statement};
+use waybill_icing::control::envelope::{KeySigned, Signable};
 use waybill_wire::address::covers;
-use waybill_wire::codec::{Field, record};
+use waybill_wire::codec::{Codec, record};
 use waybill_wire::time::{Moment, UnixTime};
 
 use super::domain::Domain;
@@ -97,7 +97,7 @@ record! {
 
 macro_rules! statements {
     ($($kind:ty => $context:literal,)*) => {$(
-        impl Statement for $kind {
+        impl Signable for $kind {
             const CONTEXT: &str = $context;
         }
     )*};
@@ -161,7 +161,7 @@ pub fn named_owner(function: &str) -> Option<KeyId> {
 }
 
 /// The trusted certifier that has signed this.
-pub fn certifier_of<T: Statement>(signed: &KeySigned<T>, certifiers: &Certifiers) -> Result<KeyId, Refusal> {
+pub fn certifier_of<T: Signable>(signed: &KeySigned<T>, certifiers: &Certifiers) -> Result<KeyId, Refusal> {
     let key = certifiers.keys().iter().find(|key| key.to_bytes() == *signed.key());
     let key = key.ok_or_else(|| Refusal::UnknownCertifier { key: KeyId::of(signed.key()) })?;
     signed.is_signed_by(*key).then_some(key.id()).ok_or(Refusal::BadSignature { key: key.id() })

@@ -19,7 +19,7 @@ record! {
 
     /// A reservation. Its source may use any version, so it counts as the largest. An entry with no version is kept
     /// only to reject replayed orders.
-    pub struct Entry {
+    pub struct Reservation {
         pub source: RealmId,
         pub destination: RealmId,
         /// The next realm, or this one at the end.
@@ -39,7 +39,7 @@ impl Version {
     }
 }
 
-impl Entry {
+impl Reservation {
     fn all(&self) -> impl Iterator<Item = &Version> {
         self.versions.iter().chain(&self.pending)
     }

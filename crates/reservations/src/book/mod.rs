@@ -13,7 +13,7 @@ use waybill_wire::time::{Expiry, UnixTime};
 use waybill_wire::{Malformed, codec};
 
 use self::entry::MAX_VERSIONS;
-pub use self::entry::{Entry, Version};
+pub use self::entry::{Reservation, Version};
 use super::booking::{BookingKey, Bookings};
 use super::fairness::{Demand, DemandSums};
 
@@ -85,7 +85,7 @@ pub struct ReservationTable {
     settings: Settings,
     interfaces: BTreeMap<RealmId, Interface>,
     sums: DemandSums<RealmId>,
-    pages: HashMap<Page, HashMap<BookingKey, Entry>>,
+    pages: HashMap<Page, HashMap<BookingKey, Reservation>>,
     /// The number of entries for each neighbour and source.
     counts: HashMap<(RealmId, RealmId), usize>,
     /// When each entry next loses a version, or expires.
@@ -137,7 +137,7 @@ impl ReservationTable {
         }
     }
 
-    fn try_insert(&mut self, place: EntryKey, entry: Entry) -> bool {
+    fn try_insert(&mut self, place: EntryKey, entry: Reservation) -> bool {
         let fits = self.has_links(place.from, entry.to) && self.get(place).is_none();
         if fits {
             self.add_to_totals(place, &entry);
@@ -151,12 +151,12 @@ impl ReservationTable {
         [from, to].iter().all(|realm| self.interfaces.contains_key(&self.settings.canonical(*realm)))
     }
 
-    pub fn get(&self, place: EntryKey) -> Option<&Entry> {
+    pub fn get(&self, place: EntryKey) -> Option<&Reservation> {
         self.pages.get(&place.page())?.get(&place.key)
     }
 
     /// Every entry, with the realm that it comes from.
-    pub fn iter(&self) -> impl Iterator<Item = (RealmId, &Entry)> {
+    pub fn iter(&self) -> impl Iterator<Item = (RealmId, &Reservation)> {
         self.pages.iter().flat_map(|((from, _), entries)| entries.values().map(|entry| (*from, entry)))
     }
 
@@ -170,7 +170,7 @@ impl ReservationTable {
     }
 
     /// Records an order, which `fresh` describes as an entry with no versions. Any pending version is dropped.
-    pub fn open(&mut self, place: EntryKey, fresh: Entry) -> Result<(), AdmissionError> {
+    pub fn open(&mut self, place: EntryKey, fresh: Reservation) -> Result<(), AdmissionError> {
         match self.get(place) {
             Some(entry) if entry.latest >= fresh.latest => return Err(AdmissionError::Outdated),
             Some(_) => self.edit(place, |entry| {
@@ -211,7 +211,7 @@ impl ReservationTable {
     }
 
     /// N-Tube's `avail` (§IV-D), plus what the entry holds. Otherwise competing demands could shrink each renewal.
-    fn available(&self, neighbor: RealmId, direction: usize, entry: &Entry) -> Rate {
+    fn available(&self, neighbor: RealmId, direction: usize, entry: &Reservation) -> Rate {
         let Interface { capacity: Some(capacity), held, .. } = &self.interfaces[&self.settings.canonical(neighbor)]
         else {
             return Rate::MAX;
@@ -261,23 +261,23 @@ impl ReservationTable {
         }
     }
 
-    fn due(&self, entry: &Entry) -> Expiry {
+    fn due(&self, entry: &Reservation) -> Expiry {
         entry.first_expiry().unwrap_or(Expiry((entry.latest + self.settings.memory).seconds()))
     }
 
-    fn demand(&self, place: EntryKey, entry: &Entry) -> Demand<RealmId> {
+    fn demand(&self, place: EntryKey, entry: &Reservation) -> Demand<RealmId> {
         let [ingress, egress] =
             [place.from, entry.to].map(|realm| self.interfaces[&self.settings.canonical(realm)].number);
         Demand { source: entry.source, ingress, egress, rate: entry.demand().0 as f64 }
     }
 
     /// Edits an entry and marks its page for storing, for a change that must survive a restart.
-    fn edit_durably(&mut self, place: EntryKey, change: impl FnOnce(&mut Entry)) {
+    fn edit_durably(&mut self, place: EntryKey, change: impl FnOnce(&mut Reservation)) {
         self.edit(place, change);
         self.unsaved.insert(place.page());
     }
 
-    fn edit(&mut self, place: EntryKey, change: impl FnOnce(&mut Entry)) {
+    fn edit(&mut self, place: EntryKey, change: impl FnOnce(&mut Reservation)) {
         let Some(mut entry) = self.pages.get_mut(&place.page()).and_then(|it| it.remove(&place.key)) else { return };
         let booked = entry.booked();
         self.remove_from_totals(place, &entry);
@@ -289,7 +289,7 @@ impl ReservationTable {
         self.pages.entry(place.page()).or_default().insert(place.key, entry);
     }
 
-    fn add_to_totals(&mut self, place: EntryKey, entry: &Entry) {
+    fn add_to_totals(&mut self, place: EntryKey, entry: &Reservation) {
         self.sums.add(&self.demand(place, entry));
         self.deadlines.insert((self.due(entry), place));
         self.in_force += usize::from(!entry.versions.is_empty());
@@ -300,7 +300,7 @@ impl ReservationTable {
             .and_modify(|it| (it.held[0], it.entries) = (it.held[0] + entry.held().0, it.entries + 1));
     }
 
-    fn remove_from_totals(&mut self, place: EntryKey, entry: &Entry) {
+    fn remove_from_totals(&mut self, place: EntryKey, entry: &Reservation) {
         self.sums.remove(&self.demand(place, entry));
         self.deadlines.remove(&(self.due(entry), place));
         self.in_force -= usize::from(!entry.versions.is_empty());
@@ -318,13 +318,13 @@ impl ReservationTable {
     pub fn save(&self, page: Page) -> Option<Vec<u8>> {
         let entries = self.pages.get(&page).filter(|entries| !entries.is_empty())?;
         let entries: Vec<_> =
-            entries.iter().map(|(key, entry)| (*key, Entry { pending: None, ..entry.clone() })).collect();
+            entries.iter().map(|(key, entry)| (*key, Reservation { pending: None, ..entry.clone() })).collect();
         Some(codec::versioned(FORMAT_VERSION, &(page.0, entries)))
     }
 
     /// Loads a stored page, and skips the reservations whose links this router lacks.
     pub fn load(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let (from, entries): (RealmId, Vec<(BookingKey, Entry)>) = codec::from_versioned(FORMAT_VERSION, bytes)?;
+        let (from, entries): (RealmId, Vec<(BookingKey, Reservation)>) = codec::from_versioned(FORMAT_VERSION, bytes)?;
         for (key, entry) in entries.into_iter().filter(|(_, entry)| entry.held() <= Rate::MAX) {
             self.try_insert(EntryKey { from, key }, entry);
         }

@@ -1,6 +1,6 @@
 //! The reservation protocol's messages. An order goes hop by hop along its path, and its verdict comes back.
 
-use waybill_icing::control::envelope::{Signed, Statement};
+use waybill_icing::control::envelope::{Signable, Signed};
 use waybill_icing::control::message::{HopIds, Reason, Voucher};
 use waybill_icing::sender::Grant;
 use waybill_wire::codec::{choice, record};
@@ -50,7 +50,7 @@ impl RateRange {
     }
 }
 
-impl Statement for Order {
+impl Signable for Order {
     const CONTEXT: &str = "waybill 1 reservation";
 }
 

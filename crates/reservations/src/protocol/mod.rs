@@ -21,7 +21,7 @@ use waybill_wire::rate::Rate;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use self::message::{Granted, Offer, Order, RateRange, Refusal, ReservationMessage, Verdict};
-use crate::book::{AdmissionError, Entry, EntryKey, ReservationTable, Version};
+use crate::book::{AdmissionError, EntryKey, Reservation, ReservationTable, Version};
 use crate::booking::BookingKey;
 
 const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(250);
@@ -87,14 +87,14 @@ pub struct ReservationAgent {
     pub outbox: Vec<(RealmId, ReservationMessage)>,
     /// Verdicts on this realm's own orders, each with the time at which its order was made.
     pub verdicts: Vec<(BookingKey, UnixTime, Verdict)>,
-    pub tally: OrderCounts,
+    pub counts: OrderCounts,
 }
 
 impl ReservationAgent {
     /// The rate limit is one order a second from each source, until [`Self::set_rate_limit`] is called.
     pub fn new(book: ReservationTable) -> Self {
-        let (quotas, transactions, outbox, verdicts, tally) = Default::default();
-        Self { book, orders_per_second: 1, quotas, transactions, outbox, verdicts, tally }
+        let (quotas, transactions, outbox, verdicts, counts) = Default::default();
+        Self { book, orders_per_second: 1, quotas, transactions, outbox, verdicts, counts }
     }
 
     pub fn set_rate_limit(&mut self, orders_per_second: u32) {
@@ -231,7 +231,7 @@ impl ReservationAgent {
         if range.is_some() && self.book.has_links(place.from, to) && !speaker.issuer.may_grant(hops, txn.index) {
             return Err(Refusal::Consent { reason: Reason::Policy });
         }
-        let fresh = Entry { source, destination, to, latest: *made, versions: Vec::new(), pending: None };
+        let fresh = Reservation { source, destination, to, latest: *made, versions: Vec::new(), pending: None };
         Ok(self.book.open(place, fresh)?)
     }
 
@@ -300,8 +300,8 @@ impl ReservationAgent {
     }
 
     fn send_verdict(&mut self, txn: &Transaction, verdict: Verdict) {
-        self.tally.granted += u64::from(matches!(verdict, Verdict::Granted { .. }));
-        self.tally.refused += u64::from(matches!(verdict, Verdict::Refused { .. }));
+        self.counts.granted += u64::from(matches!(verdict, Verdict::Granted { .. }));
+        self.counts.refused += u64::from(matches!(verdict, Verdict::Refused { .. }));
         let (key, made) = (txn.key, txn.order.made);
         match txn.index {
             0 => self.verdicts.push((key, made, verdict)),

@@ -10,7 +10,7 @@ use waybill_wire::backoff::Backoff;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
-use super::resolver::{Consented, Lookup};
+use super::resolver::{Consented, PathSearch};
 
 /// How long a link that a path has failed on is avoided.
 const BAN: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::from_secs(128));
@@ -20,7 +20,7 @@ const RETRY: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::f
 const BAN_MEMORY: Duration = Duration::from_secs(300);
 const MAX_BANS: usize = 16;
 
-pub struct Held {
+pub struct InstalledPath {
     pub consented: Consented,
     pub found: FoundPath,
     pub renew_at: UnixTime,
@@ -34,7 +34,7 @@ struct Ban {
 
 pub struct Destination {
     target: Target,
-    pub paths: Vec<Held>,
+    pub paths: Vec<InstalledPath>,
     bans: BTreeMap<(RealmId, RealmId), Ban>,
     /// The speaker's revision when its paths were last worked out, or `None` if they must be again.
     revision: Option<u64>,
@@ -84,7 +84,7 @@ impl Destination {
     /// Removes paths that have ended or failed. Says whether there were any.
     pub fn remove_dead_paths(&mut self, now: UnixTime) -> bool {
         let before = self.paths.len();
-        self.paths.retain(|Held { consented, found, .. }| {
+        self.paths.retain(|InstalledPath { consented, found, .. }| {
             let Some(hop) = found.state.failed_hop() else { return !consented.expiry().has_passed(now) };
             let link = consented.link_after(hop);
             if self.bans.len() == MAX_BANS && !self.bans.contains_key(&link) {
@@ -123,18 +123,18 @@ impl Destination {
     }
 
     /// A search that holds no path asks for all its consent afresh.
-    pub fn start_search(&mut self, revision: u64, now: UnixTime) -> Lookup {
-        let mut lookup = Lookup::new(self.target.clone(), self.constraints());
+    pub fn start_search(&mut self, revision: u64, now: UnixTime) -> PathSearch {
+        let mut lookup = PathSearch::new(self.target.clone(), self.constraints());
         if !self.is_ending(now) && !self.is_silent() {
             lookup.held = self.paths.iter().map(|path| path.consented.clone()).collect();
         }
-        self.retry.follow(self.has_failed || self.is_silent());
+        self.retry.record(self.has_failed || self.is_silent());
         (self.is_searching, self.is_search_stale) = (true, false);
         (self.revision, self.last_search) = (Some(revision), now);
         lookup
     }
 
-    pub fn end_search(&mut self, lookup: &Lookup, has_failed: bool) {
+    pub fn end_search(&mut self, lookup: &PathSearch, has_failed: bool) {
         (self.is_searching, self.has_failed) = (false, has_failed);
         if !has_failed && lookup.held.is_empty() {
             self.packets = self.carried();

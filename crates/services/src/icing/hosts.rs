@@ -130,7 +130,7 @@ pub async fn stay_joined(shared: SharedEndpoint) {
 /// Says whether the welcome is sound.
 fn accept(endpoint: &mut Endpoint, welcome: &Welcome) -> bool {
     let (own, now, trust) = (endpoint.own(), clock::now(), Trust(welcome.trust.clone()));
-    let given = trust.follow(&welcome.chain, &mut endpoint.speaker.directory.verifier, now);
+    let given = trust.verify_chain(&welcome.chain, &mut endpoint.speaker.directory.verifier, now);
     let Some((resources, _)) = given.ok().filter(|(it, _)| it.holder == own && welcome.style != Style::Host) else {
         return false;
     };

@@ -4,7 +4,7 @@ use waybill_icing::control::message::Body;
 use waybill_multipath::sessions::MultipathMessage;
 use waybill_reservations::protocol::message::ReservationMessage;
 use waybill_wire::Malformed;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::reader::Reader;
 
 const RESERVATION: u8 = 6;
@@ -24,7 +24,7 @@ impl From<Body> for Payload {
     }
 }
 
-impl Field for Payload {
+impl Codec for Payload {
     fn write(&self, out: &mut Vec<u8>) {
         match self {
             Self::Routing(body) => body.write(out),
@@ -41,9 +41,9 @@ impl Field for Payload {
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         match reader.0.first() {
-            Some(&RESERVATION) => Field::read(reader).map(|(_, note): (u8, _)| Self::Reservation(note)),
-            Some(&SPLIT) => Field::read(reader).map(|(_, message): (u8, _)| Self::Split(message)),
-            _ => Field::read(reader).map(Self::Routing),
+            Some(&RESERVATION) => Codec::read(reader).map(|(_, note): (u8, _)| Self::Reservation(note)),
+            Some(&SPLIT) => Codec::read(reader).map(|(_, message): (u8, _)| Self::Split(message)),
+            _ => Codec::read(reader).map(Self::Routing),
         }
     }
 }

@@ -12,7 +12,7 @@ use waybill_icing::terms::Revocations;
 use waybill_settings::error::FileError;
 use waybill_settings::source::Source;
 use waybill_store::{Contents, Store, StoreError};
-use waybill_wire::codec::{self, Field};
+use waybill_wire::codec::{self, Codec};
 use waybill_wire::path::{RealmId, VnodePrefix};
 use zeroize::Zeroizing;
 

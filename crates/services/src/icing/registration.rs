@@ -43,7 +43,7 @@ pub async fn stay_registered(shared: SharedEndpoint, registered_at: Registered) 
                 has_all &= register(&shared, &binders, &up_graph).await.is_some();
             }
             registered = has_all.then(|| (up_graph, Instant::now()));
-            retry.follow(!has_all);
+            retry.record(!has_all);
         }
         let is_done = up_graph_is_empty || registered.is_some() || retry.pause() > SETTLED_AFTER;
         registered_at.set(is_done.then_some(revision));

@@ -11,7 +11,7 @@ use waybill_icing::control::certificate::Cert;
 use waybill_icing::control::issuer::{LIFETIME, mint_delegated};
 use waybill_icing::control::message::{HopIds, OfferedPath, Query, Reason, Reply};
 use waybill_icing::control::rejection::Rejection;
-use waybill_icing::control::search::{MAX_PATHS, Plan};
+use waybill_icing::control::search::{MAX_PATHS, PathPlan};
 use waybill_icing::control::server::{MAX_CONSTRAINTS, accept_all};
 use waybill_icing::sender::Grant;
 use waybill_icing::terms::CrossingConsent;
@@ -31,7 +31,7 @@ const GRACE: Duration = Duration::from_millis(100);
 const CONVERGENCE: Duration = Duration::from_secs(1);
 
 /// The destination's realm, and at least one path, the best first.
-pub type Outcome = Result<(RealmId, Vec<Consented>), Failure>;
+pub type Resolved = Result<(RealmId, Vec<Consented>), Failure>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Failure {
@@ -71,7 +71,7 @@ pub struct Consented {
     /// For each hop after the sender.
     pub grants: Vec<Grant>,
     /// Present if this realm computed the path itself.
-    plan: Option<Plan>,
+    plan: Option<PathPlan>,
 }
 
 impl Consented {
@@ -102,7 +102,7 @@ impl Consented {
 }
 
 /// One search for paths, and what it meets on the way.
-pub struct Lookup {
+pub struct PathSearch {
     pub target: Target,
     /// Constraints in addition to the policy's.
     pub constraints: PathConstraints,
@@ -114,7 +114,7 @@ pub struct Lookup {
 
 enum Draft {
     Held(Consented),
-    Offered(Box<OfferedPath>, Option<Plan>),
+    Offered(Box<OfferedPath>, Option<PathPlan>),
 }
 
 pub fn realms(hops: &HopIds) -> Vec<RealmId> {
@@ -127,11 +127,11 @@ fn consent_seconds(endpoint: &Endpoint) -> u32 {
 }
 
 /// Tries again at each routing update, for as long as [`CONVERGENCE`].
-pub async fn look_up(shared: &SharedEndpoint, target: Target, constraints: PathConstraints) -> (Lookup, Outcome) {
+pub async fn look_up(shared: &SharedEndpoint, target: Target, constraints: PathConstraints) -> (PathSearch, Resolved) {
     let (mut revisions, deadline) = (shared.borrow().revisions(), Instant::now() + CONVERGENCE);
     shared.borrow_mut().status.lookups += 1;
     loop {
-        let mut lookup = Lookup::new(target.clone(), constraints.clone());
+        let mut lookup = PathSearch::new(target.clone(), constraints.clone());
         match lookup.run(shared).await {
             Err(failure) if failure.is_transient() && Instant::now() < deadline => {
                 let _ = timeout(CONVERGENCE / 4, revisions.changed()).await;
@@ -144,12 +144,12 @@ pub async fn look_up(shared: &SharedEndpoint, target: Target, constraints: PathC
     }
 }
 
-impl Lookup {
+impl PathSearch {
     pub const fn new(target: Target, constraints: PathConstraints) -> Self {
         Self { target, constraints, held: Vec::new(), refusals: Vec::new(), asked: Vec::new() }
     }
 
-    pub async fn run(&mut self, shared: &SharedEndpoint) -> Outcome {
+    pub async fn run(&mut self, shared: &SharedEndpoint) -> Resolved {
         let has_bans = !self.constraints.avoid_links.is_empty();
         match self.rounds(shared).await {
             // A link that has failed before is better than none.
@@ -161,7 +161,7 @@ impl Lookup {
         }
     }
 
-    async fn rounds(&mut self, shared: &SharedEndpoint) -> Outcome {
+    async fn rounds(&mut self, shared: &SharedEndpoint) -> Resolved {
         let mut first_failure = None;
         for _ in 0..ROUNDS {
             let (realm, drafts) = match self.drafts(shared).await {
@@ -240,7 +240,7 @@ impl Lookup {
         if speaker.map.get(owner).is_some_and(|certificate| certificate.is_sink) {
             return Ok(None);
         }
-        let draft = |plan: Plan| {
+        let draft = |plan: PathPlan| {
             let source = (endpoint.own(), speaker.issuer.granted_vnode());
             let is_same =
                 |held: &&Consented| held.hops[0] == source && held.plan.as_ref().is_some_and(|it| it.hops == plan.hops);

@@ -21,10 +21,10 @@ use waybill_wire::icmp::Problem;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
-use super::destination::{Destination, Held};
+use super::destination::{Destination, InstalledPath};
 use super::endpoint::{Endpoint, SharedEndpoint};
 use super::fallback::PlannedRoute;
-use super::resolver::{Consented, Failure, Lookup, Outcome, look_up};
+use super::resolver::{Consented, Failure, PathSearch, Resolved, look_up};
 
 const MAX_DESTINATIONS: usize = 4096;
 const MAX_REFUSED: usize = 1024;
@@ -124,7 +124,11 @@ impl Routes {
             let renew_at =
                 old.filter(|old| old.consented == consented).map_or(consented.halfway(now), |old| old.renew_at);
             let state = old.map(|old| Arc::clone(&old.found.state));
-            Some(Held { found: endpoint.found_path(&consented.hops, &consented.grants, state)?, consented, renew_at })
+            Some(InstalledPath {
+                found: endpoint.found_path(&consented.hops, &consented.grants, state)?,
+                consented,
+                renew_at,
+            })
         };
         let paths: Vec<_> = paths.into_iter().filter_map(hold).collect();
         if destinations.len() >= MAX_DESTINATIONS && !destinations.contains_key(&realm) {
@@ -167,7 +171,7 @@ impl Routes {
     }
 
     /// Consent that is held stays good when no answer comes, so traffic outlives the servers that gave it.
-    fn end_refresh(&self, endpoint: &mut Endpoint, realm: RealmId, lookup: &Lookup, outcome: Outcome) {
+    fn end_refresh(&self, endpoint: &mut Endpoint, realm: RealmId, lookup: &PathSearch, outcome: Resolved) {
         let has_failed = outcome.is_err();
         let is_stale = self.state.borrow().destinations.get(&realm).is_some_and(|it| it.is_search_stale);
         match outcome {

@@ -10,8 +10,8 @@ use waybill_dataplane::shared::control_queue::Incoming;
 use waybill_icing::control::message::MAX_MESSAGE_LEN;
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::reassembly::{MAX_SEGMENTS, Reassembly};
-use waybill_icing::sender::{KeyedHop, Sealer, Unsealed};
-use waybill_icing::session::{KeyedPath, Session};
+use waybill_icing::sender::{KeyedHop, Prover, Unproved};
+use waybill_icing::session::{KeyedPath, SenderSession};
 use waybill_icing::vnodes::{CONTROL, control_key};
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::{Form, PayloadType};
@@ -31,8 +31,8 @@ const LEAST_ROOM: usize = 512;
 pub struct ControlTransport {
     secret: RealmSecret,
     pub(crate) provenance: LruCache<RealmId, Key>,
-    sessions: LruCache<Vec<RealmId>, Session>,
-    sealer: Sealer,
+    sessions: LruCache<Vec<RealmId>, SenderSession>,
+    prover: Prover,
     sent: u32,
     reassembly: Reassembly,
 }
@@ -43,7 +43,7 @@ impl ControlTransport {
             secret,
             provenance: LruCache::sparse(MAX_REALMS),
             sessions: LruCache::sparse(MAX_PATHS),
-            sealer: Sealer::new(kernels),
+            prover: Prover::new(kernels),
             sent: 0,
             reassembly: Reassembly::new(MAX_MESSAGE_LEN),
         }
@@ -69,7 +69,7 @@ impl ControlTransport {
         if !self.sessions.contains(path) {
             let hops = path.iter().map(|realm| KeyedHop::delegated(*realm, CONTROL, control_key(*realm))).collect();
             let session =
-                Session::new(&self.with_provenance(hops)?, CONSENT_LIFETIME, u64::from_ne_bytes(random()), now);
+                SenderSession::new(&self.with_provenance(hops)?, CONSENT_LIFETIME, u64::from_ne_bytes(random()), now);
             self.sessions.put(path.to_vec(), session);
         }
         let session = self.sessions.get_mut(path)?;
@@ -83,7 +83,7 @@ impl ControlTransport {
         let packet = |segment: Segment<'_>| {
             let mut packet = [&vec![0; header_len][..], &segment.header(), segment.bytes].concat();
             let layout = session.sender.write_header(Form::Full, PayloadType::CONTROL, &mut packet);
-            self.sealer.seal(&mut [Unsealed { sender: &session.sender, layout, packet: &mut packet }]);
+            self.prover.prove(&mut [Unproved { sender: &session.sender, layout, packet: &mut packet }]);
             packet
         };
         Some(Segment::split(self.sent, message, room).map(packet).collect())

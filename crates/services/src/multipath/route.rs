@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_admin::routing::SplitStatus;
-use waybill_config::route_plan::{RoutePlan, Service};
+use waybill_config::route_plan::{RoutePlan, RouteService};
 use waybill_config::schema::Splitting;
 use waybill_crypto::random;
 use waybill_dataplane::shared::control_state::{FoundPath, FoundRoute};
 use waybill_icing::control::directory::Directory;
 use waybill_multipath::Throughput;
 use waybill_multipath::distributed::Solution;
-use waybill_multipath::spray::{Split, Stream};
+use waybill_multipath::spray::{Sequencer, WeightedChoice};
 use waybill_wire::backoff::Backoff;
 use waybill_wire::path::RealmId;
 use waybill_wire::text::rounded_to;
@@ -24,7 +24,7 @@ use crate::icing::resolver::Consented;
 
 const RETRY: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(16));
 /// After a routing update it is solved again no sooner than this, or than twice the time that solving last took.
-const NEWS_PAUSE: Duration = Duration::from_secs(1);
+const UPDATE_PAUSE: Duration = Duration::from_secs(1);
 /// A link that was refused is asked for again after this, and one that failed after five times as long at most.
 const BAN: Duration = Duration::from_secs(60);
 pub const MAX_BANS: usize = 32;
@@ -46,9 +46,9 @@ struct Ban {
 pub struct SplitRoute {
     pub plan: RoutePlan,
     pub aim: (Throughput, usize),
-    stream: Option<Arc<Stream>>,
+    stream: Option<Arc<Sequencer>>,
     pub paths: Vec<SplitPath>,
-    split: Option<Arc<Split>>,
+    split: Option<Arc<WeightedChoice>>,
     pub fallback: Fallback,
     bans: BTreeMap<LinkId, Ban>,
     pub is_busy: bool,
@@ -62,11 +62,11 @@ pub struct SplitRoute {
 
 impl SplitRoute {
     pub fn new(plan: &RoutePlan) -> Option<Self> {
-        let Service::Split { splitting, throughput, rounds } = plan.service else { return None };
+        let RouteService::Split { splitting, throughput, rounds } = plan.service else { return None };
         Some(Self {
             plan: plan.clone(),
             aim: (throughput, rounds),
-            stream: (splitting == Splitting::Packets).then(|| Arc::new(Stream::new(u32::from_ne_bytes(random())))),
+            stream: (splitting == Splitting::Packets).then(|| Arc::new(Sequencer::new(u32::from_ne_bytes(random())))),
             paths: Vec::new(),
             split: None,
             fallback: Fallback::default(),
@@ -118,9 +118,9 @@ impl SplitRoute {
 
     pub fn is_due(&self, revision: u64, now: UnixTime) -> bool {
         let (since, took) = (now.distance(self.last_try), Duration::from_secs_f64(self.status.ms / 1e3));
-        let has_news = self.revision != Some(revision) && since >= NEWS_PAUSE.max(2 * took);
+        let has_changed = self.revision != Some(revision) && since >= UPDATE_PAUSE.max(2 * took);
         let must = self.revision.is_none() || self.retry.has_grown() || self.renew_at <= now;
-        !self.is_busy && (has_news || (must && since >= self.retry.pause()))
+        !self.is_busy && (has_changed || (must && since >= self.retry.pause()))
     }
 
     pub fn start(&mut self, revision: u64) {
@@ -134,7 +134,7 @@ impl SplitRoute {
         let place = |old: &SplitPath| paths.iter().position(|new| new.consented.hops == old.consented.hops);
         let places: Vec<_> = self.paths.iter().map(place).collect();
         let former = self.split.as_deref().map(|split| (split, &places[..]));
-        self.split = Some(Arc::new(Split::new(shares, former, self.stream.clone())));
+        self.split = Some(Arc::new(WeightedChoice::new(shares, former, self.stream.clone())));
         self.renew_at = paths.iter().map(|split_path| split_path.consented.halfway(now)).min().unwrap_or(now);
         (self.paths, self.is_busy, self.last_try, self.retry) = (paths, false, now, RETRY);
         let status = &mut self.status;

@@ -22,7 +22,7 @@ use super::route::{MAX_BANS, SplitPath};
 use super::{Multipath, links};
 use crate::icing::endpoint::SharedEndpoint;
 use crate::icing::names;
-use crate::icing::resolver::{Consented, Lookup, look_up, realms};
+use crate::icing::resolver::{Consented, PathSearch, look_up, realms};
 
 const MAX_PATHS: usize = 64;
 /// A path with less would get no flow or packet.
@@ -74,7 +74,10 @@ async fn destination(shared: &SharedEndpoint, plan: &RoutePlan) -> Result<(Realm
         }
     };
     let endpoint = &shared.borrow();
-    Ok((realm, Lookup::new(target, names::constraints(endpoint, &[], &plan.avoid)?).constraints_to(endpoint, realm)))
+    Ok((
+        realm,
+        PathSearch::new(target, names::constraints(endpoint, &[], &plan.avoid)?).constraints_to(endpoint, realm),
+    ))
 }
 
 async fn attempt(

@@ -14,7 +14,7 @@ use waybill_admin::rule_services::NO_ANSWER;
 use waybill_crypto::random;
 use waybill_rbf::services::message::{Cookie, Head, MAX_LEN, Reply, Request, is_privileged};
 use waybill_rbf::services::refusal::Refusal;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use super::failure::Failure;
 

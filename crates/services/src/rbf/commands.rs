@@ -20,7 +20,7 @@ use waybill_rbf::services::registry::{self, ADDRESSES, NAMES, OFFERS, PLANS, VER
 use waybill_rbf::services::statements::{Listing, MAX_DENIED, Verdict, lease_left};
 use waybill_rbf::services::zone::{self, Authority, DEFAULT_TTL};
 use waybill_wire::address::covers;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::time::UnixTime;
 
 use super::RuleServices;
@@ -32,7 +32,7 @@ use super::plan::{Granting, Plan};
 use super::publisher::{Publication, plans_of};
 use super::verdicts::store_verdict;
 
-fn unpack<T: Field>(digits: &str) -> Result<T, Failure> {
+fn unpack<T: Codec>(digits: &str) -> Result<T, Failure> {
     let value = hex::decode(digits).ok().and_then(|bytes| registry::decode(&bytes));
     value.ok_or_else(|| Failure::local("the daemon cannot read this request; restart it with this version of Waybill"))
 }

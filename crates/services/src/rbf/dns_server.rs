@@ -13,7 +13,7 @@ use waybill_rbf::services::zone::Authority;
 
 use super::dns_client::{TCP_TIMEOUT, read_frame, write_frame};
 use super::names::Names;
-use super::sockets::Service;
+use super::sockets::Protocol;
 use super::stub;
 use crate::ACCEPT_PAUSE;
 
@@ -23,7 +23,7 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_QUERIES_ON_A_CONNECTION: usize = 256;
 const MAX_QUERY_LEN: usize = 4096;
 
-pub async fn serve_udp(names: Rc<Names>, service: Service, socket: UdpSocket) {
+pub async fn serve_udp(names: Rc<Names>, service: Protocol, socket: UdpSocket) {
     let (socket, places, mut buffer) = (Rc::new(socket), Arc::new(Semaphore::new(MAX_LOOKUPS)), vec![0; MAX_QUERY_LEN]);
     loop {
         let Ok((len, client)) = socket.recv_from(&mut buffer).await else { continue };
@@ -33,7 +33,7 @@ pub async fn serve_udp(names: Rc<Names>, service: Service, socket: UdpSocket) {
                 let _ = socket.try_send_to(&reply, client);
             }
         };
-        if service == Service::NameServer {
+        if service == Protocol::NameServer {
             work.await;
         } else if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
             spawn_local(async move { drop((work.await, place)) });
@@ -41,7 +41,7 @@ pub async fn serve_udp(names: Rc<Names>, service: Service, socket: UdpSocket) {
     }
 }
 
-pub async fn serve_tcp(names: Rc<Names>, service: Service, listener: TcpListener) {
+pub async fn serve_tcp(names: Rc<Names>, service: Protocol, listener: TcpListener) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -55,7 +55,7 @@ pub async fn serve_tcp(names: Rc<Names>, service: Service, listener: TcpListener
     }
 }
 
-async fn serve_connection(names: &Rc<Names>, service: Service, mut stream: TcpStream) -> Option<()> {
+async fn serve_connection(names: &Rc<Names>, service: Protocol, mut stream: TcpStream) -> Option<()> {
     for _ in 0..MAX_QUERIES_ON_A_CONNECTION {
         let query =
             timeout(TCP_TIMEOUT, read_frame(&mut stream)).await.ok()?.ok().filter(|it| it.len() <= MAX_QUERY_LEN)?;
@@ -65,13 +65,13 @@ async fn serve_connection(names: &Rc<Names>, service: Service, mut stream: TcpSt
     Some(())
 }
 
-async fn answer(names: &Rc<Names>, service: Service, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
+async fn answer(names: &Rc<Names>, service: Protocol, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
     names.context.count(|status| status.dns_queries += 1);
     let question = match Question::read(query, transport) {
         Ok(question) => question,
         Err(reply) => return reply,
     };
-    let reply = if service == Service::Resolver {
+    let reply = if service == Protocol::Resolver {
         stub::answer(names, &question).await
     } else {
         let config = names.context.config();

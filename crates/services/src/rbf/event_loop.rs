@@ -28,9 +28,9 @@ use super::owner::Owner;
 use super::publisher::Publisher;
 use super::renewal::Renewal;
 use super::return_rules::ReturnRules;
-use super::sockets::{ListenAddress, Service};
+use super::sockets::{ListenAddress, Protocol};
 use super::{Divert, Setup, dns_server, verdicts};
-use crate::service::Outcome;
+use crate::service::ReplySender;
 
 const TICK: Duration = Duration::from_secs(1);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
@@ -42,7 +42,7 @@ pub struct RuleServices {
     pub names: Rc<Names>,
     pub publisher: Rc<Publisher>,
     pub handler: Rc<RequestHandler>,
-    listeners: RefCell<HashMap<ListenAddress, (Service, Task)>>,
+    listeners: RefCell<HashMap<ListenAddress, (Protocol, Task)>>,
     verdicts: RefCell<Option<Renewal<()>>>,
 }
 
@@ -60,7 +60,7 @@ impl RuleServices {
     pub async fn run(
         self: Rc<Self>,
         mut setups: watch::Receiver<Setup>,
-        mut commands: mpsc::Receiver<(RuleRequest, Outcome)>,
+        mut commands: mpsc::Receiver<(RuleRequest, ReplySender)>,
     ) {
         let context = &self.context;
         let (mut timer, mut trusted, _sweeper) =
@@ -122,10 +122,10 @@ impl RuleServices {
         }
     }
 
-    fn serve(&self, service: Service, transport: Transport, socket: &Socket) -> io::Result<Task> {
+    fn serve(&self, service: Protocol, transport: Transport, socket: &Socket) -> io::Result<Task> {
         let (handler, names, socket) = (Rc::clone(&self.handler), Rc::clone(&self.names), socket.try_clone()?);
         Ok(match (service, transport) {
-            (Service::Requests, _) => Task::start(handler::serve(handler, UdpSocket::from_std(socket.into())?)),
+            (Protocol::Requests, _) => Task::start(handler::serve(handler, UdpSocket::from_std(socket.into())?)),
             (_, Transport::Udp) => {
                 Task::start(dns_server::serve_udp(names, service, UdpSocket::from_std(socket.into())?))
             }

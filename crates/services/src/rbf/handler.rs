@@ -16,7 +16,7 @@ use waybill_rbf::certificate::{self, Certificate, Rule};
 use waybill_rbf::routes::Place;
 use waybill_rbf::services::agreement::{self, Consent};
 use waybill_rbf::services::certifier::{Certifier, CertifierPolicy, REPLY_LEASE};
-use waybill_rbf::services::cookie_gate::{CookieGate, Entry};
+use waybill_rbf::services::cookie_gate::{CookieGate, GateResult};
 use waybill_rbf::services::granter::Grants;
 use waybill_rbf::services::message::{Head, MAX_LEN, Reply, Request, is_privileged};
 use waybill_rbf::services::refusal::Refusal;
@@ -71,9 +71,9 @@ pub async fn serve(handler: Rc<RequestHandler>, socket: UdpSocket) {
         let entry = handler.cookie_gate.borrow_mut().admit(&buffer[..len], address, clock::now());
         let client = |head| Client { socket: Rc::clone(&socket), address, head };
         match entry {
-            Entry::Ignored(refusal) => handler.count_refusal(&refusal),
-            Entry::Answered(head, reply) => handler.reply(&client(head), &reply),
-            Entry::Admitted(head, request) => handler.handle(client(head), *request),
+            GateResult::Ignored(refusal) => handler.count_refusal(&refusal),
+            GateResult::Answered(head, reply) => handler.reply(&client(head), &reply),
+            GateResult::Admitted(head, request) => handler.handle(client(head), *request),
         }
     }
 }
@@ -194,7 +194,7 @@ impl RequestHandler {
             Request::Endorse { proposal } => {
                 let owner =
                     config.owner.as_ref().filter(|_| !config.agreements.is_empty()).ok_or(Refusal::NotOffered)?;
-                agreement::judge(
+                agreement::evaluate(
                     &config.agreements,
                     owner.secret.public_key().id(),
                     &self.context.addresses(),

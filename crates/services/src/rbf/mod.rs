@@ -35,7 +35,7 @@ use waybill_store::{Contents, Store};
 use self::context::Context;
 use self::event_loop::RuleServices;
 use self::sockets::Sockets;
-use super::service::{Awaited, Service};
+use super::service::{ReplyReceiver, ServiceThread};
 
 /// What the daemon tells the services.
 #[derive(Clone)]
@@ -50,7 +50,7 @@ pub type Divert = oneshot::Sender<io::Result<()>>;
 
 /// Dropping this stops the services, and waits for them.
 pub struct Services {
-    service: Service<RuleRequest>,
+    service: ServiceThread<RuleRequest>,
     pub setup: watch::Sender<Setup>,
     pub diversions: mpsc::Receiver<Divert>,
     status: watch::Receiver<RuleServicesStatus>,
@@ -61,14 +61,14 @@ impl Services {
         let ((setup, setups), (divert, diversions)) = (watch::channel(setup), mpsc::channel(1));
         // The daemon must not seem ready before the first real status.
         let (report, status) = watch::channel(RuleServicesStatus { lacking: 1, ..Default::default() });
-        let service = Service::start("rule services", ThreadRole::RuleServices, async move |asked| {
+        let service = ServiceThread::start("rule services", ThreadRole::RuleServices, async move |asked| {
             let context = Context::new(setups.borrow().clone(), store, report);
             RuleServices::new(context, divert).run(setups, asked).await;
         })?;
         Ok(Self { service, setup, diversions, status })
     }
 
-    pub fn ask(&self, request: RuleRequest) -> Awaited {
+    pub fn ask(&self, request: RuleRequest) -> ReplyReceiver {
         self.service.ask(request)
     }
 

@@ -15,7 +15,7 @@ use waybill_admin::rule_services::{NO_NAME, NO_RULE};
 use waybill_icing::control::envelope::KeySigned;
 use waybill_linux::clock;
 use waybill_rbf::certificate::{MAX_ADDRESSES, Rule};
-use waybill_rbf::gateway_rules::Usage;
+use waybill_rbf::gateway_rules::UseFlag;
 use waybill_rbf::routes::Place;
 use waybill_rbf::services::dns::{self, RULE};
 use waybill_rbf::services::domain::Domain;
@@ -49,7 +49,7 @@ pub struct Names {
     all: RefCell<HashMap<Domain, Weak<Name>>>,
     recent: RefCell<LruCache<Domain, Rc<Name>>>,
     /// Those from before a restart, until they are taken up.
-    restored: RefCell<HashMap<Domain, Arc<Usage>>>,
+    restored: RefCell<HashMap<Domain, Arc<UseFlag>>>,
 }
 
 impl Names {
@@ -100,9 +100,9 @@ pub struct Name {
 /// What one lookup leaves for the next.
 #[derive(Default)]
 struct LookupState {
-    usage: Arc<Usage>,
+    usage: Arc<UseFlag>,
     /// Stands for the granter's rule among the gateway's rules.
-    granter: Arc<Usage>,
+    granter: Arc<UseFlag>,
     listing: RefCell<Option<KeySigned<Listing>>>,
     /// The gateway has its rule from before a restart.
     is_restored: bool,
@@ -137,7 +137,7 @@ impl Names {
         known.unwrap_or_else(|| {
             let restored = self.restored.borrow_mut().remove(domain);
             let is_restored = restored.is_some();
-            let usage = restored.unwrap_or_else(|| Arc::new(Usage::of_name(domain.to_string())));
+            let usage = restored.unwrap_or_else(|| Arc::new(UseFlag::of_name(domain.to_string())));
             let (lookup, wanted) =
                 (Rc::new(LookupState { usage, is_restored, ..LookupState::default() }), domain.clone());
             let (shared, usage) = (Rc::clone(&lookup), (!is_kept).then(|| Arc::clone(&lookup.usage)));
@@ -153,7 +153,7 @@ impl Names {
 
     /// Takes over the names that the gateway has from before a restart. `start_kept` starts those in `keep`.
     pub fn restore(self: &Rc<Self>, start_kept: impl FnOnce()) {
-        let named = |(_, _, usage): (_, _, Arc<Usage>)| Some((Domain::parse(usage.name()?)?, usage));
+        let named = |(_, _, usage): (_, _, Arc<UseFlag>)| Some((Domain::parse(usage.name()?)?, usage));
         self.restored
             .replace(self.context.router().tables.book().gateway_rules.found_rules().filter_map(named).collect());
         start_kept();
@@ -204,7 +204,7 @@ impl Names {
 
     async fn give_to_gateway(
         &self,
-        usage: &Arc<Usage>,
+        usage: &Arc<UseFlag>,
         addresses: impl Iterator<Item = IpAddr>,
         rule: &Arc<Rule>,
     ) -> Result<(), Failure> {

@@ -8,7 +8,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 use waybill_crypto::signature::KeyId;
-use waybill_rbf::gateway_rules::Usage;
+use waybill_rbf::gateway_rules::UseFlag;
 use waybill_wire::backoff::Backoff;
 
 use super::context::{Context, Task};
@@ -47,7 +47,7 @@ struct RenewalState<T> {
 struct Shared<T> {
     state: watch::Sender<RenewalState<T>>,
     renew_now: Notify,
-    usage: Option<Arc<Usage>>,
+    usage: Option<Arc<UseFlag>>,
 }
 
 /// Dropping it ends the renewals.
@@ -62,7 +62,7 @@ impl<T: Clone + 'static> Renewal<T> {
     pub fn start<F>(
         context: &Rc<Context>,
         what: String,
-        usage: Option<Arc<Usage>>,
+        usage: Option<Arc<UseFlag>>,
         work: impl FnMut() -> F + 'static,
     ) -> Self
     where
@@ -186,7 +186,7 @@ impl<T> Shared<T> {
     }
 
     /// Drops the value, and waits until a packet or a lookup wants it.
-    async fn wait_for_use(&self, usage: &Usage) {
+    async fn wait_for_use(&self, usage: &UseFlag) {
         usage.set_stale(true);
         self.state.send_modify(|state| state.held = None);
         while !usage.take() {

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use socket2::{Domain, Socket, Type};
-use waybill_linux::linger;
+use waybill_linux::busy_retry;
 use waybill_rbf::services::dns::Transport;
 use waybill_rbf::services::settings::RuleServicesConfig;
 
 const BACKLOG: i32 = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Service {
+pub enum Protocol {
     Requests,
     NameServer,
     Resolver,
@@ -23,25 +23,25 @@ pub enum Service {
 pub type ListenAddress = (SocketAddr, Transport);
 
 #[derive(Clone, Default)]
-pub struct Sockets(pub HashMap<ListenAddress, (Service, Arc<Socket>)>);
+pub struct Sockets(pub HashMap<ListenAddress, (Protocol, Arc<Socket>)>);
 
 impl Sockets {
     /// Those that `old` has open are kept.
     pub fn open(config: &RuleServicesConfig, old: &Self) -> Result<Self> {
         let lists = [
-            (Service::Requests, "[rbf]", &config.listen[..]),
-            (Service::NameServer, "[dns]", config.dns.as_ref().map_or(&[], |it| &it.listen)),
-            (Service::Resolver, "[resolver]", config.resolver.as_ref().map_or(&[], |it| &it.listen)),
+            (Protocol::Requests, "[rbf]", &config.listen[..]),
+            (Protocol::NameServer, "[dns]", config.dns.as_ref().map_or(&[], |it| &it.listen)),
+            (Protocol::Resolver, "[resolver]", config.resolver.as_ref().map_or(&[], |it| &it.listen)),
         ];
         let mut sockets = Self::default();
         for (service, table, addresses) in lists {
             let transports =
-                [Transport::Udp].into_iter().chain((service != Service::Requests).then_some(Transport::Tcp));
+                [Transport::Udp].into_iter().chain((service != Protocol::Requests).then_some(Transport::Tcp));
             for place in transports.flat_map(|transport| addresses.iter().map(move |address| (*address, transport))) {
                 let socket = match old.0.get(&place) {
                     _ if sockets.0.contains_key(&place) => Err(io::ErrorKind::AddrInUse.into()),
                     Some((_, socket)) => Ok(Arc::clone(socket)),
-                    None => linger::while_in_use(|| bind(place)).map(Arc::new),
+                    None => busy_retry::while_in_use(|| bind(place)).map(Arc::new),
                 };
                 sockets.0.insert(place, (service, socket.map_err(|error| explain(table, place.0, &error))?));
             }

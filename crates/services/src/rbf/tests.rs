@@ -15,7 +15,7 @@ use waybill_linux::clock;
 use waybill_linux::frames::Arena;
 use waybill_rbf::certificate::{RuleId, RuleTerms};
 use waybill_rbf::rule_file::RuleFile;
-use waybill_rbf::services::cookie_gate::{CookieGate, Entry};
+use waybill_rbf::services::cookie_gate::{CookieGate, GateResult};
 use waybill_rbf::services::dns::{self, Question, RULE, Transport};
 use waybill_rbf::services::domain::Domain;
 use waybill_rbf::services::message::{Cookie, Head, Reply, Request};
@@ -80,7 +80,7 @@ async fn a_dns_connection_takes_only_so_many_queries() {
         let mut stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         spawn_local(dns_server::serve_tcp(
             services(socket().await.1).names.clone(),
-            sockets::Service::NameServer,
+            sockets::Protocol::NameServer,
             listener,
         ));
         let mut answers = 0;
@@ -102,7 +102,7 @@ async fn a_dns_query_is_only_so_long() {
         let mut stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         spawn_local(dns_server::serve_tcp(
             services(socket().await.1).names.clone(),
-            sockets::Service::NameServer,
+            sockets::Protocol::NameServer,
             listener,
         ));
         for len in [4096, 4097] {
@@ -127,7 +127,7 @@ async fn a_resolver_has_only_so_many_lookups_at_once() {
         let unread = listener.try_clone().unwrap();
         spawn_local(dns_server::serve_udp(
             Rc::clone(&services.names),
-            sockets::Service::Resolver,
+            sockets::Protocol::Resolver,
             listener.try_into().unwrap(),
         ));
         let mut asked = HashSet::new();
@@ -167,9 +167,11 @@ async fn only_so_many_cookies_are_held() {
             let (mut cookie_gate, mut buffer) = (CookieGate::new([1; 32], 100), [0; 512]);
             while let Ok((len, from)) = service.recv_from(&mut buffer).await {
                 let reply = match cookie_gate.admit(&buffer[..len], from, clock::now()) {
-                    Entry::Admitted(head, _) => head.encapsulate(&Reply::Done),
-                    Entry::Answered(head, reply) => greet.send(from.ip()).map(|()| head.encapsulate(&*reply)).unwrap(),
-                    Entry::Ignored(_) => continue,
+                    GateResult::Admitted(head, _) => head.encapsulate(&Reply::Done),
+                    GateResult::Answered(head, reply) => {
+                        greet.send(from.ip()).map(|()| head.encapsulate(&*reply)).unwrap()
+                    }
+                    GateResult::Ignored(_) => continue,
                 };
                 service.send_to(&reply, from).await.unwrap();
             }

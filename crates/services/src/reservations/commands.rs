@@ -8,7 +8,7 @@ use waybill_admin::reservations::{CarriedReport, Deleted, Requested, Reservation
 use waybill_admin::routing::RefusalReport;
 use waybill_config::gateway::Origin;
 use waybill_linux::clock;
-use waybill_reservations::book::Entry;
+use waybill_reservations::book::Reservation;
 use waybill_reservations::protocol::message::Refusal;
 use waybill_wire::path::{MAX_HOPS, RealmId, first_repeat};
 use waybill_wire::rate::Rate;
@@ -44,7 +44,7 @@ impl Reservations {
 
 fn list(endpoint: &Endpoint, state: &State) -> Listing {
     let directory = &endpoint.speaker.directory;
-    let carried = |(from, entry): (RealmId, &Entry)| {
+    let carried = |(from, entry): (RealmId, &Reservation)| {
         Some(CarriedReport {
             expires: entry.versions.iter().map(|version| version.until.0).max().filter(|_| from != endpoint.own())?,
             source: directory.label(entry.source),

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
 use waybill_admin::reservations::{LinkUse, ReservationsStatus};
-use waybill_config::route_plan::Service;
+use waybill_config::route_plan::RouteService;
 use waybill_config::router::RouterConfig;
 use waybill_icing::control::certificate::CLOCK_SLACK;
 use waybill_icing::control::rejection::Rejection;
@@ -132,8 +132,8 @@ impl Reservations {
         state.agent.book.reconfigure(settings(router));
         state.agent.set_rate_limit(config(router).unwrap_or_default().requests_per_second);
         let wanted = router.gateway.iter().flat_map(|gateway| &gateway.plans).filter_map(|route| match route.service {
-            Service::Reserved(rate) => Plan::for_route(route, rate),
-            Service::Split { .. } => None,
+            RouteService::Reserved(rate) => Plan::for_route(route, rate),
+            RouteService::Split { .. } => None,
         });
         let mut wanted: Vec<_> = wanted.collect();
         let takes_commands = config(router).is_some() && router.gateway.is_some();
@@ -177,8 +177,8 @@ impl Reservations {
     }
 
     pub fn status(&self, endpoint: &Endpoint) -> Option<ReservationsStatus> {
-        let ReservationAgent { book, tally, .. } = &self.state.borrow().agent;
-        let (in_force, granted, refused) = (book.in_force() as u64, tally.granted, tally.refused);
+        let ReservationAgent { book, counts, .. } = &self.state.borrow().agent;
+        let (in_force, granted, refused) = (book.in_force() as u64, counts.granted, counts.refused);
         endpoint.routing().reservations.map(|_| ReservationsStatus {
             in_force,
             granted,

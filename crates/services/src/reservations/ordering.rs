@@ -12,7 +12,7 @@ use waybill_icing::control::message::HopIds;
 use waybill_icing::vnodes::BOOKED;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::clock;
-use waybill_reservations::book::{Entry, EntryKey};
+use waybill_reservations::book::{EntryKey, Reservation};
 use waybill_reservations::booking::BookingKey;
 use waybill_reservations::protocol::message::{RateRange, Refusal, Verdict};
 use waybill_wire::ethernet;
@@ -64,7 +64,7 @@ pub fn may_change(service: &Reservations, id: u16) -> bool {
     let (endpoint, state) = (service.endpoint.borrow(), service.state.borrow());
     let path = state.own.get(&id).map_or(&[][..], |own| &own.plan.path);
     let place = EntryKey { from: endpoint.own(), key: BookingKey::of(&hops(id, path)) };
-    state.agent.book.get(place).is_none_or(Entry::has_room_to_spare)
+    state.agent.book.get(place).is_none_or(Reservation::has_room_to_spare)
 }
 
 /// What a link carries for each byte of a full-sized IP packet on this path.

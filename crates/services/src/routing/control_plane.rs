@@ -25,7 +25,7 @@ use crate::icing::routes::Routes;
 use crate::icing::{commands, names};
 use crate::multipath::Multipath;
 use crate::reservations::Reservations;
-use crate::service::Outcome;
+use crate::service::ReplySender;
 
 /// How often timers and the state of links are checked.
 const TICK: Duration = Duration::from_millis(50);
@@ -76,7 +76,7 @@ impl ControlPlane {
     pub async fn run(
         self: Rc<Self>,
         mut setups: watch::Receiver<Setup>,
-        mut commands: mpsc::Receiver<(RoutingCommand, Outcome)>,
+        mut commands: mpsc::Receiver<(RoutingCommand, ReplySender)>,
         report: watch::Sender<RoutingStatus>,
     ) {
         spawn_local(hosts::stay_joined(Rc::clone(&self.endpoint)));

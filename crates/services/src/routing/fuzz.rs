@@ -8,8 +8,8 @@ use waybill_icing::control::fixtures::{DIAMOND, SECRETS, START, STYLES, id, issu
 use waybill_icing::control::message::{Body, MessageSealer};
 use waybill_icing::control::speaker::{Peer, Speaker};
 use waybill_testing::script::{Script, step};
-use waybill_testing::{Target, recorded_seeds};
-use waybill_wire::codec::Field;
+use waybill_testing::{FuzzTarget, recorded_seeds};
+use waybill_wire::codec::Codec;
 use waybill_wire::path::PathId;
 use waybill_wire::port::{PortId, PortSet};
 use waybill_wire::segment::Segment;
@@ -85,7 +85,7 @@ fn run(input: &[u8]) {
     });
 }
 
-pub const CONTROL_PLANE: Target = Target {
+pub const CONTROL_PLANE: FuzzTarget = FuzzTarget {
     name: "control_plane",
     run,
     seeds: || {
@@ -112,7 +112,10 @@ pub const CONTROL_PLANE: Target = Target {
                     updates.push(update);
                 }
             }
-            assert!(updates.iter().any(|it| matches!(it, Body::Update { news, .. } if !news.is_empty())), "{style:?}");
+            assert!(
+                updates.iter().any(|it| matches!(it, Body::Update { update, .. } if !update.is_empty())),
+                "{style:?}"
+            );
             [NEIGHBOR, SIBLING].map(|way| {
                 let steps = updates.iter().flat_map(|update| step(SEALED, way, &update.to_bytes()));
                 std::iter::once(number).chain(steps).chain(step(PAUSE, 9, &[])).collect()

@@ -70,9 +70,9 @@ pub fn set_up(config: RouterConfig) -> Result<(OfflineWorker, Setup, Store)> {
     std::fs::remove_file(&store_config.path)?;
     let terms = config.routing.as_ref().map(|routing| Arc::new(routing.terms(own, Default::default())));
     let router = Router::start(Arc::new(config), Arena::new(DEFAULT_MTU, 8192)?)?;
-    let router = router.amended(ControlState { terms, ..ControlState::default() });
+    let router = router.with_control_state(ControlState { terms, ..ControlState::default() });
     let mut worker = OfflineWorker::new(&router, 0);
-    worker.amend(&router);
+    worker.set_control_state(&router);
     let links = vec![(CLIENT_PORT, DEFAULT_MTU), (PATH_PORT, DEFAULT_MTU)];
     Ok((worker, Setup { router, links }, store))
 }

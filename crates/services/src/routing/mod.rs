@@ -18,11 +18,11 @@ use waybill_store::Store;
 use self::control_plane::ControlPlane;
 pub use self::control_plane::RoutingCommand;
 use crate::icing::endpoint::Setup;
-use crate::service::{Awaited, Service};
+use crate::service::{ReplyReceiver, ServiceThread};
 
 /// Dropping this stops the services, and waits for them.
 pub struct Services {
-    service: Service<RoutingCommand>,
+    service: ServiceThread<RoutingCommand>,
     setup: watch::Sender<Setup>,
     pub findings: watch::Receiver<Arc<FoundRoutes>>,
     status: watch::Receiver<RoutingStatus>,
@@ -33,7 +33,7 @@ impl Services {
         let (setup, setups) = watch::channel(setup);
         let ((publish, findings), (report, status)) =
             (watch::channel(Arc::default()), watch::channel(Default::default()));
-        let service = Service::start("routing", ThreadRole::Packets, async move |asked| {
+        let service = ServiceThread::start("routing", ThreadRole::Packets, async move |asked| {
             let control_plane = ControlPlane::new(setups.borrow().clone(), store, publish);
             control_plane.run(setups, asked, report).await;
         })?;
@@ -42,13 +42,13 @@ impl Services {
 
     pub fn update(&self, setup: Setup) {
         self.setup.send_if_modified(|old| {
-            let is_news = !old.has_same_router(&setup) || old.links != setup.links;
+            let has_changed = !old.has_same_router(&setup) || old.links != setup.links;
             *old = setup;
-            is_news
+            has_changed
         });
     }
 
-    pub fn ask(&self, command: RoutingCommand) -> Awaited {
+    pub fn ask(&self, command: RoutingCommand) -> ReplyReceiver {
         self.service.ask(command)
     }
 

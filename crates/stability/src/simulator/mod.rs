@@ -16,7 +16,7 @@ use super::network::{Link, Realm};
 use super::scenario::Scenario;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Schedule {
+pub struct Activation {
     pub seed: u64,
     /// A message takes from 1 to this many ticks, and a realm acts on it in fewer. With 1, all realms are synchronous.
     pub delay: usize,
@@ -27,19 +27,19 @@ pub struct Schedule {
     pub max_rounds: usize,
 }
 
-pub struct Outcome {
+pub struct SimulationResult {
     /// The round in which a realm last changed its route.
     pub rounds: usize,
     pub is_settled: bool,
     /// If routing did not converge, the realms that changed their routes in the later half of the rounds.
-    pub restless: Vec<Realm>,
+    pub oscillating: Vec<Realm>,
     pub messages: u64,
     pub lost: u64,
     destination: Realm,
     nodes: Vec<Node>,
 }
 
-impl Outcome {
+impl SimulationResult {
     /// The route that a realm holds, with that realm first. An attacker has none.
     pub fn route(&self, realm: Realm) -> Option<Vec<Realm>> {
         let chosen = self.nodes[realm.index()].speaker.chosen(self.destination)?;
@@ -70,7 +70,7 @@ struct Simulation<'a> {
     round: usize,
 }
 
-pub fn simulate(scenario: Scenario, schedule: Schedule) -> Outcome {
+pub fn simulate(scenario: Scenario, schedule: Activation) -> SimulationResult {
     let Scenario { network, destination, .. } = scenario;
     let mut random = Rng::with_seed(schedule.seed ^ (u64::from(destination.0) << 32));
     let nodes = network.realms().map(|realm| Node::new(scenario, realm)).collect();
@@ -84,11 +84,11 @@ pub fn simulate(scenario: Scenario, schedule: Schedule) -> Outcome {
 
     let Simulation { nodes, mut transport, round, .. } = simulation;
     let is_settled = transport.await_all_sent().is_empty() && transport.planned_activations().next().is_none();
-    let is_restless = |realm: &Realm| !is_settled && nodes[realm.index()].last_change > round / 2;
-    Outcome {
+    let is_oscillating = |realm: &Realm| !is_settled && nodes[realm.index()].last_change > round / 2;
+    SimulationResult {
         rounds: nodes.iter().map(|node| node.last_change).max().unwrap_or(0),
         is_settled,
-        restless: network.realms().filter(is_restless).collect(),
+        oscillating: network.realms().filter(is_oscillating).collect(),
         messages: transport.messages,
         lost: transport.lost,
         destination,

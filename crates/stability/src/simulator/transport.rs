@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::Schedule;
+use super::Activation;
 use crate::network::{Network, Realm};
 
 pub struct Message {
@@ -18,15 +18,15 @@ pub struct Message {
     pub path: Option<Arc<[Realm]>>,
 }
 
-struct Envelope {
+struct InFlight {
     link: usize,
     number: u32,
     message: Message,
 }
 
-enum Entry {
-    Arrival(Envelope),
-    Retry(Envelope),
+enum Scheduled {
+    Arrival(InFlight),
+    Retry(InFlight),
     Activation(Realm),
 }
 
@@ -49,17 +49,17 @@ struct SequenceNumbers {
 
 pub struct Transport<'a> {
     network: &'a Network,
-    schedule: Schedule,
+    schedule: Activation,
     random: Rng,
     links: Vec<SequenceNumbers>,
     /// What is due at each tick, from the present one.
-    queue: VecDeque<VecDeque<Entry>>,
+    queue: VecDeque<VecDeque<Scheduled>>,
     pub messages: u64,
     pub lost: u64,
 }
 
 impl<'a> Transport<'a> {
-    pub fn new(network: &'a Network, schedule: Schedule, random: Rng) -> Self {
+    pub fn new(network: &'a Network, schedule: Activation, random: Rng) -> Self {
         let links = vec![SequenceNumbers::default(); 2 * network.pairs()];
         Self { network, schedule, random, links, queue: VecDeque::new(), messages: 0, lost: 0 }
     }
@@ -67,18 +67,18 @@ impl<'a> Transport<'a> {
     pub fn send(&mut self, message: Message) {
         let Some(link) = self.network.link_number(message.from, message.to) else { return };
         self.links[link].sent += 1;
-        self.transmit(Envelope { link, number: self.links[link].sent, message });
+        self.transmit(InFlight { link, number: self.links[link].sent, message });
     }
 
     pub fn activate_soon(&mut self, realm: Realm) {
         let ticks = self.random.usize(..self.schedule.delay);
-        self.plan(ticks, Entry::Activation(realm));
+        self.plan(ticks, Scheduled::Activation(realm));
     }
 
     /// Starts a round. Returns the receiving realm of each link that has a message in flight.
     pub fn await_all_sent(&mut self) -> Vec<Realm> {
-        let newly_awaited = |entry: &Entry| {
-            let (Entry::Arrival(envelope) | Entry::Retry(envelope)) = entry else { return None };
+        let newly_awaited = |entry: &Scheduled| {
+            let (Scheduled::Arrival(envelope) | Scheduled::Retry(envelope)) = entry else { return None };
             let link = &mut self.links[envelope.link];
             (envelope.number == link.sent).then(|| {
                 link.awaited = link.sent;
@@ -89,40 +89,43 @@ impl<'a> Transport<'a> {
     }
 
     pub fn planned_activations(&self) -> impl Iterator<Item = Realm> {
-        self.queue.iter().flatten().filter_map(|it| if let Entry::Activation(realm) = it { Some(*realm) } else { None })
+        self.queue
+            .iter()
+            .flatten()
+            .filter_map(|it| if let Scheduled::Activation(realm) = it { Some(*realm) } else { None })
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
         loop {
             match self.queue.front_mut()?.pop_front() {
                 None => drop(self.queue.pop_front()),
-                Some(Entry::Activation(realm)) => return Some(Event::Activation(realm)),
-                Some(Entry::Retry(envelope)) if envelope.number == self.links[envelope.link].sent => {
+                Some(Scheduled::Activation(realm)) => return Some(Event::Activation(realm)),
+                Some(Scheduled::Retry(envelope)) if envelope.number == self.links[envelope.link].sent => {
                     self.transmit(envelope)
                 }
-                Some(Entry::Arrival(Envelope { link, number, message })) if number > self.links[link].received => {
+                Some(Scheduled::Arrival(InFlight { link, number, message })) if number > self.links[link].received => {
                     let link = &mut self.links[link];
                     let is_awaited = link.received < link.awaited && link.awaited <= number;
                     link.received = number;
                     return Some(Event::Received { message, is_awaited });
                 }
-                Some(Entry::Retry(_) | Entry::Arrival(_)) => {}
+                Some(Scheduled::Retry(_) | Scheduled::Arrival(_)) => {}
             }
         }
     }
 
-    fn transmit(&mut self, envelope: Envelope) {
+    fn transmit(&mut self, envelope: InFlight) {
         self.messages += 1;
         if self.random.usize(..100) < self.schedule.loss_percent {
             self.lost += 1;
-            self.plan(2 * self.schedule.delay, Entry::Retry(envelope));
+            self.plan(2 * self.schedule.delay, Scheduled::Retry(envelope));
         } else {
             let ticks = self.random.usize(1..=self.schedule.delay);
-            self.plan(ticks, Entry::Arrival(envelope));
+            self.plan(ticks, Scheduled::Arrival(envelope));
         }
     }
 
-    fn plan(&mut self, ticks: usize, entry: Entry) {
+    fn plan(&mut self, ticks: usize, entry: Scheduled) {
         self.queue.resize_with(self.queue.len().max(ticks + 1), VecDeque::new);
         self.queue[ticks].push_back(entry);
     }

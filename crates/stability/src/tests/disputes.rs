@@ -55,7 +55,7 @@ fn one_lie_sets_off_the_papers_first_figure() {
         let run = |attackers| simulate(Scenario { network, policy, destination, attackers: &attackers }, schedule);
         assert_eq!(run(Attackers::new()).route(Realm(1)), Some(path(&[1, 6])));
         let attacked = run(Attackers::from([(Realm(0), path(&[0, 6]))]));
-        assert_eq!((attacked.is_settled, attacked.restless), (false, path(&[1, 2, 3])));
+        assert_eq!((attacked.is_settled, attacked.oscillating), (false, path(&[1, 2, 3])));
     }
 }
 

@@ -11,7 +11,7 @@ use waybill_icing::relationship::Relationship::{self, Customer, Mutual, Peer, Pr
 use super::network::{Network, Realm};
 use super::policy::{Policy, Rankings};
 use super::scenario::{Attackers, Scenario};
-use super::simulator::Schedule;
+use super::simulator::Activation;
 
 fn path(hops: &[u32]) -> Vec<Realm> {
     hops.iter().copied().map(Realm).collect()
@@ -52,7 +52,7 @@ fn random_attackers(random: &mut Rng, network: &Network, destination: Realm) -> 
     (0..count).map(lie).filter(|(liar, _)| *liar != destination).collect()
 }
 
-fn random_schedule(random: &mut Rng) -> Schedule {
+fn random_schedule(random: &mut Rng) -> Activation {
     let (delay, loss_percent) = (random.choice([1, 2, 10]).unwrap(), random.choice([0, 10, 60]).unwrap());
-    Schedule { seed: random.u64(..), delay, loss_percent, is_scrambled: random.bool(), max_rounds: 300 }
+    Activation { seed: random.u64(..), delay, loss_percent, is_scrambled: random.bool(), max_rounds: 300 }
 }

@@ -9,7 +9,7 @@ use super::*;
 
 type Routes = Vec<Option<Vec<Realm>>>;
 
-const LOCKSTEP: Schedule = Schedule { seed: 0, delay: 1, loss_percent: 0, is_scrambled: false, max_rounds: 300 };
+const LOCKSTEP: Activation = Activation { seed: 0, delay: 1, loss_percent: 0, is_scrambled: false, max_rounds: 300 };
 
 fn solved(scenario: Scenario) -> Routes {
     let solution = solve(scenario).unwrap();
@@ -51,7 +51,7 @@ fn all_agree(seed: u64, policy: &Policy, relationships: &[Relationship]) -> Opti
     let routes = solved(scenario);
     assert_eq!(routes, iterated(scenario));
     let outcome = simulate(scenario, random_schedule(random));
-    assert!(outcome.is_settled && outcome.restless.is_empty());
+    assert!(outcome.is_settled && outcome.oscillating.is_empty());
     assert_eq!(network.realms().map(|realm| outcome.route(realm)).collect::<Routes>(), routes);
     let bound = bound::rounds(network, policy, scenario.attackers);
     assert!(bound.is_none_or(|bound| outcome.rounds <= bound), "{} rounds, against {bound:?}", outcome.rounds);
@@ -93,9 +93,9 @@ fn both_bounds_are_as_tight_as_the_network_allows() {
         let outcome = simulate(scenario, LOCKSTEP);
         assert_eq!((outcome.rounds, outcome.messages), (5, 5));
         assert_eq!(bound::rounds(network, policy, scenario.attackers), Some(bound));
-        let lossy = simulate(scenario, Schedule { loss_percent: 80, ..LOCKSTEP });
+        let lossy = simulate(scenario, Activation { loss_percent: 80, ..LOCKSTEP });
         assert!(lossy.lost > 0 && lossy.messages == lossy.lost + 5 && lossy.rounds == 5);
-        assert!(!simulate(scenario, Schedule { max_rounds: 4, ..LOCKSTEP }).is_settled);
+        assert!(!simulate(scenario, Activation { max_rounds: 4, ..LOCKSTEP }).is_settled);
     }
 }
 
@@ -106,7 +106,7 @@ fn only_a_padded_lie_holds_shortest_paths_up_for_more_rounds_than_there_are_real
     let slowest_and_bound = |lie: &[u32]| {
         let attackers = &Attackers::from([(Realm(6), path(lie))]);
         let scenario = Scenario { network, policy: &Policy::Shortest, destination: Realm(0), attackers };
-        let rounds = |seed| simulate(scenario, Schedule { seed, is_scrambled: true, ..LOCKSTEP }).rounds;
+        let rounds = |seed| simulate(scenario, Activation { seed, is_scrambled: true, ..LOCKSTEP }).rounds;
         ((0..500).map(rounds).max().unwrap(), bound::rounds(network, scenario.policy, attackers).unwrap())
     };
     assert!(matches!(slowest_and_bound(&[6, 0]), (..=7, 7)));

@@ -11,7 +11,7 @@ use waybill_wire::path::RealmId;
 use super::grpc::{Connection, Failure, within};
 use super::messages::{Range, RangeResponse};
 use super::retry;
-use crate::settings::Endpoint;
+use crate::settings::EtcdEndpoint;
 
 /// Together they are under a second, so that even a member that freezes delays no change for longer.
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
@@ -27,12 +27,12 @@ pub struct Cluster {
 }
 
 struct Member {
-    endpoint: Endpoint,
+    endpoint: EtcdEndpoint,
     last_failure: watch::Sender<Option<String>>,
 }
 
 impl Cluster {
-    pub fn new(endpoints: &[Endpoint], realm: RealmId) -> Self {
+    pub fn new(endpoints: &[EtcdEndpoint], realm: RealmId) -> Self {
         let member = |endpoint| Member { endpoint, last_failure: watch::Sender::default() };
         let members = endpoints.iter().cloned().map(member).collect();
         Self { members, prefix: format!("/waybill/{realm}/"), in_use: watch::Sender::default() }

@@ -16,7 +16,7 @@ use tokio_rustls::TlsConnector;
 
 use super::messages::Call;
 use crate::limits::MAX_TOTAL_LEN;
-use crate::settings::Endpoint;
+use crate::settings::EtcdEndpoint;
 
 /// Whether it is compressed, and its length.
 const FRAME_HEAD_LEN: usize = 5;
@@ -65,7 +65,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(endpoint: &Endpoint) -> Result<Self, Failure> {
+    pub async fn open(endpoint: &EtcdEndpoint) -> Result<Self, Failure> {
         let start = Instant::now();
         let stream = within(SILENCE, TcpStream::connect(&endpoint.authority)).await?;
         let round_trip = start.elapsed();

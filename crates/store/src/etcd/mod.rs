@@ -19,7 +19,7 @@ use self::follower::Follower;
 use self::replica::Replica;
 use self::writer::Writer;
 use super::error::StoreError;
-use super::exchange::{Publisher, Request};
+use super::exchange::{Published, Request};
 use super::file::{Saved, StoreFile};
 use super::seal::Sealer;
 use crate::settings::EtcdConfig;
@@ -33,7 +33,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 struct Shared {
     cluster: Arc<Cluster>,
     sealer: Arc<Sealer>,
-    board: Publisher,
+    board: Published,
 }
 
 pub struct Etcd {
@@ -42,7 +42,7 @@ pub struct Etcd {
 }
 
 impl Etcd {
-    pub fn new(config: &EtcdConfig, file: StoreFile, saved: Saved, board: Publisher) -> Result<Self, StoreError> {
+    pub fn new(config: &EtcdConfig, file: StoreFile, saved: Saved, board: Published) -> Result<Self, StoreError> {
         let (cluster, sealer) =
             (Cluster::new(&config.endpoints, saved.realm), Sealer::new(&config.secret, saved.realm));
         let replica = Replica::load(file, saved, &sealer, board.clone())?;

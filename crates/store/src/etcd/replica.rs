@@ -8,7 +8,7 @@ use tracing::{info, warn};
 
 use crate::contents::{Contents, Value, value};
 use crate::error::StoreError;
-use crate::exchange::Publisher;
+use crate::exchange::Published;
 use crate::file::{Saved, StoreFile};
 use crate::limits::MAX_ENTRIES;
 use crate::seal::Sealer;
@@ -51,7 +51,7 @@ impl Updates {
 
 pub struct Replica {
     mirror: Arc<Mutex<StoreFile>>,
-    board: Publisher,
+    board: Published,
     unreadable: BTreeSet<String>,
     /// Taken over from an embedded store, and yet to be offered to etcd.
     unsent: BTreeSet<String>,
@@ -59,7 +59,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn load(file: StoreFile, saved: Saved, sealer: &Sealer, board: Publisher) -> Result<Self, StoreError> {
+    pub fn load(file: StoreFile, saved: Saved, sealer: &Sealer, board: Published) -> Result<Self, StoreError> {
         let (file, saved) =
             if saved.kind == StoreKind::Embedded { take_over(file, saved, sealer)? } else { (file, saved) };
         let (mut contents, mut unreadable) = (Contents::default(), BTreeSet::new());

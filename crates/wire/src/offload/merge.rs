@@ -28,10 +28,10 @@ impl Merged {
     }
 
     fn join<'a>(mut packets: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
-        let first = Segment::parse(packets.next()?)?;
+        let first = TcpSegment::parse(packets.next()?)?;
         let (mut last, mut count, mut len) = (first, 1, first.ip.len() + first.tcp.len());
         while last.payload_len() == first.payload_len() && !last.is_pushed() {
-            let Some(next) = packets.next().and_then(Segment::parse) else { break };
+            let Some(next) = packets.next().and_then(TcpSegment::parse) else { break };
             let fits = next.payload_len() <= first.payload_len() && len + next.payload_len() <= u16::MAX.into();
             // The kernel does not check a merged packet, so a damaged segment must reach it alone.
             if !fits || !next.follows(last) || !next.is_intact() {
@@ -61,14 +61,14 @@ impl Merged {
 
 /// TCP data with no IP options, extension headers, fragments or special flags.
 #[derive(Clone, Copy)]
-struct Segment<'a> {
+struct TcpSegment<'a> {
     ip: &'a [u8],
     tcp: &'a [u8],
     tcp_header_len: usize,
     sequence: u32,
 }
 
-impl<'a> Segment<'a> {
+impl<'a> TcpSegment<'a> {
     fn parse(packet: &'a [u8]) -> Option<Self> {
         let (ip_header_len, stated_len, protocol) = match packet.first()? {
             0x45 => {

@@ -20,18 +20,18 @@ use waybill_wire::{BATCH, rbf};
 
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
-use crate::items::{Carrier, ForFunction, OnPath, Received, Subject, WithRule};
+use crate::items::{Carrier, ForFunction, FunctionInput, OnPath, Received, WithRule};
 use crate::queue::Queue;
 use crate::router::RunningFunction;
 use crate::scheduler::{QueueKey, Scheduler};
 use crate::shared::mailbox::Inbox;
-use crate::shared::supervisor::{FunctionMessage, Job, WINDOW};
+use crate::shared::supervisor::{FunctionJob, FunctionMessage, WINDOW};
 use crate::worker_state::WorkerState;
 
 /// For each function, on each worker.
 pub const QUEUE_LEN: usize = 256;
 
-impl Subject {
+impl FunctionInput {
     const fn packet(&mut self) -> &mut Packet {
         match self {
             Self::Rbf { item, .. } => &mut item.packet,
@@ -94,9 +94,9 @@ fn is_rbf(packet: &[u8]) -> bool {
 }
 
 struct FunctionQueue {
-    backlog: Scheduler<Subject>,
+    backlog: Scheduler<FunctionInput>,
     /// The packets whose copies the function has, the oldest first.
-    open: VecDeque<Subject>,
+    open: VecDeque<FunctionInput>,
     function: RunningFunction,
     /// A reload has removed it, and it ends once it has judged what it was given.
     is_retired: bool,
@@ -245,8 +245,9 @@ impl Invoke {
             {
                 let (queue, worker) = (&mut self.queues[at], context.worker);
                 let id = queue.function.config.id;
-                let send =
-                    |call| queue.function.jobs.try_send(Job { worker, call }).map_err(|_| DropReason::FunctionFailed);
+                let send = |call| {
+                    queue.function.jobs.try_send(FunctionJob { worker, call }).map_err(|_| DropReason::FunctionFailed)
+                };
                 match subject.call(self.spare_buffers.pop().unwrap_or_default(), context).and_then(send) {
                     Ok(()) => queue.open.push_back(subject),
                     Err(reason) => self.discard(context, id, subject, reason),
@@ -262,13 +263,13 @@ impl Invoke {
         id: FunctionId,
         verdict: Verdict,
         copy: Vec<u8>,
-    ) -> Option<(Subject, bool)> {
+    ) -> Option<(FunctionInput, bool)> {
         let queue = self.queue(id)?;
         let (mut subject, delivers) = (queue.open.pop_front()?, queue.function.config.traits.delivers);
         self.remove_idle_queues();
         let outcome = match (verdict, &subject) {
             (Verdict::Pass | Verdict::Consumed, _) => Ok(()),
-            (Verdict::Changed, Subject::Rbf { .. }) => replace(context, subject.packet(), &copy),
+            (Verdict::Changed, FunctionInput::Rbf { .. }) => replace(context, subject.packet(), &copy),
             (Verdict::Failed, _) => Err(DropReason::FunctionFailed),
             _ => Err(DropReason::FunctionDrop),
         };
@@ -290,9 +291,9 @@ impl Invoke {
         context.counters().function(id).queued.subtract(1);
     }
 
-    fn discard(&mut self, context: &mut Context, id: FunctionId, subject: Subject, reason: DropReason) {
+    fn discard(&mut self, context: &mut Context, id: FunctionId, subject: FunctionInput, reason: DropReason) {
         self.count_departure(context, id);
-        if let Subject::Icing(_, account) = subject {
+        if let FunctionInput::Icing(_, account) = subject {
             context.count_vnode_drop(account, reason);
         }
         context.counters().function(id).dropped.add(1);
@@ -302,13 +303,13 @@ impl Invoke {
 
 impl Outputs<'_> {
     /// Sends on a packet that a function has passed.
-    fn send(&mut self, context: &mut Context, state: &mut WorkerState, subject: Subject, delivers: bool) {
+    fn send(&mut self, context: &mut Context, state: &mut WorkerState, subject: FunctionInput, delivers: bool) {
         match subject {
-            Subject::Rbf { item, .. } if delivers => self.delivered.push(item),
-            Subject::Rbf { item, .. } => self.rerun.push(item),
-            Subject::Outbound(packet) => self.outbound.push(packet),
+            FunctionInput::Rbf { item, .. } if delivers => self.delivered.push(item),
+            FunctionInput::Rbf { item, .. } => self.rerun.push(item),
+            FunctionInput::Outbound(packet) => self.outbound.push(packet),
             // Its path may have moved in the cache, or lost its consent, while it waited.
-            Subject::Icing(item, _) => {
+            FunctionInput::Icing(item, _) => {
                 let slot = state.paths.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
                 match slot.and_then(|slot| state.review_path(context, slot, item.layout.index()).map(|()| slot)) {
                     Ok(slot) if item.egress == PortId::LOCAL => self.ends_here.push(OnPath { slot, ..item }),

@@ -7,7 +7,7 @@ use waybill_wire::ip::IpSummary;
 
 use crate::context::Context;
 use crate::element::{Element, Turn};
-use crate::items::{ForFunction, Subject};
+use crate::items::{ForFunction, FunctionInput};
 use crate::queue::Queue;
 
 pub struct Outbound;
@@ -36,7 +36,7 @@ impl Element for Outbound {
                 Some(function) => outputs.for_firewall.push(ForFunction {
                     function,
                     invoker: [0; _],
-                    subject: Subject::Outbound(packet),
+                    subject: FunctionInput::Outbound(packet),
                 }),
                 None => outputs.next.push(packet),
             }

@@ -4,11 +4,11 @@
 
 use pnet_packet::ethernet::EtherTypes;
 use waybill_config::router::RouterConfig;
-use waybill_groups::policer::{Direction, GuestPolicer, Key};
+use waybill_groups::policer::{Direction, FlowKey, GuestPolicer};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::flow::Datagram;
-use waybill_wire::neighbor::Discovery;
+use waybill_wire::neighbor::NeighborMessage;
 use waybill_wire::port::PortId;
 use waybill_wire::{ethernet, ip, police};
 
@@ -49,7 +49,7 @@ impl Element for Guests {
                 continue;
             };
             guest_state.learn_mac(context, mac, outputs.answers);
-            if let Some(discovery) = Discovery::parse(&frame) {
+            if let Some(discovery) = NeighborMessage::parse(&frame) {
                 context.consume(frame);
                 guest_state.discover(context, discovery, mac, outputs.answers);
                 continue;
@@ -77,7 +77,7 @@ pub fn fast_path_key(
     place: u8,
     datagram: &Datagram,
     packet: &[u8],
-) -> Option<Key> {
+) -> Option<FlowKey> {
     if context.guest_list.is_unpoliced { None } else { GuestPolicer::fast_path_key(direction, place, datagram, packet) }
 }
 

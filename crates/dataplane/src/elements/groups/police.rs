@@ -78,7 +78,7 @@ impl Element for Police {
                 None if context.guest_list.is_unpoliced => {
                     self.dispose(context, guest_state, direction, Disposition::Passes, packet, &mut outputs)
                 }
-                None => self.judge(context, guest_state, direction, place, packet, &mut outputs),
+                None => self.police(context, guest_state, direction, place, packet, &mut outputs),
             }
         }
     }
@@ -115,7 +115,7 @@ impl Police {
         for guest in own {
             match &mut state.guests[guest.id.index()] {
                 Some(guest_state) => {
-                    guest_state.amend(guest, context.now);
+                    guest_state.reconfigure(guest, context.now);
                     self.run_policer_outputs(context, guest_state, outputs);
                 }
                 empty => *empty = Some(Box::new(GuestState::new(guest, context.now))),
@@ -160,7 +160,7 @@ impl Police {
     }
 
     #[inline(never)]
-    fn judge(
+    fn police(
         &mut self,
         context: &mut Context,
         guest_state: &mut GuestState,
@@ -173,7 +173,7 @@ impl Police {
             Ok(datagram) if datagram.flow.protocol == police::PROTOCOL => {
                 return self.handle_message(context, guest_state, place, &datagram, packet, outputs);
             }
-            Ok(datagram) => guest_state.policer.judge(direction, place, &datagram, &packet, context.now),
+            Ok(datagram) => guest_state.policer.police(direction, place, &datagram, &packet, context.now),
             Err(malformed) => Disposition::Dropped(malformed.into()),
         };
         if !guest_state.policer.policer_outputs.is_empty() {
@@ -241,7 +241,7 @@ impl Police {
         outputs: &mut Outputs<'_>,
     ) {
         let opened =
-            context.router.config.groups.as_ref().map(|groups| groups.seal.open(datagram, &packet, context.now));
+            context.router.config.groups.as_ref().map(|groups| groups.keys.open(datagram, &packet, context.now));
         let Some(Ok((time, message))) = opened else {
             guest_state.report.stale_messages +=
                 u64::from(opened.is_some_and(|it| it.is_err_and(|it| it == Refusal::Stale)));
@@ -279,7 +279,7 @@ impl Police {
                         .config
                         .groups
                         .as_ref()
-                        .and_then(|groups| groups.seal.seal(source, destination, time, &message));
+                        .and_then(|groups| groups.keys.authenticate(source, destination, time, &message));
                     self.originate(context, packet, outputs);
                 }
                 PolicerOutput::Drop(bytes, reason) => guest_state.discard_copy(context, &bytes, reason),
@@ -310,7 +310,7 @@ impl Police {
         if let Some(place) = guest_state.place_of(own)
             && let Some(packet) = guest_state.frame(context, bytes)
         {
-            self.judge(context, guest_state, direction, place, packet, outputs);
+            self.police(context, guest_state, direction, place, packet, outputs);
         }
     }
 }

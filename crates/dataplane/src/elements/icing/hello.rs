@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 use waybill_config::port::PortConfig;
-use waybill_icing::discovery::{Discovery, HelloFrame, HelloOutcome};
+use waybill_icing::discovery::{HelloFrame, HelloOutcome, HelloProtocol};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet::{self, Mac};
@@ -20,7 +20,7 @@ use crate::port_queues::PortQueues;
 use crate::queue::Queue;
 
 pub struct Hello {
-    neighbors: BTreeMap<PortId, (Discovery, PortConfig)>,
+    neighbors: BTreeMap<PortId, (HelloProtocol, PortConfig)>,
     /// The ports whose bad hellos the log has mentioned. It does so once for each.
     has_logged_bad_hello: PortSet,
 }
@@ -108,7 +108,7 @@ impl Hello {
             let known = old.remove(&id).filter(|(_, was)| is_same(was));
             let mut discovery = known.map(|(discovery, _)| discovery).unwrap_or_else(|| {
                 let mut discovery =
-                    Discovery::new(Vec::new(), silence, u128::from_ne_bytes((context.environment.random)()));
+                    HelloProtocol::new(Vec::new(), silence, u128::from_ne_bytes((context.environment.random)()));
                 discovery.restart(context.link(id).mac);
                 context.router.set_clock_offset(id, None);
                 discovery
@@ -161,8 +161,8 @@ fn note_offset(context: &Context, port: PortId, seconds: i64) {
     }
 }
 
-fn publish(context: &Context, port: PortId, discovery: Option<&Discovery>) {
-    let (router, mac) = (&context.router, discovery.and_then(Discovery::neighbor_mac));
+fn publish(context: &Context, port: PortId, discovery: Option<&HelloProtocol>) {
+    let (router, mac) = (&context.router, discovery.and_then(HelloProtocol::neighbor_mac));
     if mac.unwrap_or(Mac::BROADCAST) != router.neighbor_mac(port) {
         router.set_neighbor_mac(port, mac.unwrap_or(Mac::BROADCAST));
     }
@@ -170,8 +170,8 @@ fn publish(context: &Context, port: PortId, discovery: Option<&Discovery>) {
     let awaits_caller =
         !context.link(port).is_simulated && router.config.port(port).is_some_and(PortConfig::learns_peer);
     let is_unplaced = awaits_caller && discovery.is_some_and(|it| !it.has_answered());
-    let is_silent = is_unplaced || discovery.is_some_and(Discovery::is_silent);
-    let is_unheard = is_unplaced || discovery.is_some_and(Discovery::is_unheard);
+    let is_silent = is_unplaced || discovery.is_some_and(HelloProtocol::is_silent);
+    let is_unheard = is_unplaced || discovery.is_some_and(HelloProtocol::is_unheard);
     let (was_silent, was_unheard) = (router.silent.get().contains(port), router.unheard.get().contains(port));
     if (is_silent, is_unheard) != (was_silent, was_unheard) {
         router.silent.set(port, is_silent);

@@ -15,7 +15,7 @@ use waybill_crypto::hash::Hash;
 use waybill_icing::admission::{Candidate, Refusal};
 use waybill_icing::cache::{PathKey, Slot};
 use waybill_icing::failed_paths::FailedPathLimiter;
-use waybill_icing::shares::{Owner, Shares};
+use waybill_icing::shares::{ChargedTo, Shares};
 use waybill_linux::frames::Packet;
 use waybill_linux::prefetch;
 use waybill_reservations::booking::Reserved;
@@ -30,7 +30,7 @@ use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{ForReport, OnPath, Parsed, ToHash};
 use crate::parking::Parking;
 use crate::queue::Queue;
-use crate::shared::slow_path::{MAX_PARKED_PATHS, Request, SlowPathClient};
+use crate::shared::slow_path::{AgreementRequest, MAX_PARKED_PATHS, SlowPathClient};
 use crate::worker_state::WorkerState;
 
 /// For one worker: the packets that wait behind the first of their paths.
@@ -39,7 +39,7 @@ pub const MAX_PARKED_BEHIND: usize = 3072;
 pub struct Lookup {
     failed_paths: FailedPathLimiter,
     parking: Parking<PathKey, Parsed>,
-    parked_paths: HashMap<PathKey, Owner>,
+    parked_paths: HashMap<PathKey, ChargedTo>,
     places: Shares,
     places_behind: Shares,
     /// The path whose keys have just come. It has passed the limit on failed paths once, and is not checked against it
@@ -210,7 +210,7 @@ impl Lookup {
         // Finding the vnode's prefix costs as much as checking consent, so it is done only when it is needed.
         let owner = LazyCell::new(|| {
             let prefix_len = realm.policy.rule(hop.vnode).map_or(0, |rule| realm.policy[rule].prefix.bit_len());
-            Owner { port: ingress, prefix_len, vnode: hop.vnode }
+            ChargedTo { port: ingress, prefix_len, vnode: hop.vnode }
         });
         let outcome = match state.admission.admit(realm, candidate, now, || state.paths.has_room_for(&key, *owner, now))
         {
@@ -223,7 +223,7 @@ impl Lookup {
             Err(Refusal::AwaitKeys(hops)) => {
                 let (identity, realms) =
                     (realm.identity(hop.realm).unwrap_or(realm.secret()), path.realms().take(hops));
-                self.await_keys(*owner, || Request {
+                self.await_keys(*owner, || AgreementRequest {
                     path: key,
                     owner: *owner,
                     identity: identity.clone(),
@@ -234,7 +234,11 @@ impl Lookup {
         outcome.inspect_err(|reason| self.failed_paths.spend(suspect, *reason, now))
     }
 
-    fn await_keys(&mut self, owner: Owner, request: impl FnOnce() -> Request) -> Result<Option<Slot>, DropReason> {
+    fn await_keys(
+        &mut self,
+        owner: ChargedTo,
+        request: impl FnOnce() -> AgreementRequest,
+    ) -> Result<Option<Slot>, DropReason> {
         if !self.places.has_room_for(owner) {
             return Err(DropReason::TableFull);
         }

@@ -2,6 +2,7 @@
 
 pub mod control;
 pub mod deliver;
+pub mod encapsulate;
 pub mod hash;
 pub mod hello;
 mod icmp_errors;
@@ -13,4 +14,3 @@ pub mod report;
 pub mod route;
 pub mod stamp;
 pub mod verify;
-pub mod wrap;

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use waybill_config::gateway::{GatewayConfig, GatewayPath, Route};
 use waybill_icing::reassembly::MAX_SEGMENTS;
 use waybill_linux::backend::DEFAULT_MTU;
-use waybill_multipath::spray::Split;
+use waybill_multipath::spray::WeightedChoice;
 use waybill_wire::drop::DropReason;
 use waybill_wire::flow::Datagram;
 use waybill_wire::icing::Form;
@@ -55,7 +55,7 @@ impl PathChoice {
         context: &Context,
         gateway: &GatewayConfig,
         route: &Route,
-        split: &Split,
+        split: &WeightedChoice,
         packet: &[u8],
     ) -> Result<Self, DropReason> {
         let key = split.stream.as_ref().map_or_else(|| flow_hash(context, packet), |stream| stream.peek() as usize);

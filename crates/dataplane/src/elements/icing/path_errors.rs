@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use waybill_config::gateway::{Origin, Route};
-use waybill_icing::health::Health;
+use waybill_icing::health::PathHealth;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip::IpView;
 use waybill_wire::path::PathId;
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 
 use super::path_choice::PathChoice;
 use crate::context::Context;
@@ -18,7 +18,7 @@ pub struct PathError {
     pub path: PathId,
     pub counter: u64,
     pub reporter: usize,
-    pub report: Report,
+    pub report: ErrorPayload,
 }
 
 /// What to do about the packet that met an error.
@@ -37,20 +37,20 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
     own.state.handle_echo(path, counter, reporter, report);
     let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
     let problem = match report {
-        Report::Answer if reporter + 1 == own.hops.len() => {
-            own.state.update("", Health::answer);
+        ErrorPayload::Answer if reporter + 1 == own.hops.len() => {
+            own.state.update("", PathHealth::answer);
             return None;
         }
-        Report::Answer => {
+        ErrorPayload::Answer => {
             own.state.reach(reporter);
             return None;
         }
-        Report::TooBig { mtu } => {
+        ErrorPayload::TooBig { mtu } => {
             own.state.lower_mtu(mtu, context.now);
             None
         }
-        Report::NoRoute => Some((Problem::NoRoute, "has no way on")),
-        Report::Policy => Some((Problem::Prohibited, "does not allow it")),
+        ErrorPayload::NoRoute => Some((Problem::NoRoute, "has no way on")),
+        ErrorPayload::Policy => Some((Problem::Prohibited, "does not allow it")),
     };
     let (router, sample) = (Arc::clone(&context.router), own.state.take_sample(counter));
     let gateway = router.gateway.as_ref()?;
@@ -60,7 +60,7 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
     let is_watched = gateway.route_list.iter().any(|route| is_watched(route) && route.paths.iter().any(is_this));
     if let Some((_, cause)) = problem.filter(|_| is_watched) {
         own.state.set_failed_hop(reporter);
-        own.state.update(&format!("{hop:?} {cause}"), Health::fail);
+        own.state.update(&format!("{hop:?} {cause}"), PathHealth::fail);
         router.control_queue.notify.notify_one();
     }
     let sample = sample?;

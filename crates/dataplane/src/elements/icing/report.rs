@@ -15,7 +15,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::MAX_HOPS;
 use waybill_wire::port::PortId;
-use waybill_wire::report::Report;
+use waybill_wire::report::ErrorPayload;
 
 use super::icmp_errors::IcmpErrors;
 use super::path_errors::{self, PathError, Remedy};
@@ -69,7 +69,7 @@ impl Element for Reporter {
                     let path = &mut state.paths[item.slot];
                     // A probe is held only to its own path's limit, so that errors about other paths cannot starve it.
                     if path.errors().allowance.take_one(context.now) {
-                        self.write(context, path, &item, Report::Answer, outputs.errors);
+                        self.write(context, path, &item, ErrorPayload::Answer, outputs.errors);
                     }
                     context.consume(item.packet);
                 }
@@ -105,9 +105,9 @@ impl Reporter {
         output: &mut PortQueues,
     ) {
         let report = match reason {
-            DropReason::NoRoute => Some(Report::NoRoute),
-            DropReason::Policy => Some(Report::Policy),
-            DropReason::TooBig => Some(Report::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
+            DropReason::NoRoute => Some(ErrorPayload::NoRoute),
+            DropReason::Policy => Some(ErrorPayload::Policy),
+            DropReason::TooBig => Some(ErrorPayload::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
             _ => None,
         };
         let shared = self.allowances.entry((item.packet.ingress(), path.policy.rule));
@@ -124,7 +124,7 @@ impl Reporter {
         context: &mut Context,
         path: &CachedPath,
         item: &OnPath,
-        report: Report,
+        report: ErrorPayload,
         output: &mut PortQueues,
     ) {
         let (egress, header) = (item.packet.ingress(), &item.packet[..item.layout.header_len()]);
@@ -154,7 +154,7 @@ impl Reporter {
             .and_then(|()| (path.policy.ingress & context.up()).first().ok_or(DropReason::NoRoute));
         match way_back {
             Ok(PortId::LOCAL) => {
-                let (path, report) = (path.digest.id(), Report::parse(layout.payload(&packet)));
+                let (path, report) = (path.digest.id(), ErrorPayload::parse(layout.payload(&packet)));
                 context.consume(packet);
                 cache.keep(slot);
                 return Some(PathError { path, counter, reporter: layout.error_hop()?, report: report? });

@@ -12,7 +12,7 @@ use waybill_wire::rbf;
 
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
-use crate::items::{ForFunction, ForReport, OnPath, Subject, ToRoute};
+use crate::items::{ForFunction, ForReport, FunctionInput, OnPath, ToRoute};
 use crate::queue::Queue;
 
 pub struct Route {
@@ -46,7 +46,7 @@ impl Element for Route {
 
     fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
         let has_functions = !context.router.config.vnode_functions.is_empty();
-        let exits = input.judge(|item| {
+        let exits = input.check_each(|item| {
             let path = &mut state.paths[item.slot];
             if item.layout.probed_hop(&item.packet) == Some(item.layout.index()) {
                 return Err(Exit::AnswerProbe);
@@ -62,7 +62,7 @@ impl Element for Route {
             Exit::Function(function) => {
                 let path = &state.paths[item.slot];
                 let sender = path.path().realms().next().and_then(|realm| realm.0.first_chunk().copied());
-                let (invoker, subject) = (sender.unwrap_or_default(), Subject::Icing(item, path.account));
+                let (invoker, subject) = (sender.unwrap_or_default(), FunctionInput::Icing(item, path.account));
                 outputs.for_function.push(ForFunction { function, invoker, subject });
             }
             Exit::AnswerProbe => outputs.to_report.push(ForReport::Probe(item)),

@@ -1,7 +1,7 @@
 //! Stamp: proves to every later hop that the packet came through here, and queues it for its port.
 
 use arrayvec::ArrayVec;
-use waybill_crypto::prf::{Input, PrfEngine};
+use waybill_crypto::prf::{PrfEngine, PrfInput};
 use waybill_icing::cache::{CachedPath, PathCache};
 use waybill_icing::proofs;
 use waybill_wire::BATCH;
@@ -63,7 +63,7 @@ impl Stamp {
     #[inline]
     fn stamp(&mut self, cache: &PathCache, batch: &mut [OnPath]) {
         let goes_on = |item: &OnPath| item.layout.index() + 1 < item.layout.hops();
-        let mut receipts = ArrayVec::<Input, BATCH>::new();
+        let mut receipts = ArrayVec::<PrfInput, BATCH>::new();
         for item in batch.iter().filter(|item| goes_on(item)) {
             receipts.push(proofs::receipt_input(
                 &item.hash,

@@ -35,7 +35,7 @@ impl Element for Verify {
                 proofs::push_verify(jobs, &path.consent, &path.provenance[..index], index, &item.hash);
             }
         });
-        let failures = input.judge(|item| {
+        let failures = input.check_each(|item| {
             proofs::verify(&mut results, item.layout.index(), item.layout.own_verifier(&item.packet))?;
             paths[item.slot].window.accept(item.layout.counter(&item.packet))?;
             paths.keep(item.slot);

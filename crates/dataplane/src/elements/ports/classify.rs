@@ -7,7 +7,7 @@ use waybill_linux::prefetch;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::icing::Layout;
-use waybill_wire::pattern::{self, Owner};
+use waybill_wire::pattern::{self, Receiver};
 use waybill_wire::port::PortId;
 use waybill_wire::{ip, link};
 
@@ -117,10 +117,10 @@ fn check_rbf(context: &Context, frame: &Packet) -> Result<(), DropReason> {
         return Ok(());
     }
     match pattern::owner(&config.ports[frame.ingress().index()].patterns, ether_type, packet) {
-        Owner::Waybill if ip::header_len(packet).is_none() || ether_type != ethernet::ether_type_of_ip(packet) => {
+        Receiver::Waybill if ip::header_len(packet).is_none() || ether_type != ethernet::ether_type_of_ip(packet) => {
             Err(DropReason::Malformed)
         }
-        Owner::Waybill => Err(DropReason::NoRule),
-        Owner::Kernel => Err(DropReason::OtherProtocol),
+        Receiver::Waybill => Err(DropReason::NoRule),
+        Receiver::Kernel => Err(DropReason::OtherProtocol),
     }
 }

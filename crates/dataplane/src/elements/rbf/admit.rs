@@ -33,7 +33,7 @@ use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{ForErrors, ToAdmit, WithRule};
 use crate::parking::Parking;
 use crate::queue::Queue;
-use crate::shared::signatures::{Request, SignatureClient};
+use crate::shared::signatures::{SignatureClient, SignatureRequest};
 use crate::worker_state::{CachedRule, RuleCache};
 
 const FORGERIES_REMEMBERED: usize = 4096;
@@ -373,7 +373,9 @@ impl Admit {
             }
             Miss::Unverified if port_state.parking.count() >= self.parking_limit => (DropReason::SlowPathFull, None),
             Miss::Unverified if !is_affordable() => (DropReason::OverBudget, None),
-            Miss::Unverified if !claims.is_empty() && !self.signatures.ask(Request { port, label, claims }) => {
+            Miss::Unverified
+                if !claims.is_empty() && !self.signatures.ask(SignatureRequest { port, label, claims }) =>
+            {
                 (DropReason::SlowPathFull, None)
             }
             Miss::Unverified => {

@@ -19,7 +19,7 @@ use waybill_wire::ip::IpView;
 use waybill_wire::rbf::Layout;
 use waybill_wire::time::UnixTime;
 
-use super::hold::{Held, Hold, MAX_AWAITING_NAMES};
+use super::hold::{MAX_AWAITING_NAMES, ParkedPacket, ParkedPackets};
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{Checks, ToAdmit, WithRule};
@@ -29,7 +29,7 @@ use crate::queue::Queue;
 const HOLD_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Attach {
-    hold: Hold,
+    hold: ParkedPackets,
 }
 
 pub struct Outputs<'a> {
@@ -44,7 +44,7 @@ impl Element for Attach {
     type Outputs<'a> = Outputs<'a>;
 
     fn new(_: &Context) -> Self {
-        Self { hold: Hold::default() }
+        Self { hold: ParkedPackets::default() }
     }
 
     #[inline]
@@ -96,7 +96,7 @@ impl Attach {
     fn retry(&mut self, Turn { context, state, outputs, .. }: Turn<'_, Self>) {
         let router = Arc::clone(&context.router);
         let book = &mut router.tables.book();
-        for Held { packet, since, .. } in self.hold.take() {
+        for ParkedPacket { packet, since, .. } in self.hold.take() {
             if let Some(packet) = self.attach(context, book, &state.view.routes, packet, since, outputs.with_rule) {
                 context.discard(packet, DropReason::NoRule);
             }
@@ -120,7 +120,7 @@ impl Attach {
         let must_wait = book.gateway_rules.awaits_lookup(flow, routes, context.now)
             || datagram.fragment.is_some() && self.hold.count_for(destination) > 0;
         if must_wait && *routes.find(flow.source) == Place::Own {
-            packet = self.hold.push(Held { packet, destination, since }, context.now)?;
+            packet = self.hold.push(ParkedPacket { packet, destination, since }, context.now)?;
         }
         let outcome = match book.envelope_for(&datagram, routes, context.now) {
             None if *routes.find(destination) == Place::Icing => return Some(packet),

@@ -120,12 +120,14 @@ impl Errors {
         outputs: &mut Outputs<'_>,
     ) {
         let outcome =
-            self.judge(context, routes, &mut packet, carrier).and_then(|(disposition, label)| match &disposition {
-                Disposition::Relayed(bytes) | Disposition::ToHost(bytes) => {
-                    context.replace(&mut packet, bytes).map(|()| (disposition, label))
-                }
-                _ => Ok((disposition, label)),
-            });
+            self.disposition(context, routes, &mut packet, carrier).and_then(
+                |(disposition, label)| match &disposition {
+                    Disposition::Relayed(bytes) | Disposition::ToHost(bytes) => {
+                        context.replace(&mut packet, bytes).map(|()| (disposition, label))
+                    }
+                    _ => Ok((disposition, label)),
+                },
+            );
         match outcome {
             Ok((Disposition::Onward | Disposition::Relayed(_), label)) => {
                 let place = routes.place_id(IpView(&packet[..]).destination());
@@ -137,7 +139,7 @@ impl Errors {
         }
     }
 
-    fn judge(
+    fn disposition(
         &mut self,
         context: &Context,
         routes: &RouteCache,

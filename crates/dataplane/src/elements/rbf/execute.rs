@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use waybill_config::router::RouterConfig;
 use waybill_functions::{FunctionConfig, FunctionId};
-use waybill_rbf::attributes::{Fields, Here};
+use waybill_rbf::attributes::{Fields, LocalRouter};
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::program::Action;
 use waybill_rbf::routes::{Place, PlaceId};
@@ -22,14 +22,14 @@ use waybill_wire::ip::IpView;
 use super::sources::is_in_transit;
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
-use crate::items::{ForFunction, Routed, Subject, WithRule};
+use crate::items::{ForFunction, FunctionInput, Routed, WithRule};
 use crate::queue::Queue;
 use crate::worker_state::{WorkerState, rules_of};
 
 /// How often one router runs a packet's rules again, for functions and for its own addresses together.
 const MAX_RERUNS: u8 = 12;
 
-enum Outcome {
+enum RunResult {
     Forward(PlaceId),
     Deliver,
     Invoke { function: FunctionId, arrived_from: IpAddr, router_address: Option<IpAddr> },
@@ -59,16 +59,16 @@ impl Element for Execute {
     fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
         for mut item in input.drain() {
             match self.execute(context, state, &mut item) {
-                Ok(Outcome::Forward(place)) => {
+                Ok(RunResult::Forward(place)) => {
                     let label = item.layout.label(&item.packet);
                     outputs.next.push(Routed { packet: item.packet, place, label });
                 }
-                Ok(Outcome::Deliver) => outputs.ends_here.push(item),
-                Ok(Outcome::Invoke { function, arrived_from, router_address }) => {
+                Ok(RunResult::Deliver) => outputs.ends_here.push(item),
+                Ok(RunResult::Invoke { function, arrived_from, router_address }) => {
                     // The cache may change while it waits for the function.
                     let rules = rules_of(&state.rules, &item.rules, item.cached_at).map(|rule| Arc::clone(rule));
                     let (invoker, item) = (rules.in_force().terms.id.owner.0, WithRule { rules: Some(rules), ..item });
-                    let subject = Subject::Rbf { item, arrived_from, router_address };
+                    let subject = FunctionInput::Rbf { item, arrived_from, router_address };
                     outputs.for_function.push(ForFunction { function, invoker, subject });
                 }
                 Err(reason) => context.discard(item.packet, reason),
@@ -89,7 +89,12 @@ impl Element for Execute {
 
 impl Execute {
     #[inline(always)]
-    fn execute(&mut self, context: &Context, state: &WorkerState, item: &mut WithRule) -> Result<Outcome, DropReason> {
+    fn execute(
+        &mut self,
+        context: &Context,
+        state: &WorkerState,
+        item: &mut WithRule,
+    ) -> Result<RunResult, DropReason> {
         let (view, WithRule { packet, layout, rules: own_rules, cached_at, reruns, .. }) = (&state.view, item);
         let (fields, arrived_from) = (&mut self.fields, IpView(&packet[..]).map_addresses(Value::from)[0]);
         loop {
@@ -107,7 +112,7 @@ impl Execute {
             let attributes = layout.source_rule(packet).unwrap_or(layout.destination_rule()).attributes(packet);
             rule.packing.read(&packet[attributes.clone()], fields);
 
-            let here = Here { address, congested: state.congestion.into(), attributes: &view.attributes };
+            let here = LocalRouter { address, congested: state.congestion.into(), attributes: &view.attributes };
             let action = rule.program.run(fields, &here);
             if action == Action::Drop {
                 return Err(DropReason::RuleDrop);
@@ -136,20 +141,20 @@ impl Execute {
                 // An introduction has no payload for a function, and must follow the same route as its flow.
                 if layout.introducer(packet).is_none() {
                     let router_address = (address != Value::ZERO).then(|| address.address());
-                    return Ok(Outcome::Invoke {
+                    return Ok(RunResult::Invoke {
                         function: function.id,
                         arrived_from: arrived_from.address(),
                         router_address,
                     });
                 } else if function.traits.delivers {
-                    return Ok(Outcome::Deliver);
+                    return Ok(RunResult::Deliver);
                 }
                 continue;
             }
             let place = if target == before[1] { place } else { view.routes.id_of(target) };
             match view.routes.place(place) {
                 Place::Own if target != address => {}
-                Place::Own if rules.source_rule.is_none() => return Ok(Outcome::Deliver),
+                Place::Own if rules.source_rule.is_none() => return Ok(RunResult::Deliver),
                 Place::Own => {
                     // From here on the packet comes from the waypoint, or the next router would take it for spoofed.
                     layout.finish_source_rule(packet);
@@ -160,7 +165,7 @@ impl Execute {
                     IpView(&mut packet[..]).set_addresses(target.address(), target.address());
                     own_rules.iter_mut().for_each(|rules| rules.source_rule = None);
                 }
-                _ => return Ok(Outcome::Forward(place)),
+                _ => return Ok(RunResult::Forward(place)),
             }
             count_rerun(reruns)?;
         }

@@ -42,8 +42,8 @@ const ASK_INTERVAL: Duration = Duration::from_secs(1);
 const WAIT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why a packet is dropped, and what its sender should be told.
-type Fault = (DropReason, Option<Problem>);
-const NO_ROUTE: Fault = (DropReason::NoRoute, Some(Problem::NoRoute));
+type Undeliverable = (DropReason, Option<Problem>);
+const NO_ROUTE: Undeliverable = (DropReason::NoRoute, Some(Problem::NoRoute));
 
 enum Egress<'a> {
     Link(&'a NextHop),
@@ -196,7 +196,7 @@ fn choose_egress<'a>(
     packet: &mut Packet,
     place: &'a Place,
     label: FlowLabel,
-) -> Result<Egress<'a>, Fault> {
+) -> Result<Egress<'a>, Undeliverable> {
     let ip = IpView(&packet[..]);
     match place {
         _ if ip.map_addresses(ip::is_routable) != [true; 2] => Err((DropReason::NoRoute, None)),
@@ -218,7 +218,7 @@ fn choose_egress<'a>(
 }
 
 #[inline]
-fn check_len(packet: &[u8], mtu: usize) -> Result<(), Fault> {
+fn check_len(packet: &[u8], mtu: usize) -> Result<(), Undeliverable> {
     if packet.len() <= mtu { Ok(()) } else { Err((DropReason::TooBig, Some(Problem::TooBig { mtu }))) }
 }
 

@@ -13,7 +13,7 @@ const MAX_AWAITING_ONE: usize = 16;
 /// As long as packets wait for a path.
 const MAX_WAIT: Duration = Duration::from_secs(6);
 
-pub struct Held {
+pub struct ParkedPacket {
     pub packet: Packet,
     pub destination: IpAddr,
     pub since: UnixTime,
@@ -21,9 +21,9 @@ pub struct Held {
 
 /// The oldest first.
 #[derive(Default)]
-pub struct Hold(VecDeque<Held>);
+pub struct ParkedPackets(VecDeque<ParkedPacket>);
 
-impl Hold {
+impl ParkedPackets {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -33,7 +33,7 @@ impl Hold {
     }
 
     /// Gives back a packet that finds no room, or that has waited long enough.
-    pub fn push(&mut self, held: Held, now: UnixTime) -> Option<Packet> {
+    pub fn push(&mut self, held: ParkedPacket, now: UnixTime) -> Option<Packet> {
         let has_room = self.0.len() < MAX_AWAITING_NAMES && self.count_for(held.destination) < MAX_AWAITING_ONE;
         if !has_room || now.distance(held.since) >= MAX_WAIT {
             return Some(held.packet);
@@ -46,7 +46,7 @@ impl Hold {
         self.0.front().is_some_and(|oldest| now.distance(oldest.since) >= MAX_WAIT)
     }
 
-    pub fn take(&mut self) -> VecDeque<Held> {
+    pub fn take(&mut self) -> VecDeque<ParkedPacket> {
         std::mem::take(&mut self.0)
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod admit;
 pub mod attach;
+pub mod decapsulate;
 pub mod errors;
 pub mod execute;
 pub mod filter;
@@ -9,4 +10,3 @@ pub mod forward;
 mod hold;
 mod origin;
 mod sources;
-pub mod strip;

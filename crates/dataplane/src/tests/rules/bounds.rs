@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use waybill_functions::Verdict;
 use waybill_rbf::gateway_rules::GatewayRules;
 use waybill_rbf::routes::{NextHop, Place, Routes, Via};
-use waybill_rbf::rule_sender::{Given, Role, RuleSender};
+use waybill_rbf::rule_sender::{RuleRole, RuleSender, SuppliedRule};
 use waybill_testing::packets::{ACK, SYN, tcp_packet};
 use waybill_wire::drop::DropReason::*;
 use waybill_wire::fragment_flows::Fragments;
@@ -115,8 +115,8 @@ fn icmp_errors_that_a_port_causes_and_that_it_brings() {
 #[test]
 fn prefixes_that_a_gateway_is_given_rules_for() {
     let given = |numbers: std::ops::Range<u32>| {
-        let role = Role::Source(numbers.map(|number| unknown_sender(number).into()).collect());
-        Given { rule: open_rule(HOST), role, presets: Vec::new() }
+        let role = RuleRole::Source(numbers.map(|number| unknown_sender(number).into()).collect());
+        SuppliedRule { rule: open_rule(HOST), role, presets: Vec::new() }
     };
     let book = RuleSender::new(&[given(0..4095)]);
     assert_eq!([0..4096, 0..4097].map(|numbers| book.gateway_rules.has_room_for(&given(numbers))), [true, false]);
@@ -124,7 +124,8 @@ fn prefixes_that_a_gateway_is_given_rules_for() {
 
 #[test]
 fn a_gateways_flows() {
-    let mut book = RuleSender::new(&[Given { rule: open_rule(HOST), role: Role::Destination, presets: Vec::new() }]);
+    let mut book =
+        RuleSender::new(&[SuppliedRule { rule: open_rule(HOST), role: RuleRole::Destination, presets: Vec::new() }]);
     let (routes, datagram) = (Routes::default(), Datagram::parse(&from_stranger(0).udp_packet(b"").unwrap()).unwrap());
     let label = |number| {
         let datagram = Datagram { flow: from_stranger(number), ..datagram };
@@ -152,7 +153,7 @@ fn a_firewalls_young_and_established_connections() {
     let mut passes = |number: u32, flags| {
         packet[13..16].copy_from_slice(&number.to_be_bytes()[1..]);
         packet[33] = flags;
-        firewall.judge(address(CLIENT), &packet) == Verdict::Pass
+        firewall.process(address(CLIENT), &packet) == Verdict::Pass
     };
     assert!(passes(0, SYN) && passes(0, ACK) && (1..=65_537).all(|number| passes(number, SYN)));
     assert_eq!([0, 1].map(|number| passes(number, ACK)), [true, false]);
@@ -176,7 +177,7 @@ fn a_caches_open_requests_and_return_rules() {
     let asking = |number: u16| Flow { ports: [40_000 + number, 53], ..flow(CLIENT, HOST, 53) };
     let (mut cache, question) = (Called::new("cache", "id_bytes = 0"), u16::to_be_bytes);
     assert!((0..=8192).all(|number| !cache.takes(asking(number), &question(number))));
-    let mut answer = |number| cache.judge(address(HOST), &asking(number).reversed().udp_packet(b"answer").unwrap());
+    let mut answer = |number| cache.process(address(HOST), &asking(number).reversed().udp_packet(b"answer").unwrap());
     assert_eq!([1, 0].map(&mut answer), [Verdict::Pass; 2]);
     cache.rules.return_rule = None;
     let is_answered = |(flow, number)| cache.takes(asking(flow), &question(number));
@@ -210,8 +211,10 @@ fn a_routers_attributes() {
 fn peers_that_are_told_of_a_new_return_rule() {
     let everyone = RuleTerms { addresses: ["11.0.0.0/8".parse().unwrap()].into_iter().collect(), ..terms(HOST) };
     let rule = signed("sendto 11.0.0.0", &[], &everyone);
-    let (mut book, routes) =
-        (RuleSender::new(&[Given { rule, role: Role::Destination, presets: Vec::new() }]), Routes::default());
+    let (mut book, routes) = (
+        RuleSender::new(&[SuppliedRule { rule, role: RuleRole::Destination, presets: Vec::new() }]),
+        Routes::default(),
+    );
     for destination in (0..1100).map(unknown_sender) {
         let packet = Flow { destination, ..flow(CLIENT, HOST, 80) }.udp_packet(b"").unwrap();
         assert!(book.envelope_for(&Datagram::parse(&packet).unwrap(), &routes, NOW).unwrap().is_ok());

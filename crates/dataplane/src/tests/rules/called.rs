@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use waybill_functions::{Call, Function, Invocation, Outbox, Verdict};
 use waybill_rbf::envelope::Carried;
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::packets::ip_packets;
 use waybill_testing::script::{Script, step};
 
@@ -45,7 +45,7 @@ impl Called {
         }
     }
 
-    pub fn judge(&mut self, arrived_from: IpAddr, inner: &[u8]) -> Verdict {
+    pub fn process(&mut self, arrived_from: IpAddr, inner: &[u8]) -> Verdict {
         self.pass(arrived_from, inner).0
     }
 
@@ -61,11 +61,11 @@ impl Called {
             direction: waybill_functions::Direction::Transit,
         };
         self.outbox.clear();
-        (self.function.judge(&mut call, &mut self.outbox).unwrap(), call.payload().into())
+        (self.function.process(&mut call, &mut self.outbox).unwrap(), call.payload().into())
     }
 
     pub fn takes(&mut self, flow: Flow, payload: &[u8]) -> bool {
-        self.judge(flow.source, &flow.udp_packet(payload).unwrap()) == Verdict::Consumed
+        self.process(flow.source, &flow.udp_packet(payload).unwrap()) == Verdict::Consumed
     }
 }
 
@@ -81,7 +81,7 @@ const KINDS: [(&str, &str); 8] = [
     ("firewall", "allow = ['udp/80', 'tcp/80']"),
 ];
 
-pub const FUNCTIONS: Target = Target {
+pub const FUNCTIONS: FuzzTarget = FuzzTarget {
     name: "functions",
     run: |input| {
         thread_local!(static ALL: RefCell<[Called; 8]> = RefCell::new(KINDS.map(|(kind, keys)| Called::new(kind, keys))));

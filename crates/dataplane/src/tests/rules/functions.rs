@@ -20,7 +20,7 @@ const BLOCK: u16 = 2;
 struct Wayward(Arc<Mutex<Receiver<()>>>);
 
 impl Function for Wayward {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         match call.datagram().unwrap().flow.ports[1] {
             CRASH => std::panic::resume_unwind(Box::new(())),
             BLOCK => _ = self.0.lock().unwrap().recv(),
@@ -167,7 +167,7 @@ fn decrypt_and_verify_take_each_packet_once_from_partners_that_restart_or_disagr
             sent.extend([(); 3].map(|()| sender.pass(address(CLIENT), &packet).1).into_iter().rev());
         }
         for verdict in [Verdict::Changed, Verdict::Drop] {
-            assert!(sent.iter().all(|it| receiver.judge(address(CLIENT), it) == verdict), "{kinds:?}");
+            assert!(sent.iter().all(|it| receiver.process(address(CLIENT), it) == verdict), "{kinds:?}");
         }
     }
 }

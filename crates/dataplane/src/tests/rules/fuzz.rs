@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use waybill_testing::script::{Script, step};
-use waybill_testing::{Seeds, Target};
+use waybill_testing::{FuzzTarget, Seeds};
 use waybill_wire::icmp::{Error, Problem};
 
 use super::*;
@@ -70,7 +70,7 @@ fn with_header_checksum(packet: &[u8]) -> Vec<u8> {
     packet
 }
 
-pub const RBF: Target = Target {
+pub const RBF: FuzzTarget = FuzzTarget {
     name: "rbf_router",
     run,
     seeds: || {

@@ -13,7 +13,7 @@ fn relay(is_root: bool) -> Called {
 /// How many packets a datagram of the group's becomes.
 fn copies(relay: &mut Called, arrived_from: NodeId, source: NodeId) -> usize {
     let own_rule = std::mem::replace(&mut relay.rules.destination_rule, signed("drop", &[], &terms(HOST)));
-    relay.judge(address(arrived_from), &flow(source, HOST, 9).udp_packet(b"news").unwrap());
+    relay.process(address(arrived_from), &flow(source, HOST, 9).udp_packet(b"news").unwrap());
     relay.rules.destination_rule = own_rule;
     relay.outbox.len()
 }
@@ -45,6 +45,6 @@ fn a_relay_joins_only_by_itself_and_from_the_groups_port() {
     root.rules.return_rule = Some(example("multicast-relay", &[("Relay", CORE)], &terms(HOST)));
     for (from, port, verdict) in [(CORE, 9, Verdict::Consumed), (CORE, 10, Verdict::Drop), (PEER, 9, Verdict::Drop)] {
         let join = Flow { ports: [port, 9], ..flow(HOST, HOST, 9) }.udp_packet(b"").unwrap();
-        assert_eq!(root.judge(address(from), &join), verdict);
+        assert_eq!(root.process(address(from), &join), verdict);
     }
 }

@@ -1,12 +1,12 @@
 //! Packets that wait while a name's rule is looked up again.
 
-use waybill_rbf::gateway_rules::Usage;
+use waybill_rbf::gateway_rules::UseFlag;
 
 use super::*;
 
 /// The client has a stale name for the host, whose rule has run out.
-fn start() -> (Net, Arc<Usage>) {
-    let (net, usage) = (Plan::new(Underlay::Ip).start(), Arc::new(Usage::of_name("host.lab".into())));
+fn start() -> (Net, Arc<UseFlag>) {
+    let (net, usage) = (Plan::new(Underlay::Ip).start(), Arc::new(UseFlag::of_name("host.lab".into())));
     let expired = signed("sendto H\nlet H = 1", &[("H", HOST)], &RuleTerms { expires: NOW, ..terms(HOST) });
     net.routers[CLIENT].worker.router().tables.book().gateway_rules.set_found(&usage, &[(address(HOST), expired)]);
     usage.set_stale(true);

@@ -1,19 +1,19 @@
 //! A guest's queues and tables, each flooded past its figure in docs/reference/limits.md.
 
-use waybill_wire::codec::Field as _;
+use waybill_wire::codec::Codec as _;
 use waybill_wire::police::MAX_NAME_LEN;
 
 use super::*;
+use crate::counters::Measure;
 use crate::guest_usage::GuestUsage;
-use crate::policy::{Count, Level};
-use crate::tally::Measure;
+use crate::policy::{Count, LimitLevel};
 
 const MEASURE: Measure = Measure::new(Count::InFlows, Duration::from_secs(60));
 
 impl World {
     /// How many of so many copies of a packet have this fate at the first guest.
     fn fates(&mut self, direction: Direction, packet: &[u8], copies: usize, disposition: Disposition) -> usize {
-        (0..copies).filter(|_| self.judge(0, direction, packet.into()) == disposition).count()
+        (0..copies).filter(|_| self.police(0, direction, packet.into()) == disposition).count()
     }
 }
 
@@ -46,7 +46,7 @@ fn filters_for_one_peer() {
     let mut world = World::new(&[("A", OPEN), ("B", &even_ports)]);
     assert!((0..50).all(|at| !world.send([0, 1], [1, 2 * at + 1])));
     let mut is_stopped = |at: &u16| {
-        world.judge(0, Direction::Out, udp(address(0), address(1), [1, 2 * at + 1], 100)) != Disposition::Passes
+        world.police(0, Direction::Out, udp(address(0), address(1), [1, 2 * at + 1], 100)) != Disposition::Passes
     };
     assert!((0..50).filter(&mut is_stopped).eq(50 - 32..50));
 }
@@ -78,16 +78,16 @@ fn statistics(groups: u64, now: UnixTime) -> Statistics {
 fn statistics_of_one_guest() {
     let now = World::new(&[]).now;
     let statistics = statistics(20_000, now);
-    let read = |number| statistics.read(&long_name(number), MEASURE, Level::Vm, now);
+    let read = |number| statistics.read(&long_name(number), MEASURE, LimitLevel::Vm, now);
     assert_eq!(([16_384, 16_385].map(read), statistics.own.iter().count()), ([16_384, u64::MAX], 16_384));
 }
 
 #[test]
 fn counts_and_claims_that_a_host_shares() {
     let (now, claim) = (World::new(&[]).now, Claim { entry: 0, demand: Rate::MAX, usage: Rate::MAX });
-    let account = GuestUsage { tallies: statistics(6000, now).own, claims: vec![claim; 3000] };
+    let account = GuestUsage { counters: statistics(6000, now).own, claims: vec![claim; 3000] };
     let (usage, _) = UsageByGuest::default().aggregate(&[(&long_name(0), account)], &[], now);
-    assert!(usage.counted.iter().map(|it| it.tally.amount).eq((1001..=6000).rev()));
+    assert!(usage.counted.iter().map(|it| it.counter.amount).eq((1001..=6000).rev()));
     // It must fit one value of the store.
     assert!(usage.claims.len() == 2000 && usage.to_bytes().len() < 1 << 20);
 }

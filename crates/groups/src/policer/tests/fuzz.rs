@@ -1,6 +1,6 @@
 //! The fuzz target for three guests, with any packets and any authentic messages.
 
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, step};
 use waybill_wire::police::{Filter, FlowPorts, Opening, Scope};
 
@@ -29,14 +29,14 @@ fn run(input: &[u8]) {
                 bytes[13] += u8::from(kind % 8 == 2 && choice % 2 == 1);
                 if Datagram::parse(&bytes).is_ok_and(|datagram| datagram.flow.protocol != PROTOCOL) {
                     let (at, direction) = if kind % 8 == 1 { (from, Direction::Out) } else { (to, Direction::In) };
-                    world.judge(at, direction, bytes);
+                    world.police(at, direction, bytes);
                 }
             }
             3 => {
                 let message = Message::from_body(&bytes).ok().map(|(_, message)| message);
-                world
-                    .wire
-                    .extend(message.and_then(|it| world.seal.seal(address(from), address(to), world.now + TICK, &it)));
+                world.wire.extend(
+                    message.and_then(|it| world.keys.authenticate(address(from), address(to), world.now + TICK, &it)),
+                );
             }
             4 => world.set_policy(from, POLICIES[choice % POLICIES.len()]),
             5 => {
@@ -57,7 +57,7 @@ fn run(input: &[u8]) {
     }
 }
 
-pub const GUESTS: Target = Target {
+pub const GUESTS: FuzzTarget = FuzzTarget {
     name: "guests",
     run,
     seeds: || {

@@ -48,7 +48,7 @@ fn tcp(source: IpAddr, destination: IpAddr, ports: [u16; 2], flags: u8) -> Vec<u
 struct World {
     policers: Vec<GuestPolicer>,
     now: UnixTime,
-    seal: MessageKeys,
+    keys: MessageKeys,
     /// The chance that a message is lost.
     loss: f64,
     random: fastrand::Rng,
@@ -63,7 +63,7 @@ impl World {
         let mut world = Self {
             policers: Vec::new(),
             now: UnixTime::from_seconds(1_800_000_000),
-            seal: MessageKeys::new(&[7; 32], None),
+            keys: MessageKeys::new(&[7; 32], None),
             loss: 0.0,
             random: fastrand::Rng::with_seed(1),
             wire: VecDeque::new(),
@@ -88,18 +88,18 @@ impl World {
 
     fn set_policy(&mut self, at: usize, text: &str) {
         let config = PolicerConfig { classifier: classifier(text), ..self.policers[at].config.clone() };
-        self.policers[at].amend(config, self.now);
+        self.policers[at].reconfigure(config, self.now);
         self.run_policer_outputs(at);
         self.carry();
     }
 
-    fn judge(&mut self, at: usize, direction: Direction, packet: Vec<u8>) -> Disposition {
+    fn police(&mut self, at: usize, direction: Direction, packet: Vec<u8>) -> Disposition {
         let datagram = Datagram::parse(&packet).unwrap();
         let policer = &mut self.policers[at];
         let pass = GuestPolicer::fast_path_key(direction, 0, &datagram, &packet)
             .and_then(|key| policer.find_cached(direction, &key));
         let disposition = pass.and_then(|pass| policer.apply_cached(direction, pass, &packet, self.now));
-        let disposition = disposition.unwrap_or_else(|| policer.judge(direction, 0, &datagram, &packet, self.now));
+        let disposition = disposition.unwrap_or_else(|| policer.police(direction, 0, &datagram, &packet, self.now));
         self.run_policer_outputs(at);
         match (disposition, direction) {
             (Disposition::Passes, Direction::In) => self.delivered.push((datagram.flow, packet.len())),
@@ -119,10 +119,10 @@ impl World {
             match policer_output {
                 PolicerOutput::Send(_, _, _) if self.random.f64() < self.loss => {}
                 PolicerOutput::Send((source, destination), time, message) => {
-                    self.wire.extend(self.seal.seal(source, destination, time, &message))
+                    self.wire.extend(self.keys.authenticate(source, destination, time, &message))
                 }
                 PolicerOutput::Release(packet) => self.depart(packet),
-                PolicerOutput::Retry(direction, packet) => drop(self.judge(at, direction, packet)),
+                PolicerOutput::Retry(direction, packet) => drop(self.police(at, direction, packet)),
                 PolicerOutput::Drop(..) => {}
             }
         }
@@ -135,11 +135,11 @@ impl World {
                 continue;
             };
             if datagram.flow.protocol == PROTOCOL {
-                let (time, message) = self.seal.open(&datagram, &packet, self.now).unwrap();
+                let (time, message) = self.keys.open(&datagram, &packet, self.now).unwrap();
                 self.policers[at].handle_message(0, datagram.flow.source, time, message, self.now);
                 self.run_policer_outputs(at);
             } else {
-                self.judge(at, Direction::In, packet);
+                self.police(at, Direction::In, packet);
             }
         }
     }
@@ -147,7 +147,7 @@ impl World {
     /// Says whether it arrived at once.
     fn send(&mut self, [from, to]: [usize; 2], ports: [u16; 2]) -> bool {
         let before = self.delivered.len();
-        self.judge(from, Direction::Out, udp(address(from), address(to), ports, 1000));
+        self.police(from, Direction::Out, udp(address(from), address(to), ports, 1000));
         self.carry();
         self.delivered.len() > before
     }

@@ -45,7 +45,7 @@ proptest! {
         let is_allowed = |world: &World, flow: &Flow, answers: bool| {
             let [from, to] = [flow.source, flow.destination].map(|own| (0..3).find(|at| address(*at) == own).unwrap());
             let point = [17, flow.ports[0], flow.ports[1], answers.into()];
-            let pair = Pair { address_index: 0, remote: flow.source };
+            let pair = AddressPair { address_index: 0, remote: flow.source };
             world.policers[to].decide(pair, &groups[from].into(), point, false, world.now).action != Action::Block
         };
         for step in 0..150 {

@@ -71,11 +71,11 @@ fn a_flood_of_flows_takes_half_the_table_and_ends_no_other_flow() {
     assert!(world.send([0, 1], [7, 8]));
     assert_eq!((0..5000).filter(|port| world.send([2, 0], [*port, 80])).count(), 500);
     let outsiders = (0..5000).filter(|port| {
-        world.judge(0, Direction::In, udp(STRANGER, address(0), [*port, 80], 100)) == Disposition::Passes
+        world.police(0, Direction::In, udp(STRANGER, address(0), [*port, 80], 100)) == Disposition::Passes
     });
     assert_eq!(outsiders.count(), 250);
     assert!(world.send([1, 0], [8, 7]) && world.send([1, 0], [9, 80]));
-    assert_eq!(world.judge(0, Direction::Out, udp(address(0), STRANGER, [1, 1], 100)), Disposition::Passes);
+    assert_eq!(world.police(0, Direction::Out, udp(address(0), STRANGER, [1, 1], 100)), Disposition::Passes);
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn what_no_host_vouches_for_is_never_delivered() {
     let mut world = World::new(&[("A", OPEN), ("B", OPEN)]);
     assert!(world.send([1, 0], [1, 2]));
     for port in 2..1000 {
-        world.judge(0, Direction::In, udp(address(1), address(0), [port, 2], 100));
+        world.police(0, Direction::In, udp(address(1), address(0), [port, 2], 100));
     }
     world.pass(1200, |_| {});
     assert_eq!((world.delivered.len(), world.policers[0].summary().waiting), (1, 0));
@@ -93,14 +93,14 @@ fn what_no_host_vouches_for_is_never_delivered() {
 fn only_errors_about_real_flows_pass() {
     let mut world = World::new(&[("A", ""), ("B", OPEN)]);
     let [sent, unsent] = [1, 2].map(|port| udp(address(0), address(1), [port, 9], 100));
-    world.judge(0, Direction::Out, sent.clone());
+    world.police(0, Direction::Out, sent.clone());
     world.carry();
     let error = |source, quote: &[u8]| {
         icmp::Error { source, destination: address(0), problem: Problem::NoRoute, quote }.emit().unwrap()
     };
     for (quote, disposition) in [(&sent, Disposition::Passes), (&unsent, Disposition::Dropped(DropReason::Blocked))] {
-        assert_eq!(world.judge(1, Direction::Out, error(address(1), quote)), disposition);
-        assert_eq!(world.judge(0, Direction::In, error(STRANGER, quote)), disposition);
+        assert_eq!(world.police(1, Direction::Out, error(address(1), quote)), disposition);
+        assert_eq!(world.police(0, Direction::In, error(STRANGER, quote)), disposition);
     }
 }
 
@@ -167,8 +167,8 @@ fn only_a_finished_handshake_is_kept_and_no_caller_can_pass_for_called() {
     let mut world = World::new(&[("A", OPEN)]);
     let exchange = |world: &mut World, port, packets: &[(Direction, u8)]| {
         let disposition = |&(direction, flags): &(Direction, u8)| match direction {
-            Direction::In => world.judge(0, direction, tcp(STRANGER, address(0), [port, 80], flags)),
-            Direction::Out => world.judge(0, direction, tcp(address(0), STRANGER, [80, port], flags)),
+            Direction::In => world.police(0, direction, tcp(STRANGER, address(0), [port, 80], flags)),
+            Direction::Out => world.police(0, direction, tcp(address(0), STRANGER, [80, port], flags)),
         };
         packets.iter().map(disposition).last()
     };
@@ -198,7 +198,7 @@ fn a_connection_that_both_hosts_have_forgotten_goes_on_once_its_client_sends() {
     let guests = [("A", "if source_group == B and dst_port == 80 then allow"), ("B", CLIENT)];
     let arrives = |world: &mut World, from: usize, flags| {
         let (before, ports) = (world.delivered.len(), if from == 0 { [80, 5000] } else { [5000, 80] });
-        world.judge(from, Direction::Out, tcp(address(from), address(1 - from), ports, flags));
+        world.police(from, Direction::Out, tcp(address(from), address(1 - from), ports, flags));
         world.carry();
         world.delivered.len() > before
     };
@@ -239,7 +239,7 @@ fn neither_idle_sources_nor_a_flood_from_outside_take_a_guests_share() {
         &[[("A", "if dst_port == 80 then rate-limit absolute 4Mbps")].as_slice(), &[("B", OPEN); 20]].concat(),
     );
     let offer = |world: &mut World| {
-        (0..4).for_each(|_| _ = world.judge(0, Direction::In, udp(STRANGER, address(0), [1, 80], 1000)));
+        (0..4).for_each(|_| _ = world.police(0, Direction::In, udp(STRANGER, address(0), [1, 80], 1000)));
         world.send([1, 0], [1, 80]);
         world.now.millis().is_multiple_of(3000).then(|| (2..21).for_each(|from| _ = world.send([from, 0], [1, 80])));
     };
@@ -257,7 +257,7 @@ fn a_wary_guest_waits_for_one_answer_and_flows_follow_the_network() {
     for network in ["10.80.0.0/16", "10.81.0.0/16", "10.80.0.0/16"] {
         world.pass(1000, |_| {});
         for policer in &mut world.policers {
-            policer.amend(
+            policer.reconfigure(
                 PolicerConfig {
                     network: Arc::new([network.parse().unwrap()].into_iter().collect()),
                     ..policer.config.clone()
@@ -272,17 +272,17 @@ fn a_wary_guest_waits_for_one_answer_and_flows_follow_the_network() {
 #[test]
 fn a_message_opens_only_unchanged_fresh_and_under_its_key() {
     let (now, message) = (UnixTime::from_seconds(1000), Message::Source { group: "A".into(), holds: 0, opening: None });
-    let (seal, packet) = (
+    let (keys, packet) = (
         MessageKeys::new(&[2; 32], Some(&[1; 32])),
-        MessageKeys::new(&[1; 32], None).seal(address(1), address(2), now, &message).unwrap(),
+        MessageKeys::new(&[1; 32], None).authenticate(address(1), address(2), now, &message).unwrap(),
     );
-    let open = |seal: &MessageKeys, packet: &[u8], now| seal.open(&Datagram::parse(packet).unwrap(), packet, now);
-    assert_eq!(open(&seal, &packet, now), Ok((now, message)));
-    assert_eq!(open(&seal, &packet, now + Duration::from_secs(31)), Err(Refusal::Stale));
+    let open = |keys: &MessageKeys, packet: &[u8], now| keys.open(&Datagram::parse(packet).unwrap(), packet, now);
+    assert_eq!(open(&keys, &packet, now), Ok((now, message)));
+    assert_eq!(open(&keys, &packet, now + Duration::from_secs(31)), Err(Refusal::Stale));
     assert_eq!(open(&MessageKeys::new(&[2; 32], None), &packet, now), Err(Refusal::Forged));
     for at in 12..packet.len() {
         let mut changed = packet.clone();
         changed[at] ^= 1;
-        assert_eq!(open(&seal, &changed, now), Err(Refusal::Forged));
+        assert_eq!(open(&keys, &changed, now), Err(Refusal::Forged));
     }
 }

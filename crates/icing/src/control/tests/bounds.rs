@@ -118,16 +118,16 @@ fn the_parts_of_a_certificate_and_of_a_request() {
 fn chains_bindings_and_prefixes() {
     let (trust, Profile { chains, serves, .. }) = (trust(), profile(1));
     let verify_profile = |chains, serves| {
-        trust.verify_profile(id(1), &Profile { name: None, serves, chains }, &mut Verifier::default(), START)
+        trust.verify_profile(id(1), &Profile { name: None, serves, chains }, &mut SignatureVerifier::default(), START)
     };
     assert_eq!(verify_profile(vec![chains[0].clone(); 5], Vec::new()).holdings.len(), 4);
     assert_eq!(verify_profile(chains.clone(), vec![serves[0]; 600]).serves.len(), 512);
-    let follow = |(len, prefixes)| {
+    let verify_chain = |(len, prefixes)| {
         let to_itself = bind(0, Resources { holder: id(0), name: None, prefixes: vec![serves[0]; prefixes] });
-        trust.follow(&vec![to_itself; len], &mut Verifier::default(), START).err()
+        trust.verify_chain(&vec![to_itself; len], &mut SignatureVerifier::default(), START).err()
     };
-    assert_eq!([(8, 1), (1, 512)].map(follow), [None; 2]);
-    assert_eq!([(9, 1), (1, 513)].map(follow), [Some(Rejection::Oversized); 2]);
+    assert_eq!([(8, 1), (1, 512)].map(verify_chain), [None; 2]);
+    assert_eq!([(9, 1), (1, 513)].map(verify_chain), [Some(Rejection::Oversized); 2]);
 }
 
 #[test]
@@ -179,7 +179,7 @@ fn registered_realms_and_callers() {
 
 #[test]
 fn senders_serials() {
-    let (mut receiver, verifier) = (MessageSealer::new(0), &mut Verifier::default());
+    let (mut receiver, verifier) = (MessageSealer::new(0), &mut SignatureVerifier::default());
     let mut open = |instance| {
         let message = MessageSealer::new(instance).seal(&SIGNERS[1], id(0), Body::Ack { session: 0, number: 0 }, START);
         receiver.open::<Body>(&message, Some(id(1)), id(0), verifier, START).err()
@@ -198,7 +198,7 @@ fn adverts_that_have_run_out_are_not_kept_for_siblings() {
             Advert { origin, steps: Vec::new() }.extended(signer, id(1), ASK).extended(&SIGNERS[1], id(0), ASK);
         (id(1), UpdateItem::Route { destination: signer.realm(), advert: Some(Arc::new(advert)) })
     };
-    let update = |news| Body::Update { session: u64::MAX, number: 1, news };
+    let update = |update| Body::Update { session: u64::MAX, number: 1, update };
     speaker.handle_message(Peer::Neighbor(id(1)), update(SIGNERS[2..7].iter().map(route).collect()), now).unwrap();
     let told_to_a_newcomer = |(port, now)| {
         let sibling = Peer::Sibling(waybill_wire::port::PortId::from_index(port));

@@ -1,6 +1,6 @@
 //! The fuzz target for four realms that find paths and consent, while messages between them are changed.
 
-use waybill_testing::Target as FuzzTarget;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, lies};
 
 use super::*;

@@ -13,14 +13,14 @@ use std::time::Duration;
 use proptest::prelude::*;
 use waybill_settings::source::Source;
 use waybill_testing::script::Liar;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::{RealmId, Vnode, VnodePrefix};
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::advert::Advert;
-use super::binding::{Binding, Chain, Profile, Resources, Target, Trust};
+use super::binding::{Binding, BindingChain, Profile, Resources, Target, Trust};
 use super::certificate::ConsentMethod;
-use super::envelope::{Signed, Signer, Verifier};
+use super::envelope::{SignatureVerifier, Signed, Signer};
 use super::fixtures::{self, Link, SECRETS, START, id, issuer, node};
 use super::issuer::{LIFETIME, mint_delegated};
 use super::message::{

@@ -52,7 +52,7 @@ proptest! {
         });
         let (mut bytes, place) = (MESSAGE.clone(), place.index(MESSAGE.len()));
         if cut { bytes.truncate(place) } else { bytes[place] ^= change }
-        prop_assert!(MessageSealer::new(2).open::<Body>(&bytes, None, id(0), &mut Verifier::default(), START).is_err());
+        prop_assert!(MessageSealer::new(2).open::<Body>(&bytes, None, id(0), &mut SignatureVerifier::default(), START).is_err());
         // Signatures are checked on what is written again, so no two encodings may read alike.
         prop_assert!(<(u8, Signed<Message>)>::from_bytes(&bytes).map_or(true, |read| read.to_bytes() == bytes));
     }

@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn a_message_must_be_fresh_new_short_and_its_senders() {
-    let (mut sender, mut receiver, verifier) = (MessageSealer::new(1), MessageSealer::new(2), &mut Verifier::default());
+    let (mut sender, mut receiver, verifier) =
+        (MessageSealer::new(1), MessageSealer::new(2), &mut SignatureVerifier::default());
     let mut seal = |to, now| sender.seal(&SIGNERS[1], id(to), Body::Request { id: 1, query: Query::Join }, now);
     let mut open =
         |bytes: &[u8], from| receiver.open::<Body>(bytes, Some(id(from)), id(0), verifier, START + LIFETIME).err();
@@ -20,9 +21,10 @@ fn a_message_must_be_fresh_new_short_and_its_senders() {
 
 #[test]
 fn a_binding_holds_only_what_each_signer_above_it_held() {
-    let follow = |chain: Chain, now| trust().follow(&chain, &mut Verifier::default(), now).err();
+    let verify_chain =
+        |chain: BindingChain, now| trust().verify_chain(&chain, &mut SignatureVerifier::default(), now).err();
     let isp = || bind(0, resources(1, "isp.test", "10.1.0.0/16"));
-    assert_eq!(follow(vec![isp(), bind(1, resources(2, "a.isp.test", "10.1.2.0/24"))], START), None);
+    assert_eq!(verify_chain(vec![isp(), bind(1, resources(2, "a.isp.test", "10.1.2.0/24"))], START), None);
     for stolen in [
         vec![bind(1, resources(1, "isp.test", "10.1.0.0/16"))],
         vec![bind(0, resources(1, "isp.test", "11.0.0.0/16"))],
@@ -30,12 +32,12 @@ fn a_binding_holds_only_what_each_signer_above_it_held() {
         vec![isp(), bind(1, resources(2, "aisp.test", "10.1.2.0/24"))],
         vec![isp(), bind(2, resources(2, "a.isp.test", "10.1.2.0/24"))],
     ] {
-        assert_eq!(follow(stolen, START), Some(Rejection::Hijack));
+        assert_eq!(verify_chain(stolen, START), Some(Rejection::Hijack));
     }
-    assert_eq!(follow(vec![isp()], START + 25 * LIFETIME), Some(Rejection::Stale));
+    assert_eq!(verify_chain(vec![isp()], START + 25 * LIFETIME), Some(Rejection::Stale));
     let mut bytes = isp().to_bytes();
     *bytes.last_chunk_mut::<40>().unwrap().first_mut().unwrap() ^= 1;
-    assert_eq!(follow(vec![Field::from_bytes(&bytes).unwrap()], START), Some(Rejection::Forged));
+    assert_eq!(verify_chain(vec![Codec::from_bytes(&bytes).unwrap()], START), Some(Rejection::Forged));
 }
 
 #[test]
@@ -80,8 +82,8 @@ fn an_old_certificate_does_not_bring_a_link_back_and_a_dead_realm_is_forgotten()
     let old = [1, 2].map(|node| network.converge().speakers[0].map.get(id(node)).unwrap().clone());
     network.links.remove(1);
     network.converge();
-    let news = old.map(|certificate| (id(1), UpdateItem::Certificate { certificate })).into();
-    let update = Body::Update { session: u64::MAX, number: 1, news };
+    let update = old.map(|certificate| (id(1), UpdateItem::Certificate { certificate })).into();
+    let update = Body::Update { session: u64::MAX, number: 1, update };
     network.speakers[0].handle_message(Peer::Neighbor(id(1)), update, network.now).unwrap();
     assert_eq!(network.paths(0, 2), [[2]]);
 
@@ -96,10 +98,10 @@ fn a_forgery_is_refused_even_if_it_is_older_than_what_is_known() {
     let mut network = Network::new(3, Style::Sirp, &ring(3));
     let mut bytes = network.converge().speakers[0].map.get(id(2)).unwrap().to_bytes();
     *bytes.last_mut().unwrap() ^= 1;
-    let news = vec![(id(1), UpdateItem::Certificate { certificate: Field::from_bytes(&bytes).unwrap() })];
+    let update = vec![(id(1), UpdateItem::Certificate { certificate: Codec::from_bytes(&bytes).unwrap() })];
     let speaker = &mut network.speakers[0];
     speaker
-        .handle_message(Peer::Neighbor(id(1)), Body::Update { session: u64::MAX, number: 1, news }, network.now)
+        .handle_message(Peer::Neighbor(id(1)), Body::Update { session: u64::MAX, number: 1, update }, network.now)
         .unwrap();
     assert_eq!(speaker.directory.rejections.count(Rejection::Forged), 1);
 }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::cookie_gate::knock;
 use super::*;
-use crate::services::cookie_gate::{CookieGate, Entry};
+use crate::services::cookie_gate::{CookieGate, GateResult};
 use crate::services::granter::Grants;
 use crate::services::message::{Cookie, Head, Request};
 use crate::services::registry::{ADDRESSES, LISTINGS, NAMES, OFFERS, PLANS, VERDICTS};
@@ -33,7 +33,7 @@ fn strangers_whose_requests_are_counted() {
     let mut is_greeted = |from, millis| {
         matches!(
             cookie_gate.admit(&request, privileged(from), now + Duration::from_millis(millis)),
-            Entry::Answered(..)
+            GateResult::Answered(..)
         )
     };
     while is_greeted(ip(HOST), 0) {}
@@ -47,7 +47,7 @@ fn the_length_of_a_request() {
     let mut request = Head { id: 0, cookie: Cookie::default() }.encapsulate(&Request::Grant { name: name("a") });
     let is_ignored = |len| {
         request.resize(len, 0);
-        matches!(cookie_gate.admit(&request, privileged(ip(HOST)), now), Entry::Ignored(Refusal::Malformed))
+        matches!(cookie_gate.admit(&request, privileged(ip(HOST)), now), GateResult::Ignored(Refusal::Malformed))
     };
     assert_eq!([16 << 10, (16 << 10) + 1].map(is_ignored), [false, true]);
 }

@@ -1,6 +1,6 @@
 use ipnet::IpNet;
 use proptest::prelude::*;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use super::*;
 use crate::certificate::Rule;
@@ -185,8 +185,8 @@ fn a_waypoint_signs_only_what_it_has_agreed_to() {
         functions: vec!["ids".into()],
         lease: HOUR,
     };
-    let judge = |agreements: &[Agreement], proposal: &Proposal| {
-        agreement::judge(agreements, key, &[ip(IDS)], proposal, &mut Budget::default())
+    let evaluate = |agreements: &[Agreement], proposal: &Proposal| {
+        agreement::evaluate(agreements, key, &[ip(IDS)], proposal, &mut Budget::default())
     };
     let consent = Ok(Consent { addresses: vec![ip(IDS)], functions: vec!["ids".into()], lease: HOUR });
     let few_sources = Agreement { sources: Some(vec![prefix("10.1.0.0/16")]), ..usual.clone() };
@@ -199,19 +199,19 @@ fn a_waypoint_signs_only_what_it_has_agreed_to() {
         (Agreement { functions: Vec::new(), ..usual.clone() }, Refusal::UnwantedFunction { name: "ids".into() }),
         (few_sources.clone(), Refusal::UnwantedSource { address: ip("198.51.100.1") }),
     ] {
-        assert_eq!(judge(std::slice::from_ref(&agreement), &proposal), Err(expected));
-        assert_eq!(judge(&[agreement, usual.clone()], &proposal), consent);
+        assert_eq!(evaluate(std::slice::from_ref(&agreement), &proposal), Err(expected));
+        assert_eq!(evaluate(&[agreement, usual.clone()], &proposal), consent);
     }
     let narrowed = format!("if (packet.source not in 10.1.2.0/24 and packet.source != {IDS}) drop\n{BEHIND_IDS}");
-    assert_eq!(judge(&[few_sources], &host.propose(&narrowed, rce.now)), consent);
+    assert_eq!(evaluate(&[few_sources], &host.propose(&narrowed, rce.now)), consent);
     let usual = [usual];
     assert_eq!(
-        judge(&usual, &Proposal { is_source_rule: true, ..proposal.clone() }),
+        evaluate(&usual, &Proposal { is_source_rule: true, ..proposal.clone() }),
         Err(Refusal::UnwantedNext { address: None })
     );
     let in_its_name =
         Proposal { owner: key, addresses: vec![prefix(IDS)], ..host.propose(&format!("sendto {IDS}"), rce.now) };
-    assert_eq!(judge(&usual, &in_its_name), Err(Refusal::UnwantedOwner { prefix: prefix(IDS) }));
+    assert_eq!(evaluate(&usual, &in_its_name), Err(Refusal::UnwantedOwner { prefix: prefix(IDS) }));
 }
 
 proptest! {

@@ -1,8 +1,8 @@
 use proptest::prelude::*;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 
 use super::*;
-use crate::services::cookie_gate::{CookieGate, Entry};
+use crate::services::cookie_gate::{CookieGate, GateResult};
 use crate::services::message::{Cookie, Head, Request};
 
 const NOW: UnixTime = UnixTime::from_seconds(1_800_000_000);
@@ -16,12 +16,12 @@ pub fn knock(
 ) -> (&'static str, Cookie) {
     let bytes = Head { id: 7, cookie }.encapsulate(request);
     match cookie_gate.admit(&bytes, privileged(ip(from)), now) {
-        Entry::Admitted(head, _) => ("admitted", head.cookie),
-        Entry::Answered(head, reply) => match *reply {
+        GateResult::Admitted(head, _) => ("admitted", head.cookie),
+        GateResult::Answered(head, reply) => match *reply {
             Reply::Refused { refusal } => (refusal.name(), head.cookie),
             reply => (if head.encapsulate(&reply).len() <= bytes.len() { "again" } else { "amplified" }, head.cookie),
         },
-        Entry::Ignored(_) => ("ignored", cookie),
+        GateResult::Ignored(_) => ("ignored", cookie),
     }
 }
 
@@ -43,7 +43,7 @@ fn only_an_address_that_got_its_cookie_enters() {
     assert_eq!(knock(cookie_gate, HOST, cookie, &grant, later + HOUR).0, "again");
     assert!(matches!(
         cookie_gate.admit(&Head { id: 7, cookie }.encapsulate(&Reply::AskAgain), privileged(ip(HOST)), NOW),
-        Entry::Ignored(_)
+        GateResult::Ignored(_)
     ));
 }
 
@@ -51,7 +51,9 @@ fn only_an_address_that_got_its_cookie_enters() {
 fn an_ordinary_users_cookie_is_no_good_from_a_privileged_port() {
     let (cookie_gate, grant) = (&mut CookieGate::new([1; 32], 100), Request::Grant { name: name("a") });
     let request = Head { id: 7, cookie: Cookie::default() }.encapsulate(&grant);
-    let Entry::Answered(head, _) = cookie_gate.admit(&request, SocketAddr::new(ip(HOST), 1024), NOW) else { panic!() };
+    let GateResult::Answered(head, _) = cookie_gate.admit(&request, SocketAddr::new(ip(HOST), 1024), NOW) else {
+        panic!()
+    };
     assert_eq!(knock(cookie_gate, HOST, head.cookie, &grant, NOW).0, "again");
 }
 
@@ -103,9 +105,9 @@ proptest! {
         let cookie = knock(&mut cookie_gate, HOST, Cookie::default(), &Request::Grant { name: name("a") }, NOW).1;
         let bytes = [&Head { id: 7, cookie }.encapsulate(&[0u8; 0])[..], &body].concat();
         match cookie_gate.admit(&bytes, privileged(ip(HOST)), NOW) {
-            Entry::Admitted(_, request) => prop_assert_eq!(request.to_bytes(), body),
-            Entry::Answered(_, reply) => prop_assert!(*reply == (Reply::Refused { refusal: Refusal::Malformed }), "another reply"),
-            Entry::Ignored(refusal) => prop_assert!(false, "{refusal}"),
+            GateResult::Admitted(_, request) => prop_assert_eq!(request.to_bytes(), body),
+            GateResult::Answered(_, reply) => prop_assert!(*reply == (Reply::Refused { refusal: Refusal::Malformed }), "another reply"),
+            GateResult::Ignored(refusal) => prop_assert!(false, "{refusal}"),
         }
     }
 }

@@ -1,10 +1,10 @@
 //! The fuzz target for a certifier, its cookie gate and its grants, whose clients' requests are changed.
 
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Liar, Script, lies};
 
 use super::*;
-use crate::services::cookie_gate::{CookieGate, Entry};
+use crate::services::cookie_gate::{CookieGate, GateResult};
 use crate::services::dns;
 use crate::services::granter::Grants;
 use crate::services::message::{Head, Request};
@@ -38,7 +38,7 @@ fn conversation(rce: &mut Rce) -> Vec<Request> {
 }
 
 /// A listing that is changed on its way to the name server, and then the input as a query.
-pub const NAMES: Target = Target {
+pub const NAMES: FuzzTarget = FuzzTarget {
     name: "names",
     run: |input| {
         let mut rce = Rce::new();
@@ -56,7 +56,7 @@ pub const NAMES: Target = Target {
     },
 };
 
-pub const CERTIFIER: Target = Target {
+pub const CERTIFIER: FuzzTarget = FuzzTarget {
     name: "certifier",
     run: |input| {
         let (mut rce, mut grants, mut cookie_gate) = (Rce::new(), Grants::default(), CookieGate::new([1; 32], 1000));
@@ -65,12 +65,12 @@ pub const CERTIFIER: Target = Target {
             (Duration::from_secs(script.byte().into()), Liar::new(script), Head { id: 1, cookie: [0; _] });
         cookie_gate.admit(input, privileged(ip(IDS)), rce.now);
         for request in conversation(&mut rce).iter().filter_map(|request| liar.pass(request)) {
-            if let Entry::Answered(greeting, _) =
+            if let GateResult::Answered(greeting, _) =
                 cookie_gate.admit(&Head { cookie: [0; _], ..head }.encapsulate(&request), privileged(ip(HOST)), rce.now)
             {
                 head = greeting;
             }
-            let Entry::Admitted(_, request) =
+            let GateResult::Admitted(_, request) =
                 cookie_gate.admit(&head.encapsulate(&request), privileged(ip(HOST)), rce.now)
             else {
                 continue;

@@ -1,6 +1,6 @@
 use super::*;
 use crate::analysis::Analysis;
-use crate::attributes::{Fields, Here, RouterAttributes};
+use crate::attributes::{Fields, LocalRouter, RouterAttributes};
 use crate::built_in;
 use crate::certificate::{Certificate, Rule};
 use crate::program::Action;
@@ -23,7 +23,7 @@ fn action(rule: &Rule, source: &str, state: u64) -> Action {
     }
     rule.program.run(
         &mut fields,
-        &Here { address: Value::ZERO, congested: Value::ZERO, attributes: &RouterAttributes::default() },
+        &LocalRouter { address: Value::ZERO, congested: Value::ZERO, attributes: &RouterAttributes::default() },
     )
 }
 

@@ -1,11 +1,11 @@
 //! The fuzz target for four realms that reserve, restart and delete, while messages between them are changed.
 
-use waybill_testing::Target;
+use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, lies};
 
 use super::*;
 
-pub const RESERVATIONS: Target = Target {
+pub const RESERVATIONS: FuzzTarget = FuzzTarget {
     name: "reservations",
     run: |input| {
         let (mut script, mut network) =

@@ -16,14 +16,14 @@ use waybill_icing::control::speaker::Speaker;
 use waybill_icing::relationship::Relationship;
 use waybill_icing::vnodes::BOOKED;
 use waybill_testing::script::Liar;
-use waybill_wire::codec::Field;
+use waybill_wire::codec::Codec;
 use waybill_wire::path::Vnode;
 use waybill_wire::rate::Rate;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::ReservationAgent;
 use super::message::{Offer, RateRange, ReservationMessage, Verdict};
-use crate::book::{Entry, EntryKey, Page, ReservationTable, Settings};
+use crate::book::{EntryKey, Page, Reservation, ReservationTable, Settings};
 use crate::booking::{BookingKey, Bookings};
 
 const DELTA: f64 = 0.8;
@@ -163,7 +163,7 @@ impl Network {
         granted.offer
     }
 
-    fn entry(&self, hops: &HopIds, index: usize) -> Option<&Entry> {
+    fn entry(&self, hops: &HopIds, index: usize) -> Option<&Reservation> {
         let place = EntryKey { from: hops[index.saturating_sub(1)].0, key: BookingKey::of(hops) };
         self.realms[node(hops[index].0)].agent.book.get(place)
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::*;
 use crate::book::Version;
-use crate::fairness::{Demand, Router};
+use crate::fairness::{Capacities, Demand};
 use crate::protocol::message::{Order, Refusal};
 
 const REALMS: usize = 100;
@@ -171,13 +171,14 @@ impl World {
         let (own, wanted) = (node(hops[index].0), self.network.entry(hops, index).unwrap());
         let capacities = (0..REALMS).map(|other| self.capacities.get(&(own, other)).copied().unwrap_or(1e18)).collect();
         let entries: Vec<_> = self.network.realms[own].agent.book.iter().filter(|(_, it)| it.demand().0 > 0).collect();
-        let demand = |(from, entry): &(_, &Entry)| Demand {
+        let demand = |(from, entry): &(_, &Reservation)| Demand {
             source: node(entry.source),
             ingress: node(*from),
             egress: node(entry.to),
             rate: entry.demand().0 as f64,
         };
-        let shares = Router { delta: DELTA, capacities }.ideal_shares(&entries.iter().map(demand).collect::<Vec<_>>());
+        let shares =
+            Capacities { delta: DELTA, capacities }.ideal_shares(&entries.iter().map(demand).collect::<Vec<_>>());
         shares[entries.iter().position(|(_, entry)| std::ptr::eq(*entry, wanted)).unwrap()]
     }
 

@@ -205,7 +205,7 @@ fn a_source_and_a_page_have_only_so_many_places() {
     let mut book = ReservationTable::new(settings, Arc::default());
     // The first byte of a key is its page.
     let opened = |source: usize| {
-        let entry = Entry {
+        let entry = Reservation {
             source: id(source),
             destination: id(3),
             to: id(2),

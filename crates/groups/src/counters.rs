@@ -7,10 +7,10 @@ use std::time::Duration;
 use waybill_wire::codec::record;
 use waybill_wire::time::UnixTime;
 
-use super::policy::{Count, Level};
+use super::policy::{Count, LimitLevel};
 
 /// The most tallies that one guest keeps.
-const MAX_TALLIES: usize = 16_384;
+const MAX_COUNTERS: usize = 16_384;
 
 /// A group's name. Sources that have no group share the empty one.
 pub type Group = Arc<str>;
@@ -23,7 +23,7 @@ record! {
     }
 
     #[derive(Copy, Debug, Default)]
-    pub struct Tally {
+    pub struct Counter {
         /// Periods follow each other from the epoch, so a day starts at midnight UTC.
         pub period: u64,
         pub amount: u64,
@@ -41,33 +41,35 @@ impl Measure {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tallies(HashMap<(Group, Measure), Tally>);
+pub struct GroupCounters(HashMap<(Group, Measure), Counter>);
 
-impl Tallies {
+impl GroupCounters {
     /// Ignores a tally that is not of the current period.
-    pub fn add(&mut self, group: &Group, measure: Measure, Tally { period, amount }: Tally, now: UnixTime) {
+    pub fn add(&mut self, group: &Group, measure: Measure, Counter { period, amount }: Counter, now: UnixTime) {
         if period == measure.period_at(now) {
-            let tally = self.0.entry((Arc::clone(group), measure)).or_default();
-            *tally =
-                Tally { period, amount: amount.saturating_add(if tally.period == period { tally.amount } else { 0 }) };
+            let counter = self.0.entry((Arc::clone(group), measure)).or_default();
+            *counter = Counter {
+                period,
+                amount: amount.saturating_add(if counter.period == period { counter.amount } else { 0 }),
+            };
         }
     }
 
     pub fn add_all(&mut self, other: &Self, now: UnixTime) {
-        other.iter().for_each(|((group, measure), tally)| self.add(group, measure, tally, now));
+        other.iter().for_each(|((group, measure), counter)| self.add(group, measure, counter, now));
     }
 
     fn read(&self, group: &Group, measure: Measure, now: UnixTime) -> Option<u64> {
-        let tally = self.0.get(&(Arc::clone(group), measure))?;
-        Some(if tally.period == measure.period_at(now) { tally.amount } else { 0 })
+        let counter = self.0.get(&(Arc::clone(group), measure))?;
+        Some(if counter.period == measure.period_at(now) { counter.amount } else { 0 })
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = ((&Group, Measure), Tally)> {
-        self.0.iter().map(|((group, measure), tally)| ((group, *measure), *tally))
+    pub fn iter(&self) -> impl Iterator<Item = ((&Group, Measure), Counter)> {
+        self.0.iter().map(|((group, measure), counter)| ((group, *measure), *counter))
     }
 
     pub fn forget_past(&mut self, now: UnixTime) {
-        self.0.retain(|(_, measure), tally| tally.period == measure.period_at(now));
+        self.0.retain(|(_, measure), counter| counter.period == measure.period_at(now));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -78,16 +80,16 @@ impl Tallies {
 /// What all hosts had counted when this was made.
 #[derive(Clone, Default)]
 pub struct Totals {
-    pub of_guest: Arc<Tallies>,
-    pub of_group: Arc<Tallies>,
+    pub of_guest: Arc<GroupCounters>,
+    pub of_group: Arc<GroupCounters>,
     /// The guest's own counts that both totals already include.
-    pub included: Arc<Tallies>,
+    pub included: Arc<GroupCounters>,
 }
 
 /// One guest's statistics: its own counts, which are exact, and the latest totals from all hosts.
 #[derive(Default)]
 pub struct Statistics {
-    pub own: Arc<Tallies>,
+    pub own: Arc<GroupCounters>,
     pub totals: Totals,
 }
 
@@ -95,26 +97,31 @@ impl Statistics {
     pub fn count(&mut self, measures: &[Measure], group: &Group, count: Count, amount: u64, now: UnixTime) {
         for measure in measures.iter().copied().filter(|measure| amount > 0 && measure.count == count as u8) {
             if self.own_count(group, measure, now).is_some() {
-                Arc::make_mut(&mut self.own).add(group, measure, Tally { period: measure.period_at(now), amount }, now);
+                Arc::make_mut(&mut self.own).add(
+                    group,
+                    measure,
+                    Counter { period: measure.period_at(now), amount },
+                    now,
+                );
             }
         }
     }
 
     /// `None` if there is no room to count it.
     fn own_count(&self, group: &Group, measure: Measure, now: UnixTime) -> Option<u64> {
-        self.own.read(group, measure, now).or((self.own.0.len() < MAX_TALLIES).then_some(0))
+        self.own.read(group, measure, now).or((self.own.0.len() < MAX_COUNTERS).then_some(0))
     }
 
     /// If the table has no room for this count, it reads as `u64::MAX`, which exceeds any quota.
-    pub fn read(&self, group: &Group, measure: Measure, level: Level, now: UnixTime) -> u64 {
+    pub fn read(&self, group: &Group, measure: Measure, level: LimitLevel, now: UnixTime) -> u64 {
         let Totals { of_guest, of_group, included } = &self.totals;
-        let [all, included] = [if level == Level::Vm { of_guest } else { of_group }, included]
+        let [all, included] = [if level == LimitLevel::Vm { of_guest } else { of_group }, included]
             .map(|it| it.read(group, measure, now).unwrap_or(0));
         self.own_count(group, measure, now).map_or(u64::MAX, |own| own.saturating_add(all.saturating_sub(included)))
     }
 
     pub fn forget_past(&mut self, now: UnixTime) {
-        if self.own.iter().any(|((_, measure), tally)| tally.period != measure.period_at(now)) {
+        if self.own.iter().any(|((_, measure), counter)| counter.period != measure.period_at(now)) {
             Arc::make_mut(&mut self.own).forget_past(now);
         }
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Repeats `attempt` while `is_held` says that the resource is still held, for at most [`TIMEOUT`].
-pub fn outlast<T>(mut attempt: impl FnMut() -> T, is_held: impl Fn(&T) -> bool) -> T {
+pub fn retry_while<T>(mut attempt: impl FnMut() -> T, is_held: impl Fn(&T) -> bool) -> T {
     let deadline = Instant::now() + TIMEOUT;
     loop {
         let outcome = attempt();
@@ -26,10 +26,10 @@ pub fn run_after_timeout(work: impl FnOnce() + Send + 'static) {
 
 /// Repeats a system call while it fails with `EBUSY`.
 pub fn while_busy<T>(attempt: impl FnMut() -> std::io::Result<T>) -> std::io::Result<T> {
-    outlast(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY)))
+    retry_while(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY)))
 }
 
 /// Repeats a `bind` while its address is in use.
 pub fn while_in_use<T>(attempt: impl FnMut() -> std::io::Result<T>) -> std::io::Result<T> {
-    outlast(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse))
+    retry_while(attempt, |outcome| outcome.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::AddrInUse))
 }

@@ -113,7 +113,7 @@ impl Encrypt {
 }
 
 impl Function for Encrypt {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         changed_if(self.seal(call))
     }
 }
@@ -136,7 +136,7 @@ impl Decrypt {
 }
 
 impl Function for Decrypt {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         changed_if(self.open(call))
     }
 }
@@ -154,7 +154,7 @@ struct Certify {
 }
 
 impl Function for Certify {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         let (sender, timestamp) = self.timestamper.take(call.now);
         let time = (timestamp.0 | (u64::from(sender) % TICK)).to_be_bytes();
         changed_if(proof(&self.key, time, call).map(|proof| call.packet.extend(time.iter().chain(&proof))))
@@ -177,7 +177,7 @@ impl Verify {
 }
 
 impl Function for Verify {
-    fn judge(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         changed_if(self.check(call))
     }
 }

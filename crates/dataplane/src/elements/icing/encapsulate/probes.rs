@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use waybill_admin::paths::{Echo, Outcome};
+use waybill_admin::paths::{Echo, ProbeAnswer};
 use waybill_config::gateway::{Origin, Route};
 use waybill_icing::health::PROBE_INTERVAL;
 use waybill_wire::icing::PayloadType;
 use waybill_wire::time::UnixTime;
 
-use super::{PathSender, Wrap};
+use super::{Encapsulate, PathSender};
 use crate::context::Context;
 use crate::elements::icing::path_choice::PathChoice;
 use crate::port_queues::PortQueues;
@@ -52,7 +52,7 @@ impl Prober {
     }
 }
 
-impl Wrap {
+impl Encapsulate {
     /// Each counts as received from the local port.
     #[cold]
     pub(super) fn send_due_probes(&mut self, context: &mut Context, output: &mut PortQueues) {
@@ -77,7 +77,7 @@ impl Wrap {
                 }
             }
         }
-        self.seal(context, output);
+        self.prove(context, output);
     }
 
     /// Sends one probe for `waybill ping` and its kin.
@@ -92,7 +92,7 @@ impl Wrap {
         let choice = match PathChoice::by(context, gateway, place) {
             Some(choice) if choice.room > 0 => choice,
             choice => {
-                let outcome = choice.map_or(Outcome::NoRoute, |_| Outcome::TooBig);
+                let outcome = choice.map_or(ProbeAnswer::NoRoute, |_| ProbeAnswer::TooBig);
                 let _ = reply.try_send(Echo { hop: 0, outcome, ms: 0.0 });
                 return;
             }
@@ -105,7 +105,7 @@ impl Wrap {
                 reply.clone(),
             );
         }
-        self.seal(context, output);
+        self.prove(context, output);
     }
 
     /// Without a hop, it probes the last. `None` if there was no frame for it.

@@ -17,8 +17,8 @@ use arrayvec::ArrayVec;
 use waybill_config::gateway::Origin;
 use waybill_config::router::RouterConfig;
 use waybill_icing::cache::{Account, PathPolicer};
-use waybill_icing::sender::{Sealer, Unsealed};
-use waybill_icing::session::Session;
+use waybill_icing::sender::{Prover, Unproved};
+use waybill_icing::session::SenderSession;
 use waybill_icing::vnodes::BOOKED;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::frames::Packet;
@@ -33,7 +33,7 @@ use waybill_wire::spray::TAG_LEN;
 use waybill_wire::time::UnixTime;
 use waybill_wire::{BATCH, fragment, report};
 
-use self::hold::{Hold, MAX_HELD};
+use self::hold::{MAX_HELD, PathQueue};
 use self::probes::Prober;
 use super::icmp_errors::IcmpErrors;
 use super::path_choice::PathChoice;
@@ -54,7 +54,7 @@ enum NoPath {
     Drop(DropReason, Option<Problem>),
 }
 
-struct Wrapped {
+struct Encapsulated {
     packet: Packet,
     layout: Layout,
     choice: PathChoice,
@@ -62,7 +62,7 @@ struct Wrapped {
 
 /// This worker's use of one path.
 struct PathSender {
-    session: Session,
+    session: SenderSession,
     state: Arc<PathState>,
     account: Account,
     /// If it is a reserved path.
@@ -75,25 +75,25 @@ struct PathSender {
     former_id: Option<PathId>,
 }
 
-pub struct Wrap {
+pub struct Encapsulate {
     /// For each of the gateway's paths, from its first packet on this worker.
     senders: Vec<Option<PathSender>>,
     seed: u64,
-    sealer: Sealer,
-    wrapped: ArrayVec<Wrapped, BATCH>,
+    prover: Prover,
+    encapsulated: ArrayVec<Encapsulated, BATCH>,
     prober: Prober,
-    hold: Hold,
+    hold: PathQueue,
     segmented: u32,
     icmp_errors: IcmpErrors,
 }
 
 pub struct Outputs<'a> {
-    pub wrapped: &'a mut PortQueues,
+    pub encapsulated: &'a mut PortQueues,
     pub icmp: &'a mut Queue<Packet>,
     pub icmp_for_rbf: &'a mut Queue<Received>,
 }
 
-impl Element for Wrap {
+impl Element for Encapsulate {
     const JOB: &'static str = "put IP packets on their paths";
     type Input = Queue<Packet>;
     type Outputs<'a> = Outputs<'a>;
@@ -103,10 +103,10 @@ impl Element for Wrap {
             senders: Vec::new(),
             // Several workers can send on one path, and their seeds must differ for their path IDs to.
             seed: context.environment.seed + context.worker as u64,
-            sealer: Sealer::new(context.router.config.pipeline.kernels),
-            wrapped: ArrayVec::new(),
+            prover: Prover::new(context.router.config.pipeline.kernels),
+            encapsulated: ArrayVec::new(),
             prober: Prober::default(),
-            hold: Hold::default(),
+            hold: PathQueue::default(),
             segmented: 0,
             icmp_errors: IcmpErrors::new(),
         }
@@ -114,7 +114,7 @@ impl Element for Wrap {
 
     fn run(&mut self, Turn { context, input, mut outputs, .. }: Turn<'_, Self>) {
         for mut packet in input.drain() {
-            let output = &mut *outputs.wrapped;
+            let output = &mut *outputs.encapsulated;
             match self.choose_path(context, &mut packet) {
                 Ok((payload_type, choice)) if packet.len() <= choice.room => {
                     self.put(context, packet, payload_type, choice, output)
@@ -127,19 +127,19 @@ impl Element for Wrap {
                 Err(NoPath::Drop(reason, problem)) => self.refuse(context, packet, reason, problem, &mut outputs),
             }
         }
-        self.seal(context, outputs.wrapped);
+        self.prove(context, outputs.encapsulated);
     }
 
     fn handle(&mut self, event: &Event, turn: Turn<'_, Self>) {
         match event {
             Event::Configuration | Event::ControlState => {
                 if let Event::Configuration = event {
-                    self.sealer = Sealer::new(turn.context.router.config.pipeline.kernels);
+                    self.prover = Prover::new(turn.context.router.config.pipeline.kernels);
                 }
                 self.take_routes(turn.context);
                 self.release(turn);
             }
-            Event::Probe(probe) => self.send_probe(turn.context, probe, turn.outputs.wrapped),
+            Event::Probe(probe) => self.send_probe(turn.context, probe, turn.outputs.encapsulated),
             _ => {}
         }
     }
@@ -147,7 +147,7 @@ impl Element for Wrap {
     #[inline]
     fn poll(&mut self, turn: Turn<'_, Self>) -> Polled {
         if self.prober.due_in(turn.context.now) == Some(Duration::ZERO) {
-            self.send_due_probes(turn.context, turn.outputs.wrapped);
+            self.send_due_probes(turn.context, turn.outputs.encapsulated);
         }
         if self.hold.due_in(turn.context.now) == Some(Duration::ZERO) {
             self.release(turn);
@@ -172,7 +172,7 @@ impl Element for Wrap {
     }
 }
 
-impl Wrap {
+impl Encapsulate {
     /// A path that is as it was goes on under the same ID.
     fn take_routes(&mut self, context: &Context) {
         let (router, gateway) = (&context.router, context.router.gateway.as_ref());
@@ -277,20 +277,20 @@ impl Wrap {
         choice: PathChoice,
         output: &mut PortQueues,
     ) {
-        if self.wrapped.remaining_capacity() < 2 {
-            self.seal(context, output);
+        if self.encapsulated.remaining_capacity() < 2 {
+            self.prove(context, output);
             output.flush(context);
         }
         let (now, sender) =
             (context.now, self.senders[choice.path].get_or_insert_with(|| PathSender::new(context, choice, self.seed)));
         sender.prepare(context, choice);
-        let mut write = |session: &mut Session, mut packet: Packet, form, payload_type| {
+        let mut write = |session: &mut SenderSession, mut packet: Packet, form, payload_type| {
             packet.prepend(session.sender.header_len(form));
             let layout = session.sender.write_header(form, payload_type, &mut packet);
             if form == Form::Full {
                 session.sent_full_form(now);
             }
-            self.wrapped.push(Wrapped { packet, layout, choice });
+            self.encapsulated.push(Encapsulated { packet, layout, choice });
         };
         let (session, mut form) = (&mut sender.session, Form::Short);
         let is_ip = matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6);
@@ -321,15 +321,15 @@ impl Wrap {
         write(session, packet, form, payload_type);
     }
 
-    fn seal(&mut self, context: &mut Context, output: &mut PortQueues) {
+    fn prove(&mut self, context: &mut Context, output: &mut PortQueues) {
         let sender = |choice: &PathChoice| self.senders[choice.path].as_ref().expect("the session wrote this header");
-        let unsealed = self.wrapped.iter_mut().map(|Wrapped { packet, layout, choice }| Unsealed {
+        let unproved = self.encapsulated.iter_mut().map(|Encapsulated { packet, layout, choice }| Unproved {
             sender: &sender(choice).session.sender,
             layout: *layout,
             packet,
         });
-        self.sealer.seal(&mut unsealed.collect::<ArrayVec<_, BATCH>>());
-        for Wrapped { packet, layout, choice } in self.wrapped.drain(..) {
+        self.prover.prove(&mut unproved.collect::<ArrayVec<_, BATCH>>());
+        for Encapsulated { packet, layout, choice } in self.encapsulated.drain(..) {
             let rule = context.router.gateway.as_ref().and_then(|gateway| gateway.paths[choice.path].rule);
             let PathSender { session, account, state, policer, .. } =
                 self.senders[choice.path].as_mut().expect("the session wrote this header");
@@ -357,8 +357,10 @@ impl PathSender {
         let router = Arc::clone(&context.router);
         let gateway = router.gateway.as_ref().expect("a choice comes from the gateway's routes");
         let (keyed, state) = (&gateway.paths[choice.path].keyed, Arc::clone(&router.path_states[choice.path]));
-        let (session, account) =
-            (Session::new(keyed, gateway.consent_lifetime, seed, context.now), context.account_of(keyed.hops[0].vnode));
+        let (session, account) = (
+            SenderSession::new(keyed, gateway.consent_lifetime, seed, context.now),
+            context.account_of(keyed.hops[0].vnode),
+        );
         router.own_paths.insert(session.sender.digest().id(), session.sender.path(), &state);
         let policer = BOOKED.contains(keyed.hops[0].vnode).then(PathPolicer::default);
         Self {

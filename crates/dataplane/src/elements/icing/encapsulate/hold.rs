@@ -15,7 +15,7 @@ const MAX_HELD_FOR_ONE: usize = 16;
 /// Longer than any lookup takes.
 const TIMEOUT: Duration = Duration::from_secs(6);
 
-struct Held {
+struct AwaitingPath {
     packet: Packet,
     destination: IpAddr,
     since: UnixTime,
@@ -23,9 +23,9 @@ struct Held {
 
 /// The oldest first.
 #[derive(Default)]
-pub struct Hold(Vec<Held>);
+pub struct PathQueue(Vec<AwaitingPath>);
 
-impl Hold {
+impl PathQueue {
     pub const fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -42,7 +42,7 @@ impl Hold {
         context.router.control_queue.want(destination);
         let held_for_it = self.0.iter().filter(|held| held.destination == destination);
         if self.0.len() < MAX_HELD && held_for_it.count() < MAX_HELD_FOR_ONE {
-            self.0.push(Held { packet, destination, since: context.now });
+            self.0.push(AwaitingPath { packet, destination, since: context.now });
         } else {
             context.discard(packet, DropReason::SlowPathFull);
         }
@@ -50,8 +50,8 @@ impl Hold {
 
     /// Those for whose destinations there is now a path, or a refusal.
     pub fn take_answered(&mut self, context: &Context) -> Vec<Packet> {
-        let route = |held: &Held| context.router.gateway.as_ref()?.route_to(held.destination);
-        let is_answered = |held: &mut Held| route(held).is_none_or(|(_, route)| !route.needs_lookup());
+        let route = |held: &AwaitingPath| context.router.gateway.as_ref()?.route_to(held.destination);
+        let is_answered = |held: &mut AwaitingPath| route(held).is_none_or(|(_, route)| !route.needs_lookup());
         self.0.extract_if(.., is_answered).map(|held| held.packet).collect()
     }
 

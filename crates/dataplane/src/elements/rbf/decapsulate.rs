@@ -22,13 +22,13 @@ use crate::worker_state::{WorkerState, rules_of};
 
 const ECN_BITS: u8 = 0b11;
 
-pub struct Strip;
+pub struct Decapsulate;
 
 pub struct Outputs<'a> {
     pub ip: &'a mut Queue<Packet>,
 }
 
-impl Element for Strip {
+impl Element for Decapsulate {
     const JOB: &'static str = "take the rules off packets that end here";
     type Input = Queue<WithRule>;
     type Outputs<'a> = Outputs<'a>;
