@@ -132,10 +132,11 @@ impl Ports {
 
     fn update_overlay(&mut self, port: &PortConfig, address: Option<SocketAddr>) {
         let slot = &self.slots[port.id.index()];
-        let Some(peer) = &slot.peer else { return };
-        let is_of_same_family =
-            |new: &SocketAddr| peer.load().as_deref().is_some_and(|old| old.address.is_ipv4() == new.is_ipv4());
-        address.filter(is_of_same_family).into_iter().for_each(|address| peer.store(Some(Arc::new(address.into()))));
+        if let Some((peer, address)) = slot.peer.as_ref().zip(address)
+            && peer.load().as_deref().is_some_and(|old| old.address.is_ipv4() == address.is_ipv4())
+        {
+            peer.store(Some(Arc::new(address.into())));
+        }
         let mtu = port.mtu.unwrap_or(DEFAULT_MTU);
         self.publish(port.id, LinkState { mtu, ..slot.state });
     }
