@@ -26,6 +26,7 @@ use crate::inspect::dissection::FrameDecoder;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo waybill capture --drops
+  sudo waybill capture --inner
   sudo waybill capture --port west -c 1000 -w west.pcapng
   sudo waybill capture -w - | wireshark -k -i -")]
 pub struct Args {
@@ -44,6 +45,9 @@ pub struct Args {
     /// Also the hellos between neighbours
     #[arg(long)]
     hellos: bool,
+    /// Also the IP packet inside each sealed one that this router can read
+    #[arg(long)]
+    inner: bool,
     /// Keep only so much of each frame
     #[arg(short, long, value_name = "BYTES", value_parser = within(ethernet::HEADER_LEN..=1 << 18))]
     snaplen: Option<usize>,
@@ -74,9 +78,10 @@ impl Sink {
     fn write(
         &mut self,
         number: u64,
-        CapturedFrame { time, port, direction, dropped, len, frame }: CapturedFrame<'_>,
+        CapturedFrame { time, port, direction, dropped, is_opened, len, frame }: CapturedFrame<'_>,
     ) -> io::Result<()> {
         let comment = dropped.map(|reason| format!("dropped as {reason}: {}", DropReason::explain(reason)));
+        let comment = comment.or_else(|| is_opened.then(|| "opened from a sealed packet".into()));
         let notes = Notes { interface: Some(port), direction: Some(direction), comment: comment.as_deref() };
         match self {
             Self::Pcapng(writer) => writer.write(time, frame, len, &notes),
@@ -107,10 +112,10 @@ impl Args {
         }
         let cannot_write = || file.map_or_else(|| NO_STDOUT.into(), cannot_write);
         let (socket, status) = (self.daemon.socket(), ask_status(&self.daemon.socket())?);
-        let Self { direction, drops: drops_only, hellos, snaplen: snap_len, .. } = self;
+        let Self { direction, drops: drops_only, hellos, inner, snaplen: snap_len, .. } = self;
         let mut stream = start_capture(
             &socket,
-            CaptureFilter { ports: self.ports.clone(), direction, drops_only, hellos, snap_len },
+            CaptureFilter { ports: self.ports.clone(), direction, drops_only, hellos, inner, snap_len },
         )?;
         let mut sink = self
             .open(file.map(captures::create).transpose()?, status.real_ports().map(|port| &port.name))

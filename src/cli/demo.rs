@@ -1,4 +1,5 @@
 use std::io::IsTerminal;
+use waybill_lab::demo::secrecy::{self, SECRET, Secrecy};
 
 use anyhow::Result;
 use clap::builder::styling::{AnsiColor, Style};
@@ -48,7 +49,9 @@ impl Args {
             let outcomes = cheat(&demo, format, &printer)?;
             let bypass = bypass::attempt(&demo.lab)?;
             format.progress(&printer.bypass(2 + outcomes.len(), &bypass))?;
-            let (site, number) = (Website::build()?, 3 + outcomes.len());
+            let secrecy = secrecy::attempt(&demo.lab)?;
+            format.progress(&printer.secrecy(3 + outcomes.len(), &secrecy))?;
+            let (site, number) = (Website::build()?, 4 + outcomes.len());
             let rule: String = site.rule.lines().map(|line| format!("{INDENT}{line}\n")).collect();
             let heading =
                 printer.bold("A receiver's signed rule says how it may be reached, and every router runs it.");
@@ -61,7 +64,8 @@ impl Args {
             let closing = "Each verdict was read from that router's own counters. The networks are gone again.\n\
                            For one that you can log in to: waybill lab run line:7";
             let result = json!({
-                "links": "veth", "path": NODES, "tcp": transfer, "cheats": outcomes, "plain_ip": bypass, "rule": rule,
+                "links": "veth", "path": NODES, "tcp": transfer, "cheats": outcomes, "plain_ip": bypass,
+                "secrecy": secrecy, "rule": rule,
             });
             format.print(&result, |_| closing.into())?;
             Ok(0)
@@ -143,6 +147,15 @@ impl Printer {
         let title = format!("{number}. The isp goes round Waybill, and sends bob plain IP in alice's name");
         let travelled = format!("{}isp {}▶ {dropped_at}", " ".repeat(13), "━".repeat(21));
         self.stopped(&title, &travelled, dropped_at, reason, "the guard takes alice's address only out of Waybill")
+    }
+
+    fn secrecy(&self, number: usize, Secrecy { isp, .. }: &Secrecy) -> String {
+        let title = self.bold(&format!("{number}. Alice sends bob {SECRET:?}, and names the firewall as a reader"));
+        let read = self.paint(AnsiColor::Green.on_default(), SECRET);
+        format!(
+            "{title}\n{INDENT}the isp's capture shows       …{}\n{INDENT}the firewall's capture shows  {read}\n",
+            isp.last_bytes
+        )
     }
 
     fn request(&self, number: usize, Request { path, answer, packets_inspected }: &Request) -> String {

@@ -62,6 +62,9 @@ pub struct IcingArgs {
     /// How many paths the valid packets take in turn
     #[arg(long, value_name = "N", default_value = "100", value_parser = within(1..=100_000))]
     paths: usize,
+    /// Seal them, under a key that no hop has. A hop that forwards cannot tell, and one that must read drops them
+    #[arg(long)]
+    seal: bool,
     #[arg(long, value_name = "KIND=WEIGHT,…", default_value = "valid", help = mix_help::<IcingSource>(), value_parser = mix::<IcingSource>)]
     mix: Mix,
     #[command(flatten)]
@@ -158,12 +161,13 @@ impl Command {
     pub fn run(self, format: Format) -> Result<()> {
         let (now, usage) = (clock::now(), |error: anyhow::Error| UsageError(error.to_string()));
         match self {
-            Self::Icing(IcingArgs { config, from, to, vnode, hops, index, paths, mix, common }) => {
+            Self::Icing(IcingArgs { config, from, to, vnode, hops, index, paths, seal, mix, common }) => {
                 let config = RouterConfig::load(&config)?;
                 output::warn(&config.warnings);
                 let [from, to] = [from, to].map(|name| name.map(|name| config.port_named(&name)).transpose());
                 let (vnode, lifetime) = (vnode.map(Vnode), common.lifetime());
-                let placement = Placement { from: from?, to: to?, vnode, hops, index, paths, lifetime };
+                let placement =
+                    Placement { from: from?, to: to?, vnode, hops, index, paths, lifetime, is_sealed: seal };
                 common.run(IcingSource::new(&config, &placement, common.shape(), now).map_err(usage)?, mix, format)
             }
             Self::Rbf(RbfArgs { certifier, rule, rules, mix, common }) => {

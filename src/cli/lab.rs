@@ -42,6 +42,9 @@ pub enum Command {
         /// Give every node a signed rule, and refuse packets that have none
         #[arg(long, value_name = "OVER")]
         rbf: Option<Underlay>,
+        /// Have the gateways send in clear, so that a capture on any link shows the packets
+        #[arg(long)]
+        no_seal: bool,
         /// What to run once traffic can flow. The lab exits with its status [default: a shell]
         #[arg(last = true)]
         command: Vec<OsString>,
@@ -105,9 +108,9 @@ impl Command {
         let pid =
             |node: &Node| node.pid().and_then(|pid| format.print(&json!({ "pid": pid.as_raw() }), |_| pid.to_string()));
         match self {
-            Self::Run { topology, backend, workers, rbf, command, control } => {
+            Self::Run { topology, backend, workers, rbf, command, control, no_seal } => {
                 return run_lab(
-                    &Topology::from_argument(&topology, rbf, control)?,
+                    &Topology { is_unsealed: no_seal, ..Topology::from_argument(&topology, rbf, control)? },
                     Settings { backend: backend.into(), workers },
                     &command,
                 );

@@ -2,6 +2,7 @@ use std::fs::{self, File};
 use std::io::BufWriter;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use waybill_config::gateway::GatewayConfig;
 
 use anyhow::{Context, Result, bail};
 use waybill_config::router::RouterConfig;
@@ -31,6 +32,9 @@ pub struct Args {
     /// Where to write PORT.pcap for every port
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    /// Write the gateway's packets in clear. A capture cannot answer a handshake, so sealed routes drop theirs
+    #[arg(long)]
+    no_seal: bool,
 }
 
 fn parse_input(text: &str) -> Result<(String, PathBuf), &'static str> {
@@ -45,7 +49,8 @@ struct Sink {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        let config = RouterConfig::load(&self.config)?;
+        let mut config = RouterConfig::load(&self.config)?;
+        config.gateway.iter_mut().filter(|_| self.no_seal).for_each(GatewayConfig::stop_sealing);
         let ports: Vec<_> =
             config.port_names().filter(|(id, _)| *id != PortId::LOCAL || config.gateway.is_some()).collect();
         let files = self.read_inputs(&ports)?;

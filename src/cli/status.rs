@@ -75,6 +75,10 @@ fn totals(status: &Status) -> String {
         counted(status.cached_paths, "path"),
         counted(status.cached_realms, "realm")
     ));
+    lines.push(format!("sealing  {} made, {} held to read", counted(status.handshakes, "key"), status.traffic_keys));
+    if !status.unsealed.is_empty() {
+        lines.push(format!("in clear to {}, by `seal = false`", status.unsealed.join(", ")));
+    }
     lines.extend(status.guard.iter().flat_map(super::guard::describe));
     lines.extend(status.routing.iter().flat_map(routing));
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {
@@ -107,6 +111,7 @@ fn routing(routing: &RoutingStatus) -> Vec<String> {
         format!("routing  {style}{name}; {neighbors}, {realms} known, paths to {}", routing.destinations),
         format!("store    {}{reach}; {revocations}", store.kind),
     ];
+    lines.extend(routing.unsealed.then(|| "in clear its control messages, by `seal = false`".into()));
     lines.extend(by_reason("rejected", &routing.rejected));
     for it in routing.reservations.iter().filter(|it| it.in_force + it.granted + it.refused > 0) {
         lines.push(format!(
@@ -184,9 +189,10 @@ fn vnodes(status: &Status) -> String {
 
 fn problems(status: &Status) -> String {
     let mut text = String::new();
-    for PathStatus { path, dead, mtu } in &status.troubled_paths {
+    for PathStatus { path, dead, mtu, sealing } in &status.troubled_paths {
         text.extend(dead.then(|| format!("the path {path:?} is dead\n")));
         text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
+        text.extend(sealing.iter().map(|problem| format!("on the path {path:?}, {problem}\n")));
     }
     for PortStatus { name, missed, clock_offset_seconds: clock_offset, .. } in &status.ports {
         text.extend((*missed > 0).then(|| format!("port {name:?}: the kernel lost {missed} before they were read\n")));

@@ -31,7 +31,7 @@ pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -
                 path.names
             );
         }
-        Ok(mtu - path.header_len(Form::Short))
+        Ok(mtu.saturating_sub(path.overhead(Form::Short)))
     };
     gateway.paths.iter().map(inner_mtu).collect()
 }

@@ -20,6 +20,7 @@ mod open;
 mod overrides;
 mod ports;
 mod reload;
+mod replay_journal;
 mod requests;
 mod routing;
 mod rule_services;
@@ -157,7 +158,8 @@ async fn serve(launch: Launch) -> Result<()> {
     let (mut local_store, overrides) = LocalStore::start(&mut config, store.as_ref())?;
     let mut realm_settings = RealmSettings::new(&config, store.as_ref());
     let mut router = Router::start(Arc::new(config), arena)?;
-    let (mut workers, mut lost_ports) = Workers::start(&router)?;
+    let (mut workers, mut lost_ports) =
+        Workers::start(&router, replay_journal::Journals::open(&launch.config, router.config.pipeline.workers))?;
     // No port is open yet, so no packet passes that the store has revoked.
     rule_services::apply_verdicts(&router, store.as_ref());
     if let Some(realm_settings) = &mut realm_settings {

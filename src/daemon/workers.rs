@@ -1,5 +1,6 @@
 //! The worker threads, and the commands that reach them between batches.
 
+use super::replay_journal::Journals;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::thread::JoinHandle;
@@ -53,13 +54,14 @@ pub struct Workers {
 
 impl Workers {
     /// Also gives the channel on which workers name a port whose device is gone.
-    pub fn start(router: &Arc<Router>) -> Result<(Self, mpsc::Receiver<PortId>)> {
+    pub fn start(router: &Arc<Router>, journals: Journals) -> Result<(Self, mpsc::Receiver<PortId>)> {
         let (report_lost, lost_ports) = mpsc::channel(MAX_PORTS + 1);
         let mut workers =
             Self { router: Arc::clone(router), commands: Vec::new(), threads: Vec::new(), roll: Arc::default() };
         let (pipeline, environment) = (&router.config.pipeline, Environment::system());
+        let (floor, mut journals) = (journals.floor, journals.workers.into_iter());
         for number in 0..pipeline.workers {
-            let router = Arc::clone(router);
+            let (router, journal) = (Arc::clone(router), journals.next());
             let (commands, inbox) = sync_channel(MAX_WAITING_COMMANDS);
             let (report_pinned, pinned) = sync_channel(1);
             let (cpu, busy_poll, report_lost) =
@@ -67,7 +69,9 @@ impl Workers {
             let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 privileges::keep_only(ThreadRole::Packets);
                 let _ = report_pinned.send(cpu.map_or(Ok(()), pin_to));
-                work(number, Worker::new(router, number, environment), &inbox, busy_poll, &report_lost);
+                let mut worker = Worker::new(router, number, environment);
+                worker.keep_journal(journal, floor);
+                work(number, worker, &inbox, busy_poll, &report_lost);
             })?;
             workers.commands.push(commands);
             workers.threads.push(thread);

@@ -3,6 +3,7 @@
 mod files;
 mod hellos;
 pub mod parsers;
+mod sealing;
 
 use std::fs;
 
@@ -13,6 +14,8 @@ const OWN_TARGETS: &[FuzzTarget] = &[
     parsers::CAPTURES,
     parsers::REASSEMBLY,
     hellos::HELLOS,
+    sealing::HANDSHAKE,
+    sealing::ENVELOPES,
     parsers::BYTECODE,
     files::RULE_TEXT,
     files::GROUP_POLICY,

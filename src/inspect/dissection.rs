@@ -3,6 +3,9 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
+use waybill_groups::envelope::Envelope;
+use waybill_wire::handshake::{Body, Handshake};
+use waybill_wire::sealed::{self, KeyId};
 
 use lru::LruCache;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
@@ -27,16 +30,67 @@ const MAX_LAYERS: usize = 8;
 #[serde(tag = "layer", rename_all = "snake_case")]
 pub enum Layer {
     Icing(Icing),
-    Hello { mac: String, asks: bool, answers: bool },
-    Error { hop: usize, code: &'static str, mtu: Option<u16> },
-    Probe { hop: usize },
-    Segment { id: u32, offset: u16, total: u16 },
-    Sprayed { stream: u32, number: u32 },
-    Control { id: u32, offset: u16, total: u16 },
-    Rbf { source: IpAddr, destination: IpAddr, full: bool, digest: String, rule_id: Option<String>, introduction: bool },
-    Ip { source: IpAddr, destination: IpAddr, protocol: u8, ports: Option<[u16; 2]> },
-    Police { message: &'static str, group: Option<String>, flow: Option<String>, filters: Option<Vec<String>> },
-    Other { what: String },
+    Hello {
+        mac: String,
+        asks: bool,
+        answers: bool,
+    },
+    Error {
+        hop: usize,
+        code: &'static str,
+        mtu: Option<u16>,
+    },
+    Probe {
+        hop: usize,
+    },
+    Sealed {
+        key_id: String,
+        bytes: usize,
+    },
+    Handshake {
+        hop: u8,
+        message: &'static str,
+        key_id: Option<String>,
+    },
+    /// A guest's packet between hosts on plain IP.
+    Envelope,
+    Segment {
+        id: u32,
+        offset: u16,
+        total: u16,
+    },
+    Sprayed {
+        stream: u32,
+        number: u32,
+    },
+    Control {
+        id: u32,
+        offset: u16,
+        total: u16,
+    },
+    Rbf {
+        source: IpAddr,
+        destination: IpAddr,
+        full: bool,
+        digest: String,
+        rule_id: Option<String>,
+        introduction: bool,
+    },
+    Ip {
+        source: IpAddr,
+        destination: IpAddr,
+        protocol: u8,
+        ports: Option<[u16; 2]>,
+    },
+    Police {
+        message: &'static str,
+        group: Option<String>,
+        flow: Option<String>,
+        filters: Option<Vec<String>>,
+    },
+    Other {
+        what: String,
+    },
 }
 
 #[derive(Serialize)]
@@ -141,6 +195,10 @@ impl FrameDecoder {
             (PayloadType::IPV4 | PayloadType::IPV6, _) => return Some((ethernet::ether_type_of_ip(payload), payload)),
             (PayloadType::NOTHING, _) => return None,
             (PayloadType::PROBE, _) => Layer::Probe { hop: layout.probed_hop(packet).unwrap_or(hops - 1) },
+            (PayloadType::SEALED, _) => KeyId::of(payload).map_or(other("a cut-off sealed payload"), |key| {
+                Layer::Sealed { key_id: key.to_string(), bytes: payload.len() - sealed::OVERHEAD }
+            }),
+            (PayloadType::HANDSHAKE, _) => Handshake::parse(payload).map_or(other("a malformed handshake"), handshake),
             (PayloadType::SEGMENT, Ok(Segment { id, offset, total_len, .. })) => {
                 Layer::Segment { id, offset, total: total_len }
             }
@@ -172,9 +230,22 @@ const fn error(hop: usize, report: Option<ErrorPayload>) -> Layer {
         Some(ErrorPayload::Policy) => ("policy", None),
         Some(ErrorPayload::TooBig { mtu }) => ("too_big", Some(mtu)),
         Some(ErrorPayload::Answer) => ("answer", None),
+        Some(ErrorPayload::NoKey { .. }) => ("no_key", None),
+        Some(ErrorPayload::HasKey { .. }) => ("has_key", None),
+        Some(ErrorPayload::Offer { .. }) => ("offer", None),
+        Some(ErrorPayload::Stale { .. }) => ("stale", None),
         None => ("unknown", None),
     };
     Layer::Error { hop, code, mtu }
+}
+
+fn handshake(Handshake { hop, body }: Handshake<'_>) -> Layer {
+    let (message, key) = match body {
+        Body::Request { .. } => ("request", None),
+        Body::Delivery { key, .. } => ("delivery", Some(key)),
+        Body::Check { key } => ("check", Some(key)),
+    };
+    Layer::Handshake { hop, message, key_id: key.map(|key| key.to_string()) }
 }
 
 fn ip<'a>(packet: &'a [u8], layers: &mut Vec<Layer>) -> Next<'a> {
@@ -185,6 +256,10 @@ fn ip<'a>(packet: &'a [u8], layers: &mut Vec<Layer>) -> Next<'a> {
         let (digest, introduction) = (hex::encode(section.digest(packet).0), layout.introducer(packet).is_some());
         layers.push(Layer::Rbf { source, destination, full: !rule.is_empty(), digest, rule_id, introduction });
         return (!introduction).then(|| (ethernet::ether_type_of_ip(inner), inner));
+    }
+    if let Some(inner) = Envelope::parse(packet).map(Envelope::inner) {
+        layers.push(Layer::Envelope);
+        return Some((ethernet::ether_type_of_ip(inner), inner));
     }
     let Ok(datagram) = Datagram::parse(packet) else { return end(layers, other("malformed or cut-off IP")) };
     let Flow { source, destination, protocol, ports } = datagram.flow;
@@ -228,10 +303,15 @@ impl fmt::Display for Layer {
                 write!(out, "ICING {} {path_id:.8}, {place}", if *full { "full" } else { "short" })
             }
             Self::Hello { mac, .. } => write!(out, "hello from {mac}"),
-            Self::Error { hop, code: "answer", .. } => write!(out, "answer from hop {hop}"),
+            Self::Error { hop, code: code @ ("answer" | "offer" | "has_key"), .. } => {
+                write!(out, "{code} from hop {hop}")
+            }
             Self::Error { hop, mtu: Some(mtu), .. } => write!(out, "error from hop {hop}, too_big for {mtu}"),
             Self::Error { hop, code, .. } => write!(out, "error from hop {hop}, {code}"),
             Self::Probe { hop } => write!(out, "probe for hop {hop}"),
+            Self::Sealed { key_id, bytes } => write!(out, "sealed, {bytes} bytes under key {key_id:.8}"),
+            Self::Handshake { hop, message, .. } => write!(out, "handshake {message} for hop {hop}"),
+            Self::Envelope => write!(out, "guest's envelope"),
             Self::Segment { id, offset, total } => write!(out, "segment of packet {id}, from byte {offset} of {total}"),
             Self::Sprayed { stream, number } => write!(out, "sprayed, number {number} of stream {stream}"),
             Self::Control { id, offset, total } => write!(out, "control message {id}, from byte {offset} of {total}"),

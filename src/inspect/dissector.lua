@@ -9,14 +9,17 @@ local ICING_ETHER_TYPE, RBF_PROTOCOL, POLICE_PROTOCOL = 0x88b5, 253, 254
 local HOP_LEN, VERIFIER_LEN, HELLO_LEN, HASH_LEN, SIGNATURE_LEN = 38, 16, 62, 32, 64
 local FULL, SHORT, HELLO = 0, 1, 128
 local ERROR, IPV4, IPV6, SEGMENT, NOTHING, SPRAYED, CONTROL, PROBE = 1, 4, 41, 44, 59, 252, 253, 254
-local TOO_BIG = 3
+local SEALED, HANDSHAKE, KEY_ID_LEN = 50, 251, 16
+local TOO_BIG, NO_KEY, HAS_KEY, OFFER, OFFER_WITHOUT_AES, STALE = 3, 5, 6, 7, 8, 9
+local REQUEST, DELIVERY, CHECK = 1, 2, 3
 
 local forms = { [FULL] = "full", [SHORT] = "short", [HELLO] = "hello" }
 local payload_types = {
     [ERROR] = "error", [IPV4] = "IPv4", [IPV6] = "IPv6", [SEGMENT] = "segment", [NOTHING] = "nothing", [PROBE] = "probe",
-    [SPRAYED] = "sprayed", [CONTROL] = "control message",
+    [SPRAYED] = "sprayed", [CONTROL] = "control message", [SEALED] = "sealed", [HANDSHAKE] = "handshake",
 }
-local codes = { "no_route", "policy", "too_big", "answer" }
+local codes = { "no_route", "policy", "too_big", "answer", "no_key", "has_key", "offer", "offer", "stale" }
+local handshakes = { "request", "delivery", "check" }
 
 ---@param proto Proto
 ---@param prefix string
@@ -50,6 +53,16 @@ local I = declare(icing, "icing.", {
     { "bytes", "error.hash", "Hash of the packet" },
     { "uint8", "error.code", "Code", base.DEC, codes },
     { "uint16", "error.mtu", "MTU" },
+    { "uint64", "error.floor", "Lowest counter that is taken" },
+    { "bytes", "key_id", "Key ID" },
+    { "bytes", "sealed.tag", "Tag" },
+    { "bytes", "sealed.ciphertext", "Ciphertext" },
+    { "uint8", "handshake.hop", "Reader" },
+    { "uint8", "handshake.message", "Message", base.DEC, handshakes },
+    { "bytes", "handshake.session", "Session" },
+    { "uint32", "handshake.generation", "Generation" },
+    { "uint32", "handshake.attempt", "Attempt" },
+    { "bytes", "handshake.ephemeral", "Ephemeral key" },
     { "uint8", "probe.hop", "Hop that is to answer" },
     { "uint32", "spray.stream", "Sprayed stream" },
     { "uint32", "spray.number", "Number in the stream" },
@@ -96,6 +109,7 @@ local bad_rbf = ProtoExpert.new("rbf.malformed", "Malformed RBF", expert.group.M
 rbf.experts = { bad_rbf }
 
 local SOURCE, ACTION, QUERY, POLICE_TAG_LEN = 1, 2, 3, 16
+local ENVELOPE, ENVELOPE_HEAD_LEN = 2, 36
 local messages = { "source", "action", "query" }
 
 local police = Proto("police", "CloudPolice")
@@ -117,6 +131,9 @@ local P = declare(police, "police.", {
     { "uint16", "limit", "Limit" },
     { "uint64", "rate", "Bits a second" },
     { "bytes", "tag", "Tag" },
+    { "uint32", "envelope.time", "Time, in Unix seconds" },
+    { "bytes", "envelope.stream", "Stream" },
+    { "uint64", "envelope.counter", "Counter" },
 })
 
 local ip, ipv6, data = Dissector.get("ip"), Dissector.get("ipv6"), Dissector.get("data")
@@ -279,7 +296,24 @@ function icing.dissector(tvb, pinfo, root)
         at:add(tree, I["error.hash"], HASH_LEN)
         local code = at:number(tree, I["error.code"], 1)
         if code == TOO_BIG then at:add(tree, I["error.mtu"], 2) end
+        if code == NO_KEY or code == HAS_KEY then at:add(tree, I.key_id, KEY_ID_LEN) end
+        if code == OFFER or code == OFFER_WITHOUT_AES then at:add(tree, I["handshake.ephemeral"], 32) end
+        if code == STALE then at:add(tree, I["error.floor"], 8) end
         pinfo.cols.info = ("%s, %s from hop %d"):format(summary, codes[code] or "error " .. code, error_hop)
+    elseif kind == SEALED and payload_len > 32 then
+        at:add(tree, I.key_id, KEY_ID_LEN)
+        at:add(tree, I["sealed.tag"], 16)
+        at:add(tree, I["sealed.ciphertext"], payload_len - 32)
+    elseif kind == HANDSHAKE and payload_len >= 49 then
+        local hop, message = at:number(tree, I["handshake.hop"], 1), at:number(tree, I["handshake.message"], 1)
+        if message == DELIVERY or message == CHECK then at:add(tree, I.key_id, KEY_ID_LEN) end
+        if message == REQUEST or message == DELIVERY then
+            at:add(tree, I["handshake.session"], 8)
+            at:add(tree, I["handshake.generation"], 4)
+            at:add(tree, I["handshake.attempt"], 4)
+        end
+        if message == DELIVERY then at:add(tree, I["handshake.ephemeral"], 32) end
+        pinfo.cols.info = ("%s, handshake %s for hop %d"):format(summary, handshakes[message] or "message", hop)
     elseif kind == PROBE and payload_len == 1 then
         at:add(tree, I["probe.hop"], 1)
     elseif kind == SEGMENT or kind == CONTROL then
@@ -414,6 +448,16 @@ end
 ---@param root TreeItem
 ---@return integer
 function police.dissector(tvb, pinfo, root)
+    if tvb:len() >= ENVELOPE_HEAD_LEN + 20 and tvb(0, 1):uint() == ENVELOPE then
+        local at, tree = cursor(tvb), root:add(police, tvb(0, ENVELOPE_HEAD_LEN)):append_text(", envelope")
+        at:add(tree, P.version, 1)
+        at:add(tree, P.tag, POLICE_TAG_LEN)
+        at:add(tree, P["envelope.time"], 4)
+        at:add(tree, P["envelope.stream"], 7)
+        at:add(tree, P["envelope.counter"], 8)
+        hand_to_ip(at:peek(tvb:len() - at.at), pinfo, root)
+        return tvb:len()
+    end
     -- Other experiments share this protocol number too.
     if tvb:len() < 10 or tvb(0, 1):uint() ~= 1 or not messages[tvb(9, 1):uint()] then return 0 end
     local at, tree = cursor(tvb), root:add(police, tvb())

@@ -146,6 +146,7 @@ fn routes(description: &Description, site: SiteId, realms: &Realms) -> String {
             description[site].vnode(is_transit).0,
             key_file(&description[other].name)
         );
+        text.extend((is_transit && description[other].allow.is_some()).then_some("reads = true\n"));
     }
     for end in hops.iter().filter(|(_, is_transit)| !is_transit) {
         let hop_lists: Vec<_> =

@@ -103,7 +103,7 @@ fn the_first_packet_waits_for_its_path() {
     assert_eq!((R1.routing()["lookups"].as_u64(), R1.dropped("no_path")), (Some(1), 0));
     assert_eq!(R1.path_in_use("10.77.0.4").unwrap(), "r2 r3 r4");
     // The device's MTU is that of a path to a neighbour, so the host must be told of this one's.
-    assert!(R1.ping_error("-M do -s 1400 10.77.0.4").contains("mtu = 1404"));
+    assert!(R1.ping_error("-M do -s 1370 10.77.0.4").contains("mtu = 1372"));
     R1.ok("ping -c 1 -M dont -s 3000 10.77.0.4");
     assert!(R1.ping_error("10.77.0.99").contains("Net Unreachable"));
     assert!(R1.ok("waybill trace r3").contains("r2.lab") && R1.ok("waybill realms").contains("10.77.0.4/32"));

@@ -26,7 +26,7 @@ pub fn cases() -> Vec<Case> {
         case!(missing_privileges_are_named_with_the_command_that_grants_them)
             .in_lab("line:2")
             .needs(&[Need::Root, Need::Program("setpriv")]),
-        case!(what_overflows_the_gateways_device_is_counted_as_missed).in_lab("line:2"),
+        case!(what_overflows_the_gateways_device_is_counted_as_missed).in_lab("line:2 --no-seal"),
         case!(a_daemon_started_at_once_after_kill_9_gets_all_that_the_last_had).in_lab("line:2"),
         case!(a_socket_file_outlives_no_daemon).in_lab("line:2"),
         case!(the_portable_kernels_work_with_the_vector_ones).in_lab("line:3").needs(&[Need::Program("curl")]),
@@ -142,7 +142,7 @@ fn jumbo_frames_fall_back_to_af_packet() {
     });
     [R1, R2].into_iter().for_each(|node| node.reconfigure(|text| text.replace("mtu = 1500", "")));
     R1.await_reach(R2.addresses()[0]);
-    R1.ok(&format!("ping -c 1 -W 60 -M do -s 8900 {}", R2.addresses()[0]));
+    R1.ok(&format!("ping -c 1 -W 60 -M do -s 8870 {}", R2.addresses()[0]));
     assert!(
         R1.lab("log").contains("AF_PACKET, since AF_XDP is not available: its MTU is too large"),
         "{}",

@@ -8,8 +8,8 @@ use crate::shell::{self, Scratch};
 
 pub fn cases() -> Vec<Case> {
     let cases = [
-        case!(it_shows_icing_and_all_that_it_carries).in_lab("line:3"),
-        case!(it_shows_rbf_inside_icing).in_lab("line:3 --rbf icing"),
+        case!(it_shows_icing_and_all_that_it_carries).in_lab("line:3 --no-seal"),
+        case!(it_shows_rbf_inside_icing).in_lab("line:3 --rbf icing --no-seal"),
         case!(it_finds_icing_in_udp_and_no_damage_breaks_it),
     ];
     cases.map(|case| case.needs(&[Need::Program("tshark")])).into()

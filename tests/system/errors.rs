@@ -1,5 +1,6 @@
 //! ICING errors and segments, and the ICMP that hosts get for them.
 
+use crate::capture::Capture;
 use serde_json::json;
 
 use crate::case;
@@ -50,9 +51,12 @@ fn a_narrow_link_is_found_and_then_fitted() {
             text.replace(&format!("interface = \"{port}\""), &format!("interface = \"{port}\"\nmtu = 1000"))
         });
     });
-    await_icmp("-M do -s 1372 10.77.0.4", "904");
-    assert_eq!(R1.status()["troubled_paths"], json!([{ "path": ["r2", "r3", "r4"], "dead": false, "mtu": 1000 }]));
-    R1.ok("ping -c 1 -W 60 -M do -s 876 10.77.0.4");
+    await_icmp("-M do -s 1340 10.77.0.4", "872");
+    assert_eq!(
+        R1.status()["troubled_paths"],
+        json!([{ "path": ["r2", "r3", "r4"], "dead": false, "mtu": 1000, "sealing": null }])
+    );
+    R1.ok("ping -c 1 -W 60 -M do -s 844 10.77.0.4");
     curl(R1, R4);
     for arguments in ["-M dont -s 1372 10.77.0.4", "-M do -s 1232 fd77::4"] {
         R1.ok(&format!("ping -c 1 -W 60 {arguments}"));
@@ -62,8 +66,10 @@ fn a_narrow_link_is_found_and_then_fitted() {
 fn the_least_that_ipv6_needs_crosses_a_long_path() {
     let far = Node("r13");
     R1.ok(&format!("ping -c 1 -W 60 -M do -s 1232 {}", far.addresses()[1]));
-    // Each way it took two segments.
-    assert_eq!(Node("r7").count("forwarded"), 4);
+    let capture = Capture::start(Node("r7"), "--direction in");
+    R1.ok(&format!("ping -c 1 -W 60 -M do -s 1232 {}", far.addresses()[1]));
+    // Each way it takes two segments.
+    assert_eq!(capture.interrupt().matches("| sealed, 648 bytes").count(), 4);
     curl(R1, far);
     [R1, far].into_iter().for_each(Node::assert_clean_books);
 }

@@ -1,5 +1,6 @@
 //! Functions in the running daemon: the cache, and the example of an external one behind each kind of channel.
 
+use crate::sealing::name_as_reader;
 use std::net::UdpSocket;
 
 use crate::case;
@@ -122,6 +123,7 @@ fn a_program_behind_a_socket_may_start_late() {
 
 fn a_program_behind_a_tap_device_filters_a_vnode() {
     let server = WebServer::start(R3, &[80]);
+    name_as_reader(R2, [R1, R3]);
     R2.reconfigure(|text| text.replace("[[vnode]]", "[[vnode]]\nfunction = 'words'") + &function("tap = 'words0'"));
     wait_until("the device is there", || R2.status()["functions"][0]["running"] == true);
     R2.ok(&format!("{PROGRAM} --tap words0 > log 2>&1 &"));

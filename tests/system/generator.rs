@@ -12,9 +12,7 @@ pub fn cases() -> Vec<Case> {
         case!(each_kind_of_icing_fails_its_own_check),
         case!(each_kind_of_rbf_fails_its_own_check),
         case!(what_cannot_be_made_or_sent_is_one_line).needs(&[Need::Namespaces]),
-        case!(tcpreplay_sends_a_file_once_for_each_start_of_the_router)
-            .in_lab("line:3")
-            .needs(&[Need::Program("tcpreplay")]),
+        case!(tcpreplay_sends_a_file_once_even_across_a_restart).in_lab("line:3").needs(&[Need::Program("tcpreplay")]),
         case!(rbf_goes_out_of_an_interface_no_faster_than_its_rate).in_lab("line:3 --rbf ip"),
     ]
 }
@@ -90,7 +88,7 @@ fn what_cannot_be_made_or_sent_is_one_line() {
 }
 
 /// As docs/guide/traffic.md has it.
-fn tcpreplay_sends_a_file_once_for_each_start_of_the_router() {
+fn tcpreplay_sends_a_file_once_even_across_a_restart() {
     shell::ok(&format!(
         "waybill gen icing --config {} --paths 10 --count 400 --mix valid=9,bad_consent=1 --rate 2000 --out load.pcap",
         R2.lab("config")
@@ -106,7 +104,7 @@ fn tcpreplay_sends_a_file_once_for_each_start_of_the_router() {
     send(360, json!({ "bad_consent": 80, "replay": 360 }));
     R2.lab("restart");
     R2.ok("waybill status --wait 90");
-    send(360, json!({ "bad_consent": 40 }));
+    send(0, json!({ "bad_consent": 40, "replay": 360 }));
 }
 
 fn rbf_goes_out_of_an_interface_no_faster_than_its_rate() {

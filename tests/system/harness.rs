@@ -166,7 +166,7 @@ fn run_in_lab(name: &str, arguments: &str, user: User) {
         }
     };
     let mut command = shell::command(&script);
-    command.env(INSIDE, name).current_dir(&directory);
+    command.env(INSIDE, name).env("RUNTIME_DIRECTORY", directory.path()).current_dir(&directory);
     let output = shell::Output::of(&mut command);
     assert_eq!(output.status, 0, "\n{}{}", output.stdout, output.stderr);
 }

@@ -40,6 +40,7 @@ mod restarts;
 mod rule_commands;
 mod rule_routing;
 mod rules;
+mod sealing;
 mod secrecy;
 mod service;
 mod shell;
@@ -93,6 +94,7 @@ fn main() {
         forwarders::cases,
         store::cases,
         service::cases,
+        sealing::cases,
         secrecy::cases,
         monitoring::cases,
         probes::cases,

@@ -3,6 +3,7 @@
 use crate::case;
 use crate::harness::{Case, Need};
 use crate::node::{Node, R1, R2, R3};
+use crate::sealing::name_as_reader;
 use crate::shell::{self, wait_until};
 use crate::traffic::{curl, without_loss};
 use crate::web::{self, WebServer, assert_stopped};
@@ -157,6 +158,7 @@ fn a_function_comes_and_goes_and_keeps_its_state_meanwhile() {
         plain.replace("[[vnode]]", "[[vnode]]\nfunction = 'wall'")
             + &format!("[[function]]\nname = 'wall'\nkind = 'firewall'\nallow = ['{allow}']\n")
     };
+    name_as_reader(R2, [R1, R3]);
     R2.reload(|_| with_firewall("tcp/80"));
     web::get(R1, "http://10.77.0.3/");
     assert_stopped(R1, "http://10.77.0.3:81/", R2, "function_drop");

@@ -148,10 +148,12 @@ fn a_gateways_output_is_delivered_by_the_next() {
     let frame = hex::decode(format!("{:024}0800450000180000000040fd00000a0100010a02000168692121", 0)).unwrap();
     scratch.write("ip.pcap", capture([(0, &frame), (1, &frame)]));
     shell::ok(&scratch.here(
-        "waybill replay --config site-a.toml --in local=ip.pcap --out a
+        "waybill replay --config site-a.toml --in local=ip.pcap --out sealed --json > sealed.json
+         waybill replay --config site-a.toml --in local=ip.pcap --out a --no-seal
          waybill replay --config transit.toml --in west=a/uplink.pcap --out transit
          waybill replay --config site-b.toml --in uplink=transit/east.pcap --out b",
     ));
+    assert_eq!(shell::json(&scratch.here("cat sealed.json"))["dropped"], json!({ "no_key": 2 }));
     assert_eq!(contents(&scratch.read("b/local.pcap")), contents(&scratch.read("ip.pcap")));
 }
 

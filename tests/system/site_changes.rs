@@ -18,7 +18,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_new_site_agrees_on_the_numbers_that_were_kept),
         case!(the_numbers_are_added_to_a_description_in_its_own_form),
         case!(a_deleted_sites_keys_stay_out_when_its_name_comes_back),
-        case!(a_directory_from_version_0_1_0_stays_as_it_is),
+        case!(a_directory_from_version_0_1_0_only_gains_its_readers),
         case!(a_killed_run_can_be_repeated_and_leaves_no_draft).needs(&[Need::Program("strace")]),
     ]
 }
@@ -134,7 +134,7 @@ fn a_deleted_sites_keys_stay_out_when_its_name_comes_back() {
     let verdict = |sender: &str| {
         let decoded = shell::json(&scratch.here(&format!(
             "waybill gen rbf --certifier certifier.secret --source 10.9.0.1 --destination 10.3.0.1 --count 1 --frame 400 --out ip.pcap > /dev/null
-             waybill replay --config {sender}/waybill.toml --in local=ip.pcap --out sent > /dev/null
+             waybill replay --config {sender}/waybill.toml --in local=ip.pcap --no-seal --out sent > /dev/null
              waybill decode sent/firewall.pcap --config firewall/waybill.toml --port laptop --json"
         )));
         decoded["packets"][0]["verdict"]["reason"].clone()
@@ -143,11 +143,15 @@ fn a_deleted_sites_keys_stay_out_when_its_name_comes_back() {
     assert_eq!([verdict("laptop"), verdict("stolen")], ["function_drop", "wrong_ingress"]);
 }
 
-fn a_directory_from_version_0_1_0_stays_as_it_is() {
+fn a_directory_from_version_0_1_0_only_gains_its_readers() {
     let (scratch, released) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/sites-0.1.0"));
     for run in [INIT, OFFICE] {
         shell::ok(&scratch.here(&format!("rm -rf ./*; cp -r '{released}'/. .; chmod -R go= .; {run}; {run}")));
-        shell::ok(&scratch.here(&format!("diff -r -x pins.toml '{released}' .")));
+        // The senders now name the firewall as a reader, which changes their checksums too.
+        shell::ok(&scratch.here(&format!("diff -r -x pins.toml -I '^reads = true$' -I '. Checksum ' '{released}' .")));
+        assert!(
+            String::from_utf8(scratch.read("office/waybill.toml")).unwrap().contains("reads = true") || run == OFFICE
+        );
     }
 }
 

@@ -168,7 +168,7 @@ fn a_sender_cannot_use_its_keys_to_pass_the_firewall_unseen() {
             "sed '{edit}' branch/waybill.toml > branch/cheat.toml
              waybill rule keygen $$ > /dev/null
              waybill gen rbf --certifier $$.secret --source 10.1.0.1 --destination 10.3.0.1 --count 1 --frame 400 --out ip.pcap > /dev/null
-             waybill replay --config branch/cheat.toml --in local=ip.pcap --out sent > /dev/null
+             waybill replay --config branch/cheat.toml --in local=ip.pcap --no-seal --out sent > /dev/null
              waybill decode sent/firewall.pcap --config firewall/waybill.toml --json"
         )));
         verdicts["packets"][0]["verdict"]["reason"].clone()

@@ -102,12 +102,17 @@ fn sprayed_packets_get_round_a_link_that_drops_only_data() {
     transfer();
     assert!([R2, Node("r6")].iter().all(|node| node.count("forwarded") > 300));
 
+    // The tags show only in clear.
+    R1.reload(|config| config + "seal = false\n");
+    await_shares(R4, &[("r2", 50.0), ("r6", 50.0)]);
     let capture = R1.exec("waybill capture --port to-r2 -c 60 -w sprayed.pcapng");
     shell::ok(&format!("{} & {capture}; kill $!", R1.exec("ping -q -i 0.01 -w 90 10.77.0.4")));
     assert!(shell::ok("waybill decode sprayed.pcapng").contains("sprayed, number"));
     let fields = "-r sprayed.pcapng -Y 'icing.spray.number && icmp.type == 8'";
     assert!(shell::ok(&format!("{TSHARK} {fields}")).contains("Echo (ping) request"));
 
+    R1.reload(|config| config.replace("seal = false\n", ""));
+    await_shares(R4, &[("r2", 50.0), ("r6", 50.0)]);
     // Hellos, and messages between neighbours, still pass.
     let chain = "add table netdev hole; add chain netdev hole out { type filter hook egress device to-r3 priority 0; }";
     R2.ok(&format!("nft '{chain}; add rule netdev hole out @ll,120,8 < 2 @ll,128,8 > 2 drop'"));

@@ -159,7 +159,7 @@ fn consent_is_renewed_without_losing_a_packet() {
 }
 
 fn each_route_has_the_mtu_of_its_path() {
-    for (node, mtu) in [(R2, 1500 - 64), (R3, 1500 - 80)] {
+    for (node, mtu) in [(R2, 1500 - 64 - 32), (R3, 1500 - 80 - 32)] {
         for (address, headers) in node.addresses().into_iter().zip([28, 48]) {
             R1.ok(&format!("ping -c 1 -W 60 -M do -s {} {address}", mtu - headers));
             shell::refused(
@@ -175,7 +175,7 @@ fn each_route_has_the_mtu_of_its_path() {
 fn routes_follow_the_mtu_of_their_first_link() {
     shell::ok("ip -n r1 link set to-r2 mtu 1400; ip -n r2 link set to-r1 mtu 1400");
     for (node, family) in [(R1, "-4"), (R1, "-6"), (R2, "-4"), (R2, "-6")] {
-        wait_until("the route has shrunk", || node.ok(&format!("ip {family} route")).contains("mtu 1336"));
+        wait_until("the route has shrunk", || node.ok(&format!("ip {family} route")).contains("mtu 1304"));
     }
     R2.addresses().into_iter().for_each(|address| drop(R1.ok(&format!("ping -c 1 -W 60 -s 1400 {address}"))));
 }
@@ -202,7 +202,13 @@ fn the_longest_line_carries_tcp() {
 fn the_example_lab_crosses_its_isp_twice() {
     Node("office").ping(Node("datacenter").addresses()[0]);
     let counts = || ["isp", "firewall"].map(|name| Node(name).count("forwarded"));
-    wait_until("the isp has counted the ping twice each way, and the firewall once", || counts() == [4, 2]);
+    // The handshakes' last packets may still be on their way.
+    wait_until("the isp has counted a ping twice each way, and the firewall once", || {
+        let [isp, firewall] = counts();
+        Node("office").ping(Node("datacenter").addresses()[0]);
+        counts() == [isp + 4, firewall + 2]
+    });
+    assert_eq!(["isp", "firewall"].map(|name| Node(name).count("traffic_keys")), [0, 2]);
 }
 
 /// Follows the examples' own instructions, and then runs them in place of the lab's routers.

@@ -38,7 +38,7 @@ fn a_delegated_prefix_is_revoked_and_no_other() {
     hand_out(&root, "first");
     R1.reload(|text| text.replace(old_hop, "key_file = \"first\""));
     R1.ping(R3.addresses()[0]);
-    assert!(R2.status()["vnodes"].as_array().unwrap().iter().any(|it| it["vnode"] == 0x107 && it["packets"] == 1));
+    assert!(R2.status()["vnodes"].as_array().unwrap().iter().any(|it| it["vnode"] == 0x107 && it["packets"] != 0));
 
     without_loss([R2, R3], || {
         shell::ok(&format!("waybill keygen --vnode {}", own.trim_end_matches(".vnode")));

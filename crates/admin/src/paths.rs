@@ -17,6 +17,7 @@ pub struct RouteReport {
     pub paths: Vec<usize>,
     /// If the route is split, the shares of the first entries of `paths`.
     pub shares: Option<Vec<f64>>,
+    pub sealed: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -28,6 +29,10 @@ pub struct PathReport {
     pub port: Option<String>,
     pub dead: bool,
     pub reserved: bool,
+    /// Whether any of its routes is.
+    pub sealed: bool,
+    /// The hop that stops sealed packets, why, and the mend.
+    pub sealing: Option<String>,
     /// How many earlier paths of its kind cross the same realms, on other vnodes.
     pub twin: usize,
     /// The longest IP packet that it carries whole.
@@ -42,6 +47,8 @@ pub struct HopReport {
     pub name: String,
     pub realm: String,
     pub vnode: u32,
+    /// Whether it is given the key to sealed packets.
+    pub reads: bool,
 }
 
 /// A realm that has refused a path or a reservation.
@@ -67,7 +74,7 @@ impl PathReport {
     }
 
     pub const fn works(&self) -> bool {
-        self.port.is_some() && !self.dead
+        self.port.is_some() && !self.dead && self.sealing.is_none()
     }
 
     /// A unique label for the path, made of its hops' names.

@@ -11,6 +11,8 @@ use super::reservations::ReservationsStatus;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RoutingStatus {
+    /// Whether `seal = false` has it send its messages in clear.
+    pub unsealed: bool,
     pub style: String,
     pub name: Option<String>,
     /// The neighbours whose control planes have answered, over a link that works.

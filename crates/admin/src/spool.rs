@@ -11,6 +11,8 @@ use waybill_wire::{ethernet, link};
 
 /// Past this, packets are counted as lost to the capture. Forwarding never waits for it.
 const MAX_WAITING_BYTES: usize = 16 << 20;
+/// Stands for the direction in the entry of an opened packet, which has come in.
+const OPENED: u8 = 3;
 /// How long a worker may hold its copies, to learn what becomes of packets that wait for another thread.
 pub const MAX_HOLD: Duration = Duration::from_millis(200);
 
@@ -22,6 +24,8 @@ pub struct CaptureFilter {
     pub direction: Option<Direction>,
     pub drops_only: bool,
     pub hellos: bool,
+    /// Also the plaintext of each sealed packet that this router can read.
+    pub inner: bool,
     pub snap_len: Option<usize>,
 }
 
@@ -33,6 +37,8 @@ pub struct CapturedFrame<'a> {
     pub direction: Direction,
     /// The name of the drop reason, if it was dropped.
     pub dropped: Option<&'a str>,
+    /// It is the plaintext of a sealed packet, and was on no wire.
+    pub is_opened: bool,
     /// The frame's length before truncation.
     pub len: usize,
     pub frame: &'a [u8],
@@ -43,6 +49,7 @@ impl CapturedFrame<'_> {
         let is_hello = ethernet::ether_type(self.frame) == Some(ethernet::ICING)
             && link::is_link_frame(&self.frame[ethernet::HEADER_LEN..]);
         (filter.ports.is_empty() || filter.ports.iter().any(|name| name == self.port))
+            && (filter.inner || !self.is_opened)
             && filter.direction.is_none_or(|direction| direction == self.direction)
             && (self.dropped.is_some() || !filter.drops_only && (filter.hellos || !is_hello))
     }
@@ -59,8 +66,8 @@ impl<'a> SpooledFrame<'a> {
     fn write(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Lost(count) => out.extend([0].iter().chain(&count.to_be_bytes())),
-            Self::Seen(CapturedFrame { time, port, direction, dropped, len, frame }) => {
-                out.push(direction as u8);
+            Self::Seen(CapturedFrame { time, port, direction, dropped, is_opened, len, frame }) => {
+                out.push(if is_opened { OPENED } else { direction as u8 });
                 out.extend(time.0.to_be_bytes());
                 out.extend((len as u32).to_be_bytes());
                 for part in [port.as_bytes(), dropped.unwrap_or_default().as_bytes(), frame] {
@@ -82,9 +89,17 @@ impl<'a> SpooledFrame<'a> {
             let mut part = || reader.number(4).and_then(|len| reader.bytes(len as usize)).ok();
             let (port, dropped, frame) = (part()?, part()?, part()?);
             let [port, dropped] = [port, dropped].map(|text| str::from_utf8(text).unwrap_or_default());
-            let direction = if kind == Direction::In as u8 { Direction::In } else { Direction::Out };
+            let direction = if kind == Direction::Out as u8 { Direction::Out } else { Direction::In };
             let dropped = Some(dropped).filter(|name| !name.is_empty());
-            Self::Seen(CapturedFrame { time: UnixTime(number), port, direction, dropped, len, frame })
+            Self::Seen(CapturedFrame {
+                time: UnixTime(number),
+                port,
+                direction,
+                dropped,
+                is_opened: kind == OPENED,
+                len,
+                frame,
+            })
         };
         *bytes = reader.0;
         Some(entry)
@@ -106,6 +121,10 @@ pub struct Spool {
 impl Spool {
     pub fn new(filter: CaptureFilter) -> Self {
         Self { filter, waiting: Mutex::default() }
+    }
+
+    pub const fn wants_opened(&self) -> bool {
+        self.filter.inner
     }
 
     fn waiting(&self) -> MutexGuard<'_, Backlog> {
@@ -149,6 +168,7 @@ mod tests {
 
     fn captured<'a>(port: &'a str, frame: &'a [u8]) -> CapturedFrame<'a> {
         CapturedFrame {
+            is_opened: false,
             time: UnixTime(7),
             port,
             direction: Direction::Out,

@@ -27,13 +27,18 @@ pub struct Status {
     pub cached_realms: u64,
     pub parked: u64,
     pub key_agreements: u64,
+    /// The traffic keys that the gateway has made, and those that this router now holds as a reader.
+    pub handshakes: u64,
+    pub traffic_keys: u64,
+    /// The prefixes that the gateway sends to in clear.
+    pub unsealed: Vec<String>,
     pub tracked_paths: u64,
     pub reports: u64,
     pub reserved_packets: u64,
     pub excess_packets: u64,
     pub reloads: u32,
     pub vnodes: Vec<VnodeStatus>,
-    /// The gateway's paths that are dead, or whose MTU has been found to be lower.
+    /// The gateway's paths that are dead, that sealed packets do not get through, or whose MTU has been found to be lower.
     pub troubled_paths: Vec<PathStatus>,
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
@@ -61,6 +66,8 @@ pub struct PathStatus {
     pub path: Vec<String>,
     pub dead: bool,
     pub mtu: Option<usize>,
+    /// The hop that stops sealed packets, why, and the mend.
+    pub sealing: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

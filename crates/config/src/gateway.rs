@@ -4,6 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
+use waybill_icing::sealing::Readers;
+use waybill_wire::handshake::MAX_READERS;
+use waybill_wire::sealed;
 
 use ipnet::IpNet;
 use toml::Spanned;
@@ -50,11 +53,19 @@ pub struct GatewayPath {
     pub egress: PortSet,
     /// The path MTU, if the configuration states it. Otherwise the first link's MTU is used.
     pub mtu: Option<usize>,
+    pub readers: Readers,
+    /// Whether any of its routes is.
+    pub is_sealed: bool,
 }
 
 impl GatewayPath {
     pub fn header_len(&self, form: Form) -> usize {
         form.header_len(self.keyed.hops.len())
+    }
+
+    /// The header, and what sealing adds.
+    pub fn overhead(&self, form: Form) -> usize {
+        self.header_len(form) + if self.is_sealed { sealed::OVERHEAD } else { 0 }
     }
 }
 
@@ -79,6 +90,7 @@ pub struct Route {
     /// The IDs of the realms at which the paths end. They may send from these prefixes.
     pub owners: Vec<RealmId>,
     pub origin: Origin,
+    pub is_sealed: bool,
 }
 
 impl Route {
@@ -95,6 +107,8 @@ pub struct GatewayConfig {
     /// The networks behind this host.
     pub serves: Vec<IpNet>,
     pub add_routes: bool,
+    /// For routes that do not say.
+    pub seals: bool,
     pub consent_lifetime: Duration,
     /// The destinations that the gateway delivers to: `addresses` and `serves`.
     pub served: IpTable<()>,
@@ -128,6 +142,7 @@ impl GatewayConfig {
             addresses: Vec::new(),
             serves: Vec::new(),
             add_routes: true,
+            seals: true,
             consent_lifetime: Duration::from_secs(DEFAULT_CONSENT_SECONDS as u64),
             served: IpTable::default(),
             paths: Vec::new(),
@@ -170,11 +185,15 @@ impl GatewayConfig {
                 );
             }
             source.limit("backups", &route.backups, MAX_BACKUPS)?;
-            let (mut paths, mut owners) = (Vec::new(), Vec::new());
+            let (mut paths, mut owners, is_sealed) = (Vec::new(), Vec::new(), route.seal.unwrap_or(gateway.seals));
             for names in std::iter::once(first).chain(&route.backups) {
                 let path = builder.build(names, source.number("mtu", route.mtu.as_ref(), MTU_RANGE)?)?;
                 owners.extend(
-                    path.names.last().and_then(|name| builder.hops.get(&name[..])).into_iter().flat_map(|it| &it.1),
+                    path.names
+                        .last()
+                        .and_then(|name| builder.hops.get(&name[..]))
+                        .into_iter()
+                        .flat_map(|it| &it.identities),
                 );
                 let hop_ids: Vec<_> = path.keyed.hops.iter().map(|hop| (hop.realm, hop.vnode)).collect();
                 let index = *indices.entry(hop_ids).or_insert(gateway.paths.len());
@@ -182,13 +201,25 @@ impl GatewayConfig {
                     Some(_) if paths.contains(&index) => {
                         return Err(source.error(names, Fault::new("the route has this path already", "keep only one")));
                     }
+                    Some(same) if same.readers != path.readers => {
+                        let problem = "another route has these realms and vnodes, with other readers";
+                        return Err(source.error(names, Fault::new(problem, "give both hops the same `reads`")));
+                    }
                     Some(same) => same.mtu = same.mtu.into_iter().chain(path.mtu).min(),
                     None => gateway.paths.push(path),
                 }
+                gateway.paths[index].is_sealed |= is_sealed;
                 paths.push(index);
             }
             let prefixes = gateway.add_prefixes(source, route)?;
-            gateway.route_list.push(Route { prefixes, paths, split: None, owners, origin: Origin::Configured });
+            gateway.route_list.push(Route {
+                prefixes,
+                paths,
+                split: None,
+                owners,
+                origin: Origin::Configured,
+                is_sealed,
+            });
         }
         router.routing.iter().for_each(|routing| gateway.add_reach(&routing.reach()));
         let planned: Vec<_> = file.route.iter().filter(|route| route.get_ref().path.is_none()).collect();
@@ -237,9 +268,37 @@ impl GatewayConfig {
                     split: None,
                     owners: Vec::new(),
                     origin: Origin::Reach,
+                    is_sealed: self.seals,
                 });
             }
         }
+    }
+
+    /// Whether a route that the control plane has found for these prefixes is sealed.
+    pub fn seals_found(&self, prefixes: &[IpNet]) -> bool {
+        let seal_of = |prefix: &IpNet| {
+            let covering = self
+                .plans
+                .iter()
+                .filter(|plan| plan.seal.is_some())
+                .flat_map(|plan| plan.prefixes.iter().map(|it| (it, plan.seal)));
+            covering.filter(|(it, _)| it.contains(prefix)).max_by_key(|(it, _)| it.prefix_len())?.1
+        };
+        let has_sealed_part = |prefix: &IpNet| {
+            self.plans
+                .iter()
+                .filter(|plan| plan.seal == Some(true))
+                .flat_map(|plan| &plan.prefixes)
+                .any(|it| prefix.contains(it))
+        };
+        prefixes.iter().any(|prefix| seal_of(prefix).unwrap_or(self.seals) || has_sealed_part(prefix))
+    }
+
+    /// For `replay`, and for benchmarks that have no peer.
+    pub fn stop_sealing(&mut self) {
+        self.seals = false;
+        self.route_list.iter_mut().for_each(|route| route.is_sealed = false);
+        self.paths.iter_mut().for_each(|path| path.is_sealed = false);
     }
 
     /// The prefixes that the kernel is to send to the gateway, each with its route.
@@ -282,6 +341,7 @@ impl GatewayConfig {
             addresses,
             serves,
             add_routes: table.add_routes.unwrap_or(true),
+            seals: table.seal.unwrap_or(true),
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),
             served,
             ..Self::bare()
@@ -306,8 +366,15 @@ fn check_vnode(source: &Source, number: Option<&Spanned<i64>>) -> Result<Vnode, 
     Ok(Vnode(source.number("vnode", number, 0..=u32::MAX as usize)?.unwrap_or(0) as u32))
 }
 
-/// The `[[hop]]` entries by name, each with all the IDs of its realm.
-type Hops<'a> = HashMap<&'a str, (KeyedHop, Vec<RealmId>)>;
+struct NamedHop {
+    keyed: KeyedHop,
+    /// All the IDs of its realm.
+    identities: Vec<RealmId>,
+    reads: bool,
+}
+
+/// The `[[hop]]` entries by name.
+type Hops<'a> = HashMap<&'a str, NamedHop>;
 
 fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> Result<Hops<'a>, FileError> {
     let source = keys.source;
@@ -324,7 +391,8 @@ fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> R
             source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
         })?;
         let name = table.name.get_ref().as_str();
-        if hops.insert(name, (KeyedHop::delegated(identities[0], vnode, key), identities)).is_some() {
+        let keyed = KeyedHop::delegated(identities[0], vnode, key);
+        if hops.insert(name, NamedHop { keyed, identities, reads: table.reads }).is_some() {
             return Err(source.error(&table.name, Fault::new(format!("two hops are named {name:?}"), "rename one")));
         }
     }
@@ -350,17 +418,22 @@ impl PathBuilder<'_> {
             hops.push(source.check(name, |name| self.hop(name))?);
         }
         let egress = source.check(list, |_| self.egress(&hops, mtu))?;
+        let readers =
+            Readers::of(hops.len(), |hop| self.hops[&names[hop - 1].get_ref()[..]].reads).ok_or_else(|| {
+                let problem = format!("the path has more than {MAX_READERS} readers, with its last hop");
+                source.error(list, Fault::new(problem, "remove `reads` from hops that run no function"))
+            })?;
         let agree =
             |realm| self.router.realm.secret().provenance_key(realm).expect("realm IDs are checked as they are read");
         let provenance =
             hops.iter().map(|hop| self.provenance.entry(hop.realm).or_insert_with(|| agree(hop.realm)).clone());
         let keyed = KeyedPath { provenance: provenance.collect(), hops };
         let names = names.iter().map(|name| name.get_ref().clone()).collect();
-        Ok(GatewayPath { keyed, names, rule: self.rule, egress, mtu })
+        Ok(GatewayPath { keyed, names, rule: self.rule, egress, mtu, readers, is_sealed: false })
     }
 
     fn hop(&self, name: &str) -> Result<KeyedHop, Fault> {
-        self.hops.get(name).map(|(hop, _)| hop.clone()).ok_or_else(|| {
+        self.hops.get(name).map(|hop| hop.keyed.clone()).ok_or_else(|| {
             let mut known: Vec<_> = self.hops.keys().copied().collect();
             known.sort_unstable();
             Fault::new(format!("there is no [[hop]] named {name:?}"), suggest(name, known))

@@ -31,6 +31,7 @@ pub struct RoutePlan {
     pub via: Vec<String>,
     pub avoid: Vec<String>,
     pub service: RouteService,
+    pub seal: Option<bool>,
 }
 
 /// The keys that say which service a route gets, here and in a lab file.
@@ -96,7 +97,13 @@ impl RoutePlan {
             source.limit("realms in this list", texts, MAX_CONSTRAINTS / 2)?;
             source.check_all(texts, realm)
         };
-        Ok(Self { prefixes: Vec::new(), via: realms(source.via(&table.via)?)?, avoid: realms(&table.avoid)?, service })
+        Ok(Self {
+            prefixes: Vec::new(),
+            via: realms(source.via(&table.via)?)?,
+            avoid: realms(&table.avoid)?,
+            service,
+            seal: table.seal,
+        })
     }
 }
 

@@ -47,6 +47,8 @@ pub struct RoutingConfig {
     pub host_addresses: Vec<IpNet>,
     /// The limit on control packets from each realm.
     pub packets_per_second: u32,
+    /// Whether messages are sealed to their addressees.
+    pub seals: bool,
     /// Whether the file names vnode keys, which are then shared through etcd.
     pub has_vnode_keys: bool,
     pub reservations: Option<ReservationsConfig>,
@@ -92,6 +94,7 @@ impl RoutingConfig {
             hosts: BTreeMap::new(),
             host_addresses: source.check_all(&table.host_addresses, values::ip_prefix)?,
             packets_per_second: rate.unwrap_or(DEFAULT_PACKETS_PER_SECOND) as u32,
+            seals: table.seal.unwrap_or(true),
             has_vnode_keys: file.realm.as_ref().is_some_and(|realm| realm.vnode_key_file.is_some()),
             reservations: file
                 .reservations

@@ -162,6 +162,7 @@ pub struct GatewayTable {
     pub serves: Vec<Text>,
     pub vnode: Option<Number>,
     pub add_routes: Option<bool>,
+    pub seal: Option<bool>,
     pub consent_seconds: Option<Number>,
 }
 
@@ -173,6 +174,8 @@ pub struct HopTable {
     pub vnode: Option<Number>,
     pub key_file: Text,
     pub key_prefix: Option<Text>,
+    #[serde(default)]
+    pub reads: bool,
 }
 
 #[derive(Deserialize)]
@@ -182,6 +185,7 @@ pub struct RouteTable {
     pub path: Option<List>,
     #[serde(default)]
     pub backups: Vec<List>,
+    pub seal: Option<bool>,
     pub mtu: Option<Number>,
     pub rate: Option<Text>,
     pub split: Option<Splitting>,
@@ -265,6 +269,7 @@ pub struct RoutingTable {
     #[serde(default)]
     pub host_addresses: Vec<Text>,
     pub packets_per_second: Option<Spanned<i64>>,
+    pub seal: Option<bool>,
 }
 
 #[derive(Deserialize)]

@@ -5,7 +5,9 @@ pub mod consent;
 pub mod hash;
 pub mod prf;
 pub mod realm;
+pub mod sealing;
 pub mod signature;
+mod wiped;
 
 use std::fmt;
 use std::sync::LazyLock;

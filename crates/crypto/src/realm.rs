@@ -105,7 +105,7 @@ impl RealmSecret {
         Ok(LinkKeys { send: key(self.id, neighbor), receive: key(neighbor, self.id) })
     }
 
-    fn shared_secret(&self, other: RealmId) -> Result<p256::ecdh::SharedSecret, NotOnCurve> {
+    pub(crate) fn shared_secret(&self, other: RealmId) -> Result<p256::ecdh::SharedSecret, NotOnCurve> {
         Ok(self.secret.diffie_hellman(&public_key(other)?))
     }
 }

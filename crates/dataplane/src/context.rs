@@ -1,6 +1,7 @@
 //! What every element may use: the time, the links, the frame pool and the counters.
 
 use std::sync::{Arc, LazyLock};
+use waybill_wire::icing::PayloadType;
 
 use hashbrown::HashMap;
 use waybill_config::rbf::PortRules;
@@ -10,7 +11,7 @@ use waybill_wire::drop::DropReason;
 use waybill_wire::path::Vnode;
 use waybill_wire::port::{PORT_SLOTS, PortId, PortSet};
 use waybill_wire::time::{Moment, UnixTime};
-use waybill_wire::{ethernet, ip};
+use waybill_wire::{ethernet, ip, sealed, spray};
 
 use crate::counters::{ACCOUNTS, Counters, ElementId};
 use crate::environment::Environment;
@@ -115,6 +116,24 @@ impl Context {
     #[inline]
     pub fn record_arrival(&mut self, packet: &Packet) {
         self.recorder.iter_mut().for_each(|recorder| recorder.arrive(self.now, packet));
+    }
+
+    /// Whether a capture wants the plaintext of sealed packets.
+    #[inline]
+    pub fn captures_opened(&self) -> bool {
+        self.recorder.as_ref().is_some_and(|recorder| recorder.wants_opened)
+    }
+
+    /// Copies the IP packet in a plaintext, for such a capture. A segment shows only once its packet is delivered.
+    #[inline]
+    pub fn record_opened(&mut self, sealed: &Packet, plaintext: &[u8]) {
+        let Some(recorder) = self.recorder.as_mut().filter(|recorder| recorder.wants_opened) else { return };
+        let packet = match sealed::type_of(plaintext) {
+            Some(PayloadType::IPV4 | PayloadType::IPV6) => Some(plaintext),
+            Some(PayloadType::SPRAYED) => plaintext.get(spray::TAG_LEN..),
+            _ => None,
+        };
+        packet.into_iter().for_each(|packet| recorder.record_opened(self.now, sealed, packet));
     }
 
     /// Adds no counters for a new vnode, since an unverified packet can name any.

@@ -126,6 +126,11 @@ pub struct Counters {
     pub cached_paths: Counter,
     pub cached_realms: Counter,
     pub parked: Counter,
+    pub parked_at_reader: Counter,
+    pub parked_at_gateway: Counter,
+    /// The keys that this worker holds as a reader, and those that it has made as a gateway.
+    pub traffic_keys: Counter,
+    pub handshakes: Counter,
     pub cached_rules: Counter,
     pub verified_rules: Counter,
     pub parked_for_signatures: Counter,

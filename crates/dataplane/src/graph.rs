@@ -13,12 +13,15 @@ use crate::graph_macro::graph;
 graph! {
     input: ports::input::Input { guest_frames -> guests }
     => steer: ports::steer::Steer {}
-    => classify: ports::classify::Classify { hellos -> hello, rbf -> filter, from_host -> attach, for_guests -> to_guests }
+    => classify: ports::classify::Classify { hellos -> hello, rbf -> filter, from_host -> attach, for_guests -> from_peers }
     => relay: icing::relay::Relay { relayed -> output }
     => lookup: icing::lookup::Lookup { errors -> report }
     => hash: icing::hash::Hash {}
-    => verify: icing::verify::Verify {}
-    => route: icing::route::Route { ends_here -> deliver, for_function -> invoke, to_report -> report }
+    => verify: icing::verify::Verify { stale -> report }
+    => route: icing::route::Route {
+        next -> stamp, ends_here -> deliver, for_reader -> open, for_function -> invoke, to_report -> report
+    };
+    open: icing::open::Open { ends_here -> deliver, for_function -> invoke, to_report -> report }
     => stamp: icing::stamp::Stamp { stamped -> output };
 
     deliver: icing::deliver::Deliver { ip -> host, rbf -> filter, probes -> report };
@@ -27,8 +30,10 @@ graph! {
     control: icing::control::Control { messages -> output };
 
     guests: groups::guests::Guests { checked -> police, answers -> output };
-    to_guests: groups::to_guests::ToGuests { checked -> police };
-    police: groups::police::Police { for_gateway -> attach, for_host -> host, for_guests -> output };
+    from_peers: groups::from_peers::FromPeers {}
+    => to_guests: groups::to_guests::ToGuests { checked -> police };
+    police: groups::police::Police { for_gateway -> attach, for_peers -> to_peers, for_host -> host, for_guests -> output };
+    to_peers: groups::to_peers::ToPeers { for_host -> host };
 
     attach: rbf::attach::Attach { with_rule -> admit }
     => outbound: functions::outbound::Outbound { for_firewall -> invoke }

@@ -1,11 +1,14 @@
 //! What the graph's edges carry, besides bare packets.
 
 use std::net::IpAddr;
+use std::sync::Arc;
+use waybill_crypto::sealing::TrafficKey;
+use waybill_wire::report::ErrorPayload;
 
 use waybill_crypto::hash::Hash;
 use waybill_functions::FunctionId;
 use waybill_groups::policer::{Direction, FlowKey};
-use waybill_icing::cache::{Account, Slot};
+use waybill_icing::cache::{Account, CachedPath, Slot};
 use waybill_linux::frames::Packet;
 use waybill_linux::guests::GuestId;
 use waybill_rbf::envelope::Carried;
@@ -53,6 +56,8 @@ pub enum ForReport {
     Refused(OnPath, DropReason),
     /// A verified probe that this hop is to answer.
     Probe(OnPath),
+    /// A handshake message that has ended here, and its answer. It has been charged to its path's limit on errors.
+    Answer(OnPath, ErrorPayload),
 }
 
 /// The payload of an ICING packet that has ended here.
@@ -143,14 +148,18 @@ pub struct ForFunction {
     pub subject: FunctionInput,
 }
 
+impl ForFunction {
+    pub fn icing(function: FunctionId, item: OnPath, path: &CachedPath, key: Option<Arc<TrafficKey>>) -> Self {
+        let invoker = path.sender().0.as_chunks().0[0];
+        Self { function, invoker, subject: FunctionInput::Icing(item, path.account, key) }
+    }
+}
+
 pub enum FunctionInput {
     /// Its `rules` are set, since the cache may change while it waits.
-    Rbf {
-        item: WithRule,
-        arrived_from: IpAddr,
-        router_address: Option<IpAddr>,
-    },
-    Icing(OnPath, Account),
+    Rbf { item: WithRule, arrived_from: IpAddr, router_address: Option<IpAddr> },
+    /// With a key, it is sealed and must stay so.
+    Icing(OnPath, Account, Option<Arc<TrafficKey>>),
     /// An IP packet from the gateway, before it is put on a path.
     Outbound(Packet),
 }

@@ -74,6 +74,12 @@ impl OfflineWorker {
         self.worker.set_control_state(Arc::clone(router));
     }
 
+    /// Applies the limits and timers that need time to pass, with real randomness. It still sends no hellos.
+    pub fn go_live(&mut self) {
+        let environment = &mut self.worker.context.environment;
+        (environment.is_real_time, environment.random) = (true, waybill_crypto::random);
+    }
+
     pub fn set_guest_list(&mut self, now: UnixTime, guest_list: Arc<GuestList>) {
         self.worker.set_time(now);
         self.worker.set_guest_list(guest_list);

@@ -3,7 +3,7 @@
 //! frame.
 
 use std::ops::Range;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 
 use hashbrown::HashMap;
 use waybill_admin::spool::{CapturedFrame, MAX_HOLD, Spool};
@@ -23,19 +23,38 @@ struct PendingFrame {
     port: PortId,
     direction: Direction,
     dropped: Option<DropReason>,
+    is_opened: bool,
     bytes: Range<usize>,
 }
 
 #[derive(Default)]
 pub struct Recorder {
-    pub spools: Vec<Weak<Spool>>,
+    spools: Vec<Weak<Spool>>,
+    /// Whether any of the spools does.
+    pub wants_opened: bool,
     held: Vec<PendingFrame>,
     bytes: Vec<u8>,
     /// The place in `held` of the packet that came in by each frame.
     arrivals: HashMap<usize, usize>,
+    /// The same for the plaintext of each.
+    opened: HashMap<usize, usize>,
 }
 
 impl Recorder {
+    pub fn add(&mut self, spool: &Arc<Spool>) {
+        self.spools.push(Arc::downgrade(spool));
+        self.wants_opened |= spool.wants_opened();
+    }
+
+    /// Takes the IP packet that a sealed one held.
+    pub fn record_opened(&mut self, time: UnixTime, sealed: &Packet, packet: &[u8]) {
+        let (start, port) = (self.bytes.len(), sealed.ingress());
+        self.opened.insert(sealed.frame_id(), self.held.len());
+        self.bytes.extend(ethernet::header_for(packet).iter().chain(packet));
+        let bytes = start..self.bytes.len();
+        self.held.push(PendingFrame { time, port, direction: Direction::In, dropped: None, is_opened: true, bytes });
+    }
+
     /// Takes a packet as its port does: an IP packet on the local one, and a frame on any other.
     pub fn record(
         &mut self,
@@ -50,10 +69,18 @@ impl Recorder {
             self.bytes.extend(ethernet::header_for(packet));
         }
         self.bytes.extend_from_slice(packet);
-        self.held.push(PendingFrame { time, port, direction, dropped, bytes: start..self.bytes.len() });
+        self.held.push(PendingFrame {
+            time,
+            port,
+            direction,
+            dropped,
+            is_opened: false,
+            bytes: start..self.bytes.len(),
+        });
     }
 
     pub fn arrive(&mut self, time: UnixTime, packet: &Packet) {
+        self.forget(packet);
         self.arrivals.insert(packet.frame_id(), self.held.len());
         self.record(time, packet.ingress(), Direction::In, packet, None);
     }
@@ -61,6 +88,7 @@ impl Recorder {
     /// Call it when the packet's frame is reused for another packet.
     pub fn forget(&mut self, packet: &Packet) {
         self.arrivals.remove(&packet.frame_id());
+        self.opened.remove(&packet.frame_id());
     }
 
     pub fn handle_copy(&mut self, old: &Packet, new: &Packet) {
@@ -70,6 +98,7 @@ impl Recorder {
 
     /// The packet has no Ethernet header, unless it has only just arrived.
     pub fn record_drop(&mut self, time: UnixTime, packet: &Packet, reason: DropReason) {
+        self.opened.remove(&packet.frame_id()).into_iter().for_each(|place| self.held[place].dropped = Some(reason));
         match self.arrivals.remove(&packet.frame_id()) {
             Some(place) => self.held[place].dropped = Some(reason),
             None => self.record_unseen_drop(time, packet.ingress(), packet, reason),
@@ -103,19 +132,23 @@ impl Recorder {
         if packets_are_waiting && is_fresh && self.bytes.len() < MAX_HELD_BYTES {
             return true;
         }
-        let captured = |&PendingFrame { time, port, direction, dropped, ref bytes }: &PendingFrame| CapturedFrame {
-            time,
-            port: router.port_name(port),
-            direction,
-            dropped: dropped.map(DropReason::name),
-            len: bytes.len(),
-            frame: &self.bytes[bytes.clone()],
-        };
+        let captured =
+            |&PendingFrame { time, port, direction, dropped, is_opened, ref bytes }: &PendingFrame| CapturedFrame {
+                time,
+                port: router.port_name(port),
+                direction,
+                dropped: dropped.map(DropReason::name),
+                is_opened,
+                len: bytes.len(),
+                frame: &self.bytes[bytes.clone()],
+            };
         self.spools
             .retain(|spool| spool.upgrade().inspect(|spool| spool.offer(self.held.iter().map(captured))).is_some());
+        self.wants_opened = self.spools.iter().filter_map(Weak::upgrade).any(|spool| spool.wants_opened());
         self.held.clear();
         self.bytes.clear();
         self.arrivals.clear();
+        self.opened.clear();
         !self.spools.is_empty()
     }
 }

@@ -1,5 +1,6 @@
 //! A router under one configuration, and what its workers share through every reload.
 
+use crate::shared::handshakes::{self, ForReader, HandshakeClient};
 use std::collections::HashMap;
 use std::io;
 use std::ops::Deref;
@@ -24,7 +25,7 @@ use crate::shared::control_queue::ControlQueue;
 use crate::shared::control_state::ControlState;
 use crate::shared::handover::Handover;
 use crate::shared::mailbox::Mailboxes;
-use crate::shared::own_paths::{OwnPaths, PathState};
+use crate::shared::own_paths::{OwnPaths, PathNotice, PathState};
 use crate::shared::per_worker::PerWorker;
 use crate::shared::rbf_tables::RbfTables;
 use crate::shared::reorder_buffer::ReorderBuffer;
@@ -53,6 +54,9 @@ pub struct Shared {
     pub(crate) wakers: Arc<[Waker]>,
     pub(crate) slow_path: PerWorker<SlowPathClient>,
     pub(crate) key_agreements: Arc<Counter>,
+    pub(crate) handshakes: PerWorker<HandshakeClient>,
+    pub(crate) reader_mail: Arc<Mailboxes<ForReader>>,
+    pub(crate) path_notices: Mailboxes<PathNotice>,
     pub(crate) signatures: PerWorker<SignatureClient>,
     pub(crate) signature_checks: Arc<Counter>,
     pub(crate) handover: PerWorker<Handover>,
@@ -125,6 +129,7 @@ impl Router {
         let workers = config.pipeline.workers;
         let wakers: Arc<[_]> = (0..workers).map(|_| Waker::new()).collect::<io::Result<_>>()?;
         let [key_agreements, signature_checks] = [(); 2].map(|()| Arc::default());
+        let reader_mail = Arc::new(Mailboxes::new(&wakers));
         let shared = Arc::new(Shared {
             counters: (0..workers).map(|_| Arc::default()).collect(),
             neighbor_macs: std::array::from_fn(|_| AtomicU64::new(pack(Mac::BROADCAST))),
@@ -137,6 +142,9 @@ impl Router {
             reorder_buffer: ReorderBuffer::default(),
             slow_path: slow_path::start(&wakers, &key_agreements)?,
             signatures: signatures::start(&wakers, &signature_checks)?,
+            handshakes: handshakes::start(&wakers, &reader_mail)?,
+            reader_mail,
+            path_notices: Mailboxes::new(&wakers),
             key_agreements,
             signature_checks,
             flow_hasher: Default::default(),

@@ -8,7 +8,7 @@ use waybill_admin::paths::{HopReport, PathReport, Paths, RouteReport};
 use waybill_admin::status::{
     Drops, ElementStatus, FunctionStatus, KernelNames, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus, drops,
 };
-use waybill_config::gateway::{GatewayPath, Route};
+use waybill_config::gateway::{GatewayPath, Origin, Route};
 use waybill_config::router::RouterConfig;
 use waybill_crypto::Kernel;
 use waybill_functions::FunctionConfig;
@@ -53,15 +53,25 @@ impl Router {
             path: it.names.clone(),
             dead: it.is_dead(),
             mtu: it.learned_mtu(now),
+            sealing: it.seal_problem(now),
         });
-        status.troubled_paths = paths.filter(|path| path.dead || path.mtu.is_some()).collect();
+        status.troubled_paths =
+            paths.filter(|path| path.dead || path.mtu.is_some() || path.sealing.is_some()).collect();
+        if let Some(gateway) = &self.gateway {
+            let is_listed =
+                |route: &&Route| !route.is_sealed && matches!(route.origin, Origin::Configured | Origin::Reach);
+            let routes = gateway.route_list.iter().filter(is_listed).flat_map(|route| &route.prefixes);
+            let plans = gateway.plans.iter().filter(|plan| !plan.seal.unwrap_or(gateway.seals));
+            status.unsealed = routes.chain(plans.flat_map(|plan| &plan.prefixes)).map(ToString::to_string).collect();
+        }
         status
     }
 
     pub fn paths(&self, now: UnixTime, link: impl Fn(PortId) -> LinkState) -> Paths {
         let mut seen = HashMap::<_, usize>::new();
         let path = |(path, state): (&GatewayPath, &Arc<PathState>)| {
-            let hop = |(name, hop): (&String, &KeyedHop)| HopReport {
+            let hop = |((name, hop), index): ((&String, &KeyedHop), usize)| HopReport {
+                reads: path.is_sealed && path.readers.contains(index),
                 name: name.clone(),
                 realm: hop.realm.to_string(),
                 vnode: hop.vnode.0,
@@ -72,12 +82,14 @@ impl Router {
             let ([packets, bytes], reserved) = (state.traffic(), BOOKED.contains(path.keyed.hops[0].vnode));
             let twin = *seen.entry((path.names.clone(), reserved)).and_modify(|count| *count += 1).or_default();
             PathReport {
-                hops: path.names.iter().zip(&path.keyed.hops[1..]).map(hop).collect(),
+                hops: path.names.iter().zip(&path.keyed.hops[1..]).zip(1..).map(hop).collect(),
                 port: port.map(|id| self.port_name(id).into()),
                 dead: state.is_dead(),
                 reserved,
+                sealed: path.is_sealed,
+                sealing: state.seal_problem(now),
                 twin,
-                mtu: mtu.saturating_sub(path.header_len(Form::Short)),
+                mtu: mtu.saturating_sub(path.overhead(Form::Short)),
                 packets,
                 bytes,
             }
@@ -87,6 +99,7 @@ impl Router {
             self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| RouteReport {
                 to: route.prefixes.iter().map(ToString::to_string).collect(),
                 paths: route.paths.clone(),
+                sealed: route.is_sealed,
                 shares: route.split.as_ref().map(|split| split.shares.clone()),
             });
         let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths).zip(&self.path_states);
@@ -143,7 +156,14 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         kernels: KernelNames { hash: kernels.hash.name().into(), aes: kernels.aes.name().into() },
         cached_paths: total(&|worker| &worker.cached_paths),
         cached_realms: total(&|worker| &worker.cached_realms),
-        parked: total(&|worker| &worker.parked) + total(&|worker| &worker.parked_for_signatures),
+        parked: total(&|worker| &worker.parked)
+            + total(&|worker| &worker.parked_for_signatures)
+            + total(&|worker| &worker.parked_at_reader)
+            + total(&|worker| &worker.parked_at_gateway),
+        handshakes: total(&|worker| &worker.handshakes),
+        // Every worker holds every key.
+        traffic_keys: workers.iter().map(|worker| worker.traffic_keys.get()).max().unwrap_or(0),
+        unsealed: Vec::new(),
         key_agreements: 0,
         tracked_paths: total(&|worker| &worker.tracked_paths),
         reports: total(&|worker| &worker.reports),

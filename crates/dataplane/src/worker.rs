@@ -1,6 +1,7 @@
 //! One worker: it takes each batch from a port, through the graph, to the next port.
 
 use std::sync::Arc;
+use waybill_icing::replay_journal::{Floor, Journal};
 
 use waybill_admin::spool::{MAX_HOLD, Spool};
 use waybill_groups::policer::{FlowReport, PeerReport};
@@ -33,7 +34,7 @@ impl Worker {
     /// A worker with no ports, and with every link down. Make one for each number below the router's `workers`.
     pub fn new(router: Arc<Router>, number: usize, environment: Environment) -> Self {
         let mut context = Context::new(router, number, environment);
-        let (state, graph) = (WorkerState::new(&context.router.config), Graph::new(&mut context));
+        let (state, graph) = (WorkerState::new(&context), Graph::new(&mut context));
         let mut worker = Self { context, state, graph, watched: Watched::new([]) };
         worker.handle(&Event::Configuration);
         worker
@@ -41,6 +42,11 @@ impl Worker {
 
     fn handle(&mut self, event: &Event) {
         self.graph.handle(event, &mut self.context, &mut self.state);
+    }
+
+    /// Call it before the first packet.
+    pub fn keep_journal(&mut self, journal: Option<Journal>, floor: Floor) {
+        (self.state.paths.seen_paths.journal, self.state.paths.floor) = (journal, floor);
     }
 
     /// Call it before any of the changes below, which may send packets.
@@ -85,7 +91,7 @@ impl Worker {
 
     /// Copies its packets to the spool, for as long as that lives.
     pub fn capture(&mut self, spool: &Arc<Spool>) {
-        self.context.recorder.get_or_insert_default().spools.push(Arc::downgrade(spool));
+        self.context.recorder.get_or_insert_default().add(spool);
     }
 
     pub fn guest_details(&self, guest: GuestId, most: usize) -> (Vec<FlowReport>, Vec<PeerReport>) {

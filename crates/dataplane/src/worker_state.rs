@@ -1,12 +1,13 @@
 //! The tables of one worker that more than one element uses.
 
+use crate::items::OnPath;
+use crate::shared::handshakes::HandshakeClient;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
-use waybill_config::router::RouterConfig;
 use waybill_icing::admission::Admission;
-use waybill_icing::cache::{PathCache, Slot};
+use waybill_icing::cache::{PathCache, PathKey, Slot};
 use waybill_linux::guests::MAX_GUESTS;
 use waybill_rbf::cache::DigestCache;
 use waybill_rbf::certificate::Rule;
@@ -28,6 +29,8 @@ pub struct WorkerState {
     pub admission: Admission,
     /// The paths that another forwarder of this realm verifies and stamps.
     pub relayed: LruCache<RelayKey, RelayEntry>,
+    /// For `open` and for the gateway.
+    pub handshakes: HandshakeClient,
     pub rules: RuleCache,
     pub view: View,
     /// `router.congested`: how full the fullest port's queue is, in percent.
@@ -39,12 +42,13 @@ pub struct WorkerState {
 }
 
 impl WorkerState {
-    pub fn new(config: &RouterConfig) -> Self {
-        let pipeline = &config.pipeline;
+    pub fn new(context: &Context) -> Self {
+        let pipeline = &context.router.config.pipeline;
         Self {
             paths: PathCache::new(pipeline.path_cache, pipeline.replay_table),
             admission: Admission::new(pipeline.realm_cache, pipeline.kernels.aes),
             relayed: LruCache::sparse(MAX_RELAYED),
+            handshakes: context.router.handshakes.claim(context.worker),
             rules: RuleCache::new(1),
             view: View::default(),
             congestion: 0,
@@ -58,6 +62,18 @@ impl WorkerState {
     pub fn review_path(&mut self, context: &Context, slot: Slot, index: usize) -> Result<(), DropReason> {
         let (realm, path) = (&context.router.realm, &mut self.paths[slot]);
         if path.policy.generation == realm.generation { Ok(()) } else { self.admission.review(realm, path, index) }
+    }
+
+    /// Finds the path of a packet that has waited. It drops the packet if the path has left the cache or lost consent.
+    pub fn resume(&mut self, context: &mut Context, item: OnPath) -> Option<OnPath> {
+        let slot = self.paths.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
+        match slot.and_then(|slot| self.review_path(context, slot, item.layout.index()).map(|()| slot)) {
+            Ok(slot) => Some(OnPath { slot, ..item }),
+            Err(reason) => {
+                context.discard(item.packet, reason);
+                None
+            }
+        }
     }
 }
 

@@ -9,6 +9,7 @@ pub mod calendar;
 pub mod classifier;
 pub mod counters;
 mod direction;
+pub mod envelope;
 mod filters;
 mod flows;
 pub mod guest_usage;

@@ -1,4 +1,4 @@
-//! Authenticates the control messages between hosts, with a MAC under a shared secret.
+//! Authenticates the control messages between hosts with a MAC under a shared secret, and has the keys of guests' packets.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -24,7 +24,10 @@ pub enum Refusal {
 
 /// The first key authenticates outgoing messages. Incoming ones may use any of the keys.
 #[derive(Clone)]
-pub struct MessageKeys(Vec<Zeroizing<[u8; 32]>>);
+pub struct MessageKeys {
+    messages: Vec<Zeroizing<[u8; 32]>>,
+    packets: Vec<Zeroizing<[u8; 32]>>,
+}
 
 fn tag(key: &[u8; 32], addresses: (IpAddr, IpAddr), body: &[u8]) -> [u8; TAG_LEN] {
     let mut tag = [0; TAG_LEN];
@@ -38,8 +41,20 @@ fn tag(key: &[u8; 32], addresses: (IpAddr, IpAddr), body: &[u8]) -> [u8; TAG_LEN
 
 impl MessageKeys {
     pub fn new(secret: &[u8; 32], second: Option<&[u8; 32]>) -> Self {
-        let derive = |secret: &[u8; 32]| Zeroizing::new(blake3::derive_key("waybill 1 police", secret));
-        Self([secret].into_iter().chain(second).map(derive).collect())
+        let derive = |context| {
+            [secret]
+                .into_iter()
+                .chain(second)
+                .map(|secret| Zeroizing::new(blake3::derive_key(context, secret)))
+                .collect()
+        };
+        Self { messages: derive("waybill 1 police"), packets: derive("waybill 1 guest packet") }
+    }
+
+    /// The key of [envelopes](crate::envelope), and a second that is also accepted.
+    #[inline]
+    pub fn for_packets(&self) -> (&[u8; 32], Option<&[u8; 32]>) {
+        (&self.packets[0], self.packets.get(1).map(|key| &**key))
     }
 
     /// Builds the IP packet that carries a message and its MAC.
@@ -52,13 +67,16 @@ impl MessageKeys {
     ) -> Option<Vec<u8>> {
         let body = message.body(time);
         let header = ip::Header { traffic_class: TRAFFIC_CLASS, ..ip::Header::new(source, destination, PROTOCOL) };
-        Some([&header.emit(body.len() + TAG_LEN)?[..], &body, &tag(&self.0[0], (source, destination), &body)].concat())
+        Some(
+            [&header.emit(body.len() + TAG_LEN)?[..], &body, &tag(&self.messages[0], (source, destination), &body)]
+                .concat(),
+        )
     }
 
     pub fn open(&self, datagram: &Datagram, packet: &[u8], now: UnixTime) -> Result<(UnixTime, Message), Refusal> {
         let (body, given) = datagram.segment(packet).split_last_chunk::<TAG_LEN>().ok_or(Refusal::Forged)?;
         let addresses = (datagram.flow.source, datagram.flow.destination);
-        if !self.0.iter().any(|key| tag(key, addresses, body)[..].ct_eq(given).into()) {
+        if !self.messages.iter().any(|key| tag(key, addresses, body)[..].ct_eq(given).into()) {
             return Err(Refusal::Forged);
         }
         let (time, message) = Message::from_body(body).map_err(|_| Refusal::Forged)?;

@@ -22,6 +22,7 @@ pub const GUESTS_PORT: &str = "guests";
 pub const MAX_ADDRESSES: usize = 16;
 const MAX_PREFIXES: usize = 1024;
 const DEFAULT_RATE: Rate = Rate(1_000_000_000);
+const DEFAULT_MTU: usize = 1500;
 const DEFAULT_MAX_FLOWS: usize = 1 << 16;
 
 #[derive(Deserialize)]
@@ -33,6 +34,8 @@ pub struct GroupsTable {
     second_key_file: Option<Text>,
     guest_rate: Option<Text>,
     max_flows: Option<Number>,
+    authenticate: Option<bool>,
+    mtu: Option<Number>,
 }
 
 #[derive(Clone)]
@@ -43,12 +46,24 @@ pub struct GroupsConfig {
     pub keys: MessageKeys,
     pub guest_rate: Rate,
     pub max_flows: usize,
+    /// Whether guests' packets cross plain IP in envelopes, and are refused without.
+    pub authenticates: bool,
+    /// Of plain IP between the hosts.
+    pub mtu: usize,
 }
 
 impl GroupsConfig {
     pub fn new(host: &str, network: impl IntoIterator<Item = IpNet>, keys: MessageKeys) -> Self {
         let network = Arc::new(network.into_iter().collect());
-        Self { host: host.into(), network, keys, guest_rate: DEFAULT_RATE, max_flows: DEFAULT_MAX_FLOWS }
+        Self {
+            host: host.into(),
+            network,
+            keys,
+            guest_rate: DEFAULT_RATE,
+            max_flows: DEFAULT_MAX_FLOWS,
+            authenticates: true,
+            mtu: DEFAULT_MTU,
+        }
     }
 
     pub fn check(keys: &mut KeyFiles<'_>, table: &GroupsTable) -> Result<Self, FileError> {
@@ -67,6 +82,8 @@ impl GroupsConfig {
         Ok(Self {
             guest_rate: rate.unwrap_or(defaults.guest_rate),
             max_flows: flows.unwrap_or(defaults.max_flows),
+            authenticates: table.authenticate.unwrap_or(true),
+            mtu: source.number("mtu", table.mtu.as_ref(), 576..=DEFAULT_MTU)?.unwrap_or(DEFAULT_MTU),
             ..defaults
         })
     }

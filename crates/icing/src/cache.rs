@@ -1,5 +1,6 @@
 //! One worker's verified paths, with all that a packet on them needs.
 
+use super::replay_journal::{Floor, Record};
 use std::ops::{Index, IndexMut};
 
 use lru::LruCache;
@@ -8,7 +9,7 @@ use waybill_wire::BATCH;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::Layout;
-use waybill_wire::path::{HOP_LEN, Path, PathDigest};
+use waybill_wire::path::{HOP_LEN, Path, PathDigest, RealmId};
 use waybill_wire::port::{PortId, PortSet};
 use waybill_wire::time::{Expiry, UnixTime};
 use zeroize::Zeroize;
@@ -16,9 +17,9 @@ use zeroize::Zeroize;
 use super::keys::ProvenanceKeys;
 pub use super::path_key::PathKey;
 use super::policy::{AllowedPorts, VnodeRuleId};
-use super::replay::ReplayWindow;
 use super::seen_paths::{EvictedPath, SeenPaths};
 use super::shares::ChargedTo;
+use waybill_wire::replay::ReplayWindow;
 
 /// Slots checked for expiry at each insertion. About one cached path in this many is then an expired one.
 const SLOTS_PER_SWEEP: usize = 4;
@@ -42,7 +43,7 @@ pub struct PathPolicy {
 
 /// A path's state for error packets. It is allocated on first use, since few paths ever have an error.
 pub struct ErrorState {
-    pub window: ReplayWindow,
+    window: ReplayWindow,
     /// The rate limit on errors that this hop reports.
     pub allowance: Bucket,
 }
@@ -62,7 +63,8 @@ pub struct CachedPath {
     policer: PathPolicer,
     pub consent: ExpandedKey,
     pub provenance: ProvenanceKeys,
-    pub window: ReplayWindow,
+    record: Option<Record>,
+    window: ReplayWindow,
     errors: Option<Box<ErrorState>>,
     /// The path in a full-form packet is compared with this, which is cheaper than hashing it.
     path: Box<[[u8; HOP_LEN]]>,
@@ -98,6 +100,7 @@ impl CachedPath {
             policer: PathPolicer::default(),
             consent,
             provenance,
+            record: None,
             window,
             errors: None,
             path,
@@ -109,6 +112,12 @@ impl CachedPath {
     #[inline]
     pub fn policer(&mut self) -> (&mut PathPolicer, Path<'_>) {
         (&mut self.policer, Path(&self.path))
+    }
+
+    /// The realm at hop 0.
+    #[inline]
+    pub fn sender(&self) -> RealmId {
+        self.path().realms().next().unwrap_or(RealmId([0; 32]))
     }
 
     fn key(&self) -> PathKey {
@@ -166,6 +175,7 @@ pub struct PathCache {
     /// The slot that the sweep last looked at.
     sweep_cursor: usize,
     pub seen_paths: SeenPaths,
+    pub floor: Floor,
 }
 
 impl PathCache {
@@ -180,6 +190,7 @@ impl PathCache {
             insertions: 0,
             sweep_cursor: 0,
             seen_paths: SeenPaths::new(seen_paths_capacity),
+            floor: Floor::default(),
         }
     }
 
@@ -201,9 +212,9 @@ impl PathCache {
     #[inline]
     pub fn begin_batch(&mut self, now: UnixTime) {
         while let Some((key, slot)) = self.evicted_in_batch.pop() {
-            let CachedPath { expiry, window, errors, .. } = &self[slot];
+            let CachedPath { expiry, window, errors, record, .. } = &self[slot];
             let highest = [window.highest(), errors.as_ref().and_then(|errors| errors.window.highest())];
-            self.seen_paths.record_eviction(key, EvictedPath { expiry: *expiry, highest }, now);
+            self.seen_paths.record_eviction(key, EvictedPath { expiry: *expiry, highest, record: *record }, now);
             self.free.push(slot);
         }
     }
@@ -229,6 +240,23 @@ impl PathCache {
         let may_be_renewed =
             verdict == Err(DropReason::Expired) && expiry_in_packet().is_some_and(|expiry| !expiry.has_passed(now));
         (!may_be_renewed).then_some(verdict)
+    }
+
+    /// Records the counter of a verified packet, unless it is a replay.
+    #[inline]
+    pub fn accept(&mut self, slot: Slot, counter: u64) -> Result<(), DropReason> {
+        let path = &mut self.paths[slot.0 as usize];
+        let highest = accept(&mut path.window, self.floor, counter)?;
+        path.record.into_iter().for_each(|record| record.set_packets(highest));
+        Ok(())
+    }
+
+    /// The same for a verified error.
+    pub fn accept_error(&mut self, slot: Slot, counter: u64) -> Result<(), DropReason> {
+        let path = &mut self.paths[slot.0 as usize];
+        let highest = accept(&mut path.errors().window, self.floor, counter)?;
+        path.record.into_iter().for_each(|record| record.set_errors(highest));
+        Ok(())
     }
 
     /// Protects a path with verified traffic from eviction. To save work, it is promoted only once it has aged.
@@ -263,7 +291,8 @@ impl PathCache {
                 slot
             }
             None => {
-                let [packets, errors] = self.seen_paths.record_insertion(key, path.expiry, owner);
+                let ([packets, errors], record) = self.seen_paths.record_insertion(key, path.expiry, owner);
+                path.record = record;
                 (path.window, path.promoted, path.index) = (ReplayWindow::after(packets), self.insertions, key.index);
                 errors.inspect(|_| path.errors().window = ReplayWindow::after(errors));
                 self.store(path)
@@ -292,6 +321,15 @@ impl PathCache {
         }
         slot
     }
+}
+
+/// Gives the window's highest counter.
+#[inline]
+fn accept(window: &mut ReplayWindow, floor: Floor, counter: u64) -> Result<u64, DropReason> {
+    if floor.refuses(counter) {
+        return Err(DropReason::Replay);
+    }
+    window.accept(counter).map(|()| window.highest().unwrap_or(counter))
 }
 
 impl Index<Slot> for PathCache {

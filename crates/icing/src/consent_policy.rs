@@ -196,6 +196,8 @@ pub struct ConsentPolicy {
     /// Path constraints by the realm at the far end. The first entry that matches that realm applies.
     pub outbound: Vec<(Parties, PathConstraints)>,
     pub inbound: Vec<(Parties, PathConstraints)>,
+    /// For each entry of `outbound`, the realms that may read on the way. Unlike constraints, they are never sent.
+    pub readers: Vec<Vec<RealmId>>,
 }
 
 impl ConsentPolicy {

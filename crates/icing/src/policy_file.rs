@@ -1,6 +1,7 @@
 //! Parses a realm's consent policy from TOML.
 
 use std::collections::BTreeMap;
+use waybill_wire::handshake::MAX_READERS;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -73,6 +74,8 @@ struct WishTable {
     via: Option<List>,
     #[serde(default)]
     avoid: Vec<Text>,
+    #[serde(default)]
+    readers: Vec<Text>,
     max_hops: Option<Spanned<i64>>,
     #[serde(default)]
     vnodes: BTreeMap<Text, Spanned<i64>>,
@@ -130,6 +133,10 @@ fn parse_with(source: &Source, names: &[String]) -> Result<ConsentPolicy, FileEr
         source.limit("entries of this kind", tables, MAX_ENTRIES)?;
         tables.iter().map(|table| reader.wishes(table.get_ref())).collect::<Result<_, _>>()
     };
+    if let Some(named) = file.inbound.iter().find_map(|table| table.get_ref().readers.first()) {
+        return Err(source.error(named, Fault::new("only a sender names readers", "move this to its [[outbound]]")));
+    }
+    let readers = file.outbound.iter().map(|table| reader.realms(&table.get_ref().readers, MAX_READERS - 1));
     let lifetimes = MIN_CONSENT_LIFETIME.as_secs() as usize..=LIFETIME.as_secs() as usize;
     Ok(ConsentPolicy {
         rules: rules
@@ -143,6 +150,7 @@ fn parse_with(source: &Source, names: &[String]) -> Result<ConsentPolicy, FileEr
         pathlets: file.pathlet.iter().map(|table| reader.pathlet(table.get_ref())).collect::<Result<_, _>>()?,
         outbound: wishes(&file.outbound)?,
         inbound: wishes(&file.inbound)?,
+        readers: readers.collect::<Result<_, _>>()?,
     })
 }
 

@@ -1,4 +1,4 @@
-//! Puts payloads on a path: writes their headers, and seals a batch of them with proofs.
+//! Puts payloads on a path: writes their headers, and adds the proofs to a batch of them.
 
 use arrayvec::ArrayVec;
 use waybill_crypto::consent::VnodeKey;
@@ -89,6 +89,10 @@ impl Sender {
 
     pub const fn next_counter(&self) -> u64 {
         self.counter
+    }
+
+    pub fn skip_to(&mut self, counter: u64) {
+        self.counter = self.counter.max(counter);
     }
 
     pub const fn header_len(&self, form: Form) -> usize {

@@ -19,6 +19,9 @@ pub const MAX_CONSENT_LIFETIME: Duration = Duration::from_secs(7 * 3600);
 /// Expiry is in whole seconds, so less would leave no time to renew.
 pub const MIN_CONSENT_LIFETIME: Duration = Duration::from_secs(2);
 
+/// Twice the skew that consent allows for.
+const MAX_CLOCK_LEAD: Duration = Duration::from_secs(2 * 3600);
+
 /// A path from this realm, with every key that sending on it takes.
 #[derive(Clone)]
 pub struct KeyedPath {
@@ -51,12 +54,29 @@ impl SenderSession {
     pub fn renew_if_due(&mut self, now: UnixTime) -> bool {
         let is_due = now.distance(self.minted) >= self.lifetime / 2;
         if is_due {
-            // A clock that is set back can repeat an old path ID, so the counter must never go back.
-            let counter = self.sender.next_counter().max(now.0);
-            self.sender = mint(&self.hops, &self.provenance, now + self.lifetime, self.salt, counter);
-            (self.minted, self.last_full) = (now, None);
+            self.renew(now);
         }
         is_due
+    }
+
+    fn renew(&mut self, now: UnixTime) {
+        // A clock that is set back can repeat an old path ID, so the counter must never go back.
+        let counter = self.sender.next_counter().max(now.0);
+        self.sender = mint(&self.hops, &self.provenance, now + self.lifetime, self.salt, counter);
+        (self.minted, self.last_full) = (now, None);
+    }
+
+    /// Goes on with other keys or grants for the same hops.
+    pub fn replace_consent(&mut self, path: &KeyedPath, lifetime: Duration, now: UnixTime) {
+        (self.hops, self.lifetime) = (path.hops.clone(), lifetime);
+        self.renew(now);
+    }
+
+    /// Skips the counters below `floor`, unless that is further ahead than any hop's clock may be.
+    pub fn raise_counter(&mut self, floor: u64, now: UnixTime) {
+        if floor <= (now + MAX_CLOCK_LEAD).0 {
+            self.sender.skip_to(floor);
+        }
     }
 
     pub fn is_for(&self, path: &KeyedPath, lifetime: Duration) -> bool {

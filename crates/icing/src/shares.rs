@@ -3,6 +3,7 @@
 //! Each may grow until it holds a set multiple of what is still free at the level above. So one vnode alone gets a
 //! little over half the table, and a greedy one leaves room for the others at every level.
 
+use crate::policy::Policy;
 use hashbrown::HashMap;
 use waybill_wire::path::{Vnode, VnodePrefix};
 use waybill_wire::port::PortId;
@@ -20,6 +21,10 @@ pub struct ChargedTo {
 }
 
 impl ChargedTo {
+    pub fn of(policy: &Policy, port: PortId, vnode: Vnode) -> Self {
+        Self { port, prefix_len: policy.rule(vnode).map_or(0, |rule| policy[rule].prefix.bit_len()), vnode }
+    }
+
     /// Keys for the port, the prefix and the vnode. Keys of different levels never collide.
     pub fn levels(self) -> [u64; 3] {
         let (port, first) = ((self.port.index() as u64) << 48, VnodePrefix::of(self.vnode, self.prefix_len).first());

@@ -203,6 +203,12 @@ impl TransitTerms {
         self.wishes(&self.policy.outbound, destination)
     }
 
+    /// The realms, besides `destination`, that may read what this realm sends there.
+    pub fn readers_to(&self, destination: RealmId) -> &[RealmId] {
+        let mut entries = self.policy.outbound.iter().zip(&self.policy.readers);
+        entries.find(|((parties, _), _)| parties.has(self.party(destination))).map_or(&[], |(_, readers)| readers)
+    }
+
     /// This realm's constraints on paths from `source` to it.
     pub fn wishes_from(&self, source: RealmId) -> PathConstraints {
         self.wishes(&self.policy.inbound, source)

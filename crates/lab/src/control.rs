@@ -100,11 +100,12 @@ pub fn write(
     let names = topology.nodes.iter().enumerate().filter(|(_, name)| !policy_file::keywords().any(|it| it == *name));
     let names = names.map(|(node, name)| format!("\"{name}\" = \"{}\"\n", id(node)));
     let policy = topology.control.realms.get(&first).map_or("", |realm| &realm.policy);
+    let policy = tables::with_readers(topology, policy);
     fs::write(directory.join("policy.toml"), format!("{policy}\n[realms]\n{}", names.collect::<String>()))?;
     text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);
     text += &format!("\n[routing]\nstyle = \"{}\"\npolicy = \"policy.toml\"\n", style.name());
     if style == Style::Host {
-        return Ok(text + &tables::bandwidth(topology, node) + "\n[gateway]\n");
+        return Ok(text + &tables::bandwidth(topology, node) + "\n[gateway]\n" + tables::seal_key(topology));
     }
     let chain = chain(topology, realms, node).context("a node's name is too long to stand beneath its providers'")?;
     fs::write(directory.join("realm.binding"), binding_file::to_text(&chain))?;
@@ -115,9 +116,13 @@ pub fn write(
     let root = id(topology.root_of(node));
     text += &format!("\n[[trust]]\nrealm = \"{root}\"\nname = \"{ROOT_NAME}\"\nprefixes = {ROOT_PREFIXES:?}\n");
     text += &tables::bandwidth(topology, node);
-    text.extend(
-        (node == first).then(|| format!("\n[gateway]\naddresses = {:?}\n", addresses(node).map(|it| it.to_string()))),
-    );
+    text.extend((node == first).then(|| {
+        format!(
+            "\n[gateway]\naddresses = {:?}\n{}",
+            addresses(node).map(|it| it.to_string()),
+            tables::seal_key(topology)
+        )
+    }));
     Ok(text)
 }
 

@@ -116,6 +116,8 @@ impl Node {
         let log = File::options().create(true).append(true).open(self.directory.join("log"))?;
         let mut command = Command::new(own_program());
         command.arg0("waybill").arg("run").arg("--config").arg(self.config_path());
+        // Its replay counters then go with the lab.
+        command.env("RUNTIME_DIRECTORY", &self.directory);
         // Its own process group keeps the terminal's Ctrl-C away from it.
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).process_group(0);
         let child = self.namespace.run(|| command.spawn())?.context("cannot start a daemon")?;

@@ -20,6 +20,7 @@ pub mod prefetch;
 pub mod priority;
 pub mod privileges;
 mod record_log;
+pub mod shared_words;
 mod socket_filter;
 mod sys;
 pub mod tap;

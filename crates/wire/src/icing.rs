@@ -4,7 +4,7 @@
 //! the elements of the pipeline can read and write them in place.
 
 use super::path::{HOP_LEN, MAX_HOPS, MIN_HOPS, Path, PathId};
-use super::{Malformed, array_at, report};
+use super::{Malformed, array_at, report, sealed};
 
 pub const VERSION: u8 = 1;
 pub const PATH_ID_OFFSET: usize = 4;
@@ -48,12 +48,16 @@ impl PayloadType {
     pub const IPV4: Self = Self(4);
     pub const IPV6: Self = Self(41);
     pub const SEGMENT: Self = Self(44);
+    /// See [`super::sealed`].
+    pub const SEALED: Self = Self(50);
     pub const NOTHING: Self = Self(59);
+    /// See [`super::handshake`].
+    pub const HANDSHAKE: Self = Self(251);
     /// An IP packet behind a [`super::spray::Tag`].
     pub const SPRAYED: Self = Self(252);
     /// A segment of a control message.
     pub const CONTROL: Self = Self(253);
-    /// The hop that the payload names, or else the last hop, answers with [`report::Report::Answer`].
+    /// The hop that the payload names, or else the last hop, answers with [`report::ErrorPayload::Answer`].
     pub const PROBE: Self = Self(254);
 }
 
@@ -179,6 +183,11 @@ impl Layout {
         &packet[self.header_len()..self.packet_len()]
     }
 
+    #[inline]
+    pub fn payload_mut(self, packet: &mut [u8]) -> &mut [u8] {
+        &mut packet[self.header_len()..self.packet_len()]
+    }
+
     /// The hop that is to answer, if this is a probe that names one.
     #[inline]
     pub fn probed_hop(self, packet: &[u8]) -> Option<usize> {
@@ -208,6 +217,22 @@ impl Layout {
         packet[FIXED_LEN..][..hops.len()].copy_from_slice(hops);
         packet[FORM_OFFSET] = Form::Full as u8;
         Self::new(Form::Full, self.hops, self.index, self.payload_len)
+    }
+
+    /// Turns a packet whose sealed payload has been opened in place into one that carries the plaintext. Its proofs no
+    /// longer hold. It then starts [`sealed::OVERHEAD`] bytes into `packet`.
+    #[inline]
+    pub fn into_opened(self, packet: &mut [u8], payload_type: PayloadType) -> Self {
+        let payload_len = self.payload_len - sealed::OVERHEAD as u16;
+        let [high, low] = payload_len.to_be_bytes();
+        packet.copy_within(..self.header_len(), sealed::OVERHEAD);
+        packet[sealed::OVERHEAD + usize::from(self.trailer) + 8..][..4].copy_from_slice(&[
+            payload_type.0,
+            0,
+            high,
+            low,
+        ]);
+        Self { payload_len, ..self }
     }
 
     /// Moves an error's index back to the previous hop.

@@ -188,6 +188,16 @@ impl IpView<&mut [u8]> {
         if self.is_ipv4() { self.replace(8, [ttl, self.0[9]]) } else { self.0[7] = ttl }
     }
 
+    /// Takes the lower TTL and any congestion mark from the header that it has travelled in (RFC 6040 §4.2).
+    #[inline]
+    pub fn inherit_from(&mut self, outer: &IpView<&[u8]>) {
+        const ECN_BITS: u8 = 3;
+        self.set_ttl(self.ttl().min(outer.ttl()));
+        if outer.traffic_class() & ECN_BITS == ECN_BITS && self.traffic_class() & ECN_BITS != 0 {
+            self.mark_congestion();
+        }
+    }
+
     /// Sets the ECN field to Congestion Experienced (RFC 3168 §5).
     pub fn mark_congestion(&mut self) {
         self.replace(0, [self.0[0], self.0[1] | if self.is_ipv4() { 0x03 } else { 0x30 }]);

@@ -16,6 +16,7 @@ mod rbf;
 mod reserve;
 mod results;
 mod scrape;
+mod seal;
 mod solve;
 mod suite;
 mod wire;
@@ -41,6 +42,7 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     Icing(icing::Args),
+    Seal(seal::Args),
     Rbf(rbf::Args),
     Wire(wire::Args),
     Overload(overload::Args),
@@ -70,6 +72,7 @@ impl Args {
         match self.command {
             None => self.suite.run(format).map(|()| 0),
             Some(Command::Icing(args)) => args.run(format).map(|()| 0),
+            Some(Command::Seal(args)) => args.run(format).map(|()| 0),
             Some(Command::Rbf(args)) => args.run(format).map(|()| 0),
             Some(Command::Wire(args)) => args.run(format),
             Some(Command::Overload(args)) => args.run(format),

@@ -36,6 +36,13 @@ pub fn rows(results: &Results) -> Vec<Row> {
         let result = results.get(run)?;
         row(name, baseline, ["waybill", key].map(|contender| result[contender]["pps"].as_f64()))
     };
+    let sealing = || {
+        let size = &results.get("seal")?["sizes"][0];
+        // Noise can make the difference of two very short runs negative.
+        let times =
+            [&size["added_ns"], &size["cipher_alone"]["ns_per_packet"]].map(|ns| Some(1e9 / ns.as_f64()?.max(1.0)));
+        row("Sealing and opening", "their cipher alone", times)
+    };
     let rows = [
         in_memory("ICING, 7 hops, short form", "icing", CIPHER, 0),
         in_memory("ICING, 7 hops, short form", "icing", "AES-128-GCM", 1),
@@ -45,6 +52,7 @@ pub fn rows(results: &Results) -> Vec<Row> {
         on_wire("ICING on veth", "wire", "Linux forwarding IP", "linux"),
         on_wire("ICING on veth", "wire", "Linux with RPS", "linux_rps"),
         on_wire("RBF on veth", "wire_rbf", "Linux forwarding IP", "linux"),
+        sealing(),
     ];
     rows.into_iter().flatten().collect()
 }

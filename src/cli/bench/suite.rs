@@ -24,6 +24,7 @@ const RUNS: &[(&str, &str, &str)] = &[
     ("icing_paths", "icing --short --paths 100000", "--seconds 0.1 --paths 2000"),
     ("icing_portable", "icing --short --hash portable --aes portable", "--seconds 0.1"),
     ("icing_sweep", "icing --sweep --seconds 15", "--seconds 0.1 --paths 16"),
+    ("seal", "seal", "--seconds 0.1"),
     ("rbf", "rbf", "--seconds 0.1"),
     ("rbf_new_rules", "rbf --new-rules 100", "--seconds 0.1"),
     ("wire", "wire", "--packets 10000"),

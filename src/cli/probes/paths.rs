@@ -30,6 +30,7 @@ pub struct Args {
 #[derive(Serialize)]
 struct Route<'a> {
     to: &'a [String],
+    sealed: bool,
     paths: Vec<Listed<'a>>,
 }
 
@@ -74,6 +75,7 @@ impl Args {
         let routes: Vec<_> = (routes.into_iter())
             .map(|route| Route {
                 to: &route.to,
+                sealed: route.sealed,
                 paths: route.paths.iter().filter_map(|at| listed(route, *at)).collect(),
             })
             .collect();
@@ -105,11 +107,12 @@ impl Args {
     }
 }
 
-fn describe(Route { to, paths }: &Route<'_>) -> String {
+fn describe(Route { to, sealed, paths }: &Route<'_>) -> String {
     let row = |(number, listed): (usize, &Listed<'_>)| {
         let state = match (listed.path, listed.share) {
             (PathReport { port: None, .. }, _) => "link down".into(),
             (PathReport { dead: true, .. }, _) => "dead".into(),
+            (PathReport { sealing: Some(_), .. }, _) if *sealed => "no key".into(),
             (_, Some(share)) => format!("{:.1}%", 100.0 * share),
             _ => if listed.in_use { "in use" } else { "backup" }.into(),
         };
@@ -120,9 +123,13 @@ fn describe(Route { to, paths }: &Route<'_>) -> String {
             _ => "-".into(),
         };
         let PathReport { mtu, packets, .. } = listed.path;
-        [format!("  {number}"), listed.path.label(), state, probe, mtu.to_string(), packets.to_string()]
+        let readers = listed.path.hops.iter().filter(|hop| hop.reads).map(|hop| &hop.name[..]);
+        let readers = if *sealed { readers.collect::<Vec<_>>().join(", ") } else { "anyone".into() };
+        [format!("  {number}"), listed.path.label(), readers, state, probe, mtu.to_string(), packets.to_string()]
     };
-    let errors = (1..).zip(paths).filter_map(|(number, it)| Some(format!("  on path {number}, {}\n", it.error?)));
-    let rows = table(["", "path", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 3);
+    let errors = (1..)
+        .zip(paths)
+        .filter_map(|(number, it)| Some(format!("  on path {number}, {}\n", it.error.or(it.path.sealing.as_deref())?)));
+    let rows = table(["", "path", "read by", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 4);
     format!("to {}\n{rows}{}", to.join(", "), errors.collect::<String>())
 }

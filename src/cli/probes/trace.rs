@@ -42,6 +42,7 @@ impl Args {
             let mut outcome: Vec<_> = step.ms.iter().map(|ms| format!("{ms:.3} ms")).collect();
             outcome.resize(PROBES_PER_HOP, "*".into());
             outcome.extend(step.verified.then(|| "proved".into()));
+            outcome.extend(hop.reads.then(|| "reads".into()));
             let (padding, HopReport { realm, vnode, .. }) = (" ".repeat(width - name.width()), hop);
             format
                 .progress(&format!("{number:>3}  {name}{padding}  {realm:.8}  {vnode:>10}  {}", outcome.join("  ")))?;
@@ -55,8 +56,13 @@ impl Args {
             let silence = format!("{name} does not answer; `waybill status` there, or just before it, shows any drops");
             step.error.clone().unwrap_or(silence)
         });
+        let sealing = path.sealing.clone().or((!path.sealed).then(|| "this path is not sealed".into()));
+        sealing.iter().try_for_each(|problem| format.progress(&format!("\n{problem}")))?;
         match format {
-            Format::Json => format.print(&json!({ "reached": failure.is_none(), "hops": steps }), |_| String::new()),
+            Format::Json => format.print(
+                &json!({ "reached": failure.is_none(), "hops": steps, "sealed": path.sealed, "sealing": path.sealing }),
+                |_| String::new(),
+            ),
             Format::Text => failure.iter().try_for_each(|failure| format.progress(&format!("\n{failure}"))),
         }?;
         Ok(if failure.is_none() { 0 } else { REFUSED })

@@ -42,9 +42,10 @@ pub fn guests_have_ordinary_ip_and_cannot_spoof() {
     B1.await_drop("bad_control", || drop(B1.node().ok(&send_raw("10.80.2.1", 254))));
     // The host's kernel stands for anything outside.
     A1.await_drop("bad_control", || drop(H1.ok(&send_raw("10.80.2.1", 254))));
-    A1.await_drop("spoofed_source", || drop(H1.ok(&send_raw("10.80.1.2", 17))));
-    H1.ok(&send_raw("10.80.3.1", 17));
-    wait_until("no host has vouched for it", || A1.dropped("unknown_source") == 1);
+    // Guests of this host and of others, one of which has open flows.
+    for source in ["10.80.1.2", "10.80.2.1", "10.80.3.1"] {
+        A1.await_drop("unauthenticated", || drop(H1.ok(&send_raw(source, 17))));
+    }
     assert!(A1.status()["received"].as_u64() <= received.as_u64().map(|count| count + 2));
 
     // The host is of no group.

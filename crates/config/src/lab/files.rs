@@ -102,7 +102,7 @@ pub fn node_config(
     let mut text = transit_config(&neighbors, backend, &format!("workers = {workers}"), port_keys);
     let shared = topology.rules.iter().filter(|rule| rule.nodes.contains(&node)).filter_map(|rule| rule.shared_address);
     let own: Vec<_> = addresses(node).into_iter().chain(shared).map(|address| address.to_string()).collect();
-    text += &format!("\n[gateway]\naddresses = {own:?}\n");
+    text += &format!("\n[gateway]\naddresses = {own:?}\n{}", tables::seal_key(topology));
     if is_icing {
         text += &icing_routes(topology, realms, node);
     }
@@ -149,6 +149,7 @@ fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Stri
         text += &format!(
             "\n[[hop]]\nname = \"{name}\"\nrealm = \"{realm}\"\nvnode = 0\nkey_file = \"../{name}/transit.vnode\"\nkey_prefix = \"0/32\"\n"
         );
+        text.extend(topology.is_reader(other).then_some("reads = true\n"));
     }
     for path in &paths {
         let (names, backup) =

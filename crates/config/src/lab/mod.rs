@@ -73,6 +73,10 @@ pub struct Topology {
     pub labels: Vec<String>,
     /// Whether nodes may be unreachable. An imported graph allows it, and a lab file does not.
     pub may_be_disconnected: bool,
+    /// Whether the gateways send in clear.
+    pub is_unsealed: bool,
+    /// The nodes that senders name as readers, besides those that have functions.
+    pub readers: Vec<NodeId>,
 }
 
 /// Where a lab's paths come from.
@@ -127,6 +131,8 @@ struct LabFile {
     #[serde(default)]
     path: Vec<PathTable>,
     control: Option<PathSource>,
+    #[serde(default)]
+    readers: Vec<Text>,
     #[serde(default)]
     route: Vec<Spanned<RouteTable>>,
     reservation_seconds: Option<Spanned<i64>>,
@@ -204,6 +210,7 @@ impl Topology {
             return Err(source
                 .error(&file.nodes, Fault::new("a lab needs two nodes or more", "list them, as in [\"a\", \"b\"]")));
         }
+        topology.readers = topology.resolve(&source, &file.readers)?;
         for link in &file.link {
             let ends = topology.resolve(&source, link.between.get_ref())?;
             let mtu = source.number("mtu", link.mtu.as_ref(), MIN_LINK_MTU..=*MTU_RANGE.end())?.unwrap_or(DEFAULT_MTU);

@@ -73,6 +73,11 @@ pub struct LabRouter {
 }
 
 impl Topology {
+    /// Whether senders name the node as a reader.
+    pub fn is_reader(&self, node: NodeId) -> bool {
+        self.readers.contains(&node) || self.routers.get(&node).is_some_and(|router| !router.functions.is_empty())
+    }
+
     pub(super) fn add_rules(&mut self, source: &Source, tables: &[Spanned<RuleTable>]) -> Result<(), FileError> {
         source.limit("[[rule]] entries", tables, MAX_RULES)?;
         let mut taken = HashSet::new();

@@ -22,6 +22,27 @@ pub fn port_keys(topology: &Topology, ends: [NodeId; 2]) -> String {
     rate.into_iter().chain(risk.map(|risk| format!("risk = {risk:?}\n"))).collect()
 }
 
+/// A line for `[gateway]`.
+pub const fn seal_key(topology: &Topology) -> &'static str {
+    if topology.is_unsealed { "seal = false\n" } else { "" }
+}
+
+/// A node's policy, with the lab's readers named for all its paths.
+pub fn with_readers(topology: &Topology, policy: &str) -> String {
+    let readers = (0..topology.nodes.len()).filter(|node| topology.is_reader(*node));
+    let readers: Vec<_> = readers.map(|node| toml::Value::from(&topology.nodes[node][..])).collect();
+    let Some(mut table) = policy.parse::<toml::Table>().ok().filter(|_| !readers.is_empty()) else {
+        return policy.into();
+    };
+    if let toml::Value::Array(entries) = table.entry("outbound").or_insert(toml::value::Array::new().into()) {
+        entries.push(toml::Table::new().into());
+        for entry in entries.iter_mut().filter_map(toml::Value::as_table_mut) {
+            entry.entry("readers").or_insert(readers.clone().into());
+        }
+    }
+    table.to_string()
+}
+
 /// The `[reservations]` and `[[route]]` tables of a node with a control plane.
 pub fn bandwidth(topology: &Topology, node: NodeId) -> String {
     let mut text = String::from("\n[reservations]\n");

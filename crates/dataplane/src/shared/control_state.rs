@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use waybill_icing::sealing::Readers;
 
 use ipnet::IpNet;
 use waybill_config::gateway::{GatewayConfig, GatewayPath, Origin, Route};
@@ -73,18 +74,30 @@ impl FoundRoutes {
                 *places.entry(Arc::as_ptr(state)).or_insert_with(|| {
                     let (rule, egress) = (realm.policy.rule(keyed.hops[0].vnode), realm.ports_to(keyed.hops[1].realm));
                     let names = state.names.clone();
-                    gateway.paths.push(GatewayPath { keyed: keyed.clone(), names, rule, egress, mtu: None });
+                    let (keyed, readers) = (keyed.clone(), readers_of(keyed, realm));
+                    gateway.paths.push(GatewayPath {
+                        keyed,
+                        names,
+                        rule,
+                        egress,
+                        mtu: None,
+                        readers,
+                        is_sealed: false,
+                    });
                     states.push(Arc::clone(state));
                     gateway.paths.len() - 1
                 })
             };
-            let paths = found.paths.iter().map(place).collect();
+            let paths: Vec<_> = found.paths.iter().map(place).collect();
+            let is_sealed = gateway.seals_found(&prefixes);
+            paths.iter().for_each(|place| gateway.paths[*place].is_sealed |= is_sealed);
             gateway.route_list.push(Route {
                 prefixes,
                 paths,
                 split: found.split.clone(),
                 owners: found.owner.into_iter().collect(),
                 origin: found.problem.map_or(Origin::Found, Origin::Refused),
+                is_sealed,
             });
         }
         // No forwarder checks what the gateway sends, so a path that the transit policy forbids gets no egress port.
@@ -96,4 +109,10 @@ impl FoundRoutes {
         }
         (gateway, states)
     }
+}
+
+/// The last hop, and the realms that the policy names for that destination.
+fn readers_of(KeyedPath { hops, .. }: &KeyedPath, realm: &Realm) -> Readers {
+    let named = realm.terms.as_ref().zip(hops.last()).map_or(&[][..], |(terms, last)| terms.readers_to(last.realm));
+    Readers::of(hops.len(), |hop| named.contains(&hops[hop].realm)).unwrap_or_else(|| Readers::last_only(hops.len()))
 }

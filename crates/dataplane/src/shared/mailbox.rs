@@ -41,11 +41,21 @@ impl<T> Mailboxes<T> {
 
     /// A message to a worker that has stopped is lost.
     pub fn send(&self, worker: usize, message: T) {
-        let (sender, flag) = &self.senders[worker];
-        if sender.send(message).is_ok() {
-            flag.store(true, Ordering::Release);
-            self.wakers[worker].wake_if_asleep();
+        if self.senders[worker].0.send(message).is_ok() {
+            self.announce(worker);
         }
+    }
+
+    /// For a worker, which must not wait. The message is lost if the mailbox is full.
+    pub(crate) fn try_send(&self, worker: usize, message: T) {
+        if self.senders[worker].0.try_send(message).is_ok() {
+            self.announce(worker);
+        }
+    }
+
+    fn announce(&self, worker: usize) {
+        self.senders[worker].1.store(true, Ordering::Release);
+        self.wakers[worker].wake_if_asleep();
     }
 }
 

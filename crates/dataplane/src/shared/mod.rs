@@ -4,6 +4,7 @@ pub mod control_queue;
 pub mod control_state;
 pub mod guest_list;
 pub(crate) mod handover;
+pub(crate) mod handshakes;
 pub mod mailbox;
 pub mod own_paths;
 pub(crate) mod per_worker;

@@ -6,6 +6,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
+use waybill_icing::sealing::sender::SealFault;
 
 use lru::LruCache;
 use tokio::sync::mpsc::Sender;
@@ -18,6 +19,8 @@ use waybill_wire::time::UnixTime;
 
 /// After this a path is tried at its configured MTU again.
 const LEARNED_MTU_SECONDS: u64 = 600;
+/// After this a path that a hop could not read is tried again.
+const SEAL_FAULT_SECONDS: u64 = 30;
 const MAX_PATH_IDS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
 /// The most probes of commands that one path has open. The oldest is given up.
@@ -46,8 +49,8 @@ struct ProbeState {
     /// The rounds of per-hop probes since the path fell silent, and the furthest hop that has answered them.
     traces: u8,
     furthest: usize,
-    /// One recent IP packet and its counter, since an error holds only its hash.
-    sample: Option<(u64, Vec<u8>)>,
+    /// Two recent IP packets and their counters, since an error holds only a hash.
+    samples: [Option<(u64, Vec<u8>)>; 2],
 }
 
 /// One path, through all its renewals and reloads.
@@ -58,6 +61,8 @@ pub struct PathState {
     is_silent: AtomicBool,
     /// The low 16 bits are the MTU, and the rest the second at which it is forgotten.
     learned_mtu: AtomicU64,
+    /// The low 8 bits are the hop, the next 8 the fault, and the rest the second at which it is forgotten.
+    seal_fault: AtomicU64,
     packets: AtomicU64,
     bytes: AtomicU64,
     probe_state: Mutex<ProbeState>,
@@ -137,6 +142,31 @@ impl PathState {
         }
     }
 
+    /// The hop that sealed packets have lately not got through, and why.
+    #[inline]
+    pub fn seal_fault(&self, now: UnixTime) -> Option<(usize, SealFault)> {
+        let packed = self.seal_fault.load(Ordering::Relaxed);
+        let fault = SealFault::ALL.into_iter().find(|fault| *fault as u8 == (packed >> 8) as u8);
+        let is_recent = || (packed >> 16).wrapping_sub(now.seconds() + 1) < SEAL_FAULT_SECONDS;
+        fault.filter(|_| is_recent()).map(|fault| (usize::from(packed as u8), fault))
+    }
+
+    /// A new fault is logged.
+    pub(crate) fn set_seal_fault(&self, fault: Option<(usize, SealFault)>, now: UnixTime) {
+        let pack = |(hop, fault)| (now.seconds() + SEAL_FAULT_SECONDS) << 16 | (fault as u64) << 8 | hop as u64;
+        let is_new = self.seal_fault(now) != fault;
+        self.seal_fault.store(fault.map_or(0, pack), Ordering::Relaxed);
+        if let Some(problem) = self.seal_problem(now).filter(|_| is_new) {
+            warn!("gateway: on the path {:?}, {problem}", self.names);
+        }
+    }
+
+    /// The fault in words, with its mend.
+    pub fn seal_problem(&self, now: UnixTime) -> Option<String> {
+        let (hop, fault) = self.seal_fault(now)?;
+        Some(format!("{:?} {}", self.names.get(hop.checked_sub(1)?)?, fault.explanation()))
+    }
+
     #[inline]
     pub fn count(&self, len: usize) {
         self.packets.fetch_add(1, Ordering::Relaxed);
@@ -163,19 +193,23 @@ impl PathState {
             ErrorPayload::NoRoute => ProbeAnswer::NoRoute,
             ErrorPayload::Policy => ProbeAnswer::Policy,
             ErrorPayload::TooBig { .. } => ProbeAnswer::TooBig,
+            _ => return,
         };
         let _ = reply.try_send(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 });
     }
 
     pub fn keep_sample(&self, counter: u64, packet: &[u8]) {
-        let sample = &mut self.probe_state().sample;
+        let samples = &mut self.probe_state().samples;
+        samples.swap(0, 1);
+        let sample = &mut samples[0];
         let mut bytes = sample.take().map(|(_, bytes)| bytes).unwrap_or_default();
         packet.clone_into(&mut bytes);
         *sample = Some((counter, bytes));
     }
 
     pub fn take_sample(&self, counter: u64) -> Option<Vec<u8>> {
-        self.probe_state().sample.take_if(|(kept, _)| *kept == counter).map(|(_, bytes)| bytes)
+        let samples = &mut self.probe_state().samples;
+        samples.iter_mut().find_map(|sample| sample.take_if(|(kept, _)| *kept == counter)).map(|(_, bytes)| bytes)
     }
 }
 
@@ -184,6 +218,16 @@ pub struct OwnPath {
     /// Kept here, since an error in the short form does not list the hops.
     pub hops: Arc<[[u8; HOP_LEN]]>,
     pub state: Arc<PathState>,
+    /// The worker that sends under this ID.
+    pub worker: usize,
+}
+
+/// A verified error, for the worker that sent its packet.
+pub struct PathNotice {
+    pub state: Arc<PathState>,
+    pub reporter: usize,
+    pub counter: u64,
+    pub error: ErrorPayload,
 }
 
 /// The gateway's paths, by the path IDs that they have lately used.
@@ -200,8 +244,8 @@ impl OwnPaths {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn insert(&self, id: PathId, path: Path<'_>, state: &Arc<PathState>) {
-        self.table().put(id, OwnPath { hops: path.0.into(), state: Arc::clone(state) });
+    pub fn insert(&self, id: PathId, path: Path<'_>, state: &Arc<PathState>, worker: usize) {
+        self.table().put(id, OwnPath { hops: path.0.into(), state: Arc::clone(state), worker });
     }
 
     pub fn remove(&self, id: PathId) {

@@ -182,7 +182,7 @@ fn sprayed_packets_that_wait_for_their_worker() {
 #[test]
 fn the_ids_of_a_gateways_own_paths() {
     let (paths, state) = (OwnPaths::default(), Arc::default());
-    (0..=65_536).for_each(|number| paths.insert(path_id(number), Path(&[]), &state));
+    (0..=65_536).for_each(|number| paths.insert(path_id(number), Path(&[]), &state, 0));
     assert_eq!([0, 1].map(|number| paths.find(path_id(number)).is_some()), [false, true]);
 }
 

@@ -75,14 +75,14 @@ fn with_no_other_path_an_error_reaches_the_host_as_icmp() {
 
 #[test]
 fn a_narrow_link_lowers_the_mtu_for_ten_minutes() {
-    let (mut network, packet) = (Network::new("line:3", |_, text| text), ipv4(1, 3, 1420));
+    let (mut network, packet) = (Network::new("line:3", |_, text| text), ipv4(1, 3, 1388));
     set_link(&mut network, [1, 2], true, 1000);
     for _ in 0..2 {
         let [(0, error)] = &network.send(&packet)[..] else { panic!("no ICMP error") };
-        assert_eq!((&error[20..22], u16::from_be_bytes([error[26], error[27]])), (&[3, 4][..], 920));
+        assert_eq!((&error[20..22], u16::from_be_bytes([error[26], error[27]])), (&[3, 4][..], 888));
     }
     assert_eq!(network.routers[1].worker.status().dropped["too_big"], 1);
-    for fitting in [ipv4(1, 3, 920), ipv6(1, 3, 1280)] {
+    for fitting in [ipv4(1, 3, 888), ipv6(1, 3, 1280)] {
         assert_eq!(network.send(&fitting), [(2, fitting)]);
     }
     set_link(&mut network, [1, 2], true, 1500);
@@ -100,6 +100,7 @@ fn a_packet_that_could_have_gone_in_segments_is_sent_again() {
 #[test]
 fn of_two_dead_paths_the_one_that_answers_is_taken() {
     let (mut network, packet) = (Network::new("ring:6", |_, text| text), ipv4(1, 3, 100));
+    network.arrivals(&packet, 2);
     network.black_hole = Some(1);
     network.arrivals(&packet, 10);
     set_link(&mut network, [4, 3], false, 1500);

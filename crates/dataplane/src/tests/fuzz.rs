@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 use std::time::Duration;
+use waybill_wire::handshake::{Attempt, Body, Handshake, noise_len};
+use waybill_wire::sealed::KeyId;
 
 use waybill_testing::script::{Script, step};
 use waybill_testing::{FuzzTarget, Seeds};
@@ -17,14 +19,20 @@ fn liar() -> Upstream {
     Upstream::on(&[1, 2, 3], 1)
 }
 
-fn payloads() -> [(PayloadType, Vec<u8>); 5] {
+fn payloads() -> [(PayloadType, Vec<u8>); 9] {
     let segment =
         Segment::split(1, &ipv4(1, 3, 60), 30).map(|it| [&it.header()[..], it.bytes].concat()).next().unwrap();
+    let (attempt, key) = (Attempt { session: 1, generation: 0, number: 1 }, KeyId([4; _]));
+    let handshake = |body: Body<'_>| (PayloadType::HANDSHAKE, Handshake { hop: 2, body }.to_bytes());
     [
         (PayloadType::IPV4, ipv4(1, 3, 60)),
         (PayloadType::IPV6, ipv6(1, 3, 60)),
         (PayloadType::SEGMENT, segment),
         (PayloadType::PROBE, vec![1]),
+        (PayloadType::SEALED, vec![4; 60]),
+        handshake(Body::Request { attempt }),
+        handshake(Body::Delivery { key, attempt, noise: &[7; noise_len(1)] }),
+        handshake(Body::Check { key }),
         (PayloadType::NOTHING, vec![0; 1400]),
     ]
 }
@@ -63,8 +71,9 @@ fn run(input: &[u8]) {
         }
     }
     network.run();
-    network.routers.iter_mut().for_each(|router| router.now = router.now + Duration::from_secs(2));
+    network.routers.iter_mut().for_each(|router| router.now = router.now + Duration::from_secs(4));
     network.run();
+    network.wire.clear();
     for status in network.routers.iter().map(|router| router.worker.status()) {
         assert_eq!(status.received, status.forwarded + status.delivered + status.total_dropped(), "{status:?}");
     }
@@ -75,12 +84,12 @@ pub const ICING: FuzzTarget = FuzzTarget {
     name: "icing_router",
     run,
     seeds: || {
-        let sealed = payloads().map(|(kind, payload)| [step(2, kind.0, &payload), step(3, kind.0, &payload)].concat());
+        let proved = payloads().map(|(kind, payload)| [step(2, kind.0, &payload), step(3, kind.0, &payload)].concat());
         let from_host = [ipv4(1, 3, 1500), ipv6(1, 3, 1450), ipv4(1, 9, 40)].map(|packet| step(0, 0, &packet));
         frames()
             .iter()
             .map(|frame| step(1, 1, frame))
-            .chain(sealed)
+            .chain(proved)
             .chain(from_host)
             .chain([step(4, 0, &[0])])
             .collect()

@@ -9,9 +9,10 @@ use waybill_wire::icing::Layout;
 use super::network::{Network, ipv4};
 use super::*;
 
-/// The routers of `line:3`. `gateway` is added to each `[gateway]` table.
+/// The routers of `line:3`, which send in clear. `gateway` is added to each `[gateway]` table.
 fn line(gateway: &str) -> [Bench; 3] {
-    let network = Network::new("line:3", |_, text| text.replace("[gateway]", &format!("[gateway]\n{gateway}")));
+    let network =
+        Network::new("line:3", |_, text| text.replace("[gateway]", &format!("[gateway]\nseal = false\n{gateway}")));
     network.routers.try_into().ok().unwrap()
 }
 

@@ -1,5 +1,6 @@
 //! What tests do to a worker that the daemon does in other ways.
 
+use crate::context::Context;
 use std::sync::Arc;
 
 use waybill_config::router::RouterConfig;
@@ -29,13 +30,13 @@ impl OfflineWorker {
 }
 
 impl Worker {
+    pub(super) fn flush_capture(&mut self) {
+        let Context { recorder, router, now, .. } = &mut self.context;
+        recorder.iter_mut().for_each(|recorder| _ = recorder.flush(router, *now, false));
+    }
+
     /// Runs all that was fed, and leaves the other threads' answers unread.
     pub(super) fn drain_ports(&mut self) {
         while self.graph.poll_ports(&mut self.context, &mut self.state) {}
-    }
-
-    /// Applies the limits that only a live clock can, and still sends no hellos.
-    pub(super) const fn go_live(&mut self) {
-        self.context.environment.is_real_time = true;
     }
 }

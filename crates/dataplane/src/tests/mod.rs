@@ -10,7 +10,11 @@ mod gateway;
 mod hooks;
 mod network;
 mod reload;
+mod restarts;
 pub mod rules;
+mod sealing;
+#[cfg(test)]
+mod sealing_vectors;
 mod segments;
 mod slow_path;
 mod steering;

@@ -1,6 +1,11 @@
 //! A lab's routers, joined in memory and run in virtual time.
 
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+use tempfile::TempDir;
+use waybill_icing::replay_journal::{Floor, History, Journal, Words};
+use waybill_wire::flow::{Flow, UDP};
 
 use waybill_config::lab::files::{self, RealmKeys, Settings};
 use waybill_config::lab::{NodeId, Topology, addresses};
@@ -13,8 +18,33 @@ pub struct Network {
     /// Node `n` is realm `n + 1`.
     pub routers: Vec<Bench>,
     topology: Topology,
+    directory: TempDir,
+    journals: Vec<MemoryJournal>,
     /// A router that takes packets and does nothing with them.
     pub black_hole: Option<NodeId>,
+    /// Which packets the links lose.
+    pub loses: fn(&[u8]) -> bool,
+    /// Every packet that a link has been given.
+    pub wire: Vec<Vec<u8>>,
+}
+
+/// Stands for the files that outlast a daemon.
+#[derive(Default)]
+pub struct MemoryJournal(Arc<Mutex<Vec<&'static [Words]>>>);
+
+impl MemoryJournal {
+    /// Gives a new router what its predecessors recorded.
+    pub fn attach(&self, bench: &mut Bench) {
+        let (mut history, chunks) = (History::default(), Arc::clone(&self.0));
+        let read = |words: &Words| words.each_ref().map(|word| word.load(Ordering::Relaxed));
+        history.add(chunks.lock().unwrap().iter().copied().flatten().map(read), bench.now);
+        let allocate = move || {
+            let chunk = &*Box::leak(Box::<[Words; 4]>::default());
+            chunks.lock().unwrap().push(chunk);
+            Some(&chunk[..])
+        };
+        bench.worker.inner().keep_journal(Some(Journal::new(history.into(), 1, Box::new(allocate))), Floor::default());
+    }
 }
 
 impl Network {
@@ -24,20 +54,40 @@ impl Network {
             (tempfile::tempdir().unwrap(), Topology::from_argument(topology, None, None).unwrap());
         let keys = |realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) };
         let realms: Vec<_> = (1..=topology.nodes.len() as u8).map(keys).collect();
-        for (name, realm) in topology.nodes.iter().zip(&realms) {
-            std::fs::create_dir(directory.path().join(name)).unwrap();
-            realm.write(&directory.path().join(name)).unwrap();
+        for (node, (name, realm)) in topology.nodes.iter().zip(&realms).enumerate() {
+            let (home, settings) = (directory.path().join(name), Settings { backend: xdp::AUTO, workers: 1 });
+            std::fs::create_dir(&home).unwrap();
+            realm.write(&home).unwrap();
+            let text = edit(node, files::node_config(&topology, &realms, None, node, settings).unwrap());
+            std::fs::write(home.join("waybill.toml"), text).unwrap();
         }
-        let router = |(node, name)| {
-            let settings = Settings { backend: xdp::AUTO, workers: 1 };
-            let path = directory.path().join::<&String>(name).join("waybill.toml");
-            std::fs::write(&path, edit(node, files::node_config(&topology, &realms, None, node, settings).unwrap()))
-                .unwrap();
-            let mut bench = Bench::small(RouterConfig::load(&path).unwrap());
-            bench.worker.inner().go_live();
-            bench
+        let journals = realms.iter().map(|_| MemoryJournal::default()).collect();
+        let mut network = Self {
+            routers: Vec::new(),
+            topology,
+            directory,
+            journals,
+            black_hole: None,
+            loses: |_| false,
+            wire: Vec::new(),
         };
-        Self { routers: topology.nodes.iter().enumerate().map(router).collect(), topology, black_hole: None }
+        network.routers = (0..realms.len()).map(|node| network.start(node, NOW)).collect();
+        network
+    }
+
+    pub fn config(&self, node: NodeId) -> RouterConfig {
+        RouterConfig::load(&self.directory.path().join(&self.topology.nodes[node]).join("waybill.toml")).unwrap()
+    }
+
+    fn start(&self, node: NodeId, now: UnixTime) -> Bench {
+        let mut bench = Bench { now, ..Bench::small(self.config(node)) };
+        bench.worker.go_live();
+        self.journals[node].attach(&mut bench);
+        bench
+    }
+
+    pub fn restart(&mut self, node: NodeId) {
+        self.routers[node] = self.start(node, self.routers[node].now);
     }
 
     pub fn port(&self, node: NodeId, towards: NodeId) -> PortId {
@@ -52,9 +102,12 @@ impl Network {
                 arrived.extend(self.routers[node].sent(PortId::LOCAL).into_iter().map(|packet| (node, packet)));
                 for other in self.topology.neighbors(node).collect::<Vec<_>>() {
                     let (egress, ingress) = (self.port(node, other), self.port(other, node));
-                    for packet in self.routers[node].sent(egress).iter().filter(|_| self.black_hole != Some(other)) {
-                        self.routers[other].feed(ingress, packet);
-                        is_busy = true;
+                    for packet in self.routers[node].sent(egress) {
+                        if self.black_hole != Some(other) && !(self.loses)(&packet) {
+                            self.routers[other].feed(ingress, &packet);
+                            is_busy = true;
+                        }
+                        self.wire.push(packet);
                     }
                 }
             }
@@ -89,6 +142,11 @@ pub fn ipv4(from: u8, to: u8, len: u16) -> Vec<u8> {
     let mut packet = vec![0x45, 0, high, low, 0, 0, 0x40, 0, 64, 252, 0, 0, 10, 77, 0, from, 10, 77, 0, to];
     packet.extend((20..len).map(|at| at as u8));
     packet
+}
+
+pub fn udp(from: u8, to: u8, port: u16) -> Vec<u8> {
+    let [source, destination] = [from, to].map(|realm| addresses(usize::from(realm) - 1)[0]);
+    Flow { source, destination, protocol: UDP, ports: [1000, port] }.udp_packet(b"a secret of some length").unwrap()
 }
 
 pub fn ipv6(from: u8, to: u8, len: u16) -> Vec<u8> {

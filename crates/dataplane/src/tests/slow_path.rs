@@ -162,7 +162,7 @@ fn a_vnode_that_has_used_up_its_share_of_the_table_waits_for_expiry_and_holds_up
 #[test]
 fn forgeries_use_up_patience_for_unknown_vnodes_and_not_for_one_in_use() {
     let (mut bench, _) = Bench::warm();
-    bench.worker.inner().go_live();
+    bench.worker.go_live();
     for (vnode, verdict) in [(0, Ok(EAST)), (7, Err(TableFull))] {
         let mut forger =
             Upstream::changed(|hops| hops[INDEX] = KeyedHop { vnode: Vnode(vnode), ..hop(3, 1) }).full(b"");

@@ -52,7 +52,7 @@ fn served<const N: usize>(config: RouterConfig, senders: [(Upstream, usize); N])
 
 fn served_by<const N: usize>(mut bench: Bench, mut senders: [(Upstream, usize); N]) -> ([usize; N], Bench) {
     let mut counts = [0; N];
-    bench.worker.inner().go_live();
+    bench.worker.go_live();
     let router = std::sync::Arc::clone(bench.worker.router());
     bench.worker.inner().reconfigure(router);
     for _ in 0..500 {
@@ -111,7 +111,7 @@ fn a_relayed_path_outlasts_a_reload_that_takes_its_rule_away() {
     };
     let (mut bench, hops) = (Bench::new(inside(bottleneck([(0, 1); 2]))), PATH.map(|realm| hop(realm, 2)));
     let mut stamped = Upstream::of(&hops, &PATH[..=INDEX], EXPIRY);
-    bench.worker.inner().go_live();
+    bench.worker.go_live();
     assert_eq!(bench.verdict(WEST, &stamped.full(b"")), Ok(EAST));
     bench.reload(inside(config()));
     assert_eq!(bench.verdict(WEST, &stamped.short(b"")), Ok(EAST));

@@ -17,9 +17,9 @@ use super::certificate::{CLOCK_SLACK, Cert};
 use super::envelope::{Signable, SignatureVerifier, Signed, Signer};
 use super::rejection::Rejection;
 use crate::consent_policy::PathConstraints;
-use crate::replay::ReplayWindow;
 use crate::sender::Grant;
 use crate::terms::Style;
+use waybill_wire::replay::ReplayWindow;
 
 const VERSION: u8 = 1;
 pub const MAX_MESSAGE_LEN: usize = 48 << 10;
@@ -164,18 +164,18 @@ impl Reason {
 }
 
 /// Signs a realm's messages, and opens those to it.
-pub struct MessageSealer {
+pub struct MessageSigner {
     instance: u64,
     serial: u64,
     windows: LruCache<(RealmId, u64), ReplayWindow>,
 }
 
-impl MessageSealer {
+impl MessageSigner {
     pub fn new(instance: u64) -> Self {
         Self { instance, serial: 0, windows: LruCache::sparse(KNOWN_SENDERS) }
     }
 
-    pub fn seal<B: Codec>(&mut self, signer: &Signer, to: RealmId, body: B, now: UnixTime) -> Vec<u8> {
+    pub fn sign<B: Codec>(&mut self, signer: &Signer, to: RealmId, body: B, now: UnixTime) -> Vec<u8> {
         self.serial += 1;
         (VERSION, signer.sign(Message { to, sent: now, instance: self.instance, serial: self.serial, body })).to_bytes()
     }

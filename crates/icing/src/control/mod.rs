@@ -3,6 +3,7 @@
 pub mod advert;
 pub mod binding;
 pub mod certificate;
+pub mod datagram;
 pub mod directory;
 pub mod envelope;
 pub mod feed;

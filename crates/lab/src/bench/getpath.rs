@@ -22,7 +22,7 @@ use waybill_icing::control::binding::{Profile, Target};
 use waybill_icing::control::certificate::{Cert, Validity};
 use waybill_icing::control::envelope::{SignatureVerifier, Signer};
 use waybill_icing::control::issuer::{Issuer, LIFETIME};
-use waybill_icing::control::message::{Body, MessageSealer, Query, Reply, UpdateItem};
+use waybill_icing::control::message::{Body, MessageSigner, Query, Reply, UpdateItem};
 use waybill_icing::policy::Policy;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::clock;
@@ -52,18 +52,18 @@ pub struct Rates {
 /// A client of a neighbour's control plane, for a realm that runs no daemon.
 pub struct Caller {
     signer: Signer,
-    sealer: MessageSealer,
+    messages: MessageSigner,
     transport: ControlTransport,
     neighbor: RealmId,
 }
 
 impl Caller {
     pub fn new(secret: &RealmSecret, neighbor: RealmId) -> Self {
-        let (sealer, transport) = (
-            MessageSealer::new(u64::from_ne_bytes(random())),
+        let (messages, transport) = (
+            MessageSigner::new(u64::from_ne_bytes(random())),
             ControlTransport::new(secret.clone(), PipelineConfig::default().kernels),
         );
-        Self { signer: Signer::new(secret), sealer, transport, neighbor }
+        Self { signer: Signer::new(secret), messages, transport, neighbor }
     }
 
     /// A signed request for paths to the neighbour.
@@ -71,7 +71,7 @@ impl Caller {
         let (target, constraints) = (Target::Realm { realm: self.neighbor }, PathConstraints::default());
         let query =
             Query::GetPath { target, vnode: Vnode(0), constraints, seconds: 600, certificates: certificates.into() };
-        self.sealer.seal(&self.signer, self.neighbor, Body::Request { id: 0, query }, now)
+        self.messages.sign(&self.signer, self.neighbor, Body::Request { id: 0, query }, now)
     }
 
     pub fn frames(&mut self, message: &[u8]) -> Vec<Vec<u8>> {
@@ -92,7 +92,7 @@ impl Caller {
         };
         let message = self.transport.receive(&incoming, now).ok()??;
         match self
-            .sealer
+            .messages
             .open(&message, Some(self.neighbor), self.signer.realm(), &mut SignatureVerifier::default(), now)
             .ok()?
         {
@@ -148,7 +148,7 @@ pub fn measure(hops: usize, duration: Duration) -> Result<Rates> {
         ensure!(Instant::now() < deadline, "the server found no path");
         let update = Body::Update { session: 1, number: 1, update: update.clone() };
         let (update, request) = (
-            neighbor.sealer.seal(&neighbor.signer, server.id(), update, clock::now()),
+            neighbor.messages.sign(&neighbor.signer, server.id(), update, clock::now()),
             client.request(&certificates[..1], clock::now()),
         );
         feed(&mut worker, PATH_PORT, &neighbor.frames(&update))?;

@@ -16,6 +16,7 @@ pub mod reserve;
 pub mod rule_traffic;
 pub mod rules;
 pub mod samples;
+pub mod seal;
 pub mod solve;
 pub mod traffic;
 pub mod wire;

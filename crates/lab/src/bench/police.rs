@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use waybill_icing::sealing::Readers;
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
@@ -90,6 +91,8 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
             rule: policy.rule(Vnode(0)),
             egress: PortSet::only(LINK),
             mtu: None,
+            readers: Readers::last_only(2),
+            is_sealed: false,
         });
         gateway.routes.insert(prefix, 0);
         let owners = vec![other.secret.id()];
@@ -99,6 +102,7 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
             split: None,
             owners,
             origin: Origin::Configured,
+            is_sealed: false,
         });
     }
     Ok(gateway)
@@ -117,6 +121,7 @@ impl Hosts {
     fn new(setting: Setting, groups: Option<usize>, now: UnixTime) -> Result<Self> {
         let (realms, count) = ([RealmKeys::generate(), RealmKeys::generate()], groups.unwrap_or(SENDERS));
         let settings = GroupsConfig::new("bench", ["10.80.0.0/16".parse()?], MessageKeys::new(&random(), None));
+        let settings = GroupsConfig { mtu: LINK_MTU, ..settings };
         let text: String =
             (0..count).map(|group| format!("if source_group == g{group} and protocol == udp then allow\n")).collect();
         let classifier = Arc::new(Classifier::new(policy_file::parse(Path::new("policy"), &text)?));

@@ -107,6 +107,8 @@ impl Loopback {
         let mut command = Command::new(own_program());
         command.arg("run").arg("--config").arg(directory.join("waybill.toml")).arg("--socket").arg(self.socket(node));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(directory.join("log"))?);
+        // Its replay counters then go with its other files.
+        command.env("RUNTIME_DIRECTORY", directory);
         end_with_parent(&mut command);
         command.spawn().context("cannot start a daemon")
     }

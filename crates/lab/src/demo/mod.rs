@@ -5,6 +5,7 @@ pub mod cheats;
 pub mod loopback;
 pub mod paths;
 pub mod rules;
+pub mod secrecy;
 
 use std::time::Duration;
 

@@ -46,6 +46,7 @@ impl Demo {
             nodes: NODES.map(String::from).into(),
             links: links.into(),
             pinned: vec![vec![ALICE, ISP, FIREWALL, BOB]],
+            readers: vec![FIREWALL],
             ..Topology::default()
         };
         Ok(Self { lab: Lab::build(&topology, SETTINGS)? })

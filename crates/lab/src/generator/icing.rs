@@ -10,13 +10,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use arrayvec::ArrayVec;
 use waybill_config::router::RouterConfig;
-use waybill_crypto::Kernels;
 use waybill_crypto::prf::ExpandedKey;
 use waybill_crypto::realm::RealmSecret;
+use waybill_crypto::sealing::{Cipher, HopsDigest, KeyMaterial, TrafficKey};
+use waybill_crypto::{Kernels, random};
 use waybill_icing::policy::VnodeEntry;
 use waybill_icing::realm::Realm;
 use waybill_icing::sender::{KeyedHop, Prover, Sender, Unproved};
-use waybill_wire::BATCH;
 use waybill_wire::drop::DropReason;
 use waybill_wire::drop::DropReason::*;
 use waybill_wire::ethernet::{self, Mac};
@@ -24,6 +24,7 @@ use waybill_wire::icing::{Form, PATH_ID_OFFSET, PayloadType};
 use waybill_wire::path::{MAX_HOPS, RealmId, Vnode};
 use waybill_wire::port::PortId;
 use waybill_wire::time::{Expiry, UnixTime};
+use waybill_wire::{BATCH, sealed};
 
 use super::mix::Kind;
 use super::{Shape, Source, is_full_form_due};
@@ -37,6 +38,7 @@ pub struct Placement {
     pub index: Option<usize>,
     pub paths: usize,
     pub lifetime: Duration,
+    pub is_sealed: bool,
 }
 
 struct Transit {
@@ -115,6 +117,8 @@ pub struct IcingSource {
     /// Cached payloads, by the length of the header before them.
     payloads: HashMap<usize, Vec<u8>>,
     last_valid: Vec<u8>,
+    /// Nothing is secret, so the paths share it and its nonces.
+    key: Option<TrafficKey>,
     prover: Prover,
 }
 
@@ -124,8 +128,11 @@ impl IcingSource {
     pub fn new(config: &RouterConfig, placement: &Placement, shape: Shape, now: UnixTime) -> Result<Self> {
         let (realm, transit) = (&config.realm, placement.transit(config)?);
         let (realms, index) = placement.realms(realm.id(), &transit)?;
-        let least =
-            ethernet::HEADER_LEN + Form::Short.header_len(realms.len()) + shape.payload(shape.frame_len, 0)?.len();
+        let added = if placement.is_sealed { sealed::OVERHEAD } else { 0 };
+        let least = added
+            + ethernet::HEADER_LEN
+            + Form::Short.header_len(realms.len())
+            + shape.payload(shape.frame_len, 0)?.len();
         ensure!(shape.frame_len >= least, "the headers of {} hops take {least} bytes; raise --frame", realms.len());
 
         let (expiry, builder) =
@@ -144,7 +151,19 @@ impl IcingSource {
             streams.push(StreamBuilder::new(realm, &realms, index, transit.vnode)?.mint(0, expiry, now));
         }
         let (paths, prover) = (placement.paths, Prover::new(Kernels::fastest()));
-        Ok(Self { shape, index, paths, streams, next: 0, payloads: HashMap::new(), last_valid: Vec::new(), prover })
+        let material = KeyMaterial::new(Cipher::Aes128Gcm, &random(), &[]);
+        let key = TrafficKey::derive(&material, HopsDigest([0; _])).filter(|_| placement.is_sealed);
+        Ok(Self {
+            shape,
+            index,
+            paths,
+            key,
+            streams,
+            next: 0,
+            payloads: HashMap::new(),
+            last_valid: Vec::new(),
+            prover,
+        })
     }
 
     /// Chooses the stream, by index, and the header form for a packet of this kind.
@@ -196,14 +215,17 @@ impl Source for IcingSource {
 
     fn fill(&mut self, kinds: &mut [Kind], frames: &mut [Vec<u8>]) -> Result<()> {
         let link = ethernet::header(self.shape.router, Mac::local([0; 6]), ethernet::ICING);
-        let payload_type = if self.shape.source.is_ipv4() { PayloadType::IPV4 } else { PayloadType::IPV6 };
+        let (payload_type, added) = match &self.key {
+            Some(_) => (PayloadType::SEALED, sealed::OVERHEAD),
+            None => (if self.shape.source.is_ipv4() { PayloadType::IPV4 } else { PayloadType::IPV6 }, 0),
+        };
         let mut written = ArrayVec::<_, BATCH>::new();
         for (kind, frame) in kinds.iter_mut().zip(frames.iter_mut()) {
             // A replay needs an earlier packet, so the first is made valid instead.
             kind.take_if(|fault| *fault == Replay && self.streams[0].sent == 0);
             let (stream_index, form) = self.choose(*kind);
             let sender = &mut self.streams[stream_index].sender;
-            let header_len = sender.header_len(form);
+            let header_len = sender.header_len(form) + added;
             if !self.payloads.contains_key(&header_len) {
                 self.payloads.insert(header_len, self.shape.payload(header_len, 40_000)?);
             }
@@ -211,6 +233,9 @@ impl Source for IcingSource {
             frame.extend_from_slice(&link);
             frame.resize(link.len() + header_len, 0);
             frame.extend_from_slice(&self.payloads[&header_len]);
+            if let Some(key) = &self.key {
+                key.seal(sender.next_counter(), &mut frame[link.len() + header_len - added..]);
+            }
             written.push((stream_index, sender.write_header(form, payload_type, &mut frame[link.len()..])));
         }
         let unproved = frames.iter_mut().zip(&written).map(|(frame, &(stream_index, layout))| Unproved {

@@ -38,10 +38,18 @@ pub async fn get_path(routes: &Routes, request: PathRequest) -> Result<Value, St
     let (lookup, outcome) = look_up(shared, target, constraints).await;
     let endpoint = &mut *shared.borrow_mut();
     let label = |realm: &RealmId| endpoint.speaker.directory.label(*realm);
-    let hop =
-        |(realm, vnode): &(RealmId, Vnode)| HopReport { name: label(realm), realm: realm.to_string(), vnode: vnode.0 };
-    let path =
-        |path: &Consented| ConsentedReport { hops: path.hops[1..].iter().map(hop).collect(), expires: path.expiry().0 };
+    let seals = endpoint.setup.router.gateway.as_ref().is_some_and(|gateway| gateway.seals);
+    let path = |path: &Consented| {
+        let (last, _) = path.hops[path.hops.len() - 1];
+        let named = endpoint.speaker.issuer.terms.readers_to(last);
+        let hop = |(realm, vnode): &(RealmId, Vnode)| HopReport {
+            name: label(realm),
+            realm: realm.to_string(),
+            vnode: vnode.0,
+            reads: seals && (*realm == last || named.contains(realm)),
+        };
+        ConsentedReport { hops: path.hops[1..].iter().map(hop).collect(), expires: path.expiry().0 }
+    };
     let refusals = lookup.refusals.iter().map(|(realm, reason)| RefusalReport {
         name: label(realm),
         realm: realm.to_string(),

@@ -19,7 +19,7 @@ use waybill_dataplane::shared::control_state::FoundPath;
 use waybill_dataplane::shared::own_paths::PathState;
 use waybill_icing::control::binding::{Profile, Trust};
 use waybill_icing::control::issuer::Issuer;
-use waybill_icing::control::message::{Body, HopIds, MAX_MESSAGE_LEN, MessageSealer, Query, Reply, Welcome};
+use waybill_icing::control::message::{Body, HopIds, MAX_MESSAGE_LEN, MessageSigner, Query, Reply, Welcome};
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::control::server::Server;
 use waybill_icing::control::speaker::{Peer, Speaker};
@@ -81,7 +81,7 @@ pub(crate) struct Endpoint {
     /// The speaker's revision, for tasks that wait for routing updates.
     revision: watch::Sender<u64>,
     transport: ControlTransport,
-    sealer: MessageSealer,
+    messages: MessageSigner,
     passed: Quotas,
     next_id: u64,
     /// Open requests by their IDs, each with the realm that must answer it.
@@ -118,7 +118,7 @@ impl Endpoint {
             must_publish: true,
             welcome: None,
             revision: watch::Sender::new(0),
-            sealer: MessageSealer::new(u64::from_ne_bytes(random())),
+            messages: MessageSigner::new(u64::from_ne_bytes(random())),
             passed: Quotas::default(),
             next_id: u64::from_ne_bytes(random()),
             requests: HashMap::new(),
@@ -211,8 +211,9 @@ impl Endpoint {
     fn send_by(&mut self, port: PortId, path: &[RealmId], body: impl Into<Payload>, now: UnixTime) {
         let body = body.into();
         let update = if let Payload::Routing(Body::Update { number, .. }) = body { Some(number) } else { None };
-        let message = self.sealer.seal(&self.speaker.issuer.signer, path[path.len() - 1], body, now);
+        let message = self.messages.sign(&self.speaker.issuer.signer, path[path.len() - 1], body, now);
         let mtu = self.setup.links.iter().find(|(other, _)| *other == port).map_or(0, |(_, mtu)| *mtu);
+        self.transport.seals = self.routing().seals;
         let packets =
             (message.len() <= MAX_MESSAGE_LEN).then(|| self.transport.packets(path, mtu, &message, now)).flatten();
         // It could never be acknowledged, and all later updates would wait behind it.
@@ -248,7 +249,7 @@ impl Endpoint {
         let Some(message) = self.transport.receive(&packet, now)? else { return Ok(None) };
         let own = self.own();
         let (from, body) =
-            self.sealer.open(&message, Some(packet.realms[0]), own, &mut self.speaker.directory.verifier, now)?;
+            self.messages.open(&message, Some(packet.realms[0]), own, &mut self.speaker.directory.verifier, now)?;
         self.status.messages_received += 1;
         let peer = match packet.realms[..] {
             [_, _] if from != own => Some(Peer::Neighbor(from)),
@@ -281,7 +282,7 @@ impl Endpoint {
                 }
             }
             (Body::Passed { message }, Some(Peer::Sibling(_))) => {
-                match self.sealer.open(&message, None, own, &mut self.speaker.directory.verifier, now)? {
+                match self.messages.open(&message, None, own, &mut self.speaker.directory.verifier, now)? {
                     (from, Body::Answer { id, reply }) => _ = self.take_answer(from, id, reply),
                     (from, Body::Request { query, .. }) => _ = self.server.answer(&mut self.speaker, from, query, now),
                     _ => return Err(Rejection::Unexpected),
@@ -331,6 +332,7 @@ impl Endpoint {
             |rejection| if rejection == Rejection::Full { self.setup.router.control_queue.overflow() } else { 0 };
         let counts = Rejection::ALL.map(|it| (it.name().to_owned(), directory.rejections.count(it) + overflow(it)));
         RoutingStatus {
+            unsealed: !self.routing().seals,
             style: issuer.terms.style.name().into(),
             name: directory.identity(self.own()).and_then(|it| it.name.as_ref()).map(ToString::to_string),
             neighbors: issuer.terms.neighbors.keys().filter(|realm| self.speaker.has_link_to(**realm)).count() as u64,

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
+use waybill_icing::control::datagram;
 
 use lru::LruCache;
 use waybill_crypto::realm::RealmSecret;
@@ -23,6 +24,7 @@ const MAX_PATHS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const MAX_REALMS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 /// Well above the slack that clocks are given.
 const CONSENT_LIFETIME: Duration = Duration::from_secs(600);
+const MAX_COUNTER_LAG: Duration = Duration::from_secs(1);
 /// What is taken for the MTU of links that this realm cannot see. An overlay's is a little more.
 const FAR_MTU: usize = 1400;
 /// On a path so long that less would be left of that, the first link's MTU must do for all.
@@ -33,6 +35,8 @@ pub struct ControlTransport {
     pub(crate) provenance: LruCache<RealmId, Key>,
     sessions: LruCache<Vec<RealmId>, SenderSession>,
     prover: Prover,
+    /// Only a rolling upgrade sends in clear.
+    pub(crate) seals: bool,
     sent: u32,
     reassembly: Reassembly,
 }
@@ -44,17 +48,20 @@ impl ControlTransport {
             provenance: LruCache::sparse(MAX_REALMS),
             sessions: LruCache::sparse(MAX_PATHS),
             prover: Prover::new(kernels),
+            seals: true,
             sent: 0,
-            reassembly: Reassembly::new(MAX_MESSAGE_LEN),
+            reassembly: Reassembly::new(MAX_MESSAGE_LEN + datagram::OVERHEAD),
         }
     }
 
     /// `None` if some hop is not a realm's ID.
     pub fn with_provenance(&mut self, hops: Vec<KeyedHop>) -> Option<KeyedPath> {
-        let key = |hop: &KeyedHop| {
-            self.provenance.try_get_or_insert(hop.realm, || self.secret.provenance_key(hop.realm)).ok().cloned()
-        };
-        Some(KeyedPath { provenance: hops.iter().map(key).collect::<Option<_>>()?, hops })
+        let provenance = hops.iter().map(|hop| self.key_with(hop.realm).cloned()).collect::<Option<_>>()?;
+        Some(KeyedPath { provenance, hops })
+    }
+
+    fn key_with(&mut self, realm: RealmId) -> Option<&Key> {
+        self.provenance.try_get_or_insert(realm, || self.secret.provenance_key(realm)).ok()
     }
 
     /// The packets of a message, or none if the path cannot carry it. Each is in the full form, so that it depends on
@@ -66,6 +73,8 @@ impl ControlTransport {
         message: &[u8],
         now: UnixTime,
     ) -> Option<Vec<Vec<u8>>> {
+        let (own, seals, shared) = (self.secret.id(), self.seals, self.key_with(*path.last()?)?);
+        let message = &if seals { datagram::seal(shared, own, random(), message) } else { message.to_vec() };
         if !self.sessions.contains(path) {
             let hops = path.iter().map(|realm| KeyedHop::delegated(*realm, CONTROL, control_key(*realm))).collect();
             let session =
@@ -74,6 +83,10 @@ impl ControlTransport {
         }
         let session = self.sessions.get_mut(path)?;
         session.renew_if_due(now);
+        // A hop that has rebooted refuses older counters. A jump loses the packets that it overtakes, so jumps are rare.
+        if UnixTime(session.sender.next_counter()).until(now) > MAX_COUNTER_LAG {
+            session.raise_counter(now.0, now);
+        }
         let header_len = session.sender.header_len(Form::Full);
         let mtu = if path.len() == 2 { link_mtu } else { link_mtu.min(FAR_MTU.max(header_len + LEAST_ROOM)) };
         let room = mtu
@@ -94,6 +107,10 @@ impl ControlTransport {
         let whole = self.reassembly.add(packet.path, Segment::parse(&packet.payload)?, packet.ingress, now);
         while self.reassembly.give_up(now).is_some() {}
         match whole {
+            Ok(Some((message, _))) if datagram::is_sealed(&message) => {
+                let from = packet.realms[0];
+                datagram::open(self.key_with(from).ok_or(Rejection::Forged)?, from, &message).map(Some)
+            }
             Ok(whole) => Ok(whole.map(|(message, _)| message)),
             Err(DropReason::TooBig) => Err(Rejection::Oversized),
             Err(_) => Err(Rejection::Malformed),

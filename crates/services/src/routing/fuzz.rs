@@ -5,7 +5,7 @@ use std::time::Duration;
 use waybill_dataplane::shared::control_queue::Incoming;
 use waybill_icing::control::envelope::Signer;
 use waybill_icing::control::fixtures::{DIAMOND, SECRETS, START, STYLES, id, issuer, terms};
-use waybill_icing::control::message::{Body, MessageSealer};
+use waybill_icing::control::message::{Body, MessageSigner};
 use waybill_icing::control::speaker::{Peer, Speaker};
 use waybill_testing::script::{Script, step};
 use waybill_testing::{FuzzTarget, recorded_seeds};
@@ -43,7 +43,8 @@ fn run(input: &[u8]) {
     });
     // It is never run, so the tasks that messages start only wait.
     let tasks = tokio::task::LocalSet::new();
-    let (_within, mut script, mut now, mut sealer) = (tasks.enter(), Script::new(input), START, MessageSealer::new(1));
+    let (_within, mut script, mut now, mut messages) =
+        (tasks.enter(), Script::new(input), START, MessageSigner::new(1));
     WORLD.with(|(setup, store, signers)| {
         let control_plane = ControlPlane::new(setup.clone(), store.clone(), watch::Sender::default());
         let style = STYLES[script.below(STYLES.len())];
@@ -55,7 +56,7 @@ fn run(input: &[u8]) {
         control_plane.poll(now);
         while let Some((kind, argument, bytes)) = script.step() {
             let (port, way) = WAYS[usize::from(argument) % WAYS.len()];
-            let mut seal = |from: usize, body: Payload| sealer.seal(&signers[from], id(0), body, now);
+            let mut seal = |from: usize, body: Payload| messages.sign(&signers[from], id(0), body, now);
             let in_segments = |message: Vec<u8>| {
                 Segment::split(1, &message, 1000).map(|it| [&it.header()[..], it.bytes].concat()).collect()
             };

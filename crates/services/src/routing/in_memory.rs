@@ -56,6 +56,7 @@ pub fn server_config(secret: &RealmSecret, neighbors: [RealmId; 2]) -> RouterCon
         hosts: Default::default(),
         host_addresses: Vec::new(),
         packets_per_second: 1_000_000,
+        seals: true,
         has_vnode_keys: true,
         reservations: None,
     });

@@ -2,7 +2,7 @@
 //!
 //! It never waits for a function. Packets that pass go on from where they left the graph.
 //!
-//! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`.
+//! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`, `bad_seal`.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,13 +10,12 @@ use std::time::Duration;
 
 use waybill_config::router::RouterConfig;
 use waybill_functions::{Call, Direction, FunctionId, Invocation, Verdict};
-use waybill_icing::cache::PathKey;
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::PayloadType;
 use waybill_wire::ip::{self, IpView};
 use waybill_wire::port::PortId;
-use waybill_wire::{BATCH, rbf};
+use waybill_wire::{BATCH, rbf, sealed};
 
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
@@ -35,7 +34,7 @@ impl FunctionInput {
     const fn packet(&mut self) -> &mut Packet {
         match self {
             Self::Rbf { item, .. } => &mut item.packet,
-            Self::Icing(item, _) => &mut item.packet,
+            Self::Icing(item, ..) => &mut item.packet,
             Self::Outbound(packet) => packet,
         }
     }
@@ -43,14 +42,14 @@ impl FunctionInput {
     fn into_packet(self) -> Packet {
         match self {
             Self::Rbf { item, .. } => item.packet,
-            Self::Icing(item, _) => item.packet,
+            Self::Icing(item, ..) => item.packet,
             Self::Outbound(packet) => packet,
         }
     }
 
     fn direction(&self) -> Direction {
         match self {
-            Self::Icing(item, _) if item.egress == PortId::LOCAL => Direction::Inbound,
+            Self::Icing(item, ..) if item.egress == PortId::LOCAL => Direction::Inbound,
             Self::Outbound(_) => Direction::Outbound,
             _ => Direction::Transit,
         }
@@ -67,10 +66,20 @@ impl FunctionInput {
                     Some(Invocation { layout, rules, arrived_from: *arrived_from, router_address: *router_address }),
                 )
             }
-            Self::Icing(OnPath { packet: whole, layout, .. }, _) => {
-                let is_ip = matches!(layout.payload_type(whole), PayloadType::IPV4 | PayloadType::IPV6);
-                packet
-                    .extend_from_slice(Some(layout.payload(whole)).filter(|_| is_ip).ok_or(DropReason::FunctionDrop)?);
+            Self::Icing(OnPath { packet: whole, layout, .. }, _, key) => {
+                let payload_type = match key {
+                    Some(key) => {
+                        key.open_into(layout.counter(whole), layout.payload(whole), &mut packet)?;
+                        sealed::type_of(&packet)
+                    }
+                    None => {
+                        packet.extend_from_slice(layout.payload(whole));
+                        Some(layout.payload_type(whole))
+                    }
+                };
+                if !matches!(payload_type, Some(PayloadType::IPV4 | PayloadType::IPV6)) {
+                    return Err(DropReason::FunctionDrop);
+                }
                 (is_rbf(&packet).then(|| rbf::Layout::parse(&packet)).transpose()?.map(|(layout, _)| layout), None)
             }
             Self::Outbound(whole) => {
@@ -293,7 +302,7 @@ impl Invoke {
 
     fn discard(&mut self, context: &mut Context, id: FunctionId, subject: FunctionInput, reason: DropReason) {
         self.count_departure(context, id);
-        if let FunctionInput::Icing(_, account) = subject {
+        if let FunctionInput::Icing(_, account, _) = subject {
             context.count_vnode_drop(account, reason);
         }
         context.counters().function(id).dropped.add(1);
@@ -308,15 +317,10 @@ impl Outputs<'_> {
             FunctionInput::Rbf { item, .. } if delivers => self.delivered.push(item),
             FunctionInput::Rbf { item, .. } => self.rerun.push(item),
             FunctionInput::Outbound(packet) => self.outbound.push(packet),
-            // Its path may have moved in the cache, or lost its consent, while it waited.
-            FunctionInput::Icing(item, _) => {
-                let slot = state.paths.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
-                match slot.and_then(|slot| state.review_path(context, slot, item.layout.index()).map(|()| slot)) {
-                    Ok(slot) if item.egress == PortId::LOCAL => self.ends_here.push(OnPath { slot, ..item }),
-                    Ok(slot) => self.onward.push(OnPath { slot, ..item }),
-                    Err(reason) => context.discard(item.packet, reason),
-                }
-            }
+            FunctionInput::Icing(item, ..) => match state.resume(context, item) {
+                Some(item) if item.egress == PortId::LOCAL => self.ends_here.push(item),
+                item => self.onward.extend(item),
+            },
         }
     }
 }

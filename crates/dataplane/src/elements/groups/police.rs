@@ -44,6 +44,7 @@ pub struct Police {
 
 pub struct Outputs<'a> {
     pub for_gateway: &'a mut Queue<Packet>,
+    pub for_peers: &'a mut Queue<Packet>,
     pub for_host: &'a mut Queue<Packet>,
     pub for_guests: &'a mut PortQueues,
 }
@@ -216,8 +217,14 @@ impl Police {
     fn route(&mut self, context: &mut Context, packet: Packet, outputs: &mut Outputs<'_>) {
         let destination = ip::IpView(&packet[..]).destination();
         let has_route = context.router.gateway.as_ref().is_some_and(|gateway| gateway.route_to(destination).is_some());
-        if has_route && context.guest_list.find(destination).is_none() {
+        let groups = context.router.config.groups.as_ref().filter(|groups| groups.authenticates);
+        let is_for_peer = || groups.is_some_and(|groups| groups.network.find(destination).is_some());
+        if context.guest_list.find(destination).is_some() {
+            outputs.for_host.push(packet);
+        } else if has_route {
             outputs.for_gateway.push(packet);
+        } else if is_for_peer() && ip::IpView(&packet[..]).protocol() != police::PROTOCOL {
+            outputs.for_peers.push(packet);
         } else {
             outputs.for_host.push(packet);
         }

@@ -125,7 +125,7 @@ impl Deliver {
         }
         let OnPath { mut packet, layout, .. } = item;
         packet.advance(layout.header_len());
-        let (sender, account) = (path.path().realms().next().unwrap_or(RealmId([0; 32])), path.account);
+        let (sender, account) = (path.sender(), path.account);
         let disposition = match payload_type {
             PayloadType::CONTROL if path.policy.is_control => {
                 let (realms, ingress, payload) = (path.path().realms().collect(), packet.ingress(), packet.to_vec());

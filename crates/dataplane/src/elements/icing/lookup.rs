@@ -208,10 +208,7 @@ impl Lookup {
         }
         let (realm, candidate) = (&context.router.realm, Candidate { layout, packet, ingress, path, hop });
         // Finding the vnode's prefix costs as much as checking consent, so it is done only when it is needed.
-        let owner = LazyCell::new(|| {
-            let prefix_len = realm.policy.rule(hop.vnode).map_or(0, |rule| realm.policy[rule].prefix.bit_len());
-            ChargedTo { port: ingress, prefix_len, vnode: hop.vnode }
-        });
+        let owner = LazyCell::new(|| ChargedTo::of(&realm.policy, ingress, hop.vnode));
         let outcome = match state.admission.admit(realm, candidate, now, || state.paths.has_room_for(&key, *owner, now))
         {
             Ok(mut path) => {

@@ -13,8 +13,8 @@ use waybill_wire::icing::Form;
 use waybill_wire::ip::{self, IPV6_MIN_MTU, IpView};
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::{FlowLabel, Layout};
-use waybill_wire::segment;
 use waybill_wire::spray::TAG_LEN;
+use waybill_wire::{sealed, segment};
 
 use crate::context::Context;
 
@@ -28,18 +28,27 @@ pub struct PathChoice {
     pub room: usize,
     /// Whether IP packets get a sequence tag, for which `room` has already been reduced.
     pub is_sprayed: bool,
+    /// `room` has been reduced for this too.
+    pub is_sealed: bool,
 }
 
 impl PathChoice {
     /// The choice of one given path. `None` while its first link is down.
     #[inline]
-    pub fn by(context: &Context, gateway: &GatewayConfig, place: usize) -> Option<Self> {
+    pub fn by(context: &Context, gateway: &GatewayConfig, place: usize, is_sealed: bool) -> Option<Self> {
         let path = &gateway.paths[place];
         let egress = (path.egress & context.up()).first()?;
         let limits = path.mtu.into_iter().chain(context.router.path_states[place].learned_mtu(context.now));
         let mtu = limits.fold(context.link(egress).mtu, usize::min);
         let room = if path.header_len(Form::Full) <= mtu { mtu - path.header_len(Form::Short) } else { 0 };
-        Some(Self { path: place, egress, mtu, room, is_sprayed: false })
+        let room = room.saturating_sub(if is_sealed { sealed::OVERHEAD } else { 0 });
+        Some(Self { path: place, egress, mtu, room, is_sprayed: false, is_sealed })
+    }
+
+    /// The choice as it is now, for an IP packet that has had one before.
+    pub fn again(context: &Context, packet: &[u8]) -> Option<Self> {
+        let gateway = context.router.gateway.as_ref()?;
+        Self::of(context, gateway, gateway.route_to(IpView(packet).destination())?.1, packet).ok()
     }
 
     /// The choice for this IP packet.
@@ -59,7 +68,8 @@ impl PathChoice {
         packet: &[u8],
     ) -> Result<Self, DropReason> {
         let key = split.stream.as_ref().map_or_else(|| flow_hash(context, packet), |stream| stream.peek() as usize);
-        let mut choices = split.choices(key).filter_map(|place| Self::by(context, gateway, route.paths[place]));
+        let mut choices =
+            split.choices(key).filter_map(|place| Self::by(context, gateway, route.paths[place], route.is_sealed));
         let choice =
             choices.find(|choice| choice.works(context)).map_or_else(|| Self::along(context, gateway, route), Ok)?;
         let is_sprayed = split.stream.is_some();
@@ -69,7 +79,7 @@ impl PathChoice {
     /// Chooses the first path that is not known to be dead, or else the first that answers again, or that can be tried.
     #[inline]
     fn along(context: &Context, gateway: &GatewayConfig, route: &Route) -> Result<Self, DropReason> {
-        let choices = || route.paths.iter().filter_map(|place| Self::by(context, gateway, *place));
+        let choices = || route.paths.iter().filter_map(|place| Self::by(context, gateway, *place, route.is_sealed));
         let is_hopeless = |choice: &Self| choice.room == 0 || context.router.path_states[choice.path].is_silent();
         choices()
             .find(|choice| choice.works(context))
@@ -79,7 +89,8 @@ impl PathChoice {
 
     #[inline]
     pub fn works(&self, context: &Context) -> bool {
-        self.room > 0 && !context.router.path_states[self.path].is_dead()
+        let state = &context.router.path_states[self.path];
+        self.room > 0 && !state.is_dead() && !(self.is_sealed && state.seal_fault(context.now).is_some())
     }
 
     /// The length limit for this IP packet. It is higher if its sender could not make it shorter, since it is then
@@ -123,5 +134,5 @@ pub fn room_for(context: &Context, destination: IpAddr, packet: &[u8]) -> Result
     }
     let choice = PathChoice::of(context, gateway, route, packet)?;
     let path: &GatewayPath = &gateway.paths[choice.path];
-    Ok((choice.limit_for(packet), path.header_len(Form::Full).min(choice.mtu.saturating_sub(packet.len()))))
+    Ok((choice.limit_for(packet), path.overhead(Form::Full).min(choice.mtu.saturating_sub(packet.len()))))
 }

@@ -1,12 +1,12 @@
 //! What the gateway does about an error or an answer that has come back along one of its paths.
 
+use crate::shared::own_paths::PathNotice;
 use std::sync::Arc;
 
 use waybill_config::gateway::{Origin, Route};
 use waybill_icing::health::PathHealth;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::icmp::Problem;
-use waybill_wire::ip::IpView;
 use waybill_wire::path::PathId;
 use waybill_wire::report::ErrorPayload;
 
@@ -36,7 +36,19 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
     let own = context.router.own_paths.find(path)?;
     own.state.handle_echo(path, counter, reporter, report);
     let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
+    // Whoever reads it must see the path's health as it is after this error.
+    let notify = || {
+        let notice = PathNotice { state: Arc::clone(&own.state), reporter, counter, error: report };
+        context.router.path_notices.try_send(own.worker, notice);
+    };
     let problem = match report {
+        ErrorPayload::NoKey { .. }
+        | ErrorPayload::HasKey { .. }
+        | ErrorPayload::Offer { .. }
+        | ErrorPayload::Stale { .. } => {
+            notify();
+            return None;
+        }
         ErrorPayload::Answer if reporter + 1 == own.hops.len() => {
             own.state.update("", PathHealth::answer);
             return None;
@@ -63,10 +75,9 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
         own.state.update(&format!("{hop:?} {cause}"), PathHealth::fail);
         router.control_queue.notify.notify_one();
     }
+    problem.inspect(|_| notify());
     let sample = sample?;
-    let choice = gateway
-        .route_to(IpView(&sample[..]).destination())
-        .and_then(|(_, route)| PathChoice::of(context, gateway, route, &sample).ok());
+    let choice = PathChoice::again(context, &sample);
     // Without this check, an error with an MTU that the packet already fits would have it resent for ever.
     let is_worth_trying = choice.is_some_and(|choice| match problem {
         Some(_) => !is_this(&choice.path) && choice.works(context),

@@ -16,6 +16,7 @@ use waybill_wire::drop::DropReason;
 use waybill_wire::path::MAX_HOPS;
 use waybill_wire::port::PortId;
 use waybill_wire::report::ErrorPayload;
+use waybill_wire::sealed::KeyId;
 
 use super::icmp_errors::IcmpErrors;
 use super::path_errors::{self, PathError, Remedy};
@@ -62,7 +63,7 @@ impl Element for Reporter {
         for work in input.drain() {
             match work {
                 ForReport::Refused(item, reason) => {
-                    self.report(context, &mut state.paths[item.slot], &item, reason, outputs.errors);
+                    self.report(context, &mut state.paths, &item, reason, outputs.errors);
                     context.pool.release(item.packet);
                 }
                 ForReport::Probe(item) => {
@@ -71,6 +72,10 @@ impl Element for Reporter {
                     if path.errors().allowance.take_one(context.now) {
                         self.write(context, path, &item, ErrorPayload::Answer, outputs.errors);
                     }
+                    context.consume(item.packet);
+                }
+                ForReport::Answer(item, answer) => {
+                    self.write(context, &state.paths[item.slot], &item, answer, outputs.errors);
                     context.consume(item.packet);
                 }
                 ForReport::Error(item) => {
@@ -99,7 +104,7 @@ impl Reporter {
     fn report(
         &mut self,
         context: &mut Context,
-        path: &mut CachedPath,
+        cache: &mut PathCache,
         item: &OnPath,
         reason: DropReason,
         output: &mut PortQueues,
@@ -108,8 +113,11 @@ impl Reporter {
             DropReason::NoRoute => Some(ErrorPayload::NoRoute),
             DropReason::Policy => Some(ErrorPayload::Policy),
             DropReason::TooBig => Some(ErrorPayload::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
+            DropReason::NoKey => KeyId::of(item.layout.payload(&item.packet)).map(|key| ErrorPayload::NoKey { key }),
+            DropReason::Replay => Some(ErrorPayload::Stale { floor: cache.floor.0 }),
             _ => None,
         };
+        let path = &mut cache[item.slot];
         let shared = self.allowances.entry((item.packet.ingress(), path.policy.rule));
         let shared = shared.or_insert(Bucket::for_events(ERRORS_PER_SECOND, BURST));
         if let Some(report) =
@@ -148,10 +156,11 @@ impl Reporter {
         output: &mut PortQueues,
     ) -> Option<PathError> {
         let OnPath { mut packet, layout, slot, .. } = item;
-        let (path, counter) = (&mut cache[slot], layout.counter(&packet));
+        let (path, counter) = (&cache[slot], layout.counter(&packet));
         let way_back = errors::verify(&mut self.prf, &path.consent, &path.provenance, &path.digest, layout, &packet)
-            .and_then(|()| path.errors().window.accept(counter))
-            .and_then(|()| (path.policy.ingress & context.up()).first().ok_or(DropReason::NoRoute));
+            .and_then(|()| cache.accept_error(slot, counter))
+            .and_then(|()| (cache[slot].policy.ingress & context.up()).first().ok_or(DropReason::NoRoute));
+        let path = &cache[slot];
         match way_back {
             Ok(PortId::LOCAL) => {
                 let (path, report) = (path.digest.id(), ErrorPayload::parse(layout.payload(&packet)));

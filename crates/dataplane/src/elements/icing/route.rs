@@ -7,12 +7,13 @@ use waybill_functions::FunctionId;
 use waybill_icing::cache::CachedPath;
 use waybill_icing::quotas::Quotas;
 use waybill_wire::drop::DropReason;
+use waybill_wire::icing::PayloadType;
 use waybill_wire::port::PortId;
-use waybill_wire::rbf;
 
+use super::vnode_function::function_for;
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
-use crate::items::{ForFunction, ForReport, FunctionInput, OnPath, ToRoute};
+use crate::items::{ForFunction, ForReport, OnPath, ToRoute};
 use crate::queue::Queue;
 
 pub struct Route {
@@ -23,6 +24,7 @@ pub struct Route {
 pub struct Outputs<'a> {
     pub next: &'a mut Queue<OnPath>,
     pub ends_here: &'a mut Queue<OnPath>,
+    pub for_reader: &'a mut Queue<OnPath>,
     pub for_function: &'a mut Queue<ForFunction>,
     pub to_report: &'a mut Queue<ForReport>,
 }
@@ -30,6 +32,7 @@ pub struct Outputs<'a> {
 /// Where a packet goes in place of the next element.
 enum Exit {
     Deliver,
+    Open,
     Function(FunctionId),
     AnswerProbe,
     Drop(DropReason),
@@ -46,13 +49,18 @@ impl Element for Route {
 
     fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
         let has_functions = !context.router.config.vnode_functions.is_empty();
+        let is_capturing = context.captures_opened();
         let exits = input.check_each(|item| {
             let path = &mut state.paths[item.slot];
             if item.layout.probed_hop(&item.packet) == Some(item.layout.index()) {
                 return Err(Exit::AnswerProbe);
             }
             self.route(context, path, item).map_err(Exit::Drop)?;
-            if has_functions && let Some(function) = function_for(context, path, item) {
+            let function = if has_functions { function_for(context, path, item) } else { None };
+            if is_for_reader(context, item, function.is_some(), is_capturing) && !path.policy.is_control {
+                return Err(Exit::Open);
+            }
+            if let Some(function) = function {
                 return Err(Exit::Function(function));
             }
             if item.egress == PortId::LOCAL { Err(Exit::Deliver) } else { Ok(()) }
@@ -61,10 +69,9 @@ impl Element for Route {
             Exit::Deliver => outputs.ends_here.push(item),
             Exit::Function(function) => {
                 let path = &state.paths[item.slot];
-                let sender = path.path().realms().next().and_then(|realm| realm.0.first_chunk().copied());
-                let (invoker, subject) = (sender.unwrap_or_default(), FunctionInput::Icing(item, path.account));
-                outputs.for_function.push(ForFunction { function, invoker, subject });
+                outputs.for_function.push(ForFunction::icing(function, item, path, None));
             }
+            Exit::Open => outputs.for_reader.push(item),
             Exit::AnswerProbe => outputs.to_report.push(ForReport::Probe(item)),
             Exit::Drop(reason) => {
                 context.count_vnode_drop(state.paths[item.slot].account, reason);
@@ -113,12 +120,18 @@ impl Route {
     }
 }
 
-/// The function that the packet's vnode names. Packets that carry nothing for a host need none.
-fn function_for(context: &Context, path: &CachedPath, item: &OnPath) -> Option<FunctionId> {
-    let (config, payload) = (&context.router.config, item.layout.payload(&item.packet));
-    let function = config.vnode_functions.get(&path.policy.rule?)?;
-    // Anyone can make bytes look like an introduction, so only a router that runs RBF exempts one.
-    let is_introduction = config.rbf.is_some()
-        && rbf::Layout::parse(payload).is_ok_and(|(it, len)| len == payload.len() && it.introducer(payload).is_some());
-    (!payload.is_empty() && !is_introduction && item.layout.probed_hop(&item.packet).is_none()).then_some(*function)
+/// Whether it is a handshake for this hop, or a sealed packet that something here would read.
+#[inline(always)]
+fn is_for_reader(context: &Context, item: &OnPath, has_function: bool, is_capturing: bool) -> bool {
+    let (layout, ends_here) = (item.layout, item.egress == PortId::LOCAL);
+    match layout.payload_type(&item.packet) {
+        PayloadType::SEALED if ends_here => context.router.gateway.is_some() || has_function,
+        PayloadType::SEALED => has_function || is_capturing,
+        // At the last hop, the reader is the forwarder where the path ends.
+        PayloadType::HANDSHAKE => {
+            let is_named = layout.payload(&item.packet).first() == Some(&(layout.index() as u8));
+            ends_here || is_named && layout.index() + 1 < layout.hops()
+        }
+        _ => false,
+    }
 }

@@ -1,21 +1,23 @@
 //! Verify: checks this hop's verifier, and then the counter, so that only verified packets move a replay window.
 //!
-//! Drops: `bad_consent`, `bad_provenance`, `replay`.
+//! Drops: `bad_consent`, `bad_provenance`, `replay`. A replay is reported if its counter is below the floor.
 
 use waybill_crypto::prf::PrfEngine;
 use waybill_icing::proofs;
 use waybill_wire::BATCH;
+use waybill_wire::drop::DropReason;
 use waybill_wire::path::MAX_HOPS;
 
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
-use crate::items::{OnPath, ToRoute, ToVerify};
+use crate::items::{ForReport, OnPath, ToRoute, ToVerify};
 use crate::queue::Queue;
 
 pub struct Verify(PrfEngine);
 
 pub struct Outputs<'a> {
     pub next: &'a mut Queue<OnPath, ToRoute>,
+    pub stale: &'a mut Queue<ForReport>,
 }
 
 impl Element for Verify {
@@ -37,13 +39,18 @@ impl Element for Verify {
         });
         let failures = input.check_each(|item| {
             proofs::verify(&mut results, item.layout.index(), item.layout.own_verifier(&item.packet))?;
-            paths[item.slot].window.accept(item.layout.counter(&item.packet))?;
+            paths.accept(item.slot, item.layout.counter(&item.packet))?;
             paths.keep(item.slot);
             Ok(())
         });
         input.pass_on_except(outputs.next, failures, |item, reason| {
             context.count_vnode_drop(paths[item.slot].account, reason);
-            context.discard(item.packet, reason);
+            if reason == DropReason::Replay && paths.floor.refuses(item.layout.counter(&item.packet)) {
+                context.count_drop(&item.packet, reason);
+                outputs.stale.push(ForReport::Refused(item, reason));
+            } else {
+                context.discard(item.packet, reason);
+            }
         });
     }
 

@@ -10,7 +10,7 @@ use waybill_config::gateway::Origin;
 use waybill_config::router::RouterConfig;
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
-use waybill_wire::ip::IpSummary;
+use waybill_wire::ip::{IpSummary, IpView};
 use waybill_wire::path::PathId;
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::FlowLabel;
@@ -75,12 +75,12 @@ impl Element for Steer {
     }
 }
 
-/// `None` for a packet that any worker would drop, or hold, and for a guest's, which goes to its owner later.
+/// `None` for a packet that any worker would drop, or hold.
 #[inline]
 fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
         if context.guest_list.claims(packet) {
-            return None;
+            return Some(context.guest_list.find(IpView(&packet[..]).destination())?.0.owner(workers));
         }
         // A route's worker is that of its preferred path, so that routes with the same path use one packet counter.
         let (_, route) = context.router.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;

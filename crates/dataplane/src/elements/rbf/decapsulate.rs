@@ -20,8 +20,6 @@ use crate::items::WithRule;
 use crate::queue::Queue;
 use crate::worker_state::{WorkerState, rules_of};
 
-const ECN_BITS: u8 = 0b11;
-
 pub struct Decapsulate;
 
 pub struct Outputs<'a> {
@@ -83,10 +81,6 @@ fn check(context: &Context, state: &WorkerState, item: &mut WithRule) -> Result<
     let Some(datagram) = datagram else { return Ok(None) };
 
     let (outer, inner) = packet.split_at_mut(layout.payload());
-    let (outer, mut inner) = (IpView(&*outer), IpView(inner));
-    inner.set_ttl(inner.ttl().min(outer.ttl()));
-    if outer.traffic_class() & ECN_BITS == ECN_BITS && inner.traffic_class() & ECN_BITS != 0 {
-        inner.mark_congestion();
-    }
+    IpView(inner).inherit_from(&IpView(&*outer));
     Ok(Some(layout.payload()..layout.payload() + datagram.end))
 }

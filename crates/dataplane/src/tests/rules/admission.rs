@@ -114,7 +114,7 @@ fn each_rule_is_checked_once_and_its_packets_keep_their_order() {
 #[test]
 fn a_flood_of_forgeries_spends_only_its_own_ports_budget() {
     let mut net = Plan::new(Underlay::Ip).port([EDGE, CLIENT], "signatures_per_second = 100").start();
-    net.routers[EDGE].worker.inner().go_live();
+    net.routers[EDGE].worker.go_live();
     (0..1000).for_each(|index| net.feed([CLIENT, EDGE], &showing(&forgery(index))));
     net.inject([PEER, EDGE], &crafted(flow(PEER, HOST, 7), &open_rule(HOST), |_| {}));
     let dropped = net.routers[EDGE].worker.status().dropped;

@@ -131,7 +131,8 @@ struct Plan {
 impl Plan {
     fn new(underlay: Underlay) -> Self {
         let (nodes, links) = (NAMES.map(String::from).into(), LINKS.map(|ends| LinkSpec { ends, mtu: 1500 }).into());
-        let topology = Topology { nodes, links, underlay: Some(underlay), ..Topology::default() };
+        // These tests follow packets from link to link by their bytes.
+        let topology = Topology { nodes, links, underlay: Some(underlay), is_unsealed: true, ..Topology::default() };
         let realms: Vec<_> =
             (1..=8).map(|realm| RealmKeys { secret: secret(realm), root: PrefixKey::root(root_key(realm)) }).collect();
         let issued = Issued { certifier: certifier().public_key(), authority: None, files: Vec::new() };

@@ -179,9 +179,9 @@ fn registered_realms_and_callers() {
 
 #[test]
 fn senders_serials() {
-    let (mut receiver, verifier) = (MessageSealer::new(0), &mut SignatureVerifier::default());
+    let (mut receiver, verifier) = (MessageSigner::new(0), &mut SignatureVerifier::default());
     let mut open = |instance| {
-        let message = MessageSealer::new(instance).seal(&SIGNERS[1], id(0), Body::Ack { session: 0, number: 0 }, START);
+        let message = MessageSigner::new(instance).sign(&SIGNERS[1], id(0), Body::Ack { session: 0, number: 0 }, START);
         receiver.open::<Body>(&message, Some(id(1)), id(0), verifier, START).err()
     };
     assert!((0..=8192).all(|instance| open(instance).is_none()));

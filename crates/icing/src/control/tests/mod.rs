@@ -24,7 +24,7 @@ use super::envelope::{SignatureVerifier, Signed, Signer};
 use super::fixtures::{self, Link, SECRETS, START, id, issuer, node};
 use super::issuer::{LIFETIME, mint_delegated};
 use super::message::{
-    Body, HopIds, MAX_MESSAGE_LEN, Message, MessageSealer, Query, Reason, Reply, UpdateItem, Voucher,
+    Body, HopIds, MAX_MESSAGE_LEN, Message, MessageSigner, Query, Reason, Reply, UpdateItem, Voucher,
 };
 use super::name::Name;
 use super::rejection::Rejection;

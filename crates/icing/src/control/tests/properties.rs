@@ -48,11 +48,11 @@ proptest! {
     fn a_message_with_any_byte_changed_is_refused(place: prop::sample::Index, change in 1..=255u8, cut: bool) {
         static MESSAGE: LazyLock<Vec<u8>> = LazyLock::new(|| {
             let certificates = Network::new(3, Style::Sirp, &ring(3)).converge().speakers[1].map.up_graph(id(1));
-            MessageSealer::new(1).seal(&SIGNERS[1], id(0), Body::Request { id: 1, query: Query::Register { certificates } }, START)
+            MessageSigner::new(1).sign(&SIGNERS[1], id(0), Body::Request { id: 1, query: Query::Register { certificates } }, START)
         });
         let (mut bytes, place) = (MESSAGE.clone(), place.index(MESSAGE.len()));
         if cut { bytes.truncate(place) } else { bytes[place] ^= change }
-        prop_assert!(MessageSealer::new(2).open::<Body>(&bytes, None, id(0), &mut SignatureVerifier::default(), START).is_err());
+        prop_assert!(MessageSigner::new(2).open::<Body>(&bytes, None, id(0), &mut SignatureVerifier::default(), START).is_err());
         // Signatures are checked on what is written again, so no two encodings may read alike.
         prop_assert!(<(u8, Signed<Message>)>::from_bytes(&bytes).map_or(true, |read| read.to_bytes() == bytes));
     }

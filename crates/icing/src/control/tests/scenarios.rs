@@ -5,8 +5,8 @@ use super::*;
 #[test]
 fn a_message_must_be_fresh_new_short_and_its_senders() {
     let (mut sender, mut receiver, verifier) =
-        (MessageSealer::new(1), MessageSealer::new(2), &mut SignatureVerifier::default());
-    let mut seal = |to, now| sender.seal(&SIGNERS[1], id(to), Body::Request { id: 1, query: Query::Join }, now);
+        (MessageSigner::new(1), MessageSigner::new(2), &mut SignatureVerifier::default());
+    let mut seal = |to, now| sender.sign(&SIGNERS[1], id(to), Body::Request { id: 1, query: Query::Join }, now);
     let mut open =
         |bytes: &[u8], from| receiver.open::<Body>(bytes, Some(id(from)), id(0), verifier, START + LIFETIME).err();
     let good = seal(0, START + LIFETIME);

@@ -1,61 +1,68 @@
-//! Keeps a destination's first packets while the control plane finds it a path.
+//! Keeps first packets while the control plane finds them a path, or the handshake gets their path a key.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
-use waybill_wire::ip::IpView;
 use waybill_wire::time::UnixTime;
 
 use crate::context::Context;
 
-pub const MAX_HELD: usize = 256;
-const MAX_HELD_FOR_ONE: usize = 16;
-/// Longer than any lookup takes.
-const TIMEOUT: Duration = Duration::from_secs(6);
+/// For one worker.
+#[derive(Clone, Copy)]
+pub struct HoldLimits {
+    pub packets: usize,
+    /// Of those, for one destination or path.
+    pub for_one: usize,
+    pub timeout: Duration,
+}
 
-struct AwaitingPath {
+/// The timeout is longer than any lookup takes.
+pub const FOR_PATHS: HoldLimits = HoldLimits { packets: 256, for_one: 16, timeout: Duration::from_secs(6) };
+pub const FOR_KEYS: HoldLimits = HoldLimits { packets: 1024, for_one: 512, timeout: Duration::from_secs(3) };
+
+struct HeldPacket<K> {
     packet: Packet,
-    destination: IpAddr,
+    awaits: K,
     since: UnixTime,
 }
 
-/// The oldest first.
-#[derive(Default)]
-pub struct PathQueue(Vec<AwaitingPath>);
+pub struct Hold<K> {
+    limits: HoldLimits,
+    /// The oldest first.
+    held: Vec<HeldPacket<K>>,
+}
 
-impl PathQueue {
-    pub const fn is_empty(&self) -> bool {
-        self.0.is_empty()
+impl<K: PartialEq> Hold<K> {
+    pub const fn new(limits: HoldLimits) -> Self {
+        Self { limits, held: Vec::new() }
+    }
+
+    pub const fn count(&self) -> usize {
+        self.held.len()
     }
 
     #[inline]
     pub fn due_in(&self, now: UnixTime) -> Option<Duration> {
-        self.0.first().map(|oldest| TIMEOUT.saturating_sub(now.distance(oldest.since)))
+        self.held.first().map(|oldest| self.limits.timeout.saturating_sub(now.distance(oldest.since)))
     }
 
-    /// Also asks the control plane for a path.
     #[cold]
-    pub fn push(&mut self, context: &mut Context, packet: Packet) {
-        let destination = IpView(&packet[..]).destination();
-        context.router.control_queue.want(destination);
-        let held_for_it = self.0.iter().filter(|held| held.destination == destination);
-        if self.0.len() < MAX_HELD && held_for_it.count() < MAX_HELD_FOR_ONE {
-            self.0.push(AwaitingPath { packet, destination, since: context.now });
+    pub fn push(&mut self, context: &mut Context, packet: Packet, awaits: K) {
+        let alike = self.held.iter().filter(|held| held.awaits == awaits);
+        if self.held.len() < self.limits.packets && alike.count() < self.limits.for_one {
+            self.held.push(HeldPacket { packet, awaits, since: context.now });
         } else {
             context.discard(packet, DropReason::SlowPathFull);
         }
     }
 
-    /// Those for whose destinations there is now a path, or a refusal.
-    pub fn take_answered(&mut self, context: &Context) -> Vec<Packet> {
-        let route = |held: &AwaitingPath| context.router.gateway.as_ref()?.route_to(held.destination);
-        let is_answered = |held: &mut AwaitingPath| route(held).is_none_or(|(_, route)| !route.needs_lookup());
-        self.0.extract_if(.., is_answered).map(|held| held.packet).collect()
+    pub fn take_if(&mut self, mut is_done: impl FnMut(&Packet, &K) -> bool) -> Vec<Packet> {
+        self.held.extract_if(.., |held| is_done(&held.packet, &held.awaits)).map(|held| held.packet).collect()
     }
 
     pub fn take_overdue(&mut self, now: UnixTime) -> Vec<Packet> {
-        self.0.extract_if(.., |held| now.distance(held.since) >= TIMEOUT).map(|held| held.packet).collect()
+        let is_overdue = |held: &mut HeldPacket<K>| now.distance(held.since) >= self.limits.timeout;
+        self.held.extract_if(.., is_overdue).map(|held| held.packet).collect()
     }
 }

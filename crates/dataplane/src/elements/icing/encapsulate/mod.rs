@@ -1,39 +1,43 @@
-//! Wrap: puts IP packets, the host's and those that rules send, on the paths that the gateway's routes give, as hop 0.
+//! Encapsulate: puts IP packets, the host's and those that rules send, on the paths that the gateway's routes give, as hop 0.
+//!
+//! A packet is sealed first, unless its route says otherwise. It waits if its path has no key yet.
 //!
 //! Packets take the short form. When the full form is due, a packet that has room takes it, and one
 //! that has not is preceded by an empty one. So is a path's first packet that has no room, since a later hop
 //! may have to give it the full form. An empty one, and each piece after a packet's first, counts as
 //! received from the local port.
 //!
-//! Drops: `malformed`, `rate_limit`, `slow_path_full`, and with an ICMP error `no_path`, `no_route` and `too_big`.
+//! Drops: `malformed`, `rate_limit`, `slow_path_full`, and with an ICMP error `no_path`, `no_route`, `too_big`,
+//! `no_key` and `policy`.
 
 mod hold;
+mod keys;
+mod path_sender;
 mod probes;
 
-use std::sync::Arc;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
+use hashbrown::HashMap;
 use waybill_config::gateway::Origin;
 use waybill_config::router::RouterConfig;
-use waybill_icing::cache::{Account, PathPolicer};
 use waybill_icing::sender::{Prover, Unproved};
 use waybill_icing::session::SenderSession;
-use waybill_icing::vnodes::BOOKED;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::{Form, Layout, PayloadType};
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip::{self, IpSummary, IpView};
-use waybill_wire::path::PathId;
 use waybill_wire::port::PortId;
 use waybill_wire::segment::{self, Segment};
 use waybill_wire::spray::TAG_LEN;
-use waybill_wire::time::UnixTime;
-use waybill_wire::{BATCH, fragment, report};
+use waybill_wire::{BATCH, fragment, report, sealed};
 
-use self::hold::{MAX_HELD, PathQueue};
+use self::hold::{FOR_KEYS, FOR_PATHS, Hold};
+use self::keys::{KeyTimer, identity};
+use self::path_sender::PathSender;
 use self::probes::Prober;
 use super::icmp_errors::IcmpErrors;
 use super::path_choice::PathChoice;
@@ -42,15 +46,18 @@ use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::Received;
 use crate::port_queues::{HopInfo, PortQueues};
 use crate::queue::Queue;
-use crate::shared::own_paths::PathState;
+use crate::shared::mailbox::Inbox;
+use crate::shared::own_paths::PathNotice;
 
-/// How often a sent packet is copied, for an ICMP error to quote or to be resent. An error that takes longer than this
+/// How often a sent packet is copied, for an ICMP error to quote or to be resent. An error that takes twice this
 /// to come back may find no copy.
-const SAMPLE_INTERVAL: Duration = Duration::from_millis(200);
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 
 enum NoPath {
     /// The control plane has not been asked, or has not answered.
-    Yet,
+    Yet(IpAddr),
+    /// The path at this place has no traffic key.
+    Key(usize),
     Drop(DropReason, Option<Problem>),
 }
 
@@ -60,29 +67,20 @@ struct Encapsulated {
     choice: PathChoice,
 }
 
-/// This worker's use of one path.
-struct PathSender {
-    session: SenderSession,
-    state: Arc<PathState>,
-    account: Account,
-    /// If it is a reserved path.
-    policer: Option<PathPolicer>,
-    mtu: usize,
-    last_sample: UnixTime,
-    /// Under this ID. No function on the way drops an empty packet.
-    has_sent_empty: bool,
-    /// The ID from before the last renewal, under which errors may still come.
-    former_id: Option<PathId>,
-}
-
 pub struct Encapsulate {
     /// For each of the gateway's paths, from its first packet on this worker.
     senders: Vec<Option<PathSender>>,
-    seed: u64,
+    /// The place of each path, by its [`identity`].
+    places: HashMap<usize, usize>,
     prover: Prover,
     encapsulated: ArrayVec<Encapsulated, BATCH>,
     prober: Prober,
-    hold: PathQueue,
+    awaiting_paths: Hold<IpAddr>,
+    awaiting_keys: Hold<usize>,
+    key_timer: KeyTimer,
+    notices: Inbox<PathNotice>,
+    /// The keys that the handshakes' thread is making.
+    open_jobs: usize,
     segmented: u32,
     icmp_errors: IcmpErrors,
 }
@@ -101,12 +99,15 @@ impl Element for Encapsulate {
     fn new(context: &Context) -> Self {
         Self {
             senders: Vec::new(),
-            // Several workers can send on one path, and their seeds must differ for their path IDs to.
-            seed: context.environment.seed + context.worker as u64,
+            places: HashMap::new(),
             prover: Prover::new(context.router.config.pipeline.kernels),
             encapsulated: ArrayVec::new(),
             prober: Prober::default(),
-            hold: PathQueue::default(),
+            awaiting_paths: Hold::new(FOR_PATHS),
+            awaiting_keys: Hold::new(FOR_KEYS),
+            key_timer: KeyTimer::default(),
+            notices: context.router.path_notices.inboxes.claim(context.worker),
+            open_jobs: 0,
             segmented: 0,
             icmp_errors: IcmpErrors::new(),
         }
@@ -123,21 +124,26 @@ impl Element for Encapsulate {
                     self.put_in_fragments(context, packet, choice, output);
                 }
                 Ok((_, choice)) => self.put_in_segments(context, packet, choice, output),
-                Err(NoPath::Yet) => self.hold.push(context, packet),
+                Err(NoPath::Yet(destination)) => {
+                    context.router.control_queue.want(destination);
+                    self.awaiting_paths.push(context, packet, destination);
+                }
+                Err(NoPath::Key(place)) => self.hold_for_key(context, packet, place),
                 Err(NoPath::Drop(reason, problem)) => self.refuse(context, packet, reason, problem, &mut outputs),
             }
         }
         self.prove(context, outputs.encapsulated);
     }
 
-    fn handle(&mut self, event: &Event, turn: Turn<'_, Self>) {
+    fn handle(&mut self, event: &Event, mut turn: Turn<'_, Self>) {
         match event {
             Event::Configuration | Event::ControlState => {
                 if let Event::Configuration = event {
                     self.prover = Prover::new(turn.context.router.config.pipeline.kernels);
                 }
                 self.take_routes(turn.context);
-                self.release(turn);
+                self.release_keyed(turn.context, turn.input, &mut turn.outputs);
+                self.release_routed(&mut turn);
             }
             Event::Probe(probe) => self.send_probe(turn.context, probe, turn.outputs.encapsulated),
             _ => {}
@@ -145,22 +151,34 @@ impl Element for Encapsulate {
     }
 
     #[inline]
-    fn poll(&mut self, turn: Turn<'_, Self>) -> Polled {
-        if self.prober.due_in(turn.context.now) == Some(Duration::ZERO) {
+    fn poll(&mut self, mut turn: Turn<'_, Self>) -> Polled {
+        let (now, is_due) = (turn.context.now, |wait| wait == Some(Duration::ZERO));
+        if is_due(self.prober.due_in(now)) {
             self.send_due_probes(turn.context, turn.outputs.encapsulated);
         }
-        if self.hold.due_in(turn.context.now) == Some(Duration::ZERO) {
-            self.release(turn);
+        if is_due(self.awaiting_paths.due_in(now)) {
+            self.release_routed(&mut turn);
         }
-        Polled::NOTHING
+        if self.open_jobs > 0 || self.notices.has_mail() {
+            self.read_mail(&mut turn);
+        }
+        if is_due(self.key_timer.due_in(now)) {
+            self.poll_keys(&mut turn);
+        }
+        Polled::packets(turn.input.len())
     }
 
     fn due_in(&self, context: &Context, _: &Self::Input) -> Option<Duration> {
-        self.prober.due_in(context.now).into_iter().chain(self.hold.due_in(context.now)).min()
+        let (now, mail) = (context.now, self.notices.has_mail().then_some(Duration::ZERO));
+        [self.prober.due_in(now), self.awaiting_paths.due_in(now), self.key_timer.due_in(now), mail]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn waiting(&self) -> Waiting {
-        Waiting::Thread.when(!self.hold.is_empty())
+        let is_served = self.awaiting_paths.count() > 0 || self.open_jobs > 0 || self.notices.has_mail();
+        Waiting::Thread.when(is_served).max(Waiting::Network.when(self.awaiting_keys.count() > 0))
     }
 
     fn is_used(config: &RouterConfig) -> bool {
@@ -168,37 +186,43 @@ impl Element for Encapsulate {
     }
 
     fn frames_held(config: &RouterConfig) -> usize {
-        if config.routing.is_some() { MAX_HELD } else { 0 }
+        config.routing.as_ref().map_or(0, |_| FOR_PATHS.packets)
+            + config.gateway.as_ref().map_or(0, |_| FOR_KEYS.packets)
     }
 }
 
 impl Encapsulate {
-    /// A path that is as it was goes on under the same ID.
+    /// A path that is as it was goes on under the same ID, and one with new consent under the same key.
     fn take_routes(&mut self, context: &Context) {
         let (router, gateway) = (&context.router, context.router.gateway.as_ref());
-        let mut old: hashbrown::HashMap<_, _> =
-            self.senders.drain(..).flatten().map(|it| (Arc::as_ptr(&it.state), it)).collect();
+        let mut old: HashMap<_, _> = self.senders.drain(..).flatten().map(|it| (identity(&it.state), it)).collect();
+        self.places = router.path_states.iter().map(identity).zip(0..).collect();
         for (gateway, (place, state)) in gateway.into_iter().cycle().zip(router.path_states.iter().enumerate()) {
-            let is_same = |it: &PathSender| it.session.is_for(&gateway.paths[place].keyed, gateway.consent_lifetime);
-            let key = Arc::as_ptr(state);
-            self.senders.push(old.get(&key).is_some_and(is_same).then(|| old.remove(&key)).flatten());
+            let goes_on =
+                old.get_mut(&identity(state)).is_some_and(|it| it.update(context, gateway, &gateway.paths[place]));
+            self.senders.push(goes_on.then(|| old.remove(&identity(state))).flatten());
         }
-        let ids = old.values().flat_map(|gone| gone.former_id.into_iter().chain([gone.session.sender.digest().id()]));
-        ids.for_each(|id| router.own_paths.remove(id));
+        old.into_values().for_each(|gone| gone.close(context));
         self.prober = Prober::new(gateway.map_or(0, |gateway| gateway.route_list.len()));
     }
 
     /// Takes back the held packets whose lookups have ended, and refuses those that have waited too long.
     #[cold]
-    fn release(&mut self, Turn { context, input, mut outputs, .. }: Turn<'_, Self>) {
-        input.extend(self.hold.take_answered(context));
-        for packet in self.hold.take_overdue(context.now) {
-            self.refuse(context, packet, DropReason::NoPath, Some(Problem::NoRoute), &mut outputs);
+    fn release_routed(&mut self, Turn { context, input, outputs, .. }: &mut Turn<'_, Self>) {
+        let route = |destination| context.router.gateway.as_ref()?.route_to(destination);
+        input.extend(self.awaiting_paths.take_if(|_, to| route(*to).is_none_or(|(_, route)| !route.needs_lookup())));
+        for packet in self.awaiting_paths.take_overdue(context.now) {
+            self.refuse(context, packet, DropReason::NoPath, Some(Problem::NoRoute), outputs);
         }
     }
 
     #[inline]
-    fn choose_path(&mut self, context: &Context, packet: &mut Packet) -> Result<(PayloadType, PathChoice), NoPath> {
+    fn sender(&mut self, context: &mut Context, choice: PathChoice) -> &mut PathSender {
+        self.senders[choice.path].get_or_insert_with(|| PathSender::new(context, choice))
+    }
+
+    #[inline]
+    fn choose_path(&mut self, context: &mut Context, packet: &mut Packet) -> Result<(PayloadType, PathChoice), NoPath> {
         let ip = IpSummary::parse(packet).map_err(|malformed| NoPath::Drop(malformed.into(), None))?;
         remove_padding(packet, ip.len);
         let unreachable = |reason| NoPath::Drop(reason, Some(Problem::NoRoute));
@@ -207,7 +231,9 @@ impl Encapsulate {
         match (&route.paths[..], route.origin) {
             ([_], Origin::Configured) => {}
             ([], Origin::Refused(problem)) => return Err(NoPath::Drop(DropReason::NoPath, Some(problem))),
-            ([], _) if context.environment.is_real_time && ip::is_routable(ip.destination) => return Err(NoPath::Yet),
+            ([], _) if context.environment.is_real_time && ip::is_routable(ip.destination) => {
+                return Err(NoPath::Yet(ip.destination));
+            }
             ([], _) => return Err(unreachable(DropReason::NoPath)),
             _ => self.prober.record_use(context, place, route),
         }
@@ -217,10 +243,13 @@ impl Encapsulate {
             mtu if packet.len() > mtu => return Err(NoPath::Drop(DropReason::TooBig, Some(Problem::TooBig { mtu }))),
             _ => {}
         }
-        let (policy, path) = (&context.router.config.realm.policy, &gateway.paths[choice.path]);
-        policy
-            .police(path.rule, path.header_len(Form::Short) + ip.len, context.now)
-            .map_err(|reason| NoPath::Drop(reason, None))?;
+        let (path, now) = (&gateway.paths[choice.path], context.now);
+        let (rule, len) = (path.rule, path.overhead(Form::Short) + ip.len);
+        if choice.is_sealed && !self.sender(context, choice).keys.want(now) {
+            let can_wait = context.environment.is_real_time;
+            return Err(if can_wait { NoPath::Key(choice.path) } else { NoPath::Drop(DropReason::NoKey, None) });
+        }
+        context.router.config.realm.policy.police(rule, len, now).map_err(|reason| NoPath::Drop(reason, None))?;
         Ok((ip.payload_type(), choice))
     }
 
@@ -282,7 +311,7 @@ impl Encapsulate {
             output.flush(context);
         }
         let (now, sender) =
-            (context.now, self.senders[choice.path].get_or_insert_with(|| PathSender::new(context, choice, self.seed)));
+            (context.now, self.senders[choice.path].get_or_insert_with(|| PathSender::new(context, choice)));
         sender.prepare(context, choice);
         let mut write = |session: &mut SenderSession, mut packet: Packet, form, payload_type| {
             packet.prepend(session.sender.header_len(form));
@@ -295,10 +324,12 @@ impl Encapsulate {
         let (session, mut form) = (&mut sender.session, Form::Short);
         let is_ip = matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6);
         let tag_len = if is_ip && choice.is_sprayed { TAG_LEN } else { 0 };
+        let is_sealed = choice.is_sealed && (is_ip || payload_type == PayloadType::SEGMENT);
+        let added_len = tag_len + if is_sealed { sealed::OVERHEAD } else { 0 };
         let is_due = session.full_form_is_due(now);
         if is_due || !sender.has_sent_empty {
             // An error about it must fit too, or a probe would get no answer.
-            if session.sender.header_len(Form::Full) + (tag_len + packet.len()).max(report::MAX_WRITTEN_LEN)
+            if session.sender.header_len(Form::Full) + (added_len + packet.len()).max(report::MAX_WRITTEN_LEN)
                 <= choice.mtu
             {
                 form = if is_due { Form::Full } else { Form::Short };
@@ -308,7 +339,7 @@ impl Encapsulate {
             }
         }
         // A rule element may have made room for another of the route's paths.
-        if let Err(reason) = context.make_headroom(&mut packet, session.sender.header_len(form) + tag_len) {
+        if let Err(reason) = context.make_headroom(&mut packet, session.sender.header_len(form) + added_len) {
             return context.discard(packet, reason);
         }
         if is_ip && now.distance(sender.last_sample) >= SAMPLE_INTERVAL {
@@ -318,7 +349,29 @@ impl Encapsulate {
         if tag_len > 0 {
             payload_type = tag(context, &mut packet).unwrap_or(payload_type);
         }
+        if is_sealed {
+            let Some(key) = sender.keys.key() else { return context.discard(packet, DropReason::NoKey) };
+            sealed::mark(std::mem::replace(&mut payload_type, PayloadType::SEALED), &mut packet);
+            packet.prepend(sealed::OVERHEAD);
+            key.seal(session.sender.next_counter(), &mut packet);
+        }
         write(session, packet, form, payload_type);
+    }
+
+    /// Puts a probe or a handshake message. It must not depend on what the hops have cached, and the hops after its own
+    /// will not see it.
+    #[cold]
+    fn put_for_one_hop(
+        &mut self,
+        context: &mut Context,
+        packet: Packet,
+        payload_type: PayloadType,
+        choice: PathChoice,
+        output: &mut PortQueues,
+    ) {
+        self.sender(context, choice).session.send_full_form_next();
+        self.put(context, packet, payload_type, choice, output);
+        self.sender(context, choice).session.send_full_form_next();
     }
 
     fn prove(&mut self, context: &mut Context, output: &mut PortQueues) {
@@ -350,48 +403,6 @@ fn tag(context: &Context, packet: &mut Packet) -> Option<PayloadType> {
     let tag = route.split.as_ref()?.stream.as_ref()?.take();
     packet.prepend(TAG_LEN).copy_from_slice(&tag.to_bytes());
     Some(PayloadType::SPRAYED)
-}
-
-impl PathSender {
-    fn new(context: &mut Context, choice: PathChoice, seed: u64) -> Self {
-        let router = Arc::clone(&context.router);
-        let gateway = router.gateway.as_ref().expect("a choice comes from the gateway's routes");
-        let (keyed, state) = (&gateway.paths[choice.path].keyed, Arc::clone(&router.path_states[choice.path]));
-        let (session, account) = (
-            SenderSession::new(keyed, gateway.consent_lifetime, seed, context.now),
-            context.account_of(keyed.hops[0].vnode),
-        );
-        router.own_paths.insert(session.sender.digest().id(), session.sender.path(), &state);
-        let policer = BOOKED.contains(keyed.hops[0].vnode).then(PathPolicer::default);
-        Self {
-            session,
-            state,
-            account,
-            policer,
-            mtu: choice.mtu,
-            last_sample: UnixTime::default(),
-            has_sent_empty: false,
-            former_id: None,
-        }
-    }
-
-    #[inline]
-    fn prepare(&mut self, context: &Context, choice: PathChoice) {
-        let id = self.session.sender.digest().id();
-        // The time does not change during a batch, so this never replaces a sender that has unsealed packets in the
-        // batch.
-        if self.session.renew_if_due(context.now) {
-            self.has_sent_empty = false;
-            let (own_paths, sender) = (&context.router.own_paths, &self.session.sender);
-            self.former_id.replace(id).into_iter().for_each(|oldest| own_paths.remove(oldest));
-            own_paths.insert(sender.digest().id(), sender.path(), &self.state);
-        }
-        // The last full packet may have been too big for some link, and the next may be too big for another.
-        if std::mem::replace(&mut self.mtu, choice.mtu) != choice.mtu {
-            self.session.send_full_form_next();
-            self.last_sample = UnixTime::default();
-        }
-    }
 }
 
 /// Keeps the packet at the end of its frame, where there is room before it for any header that the MTU allows.

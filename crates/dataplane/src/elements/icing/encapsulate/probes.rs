@@ -1,4 +1,5 @@
-//! Probes the paths of routes that have several or were found, and those that a command names.
+//! Probes the paths of routes that have several or were found, and those that a command names. A probed path is also
+//! kept ready to seal, so that failover need not wait for a handshake.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -65,10 +66,18 @@ impl Encapsulate {
             for (&place, state) in route.paths.iter().map(|place| (place, &router.path_states[*place])) {
                 let is_due = state.update("its probes get no answer", |health| health.probe(now));
                 let is_traced = is_due && route.split.is_some() && state.trace();
-                let Some(choice) = PathChoice::by(context, gateway, place).filter(|choice| is_due && choice.room > 0)
+                let Some(choice) =
+                    PathChoice::by(context, gateway, place, false).filter(|choice| is_due && choice.room > 0)
                 else {
                     continue;
                 };
+                if route.is_sealed {
+                    let keys = &mut self.sender(context, choice).keys;
+                    keys.keep_ready(now);
+                    if keys.due_in(now).is_none() {
+                        self.key_timer.expire();
+                    }
+                }
                 if let Some(probe) = context.originate(&[]) {
                     self.put(context, probe, PayloadType::PROBE, choice, output);
                 }
@@ -89,7 +98,7 @@ impl Encapsulate {
     ) {
         let router = Arc::clone(&context.router);
         let Some(gateway) = &router.gateway else { return };
-        let choice = match PathChoice::by(context, gateway, place) {
+        let choice = match PathChoice::by(context, gateway, place, false) {
             Some(choice) if choice.room > 0 => choice,
             choice => {
                 let outcome = choice.map_or(ProbeAnswer::NoRoute, |_| ProbeAnswer::TooBig);
@@ -117,11 +126,7 @@ impl Encapsulate {
         output: &mut PortQueues,
     ) -> Option<&PathSender> {
         let probe = context.originate(hop.as_slice())?;
-        // It must not depend on what the hops have cached, and the hops after its own will not see it.
-        self.senders[choice.path].iter_mut().for_each(|sender| sender.session.send_full_form_next());
-        self.put(context, probe, PayloadType::PROBE, choice, output);
-        let sender = self.senders[choice.path].as_mut()?;
-        sender.session.send_full_form_next();
-        Some(sender)
+        self.put_for_one_hop(context, probe, PayloadType::PROBE, choice, output);
+        self.senders[choice.path].as_ref()
     }
 }

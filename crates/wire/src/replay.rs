@@ -1,6 +1,6 @@
 //! A sliding window of the counters that a path has used, to detect replays (ICING §3.5).
 
-use waybill_wire::drop::DropReason;
+use crate::drop::DropReason;
 
 /// How far behind the highest counter another may be and still be told from a replay.
 const WINDOW: u64 = 1024;
