@@ -15,6 +15,8 @@ pub mod rules;
 mod sealing;
 #[cfg(test)]
 mod sealing_vectors;
+#[cfg(test)]
+mod search;
 mod segments;
 mod slow_path;
 mod steering;
