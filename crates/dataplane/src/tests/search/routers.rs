@@ -189,7 +189,6 @@ impl Routers {
         let (bench, mut entries) = (&mut router.bench, Vec::new());
         let sent =
             [bench.sent(WEST), bench.sent(EAST)].concat().iter().map(|it| self.packets.add(it)).collect::<Vec<_>>();
-        let is_verified = matches!(input, Input::Packet { .. }) && count_refusals(bench) == refusals;
         let is_delivered = !bench.sent(PortId::LOCAL).is_empty();
         // The capture holds its copies while packets wait for a key.
         bench.worker.inner().flush_capture();
@@ -199,8 +198,12 @@ impl Routers {
             SpooledFrame::Seen(seen) if seen.is_opened => Some(seen.frame[ethernet::HEADER_LEN..].to_vec()),
             _ => None,
         });
+        let opened: Vec<_> = opened.collect();
+        // A plaintext can be malformed too, though its packet was verified.
+        let is_verified =
+            matches!(input, Input::Packet { .. }) && (count_refusals(bench) == refusals || !opened.is_empty());
         let holds_key = bench.worker.inner().context.counters().traffic_keys.get() > 0;
-        let step = Step { input, is_verified, is_delivered, opened: opened.collect(), holds_key, sent };
+        let step = Step { input, is_verified, is_delivered, opened, holds_key, sent };
         // A refused packet can still be answered, as stale. That counts once.
         let is_new_answer = step.sent.iter().any(|id| router.sent.insert(*id));
         (is_verified || is_new_answer || !matches!(input, Input::Packet { .. })).then_some(step)
