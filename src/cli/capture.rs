@@ -14,7 +14,7 @@ use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet;
 use waybill_wire::port::Direction;
 
-use super::decode::PacketReport;
+use super::decode::{OPENED, PacketReport};
 use super::interrupt::{Interrupt, Wakeup};
 use super::output::{self, Format, NO_STDOUT, cannot_write, counted};
 use super::{Daemon, UsageError, captures, seconds, within};
@@ -81,7 +81,8 @@ impl Sink {
         CapturedFrame { time, port, direction, dropped, is_opened, len, frame }: CapturedFrame<'_>,
     ) -> io::Result<()> {
         let comment = dropped.map(|reason| format!("dropped as {reason}: {}", DropReason::explain(reason)));
-        let comment = comment.or_else(|| is_opened.then(|| "opened from a sealed packet".into()));
+        let comment =
+            is_opened.then(|| OPENED.into()).into_iter().chain(comment).reduce(|all, next| all + "; " + &next);
         let notes = Notes { interface: Some(port), direction: Some(direction), comment: comment.as_deref() };
         match self {
             Self::Pcapng(writer) => writer.write(time, frame, len, &notes),

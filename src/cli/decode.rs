@@ -18,6 +18,9 @@ use super::output::{self, Format, NO_STDOUT, counted};
 use crate::inspect::dissection::{Dissection, FrameDecoder, Layer};
 use crate::inspect::verdict::{Evaluator, Verdict, realm_names};
 
+/// The comment on the plaintext of a sealed packet. No port received that frame, so it is not judged.
+pub const OPENED: &str = "opened from a sealed packet";
+
 /// Explain each packet of a capture and, given a router's configuration, why it would pass or fail there
 ///
 /// The packets go through the real pipeline in the file's order, with their timestamps as the clock.
@@ -95,7 +98,8 @@ impl Args {
         print(if format == Format::Json { r#"{"packets":["# } else { "" })?;
         for (number, record) in (1..).zip(&records) {
             let dissection = frame_decoder.read(record.time, record.as_ethernet());
-            let verdict = evaluator.as_mut().map(|evaluator| evaluator.evaluate(record, &dissection)).transpose()?;
+            let judge = evaluator.as_mut().filter(|_| record.notes.comment.is_none_or(|it| !it.starts_with(OPENED)));
+            let verdict = judge.map(|evaluator| evaluator.evaluate(record, &dissection)).transpose()?;
             match &verdict {
                 Some(Verdict::Forwarded { .. } | Verdict::Delivered) => passed += 1,
                 Some(Verdict::Dropped { reason, .. }) => *failed.entry(reason.clone()).or_default() += 1,

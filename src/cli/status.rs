@@ -88,11 +88,14 @@ fn totals(status: &Status) -> String {
         ));
     }
     lines.extend(status.rule_services.iter().flat_map(|services| rule_services(services, status.routing.is_none())));
-    if let Some(GroupsStatus { host, policies, guests, store }) = &status.groups {
+    if let Some(GroupsStatus { host, policies, guests, store, unauthenticated }) = &status.groups {
         let (guests, reach) =
             (counted(guests.len() as u64, "guest"), if store.connected { "" } else { ", out of reach" });
         let policies = counted(*policies as u64, "group");
         lines.push(format!("groups   {guests} on {host}; policies for {policies} in the {} store{reach}", store.kind));
+        lines.extend(
+            unauthenticated.then(|| "unproved its guests' sources on plain IP, by `authenticate = false`".into()),
+        );
     }
     let dropped = status.total_dropped();
     lines.push(format!(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use waybill_admin::spool::{CaptureFilter, Spool, SpooledFrame};
+use waybill_config::gateway::GatewayConfig;
 use waybill_config::rbf::Sources;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::offline::OfflineWorker;
@@ -66,6 +67,8 @@ impl Evaluator {
                 rules.sources = Sources::Any;
             }
         }
+        // A capture cannot answer a handshake, and sealing does not change where the host's packets go.
+        config.gateway.iter_mut().for_each(GatewayConfig::stop_sealing);
         let (mut router, spool) =
             (OfflineWorker::for_captures(config)?, Arc::new(Spool::new(CaptureFilter::default())));
         router.capture(&spool);

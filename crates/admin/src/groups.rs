@@ -19,6 +19,7 @@ pub struct GroupsStatus {
     pub policies: usize,
     pub guests: Vec<GuestStatus>,
     pub store: StoreStatus,
+    pub unauthenticated: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

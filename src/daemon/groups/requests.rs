@@ -176,6 +176,7 @@ impl Groups {
             }
         };
         GroupsStatus {
+            unauthenticated: !settings(&self.config).authenticates,
             host: settings(&self.config).host.clone(),
             policies: self.contents.borrow().under(keys::POLICIES).count(),
             guests: self.guests.iter().map(guest).collect(),

@@ -53,8 +53,8 @@ impl SealFault {
     pub const fn explanation(self) -> &'static str {
         match self {
             Self::NotAReader => {
-                "must inspect packets and cannot read them; run `waybill init` again, or name it as a reader, by `reads = \
-                 true` on its [[hop]] or by `readers` in the policy's [[outbound]]"
+                "must inspect packets and cannot read them; name it as a reader, by `reads = true` on its [[hop]] or by \
+                 `readers` in the policy's [[outbound]], or if `waybill init` wrote this file, run that again"
             }
             Self::Silent => {
                 "does not answer the handshake; if it is up and runs an older Waybill, upgrade it, or until then set `seal \
@@ -265,10 +265,11 @@ impl SenderKeys {
             None => within(self.last_wanted, PERSIST_FOR),
         };
         self.keyless_since = (wants_key && self.current.is_none()).then(|| self.keyless_since.unwrap_or(now));
-        if self.keyless_since.is_some() && !within(self.keyless_since, SILENCE) {
+        let is_overdue = self.exchange.is_some() && !within(self.attempt_started, ATTEMPT_LIFETIME);
+        if self.keyless_since.is_some() && !within(self.keyless_since, SILENCE) || wants_key && is_overdue {
             self.fault = self.awaited_reader().map(|hop| (hop, SealFault::Silent)).or(self.fault);
         }
-        self.exchange.take_if(|_| !within(self.attempt_started, ATTEMPT_LIFETIME));
+        self.exchange.take_if(|_| is_overdue);
         if wants_key && self.exchange.is_none() && !within(self.attempt_started, FIRST_RETRY) {
             let has_come_into_use =
                 self.current.as_ref().is_some_and(|(_, since)| Some(*since) == self.attempt_started);
