@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
-"""Compares Waybill with wireguard-go: TCP between two gateways, and ping along four links.
+"""Compares Waybill on Ethernet links with wireguard-go: TCP between two gateways, and ping along four links.
 
     sudo waybill lab run line:5 -- config/experiments/wireguard.py
 
 It needs iperf3, wg and wireguard-go. WireGuard gets veth pairs of its own between the same namespaces, so that Waybill's
-XDP programs cost it nothing. The two take turns. WireGuard encrypts, and Waybill does not.
+XDP programs cost it nothing. The two take turns. Both encrypt. `waybill bench tunnel` compares them over UDP.
 """
 
 import json

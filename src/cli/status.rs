@@ -197,7 +197,8 @@ fn problems(status: &Status) -> String {
         text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
         text.extend(sealing.iter().map(|problem| format!("on the path {path:?}, {problem}\n")));
     }
-    for PortStatus { name, missed, clock_offset_seconds: clock_offset, .. } in &status.ports {
+    for PortStatus { name, mtu, mtu_is_probed, missed, clock_offset_seconds: clock_offset, .. } in &status.ports {
+        text.extend(mtu_is_probed.then(|| format!("port {name:?}: its MTU is {mtu}, as probes have found\n")));
         text.extend((*missed > 0).then(|| format!("port {name:?}: the kernel lost {missed} before they were read\n")));
         let side = if *clock_offset > 0 { "ahead" } else { "behind" };
         let skew = Some(clock_offset.unsigned_abs()).filter(|seconds| *seconds > 1);

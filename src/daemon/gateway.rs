@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::IpAddr;
+use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
 use tracing::{info, warn};
 use waybill_config::gateway::{GatewayConfig, GatewayPath, Route};
-use waybill_guard::Host;
+use waybill_guard::{Host, underlay_number};
 use waybill_linux::backend::Opened;
 use waybill_linux::host;
 use waybill_linux::netlink::{Existing, InterfaceIndex, KernelAddress, Netlink, Table};
@@ -19,21 +20,26 @@ use waybill_wire::ip::{IPV4_HEADER_LEN, IPV6_HEADER_LEN, IPV6_MIN_MTU};
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::{FIXED_LEN, SECTION_HEAD_LEN};
 
+fn path_mtu(path: &GatewayPath, port_mtu: impl Fn(PortId) -> usize) -> usize {
+    path.egress.iter().map(port_mtu).chain(path.mtu).min().unwrap_or_default()
+}
+
 /// The longest IP packet that each of the gateway's paths carries whole. `port_mtu` gives each port's MTU.
-pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -> Result<Vec<usize>> {
-    let inner_mtu = |path: &GatewayPath| {
-        let ports = path.egress.iter();
-        let (mtu, needed) =
-            (ports.map(&port_mtu).chain(path.mtu).min().unwrap_or_default(), path.header_len(Form::Full));
-        if mtu < needed {
-            bail!(
-                "gateway: the path {:?} needs {needed} bytes, and its first link's MTU is {mtu}; shorten it or raise the MTU",
-                path.names
-            );
-        }
-        Ok(mtu.saturating_sub(path.overhead(Form::Short)))
-    };
-    gateway.paths.iter().map(inner_mtu).collect()
+pub fn inner_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -> Vec<usize> {
+    gateway.paths.iter().map(|path| path_mtu(path, &port_mtu).saturating_sub(path.overhead(Form::Short))).collect()
+}
+
+/// Fails if a path's full header does not fit its first link.
+pub fn check_mtus(gateway: &GatewayConfig, port_mtu: impl Fn(PortId) -> usize) -> Result<()> {
+    for path in &gateway.paths {
+        let (mtu, needed) = (path_mtu(path, &port_mtu), path.header_len(Form::Full));
+        ensure!(
+            mtu >= needed,
+            "gateway: the path {:?} needs {needed} bytes, and its first link's MTU is {mtu}; shorten it or raise the MTU",
+            path.names
+        );
+    }
+    Ok(())
 }
 
 /// The longest IPv4 and IPv6 packets that fit `outer_mtu` with their rules, in the cached form.
@@ -63,6 +69,7 @@ pub fn open(
         let (ends, device) = host::open(&gateway.interface, mtu, workers)?;
         let index = netlink.existing_link(&gateway.interface)?.index;
         netlink.set_mtu(index, mtu)?;
+        netlink.set_group(index, underlay_number(&gateway.interface))?;
         netlink.bring_up_quietly(index)?;
         io::Result::Ok((ends, device, netlink.existing_link(&gateway.interface)?))
     };
@@ -74,6 +81,7 @@ pub fn open(
     }
     info!("{name}: {device}; MTU {mtu}");
     warn_unless_forwarding(&gateway.serves);
+    warn_if_ipv6_is_off(gateway);
     Ok(Opened::new(ends, device.name(), link))
 }
 
@@ -92,6 +100,25 @@ pub fn warn_unless_forwarding(serves: &[IpNet]) {
     }
 }
 
+fn has_ipv6(gateway: &GatewayConfig) -> bool {
+    let switch = format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", gateway.interface);
+    match std::fs::read_to_string(switch) {
+        Ok(value) => value.trim() == "0",
+        // A sandbox may hide all of these files.
+        Err(_) => !Path::new("/proc/sys/net/ipv4").exists(),
+    }
+}
+
+pub fn warn_if_ipv6_is_off(gateway: &GatewayConfig) {
+    let mut prefixes = gateway.addresses.iter().copied().chain(gateway.kernel_routes().map(|(prefix, _)| prefix));
+    if let Some(prefix) = prefixes.find(|prefix| prefix.addr().is_ipv6()).filter(|_| !has_ipv6(gateway)) {
+        warn!(
+            "gateway: IPv6 is off on this host, so {prefix} and any other IPv6 prefix wait for it; run `sysctl -w \
+             net.ipv6.conf.all.disable_ipv6=0`"
+        );
+    }
+}
+
 /// Adds the addresses, and the routes but for the `foreign` prefixes. It gives the prefixes that had a route already.
 pub fn configure(
     gateway: &GatewayConfig,
@@ -102,18 +129,17 @@ pub fn configure(
     netlink: &mut Netlink,
 ) -> Result<Vec<IpNet>> {
     let refused = |what: &str, network: IpNet, error: io::Error| {
-        let hint = if matches!(network, IpNet::V6(_)) {
-            "; if IPv6 is switched off on this host, remove it from the configuration"
-        } else {
-            ""
-        };
-        anyhow::anyhow!("gateway on {}: the kernel refused {what} {network}: {error}{hint}", gateway.interface)
+        anyhow::anyhow!("gateway on {}: the kernel refused {what} {network}: {error}", gateway.interface)
     };
-    for &address in &gateway.addresses {
+    let has_ipv6 = has_ipv6(gateway);
+    let is_possible = |prefix: &IpNet| has_ipv6 || prefix.addr().is_ipv4();
+    for address in gateway.addresses.iter().copied().filter(is_possible) {
         netlink.add_address(index, address).map_err(|error| refused("the address", address, error))?;
     }
     let (own_source, mut taken) = (ipv4_source(gateway, &netlink.addresses()?), Vec::new());
-    for (prefix, route) in gateway.kernel_routes().filter(|(prefix, _)| !foreign.contains(prefix)) {
+    for (prefix, route) in
+        gateway.kernel_routes().filter(|(prefix, _)| is_possible(prefix) && !foreign.contains(prefix))
+    {
         let source = own_source.filter(|_| prefix.addr().is_ipv4());
         match netlink.add_route_from(source, index, prefix, route_mtu(prefix, route, inner_mtus), existing) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => taken.push(prefix),

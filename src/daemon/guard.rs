@@ -1,6 +1,6 @@
 //! Keeps the guard in step with the router and the host's routes, and puts back what other programs remove of it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -39,6 +39,7 @@ pub struct Guard {
     /// A router that has never had anything to guard needs no privilege, and has none of this.
     kernel: Option<KernelState>,
     device: Option<Device>,
+    own_udp_ports: BTreeSet<u16>,
     is_lifted: bool,
     failure: Option<String>,
     problems: Vec<String>,
@@ -70,6 +71,7 @@ impl Guard {
             record,
             kernel: None,
             device: None,
+            own_udp_ports: BTreeSet::new(),
             is_lifted: false,
             failure: None,
             problems: Vec::new(),
@@ -103,7 +105,11 @@ impl Guard {
             let filter = plan.gateway.as_ref().map(|gateway| RouteFilter::new(gateway, None)).unwrap_or_default();
             host = Host::read(&mut installation.netlink, &filter).context("guard: cannot read the host's routes")?;
         }
-        plan.gateway.iter_mut().for_each(|gateway| gateway.sides = InterfaceRoles::detect(gateway, &host));
+        if let Some(gateway) = &mut plan.gateway {
+            (gateway.sides, gateway.own_udp_ports) =
+                (InterfaceRoles::detect(gateway, &host), self.own_udp_ports.clone());
+            gateway.copy_underlay_routes(&host);
+        }
         if is_first {
             installation.adopt(&plan, self.plan.name(), &host);
             plan.gateway
@@ -173,6 +179,14 @@ impl Guard {
     pub fn set_device(&mut self, device: Option<Device>) {
         if std::mem::replace(&mut self.device, device) != device {
             let _ = self.install_or_retry();
+        }
+    }
+
+    pub fn set_own_udp_ports(&mut self, ports: BTreeSet<u16>) {
+        if ports != self.own_udp_ports {
+            let _ =
+                self.edit(|plan| plan.gateway.iter_mut().for_each(|gateway| gateway.own_udp_ports.clone_from(&ports)));
+            self.own_udp_ports = ports;
         }
     }
 
@@ -267,6 +281,7 @@ impl Guard {
         if let Some(gateway) = &mut self.plan.gateway {
             host = Host::read(&mut installation.netlink, filter).context("guard: cannot read the host's routes")?;
             gateway.sides = gateway.sides.updated(gateway, &host);
+            gateway.copy_underlay_routes(&host);
             let missing =
                 installation.compare(&self.plan, &host).into_iter().zip(["the guard's routes", "policy rules"]);
             repaired.extend(missing.filter(|(count, _)| *count > 0).map(|(_, kind)| kind));
@@ -306,6 +321,8 @@ impl Guard {
 
 impl Drop for Guard {
     fn drop(&mut self) {
+        // Another program may be given these ports.
+        self.set_own_udp_ports(BTreeSet::new());
         let is_closed = self.is_closed();
         let Some(KernelState { installation, .. }) = &mut self.kernel else { return };
         if !is_closed {

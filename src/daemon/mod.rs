@@ -208,6 +208,7 @@ async fn serve(launch: Launch) -> Result<()> {
         daemon.routing.iter().for_each(|routing| routing.sync(&daemon.ports));
         daemon.rule_services.iter_mut().for_each(|services| services.sync(&daemon.ports));
         daemon.groups.iter().for_each(|groups| groups.guard_interfaces(&mut daemon.ports.guard));
+        let needs_retries = daemon.ports.has_failed_port() || daemon.ports.has_names();
         tokio::select! {
             () = daemon.ports.guard.check_is_due() => daemon.ports.repair(|host| daemon.groups.as_mut().is_some_and(|it| it.repair_routes(host))),
             divert = or_never(daemon.rule_services.as_mut().map(RuleServices::event)) => {
@@ -237,7 +238,8 @@ async fn serve(launch: Launch) -> Result<()> {
             }
             Some((request, reply)) = asked.recv() => drop(reply.send(daemon.answer(request))),
             Some(port) = lost_ports.recv() => daemon.ports.lost(port),
-            _ = reopen.tick(), if daemon.ports.has_failed_port() => daemon.ports.retry(),
+            event = daemon.ports.peers.event() => daemon.ports.handle_udp_event(event),
+            _ = reopen.tick(), if needs_retries => daemon.ports.retry(),
             _ = leases.tick(), if daemon.kernel_tables.is_some() => {
                 daemon.ports.router().tables.certifiers.load().tick(clock::moment());
                 lease_watch.look(&daemon.ports.router().tables.book(), clock::now());

@@ -9,12 +9,22 @@ use waybill_dataplane::router::Router;
 use waybill_linux::backend::{OpenRequest, Opened, existing_link, privileges_mend};
 use waybill_linux::netlink::Netlink;
 use waybill_linux::port_filter::PortFilter;
+use waybill_linux::udp::Sockets;
 
 use super::memory::Memory;
 
-pub fn port(port: &PortConfig, router: &Router, memory: &mut Memory, netlink: &mut Netlink) -> Result<Opened> {
+pub fn port(
+    port: &PortConfig,
+    router: &Router,
+    memory: &mut Memory,
+    netlink: &mut Netlink,
+    sockets: &mut Sockets,
+) -> Result<Opened> {
     (port.backend.open)(&mut OpenRequest {
+        id: port.id,
         name: &port.name,
+        neighbor: &port.neighbor,
+        sockets,
         medium: &port.medium,
         mtu: port.mtu,
         patterns: router.config.patterns(port.id),

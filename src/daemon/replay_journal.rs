@@ -12,14 +12,12 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use tracing::warn;
-use waybill_icing::replay_journal::{Floor, History, Journal, RECORD_WORDS};
+use waybill_icing::replay_journal::{FILE_PREFIX, Floor, History, Journal, RECORD_WORDS};
 use waybill_linux::clock;
 use waybill_linux::shared_words::SharedWords;
 use waybill_settings::save;
 use waybill_wire::time::UnixTime;
 
-/// The number is the format's version.
-const PREFIX: &str = "waybill-replay-1-";
 /// Another router's file that is younger may be about to be locked.
 const SETTLED: Duration = Duration::from_secs(60);
 
@@ -42,7 +40,7 @@ impl Journals {
 
     fn open_in(directory: &Path, config: &Path, workers: usize, now: UnixTime) -> io::Result<Self> {
         let name = blake3::hash(fs::canonicalize(config)?.as_os_str().as_bytes());
-        let prefix = format!("{PREFIX}{:.16}-", name.to_hex());
+        let prefix = format!("{FILE_PREFIX}{:.16}-", name.to_hex());
         let (history, merged) = read_history(directory, &prefix, now)?;
         if history.count() > 0 {
             let mut out = BufWriter::new(create(directory, &prefix)?);
@@ -67,7 +65,7 @@ fn read_history(directory: &Path, prefix: &str, now: UnixTime) -> io::Result<(Hi
         let (name, Ok(metadata)) = (entry.file_name(), entry.metadata()) else { continue };
         let is_trusted = metadata.is_file() && metadata.uid() == nix::unistd::geteuid().as_raw();
         let is_own = name.as_bytes().starts_with(prefix.as_bytes());
-        let is_left_over = name.as_bytes().starts_with(PREFIX.as_bytes())
+        let is_left_over = name.as_bytes().starts_with(FILE_PREFIX.as_bytes())
             && metadata.modified()?.elapsed().is_ok_and(|age| age > SETTLED);
         if is_trusted && is_own {
             spent.extend(read(&entry.path(), &mut history, now)?.then(|| entry.path()));

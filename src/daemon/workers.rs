@@ -196,6 +196,7 @@ fn work(
                 match pace.after_step(now, packets) {
                     Pause::None => {}
                     Pause::Nap => std::thread::sleep(NAP),
+                    Pause::Sleep if worker.is_holding_back() => std::thread::sleep(NAP),
                     Pause::Sleep => worker.sleep(),
                 }
             }

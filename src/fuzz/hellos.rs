@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use waybill_crypto::realm::LinkKeys;
 use waybill_icing::control::fixtures::{SECRETS, START, id};
-use waybill_icing::discovery::{HelloFrame, HelloProtocol};
+use waybill_icing::discovery::{HelloFrame, HelloProtocol, Source};
 use waybill_testing::FuzzTarget;
 use waybill_testing::script::{Script, step};
 use waybill_wire::ethernet::Mac;
-use waybill_wire::link::Hello;
+use waybill_wire::link::{HELLO_LEN, Hello};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -17,7 +17,10 @@ static KEYS: LazyLock<[LinkKeys; 2]> = LazyLock::new(|| [0, 1].map(|at| SECRETS[
 
 fn changed(mut hello: HelloFrame, changes: &[u8], keys: &LinkKeys) -> HelloFrame {
     hello.iter_mut().zip(changes).for_each(|(byte, change)| *byte ^= change);
-    Hello::parse(&hello).map_or(hello, |(it, _)| it.emit(&keys.send.tag(&it.body())))
+    if let Ok((parsed, _)) = Hello::parse(&hello) {
+        hello[..HELLO_LEN].copy_from_slice(&parsed.emit(&keys.send.tag(&parsed.body())));
+    }
+    hello
 }
 
 /// Whatever has happened, the two must find each other afterwards.
@@ -37,7 +40,8 @@ pub const HELLOS: FuzzTarget = FuzzTarget {
                 }
                 (1, _) | (_, None) => said[side].extend(sides[side].poll(now)),
                 (how, Some(hello)) => {
-                    let heard = sides[side].receive(&hello, (how == 3).then_some(7), now);
+                    let other = if pick & 1 == 0 { Source::New(7) } else { Source::Known(7) };
+                    let heard = sides[side].receive(&hello, if how == 3 { other } else { Source::Current }, now);
                     said[side].extend(heard.ok().and_then(|heard| heard.answer));
                 }
             }
@@ -47,7 +51,7 @@ pub const HELLOS: FuzzTarget = FuzzTarget {
             now = now + TIMEOUT;
             let mut hello = sides[first].poll(now);
             for side in [1 - first, first].repeat(3) {
-                hello = hello.and_then(|hello| sides[side].receive(&hello, None, now).unwrap().answer);
+                hello = hello.and_then(|hello| sides[side].receive(&hello, Source::Current, now).unwrap().answer);
             }
             assert_eq!(hello, None, "they never stop");
         }

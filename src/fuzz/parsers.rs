@@ -92,7 +92,7 @@ pub const PACKETS: FuzzTarget = FuzzTarget {
             })
         };
         let pieces: Vec<_> = std::iter::from_fn(piece).take(64).collect();
-        assert!((1..=pieces.len()).contains(&Merged::leading(pieces.iter().map(Vec::as_slice)).count));
+        assert!((1..=pieces.len()).contains(&Merged::leading(pieces.iter().map(Vec::as_slice), true).count));
     },
 };
 

@@ -18,6 +18,7 @@ pub const ROOT_KEY_FILE: &str = "realm.vnode";
 pub const TRANSIT_SUFFIX: &str = " (transit)";
 /// Installed files are recognised by this line, so it must not be reworded.
 const HEADING: &str = "# Written by `waybill init`, which will not replace it once it is edited. Checksum ";
+const NUMBERS: &str = "# Site numbers: ";
 const FIREWALL: &str = "firewall";
 
 pub type Realms = BTreeMap<SiteId, RealmId>;
@@ -68,12 +69,20 @@ pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String
         body.extend((!own.serves.is_empty()).then(|| format!("serves = {}\n", toml_list(&own.serves))));
         body += &routes(description, site, realms);
     }
+    let numbered = std::iter::once(site).chain(own.neighbors.iter().copied()).map(|site| &description[site]);
+    let numbers: Vec<_> = numbered.map(|site| format!("{}={}", site.name, site.number)).collect();
+    body += &format!("\n{NUMBERS}{}\n", numbers.join(" "));
     format!("{HEADING}{}\n{body}", checksum(&body))
 }
 
 /// The site that a configuration was written for.
 pub fn site_of(text: &str) -> Option<&str> {
     text.lines().find_map(|line| line.strip_prefix("[realm]  # ")).filter(|_| text.starts_with(HEADING))
+}
+
+/// The numbers of the site and its neighbours. `None` for a file that has a UDP port for each neighbour.
+pub fn numbers_of(text: &str) -> Option<impl Iterator<Item = (&str, &str)>> {
+    Some(text.lines().find_map(|line| line.strip_prefix(NUMBERS))?.split(' ').filter_map(|it| it.split_once('=')))
 }
 
 /// Parses the site names, sender first, from the comment of the `[[vnode]]` at the start of `entry`.
@@ -94,14 +103,8 @@ fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
     let port = |neighbor: SiteId| {
         let (own, other) = (&description[site], &description[neighbor]);
         let mut text = format!("\n[[port]]\nname = \"{}\"\nneighbor = \"{}\"\n", other.name, realms[&neighbor]);
-        if let Some(endpoint) = own.endpoint.as_ref().filter(|_| own.is_contacted_by(other)) {
-            // A host may have no IPv6 at all.
-            let any = if endpoint.address.is_some_and(|it| it.is_ipv4()) { "0.0.0.0" } else { "[::]" };
-            text += &format!("listen = \"{any}:{}\"\n", endpoint.port_for(other));
-        }
-        if let Some(endpoint) = other.endpoint.as_ref().filter(|_| other.is_contacted_by(own)) {
-            text += &format!("peer = \"{}:{}\"\n", endpoint.host, endpoint.port_for(own));
-        }
+        text.extend(own.endpoint.as_ref().map(|endpoint| format!("listen = \"[::]:{}\"\n", endpoint.port())));
+        text.extend(other.endpoint.as_ref().map(|it| format!("peer = \"{}:{}\"\n", it.host, it.port())));
         text
     };
     description[site].neighbors.iter().copied().map(port).collect()

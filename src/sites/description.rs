@@ -16,7 +16,8 @@ use waybill_wire::suggest::suggest;
 
 use super::services::Services;
 
-pub const MAX_SITES: usize = 250;
+/// So that one site can have all the others as neighbours.
+pub const MAX_SITES: usize = MAX_PORTS + 1;
 const MAX_PATHS: usize = 2048;
 /// So that the full header fits a UDP port's MTU, with an error after it.
 const MAX_SITES_ON_PATH: usize = 25;
@@ -24,7 +25,7 @@ const MAX_PATHS_BETWEEN_TWO: usize = 8;
 /// The limit on a site's `addresses`, and on its `serves`.
 const MAX_PREFIXES: usize = 256;
 const MAX_NAME_LEN: usize = 32;
-const DEFAULT_BASE_PORT: u16 = 7000;
+const DEFAULT_PORT: u16 = 7001;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -63,47 +64,46 @@ struct PathTable {
     skips_firewall: bool,
 }
 
-/// Site numbers, by site name. A site's UDP ports and vnodes follow from its number.
+/// Site numbers, by site name. A site's vnodes follow from its number.
 pub type Numbers = BTreeMap<String, u16>;
 
 /// A site's index in its description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SiteId(usize);
 
+/// Where a site listens for all its neighbours.
 pub struct Endpoint {
     /// An IPv6 address is in brackets.
     pub host: String,
-    /// `None` if the host is a name.
-    pub address: Option<IpAddr>,
-    pub base_port: u16,
+    pub stated_port: Option<u16>,
 }
 
 impl Endpoint {
     fn parse(text: &str) -> Result<Self, Fault> {
         let text = text.trim();
-        let whole = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
-            Ok(address) => SocketAddr::new(address, DEFAULT_BASE_PORT).to_string(),
-            Err(_) if text.contains(':') => text.into(),
-            Err(_) => format!("{text}:{DEFAULT_BASE_PORT}"),
+        let (whole, has_port) = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(address) => (SocketAddr::new(address, DEFAULT_PORT).to_string(), false),
+            Err(_) if text.contains(':') => (text.into(), true),
+            Err(_) => (format!("{text}:{DEFAULT_PORT}"), false),
         };
         let parts = values::host_and_port(&whole).ok().and_then(|_| whole.rsplit_once(':'));
-        let parts = parts.and_then(|(host, port)| Some((host, port.parse::<u16>().ok()?)));
-        let endpoint =
-            parts.filter(|(_, port)| port.checked_add(MAX_SITES as u16).is_some()).map(|(host, base_port)| Self {
-                host: host.into(),
-                address: host.trim_matches(['[', ']']).parse().ok(),
-                base_port,
-            });
-        let is_plausible = |it: &Self| match it.address {
-            Some(address) => !address.is_unspecified() && !address.is_multicast(),
-            None => it.host.contains(char::is_alphabetic),
+        let is_plausible = |(host, _): &(&str, &str)| match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(address) => !address.is_unspecified() && !address.is_multicast(),
+            Err(_) => host.contains(char::is_alphabetic),
         };
-        let mend = r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7000", with a port up to 65285"#;
-        endpoint.filter(is_plausible).ok_or_else(|| Fault::new(format!("{text:?} is not an endpoint"), mend))
+        let endpoint = parts
+            .filter(is_plausible)
+            .map(|(host, port)| Self { host: host.into(), stated_port: port.parse().ok().filter(|_| has_port) });
+        let mend = r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7001""#;
+        endpoint.ok_or_else(|| Fault::new(format!("{text:?} is not an endpoint"), mend))
     }
 
-    pub const fn port_for(&self, neighbor: &Site) -> u16 {
-        self.base_port + neighbor.number
+    pub fn port(&self) -> u16 {
+        self.stated_port.unwrap_or(DEFAULT_PORT)
+    }
+
+    fn address(&self) -> Option<IpAddr> {
+        self.host.trim_matches(['[', ']']).parse().ok()
     }
 }
 
@@ -137,20 +137,6 @@ impl Site {
 
     pub fn prefix(&self) -> VnodePrefix {
         VnodePrefix::of(self.vnode(false), VnodePrefix::MAX_LEN - 1)
-    }
-
-    /// Whether `other` has this site's endpoint as its `peer`, rather than waiting for this site to send first.
-    ///
-    /// A port with a `peer` accepts datagrams from that address only. So both sites get a `peer` only if they are sure
-    /// to use the same IP version. Otherwise the one that is easier to reach is the other's `peer`.
-    pub fn is_contacted_by(&self, other: &Self) -> bool {
-        let rank = |site: &Self| match site.endpoint.as_ref().map(|endpoint| endpoint.address) {
-            Some(Some(IpAddr::V4(_))) => (0, 0),
-            Some(None) => (1, site.number),
-            Some(Some(IpAddr::V6(_))) => (2, 0),
-            None => (3, 0),
-        };
-        self.endpoint.is_some() && rank(self) <= rank(other)
     }
 
     /// The prefixes that other sites route to this one.
@@ -310,12 +296,6 @@ impl Description {
             self.sites[link[0].0].neighbors.insert(link[1]);
             self.sites[link[1].0].neighbors.insert(link[0]);
         }
-        if let Some(site) = path.iter().map(|site| &self[*site]).find(|site| site.neighbors.len() > MAX_PORTS) {
-            let problem = format!("with this path {:?} has {} neighbours", site.name, site.neighbors.len());
-            return Err(self
-                .source
-                .error(&table.sites, Fault::new(problem, format!("keep to the limit of {MAX_PORTS}"))));
-        }
         self.paths.extend([path.clone(), path.into_iter().rev().collect()]);
         Ok(())
     }
@@ -375,20 +355,16 @@ impl Description {
     }
 }
 
-/// Fails if two sites share a prefix, or an endpoint lies inside one. `routed` has the destinations of `site`.
+/// Fails if two sites share a prefix, or an endpoint is an address of a gateway. `routed` has the destinations of `site`.
 fn check_no_overlap(site: &Site, routed: &HashSet<IpNet>, other: &Site) -> Result<(), Fault> {
     if let Some(shared) = other.destinations().find(|prefix| routed.contains(prefix)) {
         return Err(Fault::new(format!("{:?} has {shared} too", other.name), "give each site addresses of its own"));
     }
     for (one, two) in [(site, other), (other, site)] {
-        let endpoint = one.endpoint.as_ref().and_then(|it| it.address);
-        let mut routed = one.destinations().chain(two.destinations());
-        if let Some((endpoint, prefix)) =
-            endpoint.and_then(|it| Some((it, routed.find(|prefix| prefix.contains(&it))?)))
-        {
-            let problem =
-                format!("the endpoint {endpoint} lies in {prefix}, so the overlay would be routed into itself");
-            return Err(Fault::new(problem, "give the sites other `addresses` or `serves`"));
+        let is_on_overlay = |it: &IpAddr| one.addresses.iter().chain(&two.addresses).any(|own| own.addr() == *it);
+        if let Some(endpoint) = one.endpoint.as_ref().and_then(Endpoint::address).filter(is_on_overlay) {
+            let problem = format!("the endpoint {endpoint} is also in `addresses`, which are reached only by Waybill");
+            return Err(Fault::new(problem, "give the site other `addresses`"));
         }
     }
     Ok(())

@@ -101,10 +101,15 @@ impl Pins {
                 pins.record_realm(hop.name.get_ref().trim_end_matches(TRANSIT_SUFFIX), realm);
             }
         }
-        // A site that sends nothing has no vnode, so only the UDP ports show its number.
+        // A site that sends nothing has no vnode to show its number. A file without a list of numbers has it
+        // added to a base port.
+        let numbers = configuration::numbers_of(source.text());
+        let has_base_ports = numbers.is_none();
+        numbers.into_iter().flatten().for_each(|(name, number)| pins.record_number(name, number.parse().ok()));
         let offset = |address: &Option<Text>, listener: &str| {
             let port: u16 = address.as_ref()?.get_ref().rsplit(':').next()?.parse().ok()?;
-            port.checked_sub(description[description.find(listener).ok()?].endpoint.as_ref()?.base_port)
+            let base = description[description.find(listener).ok()?].endpoint.as_ref()?.stated_port.unwrap_or(7000);
+            port.checked_sub(base).filter(|_| has_base_ports)
         };
         for port in file.port.iter().map(Spanned::get_ref) {
             let neighbor = port.name.get_ref();

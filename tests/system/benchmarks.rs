@@ -16,6 +16,12 @@ pub fn cases() -> Vec<Case> {
         case!(a_standalone_certifier_and_the_analysis_are_measured),
         case!(the_sweep_covers_the_papers_table),
         case!(wire_counts_arrivals_for_both_contenders).needs(&[Need::Namespaces, Need::TwoCpus]),
+        case!(the_tunnels_carry_each_kind_of_traffic)
+            .needs(&[Need::Root, Need::OpenTun])
+            .needs(&["iperf3", "ping", "python3", "wg", "wireguard-go"].map(Need::Program)),
+        case!(a_hub_is_measured_with_all_its_neighbours_up)
+            .needs(&[Need::Root, Need::OpenTun])
+            .needs(&["iperf3", "ping"].map(Need::Program)),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
         case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(guard_times_each_kind_of_guard).needs(&[Need::Namespaces]),
@@ -97,7 +103,7 @@ fn the_sweep_covers_the_papers_table() {
 }
 
 fn wire_counts_arrivals_for_both_contenders() {
-    for protocol in ["", "--rbf"] {
+    for protocol in ["", "--rbf", "--backend tap"].into_iter().filter(|it| shell::is_root() || !it.contains("tap")) {
         let report = shell::json(&format!("waybill bench wire --json --frame 256 --packets 20000 {protocol}"));
         for contender in ["waybill", "linux"] {
             let has_rate = report[format!("{contender}_pps")].as_f64() > Some(0.0);
@@ -106,6 +112,31 @@ fn wire_counts_arrivals_for_both_contenders() {
             let [arrived, offered] = ["pps", "offered_pps"].map(|key| report[contender][key].as_f64().unwrap());
             assert!((0.02..=1.01).contains(&(arrived / offered)), "{report}");
         }
+    }
+}
+
+fn the_tunnels_carry_each_kind_of_traffic() {
+    let scratch = Scratch::new();
+    let only = "firewall,quic,small-udp,busy-ping";
+    let report =
+        shell::json(&scratch.here(&format!("waybill bench tunnel --json --turns 1 --seconds 1 --only {only} --svg .")));
+    let rows = report["rows"].as_array().unwrap();
+    let figures =
+        rows.iter().flat_map(|row| ["gbit_per_second", "cpu_seconds_per_gb", "median_us"].map(|key| &row[key]));
+    assert_eq!(
+        figures.flat_map(|both| [&both[0], &both[1]]).filter(|it| it.as_f64() > Some(0.0)).count(),
+        14,
+        "{report}"
+    );
+    let ratio = rows[0]["gbit_per_second"][0].as_f64().unwrap() / rows[0]["gbit_per_second"][1].as_f64().unwrap();
+    assert!(shell::ok(&scratch.here(&shell::svg_texts("tunnel.svg"))).contains(&format!("{ratio:.2}×")));
+}
+
+fn a_hub_is_measured_with_all_its_neighbours_up() {
+    let report = shell::json("waybill bench hub --json --neighbors 70 --turns 1 --seconds 1");
+    for (hub, neighbors) in [(&report["hubs"][0], 2), (&report["hubs"][1], 70)] {
+        let figures = ["gbit_per_second", "cpu_ns_per_packet", "resident_bytes"].map(|key| hub[key].as_f64());
+        assert!(hub["neighbors"] == neighbors && figures.iter().all(|it| *it > Some(0.0)), "{report}");
     }
 }
 

@@ -119,7 +119,7 @@ fn deep_files_are_refused() {
 
 fn crowded_files_are_refused() {
     let vnodes = r#"cat transit.toml; lines 4095 '[[vnode]]\nprefix = "1&/32"\nfrom = ["west"]\nto = ["east"]'"#;
-    let ports = r#"cat transit.toml; lines 62 '[[port]]\nname = "p&"\ninterface = "p&"'"#;
+    let ports = r#"cat transit.toml; lines 1022 '[[port]]\nname = "p&"\ninterface = "p&"'"#;
     let elements = "echo '<graphml>'; yes '<a/>' | head -2000001; echo '</graphml>'";
     let links = "echo 'graph [ node [ id 0 ] node [ id 1 ]'; lines 5001 'edge [ source 0 target 1 ]'; echo ]";
     let with = |lines: &str| format!("cat transit.toml; lines {lines}");
@@ -132,7 +132,7 @@ fn crowded_files_are_refused() {
         printf ']\n[prefer]\n65 = [['; seq 65 -1 0 | sed 's/.*/"&",/'; echo ']]'"#;
     all_refused(&[
         (vnodes, "check full.toml", "limit of 4096"),
-        (ports, "check full.toml", "limit of 63"),
+        (ports, "check full.toml", "limit of 1023"),
         ("lines 10000 'if packet.dst_port == & drop'", "rule check full.rule", "limit of 256 bytes"),
         ("lines 16385 'if dst_port == & then allow'", "police check full.policy", "limit of 16384"),
         (elements, "route check full.graphml", "more than 4000000"),
@@ -143,7 +143,7 @@ fn crowded_files_are_refused() {
             "init full.toml",
             "limit of 256",
         ),
-        (r#"lines 251 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 250"),
+        (r#"lines 1025 '[[site]]\nname = "s&"'"#, "init full.toml", "limit of 1024"),
         (
             r#"printf '[[site]]\nname = "s"\naddresses = ['; lines 257 '"fd00::&",'; echo ]"#,
             "init full.toml",
@@ -253,15 +253,15 @@ fn received_of_a_flood(port: &str, send: impl Fn()) -> u64 {
     const FLOOD: u64 = 20_000;
     cap_memory(R2);
     let (pid, counts) = (R2.lab("pid"), || ["received", "missed"].map(|key| R2.port(port)[key].as_u64().unwrap()));
-    let [before, _] = counts();
+    let before = counts();
     shell::ok(&format!("kill -STOP {pid}"));
     wait_until("it stands still", || {
         !shell::succeeds(&format!("grep '^State' /proc/{pid}/task/*/status | grep -v stopped"))
     });
     (0..FLOOD).for_each(|_| send());
     shell::ok(&format!("kill -CONT {pid}"));
-    wait_until("each is received or missed", || counts().iter().sum::<u64>() >= before + FLOOD);
-    counts()[0] - before
+    wait_until("each is received or missed", || counts().iter().sum::<u64>() >= before[0] + before[1] + FLOOD);
+    counts()[0] - before[0]
 }
 
 fn what_overflows_a_ring_is_missed() {
@@ -273,11 +273,14 @@ fn what_overflows_a_ring_is_missed() {
 
 fn what_overflows_a_udp_port_is_missed() {
     let neighbor = shell::ok("waybill keygen other 2> /dev/null");
-    R2.reload(|text| format!("{text}\n[[port]]\nname = 'udp'\nlisten = '127.0.0.1:7000'\nneighbor = '{neighbor}'\n"));
-    let socket = R2.udp_socket([127, 0, 0, 1].into());
-    let received = received_of_a_flood("udp", || _ = socket.send_to(&[0; 1400], "127.0.0.1:7000").unwrap());
-    // The kernel doubles what is asked for, to allow for its own share of each.
-    assert!(((2 << 20) / 1400..(8 << 20) / 1400).contains(&received), "{received}");
+    let [peer, stranger] = [1, 2].map(|host| R2.udp_socket([127, 0, 0, host].into()));
+    let keys = format!("listen = '127.0.0.1:7000'\npeer = '{}'\nneighbor = '{neighbor}'", peer.local_addr().unwrap());
+    R2.reload(|text| format!("{text}\n[[port]]\nname = 'udp'\n{keys}\n"));
+    for (socket, buffer_len) in [(peer, 4 << 20), (stranger, 512 << 10)] {
+        let received = received_of_a_flood("udp", || _ = socket.send_to(&[0; 1400], "127.0.0.1:7000").unwrap());
+        // The kernel doubles what is asked for, to allow for its own share of each.
+        assert!((buffer_len / 2 / 1400..buffer_len * 2 / 1400).contains(&received), "{received}");
+    }
 }
 
 fn only_so_many_of_the_kernels_neighbours_are_used() {

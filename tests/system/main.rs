@@ -21,6 +21,7 @@ mod groups;
 mod guard;
 mod guests;
 mod harness;
+mod internet;
 mod kernels;
 mod lab;
 mod limits;
@@ -77,6 +78,7 @@ fn main() {
         failover::cases,
         vnodes::cases,
         overlay::cases,
+        internet::cases,
         released::cases,
         reload::cases,
         field::cases,

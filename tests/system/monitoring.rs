@@ -16,7 +16,8 @@ const NAME: &str = r#"a "b" \n<i>{東}"#;
 pub fn cases() -> Vec<Case> {
     let programs = ["curl", "promtool", "prometheus"].map(Need::Program);
     vec![
-        case!(prometheus_scrapes_what_status_counts).in_lab("line:3").needs(&programs),
+        // Handshakes would add to the counts, by a number that depends on the machine's load.
+        case!(prometheus_scrapes_what_status_counts).in_lab("line:3 --no-seal").needs(&programs),
         case!(metrics_follow_reloads_and_outlast_bad_clients).in_lab("line:2").needs(&[Need::Program("curl")]),
         case!(the_log_can_be_json_and_a_flood_of_it_is_cut).in_lab("line:2"),
         case!(status_fits_80_columns_and_can_wait).in_lab("line:3"),

@@ -170,9 +170,8 @@ impl Node {
             let dropped = status["dropped"].as_object().unwrap();
             // A full queue can cost a path its full form, and then its short packets are unknown for a moment.
             assert!(
-                dropped
-                    .keys()
-                    .all(|reason| reason.ends_with("_full") || ["send_failed", "unknown_path"].contains(&&**reason)),
+                dropped.keys().all(|reason| reason.ends_with("_full")
+                    || ["congestion", "send_failed", "unknown_path"].contains(&&**reason)),
                 "{status}"
             );
             let fates = dropped.values().chain([&status["forwarded"], &status["delivered"]]);

@@ -46,11 +46,9 @@ fn a_new_port_and_a_broken_file_cost_the_old_links_nothing() {
         good.replacen("[[port]]", &format!("[[port]]\nname = 'new'\ninterface = 'new0'\n{neighbor}\n[[port]]"), 1);
     without_loss([R1, R3], || {
         R2.edit(|_| with_port.clone());
-        shell::refused(&R2.exec("waybill reload"), 1, &["the old configuration stays", "there is no interface new0"]);
+        shell::refused(&R2.exec("waybill reload"), 0, &["there is no interface new0", "down until then"]);
         R2.ok("ip link add new0 up type veth peer name new1");
-        shell::ok(&hang_up);
-        wait_until("it has reloaded", || R2.count("reloads") == 1);
-        assert_eq!(R2.port("new")["backend"].as_str().map(|it| it == "none"), Some(false));
+        wait_until("it has opened the port", || R2.port("new")["backend"].as_str().is_some_and(|it| it != "none"));
 
         R2.edit(|text| text.replace("interface = 'new0'", "interfase = 'new0'"));
         shell::ok(&hang_up);

@@ -99,7 +99,8 @@ fn an_unnamed_firewall_is_reported_until_it_is_named() {
     R1.udp_socket(R1.addresses()[0]).send_to(b"?", "10.77.0.3:22").unwrap();
     let lines = capture.wait();
     assert!(
-        lines.contains("| sealed, 29 bytes") && lines.contains("> 10.77.0.3:22\n    dropped as function_drop"),
+        lines.contains("| sealed, 29 bytes")
+            && lines.contains("> 10.77.0.3:22\n    opened from a sealed packet; dropped as function_drop"),
         "{lines}"
     );
     // A hop that is no longer named can read nothing that is sent after the reload.
@@ -145,19 +146,24 @@ fn no_link_shows_a_delegated_key() {
 fn a_killed_hop_passes_new_packets_and_no_recorded_one() {
     let ends = Ends::to(R3);
     for (previous, node) in [(R1, R2), (R2, R3)] {
-        let capture = Capture::start(node, &format!("--port to-{} --direction in -w old.pcapng", previous.0));
-        (0..3).for_each(|_| ends.await_arrival());
-        capture.interrupt();
+        // Without a packet in the full form, the hop would not even know the path.
+        wait_until("the recording has the full form", || {
+            let capture = Capture::start(node, &format!("--port to-{} --direction in -w old.pcapng", previous.0));
+            (0..3).for_each(|_| ends.await_arrival());
+            capture.interrupt();
+            shell::ok("waybill decode old.pcapng").contains(" full")
+        });
         let recorded = shell::json("waybill decode old.pcapng --json")["packets"].as_array().unwrap().len() as u64;
-        shell::ok(&format!("kill -9 {}", node.lab("pid")));
+        // The sender is paused, since its handshakes would be new packets.
+        shell::ok(&format!("kill -STOP {}; kill -9 {}", R1.lab("pid"), node.lab("pid")));
         node.lab("restart");
-        node.ok("waybill status --wait 90");
+        wait_until("its port is open", || node.port(&format!("to-{}", previous.0))["up"] == true);
         previous.ok(&format!("tcpreplay --quiet --topspeed -i to-{} old.pcapng", node.0));
         wait_until("all are dropped", || node.dropped("replay") + node.dropped("unknown_path") == recorded);
-        assert!(recorded >= 3 && node.dropped("replay") > 0 && node.count("forwarded") + node.count("delivered") == 0);
+        assert!(recorded >= 3 && node.dropped("replay") > 0, "{}", node.status());
+        assert_eq!(node.count("forwarded") + node.count("delivered"), 0);
+        shell::ok(&format!("kill -CONT {}", R1.lab("pid")));
         ends.await_arrival();
-        // So that the next recording starts with a packet in the full form.
-        R1.ok("waybill ping -c 1 -W 60 r3");
     }
 }
 

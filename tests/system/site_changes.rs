@@ -18,7 +18,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_new_site_agrees_on_the_numbers_that_were_kept),
         case!(the_numbers_are_added_to_a_description_in_its_own_form),
         case!(a_deleted_sites_keys_stay_out_when_its_name_comes_back),
-        case!(a_directory_from_version_0_1_0_only_gains_its_readers),
+        case!(a_directory_from_version_0_1_0_only_gains_its_readers_and_one_udp_port),
         case!(a_killed_run_can_be_repeated_and_leaves_no_draft).needs(&[Need::Program("strace")]),
     ]
 }
@@ -76,7 +76,9 @@ fn deleting_a_site_renumbers_no_other() {
         shell::ok(&scratch.here(&run));
         assert_eq!(contents(&scratch, kept), before);
         let after = contents(&scratch, "firewall/waybill.toml office/waybill.toml");
-        let is_old = |line: &str| line.contains("Checksum") || others.lines().any(|old| old == line);
+        let is_old = |line: &str| {
+            line.contains("Checksum") || line.contains("# Site numbers") || others.lines().any(|old| old == line)
+        };
         assert!(after.lines().all(is_old) && !after.contains("laptop"), "{after}");
         assert_eq!(shell::ok(&scratch.here("find . -name '*laptop*'")), "./laptop");
     }
@@ -94,7 +96,7 @@ fn a_new_site_agrees_on_the_numbers_that_were_kept() {
     ));
     let line =
         |file: &str, pattern: &str| shell::ok(&scratch.here(&format!("grep -c '{pattern}' {file}/waybill.toml")));
-    assert_eq!([line("phone", "^peer = .*:7005"), line("firewall", "^listen = .*:7005")], ["1", "1"]);
+    assert_eq!([line("phone", " phone=5"), line("firewall", " phone=5")], ["1", "1"]);
 }
 
 fn the_numbers_are_added_to_a_description_in_its_own_form() {
@@ -143,12 +145,13 @@ fn a_deleted_sites_keys_stay_out_when_its_name_comes_back() {
     assert_eq!([verdict("laptop"), verdict("stolen")], ["function_drop", "wrong_ingress"]);
 }
 
-fn a_directory_from_version_0_1_0_only_gains_its_readers() {
+fn a_directory_from_version_0_1_0_only_gains_its_readers_and_one_udp_port() {
     let (scratch, released) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/sites-0.1.0"));
     for run in [INIT, OFFICE] {
         shell::ok(&scratch.here(&format!("rm -rf ./*; cp -r '{released}'/. .; chmod -R go= .; {run}; {run}")));
-        // The senders now name the firewall as a reader, which changes their checksums too.
-        shell::ok(&scratch.here(&format!("diff -r -x pins.toml -I '^reads = true$' -I '. Checksum ' '{released}' .")));
+        let changed =
+            "-I '^reads = true$' -I ':7001\"$' -I ':700[23]\"$' -I '^$' -I '^. Site numbers' -I '. Checksum '";
+        shell::ok(&scratch.here(&format!("diff -r -x pins.toml {changed} '{released}' .")));
         assert!(
             String::from_utf8(scratch.read("office/waybill.toml")).unwrap().contains("reads = true") || run == OFFICE
         );

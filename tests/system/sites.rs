@@ -15,7 +15,7 @@ pub fn cases() -> Vec<Case> {
         case!(no_secret_or_root_key_leaves_its_site),
         case!(a_second_run_keeps_keys_and_edits),
         case!(a_slip_in_site_or_out_changes_no_identity),
-        case!(neighbours_that_may_differ_in_ip_version_call_one_way),
+        case!(every_site_has_one_udp_port_for_both_ip_versions),
         case!(files_may_be_saved_in_any_way),
         case!(a_hub_with_hosts_a_site_behind_nat_and_a_backup_make_valid_configurations),
         case!(inside_interfaces_go_to_that_sites_guard),
@@ -112,15 +112,15 @@ fn a_slip_in_site_or_out_changes_no_identity() {
     );
 }
 
-fn neighbours_that_may_differ_in_ip_version_call_one_way() {
+fn every_site_has_one_udp_port_for_both_ip_versions() {
     let scratch = Scratch::new();
     let text = SITES.replace("192.0.2.10", "2001:db8::1").replace("203.0.113.10", "office.example");
     scratch.write("sites.toml", text + "[[path]]\nsites = ['branch', 'office']\nskips_firewall = true\n");
     shell::ok(&scratch.here("waybill init sites.toml"));
     let lines = |site: &str| shell::ok(&scratch.here(&format!("grep -e ^listen -e ^peer {site}/waybill.toml | xargs")));
-    assert_eq!(lines("branch"), "peer = 198.51.100.10:7001 peer = office.example:7001");
-    assert_eq!(lines("firewall"), "listen = 0.0.0.0:7001 listen = 0.0.0.0:7003");
-    assert_eq!(lines("office"), "listen = [::]:7001 peer = 198.51.100.10:7003");
+    let both = |peers: [&str; 2]| peers.map(|peer| format!("listen = [::]:7001 peer = {peer}:7001")).join(" ");
+    assert_eq!(lines("branch"), both(["198.51.100.10", "office.example"]));
+    assert_eq!(lines("firewall"), both(["[2001:db8::1]", "office.example"]));
 }
 
 fn files_may_be_saved_in_any_way() {
@@ -155,7 +155,7 @@ fn a_hub_with_hosts_a_site_behind_nat_and_a_backup_make_valid_configurations() {
     let lines = [
         r#"path = ["firewall (transit)", "office"]"#,
         r#"backups = [["spare", "office"]]"#,
-        r#"peer = "[2001:db8::4]:9001""#,
+        r#"peer = "[2001:db8::4]:9000""#,
     ];
     assert!(lines.iter().all(|line| branch.contains(line)) && !branch.contains("listen"), "{branch}");
 }
@@ -194,7 +194,7 @@ fn a_mistake_is_placed() {
         ("\"firewall\", \"office\"]", "\"firewal\", \"office\"]", [":20:20:", "did you mean \"firewall\"?"]),
         ("name = \"office\"", "name = \"<a b>\"", [":15:8:", "cannot name a site"]),
         ("10.3.0.1", "10.1.0.1", [":14:1:", "\"branch\" has 10.1.0.1/32 too"]),
-        ("addresses = [\"10.3.0.1\"]", "serves = [\"203.0.113.0/24\"]", [":14:1:", "routed into itself"]),
+        ("10.3.0.1", "203.0.113.10", [":14:1:", "is also in `addresses`"]),
         ("addresses = [\"10.3.0.1\"]", "", [":20:9:", "has no address"]),
         ("\nendpoint", "\n#endpoint", [":20:9:", "give one of them an `endpoint`"]),
         ("\"firewall\", ", "", [":9:1:", "on no path"]),
@@ -266,12 +266,12 @@ fn a_description_past_a_limit_is_refused_before_anything_is_written() {
     };
     let path =
         |sites: &[usize]| format!("[[path]]\nsites = {:?}\n", sites.iter().copied().map(name).collect::<Vec<_>>());
-    let hub = (1..=65).map(site).chain((2..=65).map(|spoke| path(&[1, spoke])));
+    let hub = (1..=1025).map(site).chain((2..=1025).map(|spoke| path(&[1, spoke])));
     // 2,025 different paths share 21 sites in the middle, each of which lists the realms before it on each.
     let middle: Vec<_> = (1..=21).collect();
     let ends = (0..45).flat_map(|one| (0..45).map(move |other| ([22 + one, 67 + other], [112 + one, 157 + other])));
     let long = (1..=201).map(site).chain(ends.map(|(start, end)| path(&[&start[..], &middle, &end].concat())));
-    for (text, words) in [(hub.collect::<String>(), "limit of 63"), (long.collect(), "limit of 4194304")] {
+    for (text, words) in [(hub.collect::<String>(), "limit of 1024"), (long.collect(), "limit of 4194304")] {
         let scratch = Scratch::new();
         scratch.write("sites.toml", text);
         // At a site that is within the limit itself.

@@ -108,21 +108,27 @@ fn a_flooded_link_is_shared_by_weight() {
     let slow = |text: String| text.replace("interface = \"to-r3\"", "interface = \"to-r3\"\nrate = \"2Mbit\"");
     R2.reload(|text| slow(text) + &class(1, "") + &class(2, "weight = 3"));
     let (wire, mut senders) = (Wire::between(R1, R2), [1, 2].map(|vnode| forger(&[(R1, 9), (R2, vnode), (R3, vnode)])));
-    // Both always have packets waiting, and the first is offered ten times as many.
-    let mut flood_until = |total: u64| {
+    let counts_at = |total: u64| {
         let mut counts = [0; 2];
         wait_until("the link has carried enough", || {
-            (0..440).for_each(|number| wire.send(&senders[usize::from(number % 11 == 0)].full(&[0; 800])));
             counts = [1, 2].map(arrived);
             counts[0] + counts[1] >= total
         });
         counts
     };
-    let (start, end) = (flood_until(100), flood_until(900));
+    // The flood goes on while the counts are read, so both always have packets waiting. The first is offered ten times as many.
+    let (start, end) = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| (counts_at(100), counts_at(900)));
+        while !reader.is_finished() {
+            (0..22).for_each(|number| wire.send(&senders[usize::from(number % 11 == 0)].full(&[0; 800])));
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        reader.join().unwrap()
+    });
     let [flood, other] = [0, 1].map(|at| end[at] - start[at]);
     assert!(other * 100 >= (flood + other) * 75 * 95 / 100 && flood * 100 >= (flood + other) * 20, "{flood} {other}");
     R2.assert_clean_books();
-    assert!(R2.dropped("output_full") > 5000);
+    assert!(R2.dropped("output_full") > 1000);
 }
 
 fn a_vnode_over_its_rate_loses_the_excess() {

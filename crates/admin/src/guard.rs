@@ -38,7 +38,7 @@ pub struct GuardStatus {
 
 /// Why the guard stops a packet. Each is the name of a counter in its table.
 pub mod reason {
-    /// It was for a guarded address, and came from outside.
+    /// It was for a guarded address, or at an exit for a remote site, and came from outside.
     pub const INBOUND: &str = "inbound";
     /// Its source is a remote site's or this one's, and it came from elsewhere.
     pub const FORGED_SOURCE: &str = "forged_source";

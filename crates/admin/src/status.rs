@@ -107,6 +107,8 @@ pub struct PortStatus {
     pub backend: String,
     pub up: bool,
     pub mtu: usize,
+    /// Whether probes have found that the link carries less than is configured.
+    pub mtu_is_probed: bool,
     /// The realm ID that the configuration expects there.
     pub neighbor: Option<String>,
     pub neighbor_mac: Option<String>,

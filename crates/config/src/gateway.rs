@@ -25,7 +25,7 @@ use waybill_wire::icing::Form;
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip_table::IpTable;
 use waybill_wire::path::{MAX_HOPS, Path, RealmId, Vnode, undated};
-use waybill_wire::port::{PortId, PortSet};
+use waybill_wire::port::{PortId, PortList, PortSet};
 use waybill_wire::suggest::suggest;
 
 use super::route_plan::{MAX_PLANS, RoutePlan};
@@ -50,7 +50,7 @@ pub struct GatewayPath {
     /// The policy rule of this realm's own vnode, at hop 0.
     pub rule: Option<VnodeRuleId>,
     /// The ports to hop 1 that this realm's vnode allows.
-    pub egress: PortSet,
+    pub egress: PortList,
     /// The path MTU, if the configuration states it. Otherwise the first link's MTU is used.
     pub mtu: Option<usize>,
     pub readers: Readers,
@@ -132,6 +132,11 @@ impl GatewayContext<'_> {
     fn is_joining_host(self) -> bool {
         self.routing.is_some_and(|routing| routing.style == Style::Host)
     }
+}
+
+/// A prefix as the kernel is given it. A default route goes in as its two halves, so that the host's own stays, and loses.
+pub fn kernel_prefixes(prefix: IpNet) -> impl Iterator<Item = IpNet> {
+    prefix.subnets(prefix.prefix_len().max(1)).into_iter().flatten()
 }
 
 impl GatewayConfig {
@@ -305,7 +310,8 @@ impl GatewayConfig {
     pub fn kernel_routes(&self) -> impl Iterator<Item = (IpNet, &Route)> {
         let is_lasting =
             move |route: &&Route| self.add_routes && matches!(route.origin, Origin::Configured | Origin::Reach);
-        self.route_list.iter().filter(is_lasting).flat_map(|route| route.prefixes.iter().map(move |it| (*it, route)))
+        let routes = self.route_list.iter().filter(is_lasting);
+        routes.flat_map(|route| route.prefixes.iter().copied().flat_map(kernel_prefixes).map(move |it| (it, route)))
     }
 
     /// The route to an address, and its index in `route_list`.
@@ -440,7 +446,7 @@ impl PathBuilder<'_> {
         })
     }
 
-    fn egress(&self, hops: &[KeyedHop], mtu: Option<usize>) -> Result<PortSet, Fault> {
+    fn egress(&self, hops: &[KeyedHop], mtu: Option<usize>) -> Result<PortList, Fault> {
         let realm = self.router.realm;
         let mend = "list the hops after this realm, from a port's neighbor to the destination";
         let next = hops.get(1).ok_or_else(|| Fault::new("the path is empty", mend))?;
@@ -448,7 +454,7 @@ impl PathBuilder<'_> {
         let first =
             ports.first().ok_or_else(|| Fault::new("the path's first hop is not the neighbor on any port", mend))?;
         let path = undated(hops.iter().map(|hop| (hop.realm, hop.vnode)));
-        let exits = realm.policy.passes(self.rule, Path(&path), 0, PortSet::only(PortId::LOCAL)).exits(PortId::LOCAL);
+        let exits = realm.policy.exits(self.rule, Path(&path), 0, PortId::LOCAL);
         let allowed: Vec<_> = ports.iter().filter(|port| exits.contains(port.id)).collect();
         if allowed.is_empty() {
             let problem = format!("the gateway's vnode {} may not send to port {:?}", self.own_hop.vnode.0, first.name);
@@ -465,6 +471,6 @@ impl PathBuilder<'_> {
             let problem = format!("a path of {} hops needs {full_len} bytes, and the MTU is {mtu}", hops.len());
             return Err(Fault::new(problem, "shorten the path, or raise the MTU of every link on it"));
         }
-        Ok(allowed.iter().map(|port| port.id).collect())
+        Ok(allowed.iter().map(|port| port.id).collect::<PortSet>().into())
     }
 }

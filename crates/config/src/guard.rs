@@ -35,7 +35,7 @@ impl GuardConfig {
         })
     }
 
-    /// Warns if an `except` entry covers a whole guarded prefix, which is probably a mistake.
+    /// Warns of what is probably left unguarded by mistake: a whole prefix under `except`, or one family of the Internet.
     pub(super) fn warnings(&self, gateway: &GatewayConfig) -> Vec<String> {
         let own = gateway.served.iter().map(|(prefix, ())| prefix);
         let guarded: Vec<_> = own.chain(gateway.routes.iter().map(|(prefix, _)| prefix)).collect();
@@ -45,7 +45,12 @@ impl GuardConfig {
                 "{except} in [guard] `except` leaves all of {whole} unguarded; list only what must go round Waybill"
             ))
         };
-        self.except.iter().filter_map(warning).collect()
+        let [v4, v6] = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let other_family = [(v4, v6), (v6, v4)]
+            .into_iter()
+            .filter(|(one, other)| gateway.routes.contains(*one) && !gateway.routes.contains(*other))
+            .map(|(one, other)| format!("{one} goes by Waybill, and {other} goes round it; route both to the exit"));
+        self.except.iter().filter_map(warning).chain(other_family).collect()
     }
 }
 

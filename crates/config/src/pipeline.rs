@@ -10,6 +10,8 @@ use waybill_settings::source::{Fault, Source, Text};
 use super::schema::PipelineTable;
 
 pub const MAX_WORKERS: usize = 64;
+/// More cost memory, and few links need them.
+const MAX_DEFAULT_WORKERS: usize = 4;
 const MAX_PATH_CACHE: usize = 1 << 22;
 
 #[derive(Clone, Debug)]
@@ -40,9 +42,21 @@ impl Default for PipelineConfig {
     }
 }
 
-pub(super) fn check(source: &Source, table: &PipelineTable) -> Result<PipelineConfig, FileError> {
+/// Half of the CPUs that this process may use. The kernel's stack and the programs that send need the rest.
+fn default_workers() -> usize {
+    std::thread::available_parallelism().map_or(1, |cpus| (cpus.get() / 2).clamp(1, MAX_DEFAULT_WORKERS))
+}
+
+/// `running` is the configuration that a reload replaces.
+pub(super) fn check(
+    source: &Source,
+    table: &PipelineTable,
+    running: Option<&PipelineConfig>,
+) -> Result<PipelineConfig, FileError> {
     let default = PipelineConfig::default();
-    let workers = source.number("workers", table.workers.as_ref(), 1..=MAX_WORKERS)?.unwrap_or(default.workers);
+    let listed = table.cpus.as_ref().map(|cpus| cpus.get_ref().len().clamp(1, MAX_WORKERS));
+    let workers = source.number("workers", table.workers.as_ref(), 1..=MAX_WORKERS)?;
+    let workers = workers.or(listed).or(running.map(|it| it.workers)).unwrap_or_else(default_workers);
     let mut cpus = Vec::new();
     if let Some(list) = &table.cpus {
         for cpu in list.get_ref() {

@@ -1,11 +1,13 @@
 //! A configuration's `[[port]]` entries.
 
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use toml::Spanned;
 use waybill_groups::settings::GUESTS_PORT;
 use waybill_linux::backend::{Attachment, Backend, MTU_RANGE, Medium, Overlay};
-use waybill_linux::{BACKENDS, udp, xdp};
+use waybill_linux::udp::HostPort;
+use waybill_linux::{BACKENDS, overlay, xdp};
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Source, Text};
 use waybill_settings::units;
@@ -68,16 +70,19 @@ impl PortConfig {
         if let Medium::Interface(name) = &self.medium { Some(name) } else { None }
     }
 
-    pub const fn learns_peer(&self) -> bool {
-        matches!(self.medium, Medium::Overlay(Overlay { peer: None, .. }))
+    fn listen(&self) -> Option<&HostPort> {
+        if let Medium::Overlay(overlay) = &self.medium { overlay.listen.as_ref() } else { None }
     }
 
     /// Whether the two cannot be open at once.
     pub fn clashes_with(&self, other: &Self) -> bool {
         match (&self.medium, &other.medium) {
-            (Medium::Overlay(one), Medium::Overlay(two)) => one.listen.zip(two.listen).is_some_and(|(one, two)| {
-                one.port() == two.port() && (one == two || one.ip().is_unspecified() || two.ip().is_unspecified())
-            }),
+            (Medium::Overlay(one), Medium::Overlay(two)) => {
+                one.listen.as_ref().zip(two.listen.as_ref()).is_some_and(|(one, two)| {
+                    let is_wildcard = |listen: &HostPort| listen.ip().is_some_and(|ip| ip.is_unspecified());
+                    one.port == two.port && one != two && (is_wildcard(one) || is_wildcard(two))
+                })
+            }
             (one, two) => one == two,
         }
     }
@@ -116,7 +121,10 @@ pub(super) fn check_all(
         if let Some(other) = ports.iter().find(|other| other.clashes_with(&port)) {
             let (problem, mend) = match port.interface() {
                 Some(name) => (format!("interface {name:?}"), "give each neighbor an interface of its own"),
-                None => ("this UDP port".into(), "give each neighbor a UDP port of its own"),
+                None => (
+                    "this UDP port, on another address,".into(),
+                    "give both the same `listen`, or different port numbers",
+                ),
             };
             let place = table.interface.as_ref().or(table.listen.as_ref()).unwrap_or(&table.name);
             return Err(source.error(place, Fault::new(format!("port {:?} has {problem} already", other.name), mend)));
@@ -128,6 +136,13 @@ pub(super) fn check_all(
         {
             let mend = "use the ID of the realm at the other end of the link";
             return Err(source.error(neighbor, Fault::new("this is this realm's own ID", mend)));
+        }
+        let is_twin = |other: &&PortConfig| {
+            other.listen() == port.listen() && other.neighbor.iter().any(|id| port.neighbor.contains(id))
+        };
+        if let Some((listen, other)) = table.listen.as_ref().and_then(|it| Some((it, ports.iter().find(is_twin)?))) {
+            let problem = format!("port {:?} has this `listen` and this neighbor already", other.name);
+            return Err(source.error(listen, Fault::new(problem, "give each link to one neighbor its own UDP port")));
         }
         ports.push(port);
     }
@@ -148,7 +163,7 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
     let is_overlay = table.listen.is_some() || table.peer.is_some();
     let backend =
         table.backend.as_ref().map_or(Ok(xdp::AUTO), |name| source.check(name, |name| backend_named(name)))?;
-    let backend = if is_overlay && backend == xdp::AUTO { udp::BACKEND } else { backend };
+    let backend = if is_overlay && backend == xdp::AUTO { overlay::BACKEND } else { backend };
     let medium = match (&table.interface, is_overlay, backend.attachment) {
         (None, true, Attachment::Address) => Medium::Overlay(check_overlay(source, table)?),
         (_, true, _) => {
@@ -192,8 +207,17 @@ fn backend_named(name: &str) -> Result<Backend, Fault> {
 }
 
 fn check_overlay(source: &Source, table: &PortTable) -> Result<Overlay, FileError> {
-    Ok(Overlay {
-        listen: source.optional(&table.listen, |text| values::socket_address(text))?,
-        peer: source.optional(&table.peer, |text| values::host_and_port(text))?,
-    })
+    let listen = source.optional(&table.listen, |text| values::scoped_address(text))?;
+    let peer =
+        source.optional(&table.peer, |text| values::scoped_address(text).or_else(|_| values::host_and_port(text)))?;
+    let [listen, peer] = [listen, peer].map(|text| HostPort::parse(&text?));
+    let is_dual = |ip: IpAddr| ip == Ipv6Addr::UNSPECIFIED;
+    let ips = listen.as_ref().and_then(HostPort::ip).zip(peer.as_ref().and_then(HostPort::ip));
+    if let Some(text) = table.peer.as_ref()
+        && ips.is_some_and(|(own, other)| !is_dual(own) && own.is_ipv4() != other.to_canonical().is_ipv4())
+    {
+        let mend = "use addresses of one IP version, or listen on \"[::]\", which serves both";
+        return Err(source.error(text, Fault::new("this address cannot be reached from `listen`", mend)));
+    }
+    Ok(Overlay { listen, peer })
 }

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use toml::Spanned;
 use waybill_crypto::Key;
 use waybill_crypto::realm::RealmSecret;
-use waybill_functions::{FunctionConfig, FunctionId};
+use waybill_functions::{FUNCTION_SLOTS, FunctionConfig, FunctionId};
 use waybill_groups::settings::{GUESTS_PORT, GroupsConfig};
 use waybill_icing::policy::{Policy, VnodeRuleId};
 use waybill_icing::realm::Realm;
@@ -25,7 +25,7 @@ use waybill_store::settings::{StoreConfig, StoreTable};
 use waybill_wire::BATCH;
 use waybill_wire::path::{RealmId, VnodePrefix};
 use waybill_wire::pattern::Pattern;
-use waybill_wire::port::PortId;
+use waybill_wire::port::{PORT_SLOTS, PortId};
 use waybill_wire::suggest::suggest;
 
 use super::gateway::GatewayConfig;
@@ -70,7 +70,7 @@ pub struct RouterConfig {
 }
 
 fn first_numberings() -> [Numbering; 2] {
-    [1, 0].map(Numbering::starting_at)
+    [1..PORT_SLOTS, 0..FUNCTION_SLOTS].map(Numbering::new)
 }
 
 impl RouterConfig {
@@ -147,7 +147,7 @@ impl RouterConfig {
         config.routing = RoutingConfig::check(&source, &file, &config.ports, &mut config.realm)?;
         config.realm.generation = running.map_or(0, |it| it.realm.generation.wrapping_add(1));
         realm::add_vnode_keys(&mut keys, &file, &mut config.realm.vnode_keys)?;
-        config.pipeline = pipeline::check(&source, &file.pipeline)?;
+        config.pipeline = pipeline::check(&source, &file.pipeline, running.map(|it| &it.pipeline))?;
         config.control_socket = file.control.socket.as_ref().map(|socket| match socket.get_ref() {
             name if name.starts_with('@') => name.into(),
             path => source.resolve(path),

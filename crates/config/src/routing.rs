@@ -7,7 +7,6 @@ use toml::Spanned;
 use waybill_icing::consent_policy::ConsentPolicy;
 use waybill_icing::control::advert::MAX_ORIGIN_LEN;
 use waybill_icing::control::binding::{BindingChain, MAX_CHAINS, MAX_PREFIXES, Profile, Resources, Trust};
-use waybill_icing::control::certificate::MAX_LINKS;
 use waybill_icing::control::envelope::SignatureVerifier;
 use waybill_icing::control::name::Name;
 use waybill_icing::control::rejection::Rejection;
@@ -165,9 +164,6 @@ impl RoutingConfig {
             if self.neighbors.insert(id, relationship).is_some_and(|other| other != relationship) {
                 return refuse("an earlier port has another relationship with this neighbor", "give both the same");
             }
-        }
-        if self.neighbors.len() > MAX_LINKS {
-            return refuse(&format!("the realm has more than {MAX_LINKS} neighbors"), "split it in two");
         }
         Ok(())
     }

@@ -102,7 +102,7 @@ impl RealmSecret {
     pub fn link_keys(&self, neighbor: RealmId) -> Result<LinkKeys, NotOnCurve> {
         let shared = self.shared_secret(neighbor)?;
         let key = |from, to| LinkKey(*derive("waybill 1 link", &shared, from, to));
-        Ok(LinkKeys { send: key(self.id, neighbor), receive: key(neighbor, self.id) })
+        Ok(LinkKeys { own: self.id, send: key(self.id, neighbor), receive: key(neighbor, self.id) })
     }
 
     pub(crate) fn shared_secret(&self, other: RealmId) -> Result<p256::ecdh::SharedSecret, NotOnCurve> {
@@ -118,6 +118,7 @@ fn derive(context: &str, shared: &p256::ecdh::SharedSecret, first: RealmId, seco
 /// One key for each direction, so that a frame reflected to its sender fails verification.
 #[derive(Clone)]
 pub struct LinkKeys {
+    pub own: RealmId,
     pub send: LinkKey,
     pub receive: LinkKey,
 }

@@ -9,7 +9,7 @@ use waybill_icing::cache::Account;
 use waybill_linux::frames::{Packet, Pool};
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::Vnode;
-use waybill_wire::port::{PORT_SLOTS, PortId, PortSet};
+use waybill_wire::port::{PORT_SLOTS, PortId, PortList};
 use waybill_wire::time::{Moment, UnixTime};
 use waybill_wire::{ethernet, ip, sealed, spray};
 
@@ -36,8 +36,7 @@ pub struct Context {
     /// Present only during a capture.
     pub recorder: Option<Box<Recorder>>,
     counters: Arc<Counters>,
-    links: [LinkState; PORT_SLOTS],
-    up: PortSet,
+    links: Box<[LinkState; PORT_SLOTS]>,
     accounts: HashMap<Vnode, Account>,
 }
 
@@ -55,8 +54,7 @@ impl Context {
             now: UnixTime::default(),
             expiry_log: ExpiryLog::default(),
             recorder: None,
-            links: [LinkState::default(); _],
-            up: PortSet::only(PortId::LOCAL),
+            links: Box::new([LinkState::default(); _]),
             accounts: HashMap::new(),
         }
     }
@@ -66,10 +64,15 @@ impl Context {
         &self.links[port.index()]
     }
 
-    /// The ports whose links are up and whose neighbours have not fallen silent, and always the local one.
+    /// Whether its link is up and its neighbour has not fallen silent. The local port always is.
     #[inline]
-    pub fn up(&self) -> PortSet {
-        self.up.without(self.router.silent.get())
+    pub fn is_up(&self, port: PortId) -> bool {
+        (self.link(port).is_up || port == PortId::LOCAL) && !self.router.silent.contains(port)
+    }
+
+    #[inline]
+    pub fn first_up(&self, ports: &PortList) -> Option<PortId> {
+        ports.iter().find(|port| self.is_up(*port))
     }
 
     /// It reads a clock, so it is not for every packet.
@@ -79,11 +82,6 @@ impl Context {
 
     pub fn set_link(&mut self, port: PortId, state: LinkState) {
         self.links[port.index()] = state;
-        self.up = PortId::all()
-            .zip(&self.links)
-            .filter(|(id, link)| link.is_up || *id == PortId::LOCAL)
-            .map(|(id, _)| id)
-            .collect();
     }
 
     #[inline]
@@ -225,6 +223,7 @@ impl Context {
 
     fn swap(&mut self, packet: &mut Packet, mut copy: Packet) {
         copy.set_ingress(packet.ingress());
+        copy.set_ecn(packet.ecn());
         self.recorder.iter_mut().for_each(|recorder| recorder.handle_copy(packet, &copy));
         self.pool.release(std::mem::replace(packet, copy));
     }

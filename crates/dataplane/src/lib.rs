@@ -5,6 +5,7 @@
 // The fuzzers borrow the tests' simulated networks, and leave out the tests.
 #![cfg_attr(feature = "fuzzing", allow(dead_code, unused))]
 
+mod codel;
 mod context;
 mod counters;
 pub mod dot;

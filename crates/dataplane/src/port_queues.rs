@@ -1,7 +1,7 @@
 //! The input of `output`: a queue for each port, which gives each packet its Ethernet header.
 //!
 //! While a port keeps up, packets leave in the order in which they came. Once it has a backlog, or if it has a
-//! rate, they go through a [`Scheduler`].
+//! rate, they go through a [`Scheduler`], which also keeps each flow's queue short.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,17 +15,19 @@ use waybill_linux::frames::Packet;
 use waybill_rbf::value::Value;
 use waybill_reservations::booking::Reserved;
 use waybill_wire::drop::DropReason;
+use waybill_wire::ecn::Ecn;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::icing::PATH_ID_OFFSET;
 use waybill_wire::ip::IpView;
 use waybill_wire::path::{Path, Vnode};
-use waybill_wire::port::{Direction, PORT_SLOTS, PortId, PortSet};
+use waybill_wire::port::{Direction, PORT_SLOTS, PortId};
 use waybill_wire::rbf::FlowLabel;
 
 use crate::context::{Context, link_header_len};
 use crate::counters::ElementId;
 use crate::queue::InputQueue;
-use crate::scheduler::{MAX_DEPTH, QueueKey, Scheduler};
+use crate::router::MAX_BACKLOG;
+use crate::scheduler::{Fate, MAX_DEPTH, QueueKey, Scheduler, Ticket};
 use crate::shared::shaper::{Queued, Shaper};
 
 /// How soon to try again when a port has no room.
@@ -42,11 +44,26 @@ pub struct HopInfo<'a> {
     pub rule: Option<VnodeRuleId>,
     pub account: Account,
     pub reserved: Reserved,
+    /// Only a packet's own gateway knows this, since other hops see sealed bytes.
+    pub flow: Option<InnerFlow>,
+}
+
+#[derive(Clone, Copy)]
+pub struct InnerFlow {
+    pub hash: u64,
+    pub counter: u64,
+}
+
+struct Placement {
+    key: QueueKey,
+    /// The vnode that is charged when the packet leaves.
+    vnode: Option<Vnode>,
+    counter: Option<u64>,
 }
 
 impl HopInfo<'_> {
-    /// Queues are nested by vnode prefix, by vnode, by each realm back towards the sender, and last by path.
-    fn queue_key(&self, context: &Context, packet: &[u8]) -> (QueueKey, Option<Vnode>) {
+    /// Queues are nested by vnode prefix, by vnode, by each realm back towards the sender, by path, and last by flow.
+    fn queue_key(&self, context: &Context, packet: &[u8]) -> Placement {
         let word = |bytes: &[u8]| bytes.first_chunk().map_or(0, |word| u64::from_be_bytes(*word));
         let rule = self.rule.map(|rule| &context.router.config.realm.policy[rule]);
         let prefix = rule.map_or(0, |rule| u64::from(rule.prefix.first().0) << 8 | u64::from(rule.prefix.bit_len()));
@@ -54,26 +71,35 @@ impl HopInfo<'_> {
         let upstream = self.path.0[..self.index].iter().rev().take(MAX_DEPTH - 3).map(|hop| word(hop));
         let keys = [prefix, vnode.map_or(0, |vnode| vnode.0.into())].into_iter().chain(upstream);
         let class = rule.map_or_else(Class::default, |rule| rule.class);
-        (
-            QueueKey { class, keys: keys.chain([word(&packet[PATH_ID_OFFSET..])]).collect(), reserved: self.reserved },
+        Placement {
+            key: QueueKey {
+                class,
+                keys: keys.chain([word(&packet[PATH_ID_OFFSET..])]).chain(self.flow.map(|it| it.hash)).collect(),
+                reserved: self.reserved,
+            },
             vnode,
-        )
+            counter: self.flow.map(|it| it.counter),
+        }
     }
 }
 
+#[derive(Default)]
 struct PortQueue {
     /// The packets that leave next, in order.
     ready: VecDeque<Packet>,
-    backlog: Scheduler<Queued>,
+    /// Made when it is first needed.
+    backlog: Option<Box<Scheduler<Queued>>>,
     shaper: Option<Arc<Shaper>>,
     /// Whether new packets must wait their turn.
     is_scheduled: bool,
+    /// Whether it is listed in `busy`.
+    is_busy: bool,
 }
 
 pub struct PortQueues {
     queues: Box<[PortQueue; PORT_SLOTS]>,
     /// The ports that may have something to send.
-    busy: PortSet,
+    busy: Vec<PortId>,
     queue_len: usize,
     uncounted: VecDeque<Packet>,
     /// The packets added since `output` last ran.
@@ -84,11 +110,9 @@ pub struct PortQueues {
 
 impl InputQueue for PortQueues {
     fn new(context: &Context) -> Self {
-        let queue =
-            |_| PortQueue { ready: VecDeque::new(), backlog: Scheduler::new(0), shaper: None, is_scheduled: false };
         Self {
-            queues: Box::new(std::array::from_fn(queue)),
-            busy: PortSet::EMPTY,
+            queues: Box::new(std::array::from_fn(|_| PortQueue::default())),
+            busy: Vec::new(),
             queue_len: context.router.config.port_queue_len(),
             uncounted: VecDeque::with_capacity(1),
             added: 0,
@@ -117,10 +141,27 @@ impl PortQueues {
                 let mut queue = old.queue();
                 port.ready.extend(std::iter::from_fn(|| queue.pop()).map(|queued| release(context, queued)));
             }
-            (port.backlog.capacity, port.is_scheduled) = (self.queue_len, true);
+            port.is_scheduled |= port.shaper.is_some();
         }
-        self.busy = PortId::all().collect();
+        for id in PortId::all() {
+            if self.queues[id.index()].is_scheduled {
+                self.set_busy(id);
+            }
+        }
         self.flush(context);
+    }
+
+    #[inline(always)]
+    fn set_busy(&mut self, id: PortId) {
+        if !std::mem::replace(&mut self.queues[id.index()].is_busy, true) {
+            self.busy.push(id);
+        }
+    }
+
+    /// Whether a packet for this port would go through its scheduler, until the next flush.
+    #[inline]
+    pub fn is_scheduled(&self, id: PortId) -> bool {
+        self.queues[id.index()].is_scheduled
     }
 
     #[inline(always)]
@@ -154,8 +195,9 @@ impl PortQueues {
     /// lower class cannot starve the answers to that path's probes.
     pub fn queue_uncharged(&mut self, context: &mut Context, egress: PortId, packet: Packet, hop_info: &HopInfo<'_>) {
         let mac = context.router.neighbor_mac(egress);
-        self.queue(context, egress, mac, ethernet::ICING, packet, |context, packet| {
-            (hop_info.queue_key(context, packet).0, None)
+        self.queue(context, egress, mac, ethernet::ICING, packet, |context, packet| Placement {
+            vnode: None,
+            ..hop_info.queue_key(context, packet)
         });
     }
 
@@ -167,7 +209,8 @@ impl PortQueues {
                 (Value::from(IpView(packet).source()).0, FlowLabel::peek(packet).map_or(0, |it| it.0));
             // An IPv6 host can use any address of its /64, so that counts as one source.
             let host = if source >> 64 == 0 { source as u64 } else { (source >> 64) as u64 };
-            (QueueKey { keys: [RBF, ingress, host, label.into()].into_iter().collect(), ..QueueKey::default() }, None)
+            let keys = [RBF, ingress, host, label.into()].into_iter().collect();
+            Placement { key: QueueKey { keys, ..QueueKey::default() }, vnode: None, counter: None }
         });
     }
 
@@ -180,16 +223,21 @@ impl PortQueues {
         mac: Mac,
         kind: EtherType,
         mut packet: Packet,
-        key: impl FnOnce(&Context, &[u8]) -> (QueueKey, Option<Vnode>),
+        key: impl FnOnce(&Context, &[u8]) -> Placement,
     ) -> bool {
         self.added += 1;
         let header = ethernet::header(mac, context.link(egress).mac, kind);
         packet.prepend(header.len()).copy_from_slice(&header);
+        if packet.ecn() == Ecn::Ce && !context.ports.carries_ecn(egress) {
+            // The mark would be lost, and the router that set it would otherwise have dropped the packet.
+            drop_at_port(context, self.element, egress, packet, DropReason::Congestion);
+            return false;
+        }
         if !self.queues[egress.index()].is_scheduled {
             return self.queue_ready(context, egress, packet);
         }
-        let (key, vnode) = key(context, &packet[ethernet::HEADER_LEN..]);
-        self.schedule(context, egress, &key, Queued { frame: packet, vnode });
+        let placement = key(context, &packet[ethernet::HEADER_LEN..]);
+        self.schedule(context, egress, placement, packet);
         false
     }
 
@@ -200,45 +248,62 @@ impl PortQueues {
         if has_room {
             ready.push_back(packet)
         } else {
-            drop_for_room(context, self.element, egress, packet)
+            drop_at_port(context, self.element, egress, packet, DropReason::OutputFull)
         }
-        self.busy = self.busy | PortSet::only(egress);
+        self.set_busy(egress);
         has_room
     }
 
     #[inline(never)]
-    fn schedule(&mut self, context: &mut Context, egress: PortId, key: &QueueKey, queued: Queued) {
-        let (port, len) = (&mut self.queues[egress.index()], queued.frame.len());
+    fn schedule(&mut self, context: &mut Context, egress: PortId, placement: Placement, frame: Packet) {
+        let (Placement { key, vnode, counter }, port, len) = (placement, &mut self.queues[egress.index()], frame.len());
+        let takes_mark = frame.ecn() != Ecn::NotEct && context.ports.carries_ecn(egress);
+        let queued = Queued { frame, vnode, ticket: Ticket { queued: context.now, counter, takes_mark } };
         let refused = match &port.shaper {
-            None => port.backlog.push(key, len, queued),
+            None => {
+                let backlog = port.backlog.get_or_insert_with(|| Box::new(Scheduler::new(0)));
+                backlog.capacity = self.queue_len.min(MAX_BACKLOG / self.busy.len().max(1));
+                backlog.push(&key, len, queued)
+            }
             Some(shaper) => {
                 let mut queue = shaper.queue();
-                if queue.count() == 0 && shaper.sender != context.worker {
-                    context.router.wake(shaper.sender);
+                if queue.count() == 0 {
+                    context.router.shaping.set(egress, true);
+                    if shaper.sender != context.worker {
+                        context.router.wake(shaper.sender);
+                    }
                 }
-                queue.push(key, len, queued)
+                queue.push(&key, len, queued)
             }
         };
-        if let Some(Queued { frame, vnode }) = refused {
-            vnode.into_iter().for_each(|vnode| context.count_drop_if_vnode_in_use(vnode, DropReason::OutputFull));
-            drop_for_room(context, self.element, egress, frame);
-        }
-        self.busy = self.busy | PortSet::only(egress);
+        refused.into_iter().for_each(|it| drop_queued(context, self.element, egress, it, DropReason::OutputFull));
+        self.set_busy(egress);
     }
 
     /// How full the fullest queue is, in percent. Between batches, a queue holds only what its port could not take.
-    pub fn fullness(&self) -> u64 {
+    #[inline]
+    pub fn fullness(&self, context: &Context) -> u64 {
         let percent = |queue: &Scheduler<_>| (queue.count() * 100).div_ceil(queue.capacity).min(100) as u64;
-        let of =
-            |port: &PortQueue| port.shaper.as_ref().map_or_else(|| percent(&port.backlog), |it| percent(&it.queue()));
-        self.busy.iter().map(|id| of(&self.queues[id.index()])).max().unwrap_or(0)
+        let backlogs = self.busy.iter().filter_map(|id| self.queues[id.index()].backlog.as_deref()).map(percent);
+        backlogs.chain(self.shapers_in_use(context).map(|shaper| percent(&shaper.queue()))).max().unwrap_or(0)
+    }
+
+    /// The shapers that hold packets.
+    #[inline]
+    fn shapers_in_use(&self, context: &Context) -> impl Iterator<Item = &Shaper> {
+        shaping_ports(context).filter_map(|id| self.queues[id.index()].shaper.as_deref())
     }
 
     /// Sends a frame of the router's own ahead of the queue, or not at all.
     pub fn send_uncounted(&mut self, context: &mut Context, egress: PortId, mac: Mac, mut packet: Packet) {
         let header = ethernet::header(mac, context.link(egress).mac, ethernet::ICING);
         packet.prepend(header.len()).copy_from_slice(&header);
-        self.uncounted.push_back(packet);
+        self.send_frame(context, egress, packet);
+    }
+
+    /// Like [`Self::send_uncounted`], for a frame that has its Ethernet header.
+    pub fn send_frame(&mut self, context: &mut Context, egress: PortId, frame: Packet) {
+        self.uncounted.push_back(frame);
         let count = record(context, egress, &self.uncounted);
         let sent = context.ports.get_mut(egress).map(|port| port.transmit(&mut context.pool, &mut self.uncounted));
         context
@@ -251,38 +316,43 @@ impl PortQueues {
     /// An element that adds more than a batch in one turn calls this between batches, so that no queue overflows.
     #[inline]
     pub fn flush(&mut self, context: &mut Context) {
-        for id in (self.busy | context.ports.open()).iter() {
-            let port = &mut self.queues[id.index()];
-            if !port.ready.is_empty() || context.ports.has_unfinished_work(id) {
-                port.transmit(context, id, self.element);
-            }
-            while port.is_scheduled && port.ready.is_empty() && port.release_scheduled(context) {
-                port.transmit(context, id, self.element);
-            }
-            if port.is_scheduled || !port.ready.is_empty() {
-                context.counters().port(id).queued.set(port.ready.len() + port.backlog.count());
-            }
-            port.is_scheduled = !port.ready.is_empty() || port.shaper.is_some();
-            if !port.is_scheduled {
-                self.busy = self.busy.without(PortSet::only(id));
-            }
+        if !context.router.shapers.is_empty() {
+            shaping_ports(context).for_each(|id| self.set_busy(id));
         }
+        context.ports.iter().filter(|(_, port)| port.has_unfinished_work()).for_each(|(id, _)| self.set_busy(id));
+        self.busy.retain(|&id| self.queues[id.index()].flush(context, id, self.element));
     }
 
     /// How soon it must be flushed again even if no packet arrives.
     pub fn due_in(&self, context: &Context) -> Option<Duration> {
-        let due_in = |id: PortId, port: &PortQueue| match &port.shaper {
-            _ if !port.ready.is_empty() || context.ports.has_unfinished_work(id) => Some(RETRY),
-            Some(shaper) if shaper.sender == context.worker && shaper.queue().count() > 0 => {
-                Some(shaper.bucket.wait(context.now))
-            }
-            _ => None,
-        };
-        (self.busy | context.ports.open()).iter().filter_map(|id| due_in(id, &self.queues[id.index()])).min()
+        let is_blocked = self.busy.iter().any(|id| !self.queues[id.index()].ready.is_empty())
+            || context.ports.iter().any(|(_, port)| port.has_unfinished_work());
+        let shapers = self.shapers_in_use(context).filter(|it| it.sender == context.worker && it.queue().count() > 0);
+        is_blocked.then_some(RETRY).or_else(|| shapers.map(|shaper| shaper.bucket.wait(context.now)).min())
     }
 }
 
+#[inline]
+fn shaping_ports(context: &Context) -> impl Iterator<Item = PortId> + use<> {
+    (!context.router.shapers.is_empty()).then(|| context.router.shaping.get().iter()).into_iter().flatten()
+}
+
 impl PortQueue {
+    /// Says whether the port has pushed back.
+    #[inline]
+    fn flush(&mut self, context: &mut Context, id: PortId, element: ElementId) -> bool {
+        self.transmit(context, id, element);
+        while self.is_scheduled && self.ready.is_empty() && self.release_scheduled(context, id, element) {
+            self.transmit(context, id, element);
+        }
+        self.is_busy = !self.ready.is_empty();
+        if self.is_scheduled || self.is_busy {
+            context.counters().port(id).queued.set(self.ready.len() + self.backlog.as_ref().map_or(0, |it| it.count()));
+        }
+        self.is_scheduled = self.is_busy || self.shaper.is_some();
+        self.is_busy
+    }
+
     #[inline]
     fn transmit(&mut self, context: &mut Context, id: PortId, element: ElementId) {
         let bytes_in = |queue: &VecDeque<Packet>| queue.iter().map(|packet| packet.len()).sum::<usize>();
@@ -308,22 +378,40 @@ impl PortQueue {
 
     /// Makes a few scheduled packets ready, and says whether there were any.
     #[inline(never)]
-    fn release_scheduled(&mut self, context: &mut Context) -> bool {
-        let now = context.now;
+    fn release_scheduled(&mut self, context: &mut Context, id: PortId, element: ElementId) -> bool {
+        let (now, ticket_of) = (context.now, |queued: &Queued| queued.ticket);
         let mut shaped =
             self.shaper.as_ref().filter(|it| it.sender == context.worker).map(|it| (&it.bucket, it.queue()));
         let mut next = || {
-            self.backlog.pop().or_else(|| {
+            self.backlog.as_mut().and_then(|backlog| backlog.pop_managed(now, ticket_of)).or_else(|| {
                 let (bucket, queue) = shaped.as_mut().filter(|(bucket, _)| bucket.wait(now).is_zero())?;
-                queue.pop().inspect(|queued| _ = bucket.take(now, queued.frame.len()))
+                let (queued, fate) = queue.pop_managed(now, ticket_of)?;
+                if fate != Fate::Drop {
+                    bucket.take(now, queued.frame.len());
+                }
+                Some((queued, fate))
             })
         };
-        self.ready.extend(std::iter::from_fn(&mut next).take(RELEASED_AT_ONCE).map(|queued| release(context, queued)));
+        while self.ready.len() < RELEASED_AT_ONCE
+            && let Some((mut queued, fate)) = next()
+        {
+            match fate {
+                Fate::Drop => drop_queued(context, element, id, queued, DropReason::Congestion),
+                Fate::Mark => {
+                    queued.frame.set_ecn(Ecn::Ce);
+                    self.ready.push_back(release(context, queued));
+                }
+                Fate::Send => self.ready.push_back(release(context, queued)),
+            }
+        }
+        if shaped.as_ref().is_some_and(|(_, queue)| queue.count() == 0) {
+            context.router.shaping.set(id, false);
+        }
         !self.ready.is_empty()
     }
 }
 
-fn release(context: &mut Context, Queued { frame, vnode }: Queued) -> Packet {
+fn release(context: &mut Context, Queued { frame, vnode, .. }: Queued) -> Packet {
     if let Some(vnode) = vnode {
         let account = context.account_of(vnode);
         context.charge(account, frame.len() - ethernet::HEADER_LEN);
@@ -340,10 +428,16 @@ fn record(context: &mut Context, egress: PortId, packets: &VecDeque<Packet>) -> 
     count
 }
 
-fn drop_for_room(context: &mut Context, element: ElementId, egress: PortId, packet: Packet) {
-    context.count_drops(element, egress, DropReason::OutputFull, 1);
+fn drop_queued(context: &mut Context, element: ElementId, egress: PortId, queued: Queued, reason: DropReason) {
+    queued.vnode.into_iter().for_each(|vnode| context.count_drop_if_vnode_in_use(vnode, reason));
+    drop_at_port(context, element, egress, queued.frame, reason);
+}
+
+#[cold]
+fn drop_at_port(context: &mut Context, element: ElementId, egress: PortId, packet: Packet, reason: DropReason) {
+    context.count_drops(element, egress, reason, 1);
     if let Some(recorder) = &mut context.recorder {
-        recorder.record(context.now, egress, Direction::Out, &packet, Some(DropReason::OutputFull));
+        recorder.record(context.now, egress, Direction::Out, &packet, Some(reason));
     }
     context.pool.release(packet);
 }

@@ -1,26 +1,37 @@
 //! One worker's ends of the router's ports.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use waybill_linux::Port;
-use waybill_wire::port::{PORT_SLOTS, PortId, PortSet};
+use waybill_linux::udp::Peer;
+use waybill_wire::port::{PORT_SLOTS, PortId};
 
 pub struct Ports {
-    ends: [Option<Box<dyn Port>>; PORT_SLOTS],
-    open: PortSet,
+    ends: Box<[Option<Box<dyn Port>>; PORT_SLOTS]>,
+    polled: Vec<PortId>,
 }
 
 impl Ports {
-    pub const fn new() -> Self {
-        Self { ends: [const { None }; _], open: PortSet::EMPTY }
+    pub fn new() -> Self {
+        Self { ends: Box::new([const { None }; _]), polled: Vec::new() }
     }
 
     pub fn replace(&mut self, id: PortId, port: Option<Box<dyn Port>>) {
-        self.open = if port.is_some() { self.open | PortSet::only(id) } else { self.open.without(PortSet::only(id)) };
         self.ends[id.index()] = port;
+        let mut sockets = HashSet::new();
+        let is_polled = |id: &PortId| {
+            self.ends[id.index()]
+                .as_ref()
+                .is_some_and(|it| it.peer().is_none_or(|peer| sockets.insert(peer.socket_id())))
+        };
+        self.polled = PortId::all().filter(is_polled).collect();
     }
 
+    /// The open ports, with only the first of those that share a socket.
     #[inline]
-    pub const fn open(&self) -> PortSet {
-        self.open
+    pub fn polled(&self) -> &[PortId] {
+        &self.polled
     }
 
     /// `None` while the port's device is missing.
@@ -29,12 +40,18 @@ impl Ports {
         self.ends[id.index()].as_deref_mut()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (PortId, &dyn Port)> {
-        self.open.iter().filter_map(|id| Some((id, self.ends[id.index()].as_deref()?)))
+    pub fn peer(&self, id: PortId) -> Option<&Arc<Peer>> {
+        self.ends[id.index()].as_ref()?.peer()
     }
 
+    /// Whether a congestion mark on a packet that leaves by this port reaches the far end.
+    pub fn carries_ecn(&self, id: PortId) -> bool {
+        self.peer(id).is_some_and(|peer| peer.takes_ecn())
+    }
+
+    /// The ports that are polled.
     #[inline]
-    pub fn has_unfinished_work(&self, id: PortId) -> bool {
-        self.ends[id.index()].as_ref().is_some_and(|port| port.has_unfinished_work())
+    pub fn iter(&self) -> impl Iterator<Item = (PortId, &dyn Port)> {
+        self.polled.iter().filter_map(|id| Some((*id, self.ends[id.index()].as_deref()?)))
     }
 }

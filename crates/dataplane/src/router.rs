@@ -35,6 +35,8 @@ use crate::shared::slow_path::{self, SlowPathClient};
 use crate::shared::supervisor::{self, Factory, FunctionHealth, FunctionJob, FunctionMessage};
 
 const UNKNOWN_OFFSET: i64 = i64::MIN;
+/// The packets that the ports with a backlog share, however many they are. The shapers have as many again.
+pub(crate) const MAX_BACKLOG: usize = 8192;
 
 /// A port's link, as the workers need to know it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,13 +78,16 @@ pub struct Shared {
     pub(crate) silent: SharedPortSet,
     /// The ports whose neighbours have never answered. Such a port counts as down only once it is also silent.
     pub(crate) unheard: SharedPortSet,
+    /// The ports whose shapers hold packets. A port's entry changes under its shaper's lock.
+    pub(crate) shaping: SharedPortSet,
 }
 
 /// Its thread ends when the last of these is dropped.
 #[derive(Clone)]
 pub(crate) struct RunningFunction {
     pub config: Arc<FunctionConfig>,
-    pub jobs: SyncSender<FunctionJob>,
+    /// `None` for one that runs on the workers.
+    pub jobs: Option<SyncSender<FunctionJob>>,
     pub health: Arc<FunctionHealth>,
 }
 
@@ -136,6 +141,7 @@ impl Router {
             clock_offsets: std::array::from_fn(|_| AtomicI64::new(UNKNOWN_OFFSET)),
             silent: SharedPortSet::default(),
             unheard: SharedPortSet::default(),
+            shaping: SharedPortSet::default(),
             control_queue: ControlQueue::default(),
             bookings: Arc::default(),
             own_paths: OwnPaths::default(),
@@ -176,9 +182,13 @@ impl Router {
             if let Some(same) = old.iter().flat_map(|old| &old.functions).find(|it| Arc::ptr_eq(&it.config, config)) {
                 return Ok(same.clone());
             }
+            if config.traits.runs_on_workers {
+                let health = Arc::new(FunctionHealth { is_running: true.into(), ..FunctionHealth::default() });
+                return Ok(RunningFunction { config: Arc::clone(config), jobs: None, health });
+            }
             let factory = choose(supervisor::factory(config, &shared.tables.attributes));
             let (jobs, health) = supervisor::start(config, factory, Arc::clone(&shared.function_mail))?;
-            Ok(RunningFunction { config: Arc::clone(config), jobs, health })
+            Ok(RunningFunction { config: Arc::clone(config), jobs: Some(jobs), health })
         };
         let functions = config.functions.iter().map(function).collect::<io::Result<_>>()?;
         let name = |path: &GatewayPath| {
@@ -191,8 +201,9 @@ impl Router {
                 .get(&name(path))
                 .map_or_else(|| Arc::new(PathState::new(path.names.clone())), |state| Arc::clone(state))
         };
+        let shaped = config.ports.iter().filter(|port| port.rate.is_some()).count();
         let shaper = |port: &PortConfig| {
-            let (rate, queue_len) = (port.rate?, config.port_queue_len());
+            let (rate, queue_len) = (port.rate?, config.port_queue_len().min(MAX_BACKLOG / shaped.max(1)));
             let same =
                 old.and_then(|old| old.shapers.get(&port.id)).filter(|shaper| shaper.bucket.rate() == rate).cloned();
             Some((port.id, same.unwrap_or_else(|| Arc::new(Shaper::new(rate, port.id.index() % workers, queue_len)))))
@@ -276,6 +287,11 @@ impl Shared {
     /// The ports whose neighbours do not answer hellos.
     pub fn silent_ports(&self) -> PortSet {
         self.silent.get()
+    }
+
+    /// Whether the port's neighbour has answered, and still does.
+    pub fn is_answered(&self, port: PortId) -> bool {
+        self.neighbor_mac(port) != Mac::BROADCAST
     }
 
     pub fn wake(&self, worker: usize) {

@@ -8,6 +8,10 @@ use arrayvec::ArrayVec;
 use hashbrown::HashMap;
 use waybill_icing::policy::Class;
 use waybill_reservations::booking::Reserved;
+use waybill_wire::replay;
+use waybill_wire::time::UnixTime;
+
+use crate::codel::CoDel;
 
 const PRIORITIES: usize = Class::RESERVED.priority as usize + 1;
 pub const MAX_DEPTH: usize = 8;
@@ -33,6 +37,23 @@ impl QueueKey {
     }
 }
 
+/// What [`Scheduler::pop_managed`] needs to know of a packet.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    pub queued: UnixTime,
+    /// Its counter, if its leaf is one of several flows under its path.
+    pub counter: Option<u64>,
+    /// Whether a congestion mark would reach its receiver.
+    pub takes_mark: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Send,
+    Mark,
+    Drop,
+}
+
 /// Its parent, its key there, and whether it holds packets or other nodes.
 type NodePlace = (usize, u64, bool);
 
@@ -46,13 +67,16 @@ struct SchedulerNode<T> {
     count: u64,
     /// The bytes that a leaf may move to the reserved class.
     credit: usize,
+    codel: CoDel,
+    /// In a path's node, the highest counter that it has sent.
+    highest_counter: u64,
     /// The children that hold packets, in the order of their turns.
     children: VecDeque<usize>,
     items: VecDeque<(usize, T)>,
 }
 
 impl<T> SchedulerNode<T> {
-    const fn new() -> Self {
+    fn new() -> Self {
         Self {
             name: (0, 0, false),
             weight: 1,
@@ -60,6 +84,8 @@ impl<T> SchedulerNode<T> {
             clock: 0,
             count: 0,
             credit: 0,
+            codel: CoDel::default(),
+            highest_counter: 0,
             children: VecDeque::new(),
             items: VecDeque::new(),
         }
@@ -145,6 +171,7 @@ impl<T> Scheduler<T> {
         self.places.insert(name, at);
         let (turn, node) = (self.nodes[name.0].clock, &mut self.nodes[at]);
         (node.name, node.weight, node.turn, node.clock, node.credit) = (name, weight, turn, 0, 0);
+        (node.codel, node.highest_counter) = (CoDel::default(), 0);
         self.advance_turn(at, START_PENALTY);
         at
     }
@@ -159,14 +186,42 @@ impl<T> Scheduler<T> {
     }
 
     pub fn pop(&mut self) -> Option<T> {
-        let mut at = (0..PRIORITIES).rfind(|root| !self.nodes[*root].children.is_empty())?;
+        let (_, leaf) = self.next_leaf()?;
+        let (len, item) = self.nodes[leaf].items.pop_front()?;
+        self.remove(leaf, Some(len));
+        Some(item)
+    }
+
+    /// Like [`Self::pop`], with CoDel on each leaf that is not reserved. It also drops a packet that other flows have
+    /// overtaken so far that the next hop would take it for a replay.
+    pub fn pop_managed(&mut self, now: UnixTime, ticket_of: impl FnOnce(&T) -> Ticket) -> Option<(T, Fate)> {
+        let (priority, leaf) = self.next_leaf()?;
+        let SchedulerNode { items, codel, name: (parent, ..), .. } = &mut self.nodes[leaf];
+        let (len, item) = items.pop_front()?;
+        let (ticket, parent) = (ticket_of(&item), *parent);
+        let is_reserved = priority == usize::from(Class::RESERVED.priority);
+        let is_signalled = !is_reserved && codel.signals(now.distance(ticket.queued), items.is_empty(), now);
+        let highest = &mut self.nodes[parent].highest_counter;
+        let is_late = ticket.counter.is_some_and(|counter| highest.saturating_sub(counter) >= replay::WINDOW);
+        let fate = match is_signalled {
+            false if !is_late => Fate::Send,
+            true if !is_late && ticket.takes_mark => Fate::Mark,
+            _ => Fate::Drop,
+        };
+        *highest = ticket.counter.filter(|_| fate != Fate::Drop).unwrap_or(0).max(*highest);
+        self.remove(leaf, (fate != Fate::Drop).then_some(len));
+        Some((item, fate))
+    }
+
+    /// The highest priority that holds an item, and its leaf whose turn it is.
+    fn next_leaf(&mut self) -> Option<(usize, usize)> {
+        let priority = (0..PRIORITIES).rfind(|root| !self.nodes[*root].children.is_empty())?;
+        let mut at = priority;
         while let Some(&first) = self.nodes[at].children.front() {
             self.nodes[at].clock = self.nodes[first].turn;
             at = first;
         }
-        let (len, item) = self.nodes[at].items.pop_front()?;
-        self.remove(at, Some(len));
-        Some(item)
+        Some((priority, at))
     }
 
     fn evict(&mut self) -> Option<T> {
@@ -257,6 +312,17 @@ mod tests {
         }
         let order: Vec<_> = std::iter::from_fn(|| scheduler.pop()).collect();
         assert_eq!(order, ["probe", "first", "rival", "second", "third", "fourth"]);
+    }
+
+    #[test]
+    fn a_packet_that_its_path_has_left_a_replay_window_behind_is_not_sent() {
+        let mut scheduler = Scheduler::new(9);
+        for (flow, counter) in [(1, 1), (1, 2), (1, 3), (2, 2 + replay::WINDOW)] {
+            scheduler.push(&lane(0, 1, &[7, flow]), 1000, counter);
+        }
+        let ticket = |counter: &u64| Ticket { queued: UnixTime(0), counter: Some(*counter), takes_mark: true };
+        let fates: Vec<_> = std::iter::from_fn(|| scheduler.pop_managed(UnixTime(0), ticket)).collect();
+        assert_eq!(fates, [(1, Fate::Send), (2 + replay::WINDOW, Fate::Send), (2, Fate::Drop), (3, Fate::Send)]);
     }
 
     proptest! {

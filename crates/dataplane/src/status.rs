@@ -33,8 +33,8 @@ impl Router {
         for ((id, _), port) in self.config.port_names().zip(&mut status.ports) {
             let (backend, state) = link(id);
             (port.backend, port.up, port.mtu) = (backend.into(), state.is_up, state.mtu);
-            port.unheard = self.unheard.get().contains(id);
-            port.silent = self.silent.get().contains(id) && !port.unheard;
+            port.unheard = self.unheard.contains(id);
+            port.silent = self.silent.contains(id) && !port.unheard;
             port.queued += self.shapers.get(&id).map_or(0, |shaper| shaper.queue().count() as u64);
             port.clock_offset_seconds = self.clock_offset(id).unwrap_or(0);
             port.neighbor_mac =
@@ -76,8 +76,8 @@ impl Router {
                 realm: hop.realm.to_string(),
                 vnode: hop.vnode.0,
             };
-            let port = path.egress.without(self.silent.get()).iter().find(|id| link(*id).is_up);
-            let link_mtu = port.or(path.egress.first()).map(|id| link(id).mtu);
+            let port = path.egress.iter().find(|id| link(*id).is_up && !self.silent.contains(*id));
+            let link_mtu = port.or(path.egress.iter().next()).map(|id| link(id).mtu);
             let mtu = [link_mtu, path.mtu, state.learned_mtu(now)].into_iter().flatten().min().unwrap_or(0);
             let ([packets, bytes], reserved) = (state.traffic(), BOOKED.contains(path.keyed.hops[0].vnode));
             let twin = *seen.entry((path.names.clone(), reserved)).and_modify(|count| *count += 1).or_default();

@@ -108,6 +108,11 @@ impl Worker {
         self.graph.waiting() == Waiting::Thread
     }
 
+    /// Whether it has left packets unread until another worker catches up. They would end a sleep at once.
+    pub fn is_holding_back(&self) -> bool {
+        self.state.holds_back_udp(self.context.now)
+    }
+
     /// Takes one batch from each source of packets. Gives the number of packets.
     pub fn step(&mut self, now: UnixTime) -> usize {
         self.context.now = now;

@@ -4,6 +4,7 @@ use crate::items::OnPath;
 use crate::shared::handshakes::HandshakeClient;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lru::LruCache;
 use waybill_icing::admission::Admission;
@@ -14,7 +15,8 @@ use waybill_rbf::certificate::Rule;
 use waybill_rbf::envelope::Carried;
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::{HOP_LEN, PathId};
-use waybill_wire::port::PortSet;
+use waybill_wire::port::PortList;
+use waybill_wire::time::UnixTime;
 
 use crate::context::Context;
 use crate::guest_state::GuestState;
@@ -22,6 +24,8 @@ use crate::shared::rbf_tables::View;
 
 /// An evicted path is learned again from its next packet in the full form.
 const MAX_RELAYED: NonZeroUsize = NonZeroUsize::new(1 << 17).unwrap();
+
+const MAX_HOLD_BACK: Duration = Duration::from_millis(20);
 
 pub struct WorkerState {
     pub paths: PathCache,
@@ -35,6 +39,8 @@ pub struct WorkerState {
     pub view: View,
     /// `router.congested`: how full the fullest port's queue is, in percent.
     pub congestion: u64,
+    /// Set while another worker has no room for more of this one's packets.
+    pub backed_up_since: Option<UnixTime>,
     /// This worker's guests, by their IDs.
     pub guests: Box<[Option<Box<GuestState>>; MAX_GUESTS]>,
     /// Whether a guest has sent or been sent anything since `police` last looked.
@@ -52,9 +58,17 @@ impl WorkerState {
             rules: RuleCache::new(1),
             view: View::default(),
             congestion: 0,
+            backed_up_since: None,
             guests: Box::new([const { None }; _]),
             has_guest_traffic: false,
         }
+    }
+
+    /// Whether UDP packets are left in their sockets, whose buffers are far deeper than the rings. It is only for a while, so
+    /// that one overloaded worker does not stop the others' traffic.
+    #[inline]
+    pub fn holds_back_udp(&self, now: UnixTime) -> bool {
+        self.backed_up_since.is_some_and(|since| now.distance(since) < MAX_HOLD_BACK)
     }
 
     /// Checks a cached path again if the configuration or the terms have changed since its last packet.
@@ -86,8 +100,8 @@ pub struct RelayKey {
 }
 
 pub struct RelayEntry {
-    pub ingress: PortSet,
-    pub egress: PortSet,
+    pub ingress: PortList,
+    pub egress: PortList,
     /// This realm's hop, which decides the packet's queue.
     pub hop: [[u8; HOP_LEN]; 1],
 }

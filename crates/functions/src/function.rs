@@ -20,7 +20,7 @@ pub struct Call {
 }
 
 /// How a packet passes this router.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// Its ICING path ends here.
     Inbound,

@@ -79,6 +79,9 @@ pub struct Traits {
     pub delivers: bool,
     /// On a vnode, it is also shown what this router's own gateway sends.
     pub sees_outbound: bool,
+    /// It takes no longer for a packet than forwarding does, and cannot fail. So it has no thread: each worker starts
+    /// an instance, and calls that.
+    pub runs_on_workers: bool,
     /// The privileges that its thread keeps, if it needs any.
     pub thread_role: Option<ThreadRole>,
     /// The packets that it holds, which the daemon keeps on disk.

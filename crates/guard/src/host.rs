@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use waybill_linux::netlink::{InterfaceIndex, KernelAddress, KernelRoute, Netlink, PolicyRule, RouteKind, Table};
 use waybill_wire::ip_table::IpTable;
 
-use super::plan::GatewayPlan;
-use super::reserved;
+use super::plan::{GatewayPlan, Prefixes};
+use super::{reserved, underlay};
 
 /// Selects the routes that concern a gateway, from tables that may have a million.
 #[derive(Default)]
@@ -16,16 +16,22 @@ pub struct RouteFilter {
     device: Option<InterfaceIndex>,
     claimed: IpTable<()>,
     served: Vec<IpNet>,
+    routed: Prefixes,
 }
 
 impl RouteFilter {
     pub fn new(gateway: &GatewayPlan, device: Option<InterfaceIndex>) -> Self {
         let served: Vec<_> = gateway.served.iter().copied().collect();
-        Self { device, claimed: gateway.all_routed().chain(served.iter().copied()).collect(), served }
+        let claimed = gateway.all_routed().chain(served.iter().copied()).collect();
+        Self { device, claimed, served, routed: gateway.all_routed().collect() }
     }
 
     pub fn takes(&self, route: &KernelRoute) -> bool {
-        let overlaps = || self.claimed.covers(route.prefix) || self.served.iter().any(|it| route.prefix.contains(it));
+        let overlaps = || {
+            underlay::covers_any(route, &self.routed)
+                || self.claimed.covers(route.prefix)
+                || self.served.iter().any(|it| route.prefix.contains(it))
+        };
         reserved::belongs_to_a_guard(route)
             || is_default(route)
             || route.table == Table::MAIN && (route.kind.interfaces().any(|it| Some(it) == self.device) || overlaps())
@@ -34,7 +40,8 @@ impl RouteFilter {
 
 /// Whether it is a default route, or one of the two /1 routes that VPNs use in place of one.
 pub fn is_default(route: &KernelRoute) -> bool {
-    route.prefix.prefix_len() <= 1 && matches!(route.kind, RouteKind::Unicast { .. })
+    let is_copy = reserved::owner_of_underlay(route.table.0).is_some() || reserved::has_guard_metric(route);
+    route.prefix.prefix_len() <= 1 && matches!(route.kind, RouteKind::Unicast { .. }) && !is_copy
 }
 
 #[derive(Default)]

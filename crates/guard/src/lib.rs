@@ -11,6 +11,7 @@ mod reserved;
 mod routes;
 mod ruleset;
 mod sides;
+mod underlay;
 mod zones;
 
 use std::io;
@@ -26,6 +27,7 @@ pub use self::host::{Host, RouteFilter};
 pub use self::installation::{Installation, explain};
 pub use self::plan::{GatewayPlan, InterfaceRoles, Interfaces, Joined, Plan, RulePrefixes};
 pub use self::record::{Record, SERVICE_CONFIG};
+pub use self::reserved::underlay_number;
 pub use self::routes::Device;
 use self::routes::Routing;
 pub use self::sides::problems;

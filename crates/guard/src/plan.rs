@@ -5,9 +5,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use waybill_config::gateway::{GatewayConfig, Origin};
+use waybill_config::gateway::{GatewayConfig, Origin, kernel_prefixes};
 use waybill_config::router::RouterConfig;
-use waybill_linux::backend::{Medium, Overlay};
+use waybill_linux::netlink::{RouteKey, RouteKind};
 use waybill_rbf::rule_sender::{RuleRole, SuppliedRule};
 use waybill_wire::ip_table::IpTable;
 
@@ -45,9 +45,17 @@ pub struct GatewayPlan {
     pub joined: Option<Joined>,
     /// Set if RBF is on.
     pub rules: Option<RulePrefixes>,
-    pub udp_ports: Vec<UdpPort>,
+    /// The UDP ports that a running daemon has bound.
+    #[serde(skip)]
+    pub own_udp_ports: BTreeSet<u16>,
+    /// The routes that their datagrams take in place of the gateway's.
+    #[serde(skip)]
+    pub underlay: Vec<(RouteKey, RouteKind)>,
     pub inside: Interfaces,
     pub except: Prefixes,
+    /// The routes that keep `except` out of the gateway.
+    #[serde(skip)]
+    pub exceptions: Vec<(IpNet, RouteKind)>,
     pub sides: InterfaceRoles,
 }
 
@@ -93,12 +101,9 @@ pub struct InterfaceRoles {
     pub link_addresses: BTreeSet<IpAddr>,
 }
 
-/// How the datagrams of one of the router's UDP ports are recognised.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum UdpPort {
-    Source(u16),
-    Destination(u16),
+/// Whether serving this network makes the site an exit.
+pub fn is_internet(network: IpNet) -> bool {
+    network.prefix_len() <= 1
 }
 
 impl Plan {
@@ -150,12 +155,14 @@ impl GatewayPlan {
             adds_routes: gateway.add_routes,
             addresses,
             served: gateway.serves.iter().copied().collect(),
-            routed: routes.flat_map(|route| route.prefixes.iter().copied()).collect(),
+            routed: routes.flat_map(|route| route.prefixes.iter().copied().flat_map(kernel_prefixes)).collect(),
             joined: config.is_joining_host().then(Joined::default),
             rules,
-            udp_ports: config.ports.iter().filter_map(|port| UdpPort::of(&port.medium)).collect(),
+            own_udp_ports: BTreeSet::new(),
+            underlay: Vec::new(),
             inside: config.guard.inside.iter().cloned().collect(),
             except: config.guard.except.iter().copied().collect(),
+            exceptions: Vec::new(),
             sides: InterfaceRoles::default(),
         }
     }
@@ -214,13 +221,5 @@ impl RulePrefixes {
             RuleRole::Return => self.sources.extend(given.prefixes()),
             RuleRole::Source(_) => {}
         }
-    }
-}
-
-impl UdpPort {
-    fn of(medium: &Medium) -> Option<Self> {
-        let Medium::Overlay(Overlay { listen, peer }) = medium else { return None };
-        let peer = || peer.as_ref()?.rsplit(':').next()?.parse().ok().map(Self::Destination);
-        listen.filter(|address| address.port() != 0).map(|address| Self::Source(address.port())).or_else(peer)
     }
 }

@@ -12,7 +12,11 @@ use waybill_linux::nftables::{self, Chain, Family, Field, Hook, Rule, Set};
 
 use super::host::Host;
 use super::plan::GatewayPlan;
-use super::reserved::{BY_DESTINATION, BY_SOURCE, is_guard_unreachable, is_rule_table, unreachable_metric};
+use super::reserved::{
+    BY_DESTINATION, BY_SOURCE, has_guard_metric, is_guard_unreachable, is_rule_table, owner_of_underlay,
+    unreachable_metric,
+};
+use super::underlay;
 use super::zones::{Zone, Zones};
 
 const PRIORITY: u32 = 3499;
@@ -71,6 +75,10 @@ pub fn marking_table(gateway: &GatewayPlan) -> Option<nftables::Table> {
 }
 
 impl GatewayPlan {
+    pub fn copy_underlay_routes(&mut self, host: &Host) {
+        (self.underlay, self.exceptions) = (underlay::routes(self, host), underlay::exceptions(self, host));
+    }
+
     /// At a start, keeps the destinations that the previous daemon found by name: those installed but not recorded.
     pub fn keep_resolved_destinations(&mut self, host: &Host, recorded: Option<&Self>) {
         if let Some((rules, recorded)) = self.rules.as_mut().zip(recorded.and_then(|it| it.rules.as_ref())) {
@@ -90,6 +98,13 @@ impl Routing {
         let is_remote = |prefix: &IpNet| is_up && zones.of_prefix(*prefix) == Some(Zone::Remote);
         if gateway.adds_routes {
             gateway.all_routed().filter(is_remote).for_each(|it| add(Table::MAIN, it, metric, RouteKind::Unreachable));
+        }
+        if gateway.adds_routes && (is_up || device.is_some()) {
+            gateway.exceptions.iter().for_each(|(prefix, kind)| add(Table::MAIN, *prefix, metric, kind.clone()));
+        }
+        if device.is_some() && !gateway.own_udp_ports.is_empty() {
+            gateway.underlay.iter().for_each(|(key, kind)| add(key.table, key.prefix, key.metric, kind.clone()));
+            routing.rules.extend(underlay::rules(gateway));
         }
         if !routes_rbf(gateway) {
             return routing;
@@ -114,20 +129,27 @@ impl Routing {
         let families =
             default_prefixes().into_iter().filter(|all| destinations.iter().any(|prefix| all.contains(prefix)));
         let selectors = by_source.chain(families.map(|all| (Selector::From(all), BY_DESTINATION)));
-        routing.rules = selectors.map(|(selector, table)| PolicyRule { priority: PRIORITY, selector, table }).collect();
+        routing.rules.extend(selectors.map(|(selector, table)| PolicyRule {
+            priority: PRIORITY,
+            selector,
+            table,
+            suppressed_group: None,
+        }));
         routing
     }
 
     /// The installed routing of the guards whose metrics pass `is_ours`. A host has only one pair of RBF tables. They
     /// are included if they hold a route of those guards, or if `gateway` needs them.
     pub fn installed(host: &Host, is_ours: impl Fn(u32) -> bool, gateway: Option<&GatewayPlan>) -> Self {
-        let is_unreachable = |route: &KernelRoute| is_guard_unreachable(route) && is_ours(route.metric);
-        let has_tables = gateway.is_some_and(routes_rbf)
-            || host.routes.iter().any(|it| is_rule_table(it.table) && is_unreachable(it));
-        let routes = host.routes.iter().filter(|it| is_unreachable(it) || has_tables && is_rule_table(it.table));
+        let is_own = |route: &KernelRoute| has_guard_metric(route) && is_ours(route.metric);
+        let has_tables =
+            gateway.is_some_and(routes_rbf) || host.routes.iter().any(|it| is_rule_table(it.table) && is_own(it));
+        let is_own_table =
+            |table: Table| has_tables && is_rule_table(table) || owner_of_underlay(table.0).is_some_and(&is_ours);
+        let routes = host.routes.iter().filter(|it| is_own(it) || is_own_table(it.table));
         let routes =
             routes.map(|it| (RouteKey { table: it.table, prefix: it.prefix, metric: it.metric }, it.kind.clone()));
-        let rules = host.rules.iter().filter(|rule| has_tables && is_rule_table(rule.table));
+        let rules = host.rules.iter().filter(|rule| is_own_table(rule.suppressed_group.map_or(rule.table, Table)));
         Self { routes: routes.collect(), rules: rules.copied().collect() }
     }
 
@@ -135,9 +157,13 @@ impl Routing {
         self.routes.is_empty() && self.rules.is_empty()
     }
 
-    /// How many of its routes, and of its rules, `other` lacks.
+    /// How many of its routes, and of its rules, `other` lacks. A copy of a host's route goes with its interface.
     pub fn missing_from(&self, other: &Self) -> [usize; 2] {
-        let routes = self.routes.iter().filter(|(key, kind)| other.routes.get(key) != Some(kind));
+        let is_copy = |key: &RouteKey, kind: &RouteKind| {
+            owner_of_underlay(key.table.0).is_some() || key.table == Table::MAIN && *kind != RouteKind::Unreachable
+        };
+        let routes = self.routes.iter().filter(|(key, kind)| !is_copy(key, kind));
+        let routes = routes.filter(|(key, kind)| other.routes.get(key) != Some(kind));
         [routes.count(), self.rules.difference(&other.rules).count()]
     }
 
@@ -166,7 +192,7 @@ fn was_applied(outcome: io::Result<()>, is_ipv6: bool) -> io::Result<bool> {
     match outcome.as_ref().map_err(io::Error::raw_os_error) {
         Ok(()) => Ok(true),
         Err(Some(libc::EACCES | libc::EOPNOTSUPP | libc::EAFNOSUPPORT | libc::EINVAL)) if is_ipv6 => Ok(false),
-        Err(Some(libc::ENETDOWN | libc::ENODEV)) => Ok(false),
+        Err(Some(libc::ENETDOWN | libc::ENODEV | libc::ENETUNREACH | libc::EHOSTUNREACH)) => Ok(false),
         Err(_) => outcome.map(|()| false),
     }
 }

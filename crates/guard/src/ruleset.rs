@@ -10,8 +10,8 @@ use waybill_linux::nftables::{Chain, Family, Field, Hook, Rule, Set, Table, Verd
 use waybill_linux::port_filter;
 use waybill_wire::pattern;
 
-use super::plan::{GatewayPlan, Plan, UdpPort};
-use super::zones::{Zone, Zones};
+use super::plan::{GatewayPlan, Plan};
+use super::zones::{Zone, Zones, internet_ranges};
 
 pub const TABLE_PREFIX: &str = "waybill_guard-";
 
@@ -21,6 +21,7 @@ const PORTS_PRIORITY: i32 = port_filter::PRIORITY + 10;
 const ADDRESSES_PRIORITY: i32 = -110;
 /// After every choice of route, and before source NAT (100).
 const LAST_PRIORITY: i32 = 90;
+const FROM_INTERNET: &str = "from_internet";
 const LOOPBACK: &str = "lo";
 const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=136;
 const DHCP_CLIENT_PORTS: [u16; 2] = [68, 546];
@@ -66,6 +67,8 @@ struct Addresses {
     guarded: Set,
     gateway: Set,
     served: Set,
+    /// At an exit site: all that it serves only by serving the Internet, and the remote prefixes within that.
+    internet: Set,
     /// Sources whose packets must carry a rule.
     ruled: Set,
     /// Destinations that `ruled` may still reach without a rule.
@@ -87,6 +90,7 @@ fn add_gateway(table: &mut Table, plan: &GatewayPlan) {
         return;
     }
     let direct = if ruled.is_empty() { Vec::new() } else { zones.ranges(&[Zone::Gateway, Zone::Served, Zone::Exempt]) };
+    let internet = internet_ranges(plan);
     let families = Family::ALL.map(|family| {
         let set = |name, ranges: &[RangeInclusive<IpAddr>]| Set::of_addresses(name, family, ranges);
         Addresses {
@@ -95,6 +99,7 @@ fn add_gateway(table: &mut Table, plan: &GatewayPlan) {
             guarded: set("guarded", &guarded),
             gateway: set("gateway", &zones.ranges(&[Zone::Gateway])),
             served: set("served", &zones.ranges(&[Zone::Served])),
+            internet: set("internet", &internet),
             ruled: set("ruled", &ruled),
             direct: set("direct", &direct),
         }
@@ -103,13 +108,14 @@ fn add_gateway(table: &mut Table, plan: &GatewayPlan) {
     let gateway = Gateway { plan, families, inside, shared: Set::of_interfaces("shared", &plan.sides.shared) };
     table.chains.extend(gateway.inbound());
     table.chains.push(gateway.forwarded());
+    table.chains.extend((!internet.is_empty()).then(|| gateway.opened_from_outside()));
     // A mark may have a packet routed again after this hook, and only the last hook sees where it then goes.
     let unless_marked = vec![Rule::any().marked().then(Accept)];
     table.chains.extend(gateway.local_out("output", (Hook::Output, ADDRESSES_PRIORITY), unless_marked, Reject));
     table.chains.extend(gateway.local_out("postrouting", (Hook::Postrouting, LAST_PRIORITY), Vec::new(), Drop));
     table.sets.extend([gateway.inside, gateway.shared]);
-    for Addresses { remote, guarded, gateway, served, ruled, direct, .. } in gateway.families {
-        table.sets.extend([remote, guarded, gateway, served, ruled, direct]);
+    for Addresses { remote, guarded, gateway, served, internet, ruled, direct, .. } in gateway.families {
+        table.sets.extend([remote, guarded, gateway, served, internet, ruled, direct]);
     }
 }
 
@@ -151,8 +157,15 @@ impl Gateway<'_> {
             vec![from_shared.then(Goto("guarded_destination")), Rule::any().then(Goto("suspect_source"))],
         ];
         // A sender that passes the reverse-path check, such as an operator, may reach the host but nothing behind it.
+        let to_own_port = |port: &u16| {
+            self.per_family(|rule, it| {
+                let local = rule.not_in_set(Destination, &it.gateway).destination_port(libc::IPPROTO_UDP, *port);
+                local.not_forwarded().then(Accept)
+            })
+        };
         let suspect_source = [
             own_devices(),
+            self.plan.own_udp_ports.iter().flat_map(to_own_port).collect(),
             link_control.clone(),
             self.per_family(|rule, it| {
                 rule.not_in_set(Destination, &it.guarded).not_forwarded().on_reverse_path().then(Accept)
@@ -194,19 +207,31 @@ impl Gateway<'_> {
             let delivered = rule.on_interface(InputInterface, &self.plan.device).in_set(Destination, &it.served);
             refuse(delivered.not_in_set(OutputInterface, &self.inside).not_in_set(OutputInterface, &self.shared))
         });
-        let rules = [self.own_devices(OutputInterface), self.must_use_waybill(refuse), misrouted];
+        let exits = self.families.iter().filter(|it| !it.internet.is_empty()).map(|it| {
+            let entering = Rule::any().in_set(Destination, &it.remote).in_set(Source, &it.internet);
+            entering.not_in_set(InputInterface, &self.inside).then(Goto(FROM_INTERNET))
+        });
+        let rules = [exits.collect(), self.own_devices(OutputInterface), self.must_use_waybill(refuse), misrouted];
         chain("forward", Some((Hook::Forward, ADDRESSES_PRIORITY)), rules)
+    }
+
+    /// An exit lets neither the Internet nor another site open a connection to a remote site, but by a port forward.
+    fn opened_from_outside(&self) -> Chain {
+        let to_waybill = || Rule::any().on_interface(OutputInterface, &self.plan.device);
+        let rules = vec![
+            to_waybill().in_reply().then(Accept),
+            to_waybill().port_forwarded().then(Accept),
+            Rule::any().count(reason::INBOUND).then(Drop),
+        ];
+        chain(FROM_INTERNET, None, [rules])
     }
 
     /// The chains for the host's own packets to destinations that must go through Waybill. DHCP, neighbour discovery,
     /// Waybill's UDP ports and some replies may leave by other interfaces. New connections may not.
     fn local_out(&self, name: &str, hook: (Hook, i32), first: Vec<Rule>, refusal: Verdict<'_>) -> [Chain; 2] {
         let suspect = format!("{name}_suspect");
-        let udp = DHCP_CLIENT_PORTS.map(UdpPort::Source).into_iter().chain(self.plan.udp_ports.iter().copied());
-        let udp = udp.map(|port| match port {
-            UdpPort::Source(port) => Rule::any().source_port(libc::IPPROTO_UDP, port).then(Accept),
-            UdpPort::Destination(port) => Rule::any().destination_port(libc::IPPROTO_UDP, port).then(Accept),
-        });
+        let udp = DHCP_CLIENT_PORTS.iter().chain(&self.plan.own_udp_ports);
+        let udp = udp.map(|port| Rule::any().source_port(libc::IPPROTO_UDP, *port).then(Accept));
         let echo_reply = |family| if family == Family::Ipv4 { 0..=0 } else { 129..=129 };
         let exceptions = [
             self.own_devices(OutputInterface),

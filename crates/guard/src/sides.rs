@@ -11,7 +11,7 @@ use waybill_wire::ip;
 use waybill_wire::ip_table::IpTable;
 
 use super::host::{Host, is_default};
-use super::plan::{GatewayPlan, InterfaceRoles, Interfaces};
+use super::plan::{GatewayPlan, InterfaceRoles, Interfaces, is_internet};
 use super::zones::{Zone, Zones};
 
 const MAX_PROBLEMS: usize = 16;
@@ -65,7 +65,10 @@ impl InterfaceRoles {
             for (uplink, route) in by_uplinks {
                 let overlaps = |subnet: IpNet| subnet.contains(network) || network.contains(&subnet.addr());
                 let mut own = addresses.iter().filter(|(name, it)| *name == uplink && overlaps(it.address));
-                let is_shared = if others.is_empty() {
+                // An exit site serves the Internet, which is behind its uplinks.
+                let is_shared = if is_internet(*network) {
+                    true
+                } else if others.is_empty() {
                     route.origin != RouteOrigin::Autoconfigured || own.next().is_some()
                 } else {
                     own.any(|(_, it)| it.is_permanent)
@@ -128,7 +131,7 @@ pub fn problems(gateway: &GatewayPlan, host: &Host) -> Vec<String> {
         let (prefix, interface) = (route.prefix, egresses(route, gateway, host).next()?);
         Some(format!(
             "{prefix} goes by Waybill and the host routes it by {interface}, so it is unreachable; \
-             remove that route, or list the prefix in [guard] `except`"
+             list the prefix in [guard] `except`, or remove that route"
         ))
     });
     let demoted = sides.demoted.difference(&gateway.inside).map(|name| {

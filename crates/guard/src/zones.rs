@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use waybill_wire::ip_table::IpTable;
 
-use super::plan::GatewayPlan;
+use super::plan::{GatewayPlan, is_internet};
 
 /// These mean something only on one link or host, so a wide route such as `::/0` does not claim them.
 const LINK_SCOPED: [&str; 8] = [
@@ -74,6 +74,13 @@ impl Zones {
         let prefixes = table.iter().chain(self.except.iter()).map(|(prefix, ())| prefix);
         ranges(prefixes, |address| table.find(address).is_some() && self.except.find(address).is_none())
     }
+}
+
+/// What an exit site serves as the Internet: all but its own networks. For other sites it is empty.
+pub fn internet_ranges(gateway: &GatewayPlan) -> Vec<RangeInclusive<IpAddr>> {
+    let mut table = IpTable::default();
+    gateway.served.iter().for_each(|network| _ = table.insert(*network, is_internet(*network)));
+    ranges(gateway.served.iter().copied(), |address| table.find(address) == Some(&true))
 }
 
 fn offset_address(address: IpAddr, by: i8) -> Option<IpAddr> {

@@ -152,14 +152,18 @@ fn path_policy(realm: &Realm, path: Path<'_>, index: usize, hop: Hop) -> PathPol
     let hops = || (0..).map_while(|at| path.hop(at)).map(|hop| (hop.realm, hop.vnode)).collect::<Vec<_>>();
     let is_admitted = realm.terms.as_ref().is_none_or(|terms| terms.admits(&hops(), index));
     let rule = realm.policy.rule(hop.vnode);
+    let pairs = |from| {
+        let exits = realm.policy.exits(rule.filter(|_| is_admitted), path, index, from) & egress;
+        exits.iter().map(move |to| [from, to])
+    };
     PathPolicy {
         generation: realm.generation,
-        ingress,
-        egress,
+        ingress: ingress.into(),
+        egress: egress.into(),
         rule,
         is_limited: is_control || rule.is_some_and(|rule| realm.policy[rule].limit.is_some()),
         is_control,
         is_booked: BOOKED.contains(hop.vnode),
-        passes: realm.policy.passes(rule.filter(|_| is_admitted), path, index, ingress),
+        passes: ingress.iter().flat_map(pairs).collect(),
     }
 }

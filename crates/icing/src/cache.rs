@@ -10,7 +10,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::Layout;
 use waybill_wire::path::{HOP_LEN, Path, PathDigest, RealmId};
-use waybill_wire::port::{PortId, PortSet};
+use waybill_wire::port::{PortId, PortList};
 use waybill_wire::time::{Expiry, UnixTime};
 use zeroize::Zeroize;
 
@@ -30,15 +30,24 @@ const SECONDS_KEPT_AFTER_EXPIRY: u64 = 60;
 pub struct PathPolicy {
     pub generation: u32,
     /// The ports to the previous hop, or the local port at the first.
-    pub ingress: PortSet,
+    pub ingress: PortList,
     /// The ports to the next hop, or the local port at the last.
-    pub egress: PortSet,
+    pub egress: PortList,
     pub rule: Option<VnodeRuleId>,
     pub is_limited: bool,
     pub is_control: bool,
     /// Whether the vnode is one for reservations, so that the path may have one.
     pub is_booked: bool,
     pub passes: AllowedPorts,
+}
+
+impl PathPolicy {
+    /// The first of the ports to the next hop that is up and that is allowed.
+    #[inline]
+    pub fn choose(&self, ingress: PortId, is_up: impl Fn(PortId) -> bool) -> Result<PortId, DropReason> {
+        let refusal = || if self.egress.iter().any(&is_up) { DropReason::Policy } else { DropReason::NoRoute };
+        self.passes.exits(ingress).find(|port| is_up(*port)).ok_or_else(refusal)
+    }
 }
 
 /// A path's state for error packets. It is allocated on first use, since few paths ever have an error.
@@ -143,7 +152,7 @@ impl CachedPath {
     /// The checks that need no cryptography: the path's bytes, the ingress port and the expiry.
     #[inline]
     fn check(&self, layout: Layout, packet: &[u8], ingress: PortId, now: UnixTime) -> Result<(), DropReason> {
-        let ports = if layout.error_hop().is_some() { self.policy.egress } else { self.policy.ingress };
+        let ports = if layout.error_hop().is_some() { &self.policy.egress } else { &self.policy.ingress };
         if layout.hops() != self.path.len() || layout.path(packet).is_some_and(|path| *path.0 != *self.path) {
             Err(DropReason::Malformed)
         } else if !ports.contains(ingress) {

@@ -14,6 +14,7 @@ pub mod failed_paths;
 pub mod forger;
 pub mod health;
 pub mod keys;
+pub mod mtu_discovery;
 mod path_key;
 pub mod policy;
 pub mod policy_file;

@@ -63,21 +63,20 @@ pub struct Policy {
     rules: Vec<VnodeRule>,
 }
 
-/// The pairs of ingress and egress port sets that one path may use.
+/// The pairs of an ingress and an egress port that one path may use, in the order of the ports.
 #[derive(Clone, Debug, Default)]
-pub struct AllowedPorts(SmallVec<[[PortSet; 2]; 1]>);
+pub struct AllowedPorts(SmallVec<[[PortId; 2]; 4]>);
+
+impl FromIterator<[PortId; 2]> for AllowedPorts {
+    fn from_iter<I: IntoIterator<Item = [PortId; 2]>>(pairs: I) -> Self {
+        Self(pairs.into_iter().collect())
+    }
+}
 
 impl AllowedPorts {
     #[inline]
-    pub fn exits(&self, ingress: PortId) -> PortSet {
-        self.0.iter().filter(|[from, _]| from.contains(ingress)).fold(PortSet::EMPTY, |all, [_, to]| all | *to)
-    }
-
-    /// The first of the ports to the next hop that is up and that is allowed.
-    #[inline]
-    pub fn choose(&self, ingress: PortId, up_to_next_hop: PortSet) -> Result<PortId, DropReason> {
-        up_to_next_hop.first().ok_or(DropReason::NoRoute)?;
-        (up_to_next_hop & self.exits(ingress)).first().ok_or(DropReason::Policy)
+    pub fn exits(&self, ingress: PortId) -> impl Iterator<Item = PortId> {
+        self.0.iter().filter(move |[from, _]| *from == ingress).map(|[_, to]| *to)
     }
 }
 
@@ -109,22 +108,15 @@ impl Policy {
         limit.is_none_or(|limit| limit.take(now, len)).then_some(()).ok_or(DropReason::RateLimit)
     }
 
-    /// The port pairs that the rule allows for a path that reaches hop `index` by one of `ingress`.
-    pub fn passes(&self, rule: Option<VnodeRuleId>, path: Path<'_>, index: usize, ingress: PortSet) -> AllowedPorts {
+    /// The ports by which the rule lets a path leave, if it reaches hop `index` by `ingress`.
+    pub fn exits(&self, rule: Option<VnodeRuleId>, path: Path<'_>, index: usize, ingress: PortId) -> PortSet {
         let is_open = |entry: &&VnodeEntry| {
-            entry.via.iter().all(|realm| path.realms().take(index).any(|other| other == *realm))
+            entry.from.contains(ingress)
+                && entry.via.iter().all(|realm| path.realms().take(index).any(|other| other == *realm))
                 && !path.realms().any(|realm| entry.avoid.contains(&realm))
         };
-        let ways =
-            rule.map_or(&[][..], |rule| &self[rule].ways).iter().filter(|entry| !(entry.from & ingress).is_empty());
-        let mut passes = AllowedPorts::default();
-        for VnodeEntry { from, to, .. } in ways.filter(is_open) {
-            match passes.0.iter_mut().find(|[other, _]| *other == *from & ingress) {
-                Some([_, exits]) => *exits = *exits | *to,
-                None => passes.0.push([*from & ingress, *to]),
-            }
-        }
-        passes
+        let ways = rule.map_or(&[][..], |rule| &self[rule].ways);
+        ways.iter().filter(is_open).fold(PortSet::EMPTY, |all, entry| all | entry.to)
     }
 }
 

@@ -11,6 +11,9 @@ use waybill_wire::time::{Expiry, NANOS_PER_SECOND, UnixTime};
 
 use super::path_key::PathKey;
 
+/// The start of the files' names. The number is the format's version.
+pub const FILE_PREFIX: &str = "waybill-replay-1-";
+
 /// Two for the path ID, one for the expiry and the hop's index, and one each for the packets' and the errors' counter.
 pub const RECORD_WORDS: usize = 5;
 pub type Words = [AtomicU64; RECORD_WORDS];

@@ -75,6 +75,14 @@ impl TransitTerms {
         if realm == self.own { Party::Own } else { Party::Other(realm, self.neighbors.get(&realm).copied()) }
     }
 
+    /// Whether the terms may treat this neighbour otherwise than the rest that have its relationship.
+    pub fn singles_out(&self, neighbor: RealmId) -> bool {
+        let rules =
+            self.policy.rules.iter().flat_map(|it| [&it.source, &it.destination, &it.on_path, &it.from, &it.to]);
+        let mut named = rules.chain(self.policy.pathlets.iter().map(|offer| &offer.from));
+        self.revoked.realms.contains(&neighbor) || named.any(|parties| parties.realms.contains(&neighbor))
+    }
+
     pub fn has_revoked(&self, vnode: Vnode) -> bool {
         self.revoked.vnodes.iter().any(|prefix| prefix.contains(vnode))
     }

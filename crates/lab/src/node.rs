@@ -16,6 +16,7 @@ use waybill_admin::client::ask;
 use waybill_admin::request::Request;
 use waybill_admin::socket::DEFAULT_SOCKET;
 use waybill_admin::status::Status;
+use waybill_icing::replay_journal;
 use waybill_linux::namespace::NetNamespace;
 use waybill_linux::netlink::Netlink;
 use waybill_wire::suggest::suggest;
@@ -123,6 +124,13 @@ impl Node {
         let child = self.namespace.run(|| command.spawn())?.context("cannot start a daemon")?;
         fs::write(self.directory.join("pid"), child.id().to_string())?;
         Ok(child)
+    }
+
+    /// Removes the replay journal of a daemon that has stopped, so that the next takes the same packets again.
+    pub fn forget_packets(&self) -> Result<()> {
+        let is_journal =
+            |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(replay_journal::FILE_PREFIX);
+        Ok(fs::read_dir(&self.directory)?.flatten().filter(is_journal).try_for_each(|it| fs::remove_file(it.path()))?)
     }
 
     /// Waits until the daemon's status satisfies `is_ready`. If the daemon exits, the error is its last log line.

@@ -1,18 +1,19 @@
 //! What a kind of port must provide. Each kind is a [`Backend`] beside its `Port`, and has a line in [`BACKENDS`](crate::BACKENDS).
 
-use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fmt, io};
 
 use anyhow::{Result, bail};
-use arc_swap::ArcSwapOption;
+use waybill_wire::path::RealmId;
 use waybill_wire::pattern::Pattern;
+use waybill_wire::port::PortId;
 
 use crate::PortEnds;
 use crate::frames::Arena;
 use crate::netlink::{Link, Netlink};
+use crate::udp::{HostPort, Sockets};
 
 pub const MTU_RANGE: RangeInclusive<usize> = 64..=65535;
 pub const DEFAULT_MTU: usize = 1500;
@@ -48,9 +49,9 @@ pub enum Attachment {
 /// The addresses of a UDP port. At least one is set.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Overlay {
-    pub listen: Option<SocketAddr>,
-    /// An address or a name, with a port.
-    pub peer: Option<String>,
+    /// It is never a name.
+    pub listen: Option<HostPort>,
+    pub peer: Option<HostPort>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,14 +65,16 @@ impl fmt::Display for Medium {
         match self {
             Self::Interface(name) => formatter.write_str(name),
             Self::Overlay(Overlay { listen: Some(address), .. }) => write!(formatter, "UDP {address}"),
-            Self::Overlay(Overlay { peer, .. }) => write!(formatter, "UDP to {}", peer.as_deref().unwrap_or_default()),
+            Self::Overlay(Overlay { peer, .. }) => peer.iter().try_for_each(|peer| write!(formatter, "UDP to {peer}")),
         }
     }
 }
 
 /// A port that is being opened.
 pub struct OpenRequest<'a> {
+    pub id: PortId,
     pub name: &'a str,
+    pub neighbor: &'a [RealmId],
     pub medium: &'a Medium,
     /// The MTU that the configuration gives it.
     pub mtu: Option<usize>,
@@ -81,6 +84,7 @@ pub struct OpenRequest<'a> {
     /// The longest packet that the workers' frames hold.
     pub frame_mtu: usize,
     pub netlink: &'a mut Netlink,
+    pub sockets: &'a mut Sockets,
     /// Reserves frames for the kernel to hold. Its arguments are an MTU and a number of frames.
     pub reserve: &'a mut dyn FnMut(usize, usize) -> io::Result<ReservedFrames>,
 }
@@ -115,27 +119,22 @@ impl Drop for ReservedFrames {
     }
 }
 
-/// Where a port with [`Attachment::Address`] sends, once that is known.
-pub type Peer = Arc<ArcSwapOption<PeerAddress>>;
+/// The error of a port whose interface or address is not there. It may come later, so the router goes on without it.
+#[derive(Debug)]
+pub struct Absent(pub String);
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct PeerAddress {
-    pub address: SocketAddr,
-    /// The local address that the peer sends to, which replies must use as their source.
-    pub(crate) local: Option<IpAddr>,
-}
-
-impl From<SocketAddr> for PeerAddress {
-    fn from(address: SocketAddr) -> Self {
-        Self { address, local: None }
+impl fmt::Display for Absent {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}; the port is down until then", self.0)
     }
 }
+
+impl std::error::Error for Absent {}
 
 pub struct Opened {
     pub ends: PortEnds,
     pub backend: &'static str,
     pub link: Link,
-    pub peer: Option<Peer>,
     /// The largest MTU that its rings serve, if it has any.
     pub ring_mtu: Option<usize>,
     pub frames: Option<ReservedFrames>,
@@ -143,7 +142,7 @@ pub struct Opened {
 
 impl Opened {
     pub const fn new(ends: PortEnds, backend: &'static str, link: Link) -> Self {
-        Self { ends, backend, link, peer: None, ring_mtu: None, frames: None }
+        Self { ends, backend, link, ring_mtu: None, frames: None }
     }
 }
 
@@ -151,9 +150,9 @@ pub fn existing_link(name: &str, interface: &str, netlink: &mut Netlink) -> Resu
     match netlink.link(interface)? {
         Some(link) if link.is_ethernet => Ok(link),
         Some(_) => bail!("port {name:?}: {interface} is not an Ethernet interface; name one that is"),
-        None => bail!(
-            "port {name:?}: there is no interface {interface}; `ip link` lists them, and backend = \"tap\" makes one"
-        ),
+        None => bail!(Absent(format!(
+            "port {name:?}: there is no interface {interface}; make it, or name one that `ip link` lists"
+        ))),
     }
 }
 

@@ -12,16 +12,17 @@ use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
+use waybill_wire::ecn::Ecn;
 use waybill_wire::ethernet;
-use waybill_wire::port::PortId;
+use waybill_wire::port::{PORT_SLOTS, PortId};
 
 use super::sys::Mapping;
 
 /// What the kernel keeps free before a packet that it puts in a UMEM.
 pub const XDP_HEADROOM: usize = 256;
 const MIN_FRAME_LEN: usize = 2048;
-/// [`Extent`] stores the headroom in 24 bits.
-const MAX_FRAME_LEN: usize = 1 << 24;
+/// [`Extent`] stores the headroom in 20 bits.
+const MAX_FRAME_LEN: usize = 1 << 20;
 /// How many frames a pool moves to or from the shared free list at once. It holds at most twice as many.
 pub const REFILL_BATCH: usize = 256;
 
@@ -100,7 +101,7 @@ impl Arena {
         assert!(frame.number() < self.frames && start + len <= self.frame_len);
         // SAFETY: the assertion keeps the offset inside the mapping.
         let data = unsafe { self.mapping.start().add(frame.number() * self.frame_len + start) };
-        Packet { data, extent: Extent::new(len, start, PortId::LOCAL) }
+        Packet { data, extent: Extent::new(len, start) }
     }
 
     /// Returns a packet's frame and the offset of its bytes in the arena, or `Err` if it is from another arena.
@@ -130,14 +131,22 @@ pub struct Packet {
     extent: Extent,
 }
 
-/// A packet's length, headroom and ingress port, in one word so that a packet moves in two registers.
+/// A packet's length, headroom, ECN field and ingress port, in one word so that a packet moves in two registers.
 #[derive(Clone, Copy, Debug)]
 struct Extent(u64);
 
 impl Extent {
+    const ECN_SHIFT: u32 = 52;
+    const PORT_SHIFT: u32 = 54;
+
     #[inline]
-    const fn new(len: usize, headroom: usize, ingress: PortId) -> Self {
-        Self(len as u64 | (headroom as u64) << 32 | (ingress.index() as u64) << 56)
+    const fn new(len: usize, headroom: usize) -> Self {
+        Self(len as u64 | (headroom as u64) << 32)
+    }
+
+    #[inline]
+    const fn resized(self, len: usize, headroom: usize) -> Self {
+        Self(Self::new(len, headroom).0 | self.0 >> Self::ECN_SHIFT << Self::ECN_SHIFT)
     }
 
     #[inline]
@@ -158,12 +167,24 @@ impl Packet {
     /// The port that it came in by, which for a new packet is the local one.
     #[inline]
     pub const fn ingress(&self) -> PortId {
-        PortId::from_index((self.extent.0 >> 56) as usize)
+        PortId::from_index((self.extent.0 >> Extent::PORT_SHIFT) as usize)
     }
 
     #[inline]
     pub const fn set_ingress(&mut self, port: PortId) {
-        self.extent = Extent::new(self.extent.len(), self.extent.headroom(), port);
+        const { assert!(PORT_SLOTS <= 1 << (64 - Extent::PORT_SHIFT)) };
+        self.extent.0 = self.extent.0 & !(u64::MAX << Extent::PORT_SHIFT) | (port.index() as u64) << Extent::PORT_SHIFT;
+    }
+
+    /// The ECN field of the UDP datagram that it came in, or that it is to leave in.
+    #[inline]
+    pub const fn ecn(&self) -> Ecn {
+        Ecn::of((self.extent.0 >> Extent::ECN_SHIFT) as u8)
+    }
+
+    #[inline]
+    pub const fn set_ecn(&mut self, ecn: Ecn) {
+        self.extent.0 = self.extent.0 & !(3 << Extent::ECN_SHIFT) | (ecn as u64) << Extent::ECN_SHIFT;
     }
 
     /// How far [`Self::prepend`] can grow it.
@@ -183,7 +204,7 @@ impl Packet {
         assert!(count <= self.extent.len());
         // SAFETY: that is at most the end of the packet.
         self.data = unsafe { self.data.add(count) };
-        self.extent = Extent::new(self.extent.len() - count, self.extent.headroom() + count, self.ingress());
+        self.extent = self.extent.resized(self.extent.len() - count, self.extent.headroom() + count);
     }
 
     /// Grows the front by `count` bytes, which hold whatever the frame held before.
@@ -192,13 +213,13 @@ impl Packet {
         assert!(count <= self.extent.headroom());
         // SAFETY: the headroom is part of the same frame.
         self.data = unsafe { self.data.sub(count) };
-        self.extent = Extent::new(self.extent.len() + count, self.extent.headroom() - count, self.ingress());
+        self.extent = self.extent.resized(self.extent.len() + count, self.extent.headroom() - count);
         &mut self[..count]
     }
 
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        self.extent = Extent::new(len.min(self.extent.len()), self.extent.headroom(), self.ingress());
+        self.extent = self.extent.resized(len.min(self.extent.len()), self.extent.headroom());
     }
 }
 

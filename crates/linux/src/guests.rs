@@ -153,7 +153,7 @@ impl Port for GuestPort {
             header[6..12].copy_from_slice(&ROUTER_MAC.0);
             let packets = queue.iter().map_while(|frame| frame.strip_prefix(&link));
             let (count, is_accepted) =
-                socket.as_deref().map_or((1, false), |socket| virtio::write(socket, &header, packets));
+                socket.as_deref().map_or((1, false), |socket| virtio::write(socket, &header, packets, false));
             sent.record_write(count, is_accepted, pool, queue);
         }
         sent

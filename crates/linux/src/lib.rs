@@ -13,6 +13,7 @@ pub mod messages;
 pub mod namespace;
 pub mod netlink;
 pub mod nftables;
+pub mod overlay;
 pub mod packet_queue;
 pub mod packet_socket;
 pub mod port_filter;
@@ -31,19 +32,18 @@ pub mod xdp;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use waybill_wire::BATCH;
-use waybill_wire::ethernet::Mac;
 
 use self::frames::{Packet, Pool};
 use crate::backend::Backend;
 
 /// Every kind of port.
-pub const BACKENDS: &[Backend] = &[xdp::AUTO, xdp::BACKEND, packet_socket::BACKEND, tap::BACKEND, udp::BACKEND];
+pub const BACKENDS: &[Backend] = &[xdp::AUTO, xdp::BACKEND, packet_socket::BACKEND, tap::BACKEND, overlay::BACKEND];
 
 pub type Packets = ArrayVec<Packet, BATCH>;
 
@@ -102,15 +102,15 @@ pub trait Port {
         0
     }
 
-    /// If a frame with this source MAC came from an address other than the neighbour's, a keyed hash of that address.
-    /// Only UDP ports have such addresses.
-    fn unknown_sender(&self, _source: Mac) -> Option<u64> {
+    /// Only a UDP port has one. Of the ports that share a socket, one is asked to receive for all, and it sets each
+    /// packet's ingress.
+    fn peer(&self) -> Option<&Arc<udp::Peer>> {
         None
     }
 
-    /// Makes the sender of a frame with this source MAC the neighbour, and returns its address.
-    fn set_peer(&mut self, _source: Mac) -> Option<SocketAddr> {
-        None
+    /// Whether the kernel shares its flows out among the workers' ends.
+    fn spreads_flows(&self) -> bool {
+        false
     }
 
     /// Deals with an error that one of its descriptors reports.

@@ -13,7 +13,7 @@ const ACCEPT: sock_filter = instruction(libc::BPF_RET, i32::MAX, 0, 0);
 const IGNORE: sock_filter = instruction(libc::BPF_RET, 0, 0, 0);
 const RETURN_LOADED: sock_filter = instruction(libc::BPF_RET | libc::BPF_A, 0, 0, 0);
 
-const fn instruction(code: u32, k: i32, if_true: u8, if_false: u8) -> sock_filter {
+pub const fn instruction(code: u32, k: i32, if_true: u8, if_false: u8) -> sock_filter {
     sock_filter { code: code as u16, jt: if_true, jf: if_false, k: k as u32 }
 }
 

@@ -24,11 +24,36 @@ pub(super) fn open_clone_device() -> io::Result<File> {
 
 /// Creates the device, which lasts as long as the file, or attaches to a persistent device of that name.
 pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
+    busy_retry::while_busy(|| request(file, libc::TUNSETIFF, name, flags | libc::IFF_NO_PI))
+}
+
+fn request(file: &File, kind: libc::Ioctl, name: &str, flags: c_int) -> io::Result<()> {
     let mut request = sys::interface_request(name);
-    request.ifr_ifru.ifru_flags = (flags | libc::IFF_NO_PI) as libc::c_short;
-    // SAFETY: this request reads and writes one `ifreq`.
-    busy_retry::while_busy(|| sys::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }))
-        .map(drop)
+    request.ifr_ifru.ifru_flags = flags as libc::c_short;
+    // SAFETY: `TUNSETIFF` and `TUNSETQUEUE` read and write one `ifreq`.
+    sys::check(unsafe { libc::ioctl(file.as_raw_fd(), kind, &raw mut request) }).map(drop)
+}
+
+/// Like [`attach`], and gives a file to read for each queue. A persistent device has only one.
+///
+/// The kernel would move a flow to the queue that its replies are written to, and so reorder it. It does not do that for
+/// a detached queue, so the writer's is one.
+pub(super) fn attach_queues(writer: &File, name: &str, flags: c_int, queues: usize) -> io::Result<Vec<File>> {
+    let (single, several) = (flags | libc::IFF_NO_PI, flags | libc::IFF_NO_PI | libc::IFF_MULTI_QUEUE);
+    // Without `IFF_TUN_EXCL`, a second daemon would add its queues to the first one's device.
+    let is_new =
+        busy_retry::while_busy(|| match request(writer, libc::TUNSETIFF, name, several | libc::IFF_TUN_EXCL) {
+            Err(busy) if busy.raw_os_error() == Some(libc::EBUSY) => {
+                request(writer, libc::TUNSETIFF, name, single).map(|()| false).or(Err(busy))
+            }
+            outcome => outcome.map(|()| true),
+        })?;
+    if !is_new {
+        return Ok(vec![writer.try_clone()?]);
+    }
+    let reader = |_| open_clone_device().and_then(|it| request(&it, libc::TUNSETIFF, name, several).map(|()| it));
+    let readers = (0..queues).map(reader).collect::<io::Result<_>>()?;
+    request(writer, libc::TUNSETQUEUE, name, libc::IFF_DETACH_QUEUE).map(|()| readers)
 }
 
 pub(super) fn set_offloads(file: &File, offloads: libc::c_uint) -> io::Result<()> {

@@ -33,6 +33,11 @@ impl OffloadSplitter {
         self.pending.is_some()
     }
 
+    /// The number of pieces of a packet that has been read, if none has been taken yet.
+    pub fn unstarted_pieces(&self) -> Option<usize> {
+        self.pending.as_ref().filter(|(splitter, _)| splitter.is_unstarted()).map(|(splitter, _)| splitter.count())
+    }
+
     pub fn read(&mut self, mut file: &File) -> io::Result<usize> {
         let len = file.read(&mut self.buffer)?;
         let splitter = || {
@@ -70,8 +75,9 @@ pub fn write<'a>(
     mut file: &File,
     link_header: &[u8],
     packets: impl Iterator<Item = &'a [u8]> + Clone,
+    joins_udp: bool,
 ) -> (usize, bool) {
-    let merged = Merged::leading(packets.clone().take(BATCH));
+    let merged = Merged::leading(packets.clone().take(BATCH), joins_udp);
     let mut prefix = ArrayVec::<u8, { VIRTIO_HEADER_LEN + ethernet::HEADER_LEN + MAX_MERGED_HEADERS_LEN }>::new();
     prefix.extend(merged.virtio.emit(link_header.len() as u16));
     prefix.extend(link_header.iter().chain(&merged.headers).copied());

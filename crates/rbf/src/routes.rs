@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 use waybill_wire::ethernet::Mac;
 use waybill_wire::ip_table::IpTable;
-use waybill_wire::port::{PortId, PortSet};
+use waybill_wire::port::PortId;
 use waybill_wire::rbf::FlowLabel;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -27,16 +27,20 @@ pub struct NextHop {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Links {
     hops: Box<[NextHop]>,
-    pub ports: PortSet,
     pub mtu: Option<usize>,
 }
 
 impl Links {
     /// The same for every packet of a flow, while the same links are up.
     #[inline(always)]
-    pub fn choose(&self, label: FlowLabel, up: PortSet) -> Option<&NextHop> {
+    pub fn choose(&self, label: FlowLabel, is_up: impl Fn(PortId) -> bool) -> Option<&NextHop> {
         let (before, after) = self.hops.split_at(((u64::from(label.0) * self.hops.len() as u64) >> 32) as usize);
-        after.iter().chain(before).find(|hop| up.contains(hop.port))
+        after.iter().chain(before).find(|hop| is_up(hop.port))
+    }
+
+    #[inline]
+    pub fn has_port(&self, port: PortId) -> bool {
+        self.hops.iter().any(|hop| hop.port == port)
     }
 }
 
@@ -53,8 +57,7 @@ pub enum Place {
 
 impl Place {
     pub fn behind(hops: Vec<NextHop>, mtu: Option<usize>) -> Self {
-        let ports = hops.iter().map(|hop| hop.port).collect();
-        if hops.is_empty() { Self::Unreachable } else { Self::Behind(Links { hops: hops.into(), ports, mtu }) }
+        if hops.is_empty() { Self::Unreachable } else { Self::Behind(Links { hops: hops.into(), mtu }) }
     }
 }
 

@@ -78,6 +78,14 @@ pub fn socket_address(text: &str) -> Result<SocketAddr, Fault> {
     address.ok_or_else(|| Fault::new(format!("{text:?} is not an address with a port"), mend))
 }
 
+/// An address with a port. The zone of an IPv6 address may be an interface's name, as in `[fe80::1%eth0]:7000`.
+pub fn scoped_address(text: &str) -> Result<String, Fault> {
+    let parts = text.split_once('%').and_then(|(address, rest)| Some((address, rest.rsplit_once(']')?)));
+    let by_name = parts.filter(|(_, (zone, _))| interface_name(zone).is_ok());
+    let is_valid = by_name.is_some_and(|(address, (_, port))| socket_address(&format!("{address}]{port}")).is_ok());
+    if is_valid { Ok(text.trim().into()) } else { socket_address(text).map(|_| text.trim().into()) }
+}
+
 /// An address or a name, with a port.
 pub fn host_and_port(text: &str) -> Result<String, Fault> {
     let is_name = |(host, port): (&str, &str)| {

@@ -44,7 +44,7 @@ reasons! {
     BadSeal = "bad_seal": "its traffic key does not open it",
     BadSegment = "bad_segment": "a segment overlaps another, or does not fit its packet",
     LostSegment = "lost_segment": "the other segments of its packet did not come in time",
-    OtherProtocol = "other_protocol": "the frame is neither ICING nor RBF for this router, nor a guest's unicast IP",
+    OtherProtocol = "other_protocol": "the frame is neither ICING nor RBF for this router, nor a guest's unicast IP, or it is a datagram from no neighbour's address",
     BadHello = "bad_hello": "a hello that the port's neighbour did not write",
     NoPath = "no_path": "the gateway has no route to its destination",
     WrongSource = "wrong_source": "its inner source does not belong to the sending realm",
@@ -78,6 +78,7 @@ reasons! {
     FlowsFull = "flows_full": "its flow is new, and its guest has no room for more with that peer",
     SlowPathFull = "slow_path_full": "too many packets were waiting for keys or signatures",
     HandoverFull = "handover_full": "the worker that owns its path, or that orders sprayed packets, had fallen behind",
+    Congestion = "congestion": "it had queued too long, or it had a congestion mark that could not be passed on",
     OutputFull = "output_full": "the next port's queue was full",
     SendFailed = "send_failed": "the kernel refused to send it",
 }

@@ -17,7 +17,7 @@ const REQUEST_LEN: usize = 32 + 1 + EPHEMERAL_LEN;
 const CHECK_LEN: usize = 32 + 1 + KEY_ID_LEN;
 
 /// One run of the handshake.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Attempt {
     /// Random, and the same for all of one sender's keys on a path.
     pub session: u64,

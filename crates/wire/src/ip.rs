@@ -9,6 +9,7 @@ use pnet_packet::ipv6::Ipv6Packet;
 use super::checksum::{self, Sum};
 use super::icing::PayloadType;
 use super::{Malformed, array_at};
+use crate::ecn::Ecn;
 
 pub const IPV4_HEADER_LEN: usize = 20;
 pub const IPV6_HEADER_LEN: usize = 40;
@@ -149,7 +150,13 @@ impl<B: std::ops::Deref<Target = [u8]>> IpView<B> {
         self.0[if self.is_ipv4() { 8 } else { 7 }]
     }
 
+    #[inline]
+    pub fn ecn(&self) -> Ecn {
+        Ecn::of(self.traffic_class())
+    }
+
     /// DSCP and ECN.
+    #[inline]
     pub fn traffic_class(&self) -> u8 {
         if self.is_ipv4() { self.0[1] } else { self.0[0] << 4 | self.0[1] >> 4 }
     }
@@ -191,16 +198,15 @@ impl IpView<&mut [u8]> {
     /// Takes the lower TTL and any congestion mark from the header that it has travelled in (RFC 6040 §4.2).
     #[inline]
     pub fn inherit_from(&mut self, outer: &IpView<&[u8]>) {
-        const ECN_BITS: u8 = 3;
         self.set_ttl(self.ttl().min(outer.ttl()));
-        if outer.traffic_class() & ECN_BITS == ECN_BITS && self.traffic_class() & ECN_BITS != 0 {
-            self.mark_congestion();
+        if outer.ecn() == Ecn::Ce && self.ecn() != Ecn::NotEct {
+            self.set_ecn(Ecn::Ce);
         }
     }
 
-    /// Sets the ECN field to Congestion Experienced (RFC 3168 §5).
-    pub fn mark_congestion(&mut self) {
-        self.replace(0, [self.0[0], self.0[1] | if self.is_ipv4() { 0x03 } else { 0x30 }]);
+    pub fn set_ecn(&mut self, ecn: Ecn) {
+        let shift = if self.is_ipv4() { 0 } else { 4 };
+        self.replace(0, [self.0[0], self.0[1] & !(3 << shift) | (ecn as u8) << shift]);
     }
 
     /// `None` if either is of the other family.

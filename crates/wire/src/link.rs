@@ -3,6 +3,7 @@
 
 use super::ethernet::Mac;
 use super::icing::VERSION;
+use super::path::RealmId;
 use super::{Malformed, array_at};
 
 /// A form byte of this value or more marks a link frame.
@@ -12,6 +13,22 @@ const PREAMBLE: [u8; 2] = [VERSION, HELLO_FORM];
 const BODY_LEN: usize = 46;
 pub const TAG_LEN: usize = 16;
 pub const HELLO_LEN: usize = BODY_LEN + TAG_LEN;
+/// Over UDP, the start of the sender's realm ID follows the tag.
+pub const UDP_HELLO_LEN: usize = HELLO_LEN + size_of::<SenderHint>();
+
+/// Tells a socket with many neighbours whose key to try on a hello. It proves nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SenderHint(pub [u8; 16]);
+
+impl SenderHint {
+    pub fn of(realm: RealmId) -> Self {
+        Self(*array_at(&realm.0, 0))
+    }
+
+    pub fn in_hello(packet: &[u8]) -> Option<Self> {
+        packet.get(HELLO_LEN..)?.first_chunk().copied().map(Self)
+    }
+}
 
 #[inline]
 pub fn is_link_frame(packet: &[u8]) -> bool {

@@ -3,7 +3,7 @@
 use crate::drop::DropReason;
 
 /// How far behind the highest counter another may be and still be told from a replay.
-const WINDOW: u64 = 1024;
+pub const WINDOW: u64 = 1024;
 /// One more than the window needs, so that moving on clears only whole words.
 const WORDS: u64 = WINDOW / 64 + 1;
 

@@ -6,6 +6,7 @@ mod convergence;
 mod flood;
 mod getpath;
 mod guard;
+mod hub;
 mod icing;
 mod memory;
 mod multipath;
@@ -19,6 +20,7 @@ mod scrape;
 mod seal;
 mod solve;
 mod suite;
+mod tunnel;
 mod wire;
 
 use anyhow::{Result, bail};
@@ -41,6 +43,8 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    Tunnel(tunnel::Args),
+    Hub(hub::Args),
     Icing(icing::Args),
     Seal(seal::Args),
     Rbf(rbf::Args),
@@ -74,6 +78,8 @@ impl Args {
             Some(Command::Icing(args)) => args.run(format).map(|()| 0),
             Some(Command::Seal(args)) => args.run(format).map(|()| 0),
             Some(Command::Rbf(args)) => args.run(format).map(|()| 0),
+            Some(Command::Tunnel(args)) => args.run(format),
+            Some(Command::Hub(args)) => args.run(format),
             Some(Command::Wire(args)) => args.run(format),
             Some(Command::Overload(args)) => args.run(format),
             Some(Command::Flood(args)) => args.run(format),

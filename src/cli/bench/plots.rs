@@ -100,7 +100,7 @@ pub fn against_wireguard(path: &Path) -> Result<Plot, FileError> {
     if !bars.iter().all(|(_, ratio)| (1e-6..1e6).contains(ratio)) {
         return Err(refuse("these figures are not of one comparison".into()));
     }
-    let titles = ["How many times as fast as wireguard-go", "WireGuard encrypts, and Waybill does not"];
+    let titles = ["How many times as fast as wireguard-go", "On Ethernet links, with both encrypting"];
     Ok(("wireguard", plot::ratios(titles, &bars.map(|(name, ratio)| (name, "wireguard-go", ratio)))))
 }
 

@@ -1,7 +1,6 @@
 //! Moves the ports and the gateway from one configuration to the next, and touches only what differs.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -9,11 +8,11 @@ use tracing::{info, warn};
 use waybill_config::port::PortConfig;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::router::{LinkState, Router};
-use waybill_linux::backend::{Attachment, DEFAULT_MTU, Medium, Opened};
+use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened};
 use waybill_linux::frames::Arena;
 use waybill_linux::netlink::Existing;
 use waybill_linux::port_filter::PortFilter;
-use waybill_linux::{udp, xdp};
+use waybill_linux::xdp;
 use waybill_wire::port::{PortId, PortSet};
 
 use super::Ports;
@@ -25,8 +24,8 @@ pub struct Prepared {
     opened: Vec<(PortId, Opened, Option<PortFilter>)>,
     /// Those that must be opened again, with rings for a larger MTU.
     outgrown: PortSet,
-    /// The peers' addresses, resolved again since their names may have moved.
-    peers: HashMap<PortId, SocketAddr>,
+    /// The new ports whose interfaces or addresses are not there yet, each with its message.
+    absent: Vec<(PortId, String)>,
     inner_mtus: Vec<usize>,
     shortfalls: Vec<String>,
 }
@@ -63,18 +62,19 @@ impl Ports {
                 "gateway on {name}: there is such an interface; choose another name"
             );
         }
-        let (mut opened, mut peers, mut mtus, mut shortfalls) =
-            (Vec::new(), HashMap::new(), HashMap::new(), Vec::new());
+        let (mut opened, mut absent, mut mtus, mut shortfalls) = (Vec::new(), Vec::new(), HashMap::new(), Vec::new());
         let mut outgrown = PortSet::EMPTY;
         for port in &new.ports {
             let name = format!("port {:?}", port.name);
-            if let Medium::Overlay(overlay) = &port.medium {
-                peers.extend(udp::peer_address(&name, overlay)?.map(|address| (port.id, address)));
-            }
             if !stays_open(port.id, &old, new) && !old.ports.iter().any(|other| other.clashes_with(port)) {
-                let filter = open::filter(port, new, &mut self.netlink)?;
-                let port_ends = open::port(port, &router, &mut self.memory, &mut self.netlink)?;
-                opened.push((port.id, port_ends, filter));
+                let outcome = open::filter(port, new, &mut self.netlink).and_then(|filter| {
+                    let ends = open::port(port, &router, &mut self.memory, &mut self.netlink, &mut self.peers.sockets)?;
+                    Ok((port.id, ends, filter))
+                });
+                match outcome {
+                    Ok(port) => opened.push(port),
+                    Err(error) => absent.push((port.id, error.downcast::<Absent>()?.to_string())),
+                }
             }
             let link = port.interface().and_then(|name| self.netlink.link(name).ok()?).map(|link| link.mtu);
             let mut mtu = link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU);
@@ -90,14 +90,15 @@ impl Ports {
             }
             mtus.insert(port.id, mtu);
         }
-        let inner_mtus = new.gateway.as_ref().map(|it| gateway::inner_mtus(it, |port| mtus[&port])).transpose()?;
-        Ok(Prepared { router, opened, outgrown, peers, inner_mtus: inner_mtus.unwrap_or_default(), shortfalls })
+        new.gateway.iter().try_for_each(|it| gateway::check_mtus(it, |port| mtus[&port]))?;
+        let inner_mtus = new.gateway.as_ref().map(|it| gateway::inner_mtus(it, |port| mtus[&port]));
+        Ok(Prepared { router, opened, outgrown, absent, inner_mtus: inner_mtus.unwrap_or_default(), shortfalls })
     }
 
     /// Returns once every worker has the new configuration, with what could not be done.
     /// A port that cannot be opened again is waited for.
     pub fn change(&mut self, prepared: Prepared) -> Vec<String> {
-        let Prepared { router, opened, outgrown, peers, inner_mtus, mut shortfalls } = prepared;
+        let Prepared { router, opened, outgrown, absent, inner_mtus, mut shortfalls } = prepared;
         let (old, new) = (Arc::clone(&self.router.config), Arc::clone(&router.config));
         let must_close = |port: &&PortConfig| outgrown.contains(port.id) || !stays_open(port.id, &old, &new);
         old.ports.iter().filter(must_close).for_each(|port| self.retire(port, &new));
@@ -111,12 +112,25 @@ impl Ports {
             self.slots[id.index()].filter = filter;
             self.install(id, opened);
         }
+        self.publish_udp_links();
         self.workers.reconfigure(&self.router);
-        new.ports.iter().for_each(|port| self.update_overlay(port, peers.get(&port.id).copied()));
-        self.refresh_ports(new.ports.iter().map(|port| port.id).collect(), false);
+        for (port, message) in absent.into_iter().filter_map(|(id, message)| Some((new.port(id)?, message))) {
+            shortfalls.extend(port.interface().map(|_| message.clone()));
+            self.wait_for(port, message);
+        }
+        for port in &new.ports {
+            self.configure_peer(port);
+            let slot = &self.slots[port.id.index()];
+            if port.interface().is_none() && slot.peer.is_none() {
+                self.publish(port.id, LinkState { mtu: port.mtu.unwrap_or(DEFAULT_MTU), ..slot.state });
+            }
+        }
+        self.refresh_ports(new.ports.iter().map(|port| port.id).collect());
+        self.look_up_names();
+        new.gateway.iter().filter(|_| self.gateway_device().is_some()).for_each(gateway::warn_if_ipv6_is_off);
         shortfalls.extend(self.change_gateway(&old).err().map(|error| format!("{error:#}")));
         shortfalls.iter().for_each(|shortfall| warn!("{shortfall}"));
-        self.refresh_ports(vec![PortId::LOCAL], true);
+        self.resizing_gateway(|this| this.refresh_ports(vec![PortId::LOCAL]));
         shortfalls.into_iter().chain(self.slots.iter().filter_map(|slot| slot.failure.clone())).collect()
     }
 
@@ -128,17 +142,6 @@ impl Ports {
         let filter = &mut self.slots[port.id.index()].filter;
         *filter = filter.take().filter(|filter| stays_filtered && filter.update(new.patterns(port.id)).is_ok());
         self.close(port.id);
-    }
-
-    fn update_overlay(&mut self, port: &PortConfig, address: Option<SocketAddr>) {
-        let slot = &self.slots[port.id.index()];
-        if let Some((peer, address)) = slot.peer.as_ref().zip(address)
-            && peer.load().as_deref().is_some_and(|old| old.address.is_ipv4() == address.is_ipv4())
-        {
-            peer.store(Some(Arc::new(address.into())));
-        }
-        let mtu = port.mtu.unwrap_or(DEFAULT_MTU);
-        self.publish(port.id, LinkState { mtu, ..slot.state });
     }
 
     pub(super) fn change_gateway(&mut self, old: &Router) -> Result<()> {

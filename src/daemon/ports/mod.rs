@@ -1,6 +1,8 @@
 //! Keeps the workers' ports and links in step with the kernel's interfaces.
 
 mod change;
+mod names;
+mod udp;
 
 use std::sync::Arc;
 
@@ -14,15 +16,17 @@ use waybill_dataplane::router::{LinkState, Router};
 use waybill_dataplane::shared::control_state::ControlState;
 use waybill_groups::settings::GUESTS_PORT;
 use waybill_guard::{Device, Host};
-use waybill_linux::backend::{Attachment, DEFAULT_MTU, Opened, Peer, ReservedFrames};
+use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened, ReservedFrames};
 use waybill_linux::netlink::{Existing, InterfaceIndex, Link, Netlink};
 use waybill_linux::port_filter::PortFilter;
+use waybill_linux::udp::Peer;
 use waybill_linux::{BACKENDS, PortEnds, clock};
 use waybill_wire::ethernet::Mac;
 use waybill_wire::icing::Form;
 use waybill_wire::path::MIN_HOPS;
 use waybill_wire::port::PortId;
 
+use self::udp::Peers;
 use super::guard::Guard;
 use super::memory::Memory;
 use super::workers::Workers;
@@ -35,7 +39,7 @@ struct PortState {
     state: LinkState,
     /// Why it could not be reopened, kept so that the log says it once.
     failure: Option<String>,
-    peer: Option<Peer>,
+    peer: Option<Arc<Peer>>,
     ring_mtu: Option<usize>,
     frames: Option<ReservedFrames>,
     filter: Option<PortFilter>,
@@ -50,21 +54,39 @@ pub struct Ports {
     /// The gateway's prefixes for which a reload found a route of the host's own.
     foreign_routes: Vec<IpNet>,
     pub guard: Guard,
+    pub peers: Peers,
     memory: Memory,
 }
 
 impl Ports {
-    /// At the start, a port that cannot be opened is an error. Later it is waited for.
+    /// At the start, a port that cannot be opened is an error, unless its interface or address is absent. Later any
+    /// is waited for.
     pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, memory: Memory, guard: Guard) -> Result<Self> {
         let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| PortState::default()).collect());
-        let mut ports =
-            Self { router, workers, netlink, slots, inner_mtus: Vec::new(), foreign_routes: Vec::new(), guard, memory };
-        config.ports.iter().try_for_each(|port| ports.attach(port.id))?;
+        let (inner_mtus, foreign_routes, peers) = (Vec::new(), Vec::new(), Peers::new());
+        let mut ports = Self { router, workers, netlink, slots, inner_mtus, foreign_routes, guard, peers, memory };
+        for port in &config.ports {
+            if let Err(error) = ports.attach(port.id) {
+                let absent = error.downcast::<Absent>()?.to_string();
+                warn!(port = %port.name, "{absent}");
+                ports.wait_for(port, absent);
+            }
+        }
         ports.resize_gateway()?;
         ports.attach(PortId::LOCAL)?;
+        ports.publish_udp_links();
         // Last, so that a first start which fails leaves the host as it was.
         ports.guard.reconfigure(&ports.router)?;
+        ports.peers.may_send = true;
+        ports.publish_udp_links();
+        ports.look_up_names();
         Ok(ports)
+    }
+
+    /// Its routes need an MTU meanwhile.
+    fn wait_for(&mut self, port: &PortConfig, absent: String) {
+        self.publish(port.id, LinkState { mtu: port.mtu.unwrap_or(DEFAULT_MTU), ..LinkState::default() });
+        self.slots[port.id.index()].failure = Some(absent);
     }
 
     pub const fn router(&self) -> &Arc<Router> {
@@ -93,8 +115,7 @@ impl Ports {
         for (id, port) in self.ids().into_iter().zip(&mut status.ports) {
             let name = self.interface(id).filter(|_| is_tun_or_tap(&port.backend));
             port.missed += name.and_then(|name| self.netlink.link(&name).ok()?).map_or(0, |link| link.unsent_packets);
-            let peer = self.slots[id.index()].peer.as_ref().and_then(|peer| Some(peer.load_full()?.address));
-            port.peer = peer.map(|peer| std::net::SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string());
+            self.add_peer_status(id, port);
         }
         Status { guard: self.guard.status(), ..status }
     }
@@ -129,15 +150,18 @@ impl Ports {
     /// Each attempt at one changes the interfaces, and so would bring the next at once.
     pub fn refresh(&mut self) {
         let is_resting = |id: &PortId| self.slots[id.index()].failure.is_some() && self.is_made_by_us(*id);
-        self.refresh_ports(self.ids().into_iter().filter(|id| !is_resting(id)).collect(), true);
+        let ports = self.ids().into_iter().filter(|id| !is_resting(id)).collect();
+        self.resizing_gateway(|this| this.refresh_ports(ports));
     }
 
     pub fn retry(&mut self) {
-        self.refresh_ports(self.ids(), true);
+        if self.has_failed_port() {
+            self.resizing_gateway(|this| this.refresh_ports(this.ids()));
+        }
+        self.look_up_names();
     }
 
-    fn refresh_ports(&mut self, ports: Vec<PortId>, resizes_gateway: bool) {
-        let mtus_before = self.port_mtus();
+    fn refresh_ports(&mut self, ports: Vec<PortId>) {
         for id in ports {
             let failure = self.refresh_port(id).err().map(|error| format!("{error:#}"));
             if let Some(failure) =
@@ -147,8 +171,14 @@ impl Ports {
             }
             self.slots[id.index()].failure = failure;
         }
-        if resizes_gateway
-            && self.port_mtus() != mtus_before
+        self.publish_udp_links();
+    }
+
+    /// Makes a change, and then has the gateway follow any new MTUs.
+    fn resizing_gateway(&mut self, change: impl FnOnce(&mut Self)) {
+        let mtus_before = self.port_mtus();
+        change(self);
+        if self.port_mtus() != mtus_before
             && let Err(error) = self.resize_gateway()
         {
             warn!("{error:#}");
@@ -164,8 +194,10 @@ impl Ports {
         let Some((configured, gateway)) = self.router.config.gateway.as_ref().zip(self.router.gateway.as_ref()) else {
             return Ok(());
         };
-        self.inner_mtus = gateway::inner_mtus(configured, |port| self.slots[port.index()].state.mtu)?;
-        let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return Ok(()) };
+        let port_mtu = |port: PortId| self.slots[port.index()].state.mtu;
+        let headers_fit = gateway::check_mtus(configured, port_mtu);
+        self.inner_mtus = gateway::inner_mtus(configured, port_mtu);
+        let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return headers_fit };
         self.netlink.set_mtu(index, self.device_mtu())?;
         gateway::configure(
             gateway,
@@ -176,7 +208,7 @@ impl Ports {
             &mut self.netlink,
         )?;
         self.update_device();
-        Ok(())
+        headers_fit
     }
 
     /// The longest RBF packet that fits every way out.
@@ -255,7 +287,7 @@ impl Ports {
                 let filter = &mut self.slots[id.index()].filter;
                 *filter =
                     filter.take().map_or_else(|| open::filter(port, &config, &mut self.netlink), |it| Ok(Some(it)))?;
-                open::port(port, &self.router, &mut self.memory, &mut self.netlink)?
+                open::port(port, &self.router, &mut self.memory, &mut self.netlink, &mut self.peers.sockets)?
             }
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
@@ -264,10 +296,11 @@ impl Ports {
             (None, None) => return Ok(()),
         };
         self.install(id, opened);
+        config.port(id).into_iter().for_each(|port| self.configure_peer(port));
         Ok(())
     }
 
-    fn install(&mut self, id: PortId, Opened { ends, backend, link, peer, ring_mtu, frames }: Opened) {
+    fn install(&mut self, id: PortId, Opened { ends, backend, link, ring_mtu, frames }: Opened) {
         self.slots[id.index()].ring_mtu = ring_mtu;
         let state = self.link_state(id, &link);
         if !state.is_up {
@@ -287,7 +320,9 @@ impl Ports {
                 state.mtu
             );
         }
-        let slot = &mut self.slots[id.index()];
+        let (slot, peer) = (&mut self.slots[id.index()], ends.first().and_then(|end| end.peer()).cloned());
+        // `publish_udp_links` brings a UDP link up.
+        let state = LinkState { is_up: state.is_up && peer.is_none(), ..state };
         (slot.opened, slot.peer, slot.frames) = (Some((link.index, backend)), peer, frames);
         self.workers.set_port(id, ends);
         self.publish(id, state);

@@ -2,7 +2,7 @@
 
 mod inbound;
 mod lifetime;
-mod network;
+pub mod network;
 mod outbound;
 mod rules;
 

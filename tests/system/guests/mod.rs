@@ -47,7 +47,7 @@ pub fn cases() -> Vec<Case> {
             .in_lab(&lab(&format!("{ip} {etcd}"), ""))
             .needs(&programs(&["etcd"])),
         case!(watching::every_tool_shows_groups)
-            .in_lab(&lab("", ""))
+            .in_lab(&lab("", "--no-seal"))
             .needs(&programs(&["tshark", "promtool", "curl", "tmux"])),
         case!(watching::the_experiment_runs)
             .in_lab("config/experiments/groups.toml")

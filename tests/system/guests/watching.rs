@@ -15,6 +15,8 @@ pub fn every_tool_shows_groups() {
     let flow = Flow::new(B1, A1, 80);
     flow.assert_passes();
     Flow::new(C1, A1, 81).assert_blocked();
+    // Only then can a stranger's packet have a guest's source.
+    H1.reload(|text| text.replace("[groups]", "[groups]\nauthenticate = false"));
     H1.ok("python3 -c 'from socket import *; socket(AF_INET, SOCK_RAW, IPPROTO_RAW).sendto(bytes([69,0,0,28,0,0,0,0,64,17,0,0,10,80,2,9,10,80,1,1,0,5,0,6,0,8,0,0]), (\"10.80.1.1\", 0))'");
     wait_until("it has asked who that is", || A1.status()["messages_sent"]["query"].as_u64() > Some(0));
     capture.interrupt();

@@ -13,7 +13,7 @@ use waybill_icing::terms::{Style, TransitTerms};
 use waybill_multipath::spray::WeightedChoice;
 use waybill_wire::icmp::Problem;
 use waybill_wire::path::RealmId;
-use waybill_wire::port::PortSet;
+use waybill_wire::port::PortList;
 
 use super::own_paths::PathState;
 
@@ -72,7 +72,8 @@ impl FoundRoutes {
             // Routes that share a path must share its place, and so its counter.
             let place = |FoundPath { keyed, state }: &FoundPath| {
                 *places.entry(Arc::as_ptr(state)).or_insert_with(|| {
-                    let (rule, egress) = (realm.policy.rule(keyed.hops[0].vnode), realm.ports_to(keyed.hops[1].realm));
+                    let (rule, egress) =
+                        (realm.policy.rule(keyed.hops[0].vnode), realm.ports_to(keyed.hops[1].realm).into());
                     let names = state.names.clone();
                     let (keyed, readers) = (keyed.clone(), readers_of(keyed, realm));
                     gateway.paths.push(GatewayPath {
@@ -104,7 +105,7 @@ impl FoundRoutes {
         for path in &mut gateway.paths {
             let hops: Vec<_> = path.keyed.hops.iter().map(|hop| (hop.realm, hop.vnode)).collect();
             if realm.terms.as_ref().is_some_and(|terms| !terms.admits(&hops, 0)) {
-                path.egress = PortSet::EMPTY;
+                path.egress = PortList::default();
             }
         }
         (gateway, states)

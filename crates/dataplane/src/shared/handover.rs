@@ -4,6 +4,7 @@ use rtrb::{Consumer, Producer, PushError, RingBuffer};
 use waybill_linux::Packets;
 use waybill_linux::frames::Packet;
 use waybill_linux::wake::Waker;
+use waybill_wire::BATCH;
 
 use super::per_worker::PerWorker;
 
@@ -65,6 +66,12 @@ impl Handover {
         packets.extend(std::iter::from_fn(|| ring.pop().ok()).take(room));
         self.cursor = (self.cursor + 1) % self.incoming.len();
         self.cursor > 0
+    }
+
+    /// Whether some other worker has no room for a further batch.
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.outgoing.iter().flatten().any(|ring| ring.slots() < BATCH)
     }
 
     pub fn has_waiting(&self) -> bool {

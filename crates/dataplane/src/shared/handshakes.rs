@@ -28,6 +28,7 @@ pub const MAX_OPEN: usize = 256;
 const COST: usize = 1500;
 /// More than a handshake uses, in a debug build too.
 const STACK_TO_WIPE: usize = 128 << 10;
+const JOBS_BETWEEN_YIELDS: u64 = 4;
 
 pub enum Work {
     /// A verified request or delivery, and the worker's number for it.
@@ -79,7 +80,7 @@ struct Server {
 impl Server {
     fn serve(&mut self, inbox: &Inbox<Box<HandshakeJob>>) -> Option<()> {
         let mut turns = Scheduler::new(usize::MAX);
-        let mut last = UnixTime::default();
+        let (mut last, mut done) = (UnixTime::default(), 0_u64);
         loop {
             let first = if turns.count() > 0 { None } else { Some(self.wait(inbox, last)?) };
             for (worker, job) in first.into_iter().chain(inbox.try_iter()) {
@@ -93,8 +94,12 @@ impl Server {
             last = job.now;
             self.run(worker, &job);
             zeroize::zeroize_stack::<STACK_TO_WIPE>();
-            // A worker on this CPU would otherwise wait for the kernel's next tick, in which its ring can overflow.
-            std::thread::yield_now();
+            // A worker on this CPU would otherwise wait for the kernel's next tick, in which its ring can overflow. On a
+            // busy machine a yield takes long, and one after each job would leave the senders' repeats ahead for good.
+            done += 1;
+            if done % JOBS_BETWEEN_YIELDS == 0 {
+                std::thread::yield_now();
+            }
         }
     }
 

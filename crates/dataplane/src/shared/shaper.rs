@@ -9,7 +9,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::path::Vnode;
 use waybill_wire::rate::Rate;
 
-use crate::scheduler::Scheduler;
+use crate::scheduler::{Scheduler, Ticket};
 
 /// A sleeping worker wakes a millisecond or more late, and may then send this much time's worth at once.
 const BURST: Duration = Duration::from_millis(10);
@@ -21,6 +21,7 @@ pub struct Queued {
     pub frame: Packet,
     /// The vnode that is charged when it leaves.
     pub vnode: Option<Vnode>,
+    pub ticket: Ticket,
 }
 
 pub struct Shaper {
@@ -32,7 +33,7 @@ pub struct Shaper {
 
 impl Shaper {
     pub fn new(rate: Rate, sender: usize, max_queue_len: usize) -> Self {
-        let queue_len = (rate.bytes_in(QUEUE_TIME) / DEFAULT_MTU).clamp(MIN_QUEUE_LEN, max_queue_len);
+        let queue_len = (rate.bytes_in(QUEUE_TIME) / DEFAULT_MTU).max(MIN_QUEUE_LEN).min(max_queue_len);
         Self { bucket: Bucket::new(rate, BURST), sender, queue: Mutex::new(Scheduler::new(queue_len)) }
     }
 

@@ -11,8 +11,7 @@ use std::sync::mpsc::SyncSender;
 use waybill_crypto::signature::{Claim, check_all};
 use waybill_linux::wake::Waker;
 use waybill_rbf::cache::DigestCache;
-use waybill_wire::BATCH;
-use waybill_wire::port::{PORT_SLOTS, PortId};
+use waybill_wire::port::PortId;
 use waybill_wire::rbf::{Digest, FlowLabel};
 
 use super::per_worker::PerWorker;
@@ -21,8 +20,8 @@ use crate::counters::Counter;
 
 /// A full batch takes about 5 ms, and smaller ones cost more for each signature.
 const MAX_BATCH: usize = 256;
-/// The most flows that a worker can park, which is a batch for every port.
-const MAX_OPEN: usize = PORT_SLOTS * BATCH;
+/// The most packets, and so flows, that a worker can park.
+pub const MAX_PARKED: usize = 4096;
 /// Many flows often ask about one rule before the first has its answer.
 const RECENT_RESULTS: usize = 4096;
 
@@ -44,7 +43,7 @@ pub type SignatureClient = Client<SignatureRequest, SignatureResult>;
 /// `count` is of the signatures checked.
 pub fn start(wakers: &Arc<[Waker]>, count: &Arc<Counter>) -> io::Result<PerWorker<SignatureClient>> {
     let (wakers, count) = (Arc::clone(wakers), Arc::clone(count));
-    side_thread::start("signatures", wakers.len(), MAX_OPEN, move |inbox, outboxes| {
+    side_thread::start("signatures", wakers.len(), MAX_PARKED, move |inbox, outboxes| {
         Checker { wakers, count, outboxes, recent: DigestCache::new(RECENT_RESULTS) }.serve(&inbox);
     })
 }
@@ -59,18 +58,22 @@ struct Checker {
 impl Checker {
     fn serve(&mut self, inbox: &Inbox<SignatureRequest>) {
         let mut queues: Vec<_> = PortId::all().map(|_| VecDeque::new()).collect();
-        for turn in (0..queues.len()).cycle() {
-            let first = match queues.iter().all(VecDeque::is_empty).then(|| inbox.recv()) {
+        // The ports whose queues hold requests, in the order of their turns.
+        let mut turns = VecDeque::new();
+        loop {
+            let first = match turns.is_empty().then(|| inbox.recv()) {
                 Some(Err(_)) => return,
                 first => first.and_then(Result::ok),
             };
             for (worker, request) in first.into_iter().chain(inbox.try_iter()) {
-                queues[request.port.index()].push_back((worker, request));
+                let queue = &mut queues[request.port.index()];
+                turns.extend(queue.is_empty().then_some(request.port));
+                queue.push_back((worker, request));
             }
-            let count = queues[turn].len().min(MAX_BATCH);
-            if count > 0 {
-                self.answer(queues[turn].drain(..count).collect());
-            }
+            let Some(port) = turns.pop_front() else { continue };
+            let queue = &mut queues[port.index()];
+            self.answer(queue.drain(..queue.len().min(MAX_BATCH)).collect());
+            turns.extend((!queue.is_empty()).then_some(port));
         }
     }
 

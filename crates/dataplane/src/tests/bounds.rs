@@ -231,7 +231,8 @@ fn the_queue_of_a_port_with_a_rate() {
     let held = |megabits: u64| {
         let shaper = Shaper::new(waybill_wire::rate::Rate(megabits * 1_000_000), 0, 500);
         let lane = crate::scheduler::QueueKey { keys: [1].into_iter().collect(), ..Default::default() };
-        let mut queued = || Queued { frame: pool.allocate(1500).unwrap(), vnode: None };
+        let ticket = crate::scheduler::Ticket { queued: NOW, counter: None, takes_mark: false };
+        let mut queued = || Queued { frame: pool.allocate(1500).unwrap(), vnode: None, ticket };
         (0..600).take_while(|_| shaper.queue().push(&lane, 1500, queued()).is_none()).count()
     };
     assert_eq!([1, 24, 1000].map(held), [32, 100, 500]);

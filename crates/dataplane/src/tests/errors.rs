@@ -10,7 +10,7 @@ use super::*;
 
 /// Realm 4, which has no way on to realm 5.
 fn dead_end() -> Bench {
-    Bench::new(open_config(secret(4), root_key(4), &[secret(3).id()]))
+    Bench::small(open_config(secret(4), root_key(4), &[secret(3).id()]))
 }
 
 /// The error that realm 4 writes about a packet that realm 3 has forwarded.
@@ -53,7 +53,7 @@ fn changing_any_bit_that_this_hop_can_check_drops_the_error() {
         let (mut middle, mut reporter, mut upstream) = (Bench::new(config()), dead_end(), Upstream::usual());
         error_about(&upstream.full(b""), (&mut middle, &mut reporter));
         let error = error_about(&upstream.carry(form, PayloadType::NOTHING, b"lost"), (&mut middle, &mut reporter));
-        let mut middle = if is_cached { middle } else { Bench::new(config()) };
+        let mut middle = if is_cached { middle } else { Bench::small(config()) };
         let verifier = |hop: usize| form.header_len(PATH.len()) - 12 - 16 * (PATH.len() - hop);
         let is_anothers =
             |byte| (verifier(1)..verifier(INDEX)).contains(&byte) || (verifier(INDEX + 1)..verifier(5)).contains(&byte);
@@ -85,11 +85,11 @@ fn a_packet_or_an_error_that_is_sent_back_is_dropped() {
 fn a_later_hop_cannot_report_a_packet_that_went_round_this_one() {
     let (mut middle, mut reporter, mut upstream) = (Bench::new(config()), dead_end(), Upstream::usual());
     error_about(&upstream.full(b""), (&mut middle, &mut reporter));
-    let (skipping, twin) = (upstream.full(b"never here"), &mut Bench::new(config()));
+    let (skipping, twin) = (upstream.full(b"never here"), &mut Bench::small(config()));
     let mut error = error_about(&skipping, (twin, &mut reporter));
     // All that realm 4 could know of this hop's verifier, had the packet not come through it.
     let own = Form::Full.header_len(PATH.len()) - 12 - 16 * (PATH.len() - INDEX);
-    let (_, stamped) = Bench::new(config()).offer(WEST, &skipping).unwrap().remove(0);
+    let (_, stamped) = Bench::small(config()).offer(WEST, &skipping).unwrap().remove(0);
     (own..own + 16).for_each(|at| error[at] ^= stamped[at] ^ skipping[at]);
     assert_eq!(middle.verdict(EAST, &error), Err(BadProvenance));
 }

@@ -9,6 +9,8 @@ pub mod fuzz;
 mod gateway;
 mod hooks;
 mod network;
+#[cfg(test)]
+mod queueing;
 mod reload;
 mod restarts;
 pub mod rules;
@@ -121,6 +123,12 @@ impl Upstream {
     }
 }
 
+fn with_small_caches(mut config: RouterConfig) -> RouterConfig {
+    config.pipeline.path_cache = 1024;
+    config.rbf.iter_mut().for_each(|rbf| rbf.verified_cache = rbf.verified_cache.min(1 << 16));
+    config
+}
+
 /// A router that takes and gives packets without their Ethernet headers.
 struct Bench {
     worker: OfflineWorker,
@@ -134,9 +142,8 @@ impl Bench {
     }
 
     /// One of a network's, all of which must fit under the tests' cap on memory.
-    fn small(mut config: RouterConfig) -> Self {
-        config.pipeline.path_cache = 1024;
-        Self::around(OfflineWorker::alone(config, 1500, 2048).unwrap())
+    fn small(config: RouterConfig) -> Self {
+        Self::around(OfflineWorker::alone(with_small_caches(config), 1500, 2048).unwrap())
     }
 
     const fn around(worker: OfflineWorker) -> Self {

@@ -126,7 +126,7 @@ fn a_reader_that_never_answers_gets_nothing_in_clear() {
     network.routers[0].now = network.routers[0].now + Duration::from_secs(3);
     assert_eq!((network.run().len(), network.routers[0].dropped(DropReason::NoKey)), (20, 20));
     network.black_hole = None;
-    network.routers[0].now = network.routers[0].now + Duration::from_millis(400);
+    network.routers[0].now = network.routers[0].now + Duration::from_secs(1);
     assert_eq!((network.send(&packet), sealing_problem(&network)), (vec![(2, packet)], None));
 }
 
@@ -183,8 +183,9 @@ fn a_flood_of_handshakes_on_many_paths_leaves_another_vnode_its_turn() {
     bench.worker.go_live();
     let on = |vnode, number| Upstream::changed(|hops| (hops[0], hops[INDEX]) = (hop(1, number), hop(3, vnode)));
     bench.offer(WEST, &on(1, 0).full(b"")).unwrap();
-    for mut flooder in (1..=40).map(|number| on(1, number)) {
-        (0..20).for_each(|it| bench.feed(WEST, &flooder.carry(Form::Full, PayloadType::HANDSHAKE, &request(it))));
+    for number in 1..=40 {
+        let (mut flooder, requests) = (on(1, number), (0..20).map(|it| request(u64::from(number) * 20 + it)));
+        requests.for_each(|it| bench.feed(WEST, &flooder.carry(Form::Full, PayloadType::HANDSHAKE, &it)));
     }
     let mut honest = on(2, 0);
     bench.feed(WEST, &honest.carry(Form::Full, PayloadType::HANDSHAKE, &request(0)));

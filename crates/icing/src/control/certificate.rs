@@ -17,6 +17,8 @@ use crate::relationship::Relationship;
 
 /// With the realm itself, they fill the 64 bits of [`Exits`].
 pub const MAX_LINKS: usize = 63;
+/// A realm with more neighbours than that lists this in place of the rest, once for each of their relationships.
+pub const OTHERS: RealmId = RealmId([0; 32]);
 pub const MAX_PATHLETS: usize = 32;
 pub const MAX_PATHLET_HOPS: usize = 8;
 /// The most that another realm's clock may differ from this one's.
@@ -109,6 +111,10 @@ impl Certificate {
         self.links.iter().position(|link| link.realm == neighbor)
     }
 
+    pub fn has_others(&self) -> bool {
+        self.link_to(OTHERS).is_some()
+    }
+
     /// How to obtain consent from link `from` to link `to`, or to the realm itself if `to` is `None`.
     pub fn passage(&self, from: usize, to: Option<usize>) -> Option<ConsentMethod> {
         let (Exits { open, ask }, bit) = (self.links[from].exits, 1 << to.map_or(0, |to| to + 1));
@@ -119,6 +125,14 @@ impl Certificate {
     pub fn neighbors(&self, relationship: Relationship) -> impl Iterator<Item = RealmId> {
         self.links.iter().filter(move |link| link.relationship == relationship).map(|link| link.realm)
     }
+}
+
+/// A realm's link to a neighbour. One that it does not list is among its others, if that neighbour lists it.
+pub fn link_between(realm: &Cert, neighbor: &Cert) -> Option<usize> {
+    realm.link_to(neighbor.signer()).or_else(|| {
+        let relationship = neighbor.links[neighbor.link_to(realm.signer())?].relationship.reversed();
+        realm.links.iter().position(|link| link.realm == OTHERS && link.relationship == relationship)
+    })
 }
 
 impl Codec for Relationship {

@@ -8,11 +8,12 @@ use waybill_wire::path::{Path, RealmId, Vnode, undated};
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::binding::Profile;
-use super::certificate::{Certificate, ConsentMethod, Exits, Link, Pathlet, Validity};
+use super::certificate::{Certificate, ConsentMethod, Exits, Link, MAX_LINKS, OTHERS, Pathlet, Validity};
 use super::envelope::Signer;
 use super::message::HopIds;
 use super::search::PathPlan;
 use crate::realm::Realm;
+use crate::relationship::Relationship;
 use crate::sender::Grant;
 use crate::terms::{CrossingConsent, TransitTerms};
 use crate::vnodes;
@@ -66,23 +67,32 @@ impl Issuer {
         }
     }
 
-    /// A certificate for the links to these neighbours.
+    /// A certificate for the links to these neighbours. If they are too many, the later ones go in as [`OTHERS`].
     pub fn certificate(&self, neighbors: &[RealmId], profile: Profile, validity: Validity) -> Certificate {
         let terms = &self.terms;
-        let link = |&realm: &RealmId| {
-            let mut exits = Exits::default();
-            for (bit, &to) in [&terms.own].into_iter().chain(neighbors).enumerate().filter(|(_, to)| **to != realm) {
-                match terms.crossing_consent(realm, to, &[]) {
+        let listed = if neighbors.len() > MAX_LINKS { MAX_LINKS - Relationship::ALL.len() } else { neighbors.len() };
+        let (listed, rest) = neighbors.split_at(listed);
+        // Each is a link's realm, and the neighbours whose treatment it shows as the two ends of a crossing.
+        let mut entries: Vec<_> = listed.iter().map(|realm| (*realm, [*realm; 2])).collect();
+        for relationship in Relationship::ALL {
+            let mut members = rest.iter().rev().copied().filter(|realm| terms.neighbors[realm] == relationship);
+            entries.extend(members.next().map(|last| (OTHERS, [last, members.next().unwrap_or(last)])));
+        }
+        let link = |&(realm, [from, _]): &(RealmId, [RealmId; 2])| {
+            let (mut exits, ends) = (Exits::default(), entries.iter().map(|(_, [_, to])| *to));
+            for (bit, to) in [terms.own].into_iter().chain(ends).enumerate().filter(|(_, to)| *to != from) {
+                match terms.crossing_consent(from, to, &[]) {
                     CrossingConsent::Open => exits.open |= 1 << bit,
                     CrossingConsent::Ask => exits.ask |= 1 << bit,
                     CrossingConsent::Never => {}
                 }
             }
-            Link { realm, relationship: terms.neighbors[&realm], exits }
+            Link { realm, relationship: terms.neighbors[&from], exits }
         };
-        let links: Vec<_> = neighbors.iter().map(link).collect();
+        let links: Vec<_> = entries.iter().map(link).collect();
         let pathlets = terms.policy.pathlets.iter().zip(vnodes::PATHLETS.first().0..).map(|(offer, number)| {
-            let bits = neighbors.iter().zip(1..).map(|(it, bit)| u64::from(offer.from.has(terms.party(*it))) << bit);
+            let bits =
+                entries.iter().zip(1..).map(|((_, [it, _]), bit)| u64::from(offer.from.has(terms.party(*it))) << bit);
             let passage = ConsentMethod::Open { vnode: Vnode(number), key: self.vnode_key(Vnode(number)) };
             Pathlet { from: bits.sum(), hops: offer.hops.clone(), passage }
         });

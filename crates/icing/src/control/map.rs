@@ -39,6 +39,10 @@ impl Map {
         self.entries.get(&realm).map(|entry| &entry.certificate)
     }
 
+    pub fn certificates(&self) -> impl Iterator<Item = &Cert> {
+        self.entries.values().map(|entry| &entry.certificate)
+    }
+
     pub fn count(&self) -> usize {
         self.entries.len()
     }

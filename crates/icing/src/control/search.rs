@@ -1,13 +1,14 @@
 //! Finds paths through consent certificates: the shortest, and others that share as little with it as they can.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 
 use hashbrown::HashMap;
 use waybill_wire::path::{MAX_HOPS, RealmId};
 use waybill_wire::time::Expiry;
 
-use super::certificate::{Cert, ConsentMethod};
+use super::certificate::{Cert, ConsentMethod, link_between};
+use super::map::Map;
 use crate::consent_policy::PathConstraints;
 use crate::vnodes::CONTROL;
 
@@ -58,15 +59,17 @@ struct Label<'a> {
     hops: u8,
 }
 
-pub struct Search<'a, F> {
-    pub certificates: F,
+pub struct Search<'a> {
+    pub map: &'a Map,
+    /// Verified certificates for this search alone.
+    pub others: &'a [Cert],
     pub source: RealmId,
     pub destination: RealmId,
     pub constraints: &'a PathConstraints,
     pub max_labels: usize,
 }
 
-impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
+impl<'a> Search<'a> {
     /// Up to [`MAX_PATHS`] paths, the best first.
     pub fn plans(&self) -> Vec<PathPlan> {
         let (mut plans, mut taken) = (Vec::<PathPlan>::new(), Vec::new());
@@ -87,6 +90,23 @@ impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
         self.cheapest(&[], true).map(|(plan, _)| plan.realms(self.source))
     }
 
+    /// For each of a realm's links: its number, the certificate at its far end, and its number there. A link counts only if
+    /// both its ends have it.
+    fn neighbors_of(&self, certificate: &Cert) -> Vec<(usize, &'a Cert, usize)> {
+        let (known, own) = (self.map.with(self.others), certificate.signer());
+        let mut unlisted = BTreeSet::new();
+        if certificate.has_others() {
+            let lists_it = self.map.certificates().chain(self.others).filter(|it| it.link_to(own).is_some());
+            unlisted.extend(lists_it.map(|it| it.signer()).filter(|it| certificate.link_to(*it).is_none()));
+            // Only one that leads further, or is the destination, can be on a path.
+            unlisted.retain(|it| *it == self.destination || known(*it).is_some_and(|it| it.links.len() > 1));
+        }
+        let far_ends = certificate.links.iter().map(|link| link.realm).chain(unlisted).filter_map(&known);
+        far_ends
+            .filter_map(|far| Some((link_between(certificate, far)?, far, link_between(far, certificate)?)))
+            .collect()
+    }
+
     /// Finds the cheapest path. Also returns whether the search branched at all.
     fn cheapest(&self, taken: &[(RealmId, RealmId)], is_control: bool) -> Option<(PathPlan, bool)> {
         let constraints = self.constraints;
@@ -97,8 +117,9 @@ impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
             |realm| constraints.via.iter().enumerate().fold(0, |bits, (at, it)| bits | u8::from(*it == realm) << at);
         let all_via = ((1u16 << constraints.via.len()) - 1) as u8;
         let max_visits = if constraints.via.is_empty() { 1 } else { VISITS_WITH_VIA };
-        let certificate = (self.certificates)(self.source)?;
+        let certificate = self.map.with(self.others)(self.source)?;
         let mut labels = vec![Label { certificate, previous: None, required: &[], via: via(self.source), hops: 0 }];
+        let mut neighbors = HashMap::new();
         let (mut queue, mut visits) = (BinaryHeap::from([Reverse((0, 0))]), HashMap::new());
         while let Some(Reverse((cost, at))) = queue.pop().filter(|_| labels.len() < self.max_labels) {
             let Label { certificate, ref previous, required, via: passed, hops } = labels[at];
@@ -121,8 +142,8 @@ impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
             if hops >= constraints.max_hops.min(MAX_HOPS as u8 - 1) {
                 continue;
             }
-            for (to, link) in certificate.links.iter().enumerate() {
-                let next = link.realm;
+            for &(to, beyond, back) in &*neighbors.entry(realm).or_insert_with(|| self.neighbors_of(certificate)) {
+                let next = beyond.signer();
                 if required.first().is_some_and(|required| *required != next)
                     || constraints.avoid.contains(&next)
                     || constraints.avoid_links.contains(&(realm, next))
@@ -130,11 +151,6 @@ impl<'a, F: Fn(RealmId) -> Option<&'a Cert>> Search<'a, F> {
                 {
                     continue;
                 }
-                // A link counts only if both its ends say that it works.
-                let Some((beyond, back)) = (self.certificates)(next).and_then(|it| Some((it, it.link_to(realm)?)))
-                else {
-                    continue;
-                };
                 let required = required.get(1..).unwrap_or_default();
                 let plain = from.map_or(Some(None), |from| passage(from, Some(to)).map(Some)).map(|it| (it, required));
                 let pathlets = certificate.pathlets.iter().filter(|_| plain.is_none()).filter_map(|pathlet| {

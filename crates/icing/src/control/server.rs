@@ -133,7 +133,8 @@ impl Server {
         let seconds = seconds.min(speaker.seconds_left(now));
         let (issuer, constraints) = (&speaker.issuer, &constraints.and(&speaker.issuer.terms.wishes_from(source.0)));
         let plans = Search {
-            certificates: speaker.map.with(certificates),
+            map: &speaker.map,
+            others: certificates,
             source: source.0,
             destination: own,
             constraints,

@@ -13,7 +13,7 @@ use waybill_wire::time::{Expiry, UnixTime};
 
 use super::advert::{Advert, Origin};
 use super::binding::{Profile, Trust};
-use super::certificate::{Cert, Validity};
+use super::certificate::{Cert, Certificate, MAX_LINKS, Validity};
 use super::directory::Directory;
 use super::feed::{Feed, SessionState, Topic, topic};
 use super::issuer::{Issuer, LIFETIME};
@@ -23,6 +23,7 @@ use super::rejection::Rejection;
 use super::search::{MAX_LABELS, PathPlan, Search};
 use super::vectors::Vectors;
 use crate::consent_policy::PathConstraints;
+use crate::relationship::Relationship;
 
 /// Limits how often a flapping link causes a new certificate.
 const MIN_ISSUE_INTERVAL: Duration = Duration::from_millis(100);
@@ -229,6 +230,11 @@ impl Speaker {
 
     fn compare_relationships(&mut self, certificate: &Cert) {
         let (neighbor, terms) = (certificate.signer(), &self.issuer.terms);
+        // A link between two hubs counts only if one of them lists it.
+        let is_unlisted = |own: &Cert| own.has_others() && own.link_to(neighbor).is_none();
+        self.must_issue |= certificate.has_others()
+            && terms.neighbors.contains_key(&neighbor)
+            && self.map.get(terms.own).is_some_and(is_unlisted);
         let theirs = certificate.link_to(terms.own).map(|link| certificate.links[link].relationship);
         if let Some((ours, theirs)) =
             terms.neighbors.get(&neighbor).zip(theirs).filter(|(ours, theirs)| ours.reversed() != *theirs)
@@ -320,16 +326,36 @@ impl Speaker {
         // The issue time must be later than the previous one, even if the clock has gone back.
         let issued = self.map.get(own).map_or(now, |known| now.max(UnixTime(known.validity.issued.0 + 1)));
         let validity = Validity { issued, expiry: Expiry((now + LIFETIME).seconds()) };
-        (self.must_issue, self.last_issue, self.revision) = (false, now, self.revision + 1);
+        let last_issue = std::mem::replace(&mut self.last_issue, now);
+        (self.must_issue, self.revision) = (false, self.revision + 1);
         self.directory.learn(own, &profile, validity, now);
         if self.issuer.terms.style.has_vectors() {
             let origin = Arc::new(self.issuer.signer.sign(Origin { validity, profile }));
             return self.vectors.table.originate(Arc::new(Advert { origin, steps: Vec::new() }));
         }
-        let neighbors: Vec<_> = self.links.keys().copied().collect();
-        let certificate = Arc::new(self.issuer.signer.sign(self.issuer.certificate(&neighbors, profile, validity)));
+        let body = self.issuer.certificate(&self.neighbors_to_list(), profile, validity);
+        // A neighbour among the others comes and goes without a flood to all the rest.
+        let is_same = |known: &Cert| Certificate { validity: known.validity, ..body.clone() } == ***known;
+        if body.has_others() && now.distance(last_issue) < LIFETIME / 3 && self.map.get(own).is_some_and(is_same) {
+            self.last_issue = last_issue;
+            return;
+        }
+        let certificate = Arc::new(self.issuer.signer.sign(body));
         self.handle_update(Peer::Neighbor(own), own, UpdateItem::Certificate { certificate }, now)
             .unwrap_or_else(|rejection| self.directory.rejections.add(rejection));
+    }
+
+    /// If a certificate cannot list them all, those that cannot go in as its others come first.
+    fn neighbors_to_list(&self) -> Vec<RealmId> {
+        let (mut neighbors, terms): (Vec<_>, _) = (self.links.keys().copied().collect(), &self.issuer.terms);
+        if neighbors.len() > MAX_LINKS {
+            neighbors.sort_by_cached_key(|realm| {
+                let (relationship, is_hub) =
+                    (terms.neighbors[realm], self.map.get(*realm).is_some_and(|it| it.has_others()));
+                [relationship != Relationship::Provider, !is_hub, !terms.singles_out(*realm)]
+            });
+        }
+        neighbors
     }
 
     /// The paths that this realm can work out by itself, the best first.
@@ -355,13 +381,7 @@ impl Speaker {
         self.search(destination, others, constraints).control_path()
     }
 
-    fn search<'a>(
-        &'a self,
-        destination: RealmId,
-        others: &'a [Cert],
-        constraints: &'a PathConstraints,
-    ) -> Search<'a, impl Fn(RealmId) -> Option<&'a Cert>> {
-        let (certificates, source) = (self.map.with(others), self.issuer.own());
-        Search { certificates, source, destination, constraints, max_labels: MAX_LABELS }
+    fn search<'a>(&'a self, destination: RealmId, others: &'a [Cert], constraints: &'a PathConstraints) -> Search<'a> {
+        Search { map: &self.map, others, source: self.issuer.own(), destination, constraints, max_labels: MAX_LABELS }
     }
 }

@@ -24,7 +24,8 @@ const REKEY_IF_WANTED_WITHIN: Duration = Duration::from_secs(60);
 const PERSIST_FOR: Duration = Duration::from_secs(5);
 /// It doubles with each repeat. It is also the least time between two attempts.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
-const MAX_RETRY: Duration = Duration::from_millis(400);
+/// Repeats from many paths can overload a reader, so they thin out as far as a recovery within two seconds allows.
+const MAX_RETRY: Duration = Duration::from_secs(1);
 /// An attempt starts again before its offers run out.
 const ATTEMPT_LIFETIME: Duration = OFFER_LIFETIME.saturating_sub(Duration::from_secs(1));
 /// How long a reader may take to answer before it is reported.
@@ -183,6 +184,11 @@ impl SenderKeys {
         self.current.as_ref().map(|(key, _)| key)
     }
 
+    /// Whether the key in use has deliveries under way, which its packets must not overtake.
+    pub const fn is_unconfirmed(&self) -> bool {
+        matches!(self.exchange, Some(Exchange { phase: Phase::Delivering { key: None, .. }, .. }))
+    }
+
     /// Records that a packet needs the key, and says whether there is one. If not, [`Self::poll`] sets about it.
     #[inline]
     pub const fn want(&mut self, now: UnixTime) -> bool {
@@ -276,8 +282,8 @@ impl SenderKeys {
             self.attempt.generation = self.attempt.generation.wrapping_add(has_come_into_use.into());
             (self.attempt.number, self.attempt_started) = (self.attempt.number.wrapping_add(1), Some(now));
             let phase = Phase::Requesting(vec![None; self.readers.0.len()]);
-            self.exchange =
-                Some(Exchange { phase, first_counter: next_counter, last_sent: now, retry: Duration::ZERO });
+            let (last_sent, retry) = (UnixTime::default(), if is_overdue { MAX_RETRY } else { Duration::ZERO });
+            self.exchange = Some(Exchange { phase, first_counter: next_counter, last_sent, retry });
         }
         let hops = self.readers.0.iter().copied();
         match (&mut self.exchange, &self.current) {

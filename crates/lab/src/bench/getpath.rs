@@ -85,7 +85,7 @@ impl Caller {
         let (packet, now) = (&frame[ethernet::HEADER_LEN..], clock::now());
         let layout = Layout::parse(packet).ok()?;
         let incoming = Incoming {
-            realms: Vec::new(),
+            realms: vec![self.neighbor, self.signer.realm()],
             path: layout.path_id(packet),
             ingress: CLIENT_PORT,
             payload: layout.payload(packet).into(),

@@ -5,6 +5,7 @@ pub mod certify;
 pub mod churn;
 pub mod ciphers;
 pub mod convergence;
+mod cpus;
 mod floor;
 pub mod getpath;
 pub mod guard;
@@ -19,6 +20,7 @@ pub mod samples;
 pub mod seal;
 pub mod solve;
 pub mod traffic;
+pub mod tunnel;
 pub mod wire;
 
 /// The CPU's model name, for reports.

@@ -89,7 +89,7 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
             keyed,
             names: Vec::new(),
             rule: policy.rule(Vnode(0)),
-            egress: PortSet::only(LINK),
+            egress: PortSet::only(LINK).into(),
             mtu: None,
             readers: Readers::last_only(2),
             is_sealed: false,

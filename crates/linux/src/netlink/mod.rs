@@ -218,6 +218,10 @@ impl Netlink {
         self.set_link(index, LinkFlags::empty(), vec![LinkAttribute::Mtu(mtu as u32)])
     }
 
+    pub fn set_group(&mut self, index: InterfaceIndex, group: u32) -> io::Result<()> {
+        self.set_link(index, LinkFlags::empty(), vec![LinkAttribute::Group(group)])
+    }
+
     /// Adds an address, without duplicate address detection and without a prefix route.
     pub fn add_address(&mut self, index: InterfaceIndex, address: IpNet) -> io::Result<()> {
         self.request_with_ack(

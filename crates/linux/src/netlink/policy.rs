@@ -5,8 +5,8 @@ use std::io;
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::route::RouteProtocol;
-use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
+use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage};
 
 use super::{Netlink, Table, family};
 
@@ -15,7 +15,18 @@ use super::{Netlink, Table, family};
 pub enum Selector {
     From(IpNet),
     To(IpNet),
-    Mark { mark: u32, is_ipv6: bool },
+    Mark {
+        mark: u32,
+        is_ipv6: bool,
+    },
+    /// All of IPv4's UDP.
+    Udp,
+    /// The host's own UDP from these ports.
+    OwnUdp {
+        first: u16,
+        last: u16,
+        is_ipv6: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,13 +34,16 @@ pub struct PolicyRule {
     pub priority: u32,
     pub selector: Selector,
     pub table: Table,
+    /// A route to a device of this group is passed over, and the search goes on with the next rule.
+    pub suppressed_group: Option<u32>,
 }
 
 impl PolicyRule {
     pub const fn is_ipv6(&self) -> bool {
         match self.selector {
             Selector::From(prefix) | Selector::To(prefix) => matches!(prefix, IpNet::V6(_)),
-            Selector::Mark { is_ipv6, .. } => is_ipv6,
+            Selector::Mark { is_ipv6, .. } | Selector::OwnUdp { is_ipv6, .. } => is_ipv6,
+            Selector::Udp => false,
         }
     }
 
@@ -49,21 +63,36 @@ impl PolicyRule {
                 message.attributes.push(RuleAttribute::Destination(prefix.addr()));
             }
             Selector::Mark { mark, .. } => message.attributes.push(RuleAttribute::FwMark(mark)),
+            Selector::Udp => message.attributes.push(RuleAttribute::IpProtocol(IpProtocol::Udp)),
+            Selector::OwnUdp { first: start, last: end, .. } => message.attributes.extend([
+                RuleAttribute::Iifname("lo".into()),
+                RuleAttribute::IpProtocol(IpProtocol::Udp),
+                RuleAttribute::SourcePortRange(RulePortRange { start, end }),
+            ]),
         }
+        message.attributes.extend(self.suppressed_group.map(RuleAttribute::SuppressIfGroup));
         message
     }
 
     fn read(RuleMessage { header, attributes, .. }: &RuleMessage) -> Option<Self> {
         let all = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
         let all = all.into_iter().find(|all| family(*all) == header.family)?;
-        let mut rule = Self { priority: 0, selector: Selector::From(all), table: Table(header.table.into()) };
+        let (table, is_ipv6) = (Table(header.table.into()), all.addr().is_ipv6());
+        let mut rule = Self { priority: 0, selector: Selector::From(all), table, suppressed_group: None };
         for attribute in attributes {
             match *attribute {
                 RuleAttribute::Priority(priority) => rule.priority = priority,
                 RuleAttribute::Table(table) => rule.table = Table(table),
                 RuleAttribute::Source(it) => rule.selector = Selector::From(IpNet::new(it, header.src_len).ok()?),
                 RuleAttribute::Destination(it) => rule.selector = Selector::To(IpNet::new(it, header.dst_len).ok()?),
-                RuleAttribute::FwMark(mark) => rule.selector = Selector::Mark { mark, is_ipv6: all.addr().is_ipv6() },
+                RuleAttribute::FwMark(mark) => rule.selector = Selector::Mark { mark, is_ipv6 },
+                RuleAttribute::SourcePortRange(RulePortRange { start: first, end: last }) => {
+                    rule.selector = Selector::OwnUdp { first, last, is_ipv6 };
+                }
+                RuleAttribute::IpProtocol(IpProtocol::Udp) if rule.selector == Selector::From(all) && !is_ipv6 => {
+                    rule.selector = Selector::Udp;
+                }
+                RuleAttribute::SuppressIfGroup(group) => rule.suppressed_group = Some(group),
                 _ => {}
             }
         }

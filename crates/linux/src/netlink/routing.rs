@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::route::{
-    RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteNextHop, RouteProtocol, RouteScope, RouteType,
+    RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHop, RouteProtocol, RouteScope,
+    RouteType, RouteVia,
 };
 
 use super::tables::{KernelHop, RouteKind};
@@ -77,7 +78,7 @@ impl Netlink {
         self.request_with_ack(RouteNetlinkMessage::DelRoute(message), 0)
     }
 
-    /// Sets a route to a device, a throw route or an unreachable route.
+    /// Sets a route with one next hop, a throw route or an unreachable route.
     ///
     /// Its protocol is `kernel`, because systemd-networkd removes all other routes that it did not make.
     pub fn set_persistent_route(&mut self, key: RouteKey, kind: &RouteKind) -> io::Result<()> {
@@ -85,7 +86,16 @@ impl Netlink {
         message.header.protocol = RouteProtocol::Kernel;
         message.attributes.extend(kind.interfaces().map(|index| RouteAttribute::Oif(index.0)));
         match kind {
-            RouteKind::Unicast { mtu, .. } => {
+            RouteKind::Unicast { mtu, hops } => {
+                for gateway in hops.iter().filter_map(|hop| hop.gateway) {
+                    message.header.flags = RouteFlags::Onlink;
+                    message.attributes.push(match gateway {
+                        IpAddr::V6(gateway) if key.prefix.addr().is_ipv4() => {
+                            RouteAttribute::Via(RouteVia::Inet6(gateway))
+                        }
+                        _ => RouteAttribute::Gateway(gateway.into()),
+                    });
+                }
                 message.attributes.extend(mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu as u32)])));
             }
             RouteKind::Throw => message.header.kind = RouteType::Throw,

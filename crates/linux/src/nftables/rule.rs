@@ -15,6 +15,7 @@ const FIB_SOURCE: c_int = 1;
 const FIB_DESTINATION: c_int = 2;
 const FIB_INPUT_INTERFACE: c_int = 8;
 const ESTABLISHED_OR_RELATED: u32 = 0b110;
+const DESTINATION_NAT: u32 = 1 << 5;
 const REPLY_DIRECTION: u8 = 1;
 pub(super) const COUNTER_OBJECT: c_int = 1;
 
@@ -172,6 +173,12 @@ impl Rule {
         let state = self.with_register("ct", &[number(2, libc::NFT_CT_STATE)]);
         let known = state.masked(&ESTABLISHED_OR_RELATED.to_ne_bytes()).differs(&[0; 4]);
         known.with_register("ct", &[number(2, libc::NFT_CT_DIRECTION)]).equals(&[REPLY_DIRECTION])
+    }
+
+    /// `ct status dnat`
+    pub fn port_forwarded(self) -> Self {
+        let status = self.with_register("ct", &[number(2, libc::NFT_CT_STATUS)]);
+        status.masked(&DESTINATION_NAT.to_ne_bytes()).differs(&[0; 4])
     }
 
     /// `tcp flags & (syn | ack) != syn`: any segment but one that opens a connection.

@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 use waybill_icing::consent_policy::PathConstraints;
 use waybill_icing::control::binding::{MAX_CHAIN_LEN, Target};
-use waybill_icing::control::certificate::Cert;
+use waybill_icing::control::certificate::{Cert, link_between};
 use waybill_icing::control::issuer::{LIFETIME, mint_delegated};
 use waybill_icing::control::message::{HopIds, OfferedPath, Query, Reason, Reply};
 use waybill_icing::control::rejection::Rejection;
@@ -351,8 +351,9 @@ fn refusing_realm(endpoint: &Endpoint, path: &[RealmId], certificates: &[Cert]) 
     let known = endpoint.speaker.map.with(certificates);
     let refuses = |at: &usize| {
         let certificate = known(path[*at])?;
-        let to = path.get(at + 1).map_or(Some(None), |next| certificate.link_to(*next).map(Some))?;
-        Some(certificate.passage(certificate.link_to(path[at - 1])?, to).is_none())
+        let link_to = |realm| certificate.link_to(realm).or_else(|| link_between(certificate, known(realm)?));
+        let to = path.get(at + 1).map_or(Some(None), |next| link_to(*next).map(Some))?;
+        Some(certificate.passage(link_to(path[at - 1])?, to).is_none())
     };
     (1..path.len()).find(|at| refuses(at) == Some(true)).map(|at| path[at])
 }

@@ -27,6 +27,7 @@ const GSO_ECN: u8 = 0x80;
 
 const TCP_HEADER_LEN: usize = 20;
 const TCP_CHECKSUM_OFFSET: usize = 16;
+const UDP_CHECKSUM_OFFSET: usize = 6;
 
 /// `struct virtio_net_hdr`, which TUN and packet sockets put before each packet, in the machine's byte order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

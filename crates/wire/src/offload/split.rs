@@ -4,15 +4,13 @@ use pnet_packet::tcp::{MutableTcpPacket, TcpFlags, TcpPacket};
 use pnet_packet::udp::MutableUdpPacket;
 
 use super::{
-    GSO_ECN, GSO_NONE, GSO_TCP4, GSO_TCP6, GSO_UDP, NEEDS_CHECKSUM, TCP_CHECKSUM_OFFSET, TCP_HEADER_LEN, VirtioHeader,
-    resize_ip,
+    GSO_ECN, GSO_NONE, GSO_TCP4, GSO_TCP6, GSO_UDP, NEEDS_CHECKSUM, TCP_CHECKSUM_OFFSET, TCP_HEADER_LEN,
+    UDP_CHECKSUM_OFFSET, VirtioHeader, resize_ip,
 };
 use crate::Malformed;
 use crate::checksum::Sum;
 use crate::flow::UDP_HEADER_LEN;
 use crate::ip::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
-
-const UDP_CHECKSUM_OFFSET: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Segmentation {
@@ -70,6 +68,10 @@ impl Splitter {
 
     pub const fn count(&self) -> usize {
         self.payload_len.div_ceil(self.segment_len)
+    }
+
+    pub const fn is_unstarted(&self) -> bool {
+        self.done == 0
     }
 
     /// The length of the next piece, if one is left.

@@ -75,7 +75,7 @@ fn checked_payload(piece: &[u8], is_tcp: bool) -> Vec<u8> {
 }
 
 fn merged_count(pieces: &[Vec<u8>]) -> usize {
-    Merged::leading(pieces.iter().map(Vec::as_slice)).count
+    Merged::leading(pieces.iter().map(Vec::as_slice), true).count
 }
 
 #[test]
@@ -120,9 +120,23 @@ proptest! {
     fn merging_undoes_splitting(ipv6: bool, payload in prop::collection::vec(any::<u8>(), 1500..6000), len in 1..1500u16) {
         let (header, packet) = uncut(ipv6, true, &payload, len);
         let pieces = split(header, &packet).unwrap();
-        let merged = Merged::leading(pieces.iter().map(Vec::as_slice));
+        let merged = Merged::leading(pieces.iter().map(Vec::as_slice), true);
         prop_assert_eq!((merged.count, merged.virtio), (pieces.len(), header));
         prop_assert_eq!([&merged.headers[..], &payload].concat(), packet);
+    }
+
+    #[test]
+    fn merged_datagrams_split_into_the_same_ones(
+        ipv6: bool,
+        payload in prop::collection::vec(any::<u8>(), 1500..6000),
+        len in 1..1500u16,
+    ) {
+        let (header, packet) = uncut(ipv6, false, &payload, len);
+        let pieces = split(header, &packet).unwrap();
+        let merge = |joins_udp| Merged::leading(pieces.iter().map(Vec::as_slice), joins_udp);
+        let merged = merge(true);
+        prop_assert_eq!((merged.count, merge(false).count), (pieces.len(), 1));
+        prop_assert_eq!(split(merged.virtio, &[&merged.headers[..], &payload].concat()), Some(pieces));
     }
 
     #[test]

@@ -1,6 +1,8 @@
 //! Invoke: keeps each function's packets in a fair queue, and shows the function copies of a few at a time.
 //!
-//! It never waits for a function. Packets that pass go on from where they left the graph.
+//! A function that runs on the workers needs no queue, and is called at once.
+//!
+//! It never waits for a function's thread. Packets that pass go on from where they left the graph.
 //!
 //! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`, `bad_seal`.
 
@@ -9,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_config::router::RouterConfig;
-use waybill_functions::{Call, Direction, FunctionId, Invocation, Verdict};
+use waybill_functions::{Call, Direction, Function, FunctionId, Invocation, Outbox, Verdict};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::PayloadType;
@@ -107,6 +109,8 @@ struct FunctionQueue {
     /// The packets whose copies the function has, the oldest first.
     open: VecDeque<FunctionInput>,
     function: RunningFunction,
+    /// This worker's instance, if the function runs on the workers.
+    own: Option<Box<dyn Function>>,
     /// A reload has removed it, and it ends once it has judged what it was given.
     is_retired: bool,
 }
@@ -144,8 +148,12 @@ impl Element for Invoke {
         }
     }
 
-    fn run(&mut self, Turn { context, input, .. }: Turn<'_, Self>) {
-        input.drain().for_each(|item| self.submit(context, item));
+    fn run(&mut self, Turn { context, state, input, mut outputs }: Turn<'_, Self>) {
+        for item in input.drain() {
+            if let Some((subject, delivers)) = self.submit(context, item) {
+                outputs.send(context, state, subject, delivers);
+            }
+        }
         self.dispatch(context);
     }
 
@@ -177,7 +185,8 @@ impl Element for Invoke {
     }
 
     fn threads(config: &RouterConfig) -> Vec<String> {
-        config.functions.iter().map(|function| format!("{} ({})", function.name, function.kind.name)).collect()
+        let functions = config.functions.iter().filter(|function| !function.traits.runs_on_workers);
+        functions.map(|function| format!("{} ({})", function.name, function.kind.name)).collect()
     }
 }
 
@@ -220,7 +229,9 @@ impl Invoke {
         for function in functions {
             if !self.queues.iter().any(|queue| is_same(queue, function)) {
                 let (backlog, open) = (Scheduler::new(QUEUE_LEN), VecDeque::with_capacity(WINDOW));
-                self.queues.push(FunctionQueue { backlog, open, function: function.clone(), is_retired: false });
+                let start = || (function.config.start)(&context.router.tables.attributes).ok();
+                let own = function.config.traits.runs_on_workers.then(start).flatten();
+                self.queues.push(FunctionQueue { backlog, open, function: function.clone(), own, is_retired: false });
             }
         }
         self.remove_idle_queues();
@@ -235,14 +246,31 @@ impl Invoke {
         self.queues.iter_mut().find(|queue| queue.function.config.id == id)
     }
 
-    fn submit(&mut self, context: &mut Context, ForFunction { function: id, invoker, mut subject }: ForFunction) {
+    /// Gives the packet back if it has passed already, and says whether it goes to the host.
+    #[inline]
+    fn submit(&mut self, context: &mut Context, item: ForFunction) -> Option<(FunctionInput, bool)> {
+        let ForFunction { function: id, invoker, mut subject } = item;
         context.counters().function(id).packets.add(1);
         context.counters().function(id).queued.add(1);
         self.held += 1;
-        let Some(queue) = self.queue(id) else { return self.discard(context, id, subject, DropReason::NoFunction) };
-        if let Some(refused) = queue.backlog.push(&QueueKey::of_user(&invoker), subject.packet().len(), subject) {
-            self.discard(context, id, refused, DropReason::FunctionFull);
-        }
+        let (refused, reason) = match self.queues.iter_mut().find(|queue| queue.function.config.id == id) {
+            None => (subject, DropReason::NoFunction),
+            Some(FunctionQueue { own: Some(own), function, .. }) => {
+                let delivers = function.config.traits.delivers;
+                match subject.call(self.spare_buffers.pop().unwrap_or_default(), context) {
+                    Ok(mut call) => {
+                        let verdict = own.process(&mut call, &mut Outbox::new()).unwrap_or(Verdict::Failed);
+                        return self.conclude(context, id, subject, verdict, call.packet).map(|it| (it, delivers));
+                    }
+                    Err(reason) => (subject, reason),
+                }
+            }
+            Some(FunctionQueue { backlog, .. }) => {
+                (backlog.push(&QueueKey::of_user(&invoker), subject.packet().len(), subject)?, DropReason::FunctionFull)
+            }
+        };
+        self.discard(context, id, refused, reason);
+        None
     }
 
     /// Fills each function's window.
@@ -255,7 +283,9 @@ impl Invoke {
                 let (queue, worker) = (&mut self.queues[at], context.worker);
                 let id = queue.function.config.id;
                 let send = |call| {
-                    queue.function.jobs.try_send(FunctionJob { worker, call }).map_err(|_| DropReason::FunctionFailed)
+                    let jobs = queue.function.jobs.as_ref();
+                    jobs.and_then(|jobs| jobs.try_send(FunctionJob { worker, call }).ok())
+                        .ok_or(DropReason::FunctionFailed)
                 };
                 match subject.call(self.spare_buffers.pop().unwrap_or_default(), context).and_then(send) {
                     Ok(()) => queue.open.push_back(subject),
@@ -274,8 +304,20 @@ impl Invoke {
         copy: Vec<u8>,
     ) -> Option<(FunctionInput, bool)> {
         let queue = self.queue(id)?;
-        let (mut subject, delivers) = (queue.open.pop_front()?, queue.function.config.traits.delivers);
+        let (subject, delivers) = (queue.open.pop_front()?, queue.function.config.traits.delivers);
         self.remove_idle_queues();
+        self.conclude(context, id, subject, verdict, copy).map(|subject| (subject, delivers))
+    }
+
+    #[inline]
+    fn conclude(
+        &mut self,
+        context: &mut Context,
+        id: FunctionId,
+        mut subject: FunctionInput,
+        verdict: Verdict,
+        copy: Vec<u8>,
+    ) -> Option<FunctionInput> {
         let outcome = match (verdict, &subject) {
             (Verdict::Pass | Verdict::Consumed, _) => Ok(()),
             (Verdict::Changed, FunctionInput::Rbf { .. }) => replace(context, subject.packet(), &copy),
@@ -292,7 +334,7 @@ impl Invoke {
             context.consume(subject.into_packet());
             return None;
         }
-        Some((subject, delivers))
+        Some(subject)
     }
 
     fn count_departure(&mut self, context: &Context, id: FunctionId) {

@@ -64,9 +64,14 @@ impl Element for Control {
 fn send(context: &mut Context, egress: PortId, bytes: &[u8], output: &mut PortQueues) {
     let Some(path) = Layout::parse(bytes).ok().and_then(|layout| layout.path(bytes)) else { return };
     let Some(packet) = context.originate(bytes) else { return };
-    if !context.up().contains(egress) {
+    if !context.is_up(egress) {
         return context.discard(packet, DropReason::NoRoute);
     }
     let (rule, account) = (context.router.realm.policy.rule(CONTROL), context.account_of(CONTROL));
-    output.queue_icing(context, egress, packet, &HopInfo { path, index: 0, rule, account, reserved: Reserved::None });
+    output.queue_icing(
+        context,
+        egress,
+        packet,
+        &HopInfo { path, index: 0, rule, account, reserved: Reserved::None, flow: None },
+    );
 }

@@ -7,7 +7,7 @@
 //! the control plane to find its owner. An RBF packet goes on to the rule elements, and a control packet to the control plane.
 //!
 //! Drops: `malformed`, `wrong_destination`, `wrong_source`, `no_rule`, `bad_segment`, `lost_segment`, `too_big`, `policy`,
-//! `handover_full`.
+//! `handover_full`, `congestion`.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -18,15 +18,17 @@ use waybill_icing::cache::CachedPath;
 use waybill_icing::reassembly::{Reassembly, TIMEOUT};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
+use waybill_wire::ecn::Ecn;
 use waybill_wire::icing::PayloadType;
-use waybill_wire::ip::IpSummary;
+use waybill_wire::ip::{IpSummary, IpView};
 use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
 use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::UnixTime;
-use waybill_wire::{BATCH, ethernet, pattern};
+use waybill_wire::{BATCH, ethernet, mss, pattern};
 
+use super::path_choice::least_room;
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn};
 use crate::items::{Carrier, Delivery, ForReport, OnPath, Received};
@@ -43,7 +45,11 @@ pub struct Deliver {
     reassembly: Reassembly,
     /// Each with the time at which it came, the oldest first.
     unconfirmed: Vec<(UnixTime, Delivery)>,
+    last_allowed: Option<Allowed>,
 }
+
+/// A sender and a source and destination that it may use, with the place of the route back. It lasts for one batch.
+type Allowed = ((RealmId, [IpAddr; 2]), usize);
 
 pub struct Outputs<'a> {
     pub ip: &'a mut Queue<Packet>,
@@ -68,10 +74,11 @@ impl Element for Deliver {
     type Outputs<'a> = Outputs<'a>;
 
     fn new(context: &Context) -> Self {
-        Self { reassembly: Reassembly::new(max_len(context)), unconfirmed: Vec::new() }
+        Self { reassembly: Reassembly::new(max_len(context)), unconfirmed: Vec::new(), last_allowed: None }
     }
 
     fn run(&mut self, Turn { context, state, input, mut outputs }: Turn<'_, Self>) {
+        self.last_allowed = None;
         for item in input.drain() {
             self.deliver(context, &state.paths[item.slot], item, &mut outputs);
         }
@@ -135,7 +142,9 @@ impl Deliver {
             // The control vnode's key is public, so it may carry only control messages.
             _ if path.policy.is_control => Err(DropReason::Policy),
             _ if context.router.gateway.is_none() => Ok(Disposition::Consumed),
-            PayloadType::IPV4 | PayloadType::IPV6 => check(context, sender, &mut packet, Some(payload_type)),
+            PayloadType::IPV4 | PayloadType::IPV6 => {
+                check(context, sender, &mut packet, Some(payload_type), &mut self.last_allowed)
+            }
             // Only a router with a control plane is sent sprayed packets, and only it has frames for reordering them.
             PayloadType::SPRAYED if context.router.config.routing.is_some() => match Tag::parse(&packet) {
                 Ok(tag) => return reorder(context, tag, Delivery { packet, sender, account }),
@@ -181,7 +190,7 @@ impl Deliver {
         since: UnixTime,
         outputs: &mut Outputs<'_>,
     ) {
-        let disposition = check(context, delivery.sender, &mut delivery.packet, None);
+        let disposition = check(context, delivery.sender, &mut delivery.packet, None, &mut None);
         self.finish(context, delivery, since, disposition, outputs);
     }
 
@@ -214,7 +223,7 @@ impl Deliver {
         let Some((bytes, segments)) = whole? else { return Ok(Disposition::Reassembling) };
         context.counters().port(PortId::LOCAL).sent.add(segments - 1);
         context.replace(packet, &bytes)?;
-        check(context, sender, packet, None)
+        check(context, sender, packet, None, &mut None)
     }
 
     #[inline]
@@ -240,20 +249,40 @@ fn check(
     sender: RealmId,
     packet: &mut Packet,
     stated: Option<PayloadType>,
+    last_allowed: &mut Option<Allowed>,
 ) -> Result<Disposition, DropReason> {
     let config = &context.router.config;
     let ip = IpSummary::parse(packet).ok().filter(|ip| stated.is_none_or(|it| it == ip.payload_type()));
     let (ip, gateway) = ip.zip(context.router.gateway.as_ref()).ok_or(DropReason::Malformed)?;
-    if gateway.served.find(ip.destination).is_none() && context.guest_list.find(ip.destination).is_none() {
-        return Err(DropReason::WrongDestination);
-    }
-    let (_, way_back) = gateway.route_to(ip.source).ok_or(DropReason::WrongSource)?;
-    if !way_back.owners.contains(&sender) {
-        return (way_back.origin == Origin::Reach)
-            .then_some(Disposition::Unconfirmed(ip.source))
-            .ok_or(DropReason::WrongSource);
-    }
+    let key = (sender, [ip.source, ip.destination]);
+    let way_back = match last_allowed.as_ref().filter(|(allowed, _)| *allowed == key) {
+        Some((_, place)) => &gateway.route_list[*place],
+        None => {
+            if gateway.served.find(ip.destination).is_none() && context.guest_list.find(ip.destination).is_none() {
+                return Err(DropReason::WrongDestination);
+            }
+            let (place, way_back) = gateway.route_to(ip.source).ok_or(DropReason::WrongSource)?;
+            if !way_back.owners.contains(&sender) {
+                return (way_back.origin == Origin::Reach)
+                    .then_some(Disposition::Unconfirmed(ip.source))
+                    .ok_or(DropReason::WrongSource);
+            }
+            *last_allowed = Some((key, place));
+            way_back
+        }
+    };
     packet.truncate(ip.len);
+    if packet.ecn() != Ecn::NotEct {
+        let (inner, outer) = (IpView(&packet[..]).ecn(), packet.ecn());
+        if inner != outer {
+            IpView(&mut packet[..]).set_ecn(inner.decapsulated(outer)?);
+        }
+        packet.set_ecn(Ecn::NotEct);
+    }
+    // What this site's hosts send in reply must fit the way back, also where ICMP does not reach them.
+    if mss::is_syn(packet) {
+        least_room(context, gateway, way_back).and_then(|room| mss::clamp(packet, room));
+    }
     match config.rbf.as_ref().map(|rbf| &rbf.ports[packet.ingress().index()]) {
         Some(_) if pattern::is_rbf_traffic(ethernet::ether_type_of_ip(packet), packet) => Ok(Disposition::Rules),
         // ARP, neighbour discovery and their like need no rule on a link, but cannot come by a path.

@@ -16,7 +16,7 @@ use waybill_icing::sealing::key_table::KeyTable;
 use waybill_icing::sealing::reader::Origin;
 use waybill_icing::shares::{ChargedTo, Shares};
 use waybill_wire::drop::DropReason;
-use waybill_wire::handshake::{Body, Handshake};
+use waybill_wire::handshake::{Attempt, Body, Handshake};
 use waybill_wire::icing::PayloadType;
 use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
@@ -48,6 +48,8 @@ pub struct Open {
     jobs: HashMap<u64, OpenJob>,
     /// The ticket of each open delivery, by the key and the sender, so that no other realm can claim the key's packets.
     deliveries: HashMap<(KeyId, RealmId), u64>,
+    /// The same for each open request, so that its repeats add no work.
+    requests: HashMap<(Attempt, RealmId, u8), u64>,
     last_ticket: u64,
     places: Shares,
     places_behind: Shares,
@@ -74,6 +76,7 @@ impl Element for Open {
             inbox: context.router.reader_mail.inboxes.claim(context.worker),
             jobs: HashMap::new(),
             deliveries: HashMap::new(),
+            requests: HashMap::new(),
             last_ticket: 0,
             places: Shares::new(MAX_OPEN),
             places_behind: Shares::new(MAX_BEHIND),
@@ -231,8 +234,12 @@ impl Open {
             }
             Body::Check { key } => return outputs.to_report.push(ForReport::Answer(item, ErrorPayload::NoKey { key })),
             Body::Delivery { key, .. } => Some(key),
+            Body::Request { attempt } if self.requests.contains_key(&(attempt, path.sender(), hop)) => {
+                return context.consume(item.packet);
+            }
             Body::Request { .. } => None,
         };
+        let request = if let Body::Request { attempt } = body { Some((attempt, path.sender(), hop)) } else { None };
         let (realm, ticket) = (&context.router.realm, self.last_ticket + 1);
         let owner = ChargedTo::of(&realm.policy, item.packet.ingress(), own.vnode);
         let identity = realm.identity(own.realm).unwrap_or(realm.secret()).clone();
@@ -245,6 +252,7 @@ impl Open {
         self.last_ticket = ticket;
         self.places.take(owner);
         self.deliveries.extend(key.map(|key| ((key, path.sender()), ticket)));
+        self.requests.extend(request.map(|request| (request, ticket)));
         self.jobs.insert(ticket, OpenJob { item, owner, behind: Vec::new() });
         self.publish_parked(context);
     }
@@ -252,6 +260,7 @@ impl Open {
     fn close(&mut self, context: &Context, ticket: u64) -> Option<OpenJob> {
         let job = self.jobs.remove(&ticket)?;
         self.deliveries.retain(|_, other| *other != ticket);
+        self.requests.retain(|_, other| *other != ticket);
         self.places.give_back(job.owner);
         job.behind.iter().for_each(|_| self.places_behind.give_back(job.owner));
         self.publish_parked(context);

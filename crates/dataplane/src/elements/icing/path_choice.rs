@@ -37,7 +37,7 @@ impl PathChoice {
     #[inline]
     pub fn by(context: &Context, gateway: &GatewayConfig, place: usize, is_sealed: bool) -> Option<Self> {
         let path = &gateway.paths[place];
-        let egress = (path.egress & context.up()).first()?;
+        let egress = context.first_up(&path.egress)?;
         let limits = path.mtu.into_iter().chain(context.router.path_states[place].learned_mtu(context.now));
         let mtu = limits.fold(context.link(egress).mtu, usize::min);
         let room = if path.header_len(Form::Full) <= mtu { mtu - path.header_len(Form::Short) } else { 0 };
@@ -117,7 +117,7 @@ impl PathChoice {
 }
 
 /// A datagram's fragments go together, though only the first shows its ports.
-fn flow_hash(context: &Context, packet: &[u8]) -> usize {
+pub fn flow_hash(context: &Context, packet: &[u8]) -> usize {
     let Ok(Datagram { mut flow, fragment, .. }) = Datagram::parse(packet) else { return 0 };
     flow.ports = if fragment.is_some() { [0; 2] } else { flow.ports };
     let label = FlowLabel::peek(packet).filter(|_| Layout::parse_start(packet).is_ok()).map(|label| label.0);
@@ -135,4 +135,11 @@ pub fn room_for(context: &Context, destination: IpAddr, packet: &[u8]) -> Result
     let choice = PathChoice::of(context, gateway, route, packet)?;
     let path: &GatewayPath = &gateway.paths[choice.path];
     Ok((choice.limit_for(packet), path.overhead(Form::Full).min(choice.mtu.saturating_sub(packet.len()))))
+}
+
+/// The longest IP packet that every working path of a route carries whole.
+pub fn least_room(context: &Context, gateway: &GatewayConfig, route: &Route) -> Option<usize> {
+    let tag_len = route.split.as_ref().and_then(|split| split.stream.as_ref()).map_or(0, |_| TAG_LEN);
+    let choices = route.paths.iter().filter_map(|place| PathChoice::by(context, gateway, *place, route.is_sealed));
+    choices.filter(|choice| choice.works(context)).map(|choice| choice.room.saturating_sub(tag_len)).min()
 }

@@ -11,7 +11,7 @@ use waybill_linux::frames::Packet;
 use waybill_reservations::booking::Reserved;
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::Path;
-use waybill_wire::port::{PortId, PortSet};
+use waybill_wire::port::{PortId, PortList};
 
 use crate::context::Context;
 use crate::element::{Element, Turn};
@@ -63,14 +63,15 @@ impl Element for Relay {
 }
 
 fn relay(context: &mut Context, entry: &RelayEntry, packet: Packet, output: &mut PortQueues) {
-    match (entry.egress & context.up()).first() {
+    match context.first_up(&entry.egress) {
         None => context.discard(packet, DropReason::NoRoute),
         Some(egress) if packet.len() > context.link(egress).mtu => context.discard(packet, DropReason::TooBig),
         Some(egress) => {
             // The entry does not keep the vnode's rule, since a reload numbers those afresh.
             let path = Path(&entry.hop);
             let rule = path.hop(0).and_then(|hop| context.router.realm.policy.rule(hop.vnode));
-            let hop_info = HopInfo { path, index: 0, rule, account: Account::default(), reserved: Reserved::None };
+            let hop_info =
+                HopInfo { path, index: 0, rule, account: Account::default(), reserved: Reserved::None, flow: None };
             output.queue_uncharged(context, egress, packet, &hop_info);
         }
     }
@@ -80,9 +81,10 @@ fn learn(context: &Context, state: &mut WorkerState, key: RelayKey, path: Path<'
     let (realm, own) = (&context.router.realm, key.index.wrapping_sub(1));
     let Some((hop, next)) = path.hop(own).zip(path.hop(key.index)) else { return };
     if realm.identity(hop.realm).is_some() && realm.identity(next.realm).is_none() {
-        let (inner, outer) = (PortSet::only(ingress), realm.ports_to(next.realm).without(realm.inside));
+        let (inner, outer) =
+            (PortList::only(ingress), PortList::from(realm.ports_to(next.realm).without(realm.inside)));
         let (hop, errors) = ([path.0[own]], RelayKey { index: own, is_error: true, ..key });
-        state.relayed.put(key, RelayEntry { ingress: inner, egress: outer, hop });
+        state.relayed.put(key, RelayEntry { ingress: inner.clone(), egress: outer.clone(), hop });
         state.relayed.put(errors, RelayEntry { ingress: outer, egress: inner, hop });
     }
 }

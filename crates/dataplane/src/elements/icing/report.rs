@@ -159,7 +159,7 @@ impl Reporter {
         let (path, counter) = (&cache[slot], layout.counter(&packet));
         let way_back = errors::verify(&mut self.prf, &path.consent, &path.provenance, &path.digest, layout, &packet)
             .and_then(|()| cache.accept_error(slot, counter))
-            .and_then(|()| (cache[slot].policy.ingress & context.up()).first().ok_or(DropReason::NoRoute));
+            .and_then(|()| context.first_up(&cache[slot].policy.ingress).ok_or(DropReason::NoRoute));
         let path = &cache[slot];
         match way_back {
             Ok(PortId::LOCAL) => {
@@ -177,6 +177,7 @@ impl Reporter {
                     rule: path.policy.rule,
                     account: path.account,
                     reserved: Reserved::None,
+                    flow: None,
                 };
                 output.queue_uncharged(context, egress, packet, &hop_info);
             }

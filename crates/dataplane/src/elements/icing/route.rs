@@ -92,7 +92,7 @@ impl Route {
     #[inline(always)]
     fn route(&mut self, context: &Context, path: &mut CachedPath, item: &mut OnPath) -> Result<(), DropReason> {
         let policy = &path.policy;
-        item.egress = policy.passes.choose(item.packet.ingress(), policy.egress & context.up())?;
+        item.egress = policy.choose(item.packet.ingress(), |port| context.is_up(port))?;
         if item.egress != PortId::LOCAL && item.packet.len() > context.link(item.egress).mtu {
             return Err(DropReason::TooBig);
         }

@@ -7,7 +7,7 @@ use waybill_icing::proofs;
 use waybill_wire::BATCH;
 use waybill_wire::icing::Form;
 use waybill_wire::path::MAX_HOPS;
-use waybill_wire::port::PortSet;
+use waybill_wire::port::PortList;
 
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
@@ -39,12 +39,13 @@ impl Element for Stamp {
                 open_onward(context, path, &mut item);
             }
             let (index, rule, realm) = (item.layout.index() - 1, path.policy.rule, &context.router.realm);
-            let hop_info = HopInfo { path: path.path(), index, rule, account: path.account, reserved: item.reserved };
+            let hop_info =
+                HopInfo { path: path.path(), index, rule, account: path.account, reserved: item.reserved, flow: None };
             let ends_here = || hop_info.path.hop(index + 1).is_some_and(|hop| realm.identity(hop.realm).is_some());
             // It goes on to the forwarder that has the gateway, and errors from there must be relayed back.
             if realm.end_ports.contains(item.egress) && ends_here() {
                 let key = RelayKey { path: item.layout.path_id(&item.packet), index, is_error: true };
-                let (ingress, egress) = (PortSet::only(item.egress), PortSet::only(item.packet.ingress()));
+                let (ingress, egress) = (PortList::only(item.egress), PortList::only(item.packet.ingress()));
                 state.relayed.put(key, RelayEntry { ingress, egress, hop: [hop_info.path.0[index + 1]] });
             }
             outputs.stamped.queue_icing(context, item.egress, item.packet, &hop_info);

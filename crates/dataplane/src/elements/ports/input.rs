@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use waybill_linux::frames::Packet;
-use waybill_wire::port::PortSet;
 use waybill_wire::time::UnixTime;
 
 use crate::context::Context;
@@ -14,8 +13,8 @@ use crate::queue::Queue;
 const MISSED_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Input {
-    /// The ports that have yet to be read in this step.
-    unread: PortSet,
+    /// The place, among the polled ports, of the next to read in this step.
+    next: usize,
     /// The time of the first packet since the kernel's drop counts were read.
     busy_since: Option<UnixTime>,
 }
@@ -31,30 +30,35 @@ impl Element for Input {
     type Outputs<'a> = Outputs<'a>;
 
     fn new(_: &Context) -> Self {
-        Self { unread: PortSet::EMPTY, busy_since: None }
+        Self { next: 0, busy_since: None }
     }
 
     fn run(&mut self, _: Turn<'_, Self>) {}
 
     #[inline]
-    fn poll(&mut self, Turn { context, outputs, .. }: Turn<'_, Self>) -> Polled {
-        if self.unread.is_empty() {
-            self.unread = context.ports.open();
+    fn poll(&mut self, Turn { context, state, outputs, .. }: Turn<'_, Self>) -> Polled {
+        if self.next == 0 {
             self.count_missed(context);
         }
-        while let Some(id) = self.unread.first() {
-            self.unread = self.unread.without(PortSet::only(id));
+        while let Some(&id) = context.ports.polled().get(self.next) {
+            self.next += 1;
             let Some(port) = context.ports.get_mut(id) else { continue };
+            if state.holds_back_udp(context.now) && port.peer().is_some() {
+                continue;
+            }
             let queue =
                 if context.router.config.is_guests_port(id) { &mut *outputs.guest_frames } else { &mut *outputs.next };
             let packets = queue.fill(|batch| port.receive(&mut context.pool, batch));
             if packets > 0 {
-                queue.iter_mut().for_each(|packet| packet.set_ingress(id));
+                if port.peer().is_none() {
+                    queue.iter_mut().for_each(|packet| packet.set_ingress(id));
+                }
                 context.count_taken(packets);
                 self.busy_since.get_or_insert(context.now);
-                return Polled { packets, has_more: !self.unread.is_empty() };
+                return Polled { packets, has_more: true };
             }
         }
+        self.next = 0;
         Polled::NOTHING
     }
 
@@ -67,7 +71,8 @@ impl Input {
     #[inline]
     fn count_missed(&mut self, context: &mut Context) {
         if self.busy_since.take_if(|since| context.now.distance(*since) >= MISSED_INTERVAL).is_some() {
-            for id in context.ports.open().iter() {
+            for at in 0..context.ports.polled().len() {
+                let id = context.ports.polled()[at];
                 let missed = context.ports.get_mut(id).map_or(0, |port| port.take_missed());
                 context.counters().port(id).missed.add(missed as usize);
             }

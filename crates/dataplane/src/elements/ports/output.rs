@@ -1,6 +1,6 @@
 //! Output: sends what each port can take of its queue.
 //!
-//! Drops: `output_full`, `send_failed`. Both count against the port that the packet was leaving by.
+//! Drops: `output_full`, `congestion`, `send_failed`. They count against the port that the packet was leaving by.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use waybill_config::router::RouterConfig;
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn};
 use crate::port_queues::PortQueues;
+use crate::router::MAX_BACKLOG;
 
 pub struct Output;
 
@@ -27,7 +28,7 @@ impl Element for Output {
     fn run(&mut self, Turn { context, state, input, .. }: Turn<'_, Self>) {
         input.flush(context);
         if context.router.config.rbf.is_some() {
-            state.congestion = input.fullness();
+            state.congestion = input.fullness(context);
         }
     }
 
@@ -48,6 +49,6 @@ impl Element for Output {
     }
 
     fn frames_held(config: &RouterConfig) -> usize {
-        config.port_count() * config.port_queue_len()
+        (config.port_count() * config.port_queue_len()).min(2 * MAX_BACKLOG)
     }
 }

@@ -1,6 +1,7 @@
 //! Steer: hands each packet to the worker that owns its path or flow, so that order and replay windows hold.
 //!
-//! AF_PACKET's fanout has mostly done this already. AF_XDP, TAP and the gateway cannot.
+//! AF_PACKET's fanout has mostly done this already, and so have the queues of the gateway's device. AF_XDP, TAP and UDP
+//! cannot.
 //!
 //! Drops: `handover_full`.
 
@@ -42,8 +43,9 @@ impl Element for Steer {
         if workers == 1 {
             return input.pass_on(outputs.next);
         }
+        let are_flows_spread = context.ports.get_mut(PortId::LOCAL).is_some_and(|port| port.spreads_flows());
         for packet in input.drain() {
-            let owner = owner(context, &packet, workers).unwrap_or(context.worker);
+            let owner = owner(context, &packet, workers, are_flows_spread).unwrap_or(context.worker);
             if owner == context.worker {
                 outputs.next.push(packet);
             } else if let Err(packet) = self.0.send(owner, packet) {
@@ -56,7 +58,8 @@ impl Element for Steer {
     }
 
     #[inline]
-    fn poll(&mut self, Turn { outputs, .. }: Turn<'_, Self>) -> Polled {
+    fn poll(&mut self, Turn { context, state, outputs, .. }: Turn<'_, Self>) -> Polled {
+        state.backed_up_since = self.0.is_backed_up().then(|| state.backed_up_since.unwrap_or(context.now));
         let mut has_more = false;
         let packets = outputs.next.fill(|batch| has_more = self.0.receive(batch));
         Polled { packets, has_more }
@@ -75,9 +78,9 @@ impl Element for Steer {
     }
 }
 
-/// `None` for a packet that any worker would drop, or hold.
+/// `None` for a packet that any worker may take.
 #[inline]
-fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
+fn owner(context: &Context, packet: &Packet, workers: usize, are_flows_spread: bool) -> Option<usize> {
     if packet.ingress() == PortId::LOCAL {
         if context.guest_list.claims(packet) {
             return Some(context.guest_list.find(IpView(&packet[..]).destination())?.0.owner(workers));
@@ -86,6 +89,8 @@ fn owner(context: &Context, packet: &Packet, workers: usize) -> Option<usize> {
         let (_, route) = context.router.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
         // A found path's index changes as other paths come and go, so it cannot be used here.
         return match route.origin {
+            // Each worker mints its own consent, and so has a path ID, a counter and a key of its own.
+            Origin::Configured if are_flows_spread => None,
             Origin::Configured => Some(route.paths[0] % workers),
             _ => route.owners.first().map(|owner| usize::from(owner.0[0]) % workers),
         };

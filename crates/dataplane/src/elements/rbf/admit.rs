@@ -33,14 +33,15 @@ use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{ForErrors, ToAdmit, WithRule};
 use crate::parking::Parking;
 use crate::queue::Queue;
-use crate::shared::signatures::{SignatureClient, SignatureRequest};
+use crate::shared::signatures::{MAX_PARKED, SignatureClient, SignatureRequest};
 use crate::worker_state::{CachedRule, RuleCache};
 
 const FORGERIES_REMEMBERED: usize = 4096;
 
 /// The packets that one port may have parked on one worker. `ports` counts the local one, which parks none.
 pub fn parking_limit(ports: usize) -> usize {
-    (2048 / (ports - 1).max(1)).max(BATCH)
+    let links = (ports - 1).max(1);
+    (2048 / links).max(BATCH).min(MAX_PARKED / links)
 }
 
 struct PortState {

@@ -17,7 +17,7 @@ use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet::Mac;
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip::{self, IpView};
-use waybill_wire::port::{MAX_PORTS, PortId};
+use waybill_wire::port::{PORT_SLOTS, PortId};
 use waybill_wire::rbf::FlowLabel;
 use waybill_wire::time::UnixTime;
 
@@ -60,7 +60,7 @@ pub struct Forward {
     awaiting: VecDeque<Awaiting>,
     asked: LruCache<NeighborRequest, UnixTime>,
     /// Each port's last next hop, which is usually its only one.
-    latest: [Option<(Value, Mac)>; MAX_PORTS + 1],
+    latest: Box<[Option<(Value, Mac)>; PORT_SLOTS]>,
 }
 
 pub struct Outputs<'a> {
@@ -76,7 +76,7 @@ impl Element for Forward {
 
     fn new(_: &Context) -> Self {
         let capacity = const { NonZeroUsize::new(2 * MAX_AWAITING_NEIGHBORS).unwrap() };
-        Self { awaiting: VecDeque::new(), asked: LruCache::sparse(capacity), latest: [None; _] }
+        Self { awaiting: VecDeque::new(), asked: LruCache::sparse(capacity), latest: Box::new([None; _]) }
     }
 
     fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
@@ -205,7 +205,7 @@ fn choose_egress<'a>(
         Place::Prohibited => Err((DropReason::NoRoute, Some(Problem::Prohibited))),
         _ if ip.ttl() <= u8::from(is_in_transit(packet)) => Err((DropReason::TtlExceeded, Some(Problem::TimeExceeded))),
         Place::Behind(links) => {
-            let hop = links.choose(label, context.up()).ok_or(NO_ROUTE)?;
+            let hop = links.choose(label, |port| context.is_up(port)).ok_or(NO_ROUTE)?;
             check_len(packet, context.link(hop.port).mtu.min(links.mtu.unwrap_or(usize::MAX)))
                 .map(|()| Egress::Link(hop))
         }

@@ -25,7 +25,7 @@ pub fn check_source(
         || match &context.port_rules(ingress).sources {
             Sources::Any => true,
             Sources::Routed => {
-                matches!(routes.place_of(source.into()), Place::Behind(links) if links.ports.contains(ingress))
+                matches!(routes.place_of(source.into()), Place::Behind(links) if links.has_port(ingress))
             }
             Sources::Listed(sources) => sources.find(source).is_some() && *routes.find(source) != Place::Own,
         };

@@ -148,6 +148,7 @@ fn fragmented_datagrams() {
 
 #[test]
 fn a_firewalls_young_and_established_connections() {
+    const FIN: u8 = 1;
     let (mut firewall, mut packet) =
         (Called::new("firewall", "allow = ['tcp/80']"), tcp_packet(from_stranger(0), 0, 0, b""));
     let mut passes = |number: u32, flags| {
@@ -158,7 +159,8 @@ fn a_firewalls_young_and_established_connections() {
     assert!(passes(0, SYN) && passes(0, ACK) && (1..=65_537).all(|number| passes(number, SYN)));
     assert_eq!([0, 1].map(|number| passes(number, ACK)), [true, false]);
     assert!((2..=65_537).all(|number| passes(number, ACK)));
-    assert_eq!([0, 2].map(|number| passes(number, ACK)), [false, true]);
+    // A worker would pass plain data of the evicted connection for a second more.
+    assert_eq!([0, 2].map(|number| passes(number, ACK | FIN)), [false, true]);
 }
 
 #[test]

@@ -39,7 +39,8 @@ fn wayward(timeout_ms: u32) -> (Net, Sender<()>) {
         let gate = Arc::clone(&gate);
         Box::new(move || Ok(Box::new(Wayward(Arc::clone(&gate)))))
     };
-    let started = Router::start_with(Arc::new(net.plan.config(EDGE)), Arena::new(1500, 8192).unwrap(), substitute);
+    let config = Arc::new(with_small_caches(net.plan.config(EDGE)));
+    let started = Router::start_with(config, Arena::new(1500, 8192).unwrap(), substitute);
     net.routers[EDGE].worker = OfflineWorker::new(&started.unwrap(), 0);
     (net, release)
 }

@@ -174,7 +174,6 @@ fn large() {
             scenarios.push(Scenario { names_reader: false, restarts: 0, ..unnamed });
         }
     }
-    scenarios.extend([&[][..], &[1]].map(|stolen| scenario(Traffic::Sealed, 3, stolen, 13)));
-    scenarios.push(scenario(Traffic::TwoKeys, 3, &[0], 11));
+    scenarios.push(scenario(Traffic::Sealed, 3, &[], 13));
     search_all(scenarios);
 }

@@ -59,6 +59,25 @@ fn a_hijacker_is_counted_gets_nothing_and_still_carries_transit() {
 }
 
 #[test]
+fn a_hub_with_more_neighbours_than_a_certificate_lists_carries_what_its_policy_allows() {
+    let links: Vec<_> = (1..=80).map(|spoke| (0, spoke, Mutual)).chain([(80, 81, Mutual)]).collect();
+    let mut network = Network::new(82, Style::Sirp, &links);
+    network.set_policy(0, "[[refuse]]\nto = [\"n7\"]");
+    let issued = network.converge().speakers[1].map.get(id(0)).unwrap().clone();
+    let unlisted: Vec<_> = (1..=80).filter(|spoke| issued.link_to(id(*spoke)).is_none()).collect();
+    assert!(unlisted.len() > 80 - 63);
+    for (from, to) in
+        (1..=80).flat_map(|from| [(from, from % 80 + 1), (from, unlisted[0])]).filter(|(from, to)| from != to)
+    {
+        assert_eq!(network.paths(from, to), if to == 7 { vec![] } else { vec![vec![0, to]] }, "from {from}");
+    }
+    assert_eq!((network.paths(0, 81), network.paths(81, 1)), (vec![vec![80, 81]], vec![vec![80, 0, 1]]));
+
+    network.links.retain(|(_, spoke, _)| *spoke != unlisted[0]);
+    assert!(network.converge().speakers[1].map.get(id(0)).unwrap().validity.issued == issued.validity.issued);
+}
+
+#[test]
 fn an_advert_cannot_be_shortened_or_taken_from_another() {
     let mut network = Network::new(4, Style::Bgp, &[(0, 1, Mutual), (1, 2, Mutual), (2, 3, Mutual)]);
     let held = network.converge().speakers[1].vectors.table.chosen(id(3)).unwrap().proof.clone();

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use nix::unistd::{SysconfVar, sysconf};
 use serde::Serialize;
 
 #[derive(Clone, Copy, Default)]
@@ -46,16 +44,4 @@ impl Totals {
             router_cpu_ns_per_packet: per_packet(self.busy[1]),
         }
     }
-}
-
-/// How long a CPU has been idle since boot. A tickless kernel times this exactly, where it only samples the rest.
-pub fn idle_time(cpu: usize) -> Result<Duration> {
-    let text = std::fs::read_to_string("/proc/stat")?;
-    let line = text
-        .lines()
-        .find_map(|line| line.strip_prefix(&format!("cpu{cpu} ")))
-        .context("/proc/stat does not list the CPU")?;
-    // The fourth number is idle time, and the fifth is idle time with I/O outstanding.
-    let ticks: u64 = line.split_whitespace().skip(3).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
-    Ok(Duration::from_secs(ticks) / sysconf(SysconfVar::CLK_TCK)?.unwrap_or(100) as u32)
 }

@@ -17,13 +17,14 @@ mod testbed;
 use anyhow::Result;
 use serde::Serialize;
 use waybill_linux::backend::Backend;
+use waybill_linux::tap;
 use waybill_rbf::envelope;
 use waybill_wire::icing::Form;
 
 use self::load::Load;
 pub use self::meter::Rates;
 use self::meter::Totals;
-use self::testbed::Testbed;
+use self::testbed::{TAP_NEIGHBORS, Testbed};
 use super::rule_traffic::{MIN_FULL_FRAME_LEN, RuleTraffic};
 use super::traffic::{EAST, Frames, ROUTER, Realms, WEST, Workload};
 
@@ -75,7 +76,7 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
             rps.get_or_insert_default().add(testbed.offer(&ip)?);
             testbed.set_rps(false)?;
         }
-        // A new daemon has new replay windows, so the same packets serve each turn.
+        // The daemon starts with no memory of packets, so the same packets serve each turn.
         backend = testbed.start_waybill(&warm_up)?;
         waybill.add(testbed.offer(&load)?);
         testbed.stop_waybill()?;
@@ -97,7 +98,8 @@ pub fn measure(frame_len: usize, backend: Backend, packets: usize, is_rbf: bool)
 /// Also writes the router's keys.
 fn icing_config(testbed: &Testbed, realms: &Realms, backend: Backend) -> Result<String> {
     realms.keys(ROUTER).write(&testbed.router.directory)?;
-    Ok(testbed.config(&[("source", WEST), ("sink", EAST)].map(|(name, realm)| (name, Some(realms.id(realm)))), backend))
+    let [source, sink] = if backend == tap::BACKEND { TAP_NEIGHBORS } else { ["source", "sink"] };
+    Ok(testbed.config(&[(source, WEST), (sink, EAST)].map(|(name, realm)| (name, Some(realms.id(realm)))), backend))
 }
 
 fn rbf_config(testbed: &Testbed, traffic: &RuleTraffic, backend: Backend) -> String {

@@ -6,8 +6,7 @@ use std::net::TcpStream;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use nix::unistd::Pid;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use waybill_linux::backend::Backend;
 use waybill_linux::namespace::NetNamespace;
@@ -15,6 +14,7 @@ use waybill_linux::namespace::NetNamespace;
 use super::load::Load;
 use super::testbed::Testbed;
 use super::{icing_config, workload};
+use crate::bench::cpus::thread_time;
 use crate::bench::traffic::Realms;
 use crate::node::Node;
 
@@ -50,7 +50,7 @@ pub fn measure(backend: Backend, turns: usize, packets: usize) -> Result<ScrapeC
             fs::write(testbed.router.config_path(), format!("{plain}{metrics}"))?;
             backend = testbed.start_waybill(&warm_up)?;
             let pid = testbed.share_router_cpu()?;
-            let (before, (running, stopped)) = (cpu_time(pid)?, channel::<()>());
+            let (before, (running, stopped)) = (thread_time(pid)?, channel::<()>());
             std::thread::scope(|scope| {
                 let scraper = has_metrics.then(|| scope.spawn(|| scrape_until(&namespace, stopped)));
                 let totals = testbed.offer(&load);
@@ -58,7 +58,7 @@ pub fn measure(backend: Backend, turns: usize, packets: usize) -> Result<ScrapeC
                 *pps = totals?.rates().pps;
                 if let Some(scraper) = scraper {
                     scrapes += scraper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-                    cpu += cpu_time(pid)? - before;
+                    cpu += thread_time(pid)? - before;
                 }
                 anyhow::Ok(())
             })?;
@@ -93,11 +93,4 @@ fn scrape_until(namespace: &NetNamespace, stopped: Receiver<()>) -> Result<u32> 
         scrapes += 1;
     }
     Ok(scrapes)
-}
-
-/// The CPU time of a process's main thread.
-fn cpu_time(pid: Pid) -> Result<Duration> {
-    let text = fs::read_to_string(format!("/proc/{pid}/schedstat"))?;
-    let nanos = text.split_whitespace().next().and_then(|number| number.parse().ok());
-    nanos.map(Duration::from_nanos).context("the kernel does not report a thread's CPU time")
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use waybill_admin::status::Status;
 use waybill_config::lab::files::{interface_towards, transit_config};
@@ -18,26 +18,31 @@ use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::path::RealmId;
 
 use super::load::{Load, SINK, SOURCE};
-use super::meter::{Totals, idle_time};
+use super::meter::Totals;
+use crate::bench::cpus::{self, idle_time};
 use crate::bench::rule_traffic::{RECEIVERS, SENDERS};
 use crate::network::connect;
 use crate::node::Node;
 use crate::{TIMEOUT, sandbox, wait_for};
 
+/// The router's neighbours, if it is on TAP devices. Their other ends are in its own namespace.
+pub const TAP_NEIGHBORS: [&str; 2] = ["source-tap", "sink-tap"];
+
 pub struct Testbed {
     pub router: Node,
     router_mac: Mac,
+    mtu: usize,
     generator: PacketSocket,
     sink: Netlink,
+    /// The generator's socket, while the router runs on TAP devices in place of the veth links.
+    on_tap: Option<PacketSocket>,
     /// The generator's CPU, and the router's.
     cpus: [usize; 2],
 }
 
 impl Testbed {
     pub fn build(frame_len: usize) -> Result<Self> {
-        let allowed = sched_getaffinity(Pid::from_raw(0))?;
-        let allowed: Vec<_> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
-        let &[generator_cpu, router_cpu, ..] = &allowed[..] else {
+        let &[generator_cpu, router_cpu, ..] = &cpus::allowed()?[..] else {
             bail!("this benchmark needs two CPUs, and may use only one")
         };
 
@@ -47,8 +52,16 @@ impl Testbed {
         connect([&router, &sink], mtu, 1)?;
         let router_mac = route_ip(&router, mtu)?;
 
-        let generator = sender_in(&source, &router)?;
-        Ok(Self { router, router_mac, generator, sink: sink.netlink()?, cpus: [generator_cpu, router_cpu] })
+        let generator = sender_in(&source, &router.name)?;
+        Ok(Self {
+            router,
+            router_mac,
+            mtu,
+            generator,
+            sink: sink.netlink()?,
+            on_tap: None,
+            cpus: [generator_cpu, router_cpu],
+        })
     }
 
     pub const fn router_mac(&self) -> Mac {
@@ -59,15 +72,22 @@ impl Testbed {
     pub fn add_neighbor(&self, name: &str) -> Result<PacketSocket> {
         let node = Node::create(name)?;
         connect([&node, &self.router], DEFAULT_MTU, 1)?;
-        sender_in(&node, &self.router)
+        sender_in(&node, &self.router.name)
     }
 
     /// The router's configuration. A neighbour with a realm ID speaks ICING.
     pub fn config(&self, neighbors: &[(&str, Option<RealmId>)], backend: Backend) -> String {
-        transit_config(neighbors, backend, &format!("cpus = [{}]", self.cpus[1]), |_| String::new())
+        transit_config(neighbors, backend, &format!("cpus = [{}]", self.cpus[1]), |_| format!("mtu = {}\n", self.mtu))
+    }
+
+    fn generator(&self) -> &PacketSocket {
+        self.on_tap.as_ref().unwrap_or(&self.generator)
     }
 
     pub fn arrived(&mut self) -> Result<u64> {
+        if self.on_tap.is_some() {
+            return Ok(self.router.netlink()?.existing_link(&interface_towards(TAP_NEIGHBORS[1]))?.received_packets);
+        }
         Ok(self.sink.existing_link(&interface_towards("router"))?.received_packets)
     }
 
@@ -83,14 +103,17 @@ impl Testbed {
 
     /// Starts the daemon and fills its cache of paths or rules. Returns the name of its back end.
     pub fn start_waybill(&mut self, warm_up: &Load) -> Result<String> {
+        self.router.forget_packets()?;
         let mut daemon = self.router.start_daemon()?;
         self.router.await_daemon(&mut daemon, |status| status.ports.iter().skip(1).all(|port| port.up))?;
+        let is_on_tap = self.router.netlink()?.link(&interface_towards(TAP_NEIGHBORS[0]))?.is_some();
+        self.on_tap = is_on_tap.then(|| sender_in(&self.router, TAP_NEIGHBORS[0])).transpose()?;
         let mut status = wait_for("the router to learn its paths or rules", TIMEOUT, || {
             let status = self.router.status()?;
             let known = status.rbf.as_ref().map_or(status.cached_paths, |rbf| rbf.cached_rules);
             // Resend them, since some may have come before the worker had its ports.
             if status.parked == 0 && known < warm_up.count() as u64 {
-                warm_up.send(&self.generator)?;
+                warm_up.send(self.generator())?;
                 return Ok(None);
             }
             Ok((status.parked == 0).then_some(status))
@@ -116,10 +139,14 @@ impl Testbed {
         })
     }
 
-    pub fn stop_waybill(&self) -> Result<()> {
+    pub fn stop_waybill(&mut self) -> Result<()> {
+        self.on_tap = None;
         let mut dropped = self.router.status()?.dropped;
         dropped.retain(|reason, _| {
-            !matches!(reason.as_str(), "replay" | "output_full" | "send_failed" | "slow_path_full" | "table_full")
+            !matches!(
+                reason.as_str(),
+                "replay" | "output_full" | "congestion" | "send_failed" | "slow_path_full" | "table_full"
+            )
         });
         ensure!(dropped.is_empty(), "the router dropped valid packets: {dropped:?}");
         self.router.stop_daemon()
@@ -135,7 +162,7 @@ impl Testbed {
         let turn = || -> Result<_> {
             pin_to(cpus[0]).context("cannot pin the generator")?;
             let (start, arrived_before, idle_before) = read(self)?;
-            load.send(&self.generator).context("the generator cannot send")?;
+            load.send(self.generator()).context("the generator cannot send")?;
             let (end, arrived, idle) = read(self)?;
             let elapsed = end - start;
             let busy = [0, 1].map(|at| elapsed.saturating_sub(idle[at].saturating_sub(idle_before[at])));
@@ -145,8 +172,8 @@ impl Testbed {
     }
 }
 
-fn sender_in(node: &Node, router: &Node) -> Result<PacketSocket> {
-    let link = node.netlink()?.existing_link(&interface_towards(&router.name))?;
+fn sender_in(node: &Node, towards: &str) -> Result<PacketSocket> {
+    let link = node.netlink()?.existing_link(&interface_towards(towards))?;
     let socket = node.namespace.run(|| PacketSocket::sender(link.index))??;
     socket.bypass_qdisc()?;
     Ok(socket)

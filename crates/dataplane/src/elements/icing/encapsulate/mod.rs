@@ -27,6 +27,7 @@ use waybill_icing::session::SenderSession;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
+use waybill_wire::ecn::Ecn;
 use waybill_wire::icing::{Form, Layout, PayloadType};
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip::{self, IpSummary, IpView};
@@ -40,11 +41,11 @@ use self::keys::{KeyTimer, identity};
 use self::path_sender::PathSender;
 use self::probes::Prober;
 use super::icmp_errors::IcmpErrors;
-use super::path_choice::PathChoice;
+use super::path_choice::{PathChoice, flow_hash};
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::Received;
-use crate::port_queues::{HopInfo, PortQueues};
+use crate::port_queues::{HopInfo, InnerFlow, PortQueues};
 use crate::queue::Queue;
 use crate::shared::mailbox::Inbox;
 use crate::shared::own_paths::PathNotice;
@@ -65,6 +66,8 @@ struct Encapsulated {
     packet: Packet,
     layout: Layout,
     choice: PathChoice,
+    /// The flow whose queue it joins, if its port has a backlog. All other packets share the queue of 0.
+    flow: u64,
 }
 
 pub struct Encapsulate {
@@ -82,6 +85,8 @@ pub struct Encapsulate {
     /// The keys that the handshakes' thread is making.
     open_jobs: usize,
     segmented: u32,
+    /// The last destination in this batch, and its route's place.
+    last_route: Option<(IpAddr, usize)>,
     icmp_errors: IcmpErrors,
 }
 
@@ -109,11 +114,13 @@ impl Element for Encapsulate {
             notices: context.router.path_notices.inboxes.claim(context.worker),
             open_jobs: 0,
             segmented: 0,
+            last_route: None,
             icmp_errors: IcmpErrors::new(),
         }
     }
 
     fn run(&mut self, Turn { context, input, mut outputs, .. }: Turn<'_, Self>) {
+        self.last_route = None;
         for mut packet in input.drain() {
             let output = &mut *outputs.encapsulated;
             match self.choose_path(context, &mut packet) {
@@ -226,8 +233,12 @@ impl Encapsulate {
         let ip = IpSummary::parse(packet).map_err(|malformed| NoPath::Drop(malformed.into(), None))?;
         remove_padding(packet, ip.len);
         let unreachable = |reason| NoPath::Drop(reason, Some(Problem::NoRoute));
-        let found = context.router.gateway.as_deref().and_then(|it| Some((it, it.route_to(ip.destination)?)));
-        let (gateway, (place, route)) = found.ok_or(unreachable(DropReason::NoPath))?;
+        let gateway = context.router.gateway.as_deref().ok_or(unreachable(DropReason::NoPath))?;
+        let known = self.last_route.filter(|(destination, _)| *destination == ip.destination).map(|(_, place)| place);
+        let place =
+            known.or_else(|| Some(gateway.route_to(ip.destination)?.0)).ok_or(unreachable(DropReason::NoPath))?;
+        let route = &gateway.route_list[place];
+        self.last_route = Some((ip.destination, place));
         match (&route.paths[..], route.origin) {
             ([_], Origin::Configured) => {}
             ([], Origin::Refused(problem)) => return Err(NoPath::Drop(DropReason::NoPath, Some(problem))),
@@ -313,13 +324,13 @@ impl Encapsulate {
         let (now, sender) =
             (context.now, self.senders[choice.path].get_or_insert_with(|| PathSender::new(context, choice)));
         sender.prepare(context, choice);
-        let mut write = |session: &mut SenderSession, mut packet: Packet, form, payload_type| {
+        let mut write = |session: &mut SenderSession, mut packet: Packet, form, payload_type, flow| {
             packet.prepend(session.sender.header_len(form));
             let layout = session.sender.write_header(form, payload_type, &mut packet);
             if form == Form::Full {
                 session.sent_full_form(now);
             }
-            self.encapsulated.push(Encapsulated { packet, layout, choice });
+            self.encapsulated.push(Encapsulated { packet, layout, choice, flow });
         };
         let (session, mut form) = (&mut sender.session, Form::Short);
         let is_ip = matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6);
@@ -334,7 +345,7 @@ impl Encapsulate {
             {
                 form = if is_due { Form::Full } else { Form::Short };
             } else if let Some(empty) = context.originate(&[]) {
-                write(session, empty, Form::Full, PayloadType::NOTHING);
+                write(session, empty, Form::Full, PayloadType::NOTHING, 0);
                 sender.has_sent_empty = true;
             }
         }
@@ -346,6 +357,10 @@ impl Encapsulate {
             sender.last_sample = now;
             sender.state.keep_sample(session.sender.next_counter(), &packet);
         }
+        packet.set_ecn(if is_ip { IpView(&packet[..]).ecn() } else { Ecn::NotEct });
+        // A reserved path's packets and a sprayed stream's stay in order.
+        let is_apart = is_ip && output.is_scheduled(choice.egress) && sender.policer.is_none() && !choice.is_sprayed;
+        let flow = if is_apart && !sender.keys.is_unconfirmed() { flow_hash(context, &packet) as u64 } else { 0 };
         if tag_len > 0 {
             payload_type = tag(context, &mut packet).unwrap_or(payload_type);
         }
@@ -355,7 +370,7 @@ impl Encapsulate {
             packet.prepend(sealed::OVERHEAD);
             key.seal(session.sender.next_counter(), &mut packet);
         }
-        write(session, packet, form, payload_type);
+        write(session, packet, form, payload_type, flow);
     }
 
     /// Puts a probe or a handshake message. It must not depend on what the hops have cached, and the hops after its own
@@ -376,22 +391,29 @@ impl Encapsulate {
 
     fn prove(&mut self, context: &mut Context, output: &mut PortQueues) {
         let sender = |choice: &PathChoice| self.senders[choice.path].as_ref().expect("the session wrote this header");
-        let unproved = self.encapsulated.iter_mut().map(|Encapsulated { packet, layout, choice }| Unproved {
+        let unproved = self.encapsulated.iter_mut().map(|Encapsulated { packet, layout, choice, .. }| Unproved {
             sender: &sender(choice).session.sender,
             layout: *layout,
             packet,
         });
         self.prover.prove(&mut unproved.collect::<ArrayVec<_, BATCH>>());
-        for Encapsulated { packet, layout, choice } in self.encapsulated.drain(..) {
+        // The workers share these counters, so they are written once for a run of packets.
+        for run in self.encapsulated.chunk_by(|one, next| one.choice.path == next.choice.path) {
+            // A path that seems busy gets probes, and its backups get handshakes, so handshakes must not make it seem so.
+            let traffic = run.iter().filter(|it| it.layout.payload_type(&it.packet) != PayloadType::HANDSHAKE);
+            let (packets, bytes) = traffic.fold((0, 0), |(packets, bytes), it| (packets + 1, bytes + it.packet.len()));
+            sender(&run[0].choice).state.count(packets, bytes);
+        }
+        for Encapsulated { packet, layout, choice, flow } in self.encapsulated.drain(..) {
             let rule = context.router.gateway.as_ref().and_then(|gateway| gateway.paths[choice.path].rule);
-            let PathSender { session, account, state, policer, .. } =
+            let PathSender { session, account, policer, .. } =
                 self.senders[choice.path].as_mut().expect("the session wrote this header");
             let (path, account) = (session.sender.path(), *account);
             let reserved =
                 policer.as_mut().map(|it| context.router.bookings.reserved(it, path, layout, &packet, context.now));
             reserved.into_iter().for_each(|reserved| context.counters().count_booked(reserved));
-            state.count(packet.len());
-            let hop_info = HopInfo { path, index: 0, rule, account, reserved: reserved.unwrap_or_default() };
+            let flow = Some(InnerFlow { hash: flow, counter: layout.counter(&packet) });
+            let hop_info = HopInfo { path, index: 0, rule, account, reserved: reserved.unwrap_or_default(), flow };
             output.queue_icing(context, choice.egress, packet, &hop_info);
         }
     }
