@@ -53,7 +53,7 @@ pub struct Args {
     /// The hash kernel: auto, avx512, avx2 or portable
     #[arg(long, value_name = "KERNEL", default_value = "auto", value_parser = HashKernel::named)]
     hash: HashKernel,
-    /// The AES kernel: auto, vaes, aesni or portable
+    /// The AES kernel: auto, vaes, aesni, armv8 or portable
     #[arg(long, value_name = "KERNEL", default_value = "auto", value_parser = AesKernel::named)]
     aes: AesKernel,
 }

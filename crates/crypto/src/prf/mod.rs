@@ -3,6 +3,9 @@
 //! One PRF is twenty AES rounds, each waiting for the last. The kernels run those of several keys
 //! side by side, which keeps the AES units busy.
 
+#[cfg(target_arch = "aarch64")]
+#[allow(unsafe_code)]
+mod arm;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod x86;
@@ -33,6 +36,10 @@ impl ExpandedKey {
         expanded.rounds[0] = *key.expose();
         #[cfg(target_arch = "x86_64")]
         if let Some(kernel) = x86::AesNi::detect() {
+            kernel.expand(&mut expanded.rounds);
+        }
+        #[cfg(target_arch = "aarch64")]
+        if let Some(kernel) = arm::Armv8::detect() {
             kernel.expand(&mut expanded.rounds);
         }
         expanded
@@ -70,6 +77,8 @@ pub enum AesKernel {
     Vaes(x86::Vaes),
     #[cfg(target_arch = "x86_64")]
     AesNi(x86::AesNi),
+    #[cfg(target_arch = "aarch64")]
+    Armv8(arm::Armv8),
     Portable,
 }
 
@@ -81,6 +90,8 @@ impl Kernel for AesKernel {
             kernels.extend(x86::Vaes::detect().map(Self::Vaes));
             kernels.extend(x86::AesNi::detect().map(Self::AesNi));
         }
+        #[cfg(target_arch = "aarch64")]
+        kernels.extend(arm::Armv8::detect().map(Self::Armv8));
         kernels.push(Self::Portable);
         kernels
     }
@@ -91,6 +102,8 @@ impl Kernel for AesKernel {
             Self::Vaes(_) => "vaes",
             #[cfg(target_arch = "x86_64")]
             Self::AesNi(_) => "aesni",
+            #[cfg(target_arch = "aarch64")]
+            Self::Armv8(_) => "armv8",
             Self::Portable => "portable",
         }
     }
@@ -104,6 +117,8 @@ impl AesKernel {
             Self::Vaes(kernel) => kernel.run(jobs, results),
             #[cfg(target_arch = "x86_64")]
             Self::AesNi(kernel) => kernel.run(jobs, results),
+            #[cfg(target_arch = "aarch64")]
+            Self::Armv8(kernel) => kernel.run(jobs, results),
             Self::Portable => results.extend(jobs.iter().map(Job::run_portably)),
         }
     }
