@@ -89,6 +89,11 @@ impl Feed {
         self.queued.retain(|(_, from, _), _| *from != neighbor);
     }
 
+    /// Drops the queued certificates of the realms that are no longer in the map.
+    pub fn forget_certificates(&mut self, is_gone: impl Fn(RealmId) -> bool) {
+        self.queued.retain(|(.., realm), update| !matches!(update, UpdateItem::Certificate { .. }) || !is_gone(*realm));
+    }
+
     /// Compares a message's session ID with the peer's known one, and adopts it if it is new.
     pub fn handle_session(&mut self, session: u64, now: UnixTime) -> SessionState {
         match self.peer_session {

@@ -1,6 +1,6 @@
 //! The link-state database of sIRP (ICING §5): the consent certificates received, and where to flood each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use hashbrown::HashMap;
 use waybill_wire::codec::Codec;
@@ -9,6 +9,7 @@ use waybill_wire::time::UnixTime;
 
 use super::certificate::Cert;
 use super::directory::{Directory, MAX_REALMS};
+use super::fair_tree::{FairTree, ROOT, room_after_eviction};
 use super::rejection::Rejection;
 use crate::relationship::Relationship;
 use crate::terms::{Style, TransitTerms};
@@ -59,10 +60,6 @@ impl Map {
         let (realm, issued) = (certificate.signer(), certificate.validity.issued);
         let known = self.entries.get(&realm).map(|entry| &entry.certificate);
         let is_new = known.is_none_or(|known| known.validity.issued < issued);
-        let learned = self.learned_counts.get(&from).copied().unwrap_or(0);
-        if known.is_none() && realm != terms.own && (self.count() >= MAX_REALMS || learned >= MAX_PER_NEIGHBOR) {
-            return Err(Rejection::Full);
-        }
         // Verify even an old certificate, since it is relayed to the realm's other forwarders.
         check(&certificate, directory, now)?;
         if is_new {
@@ -89,7 +86,45 @@ impl Map {
             _ => false,
         };
         self.needs_flooding = true;
+        if self.learned_counts.get(&from).is_some_and(|count| *count > MAX_PER_NEIGHBOR) {
+            self.evict(Some(from), MAX_PER_NEIGHBOR, terms, directory);
+        } else if self.count() > MAX_REALMS {
+            self.evict(None, MAX_REALMS, terms, directory);
+        }
         Ok(is_new)
+    }
+
+    /// Makes room among all certificates, or those that were learned from one neighbour.
+    fn evict(&mut self, from: Option<RealmId>, limit: usize, terms: &TransitTerms, directory: &mut Directory) {
+        let size = |realm: &RealmId| {
+            usize::from(self.entries.get(realm).is_some_and(|it| from.is_none_or(|from| from == it.learned_from)))
+        };
+        // A realm hangs under the nearest one with which it has a link that both list, so neither decides that alone.
+        let (mut tree, mut nodes) = (FairTree::new(), HashMap::new());
+        let (linked, nearest) = (tree.add(ROOT, 0), [&terms.own].into_iter().chain(terms.neighbors.keys()));
+        let mut queue: VecDeque<_> = nearest.map(|realm| (linked, *realm)).collect();
+        while let Some((parent, realm)) = queue.pop_front() {
+            if let Some(certificate) = self.get(realm).filter(|_| !nodes.contains_key(&realm)) {
+                let node = tree.add(parent, size(&realm));
+                nodes.insert(realm, node);
+                let agrees = |other: &RealmId| self.get(*other).is_some_and(|it| it.link_to(realm).is_some());
+                queue.extend(certificate.links.iter().map(|link| link.realm).filter(agrees).map(|other| (node, other)));
+            }
+        }
+        // Any other goes by its branch of the hierarchy of names, and those that have proved nothing share one.
+        let (unlinked, mut branches) = (tree.add(ROOT, 0), HashMap::new());
+        for realm in self.entries.keys() {
+            nodes.entry(*realm).or_insert_with(|| {
+                let branch = directory.identity(*realm).map(|identity| identity.branch);
+                let parent = *branches.entry(branch).or_insert_with(|| tree.add(unlinked, 0));
+                tree.add(parent, size(realm))
+            });
+        }
+        let is_kept = tree.keep(room_after_eviction(limit));
+        for (_, gone) in self.entries.extract_if(|realm, _| !is_kept[nodes[realm]]) {
+            self.learned_counts.entry(gone.learned_from).and_modify(|count| *count -= 1);
+            directory.rejections.add(Rejection::Full);
+        }
     }
 
     /// Floods everything again to a neighbour that has started a new session.

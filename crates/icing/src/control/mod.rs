@@ -6,6 +6,7 @@ pub mod certificate;
 pub mod datagram;
 pub mod directory;
 pub mod envelope;
+mod fair_tree;
 pub mod feed;
 #[doc(hidden)]
 pub mod fixtures;

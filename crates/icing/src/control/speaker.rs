@@ -201,9 +201,16 @@ impl Speaker {
             }
             (UpdateItem::Certificate { certificate }, _) if !has_vectors => {
                 (certificate.signer() == from).then(|| self.compare_relationships(&certificate));
+                let count_before = self.map.count();
                 let is_new =
                     self.map.handle_message(from, certificate, &self.issuer.terms, &mut self.directory, now)?;
                 self.revision += u64::from(is_new);
+                // Otherwise a flood of made-up realms would overrun the backlogs, and end honest neighbours' sessions.
+                if self.map.count() < count_before {
+                    self.feeds
+                        .values_mut()
+                        .for_each(|feed| feed.forget_certificates(|realm| self.map.get(realm).is_none()));
+                }
             }
             (UpdateItem::Route { destination, advert }, _) if has_vectors => {
                 let (had_route, has_route) = (self.vectors.has(from, destination), advert.is_some());

@@ -9,6 +9,7 @@ use waybill_wire::time::{Expiry, UnixTime};
 
 use super::advert::Advert;
 use super::directory::{Directory, MAX_REALMS};
+use super::fair_tree::{FairTree, ROOT, room_after_eviction};
 use super::issuer::Issuer;
 use super::message::UpdateItem;
 use super::path_vector::{Announcement, PathVector, Preferences, Route};
@@ -19,8 +20,9 @@ use crate::terms::{CrossingConsent, TransitTerms};
 
 /// An advert of more steps would not fit a message.
 const MAX_PATH_LEN: usize = MAX_HOPS - 1;
-/// The limit on the encoded size of one neighbour's adverts. The most routes allowed still fit, at 8 KiB each.
-const MAX_BYTES: usize = 32 << 20;
+/// The limit on one neighbour's adverts. One counts once for each [`SIZE_UNIT`] that it has begun.
+const MAX_PER_NEIGHBOR: usize = MAX_REALMS / 2;
+const SIZE_UNIT: usize = 8 << 10;
 
 impl Preferences<RealmId> for TransitTerms {
     fn class(&self, path: &[RealmId]) -> Option<u32> {
@@ -41,9 +43,36 @@ fn crossing_consent(terms: &TransitTerms, path: &[RealmId], neighbor: RealmId) -
 /// The routes received from one neighbour, as in BGP's Adj-RIB-In (RFC 4271 §3.2).
 #[derive(Default)]
 struct AdjRibIn {
-    /// For each destination, the route's expiry and its advert's length.
-    routes: BTreeMap<RealmId, (Expiry, usize)>,
-    bytes: usize,
+    /// By destination.
+    routes: BTreeMap<RealmId, ReceivedRoute>,
+    size: usize,
+}
+
+struct ReceivedRoute {
+    path: Arc<[RealmId]>,
+    expiry: Expiry,
+    size: usize,
+}
+
+impl AdjRibIn {
+    /// The destinations to give up. Each hop signs the next, so made-up realms share the path to whoever made them.
+    fn surplus(&self) -> Vec<RealmId> {
+        let (mut tree, mut hops) = (FairTree::new(), BTreeMap::new());
+        let mut add = |route: &ReceivedRoute| {
+            let end = route
+                .path
+                .iter()
+                .fold(ROOT, |node, hop| *hops.entry((node, *hop)).or_insert_with(|| tree.add(node, 0)));
+            tree.add(end, route.size)
+        };
+        let nodes: Vec<_> = self.routes.iter().map(|(destination, route)| (*destination, add(route))).collect();
+        let is_kept = tree.keep(room_after_eviction(MAX_PER_NEIGHBOR));
+        nodes.into_iter().filter(|(_, node)| !is_kept[*node]).map(|(destination, _)| destination).collect()
+    }
+
+    fn remove(&mut self, destination: RealmId) {
+        self.size -= self.routes.remove(&destination).map_or(0, |route| route.size);
+    }
 }
 
 pub struct Vectors {
@@ -85,31 +114,35 @@ impl Vectors {
         now: UnixTime,
     ) -> Result<(), Rejection> {
         let received = self.received.entry(from).or_default();
-        received.bytes -= received.routes.remove(&destination).map_or(0, |(_, len)| len);
+        received.remove(destination);
         self.table.handle_message(from, destination, None);
         let Some(advert) = advert else { return Ok(()) };
-        let len = advert.to_bytes().len();
-        if received.routes.len() >= MAX_REALMS / 2 || received.bytes + len > MAX_BYTES {
-            return Err(Rejection::Full);
-        }
+        let size = advert.to_bytes().len().div_ceil(SIZE_UNIT);
         let (origin, path) = (&advert.origin, advert.check(from, own, &mut directory.verifier, now)?);
         if origin.signer() != destination {
             return Err(Rejection::Forged);
         }
         directory.learn(destination, &origin.profile, origin.validity, now);
-        received.routes.insert(destination, (origin.validity.expiry, len));
-        received.bytes += len;
+        received
+            .routes
+            .insert(destination, ReceivedRoute { path: Arc::clone(&path), expiry: origin.validity.expiry, size });
+        received.size += size;
         self.table.handle_message(from, destination, Some(Route { path, proof: advert }));
+        for evicted in (received.size > MAX_PER_NEIGHBOR).then(|| received.surplus()).into_iter().flatten() {
+            received.remove(evicted);
+            self.table.handle_message(from, evicted, None);
+            directory.rejections.add(Rejection::Full);
+        }
         Ok(())
     }
 
     /// Removes expired routes, and returns whether there were any.
     pub fn expire(&mut self, now: UnixTime) -> bool {
         let before = self.count();
-        for (&neighbor, AdjRibIn { routes, bytes }) in &mut self.received {
-            routes.retain(|&destination, (expiry, len)| {
-                let has_ended = expiry.0 < now.seconds();
-                *bytes -= if has_ended { *len } else { 0 };
+        for (&neighbor, AdjRibIn { routes, size }) in &mut self.received {
+            routes.retain(|&destination, route| {
+                let has_ended = route.expiry.0 < now.seconds();
+                *size -= if has_ended { route.size } else { 0 };
                 has_ended.then(|| self.table.handle_message(neighbor, destination, None)).is_none()
             });
         }

@@ -39,30 +39,49 @@ fn get_path(to: usize, constraints: PathConstraints, certificates: Vec<Cert>) ->
 
 /// One test, since realms are slow to make and to check.
 #[test]
-fn certificates_adverts_signers_and_statements() {
+fn made_up_realms_crowd_out_only_each_other_and_the_verifiers_caches_are_bounded() {
     let (crowd, terms, directory) = (crowd(8193), &terms(0, Style::Sirp, &ring(4), ""), &mut Directory::default());
+    // Realm 2 is behind the neighbour 1, and so is the liar 4. Realm 5 comes late, and has only its name to show.
+    let links = [(0, 1, Mutual), (1, 2, Mutual), (1, 4, Mutual)];
+    let linked = |node, others: &[RealmId]| {
+        let issuer = issuer(fixtures::terms(node, Style::Sirp, &links));
+        let mut body =
+            issuer.certificate(&Vec::from_iter(issuer.terms.neighbors.keys().copied()), Profile::default(), VALIDITY);
+        let first = body.links[0].clone();
+        body.links
+            .extend(others.iter().map(|realm| crate::control::certificate::Link { realm: *realm, ..first.clone() }));
+        Arc::new(issuer.signer.sign(body))
+    };
+    directory.set_trust(trust());
     let mut map = Map::default();
-    let mut handle_message =
-        |from, number| map.handle_message(id(from), certificate(&crowd[number]), terms, directory, START);
-    assert!((0..4096).all(|number| handle_message(1, number) == Ok(true)));
-    assert_eq!([4096, 0].map(|number| handle_message(1, number)), [Err(Rejection::Full), Ok(false)]);
-    assert!((4096..8192).all(|number| handle_message(3, number) == Ok(true)));
-    assert_eq!(handle_message(2, 8192), Err(Rejection::Full));
-    assert!(map.expire(START + LIFETIME));
-    assert_eq!(map.handle_message(id(1), certificate(&crowd[8192]), terms, directory, START), Ok(true));
+    let liar = linked(4, &Vec::from_iter(crowd[..60].iter().map(Signer::realm)));
+    let flood = [linked(1, &[]), liar].into_iter().chain(crowd[..4200].iter().map(certificate));
+    let late = [linked(2, &[]), Arc::new(SIGNERS[5].sign(unlinked(profile(5))))];
+    for certificate in flood.chain(late).chain(crowd[4200..5000].iter().map(certificate)) {
+        assert_eq!(map.handle_message(id(1), certificate, terms, directory, START), Ok(true));
+        assert!(map.count() <= 4096);
+    }
+    for (number, signer) in crowd.iter().enumerate() {
+        map.handle_message(id(3 + 3 * (number % 2)), certificate(signer), terms, directory, START).unwrap();
+        assert!(map.count() <= 8192);
+    }
+    assert!([1, 2, 4, 5].iter().all(|node| map.get(id(*node)).is_some()));
+    assert!(directory.rejections.count(Rejection::Full) > 0 && map.expire(START + LIFETIME) && map.count() == 0);
 
     let mut vectors = Vectors::new(id(0));
-    let mut handle_message = |from: usize, signer: &Signer| {
-        let origin = Arc::new(signer.sign(Origin { validity: VALIDITY, profile: Profile::default() }));
-        let advert = Advert { origin, steps: Vec::new() }.extended(signer, id(from), ASK);
-        let advert = Arc::new(advert.extended(&SIGNERS[from], id(0), ASK));
-        vectors.handle_message(id(from), id(0), signer.realm(), Some(advert), directory, START)
-    };
-    assert!(crowd[4096..8192].iter().all(|signer| handle_message(1, signer).is_ok()));
-    assert_eq!(
-        [handle_message(1, &crowd[0]), handle_message(1, &crowd[4096]), handle_message(3, &crowd[0])],
-        [Err(Rejection::Full), Ok(()), Ok(())]
-    );
+    let through_liar = |signer| (signer, vec![4, 1]);
+    let late = [(&SIGNERS[2], vec![1]), (&SIGNERS[5], vec![2, 1])];
+    for (origin, hops) in
+        crowd[..4200].iter().map(through_liar).chain(late).chain(crowd[4200..5000].iter().map(through_liar))
+    {
+        let signed = Arc::new(origin.sign(Origin { validity: VALIDITY, profile: Profile::default() }));
+        let steps = [origin].into_iter().chain(hops.iter().map(|hop| &SIGNERS[*hop])).zip(hops.iter().chain(&[0]));
+        let advert =
+            steps.fold(Advert { origin: signed, steps: Vec::new() }, |it, (by, to)| it.extended(by, id(*to), ASK));
+        vectors.handle_message(id(1), id(0), origin.realm(), Some(Arc::new(advert)), directory, START).unwrap();
+        assert!(vectors.count() <= 4096);
+    }
+    assert!(vectors.has(id(1), id(2)) && vectors.has(id(1), id(5)));
 
     let verifier = &mut directory.verifier;
     for number in verifier.statements.len() as u64..33_000 {
@@ -219,11 +238,11 @@ fn the_bytes_of_one_neighbours_adverts() {
         let origin = Arc::new(signer.sign(Origin { validity: VALIDITY, profile }));
         Arc::new(Advert { origin, steps: Vec::new() }.extended(signer, id(1), ASK).extended(&SIGNERS[1], id(0), ASK))
     };
-    let mut is_taken = |vectors: &mut Vectors, signer: &Signer| {
-        vectors.handle_message(id(1), id(0), signer.realm(), Some(advert(signer)), directory, START).is_ok()
+    let len = advert(&crowd[0]).to_bytes().len();
+    let count_after = |signer: &Signer| {
+        vectors.handle_message(id(1), id(0), signer.realm(), Some(advert(signer)), directory, START).unwrap();
+        vectors.count()
     };
-    let taken = crowd.iter().take_while(|signer| is_taken(&mut vectors, signer)).count();
-    assert_eq!(taken, (32 << 20) / advert(&crowd[0]).to_bytes().len());
-    assert!(is_taken(&mut vectors, &crowd[0]) && !is_taken(&mut vectors, &crowd[taken]));
-    assert!(vectors.expire(START + 2 * LIFETIME) && is_taken(&mut vectors, &crowd[taken]));
+    assert_eq!(crowd.iter().map(count_after).max(), Some((32 << 20) / len.next_multiple_of(8 << 10)));
+    assert!(vectors.expire(START + 2 * LIFETIME) && vectors.count() == 0);
 }
