@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::calendar;
+use super::overlaps::Overlaps;
 use super::policy::{Action, Condition, Field, LimitLevel, Policy, PolicyEntry};
 
-/// The search limit, in comparisons. A policy of the maximum size, with an entry for each group, uses about half.
+/// The search limit, in comparisons. A policy of the maximum size uses about half if no one field tells its entries apart.
 const BUDGET: u64 = 600_000_000;
 /// The cost of splitting a region, for each field that it bounds.
 const SPLIT_COST: u64 = 16;
@@ -48,16 +49,20 @@ impl Flaw {
 pub fn flaws(policy: &Policy) -> Vec<(usize, Flaw)> {
     let (mut search, mut flaws, mut limits_end) = (Search { budget: BUDGET }, Vec::new(), 0);
     let is_limit = |index: usize| matches!(policy.entries[index].action, Action::Limit(..));
+    let mut overlaps = Overlaps::new(&policy.entries);
     for (index, PolicyEntry { condition, action, .. }) in policy.entries.iter().enumerate() {
+        let earlier: Vec<_> =
+            overlaps.candidates(condition).into_iter().map(|at| (at, &policy.entries[at].condition)).collect();
+        overlaps.push(condition);
         if matches!(action, Action::Limit(_, LimitLevel::Group)) && condition.reads(Field::LocallyInitiated) {
             flaws.push((index, Flaw::LocalAtGroupLevel));
         }
         let mut shadower = None;
-        let own = search.find(condition, &policy.entries[..index], |first| {
+        let own = search.find(condition, &earlier, |first| {
             shadower = shadower.or(first);
             first.is_none()
         });
-        let candidates = &policy.entries[..if is_limit(index) { limits_end } else { 0 }];
+        let candidates = &earlier[..earlier.partition_point(|(at, _)| is_limit(index) && *at < limits_end)];
         let shared = search.find(condition, candidates, |first| first.is_some_and(is_limit));
         if search.budget == 0 {
             flaws.push((index, Flaw::TooComplex));
@@ -83,10 +88,11 @@ struct Search {
 
 impl Search {
     /// A region where the condition holds, and where `is_wanted` accepts the first of the earlier entries to match.
+    /// Each of those is given, and is named to `is_wanted`, by its index in the policy.
     fn find(
         &mut self,
         condition: &Condition,
-        earlier: &[PolicyEntry],
+        earlier: &[(usize, &Condition)],
         mut is_wanted: impl FnMut(Option<usize>) -> bool,
     ) -> Option<(Region, Option<usize>)> {
         // With each region: how many of the earlier entries are known to match nothing in it.
@@ -96,14 +102,14 @@ impl Search {
             if outcome == Ok(false) {
                 continue;
             } else if outcome == Ok(true) {
-                let outcomes = earlier[passed..].iter().map(|entry| self.evaluate(&entry.condition, &region));
+                let outcomes = earlier[passed..].iter().map(|(_, condition)| self.evaluate(condition, &region));
                 let first = (passed..).zip(outcomes).find(|(_, outcome)| *outcome != Ok(false));
                 (passed, outcome) = first.unwrap_or((earlier.len(), Ok(false)));
             }
             match outcome {
                 Ok(_) if !self.narrow_to_one_time(&mut region) => {}
-                Ok(matches) if is_wanted(matches.then_some(passed)) => {
-                    return Some((region, matches.then_some(passed)));
+                Ok(matches) if is_wanted(matches.then(|| earlier[passed].0)) => {
+                    return Some((region, matches.then(|| earlier[passed].0)));
                 }
                 Ok(_) => {}
                 Err((field, cut)) => {
@@ -225,6 +231,21 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn entries_that_one_field_tells_apart_are_not_compared() {
+        let within = |field, first, last| Condition::Within(field, first..=last);
+        let nth = |n: u128| {
+            Condition::All(vec![within(Field::Protocol, 6, 6), within(Field::DestinationPort, 4 * n, 4 * n + n % 4)])
+        };
+        let entries: Vec<_> = (0..16_384).map(|n| entry(nth(n), true)).collect();
+        let mut overlaps = Overlaps::new(&entries);
+        for PolicyEntry { condition, .. } in &entries {
+            assert_eq!(overlaps.candidates(condition), []);
+            overlaps.push(condition);
+        }
+        assert_eq!(overlaps.candidates(&within(Field::DestinationPort, 14, 21)), [3, 4, 5]);
     }
 
     #[test]

@@ -15,6 +15,7 @@ mod flows;
 pub mod guest_usage;
 mod intervals;
 pub mod message_keys;
+mod overlaps;
 mod peers;
 pub mod policer;
 pub mod policy;
