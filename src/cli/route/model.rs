@@ -19,7 +19,7 @@ const MAX_CLAIM_LEN: usize = 255;
 #[derive(clap::Args)]
 pub struct Input {
     /// AS relationships in CAIDA's format, GML, GraphML, or ranked paths in a .toml file
-    file: PathBuf,
+    pub file: PathBuf,
     /// How realms choose routes [default: commercial if the file has business relationships, or else shortest]
     #[arg(long)]
     policy: Option<PolicyName>,

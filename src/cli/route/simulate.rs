@@ -1,8 +1,8 @@
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use serde::Serialize;
 use waybill_stability::network::Realm;
 use waybill_stability::scenario::Attackers;
-use waybill_stability::simulator::{self, Activation};
+use waybill_stability::simulator::{self, Activation, MAX_HOPS_HELD, TooManyHops};
 use waybill_stability::{bound, solver};
 
 use super::model::{Attack, Input, Model};
@@ -12,6 +12,9 @@ use crate::cli::{REFUSED, UsageError, within};
 
 /// The limit on destinations × (realms + links). That much work takes minutes.
 const MAX_WORK: usize = 100_000_000;
+/// Each realm takes about 1.5 kB, and each link 200 bytes.
+const MAX_REALMS: usize = 120_000;
+const MAX_LINKS: usize = 600_000;
 
 /// Run the daemon's path-vector code under a seeded schedule of delays and losses
 ///
@@ -78,6 +81,12 @@ impl Args {
         );
         let (realms, links) = (model.network.size(), model.network.pairs());
         ensure!(
+            realms <= MAX_REALMS && links <= MAX_LINKS,
+            "{}: {realms} realms and {links} links are over the limit of {MAX_REALMS} and {MAX_LINKS} for a simulation; \
+             use route solve",
+            self.input.file.display()
+        );
+        ensure!(
             destination.is_some() || realms * (realms + links) <= MAX_WORK,
             "{realms} realms and {links} links are too many to simulate every destination; choose one with --to"
         );
@@ -88,21 +97,23 @@ impl Args {
             is_scrambled: self.scramble,
             max_rounds: self.rounds.unwrap_or((4 * realms).max(1000)),
         };
-        let report = Report::gather(&model, destination, &attackers, schedule);
+        let report = Report::gather(&model, destination, &attackers, schedule)?;
         format.print(&report, |report| report.describe(schedule.max_rounds))?;
         Ok(if report.ok { 0 } else { REFUSED })
     }
 }
 
 impl<'a> Report<'a> {
-    fn gather(model: &'a Model, only: Option<Realm>, attackers: &Attackers, schedule: Activation) -> Self {
+    fn gather(model: &'a Model, only: Option<Realm>, attackers: &Attackers, schedule: Activation) -> Result<Self> {
         let Model { network, policy, names, .. } = model;
         let mut report =
             Self { policy: policy.name(), bound: bound::rounds(network, policy, attackers), ..Self::default() };
         let mut held = vec![0; network.size()];
         for destination in network.realms().filter(|&realm| only.is_none_or(|only| only == realm)) {
             let scenario = model.scenario(destination, attackers);
-            let outcome = simulator::simulate(scenario, schedule);
+            let outcome = simulator::simulate(scenario, schedule).map_err(|TooManyHops| {
+                anyhow!("the routes to {} have over {MAX_HOPS_HELD} hops in all, which is too many to simulate; use route solve", names.of(destination))
+            })?;
             report.destinations += 1;
             report.rounds = report.rounds.max(outcome.rounds);
             report.messages += outcome.messages;
@@ -123,7 +134,7 @@ impl<'a> Report<'a> {
         }
         (report.routes_held, report.most_routes_held) = (held.iter().sum(), held.into_iter().max().unwrap_or(0));
         report.ok = report.settled && report.matches_solver != Some(false);
-        report
+        Ok(report)
     }
 
     fn describe(&self, max_rounds: usize) -> String {

@@ -6,6 +6,9 @@ use waybill_icing::relationship::Relationship;
 use super::{Edge, FaultAt, Graph, Node, contradiction};
 
 const FORM: &str = "write provider|customer|-1 or peer|peer|0";
+/// Each is several times the Internet's.
+const MAX_ASES: usize = 1_000_000;
+const MAX_LINKS: usize = 1_500_000;
 
 pub fn parse(text: &str) -> Result<Graph, FaultAt> {
     let (mut indices, mut numbers, mut edges) = (HashMap::new(), Vec::new(), Vec::new());
@@ -18,6 +21,10 @@ pub fn parse(text: &str) -> Result<Graph, FaultAt> {
             }) as usize
         });
         edges.push(Edge { ends, relationship: Some(relationship) });
+        if numbers.len() > MAX_ASES || edges.len() > MAX_LINKS {
+            let problem = format!("it has more than the limit of {MAX_ASES} ASes or {MAX_LINKS} links");
+            return Err(FaultAt::new(at, problem, "use a part of the graph"));
+        }
     }
     if edges.is_empty() {
         return Err(FaultAt::new(0, "it has no links", format!("{FORM}, or use GML or GraphML")));

@@ -15,6 +15,13 @@ use self::transport::{Event, Message, Transport};
 use super::network::{Link, Realm};
 use super::scenario::Scenario;
 
+/// The most hops in all realms' routes together. On a chain they grow with the square of its length.
+pub const MAX_HOPS_HELD: usize = 10_000_000;
+
+/// The routes have passed [`MAX_HOPS_HELD`].
+#[derive(Debug)]
+pub struct TooManyHops;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Activation {
     pub seed: u64,
@@ -68,24 +75,29 @@ struct Simulation<'a> {
     nodes: Vec<Node>,
     transport: Transport<'a>,
     round: usize,
+    hops_held: usize,
 }
 
-pub fn simulate(scenario: Scenario, schedule: Activation) -> SimulationResult {
+pub fn simulate(scenario: Scenario, schedule: Activation) -> Result<SimulationResult, TooManyHops> {
     let Scenario { network, destination, .. } = scenario;
     let mut random = Rng::with_seed(schedule.seed ^ (u64::from(destination.0) << 32));
     let nodes = network.realms().map(|realm| Node::new(scenario, realm)).collect();
     let transport = Transport::new(network, schedule, random.fork());
-    let mut simulation = Simulation { scenario, nodes, transport, round: 0 };
+    let mut simulation = Simulation { scenario, nodes, transport, round: 0, hops_held: 0 };
     if schedule.is_scrambled {
         simulation.scramble(&mut random);
     }
     simulation.start();
-    while simulation.round < schedule.max_rounds && simulation.run_round() {}
+    while simulation.round < schedule.max_rounds && simulation.run_round() {
+        if simulation.hops_held > MAX_HOPS_HELD {
+            return Err(TooManyHops);
+        }
+    }
 
     let Simulation { nodes, mut transport, round, .. } = simulation;
     let is_settled = transport.await_all_sent().is_empty() && transport.planned_activations().next().is_none();
     let is_oscillating = |realm: &Realm| !is_settled && nodes[realm.index()].last_change > round / 2;
-    SimulationResult {
+    Ok(SimulationResult {
         rounds: nodes.iter().map(|node| node.last_change).max().unwrap_or(0),
         is_settled,
         oscillating: network.realms().filter(is_oscillating).collect(),
@@ -93,7 +105,7 @@ pub fn simulate(scenario: Scenario, schedule: Activation) -> SimulationResult {
         lost: transport.lost,
         destination,
         nodes,
-    }
+    })
 }
 
 impl Node {
@@ -150,6 +162,7 @@ impl Simulation<'_> {
         }
         self.round += 1;
         while holders > 0
+            && self.hops_held <= MAX_HOPS_HELD
             && let Some(event) = self.transport.next_event()
         {
             match event {
@@ -184,6 +197,8 @@ impl Simulation<'_> {
         node.is_activation_planned = false;
         if node.speaker.chosen(destination) != before.as_ref() {
             node.last_change = self.round;
+            let len = |route: Option<&Route<_, _>>| route.map_or(0, |route| route.path.len());
+            self.hops_held = self.hops_held + len(node.speaker.chosen(destination)) - len(before.as_ref());
         }
         // There is one destination, so every neighbour that is told of a route is told of the same one.
         let mut shared = None;

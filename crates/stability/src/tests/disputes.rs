@@ -52,7 +52,8 @@ fn one_lie_sets_off_the_papers_first_figure() {
 
     let random = &mut Rng::with_seed(1);
     for schedule in std::iter::repeat_with(|| random_schedule(random)).take(20) {
-        let run = |attackers| simulate(Scenario { network, policy, destination, attackers: &attackers }, schedule);
+        let run =
+            |attackers| simulate(Scenario { network, policy, destination, attackers: &attackers }, schedule).unwrap();
         assert_eq!(run(Attackers::new()).route(Realm(1)), Some(path(&[1, 6])));
         let attacked = run(Attackers::from([(Realm(0), path(&[0, 6]))]));
         assert_eq!((attacked.is_settled, attacked.oscillating), (false, path(&[1, 2, 3])));
@@ -109,7 +110,11 @@ fn every_witness_is_a_wheel_and_policies_without_one_settle_whoever_lies() {
         }
         for liar in network.realms() {
             let attackers = &Attackers::from_iter((liar != destination).then(|| (liar, vec![liar, destination])));
-            assert!(simulate(Scenario { network, policy, destination, attackers }, random_schedule(random)).is_settled);
+            assert!(
+                simulate(Scenario { network, policy, destination, attackers }, random_schedule(random))
+                    .unwrap()
+                    .is_settled
+            );
         }
     }
     assert!(verdicts.len() == 6 && verdicts.values().all(|&count| count >= 5), "{verdicts:?}");

@@ -50,7 +50,7 @@ fn all_agree(seed: u64, policy: &Policy, relationships: &[Relationship]) -> Opti
         Scenario { network, policy, destination, attackers: &random_attackers(random, network, destination) };
     let routes = solved(scenario);
     assert_eq!(routes, iterated(scenario));
-    let outcome = simulate(scenario, random_schedule(random));
+    let outcome = simulate(scenario, random_schedule(random)).unwrap();
     assert!(outcome.is_settled && outcome.oscillating.is_empty());
     assert_eq!(network.realms().map(|realm| outcome.route(realm)).collect::<Routes>(), routes);
     let bound = bound::rounds(network, policy, scenario.attackers);
@@ -90,12 +90,12 @@ fn both_bounds_are_as_tight_as_the_network_allows() {
     let network = &network(&[(1, 0, Customer), (2, 1, Customer), (2, 3, Peer), (3, 4, Customer), (4, 5, Customer)]);
     for (policy, bound) in [(&Policy::Commercial, 5), (&Policy::Shortest, 6)] {
         let scenario = Scenario { network, policy, destination: Realm(0), attackers: &Attackers::new() };
-        let outcome = simulate(scenario, LOCKSTEP);
+        let outcome = simulate(scenario, LOCKSTEP).unwrap();
         assert_eq!((outcome.rounds, outcome.messages), (5, 5));
         assert_eq!(bound::rounds(network, policy, scenario.attackers), Some(bound));
-        let lossy = simulate(scenario, Activation { loss_percent: 80, ..LOCKSTEP });
+        let lossy = simulate(scenario, Activation { loss_percent: 80, ..LOCKSTEP }).unwrap();
         assert!(lossy.lost > 0 && lossy.messages == lossy.lost + 5 && lossy.rounds == 5);
-        assert!(!simulate(scenario, Activation { max_rounds: 4, ..LOCKSTEP }).is_settled);
+        assert!(!simulate(scenario, Activation { max_rounds: 4, ..LOCKSTEP }).unwrap().is_settled);
     }
 }
 
@@ -106,7 +106,7 @@ fn only_a_padded_lie_holds_shortest_paths_up_for_more_rounds_than_there_are_real
     let slowest_and_bound = |lie: &[u32]| {
         let attackers = &Attackers::from([(Realm(6), path(lie))]);
         let scenario = Scenario { network, policy: &Policy::Shortest, destination: Realm(0), attackers };
-        let rounds = |seed| simulate(scenario, Activation { seed, is_scrambled: true, ..LOCKSTEP }).rounds;
+        let rounds = |seed| simulate(scenario, Activation { seed, is_scrambled: true, ..LOCKSTEP }).unwrap().rounds;
         ((0..500).map(rounds).max().unwrap(), bound::rounds(network, scenario.policy, attackers).unwrap())
     };
     assert!(matches!(slowest_and_bound(&[6, 0]), (..=7, 7)));
@@ -147,4 +147,11 @@ fn a_long_chain_needs_no_deep_stack() {
     let scenario =
         Scenario { network, policy: &Policy::Commercial, destination: Realm(0), attackers: &Attackers::new() };
     assert_eq!(solve(scenario).unwrap().route(Realm(100_000)).unwrap().len(), 100_001);
+}
+
+#[test]
+fn a_chain_whose_routes_would_fill_memory_is_refused() {
+    let network = &network(&Vec::from_iter((1..100_000).map(|realm| (realm, realm - 1, Customer))));
+    let scenario = Scenario { network, policy: &Policy::Shortest, destination: Realm(0), attackers: &Attackers::new() };
+    assert!(simulate(scenario, Activation { max_rounds: 400_000, ..LOCKSTEP }).is_err());
 }
