@@ -116,7 +116,7 @@ enum Command {
 /// The back ends that a veth link can have.
 #[derive(Clone, Copy, ValueEnum)]
 enum VethBackend {
-    /// AF_XDP where permitted, and otherwise AF_PACKET
+    /// What a port with no `backend` takes, which on veth is AF_PACKET
     Auto,
     /// AF_XDP, which needs root
     Xdp,

@@ -1,8 +1,9 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
+use waybill_linux::descriptors;
 
 use super::REFUSED;
 use crate::daemon;
@@ -40,14 +41,16 @@ impl Args {
             Level::Warn => LevelFilter::WARN,
             Level::Error => LevelFilter::ERROR,
         };
-        log::start(self.log_format, level);
-        match daemon::run(daemon::Launch { config: self.config, socket: self.socket }) {
+        log::start(self.log_format, level)?;
+        let outcome = match daemon::run(daemon::Launch { config: self.config, socket: self.socket }) {
             // In a JSON log, the fatal error must be JSON too.
             Err(error) if self.log_format == LogFormat::Json => {
                 tracing::error!("{error:#}");
                 Ok(REFUSED)
             }
-            outcome => outcome.map(|()| 0),
-        }
+            outcome => outcome.map(|()| 0).map_err(|error| anyhow!(descriptors::explain(format!("{error:#}")))),
+        };
+        log::flush();
+        outcome
     }
 }

@@ -70,6 +70,7 @@ fn totals(status: &Status) -> String {
         kernels.hash,
         kernels.aes
     ));
+    lines.extend(status.reloading.then(|| "reload   under way; these figures are from when it began".into()));
     lines.push(format!(
         "cached   {}, {}",
         counted(status.cached_paths, "path"),
@@ -197,9 +198,15 @@ fn problems(status: &Status) -> String {
         text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
         text.extend(sealing.iter().map(|problem| format!("on the path {path:?}, {problem}\n")));
     }
-    for PortStatus { name, mtu, mtu_is_probed, missed, clock_offset_seconds: clock_offset, .. } in &status.ports {
+    for PortStatus { name, mtu, mtu_is_probed, missed, card_dropped, clock_offset_seconds: clock_offset, .. } in
+        &status.ports
+    {
         text.extend(mtu_is_probed.then(|| format!("port {name:?}: its MTU is {mtu}, as probes have found\n")));
         text.extend((*missed > 0).then(|| format!("port {name:?}: the kernel lost {missed} before they were read\n")));
+        text.extend(
+            (*card_dropped > 0)
+                .then(|| format!("port {name:?}: its card has dropped {card_dropped}, of all traffic\n")),
+        );
         let side = if *clock_offset > 0 { "ahead" } else { "behind" };
         let skew = Some(clock_offset.unsigned_abs()).filter(|seconds| *seconds > 1);
         text.extend(skew.map(|seconds| format!("port {name:?}: the neighbour's clock is {seconds} s {side}\n")));

@@ -1,4 +1,6 @@
 //! The daemon's end of the admin socket. It answers only root and its own user.
+//!
+//! Clients are served on a thread of their own, so that `status` is answered during a reload too.
 
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -9,14 +11,16 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use waybill_admin::paths::Echo;
 use waybill_admin::request::Request;
 use waybill_admin::socket::{TIMEOUT, abstract_name, address, is_trusted};
 use waybill_admin::spool::{MAX_HOLD, Spool};
-use waybill_linux::busy_retry;
-use waybill_linux::clock;
+use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::{busy_retry, clock, descriptors};
 use waybill_services::ACCEPT_PAUSE;
 
 /// The longest value of the store fits, with every byte escaped.
@@ -24,16 +28,55 @@ const MAX_REQUEST_LEN: u64 = 7 << 20;
 const MAX_CLIENTS: usize = 32;
 /// How often a capture's packets are sent on. Polling spares the workers the system call of a wake-up.
 const SPOOL_INTERVAL: Duration = Duration::from_millis(5);
+/// During a reload, `status` waits so long for it to end before it gives the figures from its start.
+const RELOAD_PATIENCE: Duration = Duration::from_millis(200);
 
+/// What every client needs to be answered.
+#[derive(Clone)]
+pub struct Dispatcher {
+    runtime: Handle,
+    daemon: mpsc::Sender<PendingRequest>,
+    /// Set while a reload is under way.
+    pub status_before_reload: watch::Sender<Option<Value>>,
+}
+
+impl Dispatcher {
+    /// Starts the clients' thread, which lasts as long as the process. Also gives the requests for the daemon to answer.
+    pub fn start() -> io::Result<(Self, mpsc::Receiver<PendingRequest>)> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (daemon, requests) = mpsc::channel(1);
+        let dispatcher =
+            Self { runtime: runtime.handle().clone(), daemon, status_before_reload: watch::Sender::new(None) };
+        std::thread::Builder::new().name("admin".into()).spawn(move || {
+            privileges::keep_only(ThreadRole::Packets);
+            runtime.block_on(std::future::pending::<()>());
+        })?;
+        Ok((dispatcher, requests))
+    }
+
+    async fn ask(&self, request: Request) -> Option<Result<Answer, String>> {
+        let (is_status, (reply, answer)) = (matches!(request, Request::Status), oneshot::channel());
+        let earlier_status = async {
+            tokio::time::sleep(RELOAD_PATIENCE).await;
+            let status = self.status_before_reload.subscribe().wait_for(Option::is_some).await.ok()?.clone()?;
+            Some(Ok(Answer::Now(status)))
+        };
+        tokio::select! {
+            answer = async { self.daemon.send((request, reply)).await.ok()?; answer.await.ok() } => answer,
+            answer = earlier_status, if is_status => answer,
+        }
+    }
+}
+
+/// It accepts clients until it is dropped.
 pub struct Server {
-    listener: tokio::net::UnixListener,
+    task: AbortHandle,
     file: Option<PathBuf>,
-    clients: Arc<Semaphore>,
 }
 
 impl Server {
     /// Replaces the socket file of a daemon that has died, and nothing else.
-    pub fn bind(socket: &Path) -> io::Result<Self> {
+    pub fn bind(socket: &Path, dispatcher: &Dispatcher) -> io::Result<Self> {
         let file = abstract_name(socket).is_none().then(|| socket.to_owned());
         let bind = || {
             file.as_deref().map_or(Ok(()), remove_if_stale)?;
@@ -44,25 +87,23 @@ impl Server {
         if let Some(file) = &file {
             std::fs::set_permissions(file, std::fs::Permissions::from_mode(0o600))?;
         }
-        Ok(Self {
-            listener: tokio::net::UnixListener::from_std(listener)?,
-            file,
-            clients: Arc::new(Semaphore::new(MAX_CLIENTS)),
-        })
+        let _context = dispatcher.runtime.enter();
+        let task = tokio::spawn(accept(tokio::net::UnixListener::from_std(listener)?, dispatcher.clone()));
+        Ok(Self { task: task.abort_handle(), file })
     }
+}
 
-    /// The next client that may be answered.
-    pub async fn accept(&self) -> Client {
-        loop {
-            let Ok((stream, _)) = self.listener.accept().await else {
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            };
-            if is_trusted(&stream)
-                && let Ok(place) = Arc::clone(&self.clients).try_acquire_owned()
-            {
-                return Client { stream, _place: place };
-            }
+async fn accept(listener: tokio::net::UnixListener, dispatcher: Dispatcher) {
+    let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        if is_trusted(&stream)
+            && let Ok(place) = Arc::clone(&clients).try_acquire_owned()
+        {
+            tokio::spawn(Client { stream, _place: place }.serve(dispatcher.clone()));
         }
     }
 }
@@ -75,6 +116,7 @@ fn remove_if_stale(file: &Path) -> io::Result<()> {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.task.abort();
         self.file.iter().for_each(|file| drop(std::fs::remove_file(file)));
     }
 }
@@ -90,22 +132,19 @@ pub enum Answer {
 /// A request, and where its answer or refusal goes.
 pub type PendingRequest = (Request, oneshot::Sender<Result<Answer, String>>);
 
-pub struct Client {
+struct Client {
     stream: tokio::net::UnixStream,
     _place: tokio::sync::OwnedSemaphorePermit,
 }
 
 impl Client {
     /// A client that hangs up or stalls harms only itself.
-    pub async fn serve(mut self, daemon: mpsc::Sender<PendingRequest>) -> Option<()> {
-        let (mut line, (reply, answer)) = (Vec::new(), oneshot::channel());
+    async fn serve(mut self, dispatcher: Dispatcher) -> Option<()> {
+        let mut line = Vec::new();
         let mut reader = BufReader::new((&mut self.stream).take(MAX_REQUEST_LEN));
         timeout(TIMEOUT, reader.read_until(b'\n', &mut line)).await.ok()?.ok()?;
         let answer = match Request::from_line(&line) {
-            Some(request) => {
-                daemon.send((request, reply)).await.ok()?;
-                answer.await.ok()?
-            }
+            Some(request) => dispatcher.ask(request).await?,
             None => Err("the daemon does not know this request; restart it with this version of Waybill".into()),
         };
         let answer = match answer {
@@ -113,7 +152,7 @@ impl Client {
             Ok(Answer::Echo(mut echo, limit)) => json!(timeout(limit, echo.recv()).await.ok().flatten()),
             Ok(Answer::Later(outcome)) => outcome.await.ok()?.unwrap_or_else(|refusal| json!({ "error": refusal })),
             Ok(Answer::Capture(spool)) => return self.send_packets(&spool).await.ok(),
-            Err(refusal) => json!({ "error": refusal }),
+            Err(refusal) => json!({ "error": descriptors::explain(refusal) }),
         };
         timeout(TIMEOUT, self.stream.write_all(answer.to_string().as_bytes())).await.ok()?.ok()
     }

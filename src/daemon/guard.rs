@@ -223,6 +223,10 @@ impl Guard {
         self.install_or_retry()
     }
 
+    pub fn check_soon(&mut self) {
+        self.schedule(Duration::ZERO);
+    }
+
     fn schedule(&mut self, delay: Duration) {
         let due = (Instant::now() + delay).max(self.rests_until);
         self.due = Some(self.due.map_or(due, |other| other.min(due)));

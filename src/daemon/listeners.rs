@@ -10,17 +10,19 @@ use waybill_admin::client::ask_status;
 use waybill_admin::socket::{self, DEFAULT_SOCKET};
 use waybill_config::router::RouterConfig;
 
-use super::admin_server::Server;
+use super::admin_server::{Dispatcher, Server};
 use super::metrics::server::MetricsServer;
 
-pub fn control(config: &RouterConfig) -> Result<Option<Server>> {
-    let Some(socket) = &config.control_socket else { return default_control(config) };
+pub fn control(config: &RouterConfig, dispatcher: &Dispatcher) -> Result<Option<Server>> {
+    let Some(socket) = &config.control_socket else { return default_control(config, dispatcher) };
     let mend = "its directory must exist and be writable, and nothing else may have that name";
-    Server::bind(socket).map(Some).map_err(|error| anyhow!("cannot listen at {}: {error}; {mend}", socket.display()))
+    Server::bind(socket, dispatcher)
+        .map(Some)
+        .map_err(|error| anyhow!("cannot listen at {}: {error}; {mend}", socket.display()))
 }
 
 /// If another program has the default name, the router still starts, unless that is a daemon of the same realm.
-fn default_control(config: &RouterConfig) -> Result<Option<Server>> {
+fn default_control(config: &RouterConfig, dispatcher: &Dispatcher) -> Result<Option<Server>> {
     let mend = "give this daemon a socket of its own with --socket";
     // One that is dying holds its name for a moment, and answers nothing.
     if let Some(other) = socket::trusted_default().and_then(|socket| ask_status(&socket).ok()) {
@@ -36,9 +38,9 @@ fn default_control(config: &RouterConfig) -> Result<Option<Server>> {
             "another program has {DEFAULT_SOCKET} ({error}), so commands will find this daemon at {}",
             name.display()
         );
-        Server::bind(&name)
+        Server::bind(&name, dispatcher)
     };
-    Ok(Some(Server::bind(Path::new(DEFAULT_SOCKET)).or_else(renamed)?))
+    Ok(Some(Server::bind(Path::new(DEFAULT_SOCKET), dispatcher).or_else(renamed)?))
 }
 
 pub fn metrics(address: Option<SocketAddr>) -> Result<Option<MetricsServer>> {

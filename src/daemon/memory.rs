@@ -40,10 +40,12 @@ pub struct Memory(Vec<SizedArena>);
 impl Memory {
     /// Also gives the arena that the workers begin with.
     pub fn new(config: &RouterConfig, netlink: &mut Netlink) -> Result<(Self, Arc<Arena>)> {
-        let (mtu, mut for_xdp) = (largest_mtu(config, netlink)?, 0);
-        for port in config.ports.iter().filter(|port| port.backend.uses_xdp) {
-            let link = link_of(port, netlink)?.filter(|_| mtu <= xdp::MAX_MTU);
-            for_xdp += link.map_or(0, |link| xdp::frames_needed(&link, config.pipeline.workers));
+        let (mut mtu, mut for_xdp) = (largest_mtu(config, netlink)?, 0);
+        for port in &config.ports {
+            let Some((mode, link)) = port.backend.xdp.zip(link_of(port, netlink)?) else { continue };
+            if let Some(plan) = xdp::Plan::new(mode, &link, netlink).ok().filter(|_| mtu <= xdp::MAX_MTU) {
+                (mtu, for_xdp) = (mtu.max(plan.frame_mtu), for_xdp + plan.frames(config.pipeline.workers));
+            }
         }
         let arena = Arena::new(mtu, waybill_dataplane::graph::frames_needed(config) + for_xdp).context(NO_MEMORY)?;
         Ok((Self(vec![SizedArena::new(Arc::clone(&arena), for_xdp)]), arena))

@@ -4,6 +4,7 @@ mod admin_server;
 mod checkpoint;
 mod consent;
 mod gateway;
+mod gateway_routes;
 mod groups;
 mod guard;
 mod idle;
@@ -34,17 +35,17 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 use waybill_admin::spool::Spool;
 use waybill_admin::status::Status;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::router::Router;
 use waybill_dataplane::shared::supervisor::THREAD_PREFIX;
-use waybill_linux::clock;
 use waybill_linux::netlink::{LinkWatch, Netlink};
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::{background_drop, clock, descriptors};
 
-use self::admin_server::Server;
+use self::admin_server::{Dispatcher, Server};
 use self::groups::Groups;
 use self::guard::Guard;
 use self::kernel_tables::KernelTables;
@@ -88,6 +89,7 @@ struct Daemon {
     store: Option<OpenStore>,
     ports: Ports,
     server: Option<Server>,
+    dispatcher: Dispatcher,
     metrics: Option<MetricsServer>,
     notifier: Notifier,
     /// From the first configuration that has RBF.
@@ -118,15 +120,19 @@ pub fn run(launch: Launch) -> Result<()> {
     privileges::forbid_core_dumps().context("cannot forbid core dumps; let this process call prctl")?;
     privileges::keep_only(ThreadRole::Daemon);
     abort_on_panics_outside_functions();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(launch))
+    descriptors::raise_limit()?;
+    let outcome = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(launch));
+    background_drop::wait_for_all();
+    outcome
 }
 
 /// A router with one dead worker would drop a share of its traffic in silence. A function is started again.
 fn abort_on_panics_outside_functions() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        if !std::thread::current().name().is_some_and(|name| name.starts_with(THREAD_PREFIX)) {
+    std::panic::set_hook(Box::new(|panic| {
+        let (thread, backtrace) = (std::thread::current(), std::backtrace::Backtrace::capture());
+        error!("thread '{}' {panic}; {backtrace}", thread.name().unwrap_or_default());
+        if !thread.name().is_some_and(|name| name.starts_with(THREAD_PREFIX)) {
+            log::flush();
             std::process::abort();
         }
     }));
@@ -148,7 +154,8 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut config = launch.load(None)?;
     log_start(&config);
-    let (server, metrics) = (listeners::control(&config)?, listeners::metrics(config.metrics)?);
+    let (dispatcher, mut asked) = Dispatcher::start()?;
+    let (server, metrics) = (listeners::control(&config, &dispatcher)?, listeners::metrics(config.metrics)?);
 
     // Watching starts first, so that no change falls between the first look and the first notice.
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
@@ -187,13 +194,14 @@ async fn serve(launch: Launch) -> Result<()> {
         store,
         ports,
         server,
+        dispatcher,
         metrics,
         notifier,
         kernel_tables,
         local_store,
         captures: Vec::new(),
     };
-    let ((requests, mut asked), (scrapes, mut scraped)) = (mpsc::channel(1), mpsc::channel(1));
+    let (scrapes, mut scraped) = mpsc::channel(1);
     info!("ready");
     daemon.notifier.ready(FORWARDING);
 
@@ -208,7 +216,8 @@ async fn serve(launch: Launch) -> Result<()> {
         daemon.routing.iter().for_each(|routing| routing.sync(&daemon.ports));
         daemon.rule_services.iter_mut().for_each(|services| services.sync(&daemon.ports));
         daemon.groups.iter().for_each(|groups| groups.guard_interfaces(&mut daemon.ports.guard));
-        let needs_retries = daemon.ports.has_failed_port() || daemon.ports.has_names();
+        let needs_retries =
+            daemon.ports.has_failed_port() || daemon.ports.has_names() || daemon.ports.has_cards_to_recheck();
         tokio::select! {
             () = daemon.ports.guard.check_is_due() => daemon.ports.repair(|host| daemon.groups.as_mut().is_some_and(|it| it.repair_routes(host))),
             divert = or_never(daemon.rule_services.as_mut().map(RuleServices::event)) => {
@@ -224,9 +233,6 @@ async fn serve(launch: Launch) -> Result<()> {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             _ = hangup.recv() => drop(daemon.reload()),
-            client = or_never(daemon.server.as_ref().map(Server::accept)) => {
-                tokio::spawn(client.serve(requests.clone()));
-            }
             scraper = or_never(daemon.metrics.as_ref().map(MetricsServer::accept)) => {
                 tokio::spawn(scraper.serve(scrapes.clone()));
             }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use serde_json::json;
 use tracing::{info, warn};
+use waybill_admin::status::Status;
 use waybill_config::router::RouterConfig;
 use waybill_services::rbf::Setup;
 
@@ -17,7 +19,10 @@ impl Daemon {
     /// Gives the new configuration's warnings, and what could not be done.
     pub(super) fn reload(&mut self) -> Result<Vec<String>> {
         self.notifier.reloading();
+        let status = json!(Status { reloading: true, ..self.status() });
+        self.dispatcher.status_before_reload.send_replace(Some(status));
         let outcome = self.try_reload().context("the old configuration stays");
+        self.dispatcher.status_before_reload.send_replace(None);
         match &outcome {
             Ok(_) => info!("reloaded {}", self.launch.config.display()),
             Err(error) => warn!("{error:#}"),
@@ -34,7 +39,7 @@ impl Daemon {
         let certifiers = old.tables.certifiers_under(&config);
         let overrides = self.local_store.prepare(&mut config, &certifiers)?;
         let has_moved = config.control_socket != old.config.control_socket;
-        let server = has_moved.then(|| listeners::control(&config)).transpose()?;
+        let server = has_moved.then(|| listeners::control(&config, &self.dispatcher)).transpose()?;
         // Two addresses with one port may not both be open, and then the old must be closed first.
         let (from, to) = (self.metrics.as_ref().and(old.config.metrics), config.metrics);
         let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());

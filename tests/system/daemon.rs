@@ -20,7 +20,7 @@ pub fn cases() -> Vec<Case> {
         case!(every_queue_is_served_whatever_the_number_of_workers)
             .in_lab("line:3 --workers 4 --backend xdp")
             .needs(&[Need::Program("curl")]),
-        case!(jumbo_frames_fall_back_to_af_packet).in_lab("line:2").needs(IP).needs(&[Need::Root]),
+        case!(jumbo_frames_cross_a_port).in_lab("line:2").needs(IP).needs(&[Need::Root]),
         case!(another_xdp_program_is_named_and_left_alone).in_lab("line:2 --backend xdp"),
         case!(a_deleted_gateway_device_is_made_again).in_lab("line:2").needs(IP),
         case!(missing_privileges_are_named_with_the_command_that_grants_them)
@@ -135,7 +135,7 @@ fn every_queue_is_served_whatever_the_number_of_workers() {
     }
 }
 
-fn jumbo_frames_fall_back_to_af_packet() {
+fn jumbo_frames_cross_a_port() {
     shell::ok("kill $(waybill lab pid r1) $(waybill lab pid r2)");
     wait_until("the links take a large MTU", || {
         shell::succeeds("ip -n r1 link set to-r2 mtu 9000; ip -n r2 link set to-r1 mtu 9000")
@@ -143,11 +143,6 @@ fn jumbo_frames_fall_back_to_af_packet() {
     [R1, R2].into_iter().for_each(|node| node.reconfigure(|text| text.replace("mtu = 1500", "")));
     R1.await_reach(R2.addresses()[0]);
     R1.ok(&format!("ping -c 1 -W 60 -M do -s 8870 {}", R2.addresses()[0]));
-    assert!(
-        R1.lab("log").contains("AF_PACKET, since AF_XDP is not available: its MTU is too large"),
-        "{}",
-        R1.lab("log")
-    );
 }
 
 fn another_xdp_program_is_named_and_left_alone() {

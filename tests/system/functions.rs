@@ -109,8 +109,10 @@ fn a_command_is_started_again_when_it_dies_or_sticks() {
         shell::ok(&format!("kill -{signal} $(cat pid)"));
         R1.ping(R2.addresses()[0]);
         assert_filters(&server);
-        assert!(restarts() > before && R2.dropped("function_failed") > 0);
+        assert!(restarts() > before);
     }
+    // One that has died is noticed with no packet, and one that sticks only by the packet that it keeps.
+    assert!(R2.dropped("function_failed") > 0);
 }
 
 fn a_program_behind_a_socket_may_start_late() {

@@ -136,6 +136,8 @@ fn crowded_files_are_refused() {
         ("lines 10000 'if packet.dst_port == & drop'", "rule check full.rule", "limit of 256 bytes"),
         ("lines 16385 'if dst_port == & then allow'", "police check full.policy", "limit of 16384"),
         (elements, "route check full.graphml", "more than 4000000"),
+        ("seq 1000000 | sed 's/.*/0|&|-1/'", "route check full.txt", "limit of 1000000 ASes"),
+        ("seq 120000 | sed 's/.*/0|&|-1/'", "route simulate --to 1 full.txt", "limit of 120000"),
         (links, "multipath --from 0 --to 1 full.gml", "limit of 5000"),
         (r#"printf 'nodes = ['; lines 251 '"n&",'; echo ]"#, "lab run full.toml", "limit of 250"),
         (
@@ -163,9 +165,9 @@ fn crowded_files_are_refused() {
 }
 
 fn cap_memory(node: Node) {
-    // In kilobytes: what it has, and 64 MB more.
+    // In kilobytes: what it has, and 64 MB more. It is the soft limit, so that a test can set it again.
     shell::ok(&format!(
-        "prlimit --pid {0} --data=$((($(awk '/VmData/ {{ print $2 }}' /proc/{0}/status) + 65536) * 1024))",
+        "prlimit --pid {0} --data=$((($(awk '/VmData/ {{ print $2 }}' /proc/{0}/status) + 65536) * 1024)):",
         node.lab("pid")
     ));
 }

@@ -50,6 +50,7 @@ mod sites;
 mod splits;
 mod stability;
 mod store;
+mod strain;
 mod styles;
 mod traffic;
 mod vnodes;
@@ -95,6 +96,7 @@ fn main() {
         styles::cases,
         forwarders::cases,
         store::cases,
+        strain::cases,
         service::cases,
         sealing::cases,
         secrecy::cases,

@@ -69,6 +69,9 @@ fn link_the_ends(mtu: usize) {
     R3.ok("ip link set to-r1 up");
     for (node, other) in [(R1, R3), (R3, R1)] {
         let port = format!("[[port]]\nname = 'direct'\ninterface = 'to-{}'\nneighbor = '{}'\n", other.0, other.id());
+        // XDP has no jumbo frames.
+        let backend = if mtu <= 1500 { node.port("to-r2")["backend"].clone() } else { "auto".into() };
+        let port = format!("{port}backend = {backend}\n");
         node.reload(|text| text.replace("\"to-r2\"]", "\"to-r2\", \"direct\"]") + &port);
     }
 }

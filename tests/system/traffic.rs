@@ -20,7 +20,10 @@ const PROGRAMS: &[Need] = &[Need::Program("curl"), Need::Program("iperf3")];
 
 pub fn cases() -> Vec<Case> {
     let mut cases = vec![
-        case!(line_of_seven_works_as_root_on_af_xdp).in_lab("line:7").needs(&[Need::Root]).needs(PROGRAMS),
+        case!(line_of_seven_works_as_root_on_af_xdp)
+            .in_lab("line:7 --backend xdp")
+            .needs(&[Need::Root])
+            .needs(PROGRAMS),
         case!(line_of_seven_works_as_a_user_on_af_packet)
             .in_lab_as(User::Nobody { tun_mode: 0o666 }, "line:7")
             .needs(PROGRAMS),
@@ -107,11 +110,11 @@ fn line_of_seven_works(backend: &str, why: &str, gateway: &str) {
 }
 
 fn line_of_seven_works_as_root_on_af_xdp() {
-    line_of_seven_works("xdp", "AF_XDP (native XDP, copy mode, 1 queue), the default where permitted", "tun");
+    line_of_seven_works("xdp", "AF_XDP (native XDP, copy mode, 1 queue), as configured", "tun");
 }
 
 fn line_of_seven_works_as_a_user_on_af_packet() {
-    line_of_seven_works("packet", "AF_PACKET, since AF_XDP is not available: it needs CAP_BPF", "tun");
+    line_of_seven_works("packet", "AF_PACKET, and not AF_XDP, since it gains nothing on a veth", "tun");
 }
 
 fn line_of_seven_works_as_a_user_without_tun() {

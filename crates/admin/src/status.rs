@@ -37,6 +37,8 @@ pub struct Status {
     pub reserved_packets: u64,
     pub excess_packets: u64,
     pub reloads: u32,
+    /// A reload is under way, and all else is as it was when that began.
+    pub reloading: bool,
     pub vnodes: Vec<VnodeStatus>,
     /// The gateway's paths that are dead, that sealed packets do not get through, or whose MTU has been found to be lower.
     pub troubled_paths: Vec<PathStatus>,
@@ -127,6 +129,8 @@ pub struct PortStatus {
     pub queued: u64,
     /// Lost in the kernel before they could be read, and so not among those received.
     pub missed: u64,
+    /// Frames that its network card dropped, the host's own among them.
+    pub card_dropped: u64,
     pub dropped: Drops,
 }
 

@@ -104,21 +104,23 @@ impl RbfConfig {
         self.routes.push((prefix, Place::behind(vec![NextHop { port, via: Via::PortNeighbor }], None)));
     }
 
-    /// Merges the configured routes over the kernel's. Prefixes for ICING or the gateway never use a kernel route.
-    pub fn routes(&self, gateway: Option<&GatewayConfig>, kernel: Vec<(IpNet, Place)>) -> Routes {
-        let icing = gateway.iter().flat_map(|gateway| gateway.routes.iter()).map(|(prefix, _)| (prefix, Place::Icing));
-        let served = gateway.iter().flat_map(|gateway| gateway.served.iter()).map(|(prefix, ())| prefix);
-        let own = served.chain(self.addresses.iter().copied().map(IpNet::from)).map(|prefix| (prefix, Place::Own));
-        let claimed: Vec<_> = icing.chain(own).collect();
-        let is_claimed: IpTable<()> = claimed.iter().map(|(prefix, _)| *prefix).collect();
-        let (local, kernel): (Vec<_>, Vec<_>) = kernel.into_iter().partition(|(_, place)| *place == Place::Own);
-        let addresses = (self.addresses.iter().copied())
-            .chain(gateway.iter().flat_map(|gateway| &gateway.addresses).map(IpNet::addr))
-            .chain(local.iter().map(|(prefix, _)| prefix.addr()));
-        let addresses = addresses.collect();
-        let links =
-            kernel.into_iter().chain(self.routes.iter().cloned()).filter(|(prefix, _)| !is_claimed.covers(*prefix));
-        Routes::new(links.chain(claimed).chain(local), addresses)
+    /// The routes that the configuration gives. A prefix for ICING or the gateway hides any other inside it.
+    pub fn routes(&self, gateway: Option<&GatewayConfig>) -> Routes {
+        let is_claimed = self.claimed_prefixes(gateway);
+        let own = gateway.iter().flat_map(|gateway| &gateway.addresses).map(IpNet::addr);
+        let links = self.routes.iter().filter(|(prefix, _)| !is_claimed.covers(*prefix)).cloned();
+        Routes::new(links.chain(self.claims(gateway)), self.addresses.iter().copied().chain(own).collect())
+    }
+
+    /// The prefixes for ICING or the gateway, which never use a kernel route.
+    pub fn claimed_prefixes(&self, gateway: Option<&GatewayConfig>) -> IpTable<()> {
+        self.claims(gateway).map(|(prefix, _)| prefix).collect()
+    }
+
+    fn claims(&self, gateway: Option<&GatewayConfig>) -> impl Iterator<Item = (IpNet, Place)> {
+        let icing = gateway.into_iter().flat_map(|it| it.routes.iter()).map(|(prefix, _)| (prefix, Place::Icing));
+        let served = gateway.into_iter().flat_map(|it| it.served.iter()).map(|(prefix, ())| prefix);
+        icing.chain(served.chain(self.addresses.iter().copied().map(IpNet::from)).map(|prefix| (prefix, Place::Own)))
     }
 
     pub(super) fn check(

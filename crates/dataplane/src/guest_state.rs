@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use pnet_packet::ethernet::EtherType;
 use waybill_groups::policer::{GuestPolicer, PolicerOutput};
@@ -21,12 +22,16 @@ use crate::shared::guest_list::{Guest, GuestReport};
 /// The most packets that wait for the guest's MAC address, and the ticks for which they wait.
 const MAX_UNADDRESSED: usize = 32;
 const MAX_QUESTIONS: u8 = 30;
+/// A guest that is sent packets, and has been silent for so long, is asked for its MAC address again. It may have another.
+const MAC_CONFIRMATION: Duration = Duration::from_secs(2);
 
 pub struct GuestState {
     pub guest: Guest,
     pub policer: GuestPolicer,
     /// The source of its latest frame.
     mac: Option<Mac>,
+    /// When it last sent a frame, or was asked to confirm its MAC address.
+    mac_checked: UnixTime,
     unaddressed: VecDeque<Vec<u8>>,
     questions: u8,
     pub report: GuestReport,
@@ -36,7 +41,15 @@ impl GuestState {
     pub fn new(guest: Guest, now: UnixTime) -> Self {
         let mut policer = GuestPolicer::new(guest.terms.clone(), guest.has_reused_address, now);
         guest.mailbox.pending().other_usage.take().into_iter().for_each(|other_usage| policer.learn(other_usage));
-        Self { guest, policer, mac: None, unaddressed: VecDeque::new(), questions: 0, report: GuestReport::default() }
+        Self {
+            guest,
+            policer,
+            mac: None,
+            mac_checked: now,
+            unaddressed: VecDeque::new(),
+            questions: 0,
+            report: GuestReport::default(),
+        }
     }
 
     pub fn reconfigure(&mut self, guest: Guest, now: UnixTime) {
@@ -78,6 +91,7 @@ impl GuestState {
 
     #[inline]
     pub fn learn_mac(&mut self, context: &mut Context, mac: Mac, output: &mut PortQueues) {
+        self.mac_checked = context.now;
         if mac.0[0] & 1 == 0 && self.mac.replace(mac).is_none() {
             while let Some(bytes) = self.unaddressed.pop_front() {
                 self.frame(context, &bytes).into_iter().for_each(|packet| self.deliver(context, packet, output));
@@ -117,9 +131,18 @@ impl GuestState {
     #[inline]
     pub fn deliver(&mut self, context: &mut Context, packet: Packet, output: &mut PortQueues) {
         let Some(mac) = self.mac else { return self.await_mac(context, packet, output) };
+        if context.now.distance(self.mac_checked) >= MAC_CONFIRMATION {
+            self.confirm_mac(context, &packet, output);
+        }
         self.report.received += 1;
         let header = ethernet::header(mac, self.guest.id.mac(), ethernet::ether_type_of_ip(&packet));
         output.queue_for_guest(context, header, packet);
+    }
+
+    #[cold]
+    fn confirm_mac(&mut self, context: &mut Context, packet: &[u8], output: &mut PortQueues) {
+        self.mac_checked = context.now;
+        self.send_own(context, neighbor::solicitation(IpView(packet).destination(), ROUTER_MAC), output);
     }
 
     #[cold]

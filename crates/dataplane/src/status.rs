@@ -118,6 +118,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         received: total(&|worker| &worker.port(id).received),
         received_bytes: total(&|worker| &worker.port(id).received_bytes),
         missed: total(&|worker| &worker.port(id).missed),
+        card_dropped: 0,
         queued: total(&|worker| &worker.port(id).queued),
         neighbor: config.port(id).and_then(|port| port.neighbor.first()).map(ToString::to_string),
         ..PortStatus::default()
@@ -170,6 +171,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         reserved_packets: total(&|worker| &worker.reserved),
         excess_packets: total(&|worker| &worker.excess),
         reloads: config.realm.generation,
+        reloading: false,
         vnodes: vnodes(workers),
         troubled_paths: Vec::new(),
         ports,

@@ -73,7 +73,8 @@ fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
     reader.traits.thread_role =
         Some(if matches!(program, Program::Tap(_)) { ThreadRole::Tap } else { ThreadRole::Program });
     reader.traits.start_error = start_error;
-    Ok(Box::new(move |_| open(&program, timeout)))
+    let name = reader.name.clone();
+    Ok(Box::new(move |_| open(&program, &name, timeout)))
 }
 
 /// Looks for a program where `execvp` would, in a process whose working directory is `directory`.
@@ -101,7 +102,7 @@ fn command_fault(name: &str, directory: &Path) -> Option<Fault> {
     })
 }
 
-fn open(program: &Program, timeout: Duration) -> io::Result<Box<dyn Function>> {
+fn open(program: &Program, function: &str, timeout: Duration) -> io::Result<Box<dyn Function>> {
     let explain =
         |what: String| move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"));
     let channel = match program {
@@ -109,7 +110,7 @@ fn open(program: &Program, timeout: Duration) -> io::Result<Box<dyn Function>> {
             MessageChannel::connect(path).map_err(explain(format!("connect to {}", path.display())))
         }
         Program::Command { words, directory } => {
-            MessageChannel::spawn(words, directory).map_err(explain(format!("run {:?}", words[0])))
+            MessageChannel::spawn(words, directory, function).map_err(explain(format!("run {:?}", words[0])))
         }
         Program::Tap(name) => {
             let channel = MessageChannel::tap(name).map_err(explain(format!("make the TAP device {name}")))?;
@@ -151,6 +152,11 @@ struct Socket {
 }
 
 impl Function for Socket {
+    /// So that a program which has ended is started again before a packet needs it.
+    fn poll(&mut self, _: &mut Outbox) -> io::Result<bool> {
+        self.channel.check_open().map(|()| true)
+    }
+
     fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
         let deadline = Instant::now() + self.timeout;
         for call in calls {
@@ -165,7 +171,7 @@ impl Function for Socket {
             Some([DROP]) => Ok(Verdict::Drop),
             Some([PASS]) => Ok(Verdict::Pass),
             Some([PASS, packet @ ..]) => Ok(verdict_on_returned(call, packet)),
-            Some([]) => Err(io::Error::other("its program has ended, or closed the socket")),
+            Some([]) => Err(self.channel.closed()),
             Some(_) => Err(io::Error::other("its program's answer starts with neither a lone 0 nor a 1")),
             None => Err(io::Error::other(format!("its program did not answer within {:?}", self.timeout))),
         }

@@ -78,7 +78,7 @@ pub trait Function {
     }
 
     /// Does background work between packets. Returns `true` to be polled again soon.
-    fn poll(&mut self, _outbox: &mut Outbox) -> bool {
-        false
+    fn poll(&mut self, _outbox: &mut Outbox) -> io::Result<bool> {
+        Ok(false)
     }
 }

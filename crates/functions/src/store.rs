@@ -92,12 +92,12 @@ impl Function for StoreAndForward {
     }
 
     /// Always asks to be polled again, since during a reload the old instance may still add to the queue.
-    fn poll(&mut self, outbox: &mut Outbox) -> bool {
+    fn poll(&mut self, outbox: &mut Outbox) -> io::Result<bool> {
         if self.is_open() {
             let mut quota = 0..RELEASE_BATCH;
             let released = self.queue.lock().take_while(|_| quota.next().is_some());
             outbox.extend(released.into_iter().flat_map(|held| held.packets));
         }
-        true
+        Ok(true)
     }
 }

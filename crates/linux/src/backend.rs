@@ -23,8 +23,8 @@ pub struct Backend {
     /// As `backend` in a `[[port]]` gives it.
     pub name: &'static str,
     pub attachment: Attachment,
-    /// Whether it may lend frames to the kernel, for which memory is set aside at the start.
-    pub uses_xdp: bool,
+    /// Set if it may use AF_XDP, and so lend frames to the kernel. Memory is set aside for those at the start.
+    pub xdp: Option<XdpMode>,
     /// Gives one end for each worker, and logs how the port was opened.
     pub open: fn(&mut OpenRequest<'_>) -> Result<Opened>,
 }
@@ -33,6 +33,19 @@ impl PartialEq for Backend {
     fn eq(&self, other: &Self) -> bool {
         self.name == other.name
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XdpMode {
+    /// The driver's own XDP on a card that the host does not use, and otherwise AF_PACKET.
+    Auto,
+    /// The fastest mode that the interface has, but zero-copy only on a card that the host does not use.
+    Any,
+    /// The card writes into our frames. The host's packets take those too, and are then copied out.
+    ZeroCopy,
+    Copy,
+    /// The kernel runs the program, and the driver is not touched.
+    Generic,
 }
 
 /// How a kind of port attaches to the host.
@@ -138,11 +151,15 @@ pub struct Opened {
     /// The largest MTU that its rings serve, if it has any.
     pub ring_mtu: Option<usize>,
     pub frames: Option<ReservedFrames>,
+    pub recheck: Option<Recheck>,
 }
+
+/// Is given the interface as it now is. Says why the port must be opened again, if it must.
+pub type Recheck = Box<dyn Fn(&Link, &mut Netlink) -> Option<String>>;
 
 impl Opened {
     pub const fn new(ends: PortEnds, backend: &'static str, link: Link) -> Self {
-        Self { ends, backend, link, ring_mtu: None, frames: None }
+        Self { ends, backend, link, ring_mtu: None, frames: None, recheck: None }
     }
 }
 

@@ -13,6 +13,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use waybill_wire::BATCH;
 use waybill_wire::ethernet::{self, Mac};
 
+use super::background_drop::BackgroundDrop;
 use super::frames::{Packet, Pool};
 use super::netlink::InterfaceIndex;
 use super::packet_socket::{self, PacketSocket};
@@ -49,7 +50,7 @@ impl GuestId {
 pub struct GuestSockets {
     /// One epoll instance for each worker.
     polls: Vec<Epoll>,
-    sockets: Vec<ArcSwapOption<File>>,
+    sockets: Vec<ArcSwapOption<BackgroundDrop<File>>>,
 }
 
 impl GuestSockets {
@@ -65,6 +66,7 @@ impl GuestSockets {
                 ready: VecDeque::new(),
                 is_ready: [false; _],
                 was_read: [false; _],
+                sends_sctp: [false; _],
             })
         };
         let ends = (0..workers).map(end).collect();
@@ -72,18 +74,19 @@ impl GuestSockets {
     }
 
     pub fn plug(&self, guest: GuestId, interface: InterfaceIndex) -> io::Result<()> {
-        self.connect(guest, Arc::new(PacketSocket::with_offloads(interface)?.0.into()))
+        self.connect(guest, PacketSocket::with_offloads(interface)?.0.into())
     }
 
-    fn connect(&self, guest: GuestId, socket: Arc<File>) -> io::Result<()> {
+    fn connect(&self, guest: GuestId, socket: File) -> io::Result<()> {
+        let socket = Arc::new(BackgroundDrop::new(socket));
         self.sockets[guest.index()].store(Some(Arc::clone(&socket)));
         Ok(self.polls[guest.owner(self.polls.len())]
-            .add(&*socket, EpollEvent::new(EpollFlags::EPOLLIN, guest.0.into()))?)
+            .add(&**socket, EpollEvent::new(EpollFlags::EPOLLIN, guest.0.into()))?)
     }
 
     pub fn unplug(&self, guest: GuestId) {
         if let Some(socket) = self.sockets[guest.index()].swap(None) {
-            let _ = self.polls[guest.owner(self.polls.len())].delete(&*socket);
+            let _ = self.polls[guest.owner(self.polls.len())].delete(&**socket);
         }
     }
 }
@@ -98,6 +101,7 @@ struct GuestPort {
     ready: VecDeque<GuestId>,
     is_ready: [bool; MAX_GUESTS],
     was_read: [bool; MAX_GUESTS],
+    sends_sctp: [bool; MAX_GUESTS],
 }
 
 impl GuestPort {
@@ -114,7 +118,8 @@ impl GuestPort {
     /// Reads one packet from the guest. A read also clears the error of a link that has gone down.
     fn read_from(&mut self, guest: GuestId) {
         let socket = self.sockets.sockets[guest.index()].load();
-        let is_read = socket.as_deref().is_some_and(|socket| self.splitter.read(socket).is_ok());
+        let sends_sctp = &mut self.sends_sctp[guest.index()];
+        let is_read = socket.as_deref().is_some_and(|socket| self.splitter.read_frame(socket, sends_sctp).is_ok());
         (self.current, self.is_ready[guest.index()], self.was_read[guest.index()]) = (guest, is_read, true);
         self.ready.extend(is_read.then_some(guest));
     }
@@ -169,8 +174,9 @@ impl Port for GuestPort {
             .iter_mut()
             .zip(&self.sockets.sockets)
             .filter_map(|(was, socket)| std::mem::take(was).then_some(socket));
-        let unread: u64 =
-            read.filter_map(|socket| socket.load().as_deref().map(packet_socket::take_kernel_drops)).sum();
+        let unread: u64 = read
+            .filter_map(|socket| socket.load().as_deref().map(|socket| packet_socket::take_kernel_drops(&**socket)))
+            .sum();
         unread + std::mem::take(&mut self.splitter.missed)
     }
 }
@@ -199,7 +205,7 @@ mod tests {
     fn wire() -> (UnixDatagram, Box<dyn Port + Send>, Pool, Packets) {
         let ((guest, host), (sockets, mut ends)) = (UnixDatagram::pair().unwrap(), GuestSockets::open(1).unwrap());
         host.set_nonblocking(true).unwrap();
-        sockets.connect(GuestId(0), Arc::new(OwnedFd::from(host).into())).unwrap();
+        sockets.connect(GuestId(0), OwnedFd::from(host).into()).unwrap();
         (guest, ends.remove(0), Pool::new(&Arena::new(1500, 1024).unwrap()), Packets::new())
     }
 

@@ -2,9 +2,12 @@
 #![allow(unsafe_code)]
 
 pub mod backend;
+pub mod background_drop;
 pub mod busy_retry;
 pub mod capture;
 pub mod clock;
+pub mod descriptors;
+pub mod ethtool;
 pub mod frames;
 pub mod guests;
 pub mod host;
@@ -20,6 +23,7 @@ pub mod port_filter;
 pub mod prefetch;
 pub mod priority;
 pub mod privileges;
+pub mod program;
 mod record_log;
 pub mod shared_words;
 mod socket_filter;
@@ -43,7 +47,16 @@ use self::frames::{Packet, Pool};
 use crate::backend::Backend;
 
 /// Every kind of port.
-pub const BACKENDS: &[Backend] = &[xdp::AUTO, xdp::BACKEND, packet_socket::BACKEND, tap::BACKEND, overlay::BACKEND];
+pub const BACKENDS: &[Backend] = &[
+    xdp::AUTO,
+    xdp::BACKEND,
+    xdp::ZERO_COPY,
+    xdp::COPY,
+    xdp::GENERIC,
+    packet_socket::BACKEND,
+    tap::BACKEND,
+    overlay::BACKEND,
+];
 
 pub type Packets = ArrayVec<Packet, BATCH>;
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::Instant;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -12,6 +12,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 
 use super::netlink::Netlink;
+use super::program::Program;
 use super::{sys, tap};
 
 /// The longest IP packet, plus room for a header.
@@ -22,12 +23,12 @@ const TAP_MTU: usize = 65521;
 pub struct MessageChannel {
     file: File,
     buffer: Vec<u8>,
-    child: Option<Child>,
+    program: Option<Program>,
 }
 
 impl MessageChannel {
-    fn new(file: impl Into<File>, child: Option<Child>) -> Self {
-        Self { file: file.into(), buffer: vec![0; MAX_MESSAGE_LEN], child }
+    fn new(file: impl Into<File>, program: Option<Program>) -> Self {
+        Self { file: file.into(), buffer: vec![0; MAX_MESSAGE_LEN], program }
     }
 
     pub fn connect(path: &Path) -> io::Result<Self> {
@@ -37,15 +38,14 @@ impl MessageChannel {
     }
 
     /// Starts a program with the socket's other end as its standard input. Dropping the channel kills it.
-    pub fn spawn(arguments: &[String], directory: &Path) -> io::Result<Self> {
+    pub fn spawn(arguments: &[String], directory: &Path, function: &str) -> io::Result<Self> {
         let (ours, theirs) =
             socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
         fcntl(&ours, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let program = if arguments[0].contains('/') { directory.join(&arguments[0]) } else { (&arguments[0]).into() };
         let mut command = Command::new(program);
-        // The child's output goes to stderr, because our stdout may carry a command's JSON.
-        command.args(&arguments[1..]).current_dir(directory).stdin(theirs).stdout(io::stderr());
-        Ok(Self::new(ours, Some(command.spawn()?)))
+        command.args(&arguments[1..]).current_dir(directory).stdin(theirs);
+        Ok(Self::new(ours, Some(Program::spawn(command, function)?)))
     }
 
     /// Opens a TAP device. One that already existed keeps its settings.
@@ -61,9 +61,27 @@ impl MessageChannel {
         Ok(Self::new(file, None))
     }
 
+    /// Fails if the other end has closed the socket.
+    pub fn check_open(&self) -> io::Result<()> {
+        let mut polled = [PollFd::new(self.file.as_fd(), PollFlags::empty())];
+        poll(&mut polled, PollTimeout::ZERO)?;
+        if polled[0].revents().is_some_and(|it| it.contains(PollFlags::POLLHUP)) { Err(self.closed()) } else { Ok(()) }
+    }
+
+    /// The error for a socket whose other end has closed.
+    pub fn closed(&self) -> io::Error {
+        let ending = self.program.as_ref().and_then(Program::ending);
+        io::Error::other(
+            ending.map_or("its program has ended, or closed the socket".into(), |how| {
+                format!("its program has ended {how}")
+            }),
+        )
+    }
+
     pub fn send(&mut self, parts: [&[u8]; 2], deadline: Instant) -> io::Result<()> {
         let write = || (&self.file).write_vectored(&parts.map(IoSlice::new));
-        let written = retry_until(deadline, &self.file, PollFlags::POLLOUT, write)?;
+        let written = retry_until(deadline, &self.file, PollFlags::POLLOUT, write)
+            .map_err(|error| if error.kind() == io::ErrorKind::BrokenPipe { self.closed() } else { error })?;
         written.map(drop).ok_or_else(|| io::Error::other("its program does not read its packets"))
     }
 
@@ -71,14 +89,6 @@ impl MessageChannel {
     pub fn receive(&mut self, deadline: Instant) -> io::Result<Option<&[u8]>> {
         let len = retry_until(deadline, &self.file, PollFlags::POLLIN, || (&self.file).read(&mut self.buffer))?;
         Ok(len.map(|len| &self.buffer[..len.min(MAX_MESSAGE_LEN)]))
-    }
-}
-
-impl Drop for MessageChannel {
-    fn drop(&mut self) {
-        if let Some(child) = &mut self.child {
-            let _ = child.kill().and_then(|()| child.wait());
-        }
     }
 }
 

@@ -9,7 +9,7 @@ use crate::backend::{Absent, Attachment, Backend, MTU_RANGE, Medium, OpenRequest
 use crate::netlink::Link;
 use crate::udp::HostPort;
 
-pub const BACKEND: Backend = Backend { name: "udp", attachment: Attachment::Address, uses_xdp: false, open: open_port };
+pub const BACKEND: Backend = Backend { name: "udp", attachment: Attachment::Address, xdp: None, open: open_port };
 
 fn open_port(port: &mut OpenRequest<'_>) -> anyhow::Result<Opened> {
     let label = port.label();

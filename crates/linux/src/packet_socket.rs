@@ -17,6 +17,7 @@ use super::netlink::InterfaceIndex;
 use super::sys::{self, Mapping, Plain};
 use super::{Packets, Port, PortEnds, Sent, socket_filter};
 use crate::backend::{Attachment, Backend, OpenRequest, Opened, privileges_mend};
+use crate::background_drop::BackgroundDrop;
 use crate::netlink::Link;
 
 /// The slots of a port's rings, shared among its workers.
@@ -35,7 +36,7 @@ pub fn open(interface: InterfaceIndex, patterns: &[Pattern], mtu: usize, workers
     for worker in 0..workers {
         // Older kernels refuse fanout on a link that is down. Then worker 0 receives, and hands packets over.
         if worker > 0 && group.is_none() {
-            ends.push(Box::new(PacketSocket::sender(interface)?));
+            ends.push(sending_end(interface)?);
             continue;
         }
         let socket = PacketSocket::new()?;
@@ -51,9 +52,14 @@ pub fn open(interface: InterfaceIndex, patterns: &[Pattern], mtu: usize, workers
                 joined => Some(joined?),
             };
         }
-        ends.push(Box::new(PacketPort { socket, ring }));
+        ends.push(Box::new(PacketPort { ring: Some(ring), socket: BackgroundDrop::new(socket) }));
     }
     Ok(ends)
+}
+
+/// A worker's end that only sends.
+pub(crate) fn sending_end(interface: InterfaceIndex) -> io::Result<Box<dyn Port + Send>> {
+    Ok(Box::new(PacketPort { ring: None, socket: BackgroundDrop::new(PacketSocket::sender(interface)?) }))
 }
 
 fn set_program(socket: &OwnedFd, level: c_int, name: c_int, program: &[sock_filter]) -> io::Result<()> {
@@ -141,27 +147,6 @@ pub(super) fn take_kernel_drops(socket: &impl AsFd) -> u64 {
         .map_or(0, |stats| stats.tp_drops.into())
 }
 
-/// Without a ring, the socket is a port end that only sends.
-impl Port for PacketSocket {
-    fn receive(&mut self, _: &mut Pool, _: &mut Packets) {}
-
-    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        Vec::new()
-    }
-
-    fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
-        let mut sent = Sent::default();
-        while !queue.is_empty() {
-            let outcome = self
-                .send(&queue.iter().take(BATCH).map(|packet| [IoSlice::new(packet)]).collect::<ArrayVec<_, BATCH>>());
-            if sent.record_batch(outcome, pool, queue).is_break() {
-                break;
-            }
-        }
-        sent
-    }
-}
-
 /// A `TPACKET_V2` ring. Version 3 would hold a lone packet back until its block times out.
 struct Ring {
     mapping: Mapping,
@@ -209,22 +194,31 @@ impl Ring {
 }
 
 struct PacketPort {
-    socket: PacketSocket,
-    ring: Ring,
+    // The ring is unmapped first, so that the socket holds the last reference.
+    ring: Option<Ring>,
+    socket: BackgroundDrop<PacketSocket>,
 }
 
 impl Port for PacketPort {
     fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
         let room = packets.remaining_capacity();
-        packets.extend(std::iter::from_fn(|| self.ring.take(pool)).take(room));
+        packets.extend(std::iter::from_fn(|| self.ring.as_mut()?.take(pool)).take(room));
     }
 
     fn transmit(&mut self, pool: &mut Pool, queue: &mut VecDeque<Packet>) -> Sent {
-        self.socket.transmit(pool, queue)
+        let mut sent = Sent::default();
+        while !queue.is_empty() {
+            let frames = queue.iter().take(BATCH).map(|packet| [IoSlice::new(packet)]);
+            let outcome = self.socket.send(&frames.collect::<ArrayVec<_, BATCH>>());
+            if sent.record_batch(outcome, pool, queue).is_break() {
+                break;
+            }
+        }
+        sent
     }
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.socket.0.as_fd()]
+        self.ring.iter().map(|_| self.socket.0.as_fd()).collect()
     }
 
     fn take_missed(&mut self) -> u64 {
@@ -239,7 +233,7 @@ impl Port for PacketPort {
 pub const BACKEND: Backend = Backend {
     name: "packet",
     attachment: Attachment::Interface,
-    uses_xdp: false,
+    xdp: None,
     open: |port| port.existing_link().and_then(|link| open_port(port, link, "as configured")),
 };
 

@@ -29,7 +29,7 @@ impl ThreadRole {
                 // Without the TUN device, the gateway keeps one end of a veth in a namespace of its own.
                 let for_veth = tap::open_clone_device().is_err().then_some(CAP_SYS_ADMIN);
                 let usual = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_IPC_LOCK, CAP_NET_BIND_SERVICE, CAP_DAC_OVERRIDE];
-                usual.into_iter().chain(for_veth).collect()
+                usual.into_iter().chain(for_veth).chain(xdp_needs_perfmon().then_some(CAP_PERFMON)).collect()
             }
             Self::Program => [CAP_DAC_OVERRIDE].into(),
             Self::Tap => [CAP_DAC_OVERRIDE, CAP_NET_ADMIN].into(),
@@ -37,6 +37,15 @@ impl ThreadRole {
             Self::Packets => CapsHashSet::new(),
         }
     }
+}
+
+/// Whether this kernel's verifier refuses, without `CAP_PERFMON`, a program that compares two pointers into a packet.
+pub(crate) fn xdp_needs_perfmon() -> bool {
+    let system = nix::sys::utsname::uname();
+    let release = system.as_ref().map(|it| it.release().to_string_lossy()).unwrap_or_default();
+    let version: Vec<u32> = release.split(['.', '-', '+']).map_while(|part| part.parse().ok()).collect();
+    // Debian's 6.1 calls itself 6.1.0, whatever its patch level, and so counts as old.
+    !(vec![6, 1, 53]..vec![6, 2]).contains(&version) && version < vec![6, 5, 3]
 }
 
 /// Drops the calling thread's other capabilities for good. No program that it runs can gain any.

@@ -91,6 +91,11 @@ impl Mapping {
         Self::new(len, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)
     }
 
+    /// Address space for which no memory is set aside. Being shared, it is outside `ulimit -d` too.
+    pub fn unreserved(len: usize) -> io::Result<Self> {
+        Self::new(len, libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1, 0)
+    }
+
     /// A ring that the kernel keeps for a socket.
     pub fn shared(socket: impl AsFd, offset: i64, len: usize) -> io::Result<Self> {
         Self::new(len, libc::MAP_SHARED, socket.as_fd().as_raw_fd(), offset)

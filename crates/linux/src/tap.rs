@@ -112,8 +112,7 @@ impl Port for TapPort {
     }
 }
 
-pub const BACKEND: Backend =
-    Backend { name: "tap", attachment: Attachment::OwnDevice, uses_xdp: false, open: open_port };
+pub const BACKEND: Backend = Backend { name: "tap", attachment: Attachment::OwnDevice, xdp: None, open: open_port };
 
 /// The kernel's minimum MTU for an Ethernet device.
 const MIN_ETHERNET_MTU: usize = 68;

@@ -2,13 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
+use std::os::fd::AsRawFd;
 
 use arrayvec::ArrayVec;
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, recv};
 use waybill_wire::BATCH;
-use waybill_wire::ethernet;
 use waybill_wire::offload::{MAX_MERGED_HEADERS_LEN, Merged, Splitter, VIRTIO_HEADER_LEN, VirtioHeader};
+use waybill_wire::{Malformed, ethernet};
 
 use super::frames::{Packet, Pool};
+use super::sys;
 
 /// Room for the longest packet and its headers, plus one byte to detect truncation.
 const READ_LEN: usize = VIRTIO_HEADER_LEN + ethernet::HEADER_LEN + 40 + (1 << 16);
@@ -40,14 +44,38 @@ impl OffloadSplitter {
 
     pub fn read(&mut self, mut file: &File) -> io::Result<usize> {
         let len = file.read(&mut self.buffer)?;
-        let splitter = || {
-            let header = VirtioHeader::parse(self.buffer.first_chunk()?, self.link_header_len as u16);
-            let packet = self.buffer.get(VIRTIO_HEADER_LEN + self.link_header_len..len).filter(|_| len < READ_LEN)?;
-            Splitter::new(header, packet).ok().filter(|splitter| splitter.count() <= self.max_pieces)
-        };
-        self.pending = splitter().map(|splitter| (splitter, len));
-        self.missed += u64::from(self.pending.is_none());
+        let header = VirtioHeader::parse(self.buffer.first_chunk().unwrap_or(&[0; _]), self.link_header_len as u16);
+        self.start(len, |packet| Splitter::new(header, packet));
         Ok(len)
+    }
+
+    /// The same from a packet socket.
+    ///
+    /// No virtio header can describe a GSO packet of SCTP, and a read that needs one fails and loses it. So once SCTP
+    /// has been seen, which `has_sctp` keeps, each packet is tried first, and such a one is read with no header.
+    pub fn read_frame(&mut self, mut socket: &File, has_sctp: &mut bool) -> io::Result<usize> {
+        let peek = |buffer| recv(socket.as_raw_fd(), buffer, MsgFlags::MSG_PEEK);
+        if *has_sctp && peek(&mut self.buffer[..VIRTIO_HEADER_LEN]) == Err(Errno::EINVAL) {
+            let set_header =
+                |socket, is_on: libc::c_int| sys::set_option(socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &is_on);
+            set_header(socket, 0)?;
+            let len = socket.read(&mut self.buffer[VIRTIO_HEADER_LEN..]);
+            set_header(socket, 1)?;
+            return len.inspect(|len| self.start(VIRTIO_HEADER_LEN + len, Splitter::of_sctp));
+        }
+        let outcome = self.read(socket);
+        let is_lost = outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL));
+        self.missed += u64::from(is_lost);
+        *has_sctp |= is_lost || self.pending.is_some_and(|(splitter, _)| splitter.is_sctp());
+        if is_lost { Ok(0) } else { outcome }
+    }
+
+    /// Takes up the `len` bytes in the buffer.
+    fn start(&mut self, len: usize, parse: impl FnOnce(&[u8]) -> Result<Splitter, Malformed>) {
+        let packet = self.buffer.get(VIRTIO_HEADER_LEN + self.link_header_len..len).filter(|_| len < READ_LEN);
+        let splitter = packet.and_then(|packet| parse(packet).ok()).filter(|it| it.count() <= self.max_pieces);
+        self.pending = splitter.map(|splitter| (splitter, len));
+        self.missed += u64::from(self.pending.is_none());
     }
 
     /// The link header of the packet that was read last.

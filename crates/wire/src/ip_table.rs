@@ -26,6 +26,13 @@ impl<T> IpTable<T> {
         }
     }
 
+    pub fn remove(&mut self, prefix: IpNet) -> Option<T> {
+        match prefix {
+            IpNet::V4(prefix) => self.v4.remove(&prefix),
+            IpNet::V6(prefix) => self.v6.remove(&prefix),
+        }
+    }
+
     #[inline]
     pub fn find(&self, address: IpAddr) -> Option<&T> {
         match address {

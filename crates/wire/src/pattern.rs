@@ -135,7 +135,7 @@ pub fn all_traffic(exempt: &[IpNet]) -> Vec<Pattern> {
         .collect()
 }
 
-pub fn everything() -> [Pattern; 2] {
+fn everything() -> [Pattern; 2] {
     [EtherTypes::Ipv4, EtherTypes::Ipv6].map(|ether_type| Pattern {
         ether_type,
         conditions: Vec::new(),

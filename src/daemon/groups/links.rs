@@ -1,6 +1,6 @@
 //! A guest's interface, and the kernel's routes to its addresses.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 use std::net::IpAddr;
 
@@ -11,8 +11,7 @@ use waybill_groups::settings::GuestSpec;
 use waybill_guard::Host;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::netlink::{InterfaceIndex, Link, Netlink, Table};
-use waybill_linux::port_filter::PortFilter;
-use waybill_wire::pattern;
+use waybill_linux::port_filter::GuestFilter;
 
 /// The interface, if it can be a guest's.
 pub fn find(name: &str, config: &RouterConfig, netlink: &mut Netlink) -> Result<Link> {
@@ -56,11 +55,10 @@ pub fn check_unused(spec: &GuestSpec) -> Result<()> {
     Ok(())
 }
 
-/// Hides the guest's packets from the kernel while the daemon runs. The guard does so at other times.
-pub fn filter(name: &str) -> Result<PortFilter> {
-    let mend = "this needs CAP_NET_ADMIN, and nftables (`sudo modprobe nf_tables`)";
-    PortFilter::install(name, &pattern::everything())
-        .map_err(|error| anyhow!("cannot keep the packets of {name} from the kernel: {error}; {mend}"))
+/// Hides these interfaces' packets from the kernel while the daemon runs. The guard does so at other times.
+pub fn filter(filter: &mut GuestFilter, interfaces: BTreeSet<String>) -> Result<()> {
+    let mend = "this needs CAP_NET_ADMIN, and Linux 5.12 with nftables (`sudo modprobe nf_tables`)";
+    filter.set(interfaces).map_err(|error| anyhow!("cannot keep its packets from the kernel: {error}; {mend}"))
 }
 
 pub fn bring_up(link: &Link, netlink: &mut Netlink) -> io::Result<()> {

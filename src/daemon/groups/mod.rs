@@ -24,7 +24,7 @@ use waybill_groups::settings::{GroupsConfig, GuestSpec};
 use waybill_guard::Host;
 use waybill_linux::guests::{GuestId, GuestSockets, MAX_GUESTS};
 use waybill_linux::netlink::{Link, Netlink};
-use waybill_linux::port_filter::PortFilter;
+use waybill_linux::port_filter::GuestFilter;
 use waybill_store::{Contents, Store};
 use waybill_wire::rate::Rate;
 use waybill_wire::text::printable;
@@ -42,8 +42,6 @@ struct AttachedGuest {
     has_reused_address: bool,
     /// Its interface, or why it has none.
     link: Result<Link, String>,
-    /// Installed when its interface is first seen, even if that cannot be served.
-    filter: Option<PortFilter>,
 }
 
 #[derive(Default)]
@@ -65,6 +63,8 @@ pub struct Groups {
     config: Arc<RouterConfig>,
     netlink: Netlink,
     guest_sockets: Arc<GuestSockets>,
+    /// It has a guest's interface from when that is first seen, even if it cannot be served.
+    filter: GuestFilter,
     guests: BTreeMap<String, AttachedGuest>,
     /// The guest ID that was given out last. IDs go round, so that each is reused as late as possible.
     last_id: u8,
@@ -96,6 +96,7 @@ impl Groups {
         let mut groups = Self {
             store: store.clone(),
             contents,
+            filter: GuestFilter::new(&settings(&config).host),
             config,
             netlink: Netlink::open()?,
             guest_sockets,
@@ -133,8 +134,9 @@ impl Groups {
 
     /// An interface is guarded from when it is first seen until its guest is removed, so also while it is absent.
     pub fn guard_interfaces(&self, guard: &mut Guard) {
-        let is_guarded =
-            |attached: &&AttachedGuest| attached.filter.is_some() || guard.guests().contains(&attached.spec.interface);
+        let is_guarded = |attached: &&AttachedGuest| {
+            self.filter.has(&attached.spec.interface) || guard.guests().contains(&attached.spec.interface)
+        };
         let guarded = self.guests.values().filter(is_guarded).map(|attached| &attached.spec.interface);
         // While etcd is away, the store may lack guests that are still there.
         let possibly_attached = (!self.store.status().connected).then(|| guard.guests()).into_iter().flatten();
@@ -224,11 +226,12 @@ impl Groups {
         }
         gone.values().for_each(|attached| self.guest_sockets.unplug(attached.id));
         self.publish(ports);
-        for (name, AttachedGuest { spec, mailbox, filter, .. }) in gone {
+        for (name, AttachedGuest { spec, mailbox, .. }) in gone {
             self.accounts.retire(&name, &spec.group, &mailbox);
             self.released.extend(spec.addresses.iter().map(|address| (*address, spec.group.clone(), Instant::now())));
             if wanted.values().all(|other| other.interface != spec.interface) {
-                let outcome = links::release_interface(&spec.interface, filter.is_some(), &mut self.netlink);
+                let outcome =
+                    links::release_interface(&spec.interface, self.filter.has(&spec.interface), &mut self.netlink);
                 outcome.unwrap_or_else(|error| {
                     warn!(guest = %name, "guest {name}: cannot give {} back to the kernel: {error}", spec.interface)
                 });
@@ -253,14 +256,7 @@ impl Groups {
             self.last_id = id.0;
             self.guests.insert(
                 name.into(),
-                AttachedGuest {
-                    id,
-                    spec,
-                    mailbox: Arc::default(),
-                    has_reused_address,
-                    link: Err(String::new()),
-                    filter: None,
-                },
+                AttachedGuest { id, spec, mailbox: Arc::default(), has_reused_address, link: Err(String::new()) },
             );
         }
     }
@@ -283,11 +279,7 @@ impl Groups {
         Ok(())
     }
 
-    fn take_link(&mut self, name: &str, spec: &GuestSpec) -> Result<Link> {
-        let link = links::find(&spec.interface, &self.config, &mut self.netlink)?;
-        if self.guests.values().all(|other| other.filter.is_none() || other.spec.interface != spec.interface) {
-            self.guests.get_mut(name).context("it has left")?.filter = Some(links::filter(&spec.interface)?);
-        }
+    fn take_link(&mut self, name: &str, spec: &GuestSpec, link: Link) -> Result<Link> {
         spec.check(settings(&self.config))?;
         self.conflicting_guest(name, spec, |other| other.link.is_ok()).and_then(|()| links::check(&link))?;
         if !self.guests[name].link.as_ref().is_ok_and(|old| old.index == link.index) {
@@ -299,10 +291,18 @@ impl Groups {
     /// If any interface has come, gone or changed its MTU, it gives the guests whose interfaces are new.
     fn update_links(&mut self) -> Option<Vec<String>> {
         let mut new_links = None::<Vec<_>>;
-        for (name, spec) in
-            Vec::from_iter(self.guests.iter().map(|(name, attached)| (name.clone(), attached.spec.clone())))
-        {
-            let link = self.take_link(&name, &spec).map_err(|error| format!("{error:#}"));
+        let find = |(name, AttachedGuest { spec, .. }): (&String, &AttachedGuest)| {
+            (name.clone(), spec.clone(), links::find(&spec.interface, &self.config, &mut self.netlink))
+        };
+        let found: Vec<_> = self.guests.iter().map(find).collect();
+        let seen = found.iter().filter(|(_, spec, link)| link.is_ok() || self.filter.has(&spec.interface));
+        let seen = seen.map(|(_, spec, _)| spec.interface.clone()).collect();
+        let filtered = links::filter(&mut self.filter, seen);
+        for (name, spec, link) in found {
+            let link = match &filtered {
+                Err(error) if link.is_ok() && !self.filter.has(&spec.interface) => Err(error.to_string()),
+                _ => link.and_then(|link| self.take_link(&name, &spec, link)).map_err(|error| format!("{error:#}")),
+            };
             let attached = self.guests.get_mut(&name)?;
             let old = attached.link.as_ref().ok().map(|link| (link.index, link.mtu));
             let is_new = link.as_ref().is_ok_and(|link| old.is_none_or(|(index, _)| index != link.index));

@@ -42,7 +42,7 @@ const ROUTER: &[Metric<Status>] = &[
     ("reserved_packets_total", "Packets that were within their reservations", |it| it.reserved_packets as f64),
     ("excess_packets_total", "Packets on reserved paths that went on as best effort", |it| it.excess_packets as f64),
     ("reloads_total", "Reloads that succeeded", |it| it.reloads.into()),
-    ("suppressed_log_lines_total", "Lines left out by the log's rate limit", |_| log::suppressed() as f64),
+    ("suppressed_log_lines_total", "Lines left out by the log's rate limit, or for a slow reader", |_| log::suppressed() as f64),
 ];
 
 #[rustfmt::skip]
@@ -55,6 +55,7 @@ const PORT: &[Metric<PortStatus>] = &[
     ("port_sent_packets_total", "Packets that went out", |it| it.sent as f64),
     ("port_sent_bytes_total", "Their bytes, without Ethernet headers", |it| it.sent_bytes as f64),
     ("port_missed_packets_total", "Packets that the kernel lost before they were read", |it| it.missed as f64),
+    ("port_card_dropped_packets_total", "Frames of any kind that its card dropped", |it| it.card_dropped as f64),
     ("port_queued_packets", "Packets that wait to go out", |it| it.queued as f64),
 ];
 

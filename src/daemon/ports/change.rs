@@ -8,9 +8,8 @@ use tracing::{info, warn};
 use waybill_config::port::PortConfig;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::router::{LinkState, Router};
-use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened};
+use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened, XdpMode};
 use waybill_linux::frames::Arena;
-use waybill_linux::netlink::Existing;
 use waybill_linux::port_filter::PortFilter;
 use waybill_linux::xdp;
 use waybill_wire::port::{PortId, PortSet};
@@ -76,10 +75,17 @@ impl Ports {
                     Err(error) => absent.push((port.id, error.downcast::<Absent>()?.to_string())),
                 }
             }
-            let link = port.interface().and_then(|name| self.netlink.link(name).ok()?).map(|link| link.mtu);
+            let link = port.interface().and_then(|name| self.netlink.link(name).ok()?);
+            // A port cannot be opened beside its old self, but most that would fail can be known.
+            let asked_mode = port.backend.xdp.filter(|mode| *mode != XdpMode::Auto);
+            if let Some((mode, link)) = asked_mode.zip(link.as_ref()).filter(|_| !stays_open(port.id, &old, new)) {
+                let label = format!("{name} on {}", port.medium);
+                xdp::Plan::new(mode, link, &mut self.netlink).map_err(|it| xdp::explain(&label, &it))?;
+            }
+            let link = link.map(|link| link.mtu);
             let mut mtu = link.into_iter().chain(port.mtu).min().unwrap_or(DEFAULT_MTU);
             match self.slots[port.id.index()].ring_mtu.filter(|most| mtu > *most && stays_open(port.id, &old, new)) {
-                Some(most) if port.backend == xdp::BACKEND && link > Some(xdp::MAX_MTU) => {
+                Some(most) if asked_mode.is_some() && link > Some(xdp::MAX_MTU) => {
                     shortfalls.push(format!(
                         "{name}: its MTU stays {most}, since {mtu} is too large for XDP; use backend = \"auto\" or \"packet\""
                     ));
@@ -105,7 +111,7 @@ impl Ports {
         if device(&old) != device(&new) {
             self.close(PortId::LOCAL);
         }
-        let old = std::mem::replace(&mut self.router, router);
+        self.router = router;
         self.inner_mtus = inner_mtus;
         // The links come first, so that the new routes never meet a port that is not there yet.
         for (id, opened, filter) in opened {
@@ -126,12 +132,25 @@ impl Ports {
             }
         }
         self.refresh_ports(new.ports.iter().map(|port| port.id).collect());
+        shortfalls.extend(new.ports.iter().filter_map(|port| self.reopen_as_before(port, old.port(port.id)?)));
         self.look_up_names();
         new.gateway.iter().filter(|_| self.gateway_device().is_some()).for_each(gateway::warn_if_ipv6_is_off);
-        shortfalls.extend(self.change_gateway(&old).err().map(|error| format!("{error:#}")));
+        shortfalls.extend(self.change_gateway().err().map(|error| format!("{error:#}")));
         shortfalls.iter().for_each(|shortfall| warn!("{shortfall}"));
         self.resizing_gateway(|this| this.refresh_ports(vec![PortId::LOCAL]));
         shortfalls.into_iter().chain(self.slots.iter().filter_map(|slot| slot.failure.clone())).collect()
+    }
+
+    /// Keeps a port in service whose card has refused its new back end. Gives the warning, if it did so.
+    fn reopen_as_before(&mut self, port: &PortConfig, old: &PortConfig) -> Option<String> {
+        let has_only_new_backend =
+            old.medium == port.medium && old.backend != port.backend && port.backend.xdp.is_some();
+        let failure = self.slots[port.id.index()].failure.clone().filter(|_| has_only_new_backend)?;
+        let as_before = PortConfig { backend: old.backend, ..port.clone() };
+        let opened = open::port(&as_before, &self.router, &mut self.memory, &mut self.netlink, &mut self.peers.sockets);
+        self.install(port.id, opened.ok()?);
+        self.slots[port.id.index()].failure = None;
+        Some(format!("{failure}; until a restart it stays on {:?}", old.backend.name))
     }
 
     /// If its interface stays, its packets remain hidden from the kernel until it is open again.
@@ -144,22 +163,11 @@ impl Ports {
         self.close(port.id);
     }
 
-    pub(super) fn change_gateway(&mut self, old: &Router) -> Result<()> {
-        let router = Arc::clone(&self.router);
-        let (Some(new), Some(old), Some((index, _))) =
-            (&router.gateway, &old.gateway, self.slots[PortId::LOCAL.index()].opened)
-        else {
-            self.foreign_routes.clear();
-            return Ok(());
-        };
-        let mut taken = gateway::configure(new, &self.inner_mtus, index, Existing::Fail, &[], &mut self.netlink)?;
-        gateway::prune(old, new, index, &mut self.netlink);
-        taken.retain(|prefix| {
-            self.foreign_routes.contains(prefix) || !(old.kernel_routes().any(|(other, _)| other == *prefix))
-        });
-        self.foreign_routes = taken;
-        self.resize_gateway()?;
-        self.foreign_routes.first().map_or(Ok(()), |prefix| {
+    pub(super) fn change_gateway(&mut self) -> Result<()> {
+        if self.gateway_routes.is_some() {
+            self.resize_gateway()?;
+        }
+        self.gateway_routes.as_ref().and_then(|routes| routes.foreign.first()).map_or(Ok(()), |prefix| {
             anyhow::bail!("gateway: the host has a route to {prefix} already, which stays; remove it, and reload")
         })
     }

@@ -1,5 +1,6 @@
 //! Keeps the workers' ports and links in step with the kernel's interfaces.
 
+mod cards;
 mod change;
 mod names;
 mod udp;
@@ -7,7 +8,6 @@ mod udp;
 use std::sync::Arc;
 
 use anyhow::Result;
-use ipnet::IpNet;
 use tracing::{info, warn};
 use waybill_admin::paths::Paths;
 use waybill_admin::status::Status;
@@ -16,8 +16,8 @@ use waybill_dataplane::router::{LinkState, Router};
 use waybill_dataplane::shared::control_state::ControlState;
 use waybill_groups::settings::GUESTS_PORT;
 use waybill_guard::{Device, Host};
-use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened, ReservedFrames};
-use waybill_linux::netlink::{Existing, InterfaceIndex, Link, Netlink};
+use waybill_linux::backend::{Absent, Attachment, DEFAULT_MTU, Opened, Recheck, ReservedFrames};
+use waybill_linux::netlink::{InterfaceIndex, Link, Netlink};
 use waybill_linux::port_filter::PortFilter;
 use waybill_linux::udp::Peer;
 use waybill_linux::{BACKENDS, PortEnds, clock};
@@ -26,7 +26,9 @@ use waybill_wire::icing::Form;
 use waybill_wire::path::MIN_HOPS;
 use waybill_wire::port::PortId;
 
+use self::cards::CardDrops;
 use self::udp::Peers;
+use super::gateway_routes::GatewayRoutes;
 use super::guard::Guard;
 use super::memory::Memory;
 use super::workers::Workers;
@@ -43,6 +45,8 @@ struct PortState {
     ring_mtu: Option<usize>,
     frames: Option<ReservedFrames>,
     filter: Option<PortFilter>,
+    recheck: Option<Recheck>,
+    card_drops: CardDrops,
 }
 
 pub struct Ports {
@@ -51,8 +55,8 @@ pub struct Ports {
     netlink: Netlink,
     slots: Vec<PortState>,
     inner_mtus: Vec<usize>,
-    /// The gateway's prefixes for which a reload found a route of the host's own.
-    foreign_routes: Vec<IpNet>,
+    /// While the gateway's device is open.
+    gateway_routes: Option<GatewayRoutes>,
     pub guard: Guard,
     pub peers: Peers,
     memory: Memory,
@@ -63,8 +67,8 @@ impl Ports {
     /// is waited for.
     pub fn open(router: Arc<Router>, workers: Workers, netlink: Netlink, memory: Memory, guard: Guard) -> Result<Self> {
         let (config, slots) = (Arc::clone(&router.config), PortId::all().map(|_| PortState::default()).collect());
-        let (inner_mtus, foreign_routes, peers) = (Vec::new(), Vec::new(), Peers::new());
-        let mut ports = Self { router, workers, netlink, slots, inner_mtus, foreign_routes, guard, peers, memory };
+        let (inner_mtus, gateway_routes, peers) = (Vec::new(), None, Peers::new());
+        let mut ports = Self { router, workers, netlink, slots, inner_mtus, gateway_routes, guard, peers, memory };
         for port in &config.ports {
             if let Err(error) = ports.attach(port.id) {
                 let absent = error.downcast::<Absent>()?.to_string();
@@ -115,6 +119,7 @@ impl Ports {
         for (id, port) in self.ids().into_iter().zip(&mut status.ports) {
             let name = self.interface(id).filter(|_| is_tun_or_tap(&port.backend));
             port.missed += name.and_then(|name| self.netlink.link(&name).ok()?).map_or(0, |link| link.unsent_packets);
+            port.card_dropped = self.card_drops(id);
             self.add_peer_status(id, port);
         }
         Status { guard: self.guard.status(), ..status }
@@ -133,12 +138,11 @@ impl Ports {
     pub fn set_control_state(&mut self, control_state: ControlState) {
         let (old, new) = (&self.router.control_state.findings, &control_state.findings);
         let concerns_kernel = (&old.addresses, &old.reach) != (&new.addresses, &new.reach);
-        let router = self.router.with_control_state(control_state);
-        let old = std::mem::replace(&mut self.router, router);
+        self.router = self.router.with_control_state(control_state);
         self.workers.set_control_state(&self.router);
         if concerns_kernel {
             self.guard.set_findings(&self.router.control_state.findings);
-            self.change_gateway(&old).unwrap_or_else(|error| warn!("{error:#}"));
+            self.change_gateway().unwrap_or_else(|error| warn!("{error:#}"));
         }
     }
 
@@ -155,6 +159,7 @@ impl Ports {
     }
 
     pub fn retry(&mut self) {
+        self.recheck_cards();
         if self.has_failed_port() {
             self.resizing_gateway(|this| this.refresh_ports(this.ids()));
         }
@@ -199,14 +204,9 @@ impl Ports {
         self.inner_mtus = gateway::inner_mtus(configured, port_mtu);
         let Some((index, _)) = self.slots[PortId::LOCAL.index()].opened else { return headers_fit };
         self.netlink.set_mtu(index, self.device_mtu())?;
-        gateway::configure(
-            gateway,
-            &self.inner_mtus,
-            index,
-            Existing::Replace,
-            &self.foreign_routes,
-            &mut self.netlink,
-        )?;
+        if let Some(routes) = &mut self.gateway_routes {
+            routes.update(gateway, &self.inner_mtus, &mut self.netlink)?;
+        }
         self.update_device();
         headers_fit
     }
@@ -245,11 +245,10 @@ impl Ports {
 
     /// Puts back the addresses, routes, policy rules and tables that other programs have removed.
     pub fn repair(&mut self, repair_guests: impl FnOnce(&Host) -> bool) {
-        let device = self.gateway_device().filter(|_| self.slots[PortId::LOCAL.index()].state.is_up);
+        let routes = self.gateway_routes.as_mut().filter(|_| self.slots[PortId::LOCAL.index()].state.is_up);
         self.guard.check(|host| {
-            let Some((gateway, device)) = self.router.gateway.as_ref().zip(device) else { return Vec::new() };
-            let mut repaired =
-                gateway::repair(gateway, &self.inner_mtus, &self.foreign_routes, device, host, &mut self.netlink);
+            let Some((gateway, routes)) = self.router.gateway.as_ref().zip(routes) else { return Vec::new() };
+            let mut repaired = routes.repair(gateway, &self.inner_mtus, host, &mut self.netlink);
             repaired.extend(repair_guests(host).then_some("guests' routes"));
             repaired
         });
@@ -268,7 +267,10 @@ impl Ports {
         let is_made_by_us = self.is_made_by_us(id);
         let link = self.netlink.link(interface)?;
         match (self.slots[id.index()].opened, link) {
-            (Some((index, _)), Some(link)) if link.index == index => return self.sync(id, &link),
+            (Some((index, _)), Some(link)) if link.index == index => {
+                self.sync(id, &link);
+                return Ok(());
+            }
             // It may have been moved to another namespace, where it still works. If not, a worker will say so.
             (Some((_, backend)), _) if is_tun_or_tap(backend) => {
                 self.publish(id, LinkState { is_up: true, ..self.slots[id.index()].state });
@@ -291,7 +293,9 @@ impl Ports {
             }
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
-                gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?
+                let (opened, routes) = gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?;
+                self.gateway_routes = Some(routes);
+                opened
             }
             (None, None) => return Ok(()),
         };
@@ -300,8 +304,10 @@ impl Ports {
         Ok(())
     }
 
-    fn install(&mut self, id: PortId, Opened { ends, backend, link, ring_mtu, frames }: Opened) {
-        self.slots[id.index()].ring_mtu = ring_mtu;
+    fn install(&mut self, id: PortId, Opened { ends, backend, link, ring_mtu, frames, recheck }: Opened) {
+        let slot = &mut self.slots[id.index()];
+        (slot.ring_mtu, slot.recheck) = (ring_mtu, recheck);
+        slot.card_drops.start(&link);
         let state = self.link_state(id, &link);
         if !state.is_up {
             let mend = if link.is_enabled {
@@ -338,21 +344,22 @@ impl Ports {
     fn close(&mut self, id: PortId) {
         let slot = &mut self.slots[id.index()];
         (slot.opened, slot.peer, slot.ring_mtu, slot.frames, slot.failure) = (None, None, None, None, None);
+        slot.recheck = None;
+        self.gateway_routes.take_if(|_| id == PortId::LOCAL);
         self.publish(id, LinkState { is_up: false, ..self.slots[id.index()].state });
         self.workers.set_port(id, PortEnds::new());
     }
 
-    fn sync(&mut self, id: PortId, link: &Link) -> Result<()> {
+    fn sync(&mut self, id: PortId, link: &Link) {
         let (state, was_up) = (self.link_state(id, link), self.slots[id.index()].state.is_up);
         self.publish(id, state);
         if state.is_up != was_up {
             info!(port = self.name(id), "{}: the link is {}", self.label(id), if state.is_up { "up" } else { "down" });
         }
-        // A device that goes down loses its routes and IPv6 addresses, and may be up again before we look.
-        if let Some(gateway) = self.router.gateway.as_ref().filter(|_| state.is_up && id == PortId::LOCAL) {
-            gateway::configure(gateway, &self.inner_mtus, link.index, Existing::Fail, &[], &mut self.netlink)?;
+        // A device that goes down loses its routes and IPv6 addresses.
+        if id == PortId::LOCAL && state.is_up && !was_up {
+            self.guard.check_soon();
         }
-        Ok(())
     }
 
     fn publish(&mut self, id: PortId, state: LinkState) {

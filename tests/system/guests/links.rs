@@ -131,3 +131,30 @@ pub fn a_machine_on_a_tap_comes_and_goes() {
     assert!(H1.ok("ip -brief link show vnet0").contains("DOWN") && !H1.ok("ip route").contains("10.80.1.9"));
     shell::refused_in_a_line(&H1.exec("waybill guest remove vm"), &["no guest \"vm\""]);
 }
+
+pub fn tcp_in_a_tunnel_arrives_whole() {
+    set_policy(&[H1, H2], OPEN);
+    for (number, (guest, peer)) in (1..).zip([(A1, A2), (A2, A1)]) {
+        let tunnel = format!("vxlan id 1 dstport 4789 udpcsum remote {}", peer.address());
+        guest.node().ok(&format!("ip link add tunnel mtu 1280 up type {tunnel}"));
+        guest.node().ok(&format!("ip address add 172.16.0.{number}/24 dev tunnel"));
+        guest.node().ok(&format!("ip address add fd16::{number}/64 dev tunnel nodad"));
+    }
+    traffic::curl_at(A1.node(), A2.node(), ["172.16.0.2", "fd16::2"].map(|text| text.parse().unwrap()));
+    let errors = A1.node().ok("cat /proc/net/snmp");
+    let count = |protocol: &str, name: &str| {
+        let mut lines = errors.lines().filter(|line| line.starts_with(protocol)).map(str::split_whitespace);
+        lines.next().unwrap().zip(lines.next().unwrap()).find(|(key, _)| *key == name).unwrap().1
+    };
+    assert_eq!([count("Udp:", "InErrors"), count("Tcp:", "InErrs"), count("Ip:", "InHdrErrors")], ["0"; 3]);
+}
+
+pub fn a_silent_guest_with_a_new_mac_address_is_found() {
+    set_policy(&[H1], OPEN);
+    let flow = Flow::new(B1, A1, 9000);
+    flow.assert_passes();
+    // With no IPv6 it has nothing to say of the change.
+    A1.node().ok("sh -c 'echo 1 > /proc/sys/net/ipv6/conf/eth0/disable_ipv6'");
+    A1.node().ok("ip link set eth0 address 02:00:00:00:00:77");
+    flow.assert_passes();
+}

@@ -39,6 +39,8 @@ pub fn cases() -> Vec<Case> {
         case!(links::guests_have_ordinary_ip_and_cannot_spoof)
             .variant("unprivileged")
             .in_lab_as(User::Nobody { tun_mode: 0o600 }, &lab(ip, "")),
+        case!(links::tcp_in_a_tunnel_arrives_whole).in_lab(&lab("", "")).needs(&programs(&["curl"])),
+        case!(links::a_silent_guest_with_a_new_mac_address_is_found).in_lab(&lab(ip, "")),
         case!(links::a_machine_on_a_tap_comes_and_goes).in_lab(&lab(ip, "")).needs(&[Need::OpenTun]),
         case!(hosts::policies_change_under_live_flows_and_outlast_restarts).in_lab(&lab("", "--workers 2")),
         case!(hosts::nothing_forbidden_arrives_when_messages_are_lost).in_lab(&lab(ip, "")).needs(&programs(&["nft"])),

@@ -59,9 +59,7 @@ impl RbfTables {
     pub fn new(config: &RouterConfig, wakers: &Arc<[Waker]>) -> Self {
         let (rbf, (neighbor_requests, requests)) = (config.rbf.as_ref(), sync_channel(MAX_NEIGHBOR_REQUESTS));
         Self {
-            routes: ArcSwap::from_pointee(
-                rbf.map(|rbf| rbf.routes(config.gateway.as_ref(), Vec::new())).unwrap_or_default(),
-            ),
+            routes: ArcSwap::from_pointee(rbf.map(|rbf| rbf.routes(config.gateway.as_ref())).unwrap_or_default()),
             neighbors: ArcSwap::default(),
             attributes: Arc::new(ArcSwap::from_pointee(rbf.map(|rbf| rbf.attributes.clone()).unwrap_or_default())),
             certifiers: ArcSwap::from_pointee(rbf.map(|rbf| rbf.certifiers.clone()).unwrap_or_default()),

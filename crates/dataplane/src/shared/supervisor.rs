@@ -165,7 +165,7 @@ impl Runner {
             *function = self.start()?;
         }
         let mut outbox = Outbox::new();
-        let wants_turn = self.guarded(function, |function| Ok(function.poll(&mut outbox)))?;
+        let wants_turn = self.guarded(function, |function| function.poll(&mut outbox))?;
         self.send(0, &mut outbox);
         self.collect(jobs, wants_turn.unwrap_or(true))?;
         self.guarded(function, |function| function.announce(&mut jobs.iter().map(|job| &job.call)))?;

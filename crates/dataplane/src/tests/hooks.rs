@@ -14,7 +14,7 @@ impl OfflineWorker {
         self.router = self.router.successor(Arc::new(config), Arc::clone(&self.router.arena)).unwrap();
         let (config, tables) = (&self.router.config, &self.router.tables);
         tables.reconfigure(config);
-        let routes = config.rbf.as_ref().map(|rbf| rbf.routes(config.gateway.as_ref(), Vec::new()));
+        let routes = config.rbf.as_ref().map(|rbf| rbf.routes(config.gateway.as_ref()));
         tables.set_routes(routes.unwrap_or_default());
         self.worker.reconfigure(Arc::clone(&self.router));
         self.attach_ports();

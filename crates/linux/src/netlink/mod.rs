@@ -4,6 +4,7 @@
 //! stays with the namespace in which it was opened.
 
 mod policy;
+mod route_changes;
 mod routing;
 mod tables;
 mod watch;
@@ -28,6 +29,7 @@ use netlink_sys::{Socket, SocketAddr};
 use waybill_wire::ethernet::Mac;
 
 pub use self::policy::{PolicyRule, Selector};
+pub use self::route_changes::{Placement, RouteChange, RouteChanges};
 pub use self::routing::{Existing, RouteKey, Table};
 pub use self::tables::{KernelAddress, KernelHop, KernelRoute, RouteKind, RouteOrigin};
 pub use self::watch::{LinkWatch, Notice, RoutingWatch, Subscription, TableWatch};
@@ -43,6 +45,10 @@ pub struct Link {
     pub is_ethernet: bool,
     /// It is one end of a veth pair, or a TAP or TUN device.
     pub is_virtual_wire: bool,
+    /// The kernel's name for its kind, such as `veth` or `bond`. A network card has none.
+    pub kind: Option<String>,
+    /// The interface of this namespace that it is made on, as a VLAN or a macvlan is.
+    pub lower: Option<InterfaceIndex>,
     /// It is part of a bridge or a bond.
     pub has_controller: bool,
     /// It is administratively up.
@@ -54,6 +60,8 @@ pub struct Link {
     pub received_packets: u64,
     /// The kernel's `tx_dropped` counter.
     pub unsent_packets: u64,
+    /// Frames that arrived, and that the card or the kernel dropped.
+    pub unreceived_packets: u64,
 }
 
 impl From<LinkMessage> for Link {
@@ -65,8 +73,10 @@ impl From<LinkMessage> for Link {
             has_carrier: header.flags.contains(LinkFlags::LowerUp),
             ..Self::default()
         };
+        let has_foreign_lower = attributes.iter().any(|it| matches!(it, LinkAttribute::LinkNetNsId(_)));
         for attribute in attributes {
             match attribute {
+                LinkAttribute::Link(index) if !has_foreign_lower => link.lower = Some(InterfaceIndex(index)),
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
                 LinkAttribute::Address(bytes) => link.mac = Mac(bytes.try_into().unwrap_or_default()),
@@ -74,9 +84,15 @@ impl From<LinkMessage> for Link {
                 LinkAttribute::LinkInfo(info) => {
                     link.is_virtual_wire =
                         info.iter().any(|it| matches!(it, LinkInfo::Kind(InfoKind::Veth | InfoKind::Tun)));
+                    link.kind = info
+                        .iter()
+                        .find_map(|it| if let LinkInfo::Kind(kind) = it { Some(kind.to_string()) } else { None });
                 }
                 LinkAttribute::Stats64(stats) => {
-                    (link.received_packets, link.unsent_packets) = (stats.rx_packets, stats.tx_dropped)
+                    (link.received_packets, link.unsent_packets) = (stats.rx_packets, stats.tx_dropped);
+                    // igb counts its missed frames among its FIFO errors too.
+                    let overrun = stats.rx_missed_errors.max(stats.rx_fifo_errors) + stats.rx_over_errors;
+                    link.unreceived_packets = overrun + stats.rx_dropped;
                 }
                 LinkAttribute::Xdp(xdp) => {
                     link.xdp_program =
@@ -160,6 +176,16 @@ impl Netlink {
             Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
             _ => Ok(None),
         }
+    }
+
+    pub fn links(&mut self) -> io::Result<Vec<Link>> {
+        let mut links = Vec::new();
+        self.dump(RouteNetlinkMessage::GetLink(LinkMessage::default()), |message| {
+            if let RouteNetlinkMessage::NewLink(message) = message {
+                links.push(message.into());
+            }
+        })?;
+        Ok(links)
     }
 
     pub fn existing_link(&mut self, name: &str) -> io::Result<Link> {

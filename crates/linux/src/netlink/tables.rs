@@ -20,13 +20,13 @@ use super::{InterfaceIndex, Netlink, Table, family};
 
 const LOCAL_TABLE: Table = Table(255);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KernelHop {
     pub interface: InterfaceIndex,
     pub gateway: Option<IpAddr>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum RouteKind {
     /// An address of this host.
     Local,
@@ -46,9 +46,12 @@ impl RouteKind {
         Self::Unicast { hops: vec![KernelHop { interface, gateway: None }], mtu: Some(mtu) }
     }
 
+    pub fn hops(&self) -> &[KernelHop] {
+        if let Self::Unicast { hops, .. } = self { hops } else { &[] }
+    }
+
     pub fn interfaces(&self) -> impl Iterator<Item = InterfaceIndex> {
-        let hops = if let Self::Unicast { hops, .. } = self { &hops[..] } else { &[] };
-        hops.iter().map(|hop| hop.interface)
+        self.hops().iter().map(|hop| hop.interface)
     }
 }
 
@@ -69,6 +72,7 @@ pub struct KernelAddress {
     pub is_permanent: bool,
 }
 
+#[derive(Clone, Debug)]
 pub struct KernelRoute {
     pub table: Table,
     pub origin: RouteOrigin,
@@ -77,6 +81,13 @@ pub struct KernelRoute {
     /// The route's preferred source address.
     pub source: Option<IpAddr>,
     pub kind: RouteKind,
+}
+
+impl KernelRoute {
+    /// Whether it is in the main table, or is the local route for an address of the host.
+    pub(super) fn is_for_forwarding(&self) -> bool {
+        self.table == if self.kind == RouteKind::Local { LOCAL_TABLE } else { Table::MAIN }
+    }
 }
 
 pub struct KernelNeighbor {
@@ -90,7 +101,7 @@ impl Netlink {
     /// Visits the routes of the main table, and the local routes for the host's own addresses.
     pub fn each_route(&mut self, mut visit: impl FnMut(KernelRoute)) -> io::Result<()> {
         self.each_route_of_any_table(|route| {
-            if route.table == if route.kind == RouteKind::Local { LOCAL_TABLE } else { Table::MAIN } {
+            if route.is_for_forwarding() {
                 visit(route);
             }
         })

@@ -110,18 +110,10 @@ impl LinkWatch {
     }
 }
 
-/// Watches routes, interfaces or neighbours, for a thread that blocks.
+/// Watches interfaces or neighbours, for a thread that blocks.
 pub struct TableWatch(Socket);
 
 impl TableWatch {
-    /// The kernel removes IPv4 routes silently with their link or address, so links and addresses are watched too.
-    pub fn routes() -> io::Result<Self> {
-        const NEXT_HOPS: libc::c_int = 1 << 31;
-        let addresses = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
-        subscribe(libc::RTMGRP_LINK | addresses | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE | NEXT_HOPS)
-            .map(Self)
-    }
-
     pub fn links() -> io::Result<Self> {
         subscribe(libc::RTMGRP_LINK).map(Self)
     }

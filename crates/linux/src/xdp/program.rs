@@ -124,6 +124,23 @@ impl Program {
         Ok(Self { program: create(Object::Program, &load)?, sockets })
     }
 
+    /// A BPF link never replaces another program, and ends with this process. On failure it gives the program back.
+    pub fn attach(self, interface: InterfaceIndex, is_native: bool) -> Result<ProgramLink, (Self, io::Error)> {
+        let mode = if is_native { NATIVE_MODE } else { GENERIC_MODE };
+        match create(Object::Link, &[self.program.as_raw_fd() as u32, interface.0, ATTACH_TYPE_XDP, mode]) {
+            Ok(link) => Ok(ProgramLink { _link: link, program: self, is_native }),
+            Err(error) => Err((self, error)),
+        }
+    }
+}
+
+pub struct ProgramLink {
+    _link: OwnedFd,
+    program: Program,
+    pub is_native: bool,
+}
+
+impl ProgramLink {
     /// Sends the queue's frames to this socket.
     pub fn register_socket(&self, queue: u32, socket: BorrowedFd<'_>) -> io::Result<()> {
         #[repr(C)]
@@ -135,24 +152,8 @@ impl Program {
         let socket = socket.as_raw_fd();
         bpf(
             MAP_UPDATE_ELEM,
-            &Update { map: [self.sockets.as_raw_fd(), 0], key: address(&queue), value: address(&socket) },
+            &Update { map: [self.program.sockets.as_raw_fd(), 0], key: address(&queue), value: address(&socket) },
         )
         .map(drop)
     }
-
-    /// Attaches in native mode, or else generic. A BPF link never replaces another program, and ends with this process.
-    pub fn attach(self, interface: InterfaceIndex) -> io::Result<ProgramLink> {
-        let link = |mode| create(Object::Link, &[self.program.as_raw_fd() as u32, interface.0, ATTACH_TYPE_XDP, mode]);
-        let (link, is_native) = match link(NATIVE_MODE) {
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => (link(GENERIC_MODE)?, false),
-            native => (native?, true),
-        };
-        Ok(ProgramLink { _link: link, _program: self, is_native })
-    }
-}
-
-pub struct ProgramLink {
-    _link: OwnedFd,
-    _program: Program,
-    pub is_native: bool,
 }

@@ -41,11 +41,6 @@ impl<T: Plain> Ring<T> {
         self.word(self.offsets.producer).load(Ordering::Acquire).wrapping_sub(consumer).min(self.slots)
     }
 
-    #[inline]
-    pub fn needs_wakeup(&self) -> bool {
-        self.word(self.offsets.flags).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
-    }
-
     /// Writes as many of `entries` as fit, and returns their number.
     #[inline]
     pub fn produce(&mut self, entries: impl Iterator<Item = T>) -> usize {

@@ -13,8 +13,8 @@ use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags};
 use waybill_wire::BATCH;
 
-use super::Unavailable;
 use super::ring::Ring;
+use super::suitability::Unavailable;
 use crate::busy_retry;
 use crate::frames::{Arena, Frame, FreeList, Packet, Pool};
 use crate::netlink::InterfaceIndex;
@@ -23,6 +23,15 @@ use crate::{Packets, Sent};
 
 /// From Linux 6.17: how many frames one call may send in copy mode. The default is 32.
 const XDP_MAX_TX_SKB_BUDGET: c_int = 9;
+
+/// The sizes of a socket's rings. Those of `receive` and `transmit` are powers of two.
+#[derive(Clone, Copy)]
+pub struct Slots {
+    /// The frames that the kernel is given to receive into.
+    pub fill: u32,
+    pub receive: u32,
+    pub transmit: u32,
+}
 
 pub struct XdpSocket {
     // Fields drop in order, and the socket lives until its rings are unmapped. Only then can lent frames be freed.
@@ -37,16 +46,19 @@ pub struct XdpSocket {
     is_stalled: bool,
     /// Frames that the driver dropped, and that no [`Sent`] has reported yet.
     unreported_drops: usize,
+    /// Received frames that the kernel had not been lent.
+    unknown_frames: u64,
     missed: u64,
 }
 
 impl XdpSocket {
+    /// `mode` is `XDP_ZEROCOPY`, `XDP_COPY`, or zero for whichever the driver has.
     pub fn bind(
         interface: InterfaceIndex,
         queue: u32,
         arena: &Arc<Arena>,
-        receive_slots: u32,
-        transmit_slots: u32,
+        slots: Slots,
+        mode: u16,
     ) -> Result<Self, Unavailable> {
         let socket = sys::socket(libc::AF_XDP, libc::SOCK_RAW).map_err(Unavailable::during("opening a socket"))?;
         let umem = libc::xdp_umem_reg {
@@ -60,30 +72,34 @@ impl XdpSocket {
             Some(libc::ENOBUFS) => Unavailable::MemlockLimit,
             _ => Unavailable::Failed("registering its buffers", error),
         })?;
-        let mut this = Self::map_rings(socket, arena, receive_slots, transmit_slots)
-            .map_err(Unavailable::during("making its rings"))?;
+        let mut this = Self::map_rings(socket, arena, slots).map_err(Unavailable::during("making its rings"))?;
         this.refill(&mut FreeList::new(arena));
 
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            // With `XDP_USE_NEED_WAKEUP`, a full receive ring would make drivers stop the queue, for the host's packets
+            // too, and lose frames where no counter shows it. Without, they drop and count only ours.
+            sxdp_flags: mode,
             sxdp_ifindex: interface.0,
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
         };
         busy_retry::while_busy(|| sys::bind(&this.socket, &address)).map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY) => Unavailable::QueueBusy(queue),
+            _ if mode == libc::XDP_ZEROCOPY => Unavailable::NoZeroCopy(error),
             _ => Unavailable::Failed("binding a socket", error),
         })?;
         let flags = sys::get_option::<c_int>(&this.socket, SOL_XDP, libc::XDP_OPTIONS).unwrap_or(0);
         this.in_kernel.is_zero_copy = flags as u32 & libc::XDP_OPTIONS_ZEROCOPY != 0;
-        let _ = sys::set_option(&this.socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &transmit_slots);
+        let _ = sys::set_option(&this.socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &slots.transmit);
         Ok(this)
     }
 
-    fn map_rings(socket: OwnedFd, arena: &Arc<Arena>, receive_slots: u32, transmit_slots: u32) -> io::Result<Self> {
+    fn map_rings(socket: OwnedFd, arena: &Arc<Arena>, slots: Slots) -> io::Result<Self> {
+        let Slots { receive: receive_slots, transmit: transmit_slots, .. } = slots;
+        let fill_slots = slots.fill.next_power_of_two();
         for (ring, slots) in [
-            (libc::XDP_UMEM_FILL_RING, receive_slots),
+            (libc::XDP_UMEM_FILL_RING, fill_slots),
             (libc::XDP_RX_RING, receive_slots),
             (libc::XDP_TX_RING, transmit_slots),
             (libc::XDP_UMEM_COMPLETION_RING, transmit_slots),
@@ -92,15 +108,16 @@ impl XdpSocket {
         }
         let offsets: libc::xdp_mmap_offsets = sys::get_option(&socket, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
         Ok(Self {
-            fill: Ring::map(&socket, libc::XDP_UMEM_PGOFF_FILL_RING as _, offsets.fr, receive_slots)?,
+            fill: Ring::map(&socket, libc::XDP_UMEM_PGOFF_FILL_RING as _, offsets.fr, fill_slots)?,
             received: Ring::map(&socket, libc::XDP_PGOFF_RX_RING as _, offsets.rx, receive_slots)?,
             transmit: Ring::map(&socket, libc::XDP_PGOFF_TX_RING as _, offsets.tx, transmit_slots)?,
             completed: Ring::map(&socket, libc::XDP_UMEM_PGOFF_COMPLETION_RING as _, offsets.cr, transmit_slots)?,
             socket,
             in_kernel: KernelFrames::new(arena),
-            fill_deficit: receive_slots as usize,
+            fill_deficit: slots.fill as usize,
             is_stalled: false,
             unreported_drops: 0,
+            unknown_frames: 0,
             missed: 0,
         })
     }
@@ -109,17 +126,18 @@ impl XdpSocket {
         self.in_kernel.is_zero_copy
     }
 
-    pub fn receive(&mut self, pool: &mut Pool, packets: &mut Packets, limit: usize) {
-        self.received.consume(limit.min(packets.remaining_capacity()), |descriptor| {
-            let (frame, start) = self.in_kernel.reclaim_frame(descriptor.addr);
-            packets.push(self.in_kernel.arena.packet(frame, start, descriptor.len as usize));
-            self.fill_deficit += 1;
+    pub fn receive(&mut self, pool: &mut Pool, packets: &mut Packets) {
+        self.received.consume(packets.remaining_capacity(), |descriptor| {
+            match self.in_kernel.reclaim_frame(descriptor.addr) {
+                Some((frame, start)) => {
+                    packets.push(self.in_kernel.arena.packet(frame, start, descriptor.len as usize));
+                    self.fill_deficit += 1;
+                }
+                None => self.unknown_frames += 1,
+            }
         });
         if self.fill_deficit > 0 {
             self.refill(pool.free_list(&self.in_kernel.arena));
-        }
-        if self.fill.needs_wakeup() {
-            let _ = socket::recv(self.socket.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
     }
 
@@ -145,7 +163,7 @@ impl XdpSocket {
     fn kick_transmit(&mut self, pool: &mut Pool) -> nix::Result<()> {
         self.is_stalled = false;
         let mut waiting = self.transmit.waiting();
-        while waiting > 0 && self.transmit.needs_wakeup() {
+        while waiting > 0 {
             let outcome = socket::send(self.socket.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
             self.unreported_drops += usize::from(outcome == Err(Errno::EBUSY));
             self.reclaim(pool);
@@ -164,7 +182,9 @@ impl XdpSocket {
 
     fn reclaim(&mut self, pool: &mut Pool) {
         let free_list = pool.free_list(&self.in_kernel.arena);
-        self.completed.consume(usize::MAX, |address| free_list.put(self.in_kernel.reclaim_frame(address).0));
+        self.completed.consume(usize::MAX, |address| {
+            self.in_kernel.reclaim_frame(address).into_iter().for_each(|(frame, _)| free_list.put(frame))
+        });
     }
 
     pub const fn has_unfinished_work(&self) -> bool {
@@ -176,7 +196,7 @@ impl XdpSocket {
         else {
             return 0;
         };
-        let total = statistics.rx_dropped + statistics.rx_ring_full;
+        let total = statistics.rx_dropped + statistics.rx_ring_full + statistics.rx_invalid_descs + self.unknown_frames;
         total.saturating_sub(std::mem::replace(&mut self.missed, total))
     }
 }
@@ -234,12 +254,12 @@ impl KernelFrames {
         }
     }
 
-    /// The frame that holds this address, and how far into it the address is.
+    /// The frame that holds this address, and how far into it the address is. `None` if the kernel did not have it:
+    /// igb reports frames twice once its fill ring has run empty.
     #[inline]
-    fn reclaim_frame(&mut self, address: u64) -> (Frame, usize) {
+    fn reclaim_frame(&mut self, address: u64) -> Option<(Frame, usize)> {
         let (address, frame_len) = (address as usize, self.arena.frame_len());
-        let frame = self.frames[address >> frame_len.trailing_zeros()].take();
-        (frame.expect("the kernel gives back only what it was lent"), address & (frame_len - 1))
+        Some((self.frames.get_mut(address >> frame_len.trailing_zeros())?.take()?, address & (frame_len - 1)))
     }
 }
 
@@ -255,6 +275,14 @@ impl Drop for KernelFrames {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_frame_that_comes_back_twice_is_taken_once() {
+        let arena = Arena::new(1500, 32).unwrap();
+        let mut in_kernel = KernelFrames::new(&arena);
+        let address = in_kernel.lend(arena.shared_free_list().pop().unwrap()) + 256;
+        assert_eq!([address, address, u64::MAX].map(|it| in_kernel.reclaim_frame(it).is_some()), [true, false, false]);
+    }
 
     #[test]
     fn frames_that_a_card_had_come_back_only_later() {

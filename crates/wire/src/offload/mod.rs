@@ -3,9 +3,11 @@
 //! With them, one system call moves up to 64 kB of one flow between the kernel and the gateway.
 
 mod merge;
+mod sctp;
 mod split;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 
 use pnet_packet::ipv4::MutableIpv4Packet;
 use pnet_packet::ipv6::MutableIpv6Packet;
@@ -64,6 +66,33 @@ impl VirtioHeader {
         }
         bytes
     }
+}
+
+/// The protocol and the offset of an IP packet's payload, after any IPv6 options and routing header.
+fn payload_of(packet: &[u8]) -> Option<(u8, usize)> {
+    const HOP_BY_HOP: u8 = 0;
+    const ROUTING: u8 = 43;
+    const DESTINATION_OPTIONS: u8 = 60;
+    match packet.first()? {
+        byte @ 0x45..=0x4f => Some((*packet.get(9)?, usize::from(byte & 0xf) * 4)),
+        0x60..=0x6f => {
+            let (mut protocol, mut offset) = (*packet.get(6)?, IPV6_HEADER_LEN);
+            while matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
+                (protocol, offset) = (*packet.get(offset)?, offset + 8 * (1 + usize::from(*packet.get(offset + 1)?)));
+            }
+            Some((protocol, offset))
+        }
+        _ => None,
+    }
+}
+
+/// Completes the Internet checksum at `field` of `bytes`, which holds the sum of a pseudo-header for `whole_len` bytes.
+fn complete_checksum(bytes: &mut [u8], field: usize, whole_len: usize) {
+    let resized = Sum::default().with_number(!(whole_len as u16)).with_number(bytes.len() as u16);
+    let checksum = if whole_len == bytes.len() { Sum::default() } else { resized }.with(bytes).finish();
+    // In UDP, zero means no checksum, so it is sent as all ones (RFC 768).
+    let checksum = if field == UDP_CHECKSUM_OFFSET && checksum == [0; 2] { [0xff; 2] } else { checksum };
+    bytes[field..field + 2].copy_from_slice(&checksum);
 }
 
 /// Sets an IP header's length to `packet_len`, and adds `id_step` to IPv4's identification.

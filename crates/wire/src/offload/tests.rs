@@ -40,13 +40,16 @@ fn uncut(ipv6: bool, is_tcp: bool, payload: &[u8], segment_len: u16) -> (VirtioH
 }
 
 fn split(header: VirtioHeader, packet: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let mut splitter = Splitter::new(header, packet).ok()?;
+    Some(pieces_of(Splitter::new(header, packet).ok()?, packet))
+}
+
+fn pieces_of(mut splitter: Splitter, packet: &[u8]) -> Vec<Vec<u8>> {
     let next = || {
         let mut piece = vec![0; splitter.next_len()?];
         splitter.write_next(packet, &mut piece);
         Some(piece)
     };
-    Some(std::iter::from_fn(next).collect())
+    std::iter::from_fn(next).collect()
 }
 
 /// The payload, once pnet's own arithmetic has agreed with every length and checksum.
@@ -72,6 +75,80 @@ fn checked_payload(piece: &[u8], is_tcp: bool) -> Vec<u8> {
     assert_eq!(udp.get_checksum(), if expected == 0 { 0xffff } else { expected });
     assert_eq!(usize::from(udp.get_length()), transport.len());
     udp.payload().to_vec()
+}
+
+/// Puts a packet from [`uncut`] inside IPv4 and this header, as the kernel hands over a tunnel's GSO packet.
+fn tunnelled((header, inner): (VirtioHeader, Vec<u8>), protocol: u8, tunnel_header: &[u8]) -> (VirtioHeader, Vec<u8>) {
+    let outer = [0x45, 0, 0, 0, 0, 9, 0, 0, 64, protocol, 0, 0, 192, 0, 2, 1, 192, 0, 2, 2];
+    let (mut packet, added) = ([&outer[..], tunnel_header, &inner].concat(), 20 + tunnel_header.len() as u16);
+    let len = packet.len();
+    resize_ip(&mut packet, len, 0).unwrap();
+    if protocol == 17 && packet[26] != 0 {
+        let partial = Sum::default().with(&outer[12..]).with_number(17).with_number(len as u16 - 20).partial();
+        packet[26..28].copy_from_slice(&partial);
+    }
+    (VirtioHeader { checksum_start: header.checksum_start + added, ..header }, packet)
+}
+
+#[test]
+fn a_tunnels_pieces_are_valid_inside_and_out() {
+    let vxlan = |checksum: u8| [&[1, 1, 18, 181, 0, 0, checksum, 0, 8, 0, 0, 0, 0, 0, 1, 0][..], &[0x45; 14]].concat();
+    let tunnels = [(17, vxlan(0)), (17, vxlan(1)), (47, vec![0x80, 0, 8, 0, 9, 9, 0, 0]), (4, Vec::new())];
+    for ((protocol, tunnel_header), ipv6) in tunnels.iter().flat_map(|it| [(it, false), (it, true)]) {
+        let payload: Vec<_> = (0..2500).map(|at| at as u8).collect();
+        let (header, packet) = tunnelled(uncut(ipv6, true, &payload, 1000), *protocol, tunnel_header);
+        let inner_payload = |piece: &Vec<u8>| {
+            let outer = Ipv4Packet::new(piece).unwrap();
+            assert_eq!((outer.get_checksum(), outer.get_total_length().into()), (ipv4::checksum(&outer), piece.len()));
+            match protocol {
+                17 if tunnel_header[6] == 0 => {
+                    assert_eq!(piece[24..28], [&(piece.len() as u16 - 20).to_be_bytes()[..], &[0; 2]].concat())
+                }
+                17 => drop(checked_payload(piece, false)),
+                47 => assert_eq!(pnet_packet::util::checksum(&piece[20..], 2).to_be_bytes(), piece[24..26]),
+                _ => {}
+            }
+            checked_payload(&piece[20 + tunnel_header.len()..], true)
+        };
+        assert_eq!(split(header, &packet).unwrap().iter().flat_map(inner_payload).collect::<Vec<_>>(), payload);
+    }
+}
+
+#[test]
+fn sctp_is_cut_between_chunks_and_gets_its_own_checksum() {
+    let ip = [0x45, 0, 0, 0, 0, 0, 0, 0, 64, 132, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2];
+    // RFC 3720 B.4 gives the CRC of 32 zero bytes.
+    let header = VirtioHeader { flags: NEEDS_CHECKSUM, checksum_start: 20, checksum_offset: 8, ..Default::default() };
+    assert_eq!(split(header, &[&ip[..], &[0; 32]].concat()).unwrap()[0][28..32], [0xaa, 0x36, 0x91, 0x8a]);
+
+    let chunk = |kind: u8, len: u16| {
+        [&[kind, 0][..], &len.to_be_bytes(), &vec![7; usize::from(len.next_multiple_of(4)) - 4]].concat()
+    };
+    let chunks = [chunk(3, 16), chunk(0, 1001), chunk(0, 1400), chunk(0, 100), chunk(0, 100), chunk(3, 16)].concat();
+    let packet = [&ip[..], &[1; 12], &chunks].concat();
+    let splitter = Splitter::of_sctp(&packet).unwrap();
+    let pieces = pieces_of(splitter, &packet);
+    let lens: Vec<_> = pieces.iter().map(|piece| IpSummary::parse(piece).unwrap().len - 32).collect();
+    assert_eq!((splitter.count(), lens), (4, vec![1020, 1400, 200, 16]));
+    assert_eq!(pieces.iter().flat_map(|piece| piece[32..].to_vec()).collect::<Vec<_>>(), chunks);
+}
+
+proptest! {
+    #![proptest_config(waybill_testing::seeded(2000))]
+
+    #[test]
+    fn no_damage_to_a_tunnel_or_to_sctp_causes_a_panic(
+        protocol in prop::sample::select(&[4, 17, 47, 132][..]),
+        tunnel_header in prop::collection::vec(prop_oneof![Just(0), Just(0x80), any::<u8>()], 0..12),
+        damage in prop::collection::vec((0..90_usize, prop_oneof![0..8_u8, 0x45..0x47_u8, any::<u8>()]), 0..3),
+        ipv6: bool,
+    ) {
+        let (header, mut packet) = tunnelled(uncut(ipv6, true, &[0; 40], 9), protocol, &tunnel_header);
+        damage.into_iter().filter(|(at, _)| *at < 84).for_each(|(at, byte)| packet[at] = byte);
+        for splitter in [Splitter::new(header, &packet), Splitter::of_sctp(&packet)].into_iter().flatten() {
+            prop_assert_eq!(pieces_of(splitter, &packet).len(), splitter.count());
+        }
+    }
 }
 
 fn merged_count(pieces: &[Vec<u8>]) -> usize {

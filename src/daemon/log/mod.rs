@@ -1,10 +1,14 @@
 //! The log, on standard error: one line for each event, as text or JSON, with a limit on how often each can come.
 
+mod writer;
+
 use std::collections::HashMap;
 use std::fmt;
-use std::io::{self, Write};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::{Map, Value, json};
@@ -14,16 +18,19 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
-use waybill_linux::clock;
+use waybill_linux::{clock, descriptors, program};
 use waybill_wire::bucket::Bucket;
 use waybill_wire::text::printable;
 use waybill_wire::time::UnixTime;
+
+use self::writer::Writer;
 
 /// For each place in the code that logs. The burst has room for a line about every port.
 const LINES_PER_SECOND: u32 = 5;
 const BURST: u32 = 100;
 
 static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+static WRITER: OnceLock<Arc<Writer>> = OnceLock::new();
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -31,9 +38,17 @@ pub enum LogFormat {
     Json,
 }
 
-pub fn start(format: LogFormat, level: LevelFilter) {
+pub fn start(format: LogFormat, level: LevelFilter) -> io::Result<()> {
+    // A file of its own does not hold the lock on standard error while it blocks.
+    let _ = WRITER.set(Writer::start(File::from(io::stderr().as_fd().try_clone_to_owned()?))?);
     let log = Log { format, is_journal: is_journal(), limits: Mutex::default() };
     tracing_subscriber::registry().with(level).with(log).init();
+    Ok(())
+}
+
+/// Waits a moment for the lines that have not been written yet.
+pub fn flush() {
+    WRITER.get().into_iter().for_each(|writer| writer.flush());
 }
 
 pub fn suppressed() -> u64 {
@@ -116,12 +131,26 @@ impl Log {
 impl<S: Subscriber> Layer<S> for Log {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let (now, mut limits) = (clock::now(), self.limits.lock().unwrap_or_else(PoisonError::into_inner));
-        let Some(skipped) = limits.entry(event.metadata().callsite()).or_default().admit(now) else { return };
+        let (metadata, mut fields) = (event.metadata(), Fields::default());
+        let admitted = match metadata.target() {
+            program::OUTPUT_TARGET => Some(0),
+            _ => limits.entry(metadata.callsite()).or_default().admit(now),
+        };
         drop(limits);
-        let mut fields = Fields::default();
+        let Some((skipped, writer)) = admitted.zip(WRITER.get()) else { return };
         event.record(&mut fields);
-        // There is nowhere to complain of a closed standard error, or a full disk.
-        let _ = io::stderr().write_all(self.line(now, *event.metadata().level(), fields, skipped).as_bytes());
+        if let Some(Value::String(message)) =
+            fields.0.get_mut("message").filter(|_| metadata.target() != program::OUTPUT_TARGET)
+        {
+            *message = descriptors::explain(std::mem::take(message));
+        }
+        let notice = |lost| {
+            let message = format!("{lost} lines were lost, since the log was not read in time");
+            self.line(now, Level::WARN, Fields(Map::from_iter([("message".into(), message.into())])), 0)
+        };
+        if !writer.push(&self.line(now, *metadata.level(), fields, skipped), notice) {
+            SUPPRESSED.fetch_add(1, Ordering::Relaxed);
+        }
     }
 }
 
