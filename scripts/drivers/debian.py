@@ -1,4 +1,4 @@
-"""Unpacks QEMU, busybox and kernels from Debian's packages. Nothing is installed."""
+"""Unpacks QEMU, busybox, kernels and Suricata from Debian's packages. Nothing is installed."""
 
 import re
 import shutil
@@ -38,7 +38,9 @@ class Archive:
         return output(program, *flags, *arguments, directory=self.home)
 
     def dependencies(self, package: str) -> list[str]:
-        return re.findall(r"Depends: <?([^\s>]+)", self.apt("apt-cache", "depends", f"{package}/{self.suite}"))
+        """Of several alternatives, it gives the first."""
+        listing = self.apt("apt-cache", "-oAPT::Cache::ShowOnlyFirstOr=true", "depends", f"{package}/{self.suite}")
+        return re.findall(r"Depends: <?([^\s>]+)", listing)
 
     def unpack(self, packages: list[str], directory: Path) -> None:
         self.apt("apt-get", "download", "-qq", *(f"{package}/{self.suite}" for package in packages))
@@ -59,21 +61,39 @@ def fresh(directory: Path) -> Path:
     return partial
 
 
+def recent(home: Path) -> Archive:
+    """This machine's suite or, on Debian 12, its backports."""
+    suite = output("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME").strip()
+    return Archive(home, "bookworm-backports" if suite == "bookworm" else suite)
+
+
+def unpack_with_libraries(archive: Archive, packages: list[str], others: list[str], directory: Path) -> None:
+    """Takes `packages` from the archive. `others`, and the libraries that this machine lacks, come from its own suite."""
+    wanted = [name for name in archive.dependencies(packages[0]) if name.startswith("lib") and name not in packages]
+    plan = output("apt-get", "install", "--simulate", "--no-install-recommends", "--no-upgrade", *wanted)
+    missing = re.findall(r"^Inst (\S+)", plan, re.MULTILINE)
+    partial = fresh(directory)
+    archive.unpack(packages, partial)
+    if others or missing:
+        output("apt-get", "-oAPT::Sandbox::User=root", "download", "-qq", *others, *missing, directory=partial)
+    unpack_all(partial, partial)
+    partial.rename(directory)
+
+
 def programs(home: Path) -> Path:
-    """The root of a tree with QEMU 10 or later, which has igb, and with the libraries that this machine lacks."""
+    """The root of a tree with QEMU 10 or later, which has igb."""
     directory = home / "programs"
     if not directory.exists():
-        partial, suite = fresh(directory), output("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME").strip()
-        archive = Archive(home, "bookworm-backports" if suite == "bookworm" else suite)
-        parts = ["qemu-system-x86", "qemu-system-data"]
-        wanted = [name for name in archive.dependencies(parts[0]) if name.startswith("lib")]
-        plan = output("apt-get", "install", "--simulate", "--no-install-recommends", "--no-upgrade", *wanted)
-        missing = re.findall(r"^Inst (\S+)", plan, re.MULTILINE)
-        archive.unpack(parts, partial)
-        download = ["apt-get", "-oAPT::Sandbox::User=root", "download", "-qq"]
-        output(*download, "busybox-static", "seabios", *missing, directory=partial)
-        unpack_all(partial, partial)
-        partial.rename(directory)
+        qemu = ["qemu-system-x86", "qemu-system-data"]
+        unpack_with_libraries(recent(home), qemu, ["busybox-static", "seabios"], directory)
+    return directory
+
+
+def suricata(home: Path) -> Path:
+    """The root of a tree with Suricata 7 or later."""
+    directory = home / "suricata"
+    if not directory.exists():
+        unpack_with_libraries(recent(home), ["suricata", "libhtp2"], [], directory)
     return directory
 
 
