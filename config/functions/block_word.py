@@ -4,6 +4,8 @@
     block_word.py WORD                  command = ["python3", "block_word.py", "WORD"]
     block_word.py WORD --socket PATH    socket = "PATH"
     block_word.py WORD --tap NAME       tap = "NAME"
+
+On a socket it takes both versions of the messages. With `version = 2` its drops name the word.
 """
 
 import argparse
@@ -22,8 +24,11 @@ ETH_P_ALL: int = 3
 def answer_requests(router: socket.socket, word: bytes) -> None:
     """One answer to each request, in order, until the router goes away."""
     while request := router.recv(MAX_MESSAGE_LEN):
-        packet: bytes = request[REQUEST_HEADER_LEN:]
-        router.send(DROP if word in packet else PASS)
+        # In version 1 this length is 0.
+        fields_len: int = int.from_bytes(request[2:REQUEST_HEADER_LEN], "big")
+        packet: bytes = request[REQUEST_HEADER_LEN + fields_len :]
+        rule: bytes = b"it holds " + word if request[0] == 2 else b""
+        router.send(DROP + rule if word in packet else PASS)
 
 
 def listen(path: str, word: bytes) -> NoReturn:

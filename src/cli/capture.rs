@@ -9,6 +9,8 @@ use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use waybill_admin::client::{ask_status, start_capture};
 use waybill_admin::spool::{CaptureFilter, CapturedFrame, SpooledFrame};
+use waybill_admin::status::Status;
+use waybill_config::values;
 use waybill_linux::capture::{Notes, PcapngWriter};
 use waybill_wire::drop::DropReason;
 use waybill_wire::ethernet;
@@ -78,9 +80,11 @@ impl Sink {
     fn write(
         &mut self,
         number: u64,
-        CapturedFrame { time, port, direction, dropped, is_opened, len, frame }: CapturedFrame<'_>,
+        CapturedFrame { time, port, direction, dropped, cause, is_opened, len, frame }: CapturedFrame<'_>,
     ) -> io::Result<()> {
-        let comment = dropped.map(|reason| format!("dropped as {reason}: {}", DropReason::explain(reason)));
+        let comment = dropped.map(|reason| {
+            format!("dropped as {reason}: {}", if cause.is_empty() { DropReason::explain(reason) } else { cause })
+        });
         let comment =
             is_opened.then(|| OPENED.into()).into_iter().chain(comment).reduce(|all, next| all + "; " + &next);
         let notes = Notes { interface: Some(port), direction: Some(direction), comment: comment.as_deref() };
@@ -118,9 +122,7 @@ impl Args {
             &socket,
             CaptureFilter { ports: self.ports.clone(), direction, drops_only, hellos, inner, snap_len },
         )?;
-        let mut sink = self
-            .open(file.map(captures::create).transpose()?, status.real_ports().map(|port| &port.name))
-            .with_context(cannot_write)?;
+        let mut sink = self.open(file.map(captures::create).transpose()?, &status).with_context(cannot_write)?;
         let (mut interrupt, deadline) = (Some(Interrupt::catch()?), self.seconds.map(|time| Instant::now() + time));
         output::note("capturing");
 
@@ -153,15 +155,21 @@ impl Args {
         Ok(())
     }
 
-    fn open<'a>(&self, file: Option<File>, ports: impl Iterator<Item = &'a String>) -> io::Result<Sink> {
+    fn open(&self, file: Option<File>, status: &Status) -> io::Result<Sink> {
         let out: Box<dyn Write> = match file {
             Some(file) => Box::new(file),
             None if self.out.is_some() => Box::new(io::stdout()),
-            None => return Ok(Sink::Lines(FrameDecoder::new(Vec::new()), BufWriter::new(io::stdout()))),
+            None => {
+                let names =
+                    status.realm_names.iter().filter_map(|(id, name)| Some((values::realm_id(id).ok()?, name.clone())));
+                return Ok(Sink::Lines(FrameDecoder::new(names.collect()), BufWriter::new(io::stdout())));
+            }
         };
         let mut writer = PcapngWriter::new(BufWriter::with_capacity(1 << 18, out))?;
         // Some readers want every interface before the first packet, and one even if there is no packet.
-        for port in ports.filter(|port| self.ports.is_empty() || self.ports.contains(port)) {
+        for port in
+            status.real_ports().map(|port| &port.name).filter(|port| self.ports.is_empty() || self.ports.contains(port))
+        {
             writer.interface(port)?;
         }
         writer.flush().map(|()| Sink::Pcapng(writer))

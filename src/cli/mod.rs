@@ -11,6 +11,7 @@ mod consent;
 mod decode;
 mod delegate;
 mod demo;
+mod drain;
 mod generate;
 mod getpath;
 mod guard;
@@ -75,6 +76,7 @@ enum Command {
     Check(check::Args),
     Run(run::Args),
     Reload(reload::Args),
+    Drain(drain::Args),
     Status(status::Args),
     #[command(subcommand, after_help = "Example:\n  sudo waybill guard status")]
     Guard(guard::Command),
@@ -232,6 +234,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Run(args) => return args.run(),
         Command::Status(args) => args.run(format),
         Command::Reload(args) => args.run(format),
+        Command::Drain(args) => args.run(format),
         Command::Attribute(args) => args.run(format),
         Command::Replay(args) => args.run(format),
         Command::Certifier(command) => command.run(format),

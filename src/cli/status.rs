@@ -7,13 +7,14 @@ use waybill_admin::routing::RoutingStatus;
 use waybill_admin::rule_services::RuleServicesStatus;
 use waybill_admin::status::{FunctionStatus, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus};
 use waybill_wire::drop::DropReason;
-use waybill_wire::text::rounded_to;
+use waybill_wire::text::{printable, rounded_to};
 
 use super::output::{Format, by_reason, counted, table};
 use super::{Daemon, seconds};
 
 const WIDTH: usize = 80;
 const MAX_VNODES_SHOWN: usize = 16;
+const MAX_RULES_SHOWN: usize = 16;
 
 /// Show the running daemon's ports and counters, and why it has dropped packets
 #[derive(clap::Args)]
@@ -55,6 +56,7 @@ pub fn describe(status: &Status) -> String {
         vnodes(status),
         problems(status),
         functions(status),
+        rule_drops(status),
         drops(status),
     ];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
@@ -80,6 +82,11 @@ fn totals(status: &Status) -> String {
     if !status.unsealed.is_empty() {
         lines.push(format!("in clear to {}, by `seal = false`", status.unsealed.join(", ")));
     }
+    lines.extend(
+        status
+            .draining
+            .then(|| "draining senders are asked to use other paths; `waybill drain --undo` ends that".into()),
+    );
     lines.extend(status.guard.iter().flat_map(super::guard::describe));
     lines.extend(status.routing.iter().flat_map(routing));
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {
@@ -177,9 +184,9 @@ fn guests(status: &Status) -> String {
 }
 
 fn vnodes(status: &Status) -> String {
-    let row = |VnodeStatus { vnode, packets, bytes, dropped }: &VnodeStatus| {
+    let row = |vnode @ VnodeStatus { packets, bytes, dropped, .. }: &VnodeStatus| {
         let [packets, bytes, dropped] = [*packets, *bytes, dropped.values().sum()].map(|count| count.to_string());
-        [vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string()), packets, bytes, dropped]
+        [vnode.label(), packets, bytes, dropped]
     };
     let mut busiest: Vec<_> = status.vnodes.iter().collect();
     busiest.sort_by_key(|vnode| std::cmp::Reverse(vnode.packets));
@@ -193,8 +200,9 @@ fn vnodes(status: &Status) -> String {
 
 fn problems(status: &Status) -> String {
     let mut text = String::new();
-    for PathStatus { path, dead, mtu, sealing } in &status.troubled_paths {
-        text.extend(dead.then(|| format!("the path {path:?} is dead\n")));
+    for PathStatus { path, dead, cause, mtu, sealing } in &status.troubled_paths {
+        let state = if *dead { "dead" } else { "avoided" };
+        text.extend(cause.iter().map(|cause| format!("the path {path:?} is {state}: {cause}\n")));
         text.extend(mtu.map(|mtu| format!("the path {path:?} has an MTU of {mtu}\n")));
         text.extend(sealing.iter().map(|problem| format!("on the path {path:?}, {problem}\n")));
     }
@@ -211,6 +219,12 @@ fn problems(status: &Status) -> String {
         let skew = Some(clock_offset.unsigned_abs()).filter(|seconds| *seconds > 1);
         text.extend(skew.map(|seconds| format!("port {name:?}: the neighbour's clock is {seconds} s {side}\n")));
     }
+    for FunctionStatus { name, problem, missed, .. } in &status.functions {
+        text.extend(problem.iter().map(|problem| format!("function {name:?}: {}\n", printable(problem))));
+        text.extend(
+            (*missed > 0).then(|| format!("function {name:?}: it has missed {missed}, which went on without a copy\n")),
+        );
+    }
     text
 }
 
@@ -221,6 +235,26 @@ fn functions(status: &Status) -> String {
     };
     let heading = ["function", "kind", "state", "packets", "dropped", "restarts"];
     if status.functions.is_empty() { String::new() } else { table(heading, status.functions.iter().map(row), 3) }
+}
+
+fn rule_drops(status: &Status) -> String {
+    let mut all: Vec<_> =
+        status.functions.iter().flat_map(|it| it.drops.iter().map(|drops| (&it.name, drops))).collect();
+    all.sort_by_key(|(_, drops)| std::cmp::Reverse(drops.packets));
+    let rows = all.iter().take(MAX_RULES_SHOWN).map(|(name, it)| {
+        [
+            (*name).clone(),
+            printable(&it.rule),
+            format!("{:.32}", it.from.as_deref().unwrap_or("-")),
+            it.packets.to_string(),
+        ]
+    });
+    let text = table(["dropped by", "rule", "from", "packets"], rows, 3);
+    match all.len() {
+        0 => String::new(),
+        1..=MAX_RULES_SHOWN => text,
+        count => format!("{text}and {} more, which --json shows\n", count - MAX_RULES_SHOWN),
+    }
 }
 
 fn drops(status: &Status) -> String {

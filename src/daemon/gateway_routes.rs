@@ -1,6 +1,6 @@
 //! The gateway's addresses and routes in the kernel. Only those that differ from what was last installed are written.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::io;
 use std::net::IpAddr;
 use std::path::Path;
@@ -34,10 +34,14 @@ fn wanted_routes(
     host_addresses: &[KernelAddress],
 ) -> impl Iterator<Item = (IpNet, InstalledRoute)> {
     let source = ipv4_source(gateway, host_addresses);
-    gateway.kernel_routes().map(move |(prefix, route)| {
-        let source = source.filter(|_| prefix.addr().is_ipv4());
-        (prefix, InstalledRoute { mtu: route_mtu(prefix, route, inner_mtus), source })
-    })
+    let mut wanted = BTreeMap::new();
+    // Routes for different sources share the kernel's route, which gets the lowest of their MTUs.
+    for (prefix, route) in gateway.kernel_routes() {
+        let (mtu, source) = (route_mtu(prefix, route, inner_mtus), source.filter(|_| prefix.addr().is_ipv4()));
+        let installed = wanted.entry(prefix).or_insert(InstalledRoute { mtu, source });
+        installed.mtu = installed.mtu.min(mtu);
+    }
+    wanted.into_iter()
 }
 
 impl GatewayRoutes {

@@ -1,6 +1,7 @@
 //! Executes the requests that come in by the admin socket.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
@@ -63,8 +64,17 @@ impl Daemon {
                 self.ports.guard.set_lifted(!is_up).map_err(|error| format!("{error:#}"))?;
                 Ok(json!(self.status()))
             }
+            Request::Drain { is_on } => {
+                if router.is_draining.swap(is_on, Ordering::Relaxed) != is_on {
+                    info!(
+                        "{}",
+                        if is_on { "draining: senders are asked to use other paths" } else { "no longer draining" }
+                    );
+                }
+                Ok(json!(self.status()))
+            }
             Request::Paths => Ok(json!(self.ports.paths())),
-            Request::Probe { path, hop, timeout } => return self.probe(&path, hop, timeout),
+            Request::Probe { path, hop, is_sealed, timeout } => return self.probe(&path, hop, is_sealed, timeout),
             Request::Capture(filter) => return self.capture(filter),
             Request::Reload => {
                 return self
@@ -103,13 +113,13 @@ impl Daemon {
         Ok(json!({ "forgotten": forgotten, "warnings": warnings }))
     }
 
-    fn probe(&self, label: &str, hop: usize, timeout: Duration) -> Result<Answer, String> {
+    fn probe(&self, label: &str, hop: usize, is_sealed: bool, timeout: Duration) -> Result<Answer, String> {
         let is_it = |path: &PathReport| path.label() == label && (1..=path.hops.len()).contains(&hop);
         let place = self.ports.paths().paths.iter().position(is_it);
         let place =
             place.ok_or_else(|| format!("the gateway no longer has the path {label:?}; see `waybill paths`"))?;
         let (reply, echo) = tokio::sync::mpsc::channel(1);
-        self.ports.workers.probe(Probe { path: place, hop, reply });
+        self.ports.workers.probe(Probe { path: place, hop, is_sealed, reply });
         Ok(Answer::Echo(echo, timeout))
     }
 

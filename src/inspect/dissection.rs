@@ -234,6 +234,10 @@ const fn error(hop: usize, report: Option<ErrorPayload>) -> Layer {
         Some(ErrorPayload::HasKey { .. }) => ("has_key", None),
         Some(ErrorPayload::Offer { .. }) => ("offer", None),
         Some(ErrorPayload::Stale { .. }) => ("stale", None),
+        Some(ErrorPayload::FunctionDown) => ("function_down", None),
+        Some(ErrorPayload::Draining) => ("draining", None),
+        Some(ErrorPayload::Opened) => ("opened", None),
+        Some(ErrorPayload::Refused { .. }) => ("refused", None),
         None => ("unknown", None),
     };
     Layer::Error { hop, code, mtu }
@@ -303,7 +307,7 @@ impl fmt::Display for Layer {
                 write!(out, "ICING {} {path_id:.8}, {place}", if *full { "full" } else { "short" })
             }
             Self::Hello { mac, .. } => write!(out, "hello from {mac}"),
-            Self::Error { hop, code: code @ ("answer" | "offer" | "has_key"), .. } => {
+            Self::Error { hop, code: code @ ("answer" | "offer" | "has_key" | "opened" | "draining"), .. } => {
                 write!(out, "{code} from hop {hop}")
             }
             Self::Error { hop, mtu: Some(mtu), .. } => write!(out, "error from hop {hop}, too_big for {mtu}"),

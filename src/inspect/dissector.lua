@@ -18,7 +18,8 @@ local payload_types = {
     [ERROR] = "error", [IPV4] = "IPv4", [IPV6] = "IPv6", [SEGMENT] = "segment", [NOTHING] = "nothing", [PROBE] = "probe",
     [SPRAYED] = "sprayed", [CONTROL] = "control message", [SEALED] = "sealed", [HANDSHAKE] = "handshake",
 }
-local codes = { "no_route", "policy", "too_big", "answer", "no_key", "has_key", "offer", "offer", "stale" }
+local codes = { "no_route", "policy", "too_big", "answer", "no_key", "has_key", "offer", "offer", "stale",
+    "function_down", "draining", "opened", "refused" }
 local handshakes = { "request", "delivery", "check" }
 
 ---@param proto Proto

@@ -9,7 +9,9 @@ use waybill_settings::source::{Fault, MAX_FILE_LEN};
 use waybill_settings::values::LOCAL_PORT;
 use waybill_wire::path::RealmId;
 
-use super::description::{Description, SiteId};
+use super::description::{Description, SiteId, SitePath};
+use super::inspection::FIREWALL;
+use super::routes::PlannedRoute;
 
 pub const FILE: &str = "waybill.toml";
 pub const KEY_FILE: &str = "realm.key";
@@ -19,7 +21,6 @@ pub const TRANSIT_SUFFIX: &str = " (transit)";
 /// Installed files are recognised by this line, so it must not be reworded.
 const HEADING: &str = "# Written by `waybill init`, which will not replace it once it is edited. Checksum ";
 const NUMBERS: &str = "# Site numbers: ";
-const FIREWALL: &str = "firewall";
 
 pub type Realms = BTreeMap<SiteId, RealmId>;
 
@@ -48,7 +49,8 @@ pub fn check_lengths(description: &Description) -> Result<(), FileError> {
 pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String {
     let own = &description[site];
     let mut body = format!(
-        "version = 1\n\n[realm]  # {}\nkey_file = \"{KEY_FILE}\"\nvnode_key_file = \"{ROOT_KEY_FILE}\"\n",
+        "version = 1\n{}\n[realm]  # {}\nkey_file = \"{KEY_FILE}\"\nvnode_key_file = \"{ROOT_KEY_FILE}\"\n",
+        sites(description, site, realms),
         own.name
     );
     body.extend(own.metrics.map(|address| format!("\n[metrics]\nlisten = \"{address}\"\n")));
@@ -58,12 +60,10 @@ pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String
     body.extend((!guard.is_empty()).then(|| format!("\n[guard]\n{guard}")));
     body += &ports(description, site, realms);
     body += &vnodes(description, site, realms);
-    if let Some(allow) = &own.allow {
-        body += &format!(
-            "\n[[function]]\nname = \"{FIREWALL}\"\nkind = \"firewall\"\nallow = {}\n",
-            toml_list(&allow.texts)
-        );
-    }
+    let firewall =
+        own.inspection.firewall.iter().map(|it| format!("name = \"{FIREWALL}\"\nkind = \"firewall\"\n{}", it.text));
+    let functions = firewall.chain(own.inspection.functions.iter().map(|function| function.text(&description.source)));
+    body.extend(functions.map(|lines| format!("\n[[function]]\n{lines}")));
     if description.carries(site, site) {
         body += &format!("\n[gateway]\nvnode = {}\naddresses = {}\n", own.vnode(false).0, toml_list(&own.addresses));
         body.extend((!own.serves.is_empty()).then(|| format!("serves = {}\n", toml_list(&own.serves))));
@@ -99,12 +99,27 @@ fn checksum(body: &str) -> String {
     hex::encode(&blake3::hash(body.as_bytes()).as_bytes()[..4])
 }
 
+/// The sites that its functions see.
+fn sites(description: &Description, site: SiteId, realms: &Realms) -> String {
+    let entry = |other: SiteId| {
+        let (name, prefixes) = (&description[other].name, toml_list(description[other].destinations()));
+        format!("    {{ name = \"{name}\", realm = \"{}\", prefixes = {prefixes} }},\n", realms[&other])
+    };
+    if description[site].inspection.is_empty() {
+        return String::new();
+    }
+    format!("\nsite = [\n{}]\n", std::iter::once(site).chain(description.partners(site)).map(entry).collect::<String>())
+}
+
 fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
     let port = |neighbor: SiteId| {
         let (own, other) = (&description[site], &description[neighbor]);
         let mut text = format!("\n[[port]]\nname = \"{}\"\nneighbor = \"{}\"\n", other.name, realms[&neighbor]);
         text.extend(own.endpoint.as_ref().map(|endpoint| format!("listen = \"[::]:{}\"\n", endpoint.port())));
         text.extend(other.endpoint.as_ref().map(|it| format!("peer = \"{}:{}\"\n", it.host, it.port())));
+        let settings = description.link_settings([site, neighbor]);
+        text.extend(settings.mtu.map(|mtu| format!("mtu = {mtu}\n")));
+        text.extend(settings.rate.map(|rate| format!("rate = {}\n", toml::Value::from(rate))));
         text
     };
     description[site].neighbors.iter().copied().map(port).collect()
@@ -113,19 +128,24 @@ fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
 /// One `[[vnode]]` for each path through this site, up to its next hop. `via` requires all the earlier sites.
 fn vnodes(description: &Description, site: SiteId, realms: &Realms) -> String {
     let name = |site: Option<&SiteId>| site.map_or(LOCAL_PORT, |site| &description[*site].name);
-    let entry = |path: &Vec<SiteId>| {
+    let entry = |path: &SitePath| {
         let at = path.iter().position(|other| *other == site)?;
         let (before, next) = (&path[..at], path.get(at + 1));
         let is_transit = !before.is_empty() && next.is_some();
         let sites: Vec<_> = path.iter().take(at + 2).map(|site| name(Some(site))).collect();
         let mut text = format!("\n[[vnode]]  # {}\n", sites.join(" > "));
         text += &format!("prefix = \"{}/32\"\n", description[path[0]].vnode(is_transit).0);
+        text += &format!("label = \"{}\"\n", sites[0]);
         text += &format!("from = [\"{}\"]\nto = [\"{}\"]\n", name(before.last()), name(next));
         text.extend(
             (!before.is_empty()).then(|| format!("via = {}\n", toml_list(before.iter().map(|site| realms[site])))),
         );
         // Also on paths that start here, so that the firewall lets in replies to this site's own connections.
-        text.extend(description[site].allow.is_some().then(|| format!("function = \"{FIREWALL}\"\n")));
+        match description[site].inspection.names().collect::<Vec<_>>()[..] {
+            [] => {}
+            [name] => text += &format!("function = \"{name}\"\n"),
+            ref names => text += &format!("function = {}\n", toml_list(names)),
+        }
         Some(text)
     };
     description.paths.iter().filter_map(entry).collect::<BTreeSet<_>>().into_iter().collect()
@@ -133,10 +153,8 @@ fn vnodes(description: &Description, site: SiteId, realms: &Realms) -> String {
 
 fn routes(description: &Description, site: SiteId, realms: &Realms) -> String {
     // Each hop is a site, and whether the path goes on from there.
-    let paths: Vec<Vec<(SiteId, bool)>> = (description.paths.iter().filter(|path| path[0] == site))
-        .map(|path| (1..path.len()).map(|at| (path[at], at + 1 < path.len())).collect())
-        .collect();
-    let hops: BTreeSet<_> = paths.iter().flatten().copied().collect();
+    let hops_of = |path: &SitePath| (1..path.len()).map(|at| (path[at], at + 1 < path.len())).collect::<Vec<_>>();
+    let hops: BTreeSet<_> = description.paths.iter().filter(|path| path[0] == site).flat_map(hops_of).collect();
     let name = |&(other, is_transit): &(SiteId, bool)| {
         let suffix = if is_transit && hops.contains(&(other, false)) { TRANSIT_SUFFIX } else { "" };
         format!("{}{suffix}", description[other].name)
@@ -149,14 +167,17 @@ fn routes(description: &Description, site: SiteId, realms: &Realms) -> String {
             description[site].vnode(is_transit).0,
             key_file(&description[other].name)
         );
-        text.extend((is_transit && description[other].allow.is_some()).then_some("reads = true\n"));
+        text.extend((is_transit && !description[other].inspection.is_empty()).then_some("reads = true\n"));
     }
-    for end in hops.iter().filter(|(_, is_transit)| !is_transit) {
-        let hop_lists: Vec<_> =
-            paths.iter().filter(|path| path.last() == Some(end)).map(|path| toml_list(path.iter().map(name))).collect();
-        text +=
-            &format!("\n[[route]]\nto = {}\npath = {}\n", toml_list(description[end.0].destinations()), hop_lists[0]);
-        text.extend((hop_lists.len() > 1).then(|| format!("backups = [{}]\n", hop_lists[1..].join(", "))));
+    for &(end, _) in hops.iter().filter(|(_, is_transit)| !is_transit) {
+        for PlannedRoute { from, to, networks } in description.routes([site, end]).unwrap_or_default() {
+            let paths = description.paths_between([site, end]).filter(|path| path.networks == *networks);
+            let hop_lists: Vec<_> = paths.map(|path| toml_list(hops_of(path).iter().map(name))).collect();
+            text += "\n[[route]]\n";
+            text.extend(from.map(|from| format!("from = {}\n", toml_list([from]))));
+            text += &format!("to = {}\npath = {}\n", toml_list(to), hop_lists[0]);
+            text.extend((hop_lists.len() > 1).then(|| format!("backups = [{}]\n", hop_lists[1..].join(", "))));
+        }
     }
     text
 }

@@ -8,13 +8,18 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 use waybill_config::{guard, values};
+use waybill_functions::sites::SiteIndex;
+use waybill_linux::backend::MTU_RANGE;
 use waybill_settings::error::FileError;
-use waybill_settings::source::{Fault, List, Source, Text};
+use waybill_settings::source::{Fault, List, Number, Source, Text};
+use waybill_settings::units;
 use waybill_wire::path::{Vnode, VnodePrefix};
 use waybill_wire::port::MAX_PORTS;
 use waybill_wire::suggest::suggest;
 
-use super::services::Services;
+use super::endpoint::Endpoint;
+use super::inspection::{End, Inspection, RuleEntries};
+use super::routes::{self, Networks, PlannedRoute};
 
 /// So that one site can have all the others as neighbours.
 pub const MAX_SITES: usize = MAX_PORTS + 1;
@@ -24,8 +29,8 @@ const MAX_SITES_ON_PATH: usize = 25;
 const MAX_PATHS_BETWEEN_TWO: usize = 8;
 /// The limit on a site's `addresses`, and on its `serves`.
 const MAX_PREFIXES: usize = 256;
+const MAX_NETWORKS: usize = 16;
 const MAX_NAME_LEN: usize = 32;
-const DEFAULT_PORT: u16 = 7001;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,6 +41,8 @@ struct DescriptionFile {
     site: Vec<Spanned<SiteTable>>,
     #[serde(default)]
     path: Vec<Spanned<PathTable>>,
+    #[serde(default)]
+    link: Vec<Spanned<LinkTable>>,
 }
 
 #[derive(Deserialize)]
@@ -52,7 +59,12 @@ struct SiteTable {
     inside: Vec<Text>,
     #[serde(default)]
     except: Vec<Text>,
-    allow: Option<Vec<Text>>,
+    allow: RuleEntries,
+    deny: RuleEntries,
+    #[serde(default)]
+    function: Vec<Spanned<toml::Table>>,
+    mtu: Option<Number>,
+    rate: Option<Text>,
     metrics: Option<Text>,
 }
 
@@ -61,7 +73,52 @@ struct SiteTable {
 struct PathTable {
     sites: List,
     #[serde(default)]
+    networks: Vec<Text>,
+    #[serde(default)]
     skips_firewall: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[link]]")]
+struct LinkTable {
+    sites: List,
+    mtu: Option<Number>,
+    rate: Option<Text>,
+}
+
+/// The keys of a `[[port]]` that a description can set.
+#[derive(Clone, Default)]
+pub struct LinkSettings {
+    pub mtu: Option<usize>,
+    pub rate: Option<String>,
+}
+
+impl LinkSettings {
+    fn check(source: &Source, mtu: &Option<Number>, rate: &Option<Text>) -> Result<Self, FileError> {
+        let rate = source.optional(rate, |text| units::rate(text).map(|_| text.clone()))?;
+        Ok(Self { mtu: source.number("mtu", mtu.as_ref(), MTU_RANGE)?, rate })
+    }
+}
+
+/// One direction of a `[[path]]`. It derefs to its sites.
+pub struct SitePath {
+    sites: Vec<SiteId>,
+    pub networks: Networks,
+    place: Spanned<()>,
+}
+
+impl std::ops::Deref for SitePath {
+    type Target = [SiteId];
+
+    fn deref(&self) -> &[SiteId] {
+        &self.sites
+    }
+}
+
+impl SitePath {
+    pub fn ends(&self) -> [SiteId; 2] {
+        [self[0], self[self.len() - 1]]
+    }
 }
 
 /// Site numbers, by site name. A site's vnodes follow from its number.
@@ -70,42 +127,6 @@ pub type Numbers = BTreeMap<String, u16>;
 /// A site's index in its description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SiteId(usize);
-
-/// Where a site listens for all its neighbours.
-pub struct Endpoint {
-    /// An IPv6 address is in brackets.
-    pub host: String,
-    pub stated_port: Option<u16>,
-}
-
-impl Endpoint {
-    fn parse(text: &str) -> Result<Self, Fault> {
-        let text = text.trim();
-        let (whole, has_port) = match text.trim_matches(['[', ']']).parse::<IpAddr>() {
-            Ok(address) => (SocketAddr::new(address, DEFAULT_PORT).to_string(), false),
-            Err(_) if text.contains(':') => (text.into(), true),
-            Err(_) => (format!("{text}:{DEFAULT_PORT}"), false),
-        };
-        let parts = values::host_and_port(&whole).ok().and_then(|_| whole.rsplit_once(':'));
-        let is_plausible = |(host, _): &(&str, &str)| match host.trim_matches(['[', ']']).parse::<IpAddr>() {
-            Ok(address) => !address.is_unspecified() && !address.is_multicast(),
-            Err(_) => host.contains(char::is_alphabetic),
-        };
-        let endpoint = parts
-            .filter(is_plausible)
-            .map(|(host, port)| Self { host: host.into(), stated_port: port.parse().ok().filter(|_| has_port) });
-        let mend = r#"write it as in "192.0.2.1", "office.example" or "[2001:db8::1]:7001""#;
-        endpoint.ok_or_else(|| Fault::new(format!("{text:?} is not an endpoint"), mend))
-    }
-
-    pub fn port(&self) -> u16 {
-        self.stated_port.unwrap_or(DEFAULT_PORT)
-    }
-
-    fn address(&self) -> Option<IpAddr> {
-        self.host.trim_matches(['[', ']']).parse().ok()
-    }
-}
 
 pub struct Site {
     pub name: String,
@@ -124,8 +145,8 @@ pub struct Site {
     pub inside: Vec<String>,
     /// The prefixes that its guard leaves alone.
     pub except: Vec<IpNet>,
-    /// The services that may be opened through it or to it, if it is a firewall.
-    pub allow: Option<Services>,
+    pub inspection: Inspection,
+    link_settings: LinkSettings,
     pub metrics: Option<SocketAddr>,
 }
 
@@ -149,7 +170,9 @@ pub struct Description {
     pub source: Source,
     sites: Vec<Site>,
     /// Each path in the file, followed by its reverse.
-    pub paths: Vec<Vec<SiteId>>,
+    pub paths: Vec<SitePath>,
+    /// Each in both orders.
+    links: BTreeMap<[SiteId; 2], LinkSettings>,
 }
 
 impl std::ops::Index<SiteId> for Description {
@@ -166,10 +189,21 @@ impl Description {
         let file: DescriptionFile = source.parse()?;
         source.limit("sites", &file.site, MAX_SITES)?;
         source.limit("paths", &file.path, MAX_PATHS)?;
-        let mut description = Self { source, sites: Vec::new(), paths: Vec::new() };
+        let mut description = Self { source, sites: Vec::new(), paths: Vec::new(), links: BTreeMap::new() };
         file.site.iter().try_for_each(|table| description.add_site(table))?;
         description.number_sites(&Numbers::new())?;
         file.path.iter().try_for_each(|table| description.add_path(table.get_ref()))?;
+        file.link.iter().try_for_each(|table| description.add_link(table.get_ref()))?;
+        file.site
+            .iter()
+            .zip(description.ids())
+            .try_for_each(|(table, site)| description.add_inspection(site, table.get_ref()))?;
+        file.path.iter().enumerate().try_for_each(|(at, table)| description.check_backup(2 * at, table.get_ref()))?;
+        description
+            .paths
+            .iter()
+            .filter(|path| path.networks != Networks::default())
+            .try_for_each(|path| description.check_routes(path))?;
         let mend = "remove it, or add a [[path]], with sites = [\"…\", \"…\"] from one end to the other";
         match description.sites.iter().find(|site| site.neighbors.is_empty()) {
             Some(alone) => Err(description.source.error(&alone.table, Fault::new("this site is on no path", mend))),
@@ -231,7 +265,7 @@ impl Description {
         self.paths
             .iter()
             .filter(|path| path.contains(&site))
-            .flatten()
+            .flat_map(|path| path.iter())
             .copied()
             .filter(|other| *other != site)
             .collect()
@@ -242,9 +276,26 @@ impl Description {
         self.paths.iter().any(|path| path[0] == sender && path.contains(&site))
     }
 
+    /// A link's own settings come first. Otherwise it has the lower MTU of its ends, and the rate of the sending one.
+    pub fn link_settings(&self, [from, to]: [SiteId; 2]) -> LinkSettings {
+        let (link, own) = (self.links.get(&[from, to]).cloned().unwrap_or_default(), &self[from].link_settings);
+        LinkSettings {
+            mtu: link.mtu.or(own.mtu.into_iter().chain(self[to].link_settings.mtu).min()),
+            rate: link.rate.or(own.rate.clone()),
+        }
+    }
+
+    pub fn paths_between(&self, ends: [SiteId; 2]) -> impl Iterator<Item = &SitePath> + Clone {
+        self.paths.iter().filter(move |path| path.ends() == ends)
+    }
+
+    /// [`Self::load`] has checked that this succeeds.
+    pub fn routes(&self, ends: [SiteId; 2]) -> Result<Vec<PlannedRoute<'_>>, [IpNet; 2]> {
+        routes::plan(&self.paths_between(ends).map(|path| &path.networks).collect(), &self[ends[1]].destinations)
+    }
+
     fn add_site(&mut self, spanned: &Spanned<SiteTable>) -> Result<(), FileError> {
         let (source, table) = (&self.source, spanned.get_ref());
-        let services = |texts: &Vec<Text>| source.check_all(texts, Services::parse).map(Services::union);
         source.limit("addresses", &table.addresses, MAX_PREFIXES)?;
         source.limit("prefixes", &table.serves, MAX_PREFIXES)?;
         source.limit("interfaces", &table.inside, guard::MAX_LISTED)?;
@@ -266,7 +317,8 @@ impl Description {
             serves,
             inside: source.check_all(&table.inside, guard::inside_interface)?,
             except: source.check_all(&table.except, values::ip_prefix)?,
-            allow: table.allow.as_ref().map(services).transpose()?,
+            inspection: Inspection::default(),
+            link_settings: LinkSettings::check(source, &table.mtu, &table.rate)?,
             metrics: source.optional(&table.metrics, |text| values::socket_address(text))?,
         };
         self.sites.iter().try_for_each(|other| source.check(spanned, |_| check_no_overlap(&site, &routed, other)))?;
@@ -291,16 +343,94 @@ impl Description {
     fn add_path(&mut self, table: &PathTable) -> Result<(), FileError> {
         self.source.limit("sites on this path", table.sites.get_ref(), MAX_SITES_ON_PATH)?;
         let path = self.source.check_all(table.sites.get_ref(), |name| self.find(name))?;
-        self.source.check(&table.sites, |_| self.check_path(&path, table.skips_firewall))?;
+        let [first, last] = self.source.check(&table.sites, |_| self.check_path(&path))?;
+        let mut networks = Networks::default();
+        self.source.limit("networks", &table.networks, MAX_NETWORKS)?;
+        self.source.check_all(&table.networks, |text| {
+            let network = values::ip_prefix(text)?;
+            // The narrowest prefix decides, since an exit serves every address.
+            let fit = |site: SiteId| {
+                Some((
+                    self[site].destinations().filter(|it| it.contains(&network)).map(|it| it.prefix_len()).max()?,
+                    site,
+                ))
+            };
+            let owner = self.ids().filter_map(fit).max().map(|(_, site)| site);
+            let fault = || {
+                Fault::new(
+                    format!("neither end of this path serves {network}"),
+                    "name a part of an end's `serves` or `addresses`",
+                )
+            };
+            networks[[first, last].iter().position(|end| Some(*end) == owner).ok_or_else(fault)?].push(network);
+            Ok(())
+        })?;
+        networks.iter_mut().for_each(|list| *list = BTreeSet::from_iter(list.drain(..)).into_iter().collect());
+        let earlier = self.paths_between([first, last]).filter(|it| it.networks == networks).collect::<Vec<_>>();
+        self.source.check(&table.sites, |_| match earlier.len() {
+            _ if earlier.iter().any(|other| other.sites == path) => {
+                Err(Fault::new("this path is there already", "keep only one; it serves both directions"))
+            }
+            MAX_PATHS_BETWEEN_TWO => {
+                Err(Fault::new("these two ends have too many paths", format!("keep to {MAX_PATHS_BETWEEN_TWO}")))
+            }
+            _ => Ok(()),
+        })?;
         for link in path.windows(2) {
             self.sites[link[0].0].neighbors.insert(link[1]);
             self.sites[link[1].0].neighbors.insert(link[0]);
         }
-        self.paths.extend([path.clone(), path.into_iter().rev().collect()]);
+        let (place, [near, far]) = (Spanned::new(table.sites.span(), ()), networks.clone());
+        let reverse =
+            SitePath { sites: path.iter().rev().copied().collect(), networks: [far, near], place: place.clone() };
+        self.paths.extend([SitePath { sites: path, networks, place }, reverse]);
         Ok(())
     }
 
-    fn check_path(&self, path: &[SiteId], skips_firewall: bool) -> Result<(), Fault> {
+    fn add_link(&mut self, table: &LinkTable) -> Result<(), FileError> {
+        let sites = self.source.check_all(table.sites.get_ref(), |name| self.find(name))?;
+        let [one, other] = self.source.check(&table.sites, |_| match sites[..] {
+            [one, other] if self.links.contains_key(&[one, other]) => {
+                Err(Fault::new("this link is there already", "keep only one"))
+            }
+            [one, other] if self[one].neighbors.contains(&other) => Ok([one, other]),
+            _ => Err(Fault::new("this is no link", "name two sites that are next to each other on a path")),
+        })?;
+        let settings = LinkSettings::check(&self.source, &table.mtu, &table.rate)?;
+        self.links.extend([([one, other], settings.clone()), ([other, one], settings)]);
+        Ok(())
+    }
+
+    fn add_inspection(&mut self, site: SiteId, table: &SiteTable) -> Result<(), FileError> {
+        let partners = table.allow.as_ref().map(|_| self.partners(site)).unwrap_or_default();
+        let partner = |name: &str| match self.find(name)? {
+            other if other == site || partners.contains(&other) => Ok(SiteIndex(other.0)),
+            _ => Err(Fault::new(
+                format!("{name:?} shares no path with this site"),
+                "add a [[path]], or remove it from the rule",
+            )),
+        };
+        self.sites[site.0].inspection =
+            Inspection::check(&self.source, [&table.allow, &table.deny], &table.function, &partner)?;
+        Ok(())
+    }
+
+    fn check_routes(&self, path: &SitePath) -> Result<(), FileError> {
+        let fault = |[one, other]: [IpNet; 2]| match one == other {
+            true => Fault::new(
+                format!("paths with different `networks` are for {one}"),
+                "give all of its paths the same `networks`",
+            ),
+            false => Fault::new(
+                format!("two paths are for the traffic between {one} and {other}"),
+                "add a [[path]] whose `networks` has both, or give them the same `networks`",
+            ),
+        };
+        self.source.check(&path.place, |()| self.routes(path.ends()).map(drop).map_err(fault))
+    }
+
+    /// Gives its ends.
+    fn check_path(&self, path: &[SiteId]) -> Result<[SiteId; 2], Fault> {
         let [first, .., last] = *path else {
             return Err(Fault::new(
                 "a path leads from one site to another",
@@ -327,31 +457,41 @@ impl Description {
             let problem = format!("{:?} and {:?} cannot find each other", self[pair[0]].name, self[pair[1]].name);
             return Err(Fault::new(problem, "give one of them an `endpoint`"));
         }
-        if self.paths.iter().any(|other| other == path) {
-            return Err(Fault::new("this path is there already", "keep only one; it serves both directions"));
-        }
-        let mut earlier = self.paths.iter().filter(|it| it[0] == first && it.last() == Some(&last));
-        if earlier.clone().count() == MAX_PATHS_BETWEEN_TWO {
-            return Err(Fault::new("these two ends have too many paths", format!("keep to {MAX_PATHS_BETWEEN_TWO}")));
-        }
-        match earlier.find_map(|earlier| self.skipped_firewall(earlier, path)).filter(|_| !skips_firewall) {
-            Some(firewall) => Err(Fault::new(
-                format!("this backup skips the firewall {firewall:?}, and its ends can take it at any time"),
-                "lead it through a firewall that allows no more, or add skips_firewall = true if that is meant",
-            )),
-            None => Ok(()),
-        }
+        Ok([first, last])
     }
 
-    /// A firewall on the earlier path for which the backup has none that is at least as strict.
-    fn skipped_firewall(&self, earlier: &[SiteId], backup: &[SiteId]) -> Option<&str> {
-        let firewalls = |path: &[SiteId]| -> Vec<(&Site, &Services)> {
-            let between = path[1..path.len() - 1].iter().map(|site| &self[*site]);
-            between.filter_map(|site| Some((site, site.allow.as_ref()?))).collect()
-        };
-        let others = firewalls(backup);
-        let is_skipped = |(_, allowed): &(&Site, &Services)| !others.iter().any(|(_, other)| other.is_subset(allowed));
-        firewalls(earlier).into_iter().find(is_skipped).map(|(site, _)| &*site.name)
+    /// The path at this place must be inspected as well as those that it is a backup of.
+    fn check_backup(&self, at: usize, table: &PathTable) -> Result<(), FileError> {
+        let backup = &self.paths[at];
+        let between = |path: &SitePath| path[1..path.len() - 1].iter().map(|site| &self[*site]).collect::<Vec<_>>();
+        let ends = backup.ends().map(|site| End { site: SiteIndex(site.0), prefixes: &self[site].destinations });
+        let others = between(backup);
+        let earlier = self.paths[..at]
+            .iter()
+            .filter(|it| !table.skips_firewall && it.ends() == backup.ends() && it.networks == backup.networks);
+        for Site { name, inspection, .. } in earlier.flat_map(between) {
+            let mut firewalls = others.iter().filter_map(|other| other.inspection.firewall.as_ref());
+            let has_kind = |kind| others.iter().any(|other| other.inspection.filter_kinds().any(|it| it == kind));
+            let (skipped, mend) = if inspection
+                .firewall
+                .as_ref()
+                .is_some_and(|own| !firewalls.any(|it| it.is_as_strict_as(own, ends)))
+            {
+                (format!("the firewall {name:?}"), "a firewall that allows no more".into())
+            } else if let Some(kind) = inspection.filter_kinds().find(|kind| !has_kind(*kind)) {
+                (format!("the {kind} function of {name:?}"), format!("a site that has a function of the kind {kind:?}"))
+            } else {
+                continue;
+            };
+            return Err(self.source.error(
+                &backup.place,
+                Fault::new(
+                    format!("this backup skips {skipped}, and its ends can take it at any time"),
+                    format!("lead it through {mend}, or add skips_firewall = true if that is meant"),
+                ),
+            ));
+        }
+        Ok(())
     }
 }
 

@@ -5,9 +5,12 @@
 
 mod configuration;
 pub mod description;
+mod endpoint;
 pub mod grant;
+mod inspection;
 mod numbers;
 mod pins;
+mod routes;
 mod services;
 mod setup;
 
@@ -33,6 +36,8 @@ pub fn init(file: &Path, site: Option<&str>, out: &Path, force: bool) -> Result<
     let pins = pins.collect::<Result<Vec<_>, _>>()?;
     description.number_sites(&installed_numbers(&pins))?;
     configuration::check_lengths(&description)?;
+
+    directories.iter().try_for_each(|(site, _)| description[*site].inspection.check_files(&description.source))?;
 
     let setups =
         directories.into_iter().zip(pins).map(|((site, out), pins)| SiteSetup::new(&description, site, out, pins));

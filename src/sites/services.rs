@@ -2,32 +2,28 @@
 
 use std::ops::RangeInclusive;
 
-use waybill_config::values;
-use waybill_settings::source::Fault;
+use waybill_functions::firewall::rules::Service;
 
+/// Ranges of `protocol << 16 | port`, sorted, with no two overlapping or adjacent.
+#[derive(Clone)]
 pub struct Services {
-    /// The services as the description writes them.
-    pub texts: Vec<String>,
-    /// Ranges of `protocol << 16 | port`, sorted, with no two overlapping or adjacent.
     ranges: Vec<RangeInclusive<u32>>,
 }
 
 impl Services {
-    pub fn parse(text: &str) -> Result<Self, Fault> {
-        let range = |(protocol, ports): (u8, RangeInclusive<u16>)| {
-            let number = |port: &u16| u32::from(protocol) << 16 | u32::from(*port);
+    /// `None` stands for every service.
+    pub fn of(services: Option<&[Service]>) -> Self {
+        let range = |(protocol, ports): &Service| {
+            let number = |port: &u16| u32::from(*protocol) << 16 | u32::from(*port);
             number(ports.start())..=number(ports.end())
         };
-        let ranges = values::services(text)?.into_iter().map(range).collect();
-        Ok(Self::union([Self { texts: vec![text.trim().into()], ranges }]))
+        Self::union([&Self {
+            ranges: services.map_or_else(|| vec![0..=0xff_ffff], |it| it.iter().map(range).collect()),
+        }])
     }
 
-    pub fn union(parts: impl IntoIterator<Item = Self>) -> Self {
-        let (mut texts, mut ranges) = (Vec::new(), Vec::new());
-        for part in parts {
-            texts.extend(part.texts);
-            ranges.extend(part.ranges);
-        }
+    pub fn union<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut ranges: Vec<_> = parts.into_iter().flat_map(|part| part.ranges.iter().cloned()).collect();
         ranges.sort_by_key(|range| *range.start());
         ranges.dedup_by(|next, kept| {
             let touches = *next.start() <= kept.end() + 1;
@@ -36,7 +32,7 @@ impl Services {
             }
             touches
         });
-        Self { texts, ranges }
+        Self { ranges }
     }
 
     pub fn is_subset(&self, other: &Self) -> bool {
@@ -53,7 +49,14 @@ mod tests {
 
     #[test]
     fn services_are_compared_by_what_they_allow() {
-        let of = |list: &str| Services::union(list.split_whitespace().map(|text| Services::parse(text).unwrap()));
+        let of = |list: &str| {
+            Services::of(Some(
+                &list
+                    .split_whitespace()
+                    .flat_map(|it| waybill_config::values::services(it).unwrap())
+                    .collect::<Vec<_>>(),
+            ))
+        };
         for (one, other, is_subset) in [
             ("", "", true),
             ("tcp/80-90", "tcp/86-99 TCP/1-85 tcp/2", true),

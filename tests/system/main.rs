@@ -21,6 +21,7 @@ mod groups;
 mod guard;
 mod guests;
 mod harness;
+mod inspection;
 mod internet;
 mod kernels;
 mod lab;
@@ -87,6 +88,7 @@ fn main() {
         rules::cases,
         rule_routing::cases,
         functions::cases,
+        inspection::cases,
         restarts::cases,
         sites::cases,
         site_changes::cases,

@@ -12,6 +12,8 @@ pub struct Paths {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RouteReport {
+    /// If there are any, it is only for packets from these.
+    pub from: Vec<String>,
     pub to: Vec<String>,
     /// Indices into [`Paths::paths`], the preferred path first.
     pub paths: Vec<usize>,
@@ -28,6 +30,10 @@ pub struct PathReport {
     /// The port that it leaves by, unless all that it may use are down.
     pub port: Option<String>,
     pub dead: bool,
+    /// It works, and another path is chosen before it.
+    pub avoided: bool,
+    /// Why it is dead or avoided.
+    pub cause: Option<String>,
     pub reserved: bool,
     /// Whether any of its routes is.
     pub sealed: bool,
@@ -99,7 +105,9 @@ impl Paths {
         let first = |test: fn(&PathReport) -> bool| {
             route.paths.iter().copied().find(|index| self.paths.get(*index).is_some_and(test))
         };
-        first(PathReport::works).or_else(|| first(|path| path.port.is_some()))
+        first(|path| path.works() && !path.avoided)
+            .or_else(|| first(PathReport::works))
+            .or_else(|| first(|path| path.port.is_some()))
     }
 }
 
@@ -119,4 +127,7 @@ pub enum ProbeAnswer {
     NoRoute,
     Policy,
     TooBig,
+    FunctionDown,
+    /// A sealed probe could not be sent, since the handshake is not over.
+    NoKey,
 }

@@ -22,12 +22,19 @@ pub enum Request {
     Guard {
         is_up: bool,
     },
+    /// Starts or ends a drain, and is answered by the status.
+    Drain {
+        is_on: bool,
+    },
     Paths,
     /// Answered by an echo, or by null when the time is up.
     Probe {
         /// The path's label.
         path: String,
         hop: usize,
+        /// It is sealed, and as long as the path carries.
+        #[serde(default)]
+        is_sealed: bool,
         timeout: Duration,
     },
     Capture(CaptureFilter),

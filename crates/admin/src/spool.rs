@@ -37,6 +37,8 @@ pub struct CapturedFrame<'a> {
     pub direction: Direction,
     /// The name of the drop reason, if it was dropped.
     pub dropped: Option<&'a str>,
+    /// The function that dropped it and its rule, or nothing.
+    pub cause: &'a str,
     /// It is the plaintext of a sealed packet, and was on no wire.
     pub is_opened: bool,
     /// The frame's length before truncation.
@@ -66,11 +68,11 @@ impl<'a> SpooledFrame<'a> {
     fn write(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Lost(count) => out.extend([0].iter().chain(&count.to_be_bytes())),
-            Self::Seen(CapturedFrame { time, port, direction, dropped, is_opened, len, frame }) => {
+            Self::Seen(CapturedFrame { time, port, direction, dropped, cause, is_opened, len, frame }) => {
                 out.push(if is_opened { OPENED } else { direction as u8 });
                 out.extend(time.0.to_be_bytes());
                 out.extend((len as u32).to_be_bytes());
-                for part in [port.as_bytes(), dropped.unwrap_or_default().as_bytes(), frame] {
+                for part in [port.as_bytes(), dropped.unwrap_or_default().as_bytes(), cause.as_bytes(), frame] {
                     out.extend((part.len() as u32).to_be_bytes());
                     out.extend_from_slice(part);
                 }
@@ -87,8 +89,8 @@ impl<'a> SpooledFrame<'a> {
         } else {
             let len = reader.number(4).ok()? as usize;
             let mut part = || reader.number(4).and_then(|len| reader.bytes(len as usize)).ok();
-            let (port, dropped, frame) = (part()?, part()?, part()?);
-            let [port, dropped] = [port, dropped].map(|text| str::from_utf8(text).unwrap_or_default());
+            let (port, dropped, cause, frame) = (part()?, part()?, part()?, part()?);
+            let [port, dropped, cause] = [port, dropped, cause].map(|text| str::from_utf8(text).unwrap_or_default());
             let direction = if kind == Direction::Out as u8 { Direction::Out } else { Direction::In };
             let dropped = Some(dropped).filter(|name| !name.is_empty());
             Self::Seen(CapturedFrame {
@@ -96,6 +98,7 @@ impl<'a> SpooledFrame<'a> {
                 port,
                 direction,
                 dropped,
+                cause,
                 is_opened: kind == OPENED,
                 len,
                 frame,
@@ -173,6 +176,7 @@ mod tests {
             port,
             direction: Direction::Out,
             dropped: Some("replay"),
+            cause: "wall: deny tcp/22",
             len: frame.len(),
             frame,
         }

@@ -40,7 +40,7 @@ pub struct Status {
     /// A reload is under way, and all else is as it was when that began.
     pub reloading: bool,
     pub vnodes: Vec<VnodeStatus>,
-    /// The gateway's paths that are dead, that sealed packets do not get through, or whose MTU has been found to be lower.
+    /// The gateway's paths that are dead or avoided, that sealed packets do not get through, or whose MTU has been found to be lower.
     pub troubled_paths: Vec<PathStatus>,
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
@@ -50,6 +50,10 @@ pub struct Status {
     pub rule_services: Option<RuleServicesStatus>,
     pub groups: Option<GroupsStatus>,
     pub functions: Vec<FunctionStatus>,
+    /// It asks its senders to use other paths.
+    pub draining: bool,
+    /// The names that it has for other realms, by their IDs.
+    pub realm_names: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -57,9 +61,19 @@ pub struct Status {
 pub struct VnodeStatus {
     /// `None` stands for all the vnodes that have no counters of their own.
     pub vnode: Option<u32>,
+    pub name: Option<String>,
+    /// The packets that it has carried for other sites while this router was draining, without probes and handshakes.
+    pub while_draining: u64,
     pub packets: u64,
     pub bytes: u64,
     pub dropped: Drops,
+}
+
+impl VnodeStatus {
+    pub fn label(&self) -> String {
+        let number = self.vnode.map_or_else(|| "others".into(), |vnode| vnode.to_string());
+        self.name.as_ref().map_or(number.clone(), |name| format!("{number} ({name})"))
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -67,6 +81,8 @@ pub struct VnodeStatus {
 pub struct PathStatus {
     pub path: Vec<String>,
     pub dead: bool,
+    /// Why it is dead, or is not chosen though it works.
+    pub cause: Option<String>,
     pub mtu: Option<usize>,
     /// The hop that stops sealed packets, why, and the mend.
     pub sealing: Option<String>,
@@ -93,6 +109,21 @@ pub struct FunctionStatus {
     pub dropped: u64,
     pub restarts: u64,
     pub queued: u64,
+    /// The copies that a mirror could not send. Their packets went on.
+    pub missed: u64,
+    /// Why it is not running.
+    pub problem: Option<String>,
+    /// Its own verdicts among `dropped`, the most frequent first.
+    pub drops: Vec<RuleDrops>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RuleDrops {
+    pub rule: String,
+    /// The sending site's name, or else its realm ID. `None` under RBF.
+    pub from: Option<String>,
+    pub packets: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

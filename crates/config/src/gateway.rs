@@ -41,6 +41,8 @@ const MAX_PLANNED_PREFIXES: usize = 1024;
 const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
 const MAX_BACKUPS: usize = 7;
+const MAX_SOURCES: usize = 256;
+const MAX_SOURCE_PAIRS: usize = 1 << 16;
 
 #[derive(Clone)]
 pub struct GatewayPath {
@@ -76,13 +78,15 @@ pub enum Origin {
     Reach,
     /// The prefixes of one realm that the control plane knows. Its paths are looked up on demand.
     Found,
-    /// A recent lookup found no path.
+    /// A recent lookup found no path, or only some sources have one.
     Refused(Problem),
 }
 
 #[derive(Clone)]
 pub struct Route {
     pub prefixes: Vec<IpNet>,
+    /// If there are any, it is only for packets from these, and the packets to them must come back by one of its paths.
+    pub sources: Vec<IpNet>,
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
     /// If set, traffic is split over all the paths.
@@ -117,6 +121,8 @@ pub struct GatewayConfig {
     pub route_list: Vec<Route>,
     /// Maps each destination to an index into `route_list`.
     pub routes: IpTable<usize>,
+    /// For each route there, the routes that take its place for some sources. A missing entry means none.
+    pub by_source: Vec<IpTable<usize>>,
     pub plans: Vec<RoutePlan>,
 }
 
@@ -153,6 +159,7 @@ impl GatewayConfig {
             paths: Vec::new(),
             route_list: Vec::new(),
             routes: IpTable::default(),
+            by_source: Vec::new(),
             plans: Vec::new(),
         }
     }
@@ -180,9 +187,13 @@ impl GatewayConfig {
             hops,
             provenance: HashMap::new(),
         };
-        let mut indices = HashMap::new();
+        let (mut indices, mut restricted) = (HashMap::new(), Vec::new());
         for (spanned, route) in file.route.iter().map(|spanned| (spanned, spanned.get_ref())) {
-            let Some(first) = &route.path else { continue };
+            let Some(first) = &route.path else {
+                let fault = || Fault::new("`from` is for a route with a `path`", "add the path, or remove `from`");
+                source.optional(&route.from, |_| Err::<(), _>(fault()))?;
+                continue;
+            };
             if route.has_plan_keys() {
                 let problem = "a rate is reserved, and a route is split, only on paths that the control plane finds";
                 return Err(
@@ -216,9 +227,11 @@ impl GatewayConfig {
                 gateway.paths[index].is_sealed |= is_sealed;
                 paths.push(index);
             }
-            let prefixes = gateway.add_prefixes(source, route)?;
+            let (prefixes, sources) = (gateway.add_prefixes(source, route)?, gateway.check_sources(source, route)?);
+            restricted.extend(route.from.as_ref().map(|from| (from, gateway.route_list.len())));
             gateway.route_list.push(Route {
                 prefixes,
+                sources,
                 paths,
                 split: None,
                 owners,
@@ -226,6 +239,7 @@ impl GatewayConfig {
                 is_sealed,
             });
         }
+        gateway.index_by_source(source, &restricted)?;
         router.routing.iter().for_each(|routing| gateway.add_reach(&routing.reach()));
         let planned: Vec<_> = file.route.iter().filter(|route| route.get_ref().path.is_none()).collect();
         if let Some(extra) = planned.get(MAX_PLANS) {
@@ -250,7 +264,7 @@ impl GatewayConfig {
             let prefix = source.check(text, |text| values::ip_prefix(text))?;
             let is_planned = !taken.insert(prefix);
             let origin = self.routes.covering(prefix).map(|index| self.route_list[*index].origin);
-            if is_planned || origin == Some(Origin::Configured) {
+            if is_planned || matches!(origin, Some(Origin::Configured | Origin::Refused(_))) {
                 return Err(source.error(text, Fault::new(format!("{prefix} has a route already"), "keep only one")));
             } else if origin.is_none() && !router.is_joining_host() {
                 let fault = Fault::new(format!("no [[trust]] has {prefix}, so it has no realm"), "add it to one");
@@ -269,6 +283,7 @@ impl GatewayConfig {
                 self.routes.insert(prefix, self.route_list.len());
                 self.route_list.push(Route {
                     prefixes: vec![prefix],
+                    sources: Vec::new(),
                     paths: Vec::new(),
                     split: None,
                     owners: Vec::new(),
@@ -314,10 +329,76 @@ impl GatewayConfig {
         routes.flat_map(|route| route.prefixes.iter().copied().flat_map(kernel_prefixes).map(move |it| (it, route)))
     }
 
-    /// The route to an address, and its index in `route_list`.
+    /// The route to an address from sources that have none of their own, and its index in `route_list`.
     #[inline]
     pub fn route_to(&self, address: IpAddr) -> Option<(usize, &Route)> {
         self.routes.find(address).map(|index| (*index, &self.route_list[*index]))
+    }
+
+    /// A packet's route. The longest match for the destination comes first, and then that for the source.
+    #[inline]
+    pub fn route_between(&self, [source, destination]: [IpAddr; 2]) -> Option<(usize, &Route)> {
+        let general = self.routes.find(destination)?;
+        let index = *self.by_source.get(*general).and_then(|routes| routes.find(source)).unwrap_or(general);
+        Some((index, &self.route_list[index]))
+    }
+
+    /// Whether a packet that came by this path may be for the route's `sources`.
+    #[inline]
+    pub fn is_way_back(&self, route: &Route, path: Path<'_>) -> bool {
+        let between = |place: &usize| self.paths[*place].keyed.hops.iter().skip(1).rev().skip(1).map(|hop| hop.realm);
+        route.paths.iter().any(|place| between(place).eq(path.realms().take(path.0.len() - 1).skip(1)))
+    }
+
+    fn check_sources(&self, source: &Source, route: &RouteTable) -> Result<Vec<IpNet>, FileError> {
+        let Some(from) = &route.from else { return Ok(Vec::new()) };
+        source.limit("prefixes", from.get_ref(), MAX_SOURCES)?;
+        source.check(from, |it| {
+            it.first().map(drop).ok_or_else(|| Fault::new("`from` is empty", "list a prefix, or remove it"))
+        })?;
+        source.check_all(from.get_ref(), |text| {
+            let prefix = values::ip_prefix(text)?;
+            let fault = || {
+                Fault::new(format!("the gateway does not serve {prefix}"), "add it to `serves`, or name a part of that")
+            };
+            self.served.covers(prefix).then_some(prefix).ok_or_else(fault)
+        })
+    }
+
+    /// Takes the routes that have `from`, each with its index.
+    ///
+    /// Each of their prefixes gets a general route of its own to hang them on: a copy of the one that it had, or else a
+    /// route that refuses all, so that other sources do not fall back to a shorter prefix.
+    fn index_by_source(&mut self, source: &Source, restricted: &[(&List, usize)]) -> Result<(), FileError> {
+        let (first_copy, mut pairs) = (self.route_list.len(), 0);
+        for &(from, index) in restricted {
+            let Route { prefixes, sources, .. } = self.route_list[index].clone();
+            pairs += prefixes.len() * sources.len();
+            if pairs > MAX_SOURCE_PAIRS {
+                let problem = format!("the routes with `from` have more than {MAX_SOURCE_PAIRS} pairs of prefixes");
+                return Err(source.error(from, Fault::new(problem, "use fewer, and wider, prefixes")));
+            }
+            for prefix in prefixes {
+                let general = self.routes.get(prefix).copied();
+                if general.is_none_or(|general| general < first_copy) {
+                    let mut copy = self.route_list[general.unwrap_or(index)].clone();
+                    if general.is_none() {
+                        (copy.paths, copy.origin) = (Vec::new(), Origin::Refused(Problem::Prohibited));
+                    }
+                    self.routes.insert(prefix, self.route_list.len());
+                    self.route_list.push(Route { prefixes: Vec::new(), ..copy });
+                }
+                self.by_source.resize_with(self.route_list.len(), IpTable::default);
+                let routes = self.routes.get(prefix).map(|general| &mut self.by_source[*general]);
+                if let Some(twice) =
+                    routes.and_then(|routes| sources.iter().find(|it| routes.insert(**it, index).is_some()))
+                {
+                    return Err(source
+                        .error(from, Fault::new(format!("{twice} has a route to {prefix} already"), "keep only one")));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn without_routes(
@@ -357,6 +438,9 @@ impl GatewayConfig {
     fn add_prefixes(&mut self, source: &Source, route: &RouteTable) -> Result<Vec<IpNet>, FileError> {
         source.check_all(route_prefixes(source, &route.to)?, |text| {
             let prefix = values::ip_prefix(text)?;
+            if route.from.is_some() {
+                return Ok(prefix);
+            }
             let twice = |_| Err(Fault::new(format!("{prefix} has a route already"), "keep only one"));
             self.routes.insert(prefix, self.route_list.len()).map_or(Ok(prefix), twice)
         })

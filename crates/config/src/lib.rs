@@ -5,6 +5,7 @@
 pub mod gateway;
 pub mod graph;
 pub mod guard;
+mod inspection;
 pub mod lab;
 mod numbering;
 pub mod pipeline;

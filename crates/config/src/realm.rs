@@ -16,7 +16,7 @@ use waybill_wire::path::RealmId;
 use waybill_wire::port::{PortId, PortSet};
 
 use super::schema::{RealmTable, RouterFile, VnodeTable};
-use super::values;
+use super::{inspection, values};
 
 const MAX_VNODE_ENTRIES: usize = 4096;
 const MAX_VNODE_KEYS: usize = 256;
@@ -84,6 +84,7 @@ pub(super) fn policy(
             );
         }
         let rule = policy.allow(prefix, entry);
+        policy[rule].label = source.optional(&table.label, |it| inspection::name(it))?.or(policy[rule].label.take());
         let mut once =
             |key: &'static str, span: std::ops::Range<usize>, value: u64| match given.insert((rule, key), value) {
                 Some(other) if other != value => {

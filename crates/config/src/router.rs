@@ -10,7 +10,8 @@ use ipnet::IpNet;
 use toml::Spanned;
 use waybill_crypto::Key;
 use waybill_crypto::realm::RealmSecret;
-use waybill_functions::{FUNCTION_SLOTS, FunctionConfig, FunctionId};
+use waybill_functions::sites::Sites;
+use waybill_functions::{Chain, FUNCTION_SLOTS, FunctionConfig, FunctionId, RouterContext};
 use waybill_groups::settings::{GUESTS_PORT, GroupsConfig};
 use waybill_icing::policy::{Policy, VnodeRuleId};
 use waybill_icing::realm::Realm;
@@ -34,11 +35,11 @@ use super::numbering::Numbering;
 use super::pipeline::{self, PipelineConfig};
 use super::port::{self, PortConfig};
 use super::rbf::RbfConfig;
-use super::realm;
 use super::routing::{self, RoutingConfig};
 use super::schema::{RealmTable, RouterFile, VnodeTable};
 use super::store_paths::{StorePaths, StoreRole};
 use super::values::{self, LOCAL_PORT};
+use super::{inspection, realm};
 use crate::gateway::GatewayContext;
 use crate::rule_services;
 
@@ -56,8 +57,9 @@ pub struct RouterConfig {
     /// `None` if the configuration was not loaded from a file.
     pub store_paths: Option<StorePaths>,
     pub functions: Vec<Arc<FunctionConfig>>,
-    /// The function that packets on a vnode prefix must pass.
-    pub vnode_functions: HashMap<VnodeRuleId, FunctionId>,
+    /// The functions that packets on a vnode prefix must pass.
+    pub vnode_functions: HashMap<VnodeRuleId, Chain>,
+    pub sites: Arc<Sites>,
     pub pipeline: PipelineConfig,
     pub control_socket: Option<PathBuf>,
     /// Why `control_socket` cannot be used. Only `waybill check` fails on it, since `--socket` can override the path.
@@ -90,6 +92,7 @@ impl RouterConfig {
             store_paths: None,
             functions: Vec::new(),
             vnode_functions: HashMap::new(),
+            sites: Arc::default(),
             pipeline: PipelineConfig::default(),
             control_socket: None,
             control_socket_error: None,
@@ -175,18 +178,23 @@ impl RouterConfig {
         config.groups = groups;
         config.store = store(&source, &file, &config)?;
         config.store_paths = Some(store_paths(&source, &file)?);
-        let functions = waybill_functions::check_all(
-            &mut keys,
-            &file.function,
-            config.rbf.as_ref().map(|rbf| &rbf.certifiers),
-            old_functions,
-        )?;
+        config.sites = Arc::new(inspection::sites(&source, &file.site)?);
+        let router = RouterContext {
+            certifiers: config.rbf.as_ref().map(|rbf| &rbf.certifiers),
+            sites: Arc::clone(&config.sites),
+            interfaces: config
+                .ports
+                .iter()
+                .filter_map(|port| Some(port.interface()?.to_owned()))
+                .collect::<Vec<_>>()
+                .into(),
+            gateway: config.gateway.as_ref().map(|gateway| &gateway.interface[..]),
+            signature_memory: 0.into(),
+        };
+        let functions = waybill_functions::check_all(&mut keys, &file.function, &router, old_functions)?;
         config.functions = number_functions(functions, old_functions, &mut function_numbers);
         config.numberings = [port_numbers, function_numbers];
-        for (table, rule) in file.vnode.iter().zip(vnode_rules) {
-            let name = table.get_ref().function.as_ref();
-            name.map(|name| source.check(name, |name| config.attach_function(rule, name))).transpose()?;
-        }
+        config.vnode_functions = inspection::chains(&source, &file.vnode, &vnode_rules, &config.functions)?;
         config.warnings = keys.warnings;
         if let Some(routing) = &config.routing {
             let warnings = routing.warnings(config.realm.id(), config.served());
@@ -209,17 +217,12 @@ impl RouterConfig {
         Ok(config)
     }
 
-    fn attach_function(&mut self, rule: VnodeRuleId, name: &str) -> Result<(), Fault> {
-        let Some(function) = self.functions.iter().find(|it| it.name == name) else {
-            let names = self.functions.iter().map(|function| function.name.as_str());
-            return Err(Fault::new(format!("there is no [[function]] named {name:?}"), suggest(name, names)));
-        };
-        if !function.kind.is_filter {
-            let problem = format!("on ICING a function can only pass or drop, and {name:?} does more");
-            return Err(Fault::new(problem, "name a firewall, an IDS or an external function"));
-        }
-        let is_second = self.vnode_functions.insert(rule, function.id).is_some_and(|other| other != function.id);
-        if is_second { Err(Fault::new("this prefix has another function already", "keep only one")) } else { Ok(()) }
+    /// What this router calls other realms: by a `[[site]]`, or else by the route that ends there, or the port to it.
+    pub fn realm_names(&self) -> HashMap<RealmId, &str> {
+        let ports = self.ports.iter().flat_map(|port| port.neighbor.iter().map(|realm| (*realm, &port.name[..])));
+        let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths);
+        let ends = paths.filter_map(|path| Some((path.keyed.hops.last()?.realm, &path.names.last()?[..])));
+        ports.chain(ends).chain(self.sites.names()).collect()
     }
 
     #[inline]

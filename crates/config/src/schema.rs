@@ -22,6 +22,13 @@ pub enum Identities {
     Several(Vec<String>),
 }
 
+#[derive(Deserialize, PartialEq)]
+#[serde(untagged, expecting = "write a function's name in quotes, or a list of names")]
+pub enum FunctionNames {
+    One(String),
+    Chain(Vec<String>),
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RouterFile {
@@ -58,6 +65,8 @@ pub struct RouterFile {
     pub resolver: Option<Spanned<ResolverTable>>,
     #[serde(default)]
     pub function: Vec<Spanned<toml::Table>>,
+    #[serde(default)]
+    pub site: Vec<Spanned<SiteTable>>,
     #[serde(default)]
     pub pipeline: PipelineTable,
     #[serde(default)]
@@ -143,7 +152,8 @@ pub struct VnodeTable {
     pub prefix: Text,
     pub from: List,
     pub to: List,
-    pub function: Option<Text>,
+    pub label: Option<Text>,
+    pub function: Option<Spanned<FunctionNames>>,
     pub via: Option<List>,
     #[serde(default)]
     pub avoid: Vec<Text>,
@@ -167,6 +177,15 @@ pub struct GatewayTable {
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [[site]]")]
+pub struct SiteTable {
+    pub name: Text,
+    pub realm: Spanned<Identities>,
+    #[serde(default)]
+    pub prefixes: Vec<Text>,
+}
+
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [[hop]]")]
 pub struct HopTable {
     pub name: Text,
@@ -181,6 +200,7 @@ pub struct HopTable {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [[route]]")]
 pub struct RouteTable {
+    pub from: Option<List>,
     pub to: List,
     pub path: Option<List>,
     #[serde(default)]

@@ -166,10 +166,15 @@ impl Context {
 
     /// Counts a packet as dropped, and leaves its frame for the element that writes an error about it.
     pub fn count_drop(&mut self, packet: &Packet, reason: DropReason) {
+        self.count_drop_because(packet, reason, "");
+    }
+
+    /// `cause` is for captures.
+    pub fn count_drop_because(&mut self, packet: &Packet, reason: DropReason, cause: &str) {
         let is_super_frame = reason == DropReason::Malformed && self.is_super_frame(packet);
         let reason = if is_super_frame { DropReason::SuperFrame } else { reason };
         self.count_drops(self.element, packet.ingress(), reason, 1);
-        self.recorder.iter_mut().for_each(|recorder| recorder.record_drop(self.now, packet, reason));
+        self.recorder.iter_mut().for_each(|recorder| recorder.record_drop(self.now, packet, reason, cause));
     }
 
     /// Drops a packet that has no frame. Its bytes may be gone too.

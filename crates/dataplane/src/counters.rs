@@ -85,6 +85,7 @@ pub struct FunctionCounters {
     pub packets: Counter,
     pub dropped: Counter,
     pub queued: Counter,
+    pub missed: Counter,
 }
 
 /// How many vnodes a worker counts separately. Any more are counted together in the first account.
@@ -93,6 +94,7 @@ pub const ACCOUNTS: usize = 1024;
 #[derive(Default)]
 pub struct VnodeCounters {
     pub vnode: Counter,
+    pub while_draining: Counter,
     pub packets: Counter,
     pub bytes: Counter,
 }

@@ -36,7 +36,7 @@ graph! {
     to_peers: groups::to_peers::ToPeers { for_host -> host };
 
     attach: rbf::attach::Attach { with_rule -> admit }
-    => outbound: functions::outbound::Outbound { for_firewall -> invoke }
+    => outbound: functions::outbound::Outbound { for_function -> invoke }
     => wrap: icing::encapsulate::Encapsulate { encapsulated -> output, icmp -> host, icmp_for_rbf -> filter };
 
     filter: rbf::filter::Filter { icmp -> errors }
@@ -48,7 +48,8 @@ graph! {
     errors: rbf::errors::Errors { onward -> forward, translated -> host };
 
     invoke: functions::invoke::Invoke {
-        onward -> stamp, ends_here -> deliver, outbound -> wrap, rerun -> execute, delivered -> strip, made -> filter
+        onward -> stamp, ends_here -> deliver, outbound -> wrap, rerun -> execute, delivered -> strip, made -> filter,
+        to_report -> report
     };
 
     host: ports::host::Host { for_kernel -> output, for_guests -> to_guests };

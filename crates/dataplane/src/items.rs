@@ -6,7 +6,7 @@ use waybill_crypto::sealing::TrafficKey;
 use waybill_wire::report::ErrorPayload;
 
 use waybill_crypto::hash::Hash;
-use waybill_functions::FunctionId;
+use waybill_functions::{Chain, PathPosition};
 use waybill_groups::policer::{Direction, FlowKey};
 use waybill_icing::cache::{Account, CachedPath, Slot};
 use waybill_linux::frames::Packet;
@@ -54,8 +54,10 @@ pub enum ForReport {
     Error(OnPath),
     /// A verified packet that has been counted as dropped.
     Refused(OnPath, DropReason),
-    /// A verified probe that this hop is to answer.
-    Probe(OnPath),
+    /// A verified probe that ends here, and its answer.
+    Probe(OnPath, ErrorPayload),
+    /// A TCP segment that a function has dropped and that has been counted, and what its sender's gateway is told.
+    Segment(OnPath, ErrorPayload),
     /// A handshake message that has ended here, and its answer. It has been charged to its path's limit on errors.
     Answer(OnPath, ErrorPayload),
 }
@@ -140,26 +142,38 @@ pub struct GuestPacket {
     pub key: Option<FlowKey>,
 }
 
-/// A packet that must pass a function.
+/// A packet that must pass some functions.
 pub struct ForFunction {
-    pub function: FunctionId,
-    /// Each invoker gets a fair share of the function. It is a rule's owner or, on ICING, the sending realm.
+    pub chain: Chain,
+    /// Each invoker gets a fair share of a function. It is a rule's owner or, on ICING, the sending realm.
     pub invoker: [u8; 16],
-    pub subject: FunctionInput,
+    pub input: FunctionInput,
 }
 
 impl ForFunction {
-    pub fn icing(function: FunctionId, item: OnPath, path: &CachedPath, key: Option<Arc<TrafficKey>>) -> Self {
-        let invoker = path.sender().0.as_chunks().0[0];
-        Self { function, invoker, subject: FunctionInput::Icing(item, path.account, key) }
+    #[inline]
+    pub fn icing(chain: Chain, item: OnPath, path: &CachedPath, key: Option<Arc<TrafficKey>>) -> Self {
+        let position = PathPosition { hops: path.shared_hops(), index: item.layout.index() };
+        let input = FunctionInput::Icing(Inspected { item, account: path.account, key }, position);
+        Self { chain, invoker: path.sender().0.as_chunks().0[0], input }
     }
+}
+
+/// An ICING packet on a vnode that has functions. It is still sealed, unless it ends here or came in clear.
+pub struct Inspected {
+    pub item: OnPath,
+    pub account: Account,
+    pub key: Option<Arc<TrafficKey>>,
 }
 
 pub enum FunctionInput {
     /// Its `rules` are set, since the cache may change while it waits.
-    Rbf { item: WithRule, arrived_from: IpAddr, router_address: Option<IpAddr> },
-    /// With a key, it is sealed and must stay so.
-    Icing(OnPath, Account, Option<Arc<TrafficKey>>),
+    Rbf {
+        item: WithRule,
+        arrived_from: IpAddr,
+        router_address: Option<IpAddr>,
+    },
+    Icing(Inspected, PathPosition),
     /// An IP packet from the gateway, before it is put on a path.
     Outbound(Packet),
 }

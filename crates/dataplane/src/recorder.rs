@@ -24,6 +24,7 @@ struct PendingFrame {
     direction: Direction,
     dropped: Option<DropReason>,
     is_opened: bool,
+    cause: String,
     bytes: Range<usize>,
 }
 
@@ -52,7 +53,15 @@ impl Recorder {
         self.opened.insert(sealed.frame_id(), self.held.len());
         self.bytes.extend(ethernet::header_for(packet).iter().chain(packet));
         let bytes = start..self.bytes.len();
-        self.held.push(PendingFrame { time, port, direction: Direction::In, dropped: None, is_opened: true, bytes });
+        self.held.push(PendingFrame {
+            time,
+            port,
+            direction: Direction::In,
+            dropped: None,
+            cause: String::new(),
+            is_opened: true,
+            bytes,
+        });
     }
 
     /// Takes a packet as its port does: an IP packet on the local one, and a frame on any other.
@@ -75,6 +84,7 @@ impl Recorder {
             direction,
             dropped,
             is_opened: false,
+            cause: String::new(),
             bytes: start..self.bytes.len(),
         });
     }
@@ -97,11 +107,13 @@ impl Recorder {
     }
 
     /// The packet has no Ethernet header, unless it has only just arrived.
-    pub fn record_drop(&mut self, time: UnixTime, packet: &Packet, reason: DropReason) {
-        self.opened.remove(&packet.frame_id()).into_iter().for_each(|place| self.held[place].dropped = Some(reason));
-        match self.arrivals.remove(&packet.frame_id()) {
-            Some(place) => self.held[place].dropped = Some(reason),
-            None => self.record_unseen_drop(time, packet.ingress(), packet, reason),
+    pub fn record_drop(&mut self, time: UnixTime, packet: &Packet, reason: DropReason, cause: &str) {
+        let arrival = self.arrivals.remove(&packet.frame_id()).unwrap_or_else(|| {
+            self.record_unseen_drop(time, packet.ingress(), packet, reason);
+            self.held.len() - 1
+        });
+        for place in self.opened.remove(&packet.frame_id()).into_iter().chain([arrival]) {
+            (self.held[place].dropped, self.held[place].cause) = (Some(reason), cause.into());
         }
     }
 
@@ -132,18 +144,17 @@ impl Recorder {
         if packets_are_waiting && is_fresh && self.bytes.len() < MAX_HELD_BYTES {
             return true;
         }
-        let captured =
-            |&PendingFrame { time, port, direction, dropped, is_opened, ref bytes }: &PendingFrame| CapturedFrame {
-                time,
-                port: router.port_name(port),
-                direction,
-                dropped: dropped.map(DropReason::name),
-                is_opened,
-                len: bytes.len(),
-                frame: &self.bytes[bytes.clone()],
-            };
-        self.spools
-            .retain(|spool| spool.upgrade().inspect(|spool| spool.offer(self.held.iter().map(captured))).is_some());
+        let captured = self.held.iter().map(|held| CapturedFrame {
+            time: held.time,
+            port: router.port_name(held.port),
+            direction: held.direction,
+            dropped: held.dropped.map(DropReason::name),
+            cause: &held.cause,
+            is_opened: held.is_opened,
+            len: held.bytes.len(),
+            frame: &self.bytes[held.bytes.clone()],
+        });
+        self.spools.retain(|spool| spool.upgrade().inspect(|spool| spool.offer(captured.clone())).is_some());
         self.wants_opened = self.spools.iter().filter_map(Weak::upgrade).any(|spool| spool.wants_opened());
         self.held.clear();
         self.bytes.clear();

@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
-use std::sync::mpsc::SyncSender;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 
 use waybill_config::gateway::{GatewayConfig, GatewayPath};
 use waybill_config::port::PortConfig;
@@ -26,13 +25,15 @@ use crate::shared::control_state::ControlState;
 use crate::shared::handover::Handover;
 use crate::shared::mailbox::Mailboxes;
 use crate::shared::own_paths::{OwnPaths, PathNotice, PathState};
+use crate::shared::path_standing::{self, ReversePaths};
 use crate::shared::per_worker::PerWorker;
 use crate::shared::rbf_tables::RbfTables;
 use crate::shared::reorder_buffer::ReorderBuffer;
+use crate::shared::rule_drops::RuleDropCounts;
 use crate::shared::shaper::Shaper;
 use crate::shared::signatures::{self, SignatureClient};
 use crate::shared::slow_path::{self, SlowPathClient};
-use crate::shared::supervisor::{self, Factory, FunctionHealth, FunctionJob, FunctionMessage};
+use crate::shared::supervisor::{self, CallSender, Factory, FunctionHealth, FunctionMessage};
 
 const UNKNOWN_OFFSET: i64 = i64::MIN;
 /// The packets that the ports with a backlog share, however many they are. The shapers have as many again.
@@ -80,6 +81,8 @@ pub struct Shared {
     pub(crate) unheard: SharedPortSet,
     /// The ports whose shapers hold packets. A port's entry changes under its shaper's lock.
     pub(crate) shaping: SharedPortSet,
+    /// Set by `waybill drain`.
+    pub is_draining: AtomicBool,
 }
 
 /// Its thread ends when the last of these is dropped.
@@ -87,7 +90,8 @@ pub struct Shared {
 pub(crate) struct RunningFunction {
     pub config: Arc<FunctionConfig>,
     /// `None` for one that runs on the workers.
-    pub jobs: Option<SyncSender<FunctionJob>>,
+    pub thread: Option<CallSender>,
+    pub drops: Arc<RuleDropCounts>,
     pub health: Arc<FunctionHealth>,
 }
 
@@ -105,6 +109,7 @@ pub struct Router {
     pub(crate) functions: Vec<RunningFunction>,
     /// For each of the gateway's paths.
     pub(crate) path_states: Vec<Arc<PathState>>,
+    pub(crate) reverse_paths: Arc<ReversePaths>,
     pub(crate) shapers: HashMap<PortId, Arc<Shaper>>,
     /// For each port. They are agreed here, so that a reload costs a worker no ECDH.
     link_keys: Vec<Vec<LinkKeys>>,
@@ -142,6 +147,7 @@ impl Router {
             silent: SharedPortSet::default(),
             unheard: SharedPortSet::default(),
             shaping: SharedPortSet::default(),
+            is_draining: AtomicBool::new(false),
             control_queue: ControlQueue::default(),
             bookings: Arc::default(),
             own_paths: OwnPaths::default(),
@@ -182,13 +188,14 @@ impl Router {
             if let Some(same) = old.iter().flat_map(|old| &old.functions).find(|it| Arc::ptr_eq(&it.config, config)) {
                 return Ok(same.clone());
             }
+            let drops = Arc::new(RuleDropCounts::new(workers));
             if config.traits.runs_on_workers {
                 let health = Arc::new(FunctionHealth { is_running: true.into(), ..FunctionHealth::default() });
-                return Ok(RunningFunction { config: Arc::clone(config), jobs: None, health });
+                return Ok(RunningFunction { config: Arc::clone(config), thread: None, drops, health });
             }
             let factory = choose(supervisor::factory(config, &shared.tables.attributes));
-            let (jobs, health) = supervisor::start(config, factory, Arc::clone(&shared.function_mail))?;
-            Ok(RunningFunction { config: Arc::clone(config), jobs: Some(jobs), health })
+            let (thread, health) = supervisor::start(config, factory, Arc::clone(&shared.function_mail))?;
+            Ok(RunningFunction { config: Arc::clone(config), thread: Some(thread), drops, health })
         };
         let functions = config.functions.iter().map(function).collect::<io::Result<_>>()?;
         let name = |path: &GatewayPath| {
@@ -220,6 +227,7 @@ impl Router {
             Realm { generation: old.map_or(0, |old| old.realm.generation.wrapping_add(1)), ..config.realm.clone() };
         let (control_state, gateway) = (ControlState::default(), config.gateway.clone().map(Arc::new));
         Ok(Arc::new(Self {
+            reverse_paths: Arc::new(gateway.as_deref().map(path_standing::reverse_paths).unwrap_or_default()),
             config,
             control_state,
             realm,
@@ -244,6 +252,7 @@ impl Router {
         if let Some(configured) = &config.gateway {
             let (gateway, states) = control_state.findings.added_to(configured, &router.realm);
             router.path_states.splice(configured.paths.len().., states);
+            router.reverse_paths = Arc::new(path_standing::reverse_paths(&gateway));
             router.gateway = Some(Arc::new(gateway));
         }
         Arc::new(Self { control_state, ..router })

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering;
 
 use waybill_admin::paths::{HopReport, PathReport, Paths, RouteReport};
 use waybill_admin::status::{
-    Drops, ElementStatus, FunctionStatus, KernelNames, PathStatus, PortStatus, RbfStatus, Status, VnodeStatus, drops,
+    Drops, ElementStatus, FunctionStatus, KernelNames, PathStatus, PortStatus, RbfStatus, RuleDrops, Status,
+    VnodeStatus, drops,
 };
 use waybill_config::gateway::{GatewayPath, Origin, Route};
 use waybill_config::router::RouterConfig;
@@ -17,6 +18,7 @@ use waybill_icing::sender::KeyedHop;
 use waybill_icing::vnodes::BOOKED;
 use waybill_wire::ethernet::Mac;
 use waybill_wire::icing::Form;
+use waybill_wire::path::Vnode;
 use waybill_wire::port::PortId;
 use waybill_wire::time::UnixTime;
 
@@ -25,6 +27,7 @@ use crate::counters::{Counter, Counters, ElementId};
 use crate::graph::NODES;
 use crate::graph_macro::ElementInfo;
 use crate::shared::own_paths::PathState;
+use crate::shared::path_standing::Standing;
 
 impl Router {
     /// `link` gives each port's back end and state.
@@ -45,18 +48,35 @@ impl Router {
                 (self.signature_checks.get(), self.tables.book().gateway_rules.learned_count());
             (rbf.routes, rbf.attributes) = (self.tables.routes.load().count(), self.tables.attributes.load().to_json());
         }
-        for (function, RunningFunction { health, .. }) in status.functions.iter_mut().zip(&self.functions) {
+        let names = self.config.realm_names();
+        for (function, RunningFunction { health, drops, .. }) in status.functions.iter_mut().zip(&self.functions) {
             (function.running, function.restarts) =
                 (health.is_running.load(Ordering::Relaxed), health.restarts.load(Ordering::Relaxed));
+            function.problem = health.problem.load().as_deref().filter(|_| !function.running).cloned();
+            function.drops.extend(drops.sums().into_iter().map(|((rule, sender), packets)| {
+                let from =
+                    sender.map(|realm| names.get(&realm).map_or_else(|| realm.to_string(), |name| (*name).into()));
+                RuleDrops { rule: rule.to_string(), from, packets }
+            }));
+            function.drops.sort_by(|one, other| {
+                (other.packets, &one.rule, &one.from).cmp(&(one.packets, &other.rule, &other.from))
+            });
+        }
+        status.realm_names = names.into_iter().map(|(realm, name)| (realm.to_string(), name.into())).collect();
+        status.draining = self.is_draining.load(Ordering::Relaxed);
+        for vnode in &mut status.vnodes {
+            let policy = &self.config.realm.policy;
+            vnode.name = vnode.vnode.and_then(|number| policy[policy.rule(Vnode(number))?].label.clone());
         }
         let paths = self.path_states.iter().map(|it| PathStatus {
             path: it.names.clone(),
             dead: it.is_dead(),
+            cause: it.cause(now),
             mtu: it.learned_mtu(now),
             sealing: it.seal_problem(now),
         });
         status.troubled_paths =
-            paths.filter(|path| path.dead || path.mtu.is_some() || path.sealing.is_some()).collect();
+            paths.filter(|path| path.cause.is_some() || path.mtu.is_some() || path.sealing.is_some()).collect();
         if let Some(gateway) = &self.gateway {
             let is_listed =
                 |route: &&Route| !route.is_sealed && matches!(route.origin, Origin::Configured | Origin::Reach);
@@ -85,6 +105,8 @@ impl Router {
                 hops: path.names.iter().zip(&path.keyed.hops[1..]).zip(1..).map(hop).collect(),
                 port: port.map(|id| self.port_name(id).into()),
                 dead: state.is_dead(),
+                avoided: state.standing.get(now) != Standing::Ready,
+                cause: state.cause(now),
                 reserved,
                 sealed: path.is_sealed,
                 sealing: state.seal_problem(now),
@@ -97,6 +119,7 @@ impl Router {
         let is_shown = |route: &&Route| !route.paths.is_empty() && !route.prefixes.is_empty();
         let routes =
             self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| RouteReport {
+                from: route.sources.iter().map(ToString::to_string).collect(),
                 to: route.prefixes.iter().map(ToString::to_string).collect(),
                 paths: route.paths.clone(),
                 sealed: route.is_sealed,
@@ -134,6 +157,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         packets: total(&|worker| &worker.function(function.id).packets),
         dropped: total(&|worker| &worker.function(function.id).dropped),
         queued: total(&|worker| &worker.function(function.id).queued),
+        missed: total(&|worker| &worker.function(function.id).missed),
         ..FunctionStatus::default()
     };
     // The totals go on counting ports that a reload has removed.
@@ -186,6 +210,8 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
             ..RbfStatus::default()
         }),
         functions: config.functions.iter().map(function).collect(),
+        draining: false,
+        realm_names: BTreeMap::new(),
     }
 }
 
@@ -198,6 +224,7 @@ fn vnodes(workers: &[Arc<Counters>]) -> Vec<VnodeStatus> {
                 let vnode = (account.0 > 0).then(|| counters.vnode.get() as u32);
                 let sum = sums.entry(vnode).or_insert(VnodeStatus { vnode, ..VnodeStatus::default() });
                 (sum.packets, sum.bytes) = (sum.packets + counters.packets.get(), sum.bytes + counters.bytes.get());
+                sum.while_draining += counters.while_draining.get();
                 dropped.into_iter().for_each(|(reason, count)| *sum.dropped.entry(reason).or_default() += count);
             }
         }

@@ -78,10 +78,15 @@ impl WorkerState {
         if path.policy.generation == realm.generation { Ok(()) } else { self.admission.review(realm, path, index) }
     }
 
-    /// Finds the path of a packet that has waited. It drops the packet if the path has left the cache or lost consent.
+    /// Finds the path of a packet that has waited. It fails if the path has left the cache or lost consent.
+    pub fn find_again(&mut self, context: &Context, item: &OnPath) -> Result<Slot, DropReason> {
+        let slot = self.paths.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath)?;
+        self.review_path(context, slot, item.layout.index()).map(|()| slot)
+    }
+
+    /// Like [`Self::find_again`], and drops the packet if that fails.
     pub fn resume(&mut self, context: &mut Context, item: OnPath) -> Option<OnPath> {
-        let slot = self.paths.find(&PathKey::of(item.layout, &item.packet)).ok_or(DropReason::UnknownPath);
-        match slot.and_then(|slot| self.review_path(context, slot, item.layout.index()).map(|()| slot)) {
+        match self.find_again(context, &item) {
             Ok(slot) => Some(OnPath { slot, ..item }),
             Err(reason) => {
                 context.discard(item.packet, reason);

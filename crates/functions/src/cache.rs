@@ -16,12 +16,10 @@ use std::time::Duration;
 
 use lru::LruCache;
 use waybill_rbf::certificate::Rule;
-use waybill_rbf::envelope::{Envelope, PresetRule};
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, List, Source};
 use waybill_settings::values;
 use waybill_wire::flow::{Flow, UDP, UDP_HEADER_LEN};
-use waybill_wire::ip::IpView;
 use waybill_wire::ip_table::IpTable;
 use waybill_wire::rbf::Digest;
 use waybill_wire::time::UnixTime;
@@ -108,13 +106,10 @@ impl<'a> Message<'a> {
         Some(Self { call, invocation: call.invocation.as_ref()?, flow: datagram.flow, id, text })
     }
 
-    /// The packets that answer this request. They inherit its TTL, so that two caches cannot answer each other for
-    /// ever.
-    fn reply(&self, answer: &[u8], return_rule: &Arc<Rule>) -> Option<impl Iterator<Item = Vec<u8>> + use<>> {
-        let (flow, rule) = (self.flow.reversed(), PresetRule::new(Arc::clone(return_rule), &[]));
-        let mut envelope = Envelope::new(self.invocation.router_address?, flow, &rule);
-        envelope.outer.ttl = IpView(&self.call.packet[..]).ttl().checked_sub(1).filter(|ttl| *ttl > 0)?;
-        Some(envelope.enclose_fully(&flow.udp_packet(&[self.id, answer].concat())?))
+    /// The packets that answer this request.
+    fn reply(&self, answer: &[u8], return_rule: &Arc<Rule>) -> Option<Outbox> {
+        let flow = self.flow.reversed();
+        self.call.answer(flow, &flow.udp_packet(&[self.id, answer].concat())?, return_rule)
     }
 }
 

@@ -5,28 +5,36 @@
 mod cache;
 mod ciphers;
 mod external;
-mod firewall;
+pub mod firewall;
 mod function;
 mod ids;
+mod kernel;
+mod mirror;
 mod multicast;
 mod settings;
+pub mod sites;
 mod store;
 
 use std::sync::Arc;
 
 use toml::Spanned;
-use waybill_rbf::certifiers::Certifiers;
 use waybill_settings::error::FileError;
 use waybill_settings::keys::KeyFiles;
-use waybill_settings::source::{Fault, Text};
+use waybill_settings::source::{Fault, Source, Text};
 
-pub use self::function::{Call, Direction, Function, Invocation, Outbox, Verdict};
-use self::settings::Kind;
-pub use self::settings::{Attributes, FUNCTION_SLOTS, FunctionConfig, FunctionId, MAX_FUNCTIONS, Start};
+pub use self::function::{
+    AsynchronousFunction, Call, Direction, Function, Invocation, Outbox, PathPosition, Purpose, Ticket, Verdict,
+};
+pub use self::settings::{
+    Attributes, Chain, FUNCTION_SLOTS, FunctionConfig, FunctionId, Kind, MAX_CHAIN_LEN, MAX_FUNCTIONS, RouterContext,
+    Start, Traits,
+};
 
 const KINDS: &[Kind] = &[
     firewall::KIND,
     ids::KIND,
+    kernel::KIND,
+    mirror::KIND,
     ciphers::ENCRYPT,
     ciphers::DECRYPT,
     ciphers::CERTIFY,
@@ -37,19 +45,19 @@ const KINDS: &[Kind] = &[
     external::KIND,
 ];
 
-/// Checks a configuration's `[[function]]` entries. `certifiers` is `None` without `[rbf]`.
+/// Checks a configuration's `[[function]]` entries.
 ///
-/// A function takes over the held packets and the replay table of the one in `running` that has its name.
+/// A function takes over the connections, the held packets and the replay table of the one in `running` that has its name.
 pub fn check_all(
     keys: &mut KeyFiles<'_>,
     tables: &[Spanned<toml::Table>],
-    certifiers: Option<&Certifiers>,
+    router: &RouterContext<'_>,
     running: &[Arc<FunctionConfig>],
 ) -> Result<Vec<FunctionConfig>, FileError> {
     keys.source.limit("functions", tables, MAX_FUNCTIONS)?;
     let mut functions: Vec<FunctionConfig> = Vec::new();
     for table in tables {
-        let function = FunctionConfig::check(keys, table, KINDS, certifiers, running)?;
+        let function = FunctionConfig::check(keys, table, KINDS, router, running)?;
         if functions.iter().any(|other| other.name == function.name) {
             let fault = Fault::new(format!("two functions are named {:?}", function.name), "rename one");
             return Err(keys.source.error(&keys.source.table(table)?.require::<Text>("name")?, fault));
@@ -57,4 +65,9 @@ pub fn check_all(
         functions.push(function);
     }
     Ok(functions)
+}
+
+/// Checks an entry as far as is possible without its files, and gives its name and kind.
+pub fn check_keys(source: &Source, table: &Spanned<toml::Table>) -> Result<(String, &'static Kind), FileError> {
+    settings::name_and_kind(source, &source.table(table)?, KINDS)
 }

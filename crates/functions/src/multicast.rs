@@ -33,7 +33,8 @@ pub const KIND: Kind =
 
 fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
     let (file, lifetime) = (reader.require("rule")?, reader.lifetime()?);
-    let rule = rule_file::read_named(reader.source, &file, reader.certifiers.ok_or_else(|| reader.missing("[rbf]"))?)?;
+    let rule =
+        rule_file::read_named(reader.source, &file, reader.router.certifiers.ok_or_else(|| reader.missing("[rbf]"))?)?;
     reader.add_to_fingerprint(&rule.bytes);
     let is_root = reader.get("root")?.unwrap_or(false);
     Ok(start(move |_| Multicast { own_rule: Arc::clone(&rule), is_root, lifetime, groups: HashMap::new() }))

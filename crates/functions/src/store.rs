@@ -7,12 +7,11 @@ use std::sync::Arc;
 use waybill_linux::packet_queue::{SharedPacketQueue, StoredPacket};
 use waybill_linux::privileges::ThreadRole;
 use waybill_rbf::attributes::BUILT_IN_ATTRIBUTES;
-use waybill_rbf::envelope::{Envelope, PresetRule};
 use waybill_rbf::value::{Symbol, Value};
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Text};
 
-use crate::function::{Call, Function, Invocation, Outbox, Verdict};
+use crate::function::{Call, Function, Outbox, Verdict};
 use crate::settings::{Attributes, Kind, Reader, Start, start, symbol_name};
 
 /// Packets released by one poll, so that a full store does not overflow the queues downstream.
@@ -60,15 +59,9 @@ impl StoreAndForward {
 
 /// The packet in the full form, since routers may have forgotten its rule by the time that it leaves.
 fn held_copy(call: &Call) -> Option<StoredPacket> {
-    let Invocation { layout, rules, .. } = call.invocation.as_ref()?;
-    let destination_rule = PresetRule::as_in(&rules.destination_rule, layout.destination_rule(), &call.packet);
-    let source_rule = rules.source_rule.as_ref().zip(layout.source_rule(&call.packet));
-    let source_rule = source_rule.map(|(rule, section)| PresetRule::as_in(rule, section, &call.packet));
-    let mut envelope = Envelope::continuing(*layout, &call.packet, &destination_rule);
-    (envelope.source_rule, envelope.return_rule) = (source_rule.as_ref(), rules.return_rule.as_deref());
-    envelope.outer.ttl = envelope.outer.ttl.checked_sub(1).filter(|ttl| *ttl > 0)?;
+    let rules = &call.invocation.as_ref()?.rules;
     let lease_left = rules.in_force().time(call.now).until(rules.in_force().expires);
-    Some(StoredPacket { expires: call.now + lease_left, packets: envelope.enclose_fully(call.payload()).collect() })
+    Some(StoredPacket { expires: call.now + lease_left, packets: call.onward(call.payload())? })
 }
 
 impl Function for StoreAndForward {

@@ -53,6 +53,9 @@ pub struct GatewayPlan {
     pub underlay: Vec<(RouteKey, RouteKind)>,
     pub inside: Interfaces,
     pub except: Prefixes,
+    /// The devices of `kernel` functions. Their own tables keep their packets apart from all others.
+    #[serde(skip)]
+    pub inspection: Interfaces,
     /// The routes that keep `except` out of the gateway.
     #[serde(skip)]
     pub exceptions: Vec<(IpNet, RouteKind)>,
@@ -163,6 +166,7 @@ impl GatewayPlan {
             inside: config.guard.inside.iter().cloned().collect(),
             except: config.guard.except.iter().copied().collect(),
             exceptions: Vec::new(),
+            inspection: config.functions.iter().filter_map(|it| it.traits.kernel_interface.clone()).collect(),
             sides: InterfaceRoles::default(),
         }
     }

@@ -130,7 +130,8 @@ impl Gateway<'_> {
     }
 
     fn own_devices(&self, field: Field) -> Vec<Rule> {
-        [&self.plan.device, LOOPBACK].map(|device| Rule::any().on_interface(field, device).then(Accept)).into()
+        let devices = [&self.plan.device, LOOPBACK].into_iter().chain(self.plan.inspection.iter().map(String::as_str));
+        devices.map(|device| Rule::any().on_interface(field, device).then(Accept)).collect()
     }
 
     fn inbound(&self) -> [Chain; 4] {

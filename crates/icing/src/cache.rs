@@ -2,6 +2,7 @@
 
 use super::replay_journal::{Floor, Record};
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use lru::LruCache;
 use waybill_crypto::prf::ExpandedKey;
@@ -55,6 +56,8 @@ pub struct ErrorState {
     window: ReplayWindow,
     /// The rate limit on errors that this hop reports.
     pub allowance: Bucket,
+    /// The same for segments that a function has dropped, which must not crowd out the answers to probes.
+    pub refusals: Bucket,
 }
 
 /// The index of a vnode's counters.
@@ -76,7 +79,7 @@ pub struct CachedPath {
     window: ReplayWindow,
     errors: Option<Box<ErrorState>>,
     /// The path in a full-form packet is compared with this, which is cheaper than hashing it.
-    path: Box<[[u8; HOP_LEN]]>,
+    path: Arc<[[u8; HOP_LEN]]>,
     /// The cache's count of insertions when this path last moved to the front of the LRU list.
     promoted: u32,
     index: u8,
@@ -85,7 +88,7 @@ pub struct CachedPath {
 /// The token bucket of a path that has a reserved rate. The path keeps it, so that its packets take no lock.
 #[derive(Default)]
 pub struct PathPolicer {
-    pub bucket: Option<std::sync::Arc<Bucket>>,
+    pub bucket: Option<Arc<Bucket>>,
     /// How many buckets had been added to the shared table when this path last looked up its bucket.
     pub additions: u32,
 }
@@ -145,6 +148,7 @@ impl CachedPath {
         let fresh = || ErrorState {
             window: ReplayWindow::default(),
             allowance: Bucket::for_events(PER_SECOND, PER_SECOND / 5),
+            refusals: Bucket::for_events(10 * PER_SECOND, 2 * PER_SECOND),
         };
         self.errors.get_or_insert_with(|| Box::new(fresh()))
     }
@@ -166,6 +170,11 @@ impl CachedPath {
 
     pub fn path(&self) -> Path<'_> {
         Path(&self.path)
+    }
+
+    /// The hops, for a holder that may outlast this entry.
+    pub fn shared_hops(&self) -> Arc<[[u8; HOP_LEN]]> {
+        Arc::clone(&self.path)
     }
 }
 

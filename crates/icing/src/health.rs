@@ -13,6 +13,8 @@ const ANSWERS_TO_RECOVER: u8 = 10;
 pub struct PathHealth {
     last_probe: UnixTime,
     unanswered: u8,
+    last_sealed_probe: UnixTime,
+    sealed_unanswered: u8,
     /// How many more answers a dead path needs before it counts as working.
     answers_needed: u8,
 }
@@ -38,6 +40,23 @@ impl PathHealth {
             (self.last_probe, self.unanswered) = (now, self.unanswered.saturating_add(1));
         }
         is_due
+    }
+
+    /// The same for a sealed probe. These are long, and so go half as often.
+    pub fn sealed_probe(&mut self, now: UnixTime) -> bool {
+        let is_due = now.distance(self.last_sealed_probe) >= PROBE_INTERVAL * 3 / 2;
+        if is_due {
+            if self.sealed_unanswered >= MAX_UNANSWERED {
+                self.fail();
+            }
+            (self.last_sealed_probe, self.sealed_unanswered) = (now, self.sealed_unanswered.saturating_add(1));
+        }
+        is_due
+    }
+
+    /// Call it for an answer to a sealed probe, and when those that were sent are no longer expected to get one.
+    pub const fn settle_sealed_probes(&mut self) {
+        self.sealed_unanswered = 0;
     }
 
     pub const fn answer(&mut self) {

@@ -51,6 +51,8 @@ impl Default for Class {
 }
 
 pub struct VnodeRule {
+    /// What `status` calls its vnodes.
+    pub label: Option<String>,
     pub prefix: VnodePrefix,
     pub ways: Vec<VnodeEntry>,
     pub class: Class,
@@ -84,7 +86,7 @@ impl Policy {
     /// Adds to whatever the prefix already allows.
     pub fn allow(&mut self, prefix: VnodePrefix, entry: VnodeEntry) -> VnodeRuleId {
         let rule = *self.prefixes.entry(prefix).or_insert_with(|| {
-            self.rules.push(VnodeRule { prefix, ways: Vec::new(), class: Class::default(), limit: None });
+            self.rules.push(VnodeRule { label: None, prefix, ways: Vec::new(), class: Class::default(), limit: None });
             VnodeRuleId(self.rules.len() as u16 - 1)
         });
         self[rule].ways.push(entry);

@@ -1,12 +1,11 @@
 //! Puts segmented packets together again, in bounded memory.
 
-use std::ops::Range;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
 use lru::LruCache;
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::PathId;
+use waybill_wire::pieces::Pieces;
 use waybill_wire::port::PortId;
 use waybill_wire::segment::Segment;
 use waybill_wire::time::UnixTime;
@@ -16,8 +15,7 @@ const MAX_PACKETS: usize = 256;
 pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Partial {
-    bytes: Vec<u8>,
-    pieces: ArrayVec<Range<u16>, MAX_SEGMENTS>,
+    pieces: Pieces,
     since: UnixTime,
     ingress: PortId,
 }
@@ -45,22 +43,16 @@ impl Reassembly {
         ingress: PortId,
         now: UnixTime,
     ) -> Result<Option<(Vec<u8>, usize)>, DropReason> {
-        let (key, total_len, piece) = ((path, id), usize::from(total_len), offset..offset + bytes.len() as u16);
+        let (key, total_len) = ((path, id), usize::from(total_len));
         if total_len > self.max_len {
             return Err(DropReason::TooBig);
         }
         if !self.partial.contains(&key) {
-            self.partial.put(key, Partial { bytes: vec![0; total_len], pieces: ArrayVec::new(), since: now, ingress });
+            self.partial.put(key, Partial { pieces: Pieces::new(MAX_SEGMENTS), since: now, ingress });
         }
-        let fits = |partial: &&mut Partial| {
-            let is_apart = |other: &Range<u16>| other.end <= piece.start || piece.end <= other.start;
-            partial.bytes.len() == total_len && !partial.pieces.is_full() && partial.pieces.iter().all(is_apart)
-        };
-        let partial = self.partial.peek_mut(&key).filter(fits).ok_or(DropReason::BadSegment)?;
-        partial.bytes[offset.into()..piece.end.into()].copy_from_slice(bytes);
-        partial.pieces.push(piece);
-        let is_whole = partial.pieces.iter().map(Range::len).sum::<usize>() == total_len;
-        Ok(is_whole.then(|| self.partial.pop(&key)).flatten().map(|whole| (whole.bytes, whole.pieces.len())))
+        let whole =
+            self.partial.peek_mut(&key).and_then(|it| it.pieces.add(offset.into(), bytes, Some(total_len)).ok());
+        Ok(whole.ok_or(DropReason::BadSegment)?.and_then(|whole| Some((whole, self.partial.pop(&key)?.pieces.count()))))
     }
 
     /// Drops the oldest packet if it has timed out or the table is over its limit, and returns its ingress port and its
@@ -68,7 +60,7 @@ impl Reassembly {
     pub fn give_up(&mut self, now: UnixTime) -> Option<(PortId, usize)> {
         let (_, oldest) = self.partial.peek_lru()?;
         (self.partial.len() > MAX_PACKETS || now.distance(oldest.since) >= TIMEOUT).then_some(())?;
-        self.partial.pop_lru().map(|(_, lost)| (lost.ingress, lost.pieces.len()))
+        self.partial.pop_lru().map(|(_, lost)| (lost.ingress, lost.pieces.count()))
     }
 }
 

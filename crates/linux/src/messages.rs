@@ -11,14 +11,11 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 
-use super::netlink::Netlink;
 use super::program::Program;
 use super::{sys, tap};
 
 /// The longest IP packet, plus room for a header.
 const MAX_MESSAGE_LEN: usize = (1 << 16) + 64;
-/// The largest MTU that a TAP device allows, so that the program can send back whatever it is sent.
-const TAP_MTU: usize = 65521;
 
 pub struct MessageChannel {
     file: File,
@@ -50,15 +47,7 @@ impl MessageChannel {
 
     /// Opens a TAP device. One that already existed keeps its settings.
     pub fn tap(name: &str) -> io::Result<Self> {
-        let (file, mut netlink) = (tap::open_clone_device()?, Netlink::open()?);
-        let existed = netlink.link(name)?.is_some();
-        tap::attach(&file, name, libc::IFF_TAP)?;
-        if !existed {
-            let index = netlink.existing_link(name)?.index;
-            netlink.set_mtu(index, TAP_MTU)?;
-            netlink.bring_up_quietly(index)?;
-        }
-        Ok(Self::new(file, None))
+        Ok(Self::new(tap::open_for_long_frames(name)?, None))
     }
 
     /// Fails if the other end has closed the socket.

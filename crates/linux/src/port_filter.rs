@@ -77,7 +77,7 @@ impl GuestFilter {
 }
 
 /// A daemon that is exiting still owns its table for a moment.
-fn once_unowned(write: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+pub(crate) fn once_unowned(write: impl FnMut() -> io::Result<()>) -> io::Result<()> {
     busy_retry::retry_while(write, |outcome| {
         outcome.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::PermissionDenied)
     })

@@ -13,8 +13,8 @@ pub enum ThreadRole {
     Daemon,
     /// Starting a function's program, or reaching its socket or its files.
     Program,
-    /// Making a function's TAP device.
-    Tap,
+    /// Making a function's device, or sending on one.
+    Device,
     /// Claiming an address at a certifier, from a privileged port.
     RuleServices,
     /// Handling packets on descriptors that are open already.
@@ -32,7 +32,7 @@ impl ThreadRole {
                 usual.into_iter().chain(for_veth).chain(xdp_needs_perfmon().then_some(CAP_PERFMON)).collect()
             }
             Self::Program => [CAP_DAC_OVERRIDE].into(),
-            Self::Tap => [CAP_DAC_OVERRIDE, CAP_NET_ADMIN].into(),
+            Self::Device => [CAP_DAC_OVERRIDE, CAP_NET_ADMIN, CAP_NET_RAW].into(),
             Self::RuleServices => [CAP_NET_BIND_SERVICE].into(),
             Self::Packets => CapsHashSet::new(),
         }

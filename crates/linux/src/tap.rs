@@ -14,8 +14,11 @@ use super::frames::{Packet, Pool};
 use super::{Packets, Port, PortEnds, Sent, sys};
 use crate::backend::{Attachment, Backend, DEFAULT_MTU, OpenRequest, Opened, privileges_mend};
 use crate::busy_retry;
+use crate::netlink::Netlink;
 
 pub const CLONE_DEVICE: &str = "/dev/net/tun";
+/// The largest that a TAP device allows.
+const MAX_MTU: usize = 65521;
 
 /// Opens the clone device, through which TUN and TAP devices are created.
 pub(super) fn open_clone_device() -> io::Result<File> {
@@ -25,6 +28,19 @@ pub(super) fn open_clone_device() -> io::Result<File> {
 /// Creates the device, which lasts as long as the file, or attaches to a persistent device of that name.
 pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
     busy_retry::while_busy(|| request(file, libc::TUNSETIFF, name, flags | libc::IFF_NO_PI))
+}
+
+/// Opens a TAP device for a function. One that already existed keeps its settings.
+pub(super) fn open_for_long_frames(name: &str) -> io::Result<File> {
+    let (file, mut netlink) = (open_clone_device()?, Netlink::open()?);
+    let existed = netlink.link(name)?.is_some();
+    attach(&file, name, libc::IFF_TAP)?;
+    if !existed {
+        let index = netlink.existing_link(name)?.index;
+        netlink.set_mtu(index, MAX_MTU)?;
+        netlink.bring_up_quietly(index)?;
+    }
+    Ok(file)
 }
 
 fn request(file: &File, kind: libc::Ioctl, name: &str, flags: c_int) -> io::Result<()> {

@@ -83,6 +83,15 @@ impl OffloadSplitter {
         &self.buffer[VIRTIO_HEADER_LEN..][..self.link_header_len]
     }
 
+    /// Replaces the contents of `piece` with the next piece, if there is one.
+    pub fn copy_next_piece(&mut self, piece: &mut Vec<u8>) -> bool {
+        let Some((splitter, end)) = self.pending.as_mut() else { return false };
+        piece.resize(splitter.next_len().unwrap_or_default(), 0);
+        splitter.write_next(&self.buffer[VIRTIO_HEADER_LEN + self.link_header_len..*end], piece);
+        self.pending.take_if(|(splitter, _)| splitter.next_len().is_none());
+        true
+    }
+
     /// The next piece, with headroom for an Ethernet header. `None` while pieces remain means that no frame is free.
     pub fn next_piece(&mut self, pool: &mut Pool) -> Option<Packet> {
         let (splitter, end) = self.pending.as_mut()?;

@@ -51,6 +51,7 @@ pub struct Fragment {
     pub offset: usize,
     /// The offset in the packet at which the fragment's data starts.
     pub start: usize,
+    pub is_last: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,7 +109,7 @@ impl Datagram {
             let offset_and_flags = u16::from_be_bytes([high, low]);
             if kind == FRAGMENT && offset_and_flags & !0b110 != 0 {
                 let (id, offset) = (u32::from_be_bytes(id), (offset_and_flags & !7).into());
-                self.fragment = Some(Fragment { id, offset, start: self.transport });
+                self.fragment = Some(Fragment { id, offset, start: self.transport, is_last: low & 1 == 0 });
             }
         }
         Err(Malformed)
@@ -156,7 +157,12 @@ fn ipv4(header: &[u8; IPV4_HEADER_LEN]) -> Result<(Datagram, Option<usize>), Mal
     let number = |at| u16::from_be_bytes(*array_at(header, at));
     let transport = Some(usize::from(header[0] & 0xf) * 4).filter(|len| *len >= IPV4_HEADER_LEN).ok_or(Malformed)?;
     let [source, destination] = [12, 16].map(|at| IpAddr::from(*array_at::<4>(header, at)));
-    let fragment = Fragment { id: number(4).into(), offset: usize::from(number(6) & 0x1fff) * 8, start: transport };
+    let fragment = Fragment {
+        id: number(4).into(),
+        offset: usize::from(number(6) & 0x1fff) * 8,
+        start: transport,
+        is_last: number(6) & 0x2000 == 0,
+    };
     let (flow, fragment) = (
         Flow { source, destination, protocol: header[9], ports: [0; 2] },
         (number(6) & 0x3fff != 0).then_some(fragment),

@@ -51,6 +51,10 @@ impl PayloadType {
     /// See [`super::sealed`].
     pub const SEALED: Self = Self(50);
     pub const NOTHING: Self = Self(59);
+    /// See [`super::primer`].
+    pub const PRIMER: Self = Self(249);
+    /// See [`super::sealed_probe`].
+    pub const SEALED_PROBE: Self = Self(250);
     /// See [`super::handshake`].
     pub const HANDSHAKE: Self = Self(251);
     /// An IP packet behind a [`super::spray::Tag`].

@@ -1,6 +1,7 @@
 //! The payload of an ICING error (ICING §3.5): the hash of the original packet, a code, and details.
 
 use super::handshake::EPHEMERAL_LEN;
+use super::refusal::DETAILS_LEN;
 use super::sealed::KeyId;
 use std::ops::RangeInclusive;
 
@@ -38,6 +39,16 @@ pub enum ErrorPayload {
     Stale {
         floor: u64,
     },
+    /// A probe has met a function that is down or hung.
+    FunctionDown,
+    /// A probe has reached a hop that asks its senders to use other paths.
+    Draining,
+    /// The last hop has opened a sealed probe.
+    Opened,
+    /// A function has dropped a TCP segment. See [`super::refusal`].
+    Refused {
+        details: [u8; DETAILS_LEN],
+    },
 }
 
 impl ErrorPayload {
@@ -53,6 +64,10 @@ impl ErrorPayload {
             6 => Self::HasKey { key: KeyId(*details.first_chunk()?) },
             7 | 8 => Self::Offer { ephemeral: *details.first_chunk()?, has_aes: *code == 7 },
             9 => Self::Stale { floor: u64::from_be_bytes(*details.first_chunk()?) },
+            10 => Self::FunctionDown,
+            11 => Self::Draining,
+            12 => Self::Opened,
+            13 => Self::Refused { details: *details.first_chunk()? },
             _ => return None,
         })
     }
@@ -68,6 +83,10 @@ impl ErrorPayload {
             Self::HasKey { key } => join(6, &key.0),
             Self::Offer { ephemeral, has_aes } => join(if has_aes { 7 } else { 8 }, &ephemeral),
             Self::Stale { floor } => join(9, &floor.to_be_bytes()),
+            Self::FunctionDown => join(10, &[]),
+            Self::Draining => join(11, &[]),
+            Self::Opened => join(12, &[]),
+            Self::Refused { details } => join(13, &details),
         }
     }
 }

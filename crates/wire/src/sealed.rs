@@ -11,6 +11,8 @@ pub const OVERHEAD: usize = KEY_ID_LEN + TAG_LEN;
 
 const SEGMENT_MARK: u8 = 1;
 const SPRAYED_MARK: u8 = 2;
+const PROBE_MARK: u8 = 3;
+const PRIMER_MARK: u8 = 5;
 
 /// A hash that commits to one traffic key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +47,8 @@ pub fn mark(payload_type: PayloadType, plaintext: &mut [u8]) {
     let mark = match payload_type {
         PayloadType::SEGMENT => SEGMENT_MARK,
         PayloadType::SPRAYED => SPRAYED_MARK,
+        PayloadType::SEALED_PROBE => PROBE_MARK,
+        PayloadType::PRIMER => PRIMER_MARK,
         _ => return,
     };
     plaintext[0] = mark << 4 | plaintext[0] & 0xf;
@@ -57,6 +61,8 @@ pub fn type_of(plaintext: &[u8]) -> Option<PayloadType> {
         6 => Some(PayloadType::IPV6),
         SEGMENT_MARK => Some(PayloadType::SEGMENT),
         SPRAYED_MARK => Some(PayloadType::SPRAYED),
+        PROBE_MARK => Some(PayloadType::SEALED_PROBE),
+        PRIMER_MARK => Some(PayloadType::PRIMER),
         _ => None,
     }
 }

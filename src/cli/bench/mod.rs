@@ -20,6 +20,7 @@ mod scrape;
 mod seal;
 mod solve;
 mod suite;
+mod suricata;
 mod tunnel;
 mod wire;
 
@@ -44,6 +45,7 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     Tunnel(tunnel::Args),
+    Suricata(suricata::Args),
     Hub(hub::Args),
     Icing(icing::Args),
     Seal(seal::Args),
@@ -79,6 +81,7 @@ impl Args {
             Some(Command::Seal(args)) => args.run(format).map(|()| 0),
             Some(Command::Rbf(args)) => args.run(format).map(|()| 0),
             Some(Command::Tunnel(args)) => args.run(format),
+            Some(Command::Suricata(args)) => args.run(format),
             Some(Command::Hub(args)) => args.run(format),
             Some(Command::Wire(args)) => args.run(format),
             Some(Command::Overload(args)) => args.run(format),

@@ -4,7 +4,7 @@ pub mod paths;
 pub mod ping;
 pub mod trace;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use ipnet::IpNet;
@@ -18,6 +18,7 @@ use waybill_wire::text::printable;
 
 use super::{Daemon, seconds, within};
 
+const HANDSHAKE_POLL: Duration = Duration::from_millis(50);
 const DESTINATION: &str =
     "An address that the gateway has a route to, or the name of the [[hop]] or the realm that a route ends at";
 
@@ -49,8 +50,23 @@ impl Prober {
     }
 
     fn probe(&self, path: &PathReport, hop: usize) -> Result<ProbeResult> {
-        let request = Request::Probe { path: path.label(), hop, timeout: self.timeout };
-        Ok(match ask::<Option<Echo>>(&self.daemon.socket(), &request)? {
+        self.send(path, hop, false)
+    }
+
+    /// Probes the last hop with a sealed packet as long as the path carries. It waits for the handshake.
+    fn probe_as_data(&self, path: &PathReport) -> Result<ProbeResult> {
+        self.send(path, path.hops.len(), true)
+    }
+
+    fn send(&self, path: &PathReport, hop: usize, is_sealed: bool) -> Result<ProbeResult> {
+        let request = Request::Probe { path: path.label(), hop, is_sealed, timeout: self.timeout };
+        let (deadline, send) = (Instant::now() + self.timeout, || ask::<Option<Echo>>(&self.daemon.socket(), &request));
+        let mut echo = send()?;
+        while echo.is_some_and(|it| it.outcome == ProbeAnswer::NoKey) && Instant::now() < deadline {
+            std::thread::sleep(HANDSHAKE_POLL);
+            echo = send()?;
+        }
+        Ok(match echo {
             Some(echo) => {
                 echo_error(path, hop, &echo).map_or(ProbeResult::Answered { ms: echo.ms }, ProbeResult::Refused)
             }
@@ -96,10 +112,13 @@ fn routes_to<'a>(paths: &'a Paths, destination: &str) -> Result<Vec<&'a RouteRep
             let prefixes = route.to.iter().filter_map(|prefix| prefix.parse::<IpNet>().ok());
             prefixes.filter(|prefix| prefix.contains(&address)).map(|prefix| prefix.prefix_len()).max()
         };
-        return match paths.routes.iter().filter(|route| fit(route).is_some()).max_by_key(|route| fit(route)) {
-            Some(route) => Ok(vec![route]),
-            None => bail!("the gateway has no route to {address}; `waybill paths` lists those that it has"),
+        let Some(longest) = paths.routes.iter().filter_map(fit).max() else {
+            bail!("the gateway has no route to {address}; `waybill paths` lists those that it has");
         };
+        // The route for every source comes first.
+        let mut routes: Vec<_> = paths.routes.iter().filter(|route| fit(route) == Some(longest)).collect();
+        routes.sort_by_key(|route| !route.from.is_empty());
+        return Ok(routes);
     }
     let end = |route: &RouteReport| Some(paths.paths.get(*route.paths.first()?)?.hops.last()?.name.as_str());
     let routes: Vec<_> = paths.routes.iter().filter(|route| end(route) == Some(destination)).collect();
@@ -121,7 +140,9 @@ fn echo_error(path: &PathReport, asked: usize, echo: &Echo) -> Option<String> {
         ProbeAnswer::Answer => "answered a probe that was for a later hop",
         ProbeAnswer::NoRoute => "has no link up to the next hop (no_route)",
         ProbeAnswer::Policy => "does not allow this path (policy)",
-        ProbeAnswer::TooBig => "has a link too narrow for the path's header (too_big)",
+        ProbeAnswer::TooBig => "has a link too narrow for the probe (too_big)",
+        ProbeAnswer::FunctionDown => "has a function that is down or hung; `waybill status` there says why",
+        ProbeAnswer::NoKey => "has no key for this path's sealed packets (no_key)",
     };
     Some(format!("{} {words}", hop_name(path, echo.hop)))
 }

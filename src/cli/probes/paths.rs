@@ -29,6 +29,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 struct Route<'a> {
+    from: &'a [String],
     to: &'a [String],
     sealed: bool,
     paths: Vec<Listed<'a>>,
@@ -75,6 +76,7 @@ impl Args {
         let routes: Vec<_> = (routes.into_iter())
             .map(|route| Route {
                 to: &route.to,
+                from: &route.from,
                 sealed: route.sealed,
                 paths: route.paths.iter().filter_map(|at| listed(route, *at)).collect(),
             })
@@ -107,12 +109,13 @@ impl Args {
     }
 }
 
-fn describe(Route { to, sealed, paths }: &Route<'_>) -> String {
+fn describe(Route { from, to, sealed, paths }: &Route<'_>) -> String {
     let row = |(number, listed): (usize, &Listed<'_>)| {
         let state = match (listed.path, listed.share) {
             (PathReport { port: None, .. }, _) => "link down".into(),
             (PathReport { dead: true, .. }, _) => "dead".into(),
             (PathReport { sealing: Some(_), .. }, _) if *sealed => "no key".into(),
+            (PathReport { avoided: true, .. }, _) if !listed.in_use => "avoided".into(),
             (_, Some(share)) => format!("{:.1}%", 100.0 * share),
             _ => if listed.in_use { "in use" } else { "backup" }.into(),
         };
@@ -127,9 +130,10 @@ fn describe(Route { to, sealed, paths }: &Route<'_>) -> String {
         let readers = if *sealed { readers.collect::<Vec<_>>().join(", ") } else { "anyone".into() };
         [format!("  {number}"), listed.path.label(), readers, state, probe, mtu.to_string(), packets.to_string()]
     };
-    let errors = (1..)
-        .zip(paths)
-        .filter_map(|(number, it)| Some(format!("  on path {number}, {}\n", it.error.or(it.path.sealing.as_deref())?)));
+    let errors = (1..).zip(paths).filter_map(|(number, it)| {
+        Some(format!("  on path {number}, {}\n", it.error.or(it.path.sealing.as_deref()).or(it.path.cause.as_deref())?))
+    });
     let rows = table(["", "path", "read by", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 4);
-    format!("to {}\n{rows}{}", to.join(", "), errors.collect::<String>())
+    let from = if from.is_empty() { String::new() } else { format!("from {} ", from.join(", ")) };
+    format!("{from}to {}\n{rows}{}", to.join(", "), errors.collect::<String>())
 }

@@ -12,7 +12,8 @@ const PROBES_PER_HOP: usize = 3;
 
 /// Have each hop of a path answer in turn, with proof, and show its delay
 ///
-/// It stops at the first hop that does not answer, and then exits with 1.
+/// It stops at the first hop that does not answer, and then exits with 1. So it does if a function on the path is down, or
+/// if the path drops a sealed packet of full size.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sudo waybill trace 10.2.0.1")]
 pub struct Args {
@@ -51,21 +52,37 @@ impl Args {
                 break;
             }
         }
-        let failure = steps.last().filter(|step| !step.verified).map(|step| {
+        let mut failure = steps.last().filter(|step| !step.verified).map(|step| {
             let name = hop_name(&path, steps.len());
             let silence = format!("{name} does not answer; `waybill status` there, or just before it, shows any drops");
             step.error.clone().unwrap_or(silence)
         });
+        if failure.is_none() && path.sealed {
+            failure = self.check_data(&path)?;
+        }
         let sealing = path.sealing.clone().or((!path.sealed).then(|| "this path is not sealed".into()));
         sealing.iter().try_for_each(|problem| format.progress(&format!("\n{problem}")))?;
         match format {
             Format::Json => format.print(
-                &json!({ "reached": failure.is_none(), "hops": steps, "sealed": path.sealed, "sealing": path.sealing }),
+                &json!({ "reached": failure.is_none(), "error": failure, "hops": steps, "sealed": path.sealed, "sealing": path.sealing }),
                 |_| String::new(),
             ),
             Format::Text => failure.iter().try_for_each(|failure| format.progress(&format!("\n{failure}"))),
         }?;
         Ok(if failure.is_none() { 0 } else { REFUSED })
+    }
+
+    /// Why the path does not carry data, if it does not.
+    fn check_data(&self, path: &PathReport) -> Result<Option<String>> {
+        let mut problem = format!("the path answers probes, and drops sealed packets of {} bytes", path.mtu);
+        for _ in 0..PROBES_PER_HOP {
+            match self.prober.probe_as_data(path)? {
+                ProbeResult::Answered { .. } => return Ok(None),
+                ProbeResult::Refused(message) => problem = message,
+                ProbeResult::Lost => {}
+            }
+        }
+        Ok(Some(problem))
     }
 
     fn step<'a>(&self, path: &PathReport, number: usize, hop: &'a HopReport) -> Result<Step<'a>> {

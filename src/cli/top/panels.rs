@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use waybill_admin::groups::GuestStatus;
 use waybill_admin::paths::{PathReport, Paths};
-use waybill_admin::status::{FunctionStatus, PortStatus, Status, VnodeStatus};
+use waybill_admin::status::{FunctionStatus, PortStatus, RuleDrops, Status, VnodeStatus};
 use waybill_wire::drop::DropReason;
+use waybill_wire::text::printable;
 
 const TREND_LEN: usize = 10;
 
@@ -48,8 +49,8 @@ pub struct History {
     trends: HashMap<String, VecDeque<f64>>,
 }
 
-fn vnode_name(vnode: &VnodeStatus) -> String {
-    vnode.vnode.map_or_else(|| "others".into(), |number| number.to_string())
+fn rule_key(function: &FunctionStatus, drops: &RuleDrops) -> String {
+    format!("{:?}", (&function.name, &drops.rule, &drops.from))
 }
 
 fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<CounterKey, u64> {
@@ -71,7 +72,7 @@ fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<CounterKey, u64> {
         }
     }
     for it in &status.vnodes {
-        add("vnode", &vnode_name(it), &[("out", it.packets), ("bytes", it.bytes), ("drop", it.dropped.values().sum())]);
+        add("vnode", &it.label(), &[("out", it.packets), ("bytes", it.bytes), ("drop", it.dropped.values().sum())]);
     }
     paths.paths.iter().for_each(|it| add("path", &it.label(), &[("out", it.packets), ("bytes", it.bytes)]));
     for it in status.groups.iter().flat_map(|groups| &groups.guests) {
@@ -84,7 +85,10 @@ fn counters(Sample { status, paths, .. }: &Sample) -> HashMap<CounterKey, u64> {
         );
         add("guest", &it.name, &[("new", counts.allowed_flows + counts.limited_flows), ("messages", messages)]);
     }
-    status.functions.iter().for_each(|it| add("function", &it.name, &[("in", it.packets), ("drop", it.dropped)]));
+    for it in &status.functions {
+        add("function", &it.name, &[("in", it.packets), ("drop", it.dropped)]);
+        it.drops.iter().for_each(|drops| add("rule", &rule_key(it, drops), &[("drop", drops.packets)]));
+    }
     all
 }
 
@@ -114,7 +118,15 @@ impl History {
 
     /// The panels that have rows.
     pub fn panels(&self) -> Vec<Panel> {
-        let mut panels = vec![self.ports(), self.drops(), self.guests(), self.paths(), self.functions(), self.vnodes()];
+        let mut panels = vec![
+            self.ports(),
+            self.drops(),
+            self.rule_drops(),
+            self.guests(),
+            self.paths(),
+            self.functions(),
+            self.vnodes(),
+        ];
         panels.retain(|panel| !panel.rows.is_empty());
         panels.iter_mut().for_each(|panel| panel.rows.sort_by(|one, other| other.weight.total_cmp(&one.weight)));
         panels
@@ -169,12 +181,33 @@ impl History {
         }
     }
 
+    fn rule_drops(&self) -> Panel {
+        use Column::*;
+        let row = |function: &FunctionStatus, drops: &RuleDrops| {
+            let (total, rate) = (drops.packets as f64, self.rate("rule", &rule_key(function, drops), "drop"));
+            let from = drops.from.clone().unwrap_or_else(|| "-".into());
+            let cells = [function.name.clone(), from, scaled(rate), scaled(total), printable(&drops.rule)];
+            Row { cells: cells.into(), is_alert: rate > 0.0, weight: if rate > 0.0 { rate } else { -1.0 / total } }
+        };
+        let functions = self.latest.status.functions.iter();
+        Panel {
+            columns: &[
+                ("DROPPED BY", Word(17)),
+                ("FROM", Word(12)),
+                ("NOW/s", Number),
+                ("TOTAL", Number),
+                ("RULE", Rest),
+            ],
+            rows: functions.flat_map(|function| function.drops.iter().map(move |drops| row(function, drops))).collect(),
+        }
+    }
+
     fn paths(&self) -> Panel {
         use Column::*;
         let row = |path: &PathReport| {
             let rate = |which| self.rate("path", &path.label(), which);
             let state = if path.works() {
-                "up"
+                if path.avoided { "avoided" } else { "up" }
             } else if path.dead {
                 "dead"
             } else {
@@ -235,17 +268,13 @@ impl History {
     fn vnodes(&self) -> Panel {
         use Column::*;
         let row = |vnode: &VnodeStatus| {
-            let rate = |which| self.rate("vnode", &vnode_name(vnode), which);
+            let rate = |which| self.rate("vnode", &vnode.label(), which);
             let numbers = [rate("out"), 8.0 * rate("bytes"), rate("drop"), vnode.packets as f64].map(scaled);
-            Row {
-                cells: [vnode_name(vnode)].into_iter().chain(numbers).collect(),
-                is_alert: false,
-                weight: rate("out"),
-            }
+            Row { cells: [vnode.label()].into_iter().chain(numbers).collect(), is_alert: false, weight: rate("out") }
         };
         Panel {
             columns: &[
-                ("VNODE", Word(10)),
+                ("VNODE", Word(24)),
                 ("OUT/s", Number),
                 ("bit/s", Number),
                 ("DROP/s", Number),

@@ -147,6 +147,7 @@ const FUNCTION: &[Metric<FunctionStatus>] = &[
     ("function_packets_total", "Packets that were sent to it", |it| it.packets as f64),
     ("function_dropped_packets_total", "Those of them that were dropped", |it| it.dropped as f64),
     ("function_queued_packets", "Packets that wait for its verdict", |it| it.queued as f64),
+    ("function_missed_packets_total", "Packets of which a mirror sent no copy", |it| it.missed as f64),
     ("function_restarts_total", "Times that it was started again", |it| it.restarts as f64),
 ];
 

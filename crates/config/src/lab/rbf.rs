@@ -137,12 +137,16 @@ impl Topology {
                 let mend = "once the lab is up, sign the rule and add the function to the node's configuration";
                 return Err(source.error(rule, Fault::new("a lab's certifier exists only while it runs", mend)));
             }
-            let checked =
-                waybill_functions::check_all(&mut KeyFiles { source, warnings: Vec::new() }, tables, None, &[])?;
+            let checked = waybill_functions::check_all(
+                &mut KeyFiles { source, warnings: Vec::new() },
+                tables,
+                &Default::default(),
+                &[],
+            )?;
             let functions = checked
                 .iter()
                 .zip(tables)
-                .map(|(function, table)| function.relocated(source, table.get_ref()))
+                .map(|(function, table)| function.kind.relocated(source, table.get_ref()))
                 .collect();
             let (attributes, proxy_for) =
                 (rbf::router_attributes(source, attributes)?, self.resolve(source, proxy_for)?);

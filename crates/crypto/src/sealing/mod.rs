@@ -67,6 +67,7 @@ pub struct TrafficKey {
     id: KeyId,
     hops: HopsDigest,
     cipher: Wiped<LessSafeKey>,
+    error_key: Zeroizing<[u8; 32]>,
 }
 
 impl TrafficKey {
@@ -79,7 +80,8 @@ impl TrafficKey {
         };
         let key = material.derive("waybill 1 traffic key", hops);
         let cipher = Wiped::new(LessSafeKey::new(UnboundKey::new(algorithm, &key[..algorithm.key_len()]).ok()?));
-        Some(Self { id: KeyId(*material.derive("waybill 1 key id", hops).first_chunk()?), hops, cipher })
+        let id = KeyId(*material.derive("waybill 1 key id", hops).first_chunk()?);
+        Some(Self { id, hops, cipher, error_key: material.derive("waybill 1 error key", hops) })
     }
 
     pub const fn id(&self) -> KeyId {
@@ -112,6 +114,12 @@ impl TrafficKey {
         let (head, text) = payload.split_first_chunk().ok_or(DropReason::Malformed)?;
         text.clone_into(plaintext);
         self.decrypt(counter, head, plaintext)
+    }
+
+    /// Encrypts or decrypts the details of the one error that a hop sends about a packet. ICING's proofs authenticate them.
+    pub fn mask(&self, hop: usize, counter: u64, details: [u8; 32]) -> [u8; 32] {
+        let pad = blake3::keyed_hash(&self.error_key, &[&[hop as u8][..], &counter.to_be_bytes()].concat());
+        std::array::from_fn(|at| details[at] ^ pad.as_bytes()[at])
     }
 
     #[inline]

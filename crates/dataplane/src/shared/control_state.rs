@@ -97,6 +97,7 @@ impl FoundRoutes {
                 paths,
                 split: found.split.clone(),
                 owners: found.owner.into_iter().collect(),
+                sources: Vec::new(),
                 origin: found.problem.map_or(Origin::Found, Origin::Refused),
                 is_sealed,
             });

@@ -17,6 +17,8 @@ use waybill_wire::path::{HOP_LEN, Path, PathId};
 use waybill_wire::report::ErrorPayload;
 use waybill_wire::time::UnixTime;
 
+use super::path_standing::{PathStanding, Standing};
+
 /// After this a path is tried at its configured MTU again.
 const LEARNED_MTU_SECONDS: u64 = 600;
 /// After this a path that a hop could not read is tried again.
@@ -35,6 +37,8 @@ pub struct Probe {
     pub path: usize,
     /// The hop that is to answer.
     pub hop: usize,
+    /// It is for the last hop, and is sealed and as long as the path carries.
+    pub is_sealed: bool,
     /// It is dropped unused if nothing comes back.
     pub reply: Sender<Echo>,
 }
@@ -44,6 +48,8 @@ struct ProbeState {
     /// The open probes, by path ID and counter.
     asked: VecDeque<((PathId, u64), Instant, Sender<Echo>)>,
     health: PathHealth,
+    /// Why it last died.
+    cause: String,
     /// The last hop to report that it would not, or could not, send a packet on.
     failed_hop: Option<usize>,
     /// The rounds of per-hop probes since the path fell silent, and the furthest hop that has answered them.
@@ -57,6 +63,7 @@ struct ProbeState {
 #[derive(Default)]
 pub struct PathState {
     pub names: Vec<String>,
+    pub(crate) standing: PathStanding,
     is_dead: AtomicBool,
     is_silent: AtomicBool,
     /// The low 16 bits are the MTU, and the rest the second at which it is forgotten.
@@ -118,15 +125,30 @@ impl PathState {
 
     /// `cause` is logged if the change makes the path dead.
     pub fn update<T>(&self, cause: &str, change: impl FnOnce(&mut PathHealth) -> T) -> T {
-        let health = &mut self.probe_state().health;
+        let ProbeState { health, cause: last_cause, .. } = &mut *self.probe_state();
         let outcome = change(health);
         self.is_silent.store(health.is_silent(), Ordering::Relaxed);
         match (self.is_dead.swap(health.is_dead(), Ordering::Relaxed), health.is_dead()) {
-            (false, true) => warn!("gateway: the path {:?} is dead: {cause}", self.names),
+            (false, true) => {
+                warn!("gateway: the path {:?} is dead: {cause}", self.names);
+                cause.clone_into(last_cause);
+            }
             (true, false) => info!("gateway: the path {:?} works again", self.names),
             _ => {}
         }
         outcome
+    }
+
+    /// Why it is dead, or why other paths are chosen before it.
+    pub fn cause(&self, now: UnixTime) -> Option<String> {
+        let cause = match self.standing.get(now) {
+            _ if self.is_dead() => return Some(self.probe_state().cause.clone()),
+            Standing::Ready => return None,
+            Standing::Returning => "it has only just come back",
+            Standing::Drained => "a site on it is draining",
+            Standing::AvoidedByPeer => "its far end avoids it",
+        };
+        Some(cause.into())
     }
 
     #[inline]
@@ -184,18 +206,22 @@ impl PathState {
         asked.push_front(((id, counter), Instant::now(), reply));
     }
 
-    pub(crate) fn handle_echo(&self, id: PathId, counter: u64, hop: usize, report: ErrorPayload) {
+    /// Says whether it is about a command's probe.
+    pub(crate) fn handle_echo(&self, id: PathId, counter: u64, hop: usize, report: ErrorPayload) -> bool {
         let asked = &mut self.probe_state().asked;
         let place = asked.iter().position(|(key, ..)| *key == (id, counter));
-        let Some((_, sent, reply)) = place.and_then(|place| asked.remove(place)) else { return };
+        let Some((_, sent, reply)) = place.and_then(|place| asked.remove(place)) else { return false };
         let outcome = match report {
-            ErrorPayload::Answer => ProbeAnswer::Answer,
+            ErrorPayload::Answer | ErrorPayload::Opened => ProbeAnswer::Answer,
+            ErrorPayload::FunctionDown => ProbeAnswer::FunctionDown,
+            ErrorPayload::NoKey { .. } => ProbeAnswer::NoKey,
             ErrorPayload::NoRoute => ProbeAnswer::NoRoute,
             ErrorPayload::Policy => ProbeAnswer::Policy,
             ErrorPayload::TooBig { .. } => ProbeAnswer::TooBig,
-            _ => return,
+            _ => return true,
         };
         let _ = reply.try_send(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 });
+        true
     }
 
     pub fn keep_sample(&self, counter: u64, packet: &[u8]) {

@@ -191,7 +191,7 @@ fn probes_that_commands_await() {
     let (state, (reply, mut echoes)) = (PathState::default(), tokio::sync::mpsc::channel(100));
     (0..100).for_each(|counter| state.await_echo(path_id(0), counter, reply.clone()));
     // Each answer claims to be from the hop with its counter's number.
-    (0..100).for_each(|counter| state.handle_echo(path_id(0), counter, counter as usize, ErrorPayload::Answer));
+    (0..100).for_each(|counter| _ = state.handle_echo(path_id(0), counter, counter as usize, ErrorPayload::Answer));
     assert!(std::iter::from_fn(|| echoes.try_recv().ok()).map(|echo| echo.hop).eq(100 - 64..100));
 }
 

@@ -8,6 +8,8 @@ mod failover;
 pub mod fuzz;
 mod gateway;
 mod hooks;
+#[cfg(test)]
+mod inspection;
 mod network;
 #[cfg(test)]
 mod queueing;

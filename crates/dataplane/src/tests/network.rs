@@ -14,6 +14,8 @@ use waybill_linux::xdp;
 
 use super::*;
 
+type PacketTest = dyn Fn(&[u8]) -> bool;
+
 pub struct Network {
     /// Node `n` is realm `n + 1`.
     pub routers: Vec<Bench>,
@@ -23,7 +25,7 @@ pub struct Network {
     /// A router that takes packets and does nothing with them.
     pub black_hole: Option<NodeId>,
     /// Which packets the links lose.
-    pub loses: fn(&[u8]) -> bool,
+    pub loses: Box<PacketTest>,
     /// Every packet that a link has been given.
     pub wire: Vec<Vec<u8>>,
 }
@@ -68,7 +70,7 @@ impl Network {
             directory,
             journals,
             black_hole: None,
-            loses: |_| false,
+            loses: Box::new(|_| false),
             wire: Vec::new(),
         };
         network.routers = (0..realms.len()).map(|node| network.start(node, NOW)).collect();
@@ -84,6 +86,14 @@ impl Network {
         bench.worker.go_live();
         self.journals[node].attach(&mut bench);
         bench
+    }
+
+    /// Changes a node's configuration, and reloads it.
+    pub fn edit(&mut self, node: NodeId, edit: impl FnOnce(String) -> String) {
+        let path = self.directory.path().join(&self.topology.nodes[node]).join("waybill.toml");
+        std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();
+        let config = RouterConfig::reload(&path, Some(self.routers[node].worker.config())).unwrap();
+        self.routers[node].reload(with_small_caches(config));
     }
 
     pub fn restart(&mut self, node: NodeId) {

@@ -78,13 +78,13 @@ fn the_old_key_stays_in_use_until_every_reader_has_the_new_one() {
     network.send(&packet);
     network.wait(Duration::from_secs(100));
     network.send(&packet);
-    network.loses = |packet| {
+    network.loses = Box::new(|packet| {
         let payload = Layout::parse(packet).unwrap().payload(packet);
         matches!(Handshake::parse(payload), Ok(Handshake { hop: 3, body: Body::Delivery { .. } }))
-    };
+    });
     network.wait(Duration::from_secs(21));
     assert_eq!((network.arrivals(&packet, 300), keys_used(&network)), (vec![true; 300], 1));
-    network.loses = |_| false;
+    network.loses = Box::new(|_| false);
     assert_eq!((network.arrivals(&packet, 10), keys_used(&network)), (vec![true; 10], 2));
 }
 

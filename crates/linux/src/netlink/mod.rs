@@ -19,8 +19,8 @@ use netlink_packet_core::{
 };
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, LinkXdp,
+    AfSpecInet, AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InetDevConf, InfoData, InfoKind, InfoVeth, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
@@ -242,6 +242,18 @@ impl Netlink {
 
     pub fn set_mtu(&mut self, index: InterfaceIndex, mtu: usize) -> io::Result<()> {
         self.set_link(index, LinkFlags::empty(), vec![LinkAttribute::Mtu(mtu as u32)])
+    }
+
+    pub fn set_queue_len(&mut self, index: InterfaceIndex, packets: u32) -> io::Result<()> {
+        self.set_link(index, LinkFlags::empty(), vec![LinkAttribute::TxQueueLen(packets)])
+    }
+
+    /// For packets that come in by this interface alone. Unlike the sysctl, it works where `/proc/sys` is read-only.
+    pub fn forward_ipv4(&mut self, index: InterfaceIndex) -> io::Result<()> {
+        let mut settings = InetDevConf::default();
+        settings.forwarding = 1;
+        let request = AfSpecUnspec::Inet(vec![AfSpecInet::DevConfRequest(settings)]);
+        self.set_link(index, LinkFlags::empty(), vec![LinkAttribute::AfSpecUnspec(vec![request])])
     }
 
     pub fn set_group(&mut self, index: InterfaceIndex, group: u32) -> io::Result<()> {

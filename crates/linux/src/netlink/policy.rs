@@ -2,6 +2,7 @@
 
 use std::io;
 
+use arrayvec::ArrayString;
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::route::RouteProtocol;
@@ -17,6 +18,10 @@ pub enum Selector {
     To(IpNet),
     Mark {
         mark: u32,
+        is_ipv6: bool,
+    },
+    InputInterface {
+        name: ArrayString<{ libc::IFNAMSIZ }>,
         is_ipv6: bool,
     },
     /// All of IPv4's UDP.
@@ -42,7 +47,9 @@ impl PolicyRule {
     pub const fn is_ipv6(&self) -> bool {
         match self.selector {
             Selector::From(prefix) | Selector::To(prefix) => matches!(prefix, IpNet::V6(_)),
-            Selector::Mark { is_ipv6, .. } | Selector::OwnUdp { is_ipv6, .. } => is_ipv6,
+            Selector::Mark { is_ipv6, .. }
+            | Selector::InputInterface { is_ipv6, .. }
+            | Selector::OwnUdp { is_ipv6, .. } => is_ipv6,
             Selector::Udp => false,
         }
     }
@@ -63,6 +70,7 @@ impl PolicyRule {
                 message.attributes.push(RuleAttribute::Destination(prefix.addr()));
             }
             Selector::Mark { mark, .. } => message.attributes.push(RuleAttribute::FwMark(mark)),
+            Selector::InputInterface { name, .. } => message.attributes.push(RuleAttribute::Iifname(name.to_string())),
             Selector::Udp => message.attributes.push(RuleAttribute::IpProtocol(IpProtocol::Udp)),
             Selector::OwnUdp { first: start, last: end, .. } => message.attributes.extend([
                 RuleAttribute::Iifname("lo".into()),

@@ -29,6 +29,7 @@ pub type Counts = BTreeMap<String, u64>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Hook {
     Prerouting,
+    Input,
     Forward,
     Output,
     /// At the output, where a new mark has the packet routed again.
@@ -113,6 +114,7 @@ impl Transaction {
 fn base_chain(hook: Hook, priority: i32) -> Vec<u8> {
     let (hook_number, kind) = match hook {
         Hook::Prerouting => (libc::NF_INET_PRE_ROUTING, "filter"),
+        Hook::Input => (libc::NF_INET_LOCAL_IN, "filter"),
         Hook::Forward => (libc::NF_INET_FORWARD, "filter"),
         Hook::Output => (libc::NF_INET_LOCAL_OUT, "filter"),
         Hook::Reroute => (libc::NF_INET_LOCAL_OUT, "route"),

@@ -188,6 +188,13 @@ impl Rule {
         self.transport(libc::IPPROTO_TCP, 13, 1).masked(&[SYN | ACK]).differs(&[SYN])
     }
 
+    /// `tcp flags & rst != 0 fib saddr type != local`: a reset that a `reject` has made in another host's name.
+    pub fn tcp_reset_for_another_host(self) -> Self {
+        const RST: u8 = 0x04;
+        let reset = self.transport(libc::IPPROTO_TCP, 13, 1).masked(&[RST]).differs(&[0]);
+        reset.fib(FIB_RESULT_ADDRESS_TYPE, FIB_SOURCE).differs(&u32::from(libc::RTN_LOCAL).to_ne_bytes())
+    }
+
     /// `tcp sport` or `udp sport`
     pub fn source_port(self, protocol: c_int, port: u16) -> Self {
         self.transport(protocol, 0, 2).equals(&port.to_be_bytes())
@@ -214,6 +221,18 @@ impl Rule {
     pub fn set_mark(self, mark: u32) -> Self {
         let rule = self.with_register("immediate", &[data(2, &mark.to_ne_bytes())]);
         rule.with("meta", &[number(2, libc::NFT_META_MARK), number(3, libc::NFT_REG_1)])
+    }
+
+    /// `ct zone set`
+    pub fn set_zone(self, zone: u16) -> Self {
+        let rule = self.with_register("immediate", &[data(2, &zone.to_ne_bytes())]);
+        rule.with("ct", &[number(2, libc::NFT_CT_ZONE), number(4, libc::NFT_REG_1)])
+    }
+
+    /// `update @set { FIELD }`
+    pub fn remember(self, field: Field, set: &Set) -> Self {
+        let rule = set.family.into_iter().fold(self, Self::family).load(field, usize::MAX);
+        rule.with("dynset", &[text(1, &set.name), number(3, libc::NFT_DYNSET_OP_UPDATE), number(4, libc::NFT_REG_1)])
     }
 
     /// `counter name`

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use super::message::{attribute, data, interface_key, nested, number, text};
 
@@ -11,6 +12,7 @@ const ELEMENTS_PER_MESSAGE: usize = 1024;
 const IPV4_ADDRESS: i32 = 7;
 const IPV6_ADDRESS: i32 = 8;
 const INTERFACE_NAME: i32 = 41;
+const MAX_RECENT_ADDRESSES: i32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -41,6 +43,8 @@ pub struct Set {
     /// The mask and the value of the bits, among the first 32, that all its addresses have in common.
     pub(super) common_bits: Option<(u32, u32)>,
     elements: Vec<Vec<u8>>,
+    /// Set if rules fill it, to how long they keep an address.
+    timeout: Option<Duration>,
 }
 
 fn element(key: &[u8], flags: libc::c_int) -> Vec<u8> {
@@ -72,25 +76,36 @@ impl Set {
             family: Some(family),
             common_bits,
             elements,
+            timeout: None,
         }
+    }
+
+    /// A set that [`super::Rule::remember`] fills.
+    pub fn of_recent_addresses(name: &str, family: Family, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..Self::of_addresses(name, family, &[]) }
     }
 
     pub fn of_interfaces<'a>(name: &str, interfaces: impl IntoIterator<Item = &'a String>) -> Self {
         let elements = interfaces.into_iter().map(|name| element(&interface_key(name), 0)).collect();
-        Self { name: name.into(), family: None, common_bits: None, elements }
+        Self { name: name.into(), family: None, common_bits: None, elements, timeout: None }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.elements.is_empty()
+        self.elements.is_empty() && self.timeout.is_none()
     }
 
     /// The attributes that declare the set. `id` must be unique within the transaction.
     pub(super) fn declaration(&self, id: usize) -> Vec<u8> {
         // This tells `nft` that the key's bytes are in the host's order, or it would print names backwards.
         let host_order = attribute(13, &[&[0, 4][..], &1u32.to_ne_bytes()].concat());
+        let recent = self.timeout.map(|timeout| {
+            let millis = (timeout.as_millis() as u64).to_be_bytes();
+            [nested(9, &[number(1, MAX_RECENT_ADDRESSES)]), attribute(11, &millis)].concat()
+        });
+        let flags = if recent.is_some() { libc::NFT_SET_TIMEOUT | libc::NFT_SET_EVAL } else { libc::NFT_SET_INTERVAL };
         let (flags, kind, len, hint) = match self.family {
-            Some(Family::Ipv4) => (libc::NFT_SET_INTERVAL, IPV4_ADDRESS, 4, Vec::new()),
-            Some(Family::Ipv6) => (libc::NFT_SET_INTERVAL, IPV6_ADDRESS, 16, Vec::new()),
+            Some(Family::Ipv4) => (flags, IPV4_ADDRESS, 4, recent.unwrap_or_default()),
+            Some(Family::Ipv6) => (flags, IPV6_ADDRESS, 16, recent.unwrap_or_default()),
             None => (0, INTERFACE_NAME, libc::IFNAMSIZ as i32, host_order),
         };
         [text(2, &self.name), number(3, flags), number(4, kind), number(5, len), number(10, id as i32), hint].concat()

@@ -1,127 +1,54 @@
-//! Invoke: keeps each function's packets in a fair queue, and shows the function copies of a few at a time.
+//! Invoke: takes whole datagrams through their chains of functions. Each function has a fair queue, and is shown copies.
 //!
-//! A function that runs on the workers needs no queue, and is called at once.
+//! It never waits for a function's thread, and a function that runs on the workers is called at once. Packets that pass
+//! go on from where they left the graph. So does a probe, once each function has shown that it works.
 //!
-//! It never waits for a function's thread. Packets that pass go on from where they left the graph.
-//!
-//! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`, `bad_seal`.
+//! Drops: `function_full`, `function_drop`, `function_failed`, `malformed`, `bad_seal`, `bad_segment`, `lost_segment`.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_config::router::RouterConfig;
-use waybill_functions::{Call, Direction, Function, FunctionId, Invocation, Outbox, Verdict};
+use waybill_functions::{Call, FunctionId, Outbox, Purpose, Ticket, Verdict};
 use waybill_linux::frames::Packet;
+use waybill_wire::BATCH;
+use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
-use waybill_wire::icing::PayloadType;
-use waybill_wire::ip::{self, IpView};
+use waybill_wire::ip::IpView;
 use waybill_wire::port::PortId;
-use waybill_wire::{BATCH, rbf, sealed};
+use waybill_wire::text::printable;
 
+use super::assembly::{Assembled, Assembly};
+use super::function_queue::{FunctionQueue, QUEUE_LEN};
+use super::subject::{Carried, Subject};
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
-use crate::items::{Carrier, ForFunction, FunctionInput, OnPath, Received, WithRule};
+use crate::items::{Carrier, ForFunction, ForReport, Inspected, OnPath, Received, WithRule};
 use crate::queue::Queue;
-use crate::router::RunningFunction;
-use crate::scheduler::{QueueKey, Scheduler};
 use crate::shared::mailbox::Inbox;
-use crate::shared::supervisor::{FunctionJob, FunctionMessage, WINDOW};
+use crate::shared::supervisor::{self, FunctionMessage};
 use crate::worker_state::WorkerState;
 
-/// For each function, on each worker.
-pub const QUEUE_LEN: usize = 256;
-
-impl FunctionInput {
-    const fn packet(&mut self) -> &mut Packet {
-        match self {
-            Self::Rbf { item, .. } => &mut item.packet,
-            Self::Icing(item, ..) => &mut item.packet,
-            Self::Outbound(packet) => packet,
-        }
-    }
-
-    fn into_packet(self) -> Packet {
-        match self {
-            Self::Rbf { item, .. } => item.packet,
-            Self::Icing(item, ..) => item.packet,
-            Self::Outbound(packet) => packet,
-        }
-    }
-
-    fn direction(&self) -> Direction {
-        match self {
-            Self::Icing(item, ..) if item.egress == PortId::LOCAL => Direction::Inbound,
-            Self::Outbound(_) => Direction::Outbound,
-            _ => Direction::Transit,
-        }
-    }
-
-    fn call(&self, mut packet: Vec<u8>, context: &Context) -> Result<Call, DropReason> {
-        packet.clear();
-        let (layout, invocation) = match self {
-            Self::Rbf { item, arrived_from, router_address } => {
-                packet.extend_from_slice(&item.packet);
-                let (layout, rules) = (item.layout, item.rules.clone().ok_or(DropReason::UnknownRule)?);
-                (
-                    Some(layout),
-                    Some(Invocation { layout, rules, arrived_from: *arrived_from, router_address: *router_address }),
-                )
-            }
-            Self::Icing(OnPath { packet: whole, layout, .. }, _, key) => {
-                let payload_type = match key {
-                    Some(key) => {
-                        key.open_into(layout.counter(whole), layout.payload(whole), &mut packet)?;
-                        sealed::type_of(&packet)
-                    }
-                    None => {
-                        packet.extend_from_slice(layout.payload(whole));
-                        Some(layout.payload_type(whole))
-                    }
-                };
-                if !matches!(payload_type, Some(PayloadType::IPV4 | PayloadType::IPV6)) {
-                    return Err(DropReason::FunctionDrop);
-                }
-                (is_rbf(&packet).then(|| rbf::Layout::parse(&packet)).transpose()?.map(|(layout, _)| layout), None)
-            }
-            Self::Outbound(whole) => {
-                packet.extend_from_slice(whole);
-                (None, None)
-            }
-        };
-        layout.map(|layout| layout.validate_inner(&mut packet)).transpose()?;
-        Ok(Call {
-            packet,
-            inner: layout.map_or(0, rbf::Layout::payload),
-            now: context.now,
-            invocation,
-            direction: self.direction(),
-        })
-    }
-}
-
-fn is_rbf(packet: &[u8]) -> bool {
-    ip::header_len(packet).is_some() && IpView(packet).protocol() == rbf::PROTOCOL
-}
-
-struct FunctionQueue {
-    backlog: Scheduler<FunctionInput>,
-    /// The packets whose copies the function has, the oldest first.
-    open: VecDeque<FunctionInput>,
-    function: RunningFunction,
-    /// This worker's instance, if the function runs on the workers.
-    own: Option<Box<dyn Function>>,
-    /// A reload has removed it, and it ends once it has judged what it was given.
-    is_retired: bool,
-}
+/// On each worker: the segments and fragments that wait for the rest of their datagram, or with it for a function.
+const MAX_PIECES: usize = 512;
+const MAX_SPARE_BUFFERS: usize = 1024;
+/// A longer buffer, as of a reassembled datagram, is not kept.
+const MAX_SPARE_LEN: usize = 1 << 14;
 
 pub struct Invoke {
     queues: Vec<FunctionQueue>,
+    assembly: Assembly,
+    pieces: usize,
+    /// The datagrams that wait for other threads.
+    queued: usize,
     spare_buffers: Vec<Vec<u8>>,
-    held: usize,
+    last_ticket: u32,
     inbox: Inbox<FunctionMessage>,
     /// Packets that a function has made, and that have yet to be given frames.
     made: std::vec::IntoIter<Vec<u8>>,
+    /// For those under RBF. On ICING, `report` limits them.
+    remedies: Bucket,
+    unnamed_rule: Arc<str>,
 }
 
 pub struct Outputs<'a> {
@@ -131,30 +58,33 @@ pub struct Outputs<'a> {
     pub rerun: &'a mut Queue<WithRule>,
     pub delivered: &'a mut Queue<WithRule>,
     pub made: &'a mut Queue<Received>,
+    pub to_report: &'a mut Queue<ForReport>,
 }
 
 impl Element for Invoke {
-    const JOB: &'static str = "queue for a function, fairly";
+    const JOB: &'static str = "show whole datagrams to functions, fairly";
     type Input = Queue<ForFunction>;
     type Outputs<'a> = Outputs<'a>;
 
     fn new(context: &Context) -> Self {
         Self {
             queues: Vec::new(),
+            assembly: Assembly::new(),
+            pieces: 0,
+            queued: 0,
             spare_buffers: Vec::new(),
-            held: 0,
+            last_ticket: 0,
             inbox: context.router.function_mail.inboxes.claim(context.worker),
             made: Default::default(),
+            remedies: Bucket::for_events(1000, 200),
+            unnamed_rule: "it named no rule".into(),
         }
     }
 
-    fn run(&mut self, Turn { context, state, input, mut outputs }: Turn<'_, Self>) {
-        for item in input.drain() {
-            if let Some((subject, delivers)) = self.submit(context, item) {
-                outputs.send(context, state, subject, delivers);
-            }
-        }
-        self.dispatch(context);
+    fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
+        let exits = &mut Exits { context, state, outputs };
+        input.drain().for_each(|item| self.admit(exits, item));
+        self.dispatch(exits);
     }
 
     fn handle(&mut self, event: &Event, turn: Turn<'_, Self>) {
@@ -164,16 +94,19 @@ impl Element for Invoke {
     }
 
     #[inline]
-    fn poll(&mut self, turn: Turn<'_, Self>) -> Polled {
-        if self.has_mail() { self.read_mail(turn) } else { Polled::NOTHING }
+    fn poll(&mut self, Turn { context, state, outputs, .. }: Turn<'_, Self>) -> Polled {
+        while self.pieces > 0 && self.assembly.due_in(context.now) == Some(Duration::ZERO) {
+            self.give_up_oldest(context);
+        }
+        if self.has_mail() { self.read_mail(&mut Exits { context, state, outputs }) } else { Polled::NOTHING }
     }
 
-    fn due_in(&self, _: &Context, _: &Self::Input) -> Option<Duration> {
-        self.has_mail().then_some(Duration::ZERO)
+    fn due_in(&self, context: &Context, _: &Self::Input) -> Option<Duration> {
+        self.has_mail().then_some(Duration::ZERO).or_else(|| self.assembly.due_in(context.now))
     }
 
     fn waiting(&self) -> Waiting {
-        Waiting::Thread.when(self.held > 0)
+        Waiting::Thread.when(self.queued > 0).max(Waiting::Network.when(self.pieces > 0))
     }
 
     fn is_used(config: &RouterConfig) -> bool {
@@ -181,13 +114,22 @@ impl Element for Invoke {
     }
 
     fn frames_held(config: &RouterConfig) -> usize {
-        config.functions.len() * (QUEUE_LEN + WINDOW)
+        let queued = config.functions.iter().filter(|it| !it.traits.runs_on_workers && !it.traits.is_passive);
+        let pieces = if config.vnode_functions.is_empty() { 0 } else { MAX_PIECES };
+        pieces + queued.map(|function| QUEUE_LEN + supervisor::window(function)).sum::<usize>()
     }
 
     fn threads(config: &RouterConfig) -> Vec<String> {
         let functions = config.functions.iter().filter(|function| !function.traits.runs_on_workers);
         functions.map(|function| format!("{} ({})", function.name, function.kind.name)).collect()
     }
+}
+
+/// A turn without its input.
+struct Exits<'a> {
+    context: &'a mut Context,
+    state: &'a mut WorkerState,
+    outputs: Outputs<'a>,
 }
 
 impl Invoke {
@@ -197,7 +139,7 @@ impl Invoke {
     }
 
     /// Takes a batch of verdicts and of made packets. No verdict overtakes the packets that were made before it.
-    fn read_mail(&mut self, Turn { context, state, mut outputs, .. }: Turn<'_, Self>) -> Polled {
+    fn read_mail(&mut self, exits: &mut Exits<'_>) -> Polled {
         let mut count = 0;
         while count < BATCH
             && self.made.len() == 0
@@ -206,164 +148,260 @@ impl Invoke {
             count += 1;
             match message {
                 FunctionMessage::Packets(packets) => self.made = packets.into_iter(),
-                FunctionMessage::Verdict(id, verdict, copy) => {
-                    if let Some((subject, delivers)) = self.apply_verdict(context, id, verdict, copy) {
-                        outputs.send(context, state, subject, delivers);
-                    }
+                FunctionMessage::Verdict(id, ticket, verdict, call) => {
+                    self.handle_verdict(exits, (id, ticket), verdict, call)
                 }
             }
         }
-        for bytes in self.made.by_ref().take(BATCH) {
-            count += 1;
-            outputs.made.extend(context.originate(&bytes).map(|packet| Received { packet, carrier: Carrier::Local }));
-        }
-        self.dispatch(context);
+        count += self.made.by_ref().take(BATCH).map(|bytes| exits.originate(&bytes)).count();
+        self.dispatch(exits);
+        self.queues.retain(|queue| !queue.is_retired || !queue.is_idle());
         Polled::packets(count)
     }
 
     fn reconfigure(&mut self, context: &Context) {
         let functions = &context.router.functions;
-        let is_same =
-            |queue: &FunctionQueue, function: &RunningFunction| Arc::ptr_eq(&queue.function.config, &function.config);
-        self.queues.iter_mut().for_each(|queue| queue.is_retired = !functions.iter().any(|it| is_same(queue, it)));
+        let is_in_force =
+            |queue: &FunctionQueue| functions.iter().any(|it| Arc::ptr_eq(&queue.function.config, &it.config));
+        self.queues.iter_mut().for_each(|queue| queue.is_retired = !is_in_force(queue));
         for function in functions {
-            if !self.queues.iter().any(|queue| is_same(queue, function)) {
-                let (backlog, open) = (Scheduler::new(QUEUE_LEN), VecDeque::with_capacity(WINDOW));
-                let start = || (function.config.start)(&context.router.tables.attributes).ok();
-                let own = function.config.traits.runs_on_workers.then(start).flatten();
-                self.queues.push(FunctionQueue { backlog, open, function: function.clone(), own, is_retired: false });
+            if !self.queues.iter().any(|queue| Arc::ptr_eq(&queue.function.config, &function.config)) {
+                self.queues.push(FunctionQueue::new(function, context));
             }
         }
-        self.remove_idle_queues();
+        self.queues.retain(|queue| !queue.is_retired || !queue.is_idle());
     }
 
-    fn remove_idle_queues(&mut self) {
-        self.queues.retain(|queue| !queue.is_retired || !queue.open.is_empty() || queue.backlog.count() > 0);
-    }
-
-    /// If a retired function's ID has been reused, this gives the older queue.
-    fn queue(&mut self, id: FunctionId) -> Option<&mut FunctionQueue> {
-        self.queues.iter_mut().find(|queue| queue.function.config.id == id)
-    }
-
-    /// Gives the packet back if it has passed already, and says whether it goes to the host.
     #[inline]
-    fn submit(&mut self, context: &mut Context, item: ForFunction) -> Option<(FunctionInput, bool)> {
-        let ForFunction { function: id, invoker, mut subject } = item;
-        context.counters().function(id).packets.add(1);
-        context.counters().function(id).queued.add(1);
-        self.held += 1;
-        let (refused, reason) = match self.queues.iter_mut().find(|queue| queue.function.config.id == id) {
-            None => (subject, DropReason::NoFunction),
-            Some(FunctionQueue { own: Some(own), function, .. }) => {
-                let delivers = function.config.traits.delivers;
-                match subject.call(self.spare_buffers.pop().unwrap_or_default(), context) {
-                    Ok(mut call) => {
-                        let verdict = own.process(&mut call, &mut Outbox::new()).unwrap_or(Verdict::Failed);
-                        return self.conclude(context, id, subject, verdict, call.packet).map(|it| (it, delivers));
-                    }
-                    Err(reason) => (subject, reason),
-                }
-            }
-            Some(FunctionQueue { backlog, .. }) => {
-                (backlog.push(&QueueKey::of_user(&invoker), subject.packet().len(), subject)?, DropReason::FunctionFull)
-            }
+    fn admit(&mut self, exits: &mut Exits<'_>, item: ForFunction) {
+        let assembled = match Subject::new(item, self.spare_buffers.pop().unwrap_or_default(), exits.context.now) {
+            (subject, Ok(None)) => Assembled::Whole(subject),
+            (subject, Ok(Some(payload_type))) => self.assembly.add(subject, payload_type),
+            (subject, Err(reason)) => Assembled::Refused(subject, reason),
         };
-        self.discard(context, id, refused, reason);
-        None
-    }
-
-    /// Fills each function's window.
-    #[inline]
-    fn dispatch(&mut self, context: &mut Context) {
-        for at in 0..if self.held > 0 { self.queues.len() } else { 0 } {
-            while self.queues[at].open.len() < WINDOW
-                && let Some(subject) = self.queues[at].backlog.pop()
-            {
-                let (queue, worker) = (&mut self.queues[at], context.worker);
-                let id = queue.function.config.id;
-                let send = |call| {
-                    let jobs = queue.function.jobs.as_ref();
-                    jobs.and_then(|jobs| jobs.try_send(FunctionJob { worker, call }).ok())
-                        .ok_or(DropReason::FunctionFailed)
-                };
-                match subject.call(self.spare_buffers.pop().unwrap_or_default(), context).and_then(send) {
-                    Ok(()) => queue.open.push_back(subject),
-                    Err(reason) => self.discard(context, id, subject, reason),
-                }
+        match assembled {
+            Assembled::Whole(subject) => self.advance(exits, subject, None),
+            Assembled::Refused(subject, reason) => self.discard(exits, subject, None, reason),
+            Assembled::Held(buffer) => {
+                self.keep_buffer(buffer);
+                self.pieces += 1;
+                while self.pieces > MAX_PIECES && self.give_up_oldest(exits.context) {}
             }
         }
     }
 
-    /// Gives back the function's oldest packet, if the verdict lets it go on, and says whether it goes to the host.
-    fn apply_verdict(
-        &mut self,
-        context: &mut Context,
-        id: FunctionId,
-        verdict: Verdict,
-        copy: Vec<u8>,
-    ) -> Option<(FunctionInput, bool)> {
-        let queue = self.queue(id)?;
-        let (subject, delivers) = (queue.open.pop_front()?, queue.function.config.traits.delivers);
-        self.remove_idle_queues();
-        self.conclude(context, id, subject, verdict, copy).map(|subject| (subject, delivers))
+    /// Says whether there was an incomplete datagram.
+    #[cold]
+    fn give_up_oldest(&mut self, context: &mut Context) -> bool {
+        let Some((packets, account)) = self.assembly.give_up() else { return false };
+        self.pieces -= packets.len();
+        for item in packets {
+            context.count_vnode_drop(account, DropReason::LostSegment);
+            context.discard(item.packet, DropReason::LostSegment);
+        }
+        true
+    }
+
+    /// Takes a datagram down its chain, until it must wait or has passed. `passed` is the queue that it comes from.
+    #[inline]
+    fn advance(&mut self, exits: &mut Exits<'_>, mut subject: Subject, mut passed: Option<usize>) {
+        while let Some(id) = subject.rest.next() {
+            let Some(at) = self.queues.iter().position(|queue| queue.id() == id && !queue.is_retired) else {
+                return self.start_again(exits, subject);
+            };
+            let (queue, counters) = (&mut self.queues[at], exits.context.counters().function(id));
+            if !queue.is_shown(&subject.call) {
+                continue;
+            }
+            counters.packets.add(subject.traffic());
+            passed = Some(at);
+            if queue.traits().is_passive {
+                let is_sent =
+                    queue.send_copy(exits.context, &subject.call, self.spare_buffers.pop().unwrap_or_default());
+                counters.missed.add((!is_sent).into());
+            } else if let Some(own) = &mut queue.own {
+                match own.process(&mut subject.call, &mut Outbox::new()).unwrap_or(Verdict::Failed) {
+                    Verdict::Pass => {}
+                    verdict => return self.conclude(exits, subject, at, verdict),
+                }
+            } else if subject.call.purpose == Purpose::HealthCheck && queue.is_stalled(exits.context.now) {
+                return self.discard(exits, subject, Some(at), DropReason::FunctionFailed);
+            } else {
+                counters.queued.add(subject.traffic());
+                self.queued += 1;
+                if let Some(evicted) = queue.push(Box::new(subject)) {
+                    self.count_departure(exits.context, at, &evicted);
+                    self.discard(exits, *evicted, Some(at), DropReason::FunctionFull);
+                }
+                return;
+            }
+        }
+        let delivers = passed.is_some_and(|at| self.queues[at].traits().delivers);
+        match self.take_apart(subject) {
+            Carried::Rbf(item) if delivers => exits.outputs.delivered.push(item),
+            Carried::Rbf(item) => exits.outputs.rerun.push(item),
+            Carried::Outbound(packet) => exits.outputs.outbound.push(packet),
+            Carried::Icing(last, earlier) => {
+                earlier.into_iter().chain([last.item]).for_each(|item| exits.forward(item))
+            }
+        }
+    }
+
+    /// A reload has replaced the next function, so the datagram goes through its vnode's new chain from the start.
+    #[cold]
+    fn start_again(&mut self, exits: &mut Exits<'_>, mut subject: Subject) {
+        let Carried::Icing(Inspected { item, .. }, _) = &subject.carried else {
+            return self.discard(exits, subject, None, DropReason::NoFunction);
+        };
+        match exits.state.find_again(exits.context, item) {
+            Ok(slot) => {
+                let rule = exits.state.paths[slot].policy.rule;
+                subject.rest = rule
+                    .and_then(|it| exits.context.router.config.vnode_functions.get(&it))
+                    .copied()
+                    .unwrap_or_default();
+                self.advance(exits, subject, None);
+            }
+            Err(reason) => self.discard(exits, subject, None, reason),
+        }
     }
 
     #[inline]
-    fn conclude(
+    fn dispatch(&mut self, exits: &mut Exits<'_>) {
+        for at in 0..if self.queued > 0 { self.queues.len() } else { 0 } {
+            while let Some(failed) = self.queues[at].dispatch(exits.context, &mut self.last_ticket) {
+                self.count_departure(exits.context, at, &failed);
+                self.discard(exits, *failed, Some(at), DropReason::FunctionFailed);
+            }
+        }
+    }
+
+    fn handle_verdict(
         &mut self,
-        context: &mut Context,
-        id: FunctionId,
-        mut subject: FunctionInput,
+        exits: &mut Exits<'_>,
+        (id, ticket): (FunctionId, Ticket),
         verdict: Verdict,
-        copy: Vec<u8>,
-    ) -> Option<FunctionInput> {
-        let outcome = match (verdict, &subject) {
-            (Verdict::Pass | Verdict::Consumed, _) => Ok(()),
-            (Verdict::Changed, FunctionInput::Rbf { .. }) => replace(context, subject.packet(), &copy),
+        call: Option<Call>,
+    ) {
+        let mut queues = self.queues.iter_mut().enumerate().filter(|(_, queue)| queue.id() == id);
+        match queues.find_map(|(at, queue)| Some((at, queue.close(ticket, exits.context.now)?))) {
+            Some((at, mut subject)) => {
+                self.count_departure(exits.context, at, &subject);
+                call.into_iter().for_each(|call| subject.call = call);
+                self.conclude(exits, *subject, at, verdict);
+            }
+            // It is about a passive function's copy.
+            None => {
+                exits.context.counters().function(id).missed.add((verdict != Verdict::Pass).into());
+                self.keep_buffer(call.unwrap_or_default().packet);
+            }
+        }
+    }
+
+    fn conclude(&mut self, exits: &mut Exits<'_>, mut subject: Subject, at: usize, verdict: Verdict) {
+        let outcome = match (verdict, &mut subject.carried) {
+            (Verdict::Pass, _) => Ok(()),
+            (Verdict::Changed, Carried::Rbf(item)) => replace(exits.context, &mut item.packet, &subject.call.packet),
             (Verdict::Failed, _) => Err(DropReason::FunctionFailed),
+            // A primer that is refused stands for a packet that has gone another way, and so is no loss.
+            _ if verdict == Verdict::Consumed || subject.call.purpose == Purpose::Primer => {
+                let packet = match self.take_apart(subject) {
+                    Carried::Rbf(WithRule { packet, .. }) | Carried::Outbound(packet) => packet,
+                    Carried::Icing(last, _) => last.item.packet,
+                };
+                return exits.context.consume(packet);
+            }
             _ => Err(DropReason::FunctionDrop),
         };
-        self.spare_buffers.push(copy);
-        if let Err(reason) = outcome {
-            self.discard(context, id, subject, reason);
-            return None;
+        match outcome {
+            Ok(()) => self.advance(exits, subject, Some(at)),
+            Err(reason) => self.discard(exits, subject, Some(at), reason),
         }
-        self.count_departure(context, id);
-        if verdict == Verdict::Consumed {
-            context.consume(subject.into_packet());
-            return None;
-        }
-        Some(subject)
     }
 
-    fn count_departure(&mut self, context: &Context, id: FunctionId) {
-        self.held -= 1;
-        context.counters().function(id).queued.subtract(1);
+    fn count_departure(&mut self, context: &Context, at: usize, subject: &Subject) {
+        self.queued -= 1;
+        context.counters().function(self.queues[at].id()).queued.subtract(subject.traffic());
     }
 
-    fn discard(&mut self, context: &mut Context, id: FunctionId, subject: FunctionInput, reason: DropReason) {
-        self.count_departure(context, id);
-        if let FunctionInput::Icing(_, account, _) = subject {
+    #[inline]
+    fn take_apart(&mut self, subject: Subject) -> Carried {
+        self.pieces -= subject.earlier_pieces();
+        self.keep_buffer(subject.call.packet);
+        subject.carried
+    }
+
+    #[inline]
+    fn keep_buffer(&mut self, buffer: Vec<u8>) {
+        if self.spare_buffers.len() < MAX_SPARE_BUFFERS && buffer.capacity() <= MAX_SPARE_LEN {
+            self.spare_buffers.push(buffer);
+        }
+    }
+
+    /// `at` is the queue of the function to blame, if any.
+    #[cold]
+    fn discard(&mut self, exits: &mut Exits<'_>, mut subject: Subject, at: Option<usize>, reason: DropReason) {
+        let cause = at.map(|at| self.count_for_function(exits.context, &mut subject, at, reason)).unwrap_or_default();
+        let is_unhealthy = subject.call.purpose == Purpose::HealthCheck && reason == DropReason::FunctionFailed;
+        let refusal = subject.refusal();
+        if subject.call.invocation.is_some()
+            && subject.call.remedy.is_some()
+            && self.remedies.take_one(exits.context.now)
+        {
+            subject.call.remedy_packets().iter().flatten().for_each(|bytes| exits.originate(bytes));
+        }
+        let (context, state) = (&mut *exits.context, &mut *exits.state);
+        let (Inspected { mut item, account, .. }, earlier) = match self.take_apart(subject) {
+            Carried::Icing(last, earlier) => (last, earlier),
+            Carried::Rbf(WithRule { packet, .. }) | Carried::Outbound(packet) => {
+                context.count_drop_because(&packet, reason, &cause);
+                return context.pool.release(packet);
+            }
+        };
+        for packet in earlier.iter().chain([&item]).map(|item| &item.packet) {
             context.count_vnode_drop(account, reason);
+            context.count_drop_because(packet, reason, &cause);
         }
-        context.counters().function(id).dropped.add(1);
-        context.discard(subject.into_packet(), reason);
+        earlier.into_iter().for_each(|item| context.pool.release(item.packet));
+        let slot = (is_unhealthy || refusal.is_some()).then(|| state.find_again(context, &item).ok()).flatten();
+        let Some(slot) = slot else { return context.pool.release(item.packet) };
+        item.slot = slot;
+        exits.outputs.to_report.push(match refusal {
+            Some(error) => ForReport::Segment(item, error),
+            None => ForReport::Refused(item, reason),
+        });
+    }
+
+    /// Gives the words for a capture, if one is running.
+    fn count_for_function(&self, context: &Context, subject: &mut Subject, at: usize, reason: DropReason) -> String {
+        let function = &self.queues[at].function;
+        context.counters().function(function.config.id).dropped.add(subject.traffic());
+        let rule = (reason == DropReason::FunctionDrop)
+            .then(|| subject.call.rule.take().unwrap_or_else(|| Arc::clone(&self.unnamed_rule)));
+        let name = &function.config.name;
+        let cause = context.recorder.as_ref().map(|_| match &rule {
+            Some(rule) => format!("function {name}: {}", printable(rule)),
+            None => format!("function {name}"),
+        });
+        let sender = subject.call.position.as_ref().and_then(|position| Some(position.ends()?[0]));
+        rule.into_iter().for_each(|rule| function.drops.add(context.worker, (rule, sender), subject.traffic()));
+        cause.unwrap_or_default()
     }
 }
 
-impl Outputs<'_> {
-    /// Sends on a packet that a function has passed.
-    fn send(&mut self, context: &mut Context, state: &mut WorkerState, subject: FunctionInput, delivers: bool) {
-        match subject {
-            FunctionInput::Rbf { item, .. } if delivers => self.delivered.push(item),
-            FunctionInput::Rbf { item, .. } => self.rerun.push(item),
-            FunctionInput::Outbound(packet) => self.outbound.push(packet),
-            FunctionInput::Icing(item, ..) => match state.resume(context, item) {
-                Some(item) if item.egress == PortId::LOCAL => self.ends_here.push(item),
-                item => self.onward.extend(item),
-            },
+impl Exits<'_> {
+    #[inline]
+    fn forward(&mut self, item: OnPath) {
+        match self.state.resume(self.context, item) {
+            Some(item) if item.egress == PortId::LOCAL => self.outputs.ends_here.push(item),
+            item => self.outputs.onward.extend(item),
         }
+    }
+
+    fn originate(&mut self, bytes: &[u8]) {
+        self.outputs
+            .made
+            .extend(self.context.originate(bytes).map(|packet| Received { packet, carrier: Carrier::Local }));
     }
 }
 

@@ -1,7 +1,7 @@
-//! Outbound: shows the gateway's packets to the firewall on their own vnode, which would otherwise refuse the answers.
+//! Outbound: shows the gateway's packets to those functions of their own vnode that follow both directions.
 
 use waybill_config::router::RouterConfig;
-use waybill_functions::FunctionId;
+use waybill_functions::Chain;
 use waybill_linux::frames::Packet;
 use waybill_wire::ip::IpSummary;
 
@@ -14,11 +14,11 @@ pub struct Outbound;
 
 pub struct Outputs<'a> {
     pub next: &'a mut Queue<Packet>,
-    pub for_firewall: &'a mut Queue<ForFunction>,
+    pub for_function: &'a mut Queue<ForFunction>,
 }
 
 impl Element for Outbound {
-    const JOB: &'static str = "show the gateway's own packets to its firewall";
+    const JOB: &'static str = "show the gateway's own packets to its functions";
     type Input = Queue<Packet>;
     type Outputs<'a> = Outputs<'a>;
 
@@ -32,11 +32,11 @@ impl Element for Outbound {
             return input.pass_on(outputs.next);
         }
         for packet in input.drain() {
-            match outbound_firewall(context, &packet) {
-                Some(function) => outputs.for_firewall.push(ForFunction {
-                    function,
+            match outbound_chain(context, &packet) {
+                Some(chain) => outputs.for_function.push(ForFunction {
+                    chain,
                     invoker: [0; _],
-                    subject: FunctionInput::Outbound(packet),
+                    input: FunctionInput::Outbound(packet),
                 }),
                 None => outputs.next.push(packet),
             }
@@ -48,10 +48,10 @@ impl Element for Outbound {
     }
 }
 
-/// The firewall on this realm's own vnode of the packet's route.
-fn outbound_firewall(context: &Context, packet: &[u8]) -> Option<FunctionId> {
+/// The functions on this realm's own vnode of the packet's route.
+fn outbound_chain(context: &Context, packet: &[u8]) -> Option<Chain> {
     let (config, gateway) = (&context.router.config, context.router.gateway.as_ref()?);
-    let (_, route) = gateway.route_to(IpSummary::parse(packet).ok()?.destination)?;
-    let id = *config.vnode_functions.get(&gateway.paths[*route.paths.first()?].rule?)?;
-    config.functions.iter().any(|it| it.id == id && it.traits.sees_outbound).then_some(id)
+    let ip = IpSummary::parse(packet).ok()?;
+    let (_, route) = gateway.route_between([ip.source, ip.destination])?;
+    config.vnode_functions.get(&gateway.paths[*route.paths.first()?].rule?).copied()
 }

@@ -23,6 +23,8 @@ use waybill_wire::icing::PayloadType;
 use waybill_wire::ip::{IpSummary, IpView};
 use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
+use waybill_wire::report::ErrorPayload;
+use waybill_wire::sealed_probe::{self, PathEntry};
 use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::UnixTime;
@@ -127,8 +129,8 @@ impl Deliver {
     fn deliver(&mut self, context: &mut Context, path: &CachedPath, item: OnPath, outputs: &mut Outputs<'_>) {
         context.charge(path.account, item.packet.len());
         let payload_type = item.layout.payload_type(&item.packet);
-        if payload_type == PayloadType::PROBE && !path.policy.is_control {
-            return outputs.probes.push(ForReport::Probe(item));
+        if matches!(payload_type, PayloadType::PROBE | PayloadType::SEALED_PROBE) && !path.policy.is_control {
+            return answer_probe(context, path, item, outputs);
         }
         let OnPath { mut packet, layout, .. } = item;
         packet.advance(layout.header_len());
@@ -143,7 +145,7 @@ impl Deliver {
             _ if path.policy.is_control => Err(DropReason::Policy),
             _ if context.router.gateway.is_none() => Ok(Disposition::Consumed),
             PayloadType::IPV4 | PayloadType::IPV6 => {
-                check(context, sender, &mut packet, Some(payload_type), &mut self.last_allowed)
+                check(context, sender, Some(path), &mut packet, Some(payload_type), &mut self.last_allowed)
             }
             // Only a router with a control plane is sent sprayed packets, and only it has frames for reordering them.
             PayloadType::SPRAYED if context.router.config.routing.is_some() => match Tag::parse(&packet) {
@@ -190,7 +192,7 @@ impl Deliver {
         since: UnixTime,
         outputs: &mut Outputs<'_>,
     ) {
-        let disposition = check(context, delivery.sender, &mut delivery.packet, None, &mut None);
+        let disposition = check(context, delivery.sender, None, &mut delivery.packet, None, &mut None);
         self.finish(context, delivery, since, disposition, outputs);
     }
 
@@ -223,7 +225,7 @@ impl Deliver {
         let Some((bytes, segments)) = whole? else { return Ok(Disposition::Reassembling) };
         context.counters().port(PortId::LOCAL).sent.add(segments - 1);
         context.replace(packet, &bytes)?;
-        check(context, sender, packet, None, &mut None)
+        check(context, sender, Some(path), packet, None, &mut None)
     }
 
     #[inline]
@@ -231,6 +233,24 @@ impl Deliver {
         while let Some((ingress, segments)) = self.reassembly.give_up(context.now) {
             (0..segments).for_each(|_| context.discard_unframed(ingress, &[], DropReason::LostSegment));
         }
+    }
+}
+
+#[cold]
+fn answer_probe(context: &mut Context, path: &CachedPath, item: OnPath, outputs: &mut Outputs<'_>) {
+    if item.layout.payload_type(&item.packet) == PayloadType::PROBE {
+        return outputs.probes.push(ForReport::Probe(item, ErrorPayload::Answer));
+    }
+    let read = sealed_probe::parse(item.layout.payload(&item.packet)).map(|entries| {
+        for PathEntry { tag, is_avoided } in entries {
+            for place in context.router.reverse_paths.get(&(path.sender(), tag)).into_iter().flatten() {
+                context.router.path_states[*place].standing.set_avoided_by_peer(is_avoided, context.now);
+            }
+        }
+    });
+    match read {
+        Ok(()) => outputs.probes.push(ForReport::Probe(item, ErrorPayload::Opened)),
+        Err(malformed) => context.discard(item.packet, malformed.into()),
     }
 }
 
@@ -247,6 +267,7 @@ fn reorder(context: &mut Context, tag: Tag, mut delivery: Delivery) {
 fn check(
     context: &Context,
     sender: RealmId,
+    path: Option<&CachedPath>,
     packet: &mut Packet,
     stated: Option<PayloadType>,
     last_allowed: &mut Option<Allowed>,
@@ -261,7 +282,8 @@ fn check(
             if gateway.served.find(ip.destination).is_none() && context.guest_list.find(ip.destination).is_none() {
                 return Err(DropReason::WrongDestination);
             }
-            let (place, way_back) = gateway.route_to(ip.source).ok_or(DropReason::WrongSource)?;
+            let (place, way_back) =
+                gateway.route_between([ip.destination, ip.source]).ok_or(DropReason::WrongSource)?;
             if !way_back.owners.contains(&sender) {
                 return (way_back.origin == Origin::Reach)
                     .then_some(Disposition::Unconfirmed(ip.source))
@@ -271,6 +293,9 @@ fn check(
             way_back
         }
     };
+    if !way_back.sources.is_empty() && !path.is_some_and(|path| gateway.is_way_back(way_back, path.path())) {
+        return Err(DropReason::Policy);
+    }
     packet.truncate(ip.len);
     if packet.ecn() != Ecn::NotEct {
         let (inner, outer) = (IpView(&packet[..]).ecn(), packet.ecn());

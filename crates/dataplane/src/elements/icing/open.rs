@@ -23,7 +23,7 @@ use waybill_wire::port::PortId;
 use waybill_wire::report::ErrorPayload;
 use waybill_wire::sealed::{self, KeyId};
 
-use super::vnode_function::{function_for, is_introduction};
+use super::vnode_function::{chain_for, is_introduction};
 use crate::context::Context;
 use crate::element::{Element, Polled, Turn, Waiting};
 use crate::items::{ForFunction, ForReport, OnPath};
@@ -163,9 +163,9 @@ impl Open {
             return self.wait_behind(context, path, ticket, item);
         }
         let ends_here = item.egress == PortId::LOCAL;
-        let function = function_for(context, path, &item);
+        let chain = chain_for(context, path, &item);
         let Some(key) = self.keys.find(id, path) else {
-            if !ends_here && function.is_none() {
+            if !ends_here && chain.is_none() {
                 return outputs.next.push(item);
             }
             context.count_vnode_drop(path.account, DropReason::NoKey);
@@ -175,8 +175,8 @@ impl Open {
         if !ends_here {
             let is_exempt =
                 open_copy(context, key, &item, &mut self.copy).is_some_and(|it| is_introduction(context, it));
-            return match function.filter(|_| !is_exempt) {
-                Some(id) => outputs.for_function.push(ForFunction::icing(id, item, path, Some(Arc::clone(key)))),
+            return match chain.filter(|_| !is_exempt) {
+                Some(chain) => outputs.for_function.push(ForFunction::icing(chain, item, path, Some(Arc::clone(key)))),
                 None => outputs.next.push(item),
             };
         }
@@ -190,8 +190,8 @@ impl Open {
         item.packet.advance(sealed::OVERHEAD);
         let plaintext = item.layout.payload(&item.packet);
         context.record_opened(&item.packet, plaintext);
-        match function.filter(|_| !is_introduction(context, plaintext)) {
-            Some(function) => outputs.for_function.push(ForFunction::icing(function, item, path, None)),
+        match chain.filter(|_| !is_introduction(context, plaintext)) {
+            Some(chain) => outputs.for_function.push(ForFunction::icing(chain, item, path, Some(Arc::clone(key)))),
             None => outputs.ends_here.push(item),
         }
     }

@@ -17,6 +17,7 @@ use waybill_wire::spray::TAG_LEN;
 use waybill_wire::{sealed, segment};
 
 use crate::context::Context;
+use crate::shared::path_standing::Standing;
 
 #[derive(Clone, Copy)]
 pub struct PathChoice {
@@ -48,7 +49,7 @@ impl PathChoice {
     /// The choice as it is now, for an IP packet that has had one before.
     pub fn again(context: &Context, packet: &[u8]) -> Option<Self> {
         let gateway = context.router.gateway.as_ref()?;
-        Self::of(context, gateway, gateway.route_to(IpView(packet).destination())?.1, packet).ok()
+        Self::of(context, gateway, gateway.route_between(IpView(packet).map_addresses(|it| it))?.1, packet).ok()
     }
 
     /// The choice for this IP packet.
@@ -71,20 +72,32 @@ impl PathChoice {
         let mut choices =
             split.choices(key).filter_map(|place| Self::by(context, gateway, route.paths[place], route.is_sealed));
         let choice =
-            choices.find(|choice| choice.works(context)).map_or_else(|| Self::along(context, gateway, route), Ok)?;
+            choices.find(|choice| choice.is_ready(context)).map_or_else(|| Self::along(context, gateway, route), Ok)?;
         let is_sprayed = split.stream.is_some();
         Ok(Self { room: choice.room.saturating_sub(if is_sprayed { TAG_LEN } else { 0 }), is_sprayed, ..choice })
     }
 
-    /// Chooses the first path that is not known to be dead, or else the first that answers again, or that can be tried.
+    /// Chooses the first path that is ready, or else the best that works, that answers again, or that can be tried.
     #[inline]
     fn along(context: &Context, gateway: &GatewayConfig, route: &Route) -> Result<Self, DropReason> {
         let choices = || route.paths.iter().filter_map(|place| Self::by(context, gateway, *place, route.is_sealed));
-        let is_hopeless = |choice: &Self| choice.room == 0 || context.router.path_states[choice.path].is_silent();
+        let rank = |choice: &Self| {
+            let state = &context.router.path_states[choice.path];
+            if choice.works(context) {
+                Ok(state.standing.get(context.now))
+            } else {
+                Err(choice.room == 0 || state.is_silent())
+            }
+        };
         choices()
-            .find(|choice| choice.works(context))
-            .or_else(|| choices().min_by_key(is_hopeless))
+            .find(|choice| choice.is_ready(context))
+            .or_else(|| choices().min_by_key(rank))
             .ok_or(DropReason::NoRoute)
+    }
+
+    #[inline]
+    fn is_ready(&self, context: &Context) -> bool {
+        self.works(context) && context.router.path_states[self.path].standing.get(context.now) == Standing::Ready
     }
 
     #[inline]
@@ -127,7 +140,7 @@ pub fn flow_hash(context: &Context, packet: &[u8]) -> usize {
 /// The longest that this IP packet may be on its path, and the most that may be put before it.
 pub fn room_for(context: &Context, destination: IpAddr, packet: &[u8]) -> Result<(usize, usize), DropReason> {
     let gateway = context.router.gateway.as_ref().ok_or(DropReason::NoPath)?;
-    let (_, route) = gateway.route_to(destination).ok_or(DropReason::NoPath)?;
+    let (_, route) = gateway.route_between([IpView(packet).source(), destination]).ok_or(DropReason::NoPath)?;
     if route.needs_lookup() {
         // It will be held, and measured against its path once there is one.
         return Ok((packet.len().max(DEFAULT_MTU), 0));

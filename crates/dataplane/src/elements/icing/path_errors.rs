@@ -1,13 +1,15 @@
 //! What the gateway does about an error or an answer that has come back along one of its paths.
 
-use crate::shared::own_paths::PathNotice;
+use crate::shared::own_paths::{OwnPath, PathNotice};
+use crate::shared::path_standing;
 use std::sync::Arc;
 
+use tracing::info;
 use waybill_config::gateway::{Origin, Route};
 use waybill_icing::health::PathHealth;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::icmp::Problem;
-use waybill_wire::path::PathId;
+use waybill_wire::path::{Path, PathId};
 use waybill_wire::report::ErrorPayload;
 
 use super::path_choice::PathChoice;
@@ -34,7 +36,7 @@ pub enum Remedy {
 pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Option<Remedy> {
     let PathError { path, counter, reporter, report } = error;
     let own = context.router.own_paths.find(path)?;
-    own.state.handle_echo(path, counter, reporter, report);
+    let was_asked = own.state.handle_echo(path, counter, reporter, report);
     let hop = own.state.names.get(reporter - 1).map_or("", String::as_str);
     // Whoever reads it must see the path's health as it is after this error.
     let notify = || {
@@ -45,14 +47,31 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
         ErrorPayload::NoKey { .. }
         | ErrorPayload::HasKey { .. }
         | ErrorPayload::Offer { .. }
-        | ErrorPayload::Stale { .. } => {
+        | ErrorPayload::Stale { .. }
+        | ErrorPayload::Refused { .. } => {
             notify();
             return None;
         }
         ErrorPayload::Answer if reporter + 1 == own.hops.len() => {
-            own.state.update("", PathHealth::answer);
+            count_answer(context, &own);
+            // A command's probe passes a draining hop.
+            if !was_asked && own.state.standing.set_draining(false, context.now) {
+                info!("gateway: no site on the path {:?} is draining any more", own.state.names);
+            }
             return None;
         }
+        ErrorPayload::Draining => {
+            count_answer(context, &own);
+            if own.state.standing.set_draining(true, context.now) {
+                info!("gateway: {hop:?} is draining, so other paths come before {:?}", own.state.names);
+            }
+            return None;
+        }
+        ErrorPayload::Opened => {
+            own.state.update("", PathHealth::settle_sealed_probes);
+            return None;
+        }
+        ErrorPayload::FunctionDown => Some((Problem::NoRoute, "has a function that is down or hung")),
         ErrorPayload::Answer => {
             own.state.reach(reporter);
             return None;
@@ -84,4 +103,14 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
         None => resends.take_one(context.now),
     });
     if is_worth_trying { Some(Remedy::Resend(sample)) } else { Some(Remedy::TellSender(sample, problem?.0)) }
+}
+
+fn count_answer(context: &Context, own: &OwnPath) {
+    let was_dead = own.state.is_dead();
+    own.state.update("", PathHealth::answer);
+    let way_back = || Path(&own.hops).realms().collect::<Vec<_>>().into_iter().rev();
+    let is_inspected = |last| context.router.reverse_paths.contains_key(&(last, path_standing::tag(way_back())));
+    if was_dead && !own.state.is_dead() && way_back().next().is_some_and(is_inspected) {
+        own.state.standing.mark_returned(context.now);
+    }
 }

@@ -66,11 +66,18 @@ impl Element for Reporter {
                     self.report(context, &mut state.paths, &item, reason, outputs.errors);
                     context.pool.release(item.packet);
                 }
-                ForReport::Probe(item) => {
+                ForReport::Segment(item, error) => {
+                    let path = &mut state.paths[item.slot];
+                    if path.errors().refusals.take_one(context.now) {
+                        self.write(context, path, &item, error, outputs.errors);
+                    }
+                    context.pool.release(item.packet);
+                }
+                ForReport::Probe(item, answer) => {
                     let path = &mut state.paths[item.slot];
                     // A probe is held only to its own path's limit, so that errors about other paths cannot starve it.
                     if path.errors().allowance.take_one(context.now) {
-                        self.write(context, path, &item, ErrorPayload::Answer, outputs.errors);
+                        self.write(context, path, &item, answer, outputs.errors);
                     }
                     context.consume(item.packet);
                 }
@@ -114,6 +121,7 @@ impl Reporter {
             DropReason::Policy => Some(ErrorPayload::Policy),
             DropReason::TooBig => Some(ErrorPayload::TooBig { mtu: context.link(item.egress).mtu.min(0xffff) as u16 }),
             DropReason::NoKey => KeyId::of(item.layout.payload(&item.packet)).map(|key| ErrorPayload::NoKey { key }),
+            DropReason::FunctionFailed => Some(ErrorPayload::FunctionDown),
             DropReason::Replay => Some(ErrorPayload::Stale { floor: cache.floor.0 }),
             _ => None,
         };

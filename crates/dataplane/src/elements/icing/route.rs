@@ -3,14 +3,17 @@
 //!
 //! Drops: `no_route`, `policy`, `too_big`, which are reported, and `rate_limit`.
 
-use waybill_functions::FunctionId;
+use std::sync::atomic::Ordering;
+use waybill_wire::report::ErrorPayload;
+
+use waybill_functions::Chain;
 use waybill_icing::cache::CachedPath;
 use waybill_icing::quotas::Quotas;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::PayloadType;
 use waybill_wire::port::PortId;
 
-use super::vnode_function::function_for;
+use super::vnode_function::chain_for;
 use crate::context::Context;
 use crate::element::{Element, Event, Turn};
 use crate::items::{ForFunction, ForReport, OnPath, ToRoute};
@@ -33,8 +36,8 @@ pub struct Outputs<'a> {
 enum Exit {
     Deliver,
     Open,
-    Function(FunctionId),
-    AnswerProbe,
+    Function(Chain),
+    Answer(ErrorPayload),
     Drop(DropReason),
 }
 
@@ -49,30 +52,36 @@ impl Element for Route {
 
     fn run(&mut self, Turn { context, state, input, outputs }: Turn<'_, Self>) {
         let has_functions = !context.router.config.vnode_functions.is_empty();
-        let is_capturing = context.captures_opened();
+        let (is_capturing, is_draining) =
+            (context.captures_opened(), context.router.is_draining.load(Ordering::Relaxed));
         let exits = input.check_each(|item| {
             let path = &mut state.paths[item.slot];
-            if item.layout.probed_hop(&item.packet) == Some(item.layout.index()) {
-                return Err(Exit::AnswerProbe);
+            if item.layout.probed_hop(&item.packet) == Some(item.layout.index())
+                && item.layout.index() + 1 < item.layout.hops()
+            {
+                return Err(Exit::Answer(ErrorPayload::Answer));
             }
             self.route(context, path, item).map_err(Exit::Drop)?;
-            let function = if has_functions { function_for(context, path, item) } else { None };
-            if is_for_reader(context, item, function.is_some(), is_capturing) && !path.policy.is_control {
+            if is_draining && turns_away(context, path, item) {
+                return Err(Exit::Answer(ErrorPayload::Draining));
+            }
+            let chain = if has_functions { chain_for(context, path, item) } else { None };
+            if is_for_reader(context, item, chain.is_some(), is_capturing) && !path.policy.is_control {
                 return Err(Exit::Open);
             }
-            if let Some(function) = function {
-                return Err(Exit::Function(function));
+            if let Some(chain) = chain {
+                return Err(Exit::Function(chain));
             }
             if item.egress == PortId::LOCAL { Err(Exit::Deliver) } else { Ok(()) }
         });
         input.pass_on_except(outputs.next, exits, |item, exit| match exit {
             Exit::Deliver => outputs.ends_here.push(item),
-            Exit::Function(function) => {
+            Exit::Function(chain) => {
                 let path = &state.paths[item.slot];
-                outputs.for_function.push(ForFunction::icing(function, item, path, None));
+                outputs.for_function.push(ForFunction::icing(chain, item, path, None));
             }
             Exit::Open => outputs.for_reader.push(item),
-            Exit::AnswerProbe => outputs.to_report.push(ForReport::Probe(item)),
+            Exit::Answer(answer) => outputs.to_report.push(ForReport::Probe(item, answer)),
             Exit::Drop(reason) => {
                 context.count_vnode_drop(state.paths[item.slot].account, reason);
                 context.count_drop(&item.packet, reason);
@@ -118,6 +127,18 @@ impl Route {
         }
         config.realm.policy.police(policy.rule, item.packet.len(), context.now)
     }
+}
+
+/// At a draining router: whether it is a gateway's own probe. Traffic still passes, and is counted.
+#[cold]
+fn turns_away(context: &Context, path: &CachedPath, item: &OnPath) -> bool {
+    match item.layout.payload_type(&item.packet) {
+        _ if item.layout.index() + 1 == item.layout.hops() || path.policy.is_control => {}
+        PayloadType::PROBE => return item.layout.payload(&item.packet).is_empty(),
+        PayloadType::HANDSHAKE | PayloadType::NOTHING => {}
+        _ => context.counters().vnode(path.account).while_draining.add(1),
+    }
+    false
 }
 
 /// Whether it is a handshake for this hop, or a sealed packet that something here would read.

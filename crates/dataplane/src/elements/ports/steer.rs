@@ -86,7 +86,8 @@ fn owner(context: &Context, packet: &Packet, workers: usize, are_flows_spread: b
             return Some(context.guest_list.find(IpView(&packet[..]).destination())?.0.owner(workers));
         }
         // A route's worker is that of its preferred path, so that routes with the same path use one packet counter.
-        let (_, route) = context.router.gateway.as_ref()?.route_to(IpSummary::parse(packet).ok()?.destination)?;
+        let ip = IpSummary::parse(packet).ok()?;
+        let (_, route) = context.router.gateway.as_ref()?.route_between([ip.source, ip.destination])?;
         // A found path's index changes as other paths come and go, so it cannot be used here.
         return match route.origin {
             // Each worker mints its own consent, and so has a path ID, a counter and a key of its own.

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use waybill_config::router::RouterConfig;
-use waybill_functions::{FunctionConfig, FunctionId};
+use waybill_functions::{Chain, FunctionConfig, FunctionId};
 use waybill_rbf::attributes::{Fields, LocalRouter};
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::program::Action;
@@ -68,8 +68,8 @@ impl Element for Execute {
                     // The cache may change while it waits for the function.
                     let rules = rules_of(&state.rules, &item.rules, item.cached_at).map(|rule| Arc::clone(rule));
                     let (invoker, item) = (rules.in_force().terms.id.owner.0, WithRule { rules: Some(rules), ..item });
-                    let subject = FunctionInput::Rbf { item, arrived_from, router_address };
-                    outputs.for_function.push(ForFunction { function, invoker, subject });
+                    let input = FunctionInput::Rbf { item, arrived_from, router_address };
+                    outputs.for_function.push(ForFunction { chain: Chain::of(&[function]), invoker, input });
                 }
                 Err(reason) => context.discard(item.packet, reason),
             }

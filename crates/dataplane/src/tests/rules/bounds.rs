@@ -157,10 +157,11 @@ fn a_firewalls_young_and_established_connections() {
         firewall.process(address(CLIENT), &packet) == Verdict::Pass
     };
     assert!(passes(0, SYN) && passes(0, ACK) && (1..=65_537).all(|number| passes(number, SYN)));
-    assert_eq!([0, 1].map(|number| passes(number, ACK)), [true, false]);
+    // Only a known connection may have a segment without ACK. One with it would restore the connection.
+    assert_eq!([0, 1].map(|number| passes(number, 0)), [true, false]);
     assert!((2..=65_537).all(|number| passes(number, ACK)));
     // A worker would pass plain data of the evicted connection for a second more.
-    assert_eq!([0, 2].map(|number| passes(number, ACK | FIN)), [false, true]);
+    assert_eq!([0, 2].map(|number| passes(number, FIN)), [false, true]);
 }
 
 #[test]

@@ -58,7 +58,7 @@ impl Called {
             inner: layout.payload(),
             now: self.now,
             invocation,
-            direction: waybill_functions::Direction::Transit,
+            ..Call::default()
         };
         self.outbox.clear();
         (self.function.process(&mut call, &mut self.outbox).unwrap(), call.payload().into())

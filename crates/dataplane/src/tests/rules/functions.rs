@@ -109,13 +109,13 @@ fn the_firewall_passes_what_belongs_to_a_connection_while_it_lasts() {
     };
     let tcp = |flow, flags| tcp_packet(flow, flags, 0, b"");
     for (step, (seconds, node, packet, passes)) in [
-        (0, CLIENT, tcp(web, ACK), false),
+        (0, CLIENT, tcp(flow(CLIENT, HOST, 82), FIN), false),
         (0, HOST, tcp(web.reversed(), SYN | ACK), false),
         (0, CLIENT, tcp(flow(CLIENT, HOST, 82), SYN), false),
         (0, OTHER, tcp(flow(OTHER, HOST, 82), SYN), true),
         (0, CLIENT, tcp(web, SYN), true),
         (0, HOST, tcp(web.reversed(), SYN | ACK), true),
-        (31, CLIENT, tcp(web, ACK), false),
+        (31, HOST, tcp(web.reversed(), SYN | ACK), false),
         (0, CLIENT, tcp(web, SYN), true),
         (0, CLIENT, tcp(web, ACK), true),
         (1000, HOST, tcp(web.reversed(), ACK), true),
@@ -123,7 +123,7 @@ fn the_firewall_passes_what_belongs_to_a_connection_while_it_lasts() {
         (0, HOST, error_about(flow(CLIENT, HOST, 81)), false),
         (0, CLIENT, tcp(web, FIN | ACK), true),
         (100, HOST, tcp(web.reversed(), ACK), true),
-        (121, HOST, tcp(web.reversed(), ACK), false),
+        (121, HOST, error_about(web), false),
     ]
     .into_iter()
     .enumerate()

@@ -3,6 +3,7 @@
 pub mod hub;
 mod loads;
 mod sites;
+pub mod suricata;
 
 use std::path::Path;
 use std::time::{Duration, Instant};

@@ -46,7 +46,7 @@ pub fn output(node: &Node, command: &mut Command) -> Result<String> {
 }
 
 /// Starts a program that ends with the sandbox.
-fn start(node: &Node, command: &mut Command) -> Result<()> {
+pub fn start(node: &Node, command: &mut Command) -> Result<()> {
     let program = command.get_program().to_string_lossy().into_owned();
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     node.namespace.run(|| command.spawn())?.map(drop).with_context(|| format!("cannot run {program}; install it"))
@@ -70,7 +70,27 @@ impl Line {
 
     /// The sites as `waybill init` sets them up. One in the middle is a firewall.
     pub fn of_waybill(sites: usize) -> Result<Self> {
-        Self::underlay("wb", sites)?.run_waybill("")
+        Self::underlay("wb", sites)?.run_waybill("", "")
+    }
+
+    /// Three sites. The middle one hands its packets to its kernel, after its firewall.
+    pub fn through_kernel() -> Result<Self> {
+        Self::underlay("kn", 3)?.run_waybill("function = [{ name = \"kernel\", kind = \"kernel\" }]\n", "")
+    }
+
+    /// Two hosts, and a plain Linux router between them.
+    pub fn of_linux() -> Result<Self> {
+        let line = Self::underlay("ip", 3)?;
+        for end in [0, 2] {
+            let (node, router) = (&line.0[end], line.middle());
+            let (towards_router, towards_end) = (interface_towards(&router.name), interface_towards(&node.name));
+            let ip = |node, words: String| output(node, Command::new("ip").args(words.split(' ')));
+            ip(node, format!("address add {} dev {towards_router}", address(end)))?;
+            ip(node, format!("route add {} via {} src {}", address(2 - end), endpoint(1), address(end)))?;
+            ip(router, format!("route add {} dev {towards_end}", address(end)))?;
+        }
+        line.middle().namespace.run(|| fs::write("/proc/sys/net/ipv4/ip_forward", "1"))??;
+        line.serve()
     }
 
     /// Three sites. The middle one also has a path to each of `spokes` more, which get their keys and no daemon.
@@ -82,7 +102,7 @@ impl Line {
             format!("[[site]]\nname = {name:?}\naddresses = [\"{address}\"]\n[[path]]\nsites = [{name:?}, {hub:?}]\n")
         };
         let more: String = (0..spokes).map(spoke).collect();
-        line.run_waybill(&more)
+        line.run_waybill("", &more)
     }
 
     fn spoke_name(&self, number: usize) -> String {
@@ -93,12 +113,16 @@ impl Line {
         Path::new(LAB_DIRECTORY).join(self.spoke_name(number))
     }
 
-    /// `more` is added to the description.
-    fn run_waybill(self, more: &str) -> Result<Self> {
+    /// `functions` are added to a site in the middle, and `more` to the description.
+    fn run_waybill(self, functions: &str, more: &str) -> Result<Self> {
         let (sites, line) = (self.0.len(), self);
         let table = |(site, node): (usize, &Node)| {
             let is_between = site > 0 && site + 1 < sites;
-            let allow = if is_between { format!("allow = [\"tcp/{IPERF_PORT}\", \"icmp\"]\n") } else { String::new() };
+            let allow = if is_between {
+                format!("allow = [\"tcp/{IPERF_PORT}\", \"icmp\"]\n{functions}")
+            } else {
+                String::new()
+            };
             let (name, endpoint, address) = (&node.name, endpoint(site), address(site));
             format!("[[site]]\nname = {name:?}\nendpoint = \"{endpoint}\"\naddresses = [\"{address}\"]\n{allow}")
         };

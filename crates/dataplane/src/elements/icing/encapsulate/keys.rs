@@ -62,7 +62,10 @@ impl Encapsulate {
     #[cold]
     pub(super) fn read_mail(&mut self, Turn { context, state, input, outputs }: &mut Turn<'_, Self>) {
         while let Some(notice) = self.notices.take() {
-            self.handle_notice(context, state, notice, input, outputs);
+            match notice.error {
+                ErrorPayload::Refused { details } => drop(self.apply_remedy(context, &notice, details, input, outputs)),
+                _ => self.handle_notice(context, state, notice, input, outputs),
+            }
         }
         while self.open_jobs > 0
             && let Some((path, made)) = state.handshakes.answer()

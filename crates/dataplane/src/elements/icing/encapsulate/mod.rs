@@ -13,7 +13,9 @@
 mod hold;
 mod keys;
 mod path_sender;
+mod primers;
 mod probes;
+mod remedies;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -39,7 +41,9 @@ use waybill_wire::{BATCH, fragment, report, sealed};
 use self::hold::{FOR_KEYS, FOR_PATHS, Hold};
 use self::keys::{KeyTimer, identity};
 use self::path_sender::PathSender;
+use self::primers::Primed;
 use self::probes::Prober;
+use self::remedies::RecentAddresses;
 use super::icmp_errors::IcmpErrors;
 use super::path_choice::{PathChoice, flow_hash};
 use crate::context::Context;
@@ -78,6 +82,8 @@ pub struct Encapsulate {
     prover: Prover,
     encapsulated: ArrayVec<Encapsulated, BATCH>,
     prober: Prober,
+    primed: Primed,
+    recent_addresses: RecentAddresses,
     awaiting_paths: Hold<IpAddr>,
     awaiting_keys: Hold<usize>,
     key_timer: KeyTimer,
@@ -85,8 +91,8 @@ pub struct Encapsulate {
     /// The keys that the handshakes' thread is making.
     open_jobs: usize,
     segmented: u32,
-    /// The last destination in this batch, and its route's place.
-    last_route: Option<(IpAddr, usize)>,
+    /// The last source and destination in this batch, and their route's place.
+    last_route: Option<([IpAddr; 2], usize)>,
     icmp_errors: IcmpErrors,
 }
 
@@ -108,6 +114,8 @@ impl Element for Encapsulate {
             prover: Prover::new(context.router.config.pipeline.kernels),
             encapsulated: ArrayVec::new(),
             prober: Prober::default(),
+            primed: Primed::default(),
+            recent_addresses: RecentAddresses::default(),
             awaiting_paths: Hold::new(FOR_PATHS),
             awaiting_keys: Hold::new(FOR_KEYS),
             key_timer: KeyTimer::default(),
@@ -123,7 +131,7 @@ impl Element for Encapsulate {
         self.last_route = None;
         for mut packet in input.drain() {
             let output = &mut *outputs.encapsulated;
-            match self.choose_path(context, &mut packet) {
+            match self.choose_path(context, &mut packet, output) {
                 Ok((payload_type, choice)) if packet.len() <= choice.room => {
                     self.put(context, packet, payload_type, choice, output)
                 }
@@ -229,16 +237,25 @@ impl Encapsulate {
     }
 
     #[inline]
-    fn choose_path(&mut self, context: &mut Context, packet: &mut Packet) -> Result<(PayloadType, PathChoice), NoPath> {
+    fn choose_path(
+        &mut self,
+        context: &mut Context,
+        packet: &mut Packet,
+        output: &mut PortQueues,
+    ) -> Result<(PayloadType, PathChoice), NoPath> {
         let ip = IpSummary::parse(packet).map_err(|malformed| NoPath::Drop(malformed.into(), None))?;
         remove_padding(packet, ip.len);
         let unreachable = |reason| NoPath::Drop(reason, Some(Problem::NoRoute));
         let gateway = context.router.gateway.as_deref().ok_or(unreachable(DropReason::NoPath))?;
-        let known = self.last_route.filter(|(destination, _)| *destination == ip.destination).map(|(_, place)| place);
+        let addresses = [ip.source, ip.destination];
+        let known = self.last_route.filter(|(last, _)| *last == addresses).map(|(_, place)| place);
         let place =
-            known.or_else(|| Some(gateway.route_to(ip.destination)?.0)).ok_or(unreachable(DropReason::NoPath))?;
+            known.or_else(|| Some(gateway.route_between(addresses)?.0)).ok_or(unreachable(DropReason::NoPath))?;
         let route = &gateway.route_list[place];
-        self.last_route = Some((ip.destination, place));
+        if known.is_none() {
+            self.last_route = Some((addresses, place));
+            self.recent_addresses.record(addresses);
+        }
         match (&route.paths[..], route.origin) {
             ([_], Origin::Configured) => {}
             ([], Origin::Refused(problem)) => return Err(NoPath::Drop(DropReason::NoPath, Some(problem))),
@@ -246,7 +263,7 @@ impl Encapsulate {
                 return Err(NoPath::Yet(ip.destination));
             }
             ([], _) => return Err(unreachable(DropReason::NoPath)),
-            _ => self.prober.record_use(context, place, route),
+            _ => self.prober.record_use(context, place, route, ip.len),
         }
         let choice = PathChoice::of(context, gateway, route, packet).map_err(unreachable)?;
         match choice.limit_for(packet) {
@@ -261,6 +278,9 @@ impl Encapsulate {
             return Err(if can_wait { NoPath::Key(choice.path) } else { NoPath::Drop(DropReason::NoKey, None) });
         }
         context.router.config.realm.policy.police(rule, len, now).map_err(|reason| NoPath::Drop(reason, None))?;
+        if self.prober.is_priming(place) {
+            self.prime_other_paths(context, place, choice, packet, output);
+        }
         Ok((ip.payload_type(), choice))
     }
 
@@ -335,7 +355,9 @@ impl Encapsulate {
         let (session, mut form) = (&mut sender.session, Form::Short);
         let is_ip = matches!(payload_type, PayloadType::IPV4 | PayloadType::IPV6);
         let tag_len = if is_ip && choice.is_sprayed { TAG_LEN } else { 0 };
-        let is_sealed = choice.is_sealed && (is_ip || payload_type == PayloadType::SEGMENT);
+        let is_sealed = choice.is_sealed
+            && (is_ip
+                || matches!(payload_type, PayloadType::SEGMENT | PayloadType::SEALED_PROBE | PayloadType::PRIMER));
         let added_len = tag_len + if is_sealed { sealed::OVERHEAD } else { 0 };
         let is_due = session.full_form_is_due(now);
         if is_due || !sender.has_sent_empty {
@@ -421,7 +443,7 @@ impl Encapsulate {
 
 /// Gives an IP packet the next number of its route. It is taken last of all, so that a drop here leaves no gap.
 fn tag(context: &Context, packet: &mut Packet) -> Option<PayloadType> {
-    let (_, route) = context.router.gateway.as_ref()?.route_to(IpView(&packet[..]).destination())?;
+    let (_, route) = context.router.gateway.as_ref()?.route_between(IpView(&packet[..]).map_addresses(|it| it))?;
     let tag = route.split.as_ref()?.stream.as_ref()?.take();
     packet.prepend(TAG_LEN).copy_from_slice(&tag.to_bytes());
     Some(PayloadType::SPRAYED)

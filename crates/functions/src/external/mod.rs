@@ -1,7 +1,10 @@
 //! External functions: another program, behind a Unix socket or a TAP device.
 
+mod messages;
+
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::unistd::{AccessFlags, access};
@@ -12,27 +15,23 @@ use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, List, Text};
 use waybill_settings::values;
 use waybill_wire::ethernet::{self, Mac};
-use waybill_wire::ip::IpSummary;
 
-use crate::function::{Call, Function, Outbox, Verdict};
+use self::messages::{Version, verdict_on_returned};
+use crate::function::{Call, Function, Outbox, Purpose, Verdict};
 use crate::settings::{Kind, Reader, Start};
+use crate::sites::Sites;
 
-/// A request starts with the version, and then a byte of flags.
-const VERSION: u8 = 1;
-const MAY_CHANGE: u8 = 1;
-/// The first byte of each answer.
-const DROP: u8 = 0;
-const PASS: u8 = 1;
 /// How long a program behind a TAP device may take before its silence means a drop.
 const TAP_TIMEOUT: Duration = Duration::from_millis(100);
 /// A destination that the kernel will not treat as its own address.
 const TAP_DESTINATION: Mac = Mac([0x02, 0x88, 0xb5, 0, 0, 0]);
 /// The type of an empty frame that ends each batch. Once it comes back, all frames still missing count as dropped.
 const MARKER: EtherType = EtherType(0x88b6);
+const MARKER_PAYLOAD: [u8; 46] = [0; _];
 
 pub const KIND: Kind = Kind {
     name: "external",
-    keys: &["command", "directory", "socket", "tap"],
+    keys: &["command", "directory", "socket", "tap", "version"],
     paths: &["directory", "socket"],
     is_filter: true,
     check,
@@ -71,10 +70,23 @@ fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
         _ => return Err(reader.missing("exactly one of \"command\", \"socket\" and \"tap\"")),
     };
     reader.traits.thread_role =
-        Some(if matches!(program, Program::Tap(_)) { ThreadRole::Tap } else { ThreadRole::Program });
+        Some(if matches!(program, Program::Tap(_)) { ThreadRole::Device } else { ThreadRole::Program });
     reader.traits.start_error = start_error;
-    let name = reader.name.clone();
-    Ok(Box::new(move |_| open(&program, &name, timeout)))
+    let version = if reader.number("version", 1..=2)? == Some(2) { Version::Two } else { Version::One };
+    if let Some(name) = keys.2.as_ref().filter(|_| version == Version::Two) {
+        return Err(source.error(
+            name,
+            Fault::new("a TAP device carries frames alone", "remove `version`, or use `command` or `socket`"),
+        ));
+    }
+    let (name, sites) = (reader.name.clone(), if version == Version::Two { reader.sites() } else { Arc::default() });
+    Ok(Box::new(move |_| {
+        let channel = open(&program, &name)?;
+        Ok(match program {
+            Program::Tap(_) => Box::new(Tap::new(channel, timeout.min(TAP_TIMEOUT))),
+            _ => Box::new(Socket { channel, timeout, version, sites: Arc::clone(&sites), head: Vec::new() }),
+        })
+    }))
 }
 
 /// Looks for a program where `execvp` would, in a process whose working directory is `directory`.
@@ -102,53 +114,23 @@ fn command_fault(name: &str, directory: &Path) -> Option<Fault> {
     })
 }
 
-fn open(program: &Program, function: &str, timeout: Duration) -> io::Result<Box<dyn Function>> {
-    let explain =
-        |what: String| move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"));
-    let channel = match program {
-        Program::Socket(path) => {
-            MessageChannel::connect(path).map_err(explain(format!("connect to {}", path.display())))
-        }
+fn open(program: &Program, function: &str) -> io::Result<MessageChannel> {
+    let (channel, attempt) = match program {
+        Program::Socket(path) => (MessageChannel::connect(path), format!("connect to {}", path.display())),
         Program::Command { words, directory } => {
-            MessageChannel::spawn(words, directory, function).map_err(explain(format!("run {:?}", words[0])))
+            (MessageChannel::spawn(words, directory, function), format!("run {:?}", words[0]))
         }
-        Program::Tap(name) => {
-            let channel = MessageChannel::tap(name).map_err(explain(format!("make the TAP device {name}")))?;
-            let timeout = timeout.min(TAP_TIMEOUT);
-            return Ok(Box::new(Tap {
-                channel,
-                timeout,
-                sent: 0,
-                judged: 0,
-                next_returned: None,
-                deadline: Instant::now(),
-            }));
-        }
+        Program::Tap(name) => (MessageChannel::tap(name), format!("make the TAP device {name}")),
     };
-    Ok(Box::new(Socket { channel: channel?, timeout }))
-}
-
-/// The inner packet, without the trailers of other functions.
-fn inner_packet(call: &Call) -> &[u8] {
-    &call.payload()[..call.datagram().map_or(0, |datagram| datagram.end)]
-}
-
-/// The verdict on a packet that the program has sent back.
-fn verdict_on_returned(call: &mut Call, packet: &[u8]) -> Verdict {
-    match IpSummary::parse(packet).map(|ip| &packet[..ip.len]) {
-        Ok(packet) if packet == inner_packet(call) => Verdict::Pass,
-        Ok(packet) if call.invocation.is_some() => {
-            call.packet.truncate(call.inner);
-            call.packet.extend(packet);
-            Verdict::Changed
-        }
-        _ => Verdict::Drop,
-    }
+    channel.map_err(|error| io::Error::new(error.kind(), format!("cannot {attempt}: {error}")))
 }
 
 struct Socket {
     channel: MessageChannel,
     timeout: Duration,
+    version: Version,
+    sites: Arc<Sites>,
+    head: Vec<u8>,
 }
 
 impl Function for Socket {
@@ -160,21 +142,23 @@ impl Function for Socket {
     fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
         let deadline = Instant::now() + self.timeout;
         for call in calls {
-            let head = [VERSION, if call.invocation.is_some() { MAY_CHANGE } else { 0 }, 0, 0];
-            self.channel.send([&head, inner_packet(call)], deadline)?;
+            let packet = messages::request(self.version, call, &self.sites, &mut self.head);
+            self.channel.send([&self.head, packet], deadline)?;
         }
         Ok(())
     }
 
     fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
         match self.channel.receive(Instant::now() + self.timeout)? {
-            Some([DROP]) => Ok(Verdict::Drop),
-            Some([PASS]) => Ok(Verdict::Pass),
-            Some([PASS, packet @ ..]) => Ok(verdict_on_returned(call, packet)),
             Some([]) => Err(self.channel.closed()),
-            Some(_) => Err(io::Error::other("its program's answer starts with neither a lone 0 nor a 1")),
+            Some(answer) => messages::read_answer(self.version, answer, call),
             None => Err(io::Error::other(format!("its program did not answer within {:?}", self.timeout))),
         }
+    }
+
+    /// Any answer will do.
+    fn check_health(&mut self, call: &mut Call) -> io::Result<Verdict> {
+        self.process(call, &mut Outbox::new()).map(|_| Verdict::Pass)
     }
 }
 
@@ -190,28 +174,12 @@ struct Tap {
 }
 
 impl Tap {
-    fn send(&mut self, ether_type: EtherType, payload: &[u8]) -> io::Result<()> {
-        self.sent = self.sent.wrapping_add(1);
-        let [a, b, c, d] = self.sent.to_be_bytes();
-        self.channel
-            .send([&ethernet::header(TAP_DESTINATION, Mac([2, 0, a, b, c, d]), ether_type), payload], self.deadline)
-    }
-}
-
-impl Function for Tap {
-    fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
-        // The marker of the last batch has a number too.
-        (self.deadline, self.judged, self.next_returned) = (Instant::now() + self.timeout, self.sent, None);
-        for packet in calls.map(inner_packet) {
-            self.send(ethernet::ether_type_of_ip(packet), packet)?;
-        }
-        if self.sent != self.judged {
-            self.send(MARKER, &[0; 46])?;
-        }
-        Ok(())
+    fn new(channel: MessageChannel, timeout: Duration) -> Self {
+        Self { channel, timeout, sent: 0, judged: 0, next_returned: None, deadline: Instant::now() }
     }
 
-    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+    /// The payload of the next frame that was sent, if that has come back.
+    fn take_next(&mut self) -> io::Result<Option<Vec<u8>>> {
         self.judged = self.judged.wrapping_add(1);
         while self.next_returned.is_none()
             && let Some(frame) = self.channel.receive(self.deadline)?
@@ -224,7 +192,38 @@ impl Function for Tap {
                 (self.next_returned, self.deadline) = (Some((number, packet.into())), Instant::now() + self.timeout);
             }
         }
-        let own = self.next_returned.take_if(|(number, _)| *number == self.judged);
-        Ok(own.map_or(Verdict::Drop, |(_, packet)| verdict_on_returned(call, &packet)))
+        Ok(self.next_returned.take_if(|(number, _)| *number == self.judged).map(|(_, packet)| packet))
+    }
+
+    fn send(&mut self, ether_type: EtherType, payload: &[u8]) -> io::Result<()> {
+        self.sent = self.sent.wrapping_add(1);
+        let [a, b, c, d] = self.sent.to_be_bytes();
+        self.channel
+            .send([&ethernet::header(TAP_DESTINATION, Mac([2, 0, a, b, c, d]), ether_type), payload], self.deadline)
+    }
+}
+
+impl Function for Tap {
+    fn announce(&mut self, calls: &mut dyn Iterator<Item = &Call>) -> io::Result<()> {
+        // The marker of the last batch has a number too.
+        (self.deadline, self.judged, self.next_returned) = (Instant::now() + self.timeout, self.sent, None);
+        for call in calls {
+            match call.inner_packet() {
+                _ if call.purpose == Purpose::HealthCheck => self.send(MARKER, &MARKER_PAYLOAD)?,
+                packet => self.send(ethernet::ether_type_of_ip(packet), packet)?,
+            }
+        }
+        if self.sent != self.judged {
+            self.send(MARKER, &MARKER_PAYLOAD)?;
+        }
+        Ok(())
+    }
+
+    fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
+        Ok(self.take_next()?.map_or(Verdict::Drop, |packet| verdict_on_returned(call, &packet)))
+    }
+
+    fn check_health(&mut self, _: &mut Call) -> io::Result<Verdict> {
+        Ok(self.take_next()?.map_or(Verdict::Failed, |_| Verdict::Pass))
     }
 }
