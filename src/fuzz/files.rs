@@ -14,8 +14,7 @@ use waybill_groups::classifier::{Classifier, PairContext};
 use waybill_groups::policy_file::{self, findings};
 use waybill_icing::binding_file;
 use waybill_icing::control::fixtures;
-use waybill_ids::inspector::Inspector;
-use waybill_ids::ruleset::Loader;
+use waybill_ids::{Connections, Inspector, Loader, Settings};
 use waybill_rbf::bytecode;
 use waybill_rbf::rule_file::RuleFile;
 use waybill_reservations::demands::DemandFile;
@@ -141,12 +140,12 @@ pub const SNORT: FuzzTarget = FuzzTarget {
     name: "snort",
     run: |input| {
         let (rules, rest) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(input.len()));
-        let mut loader = Loader::new([("HOME_NET".into(), "10.77.0.0/16".into())]);
-        loader.load(&String::from_utf8_lossy(rules));
-        let Ok(ruleset) = loader.finish() else { return };
-        let (mut inspector, mut script) =
-            (Inspector::new(Arc::new(ruleset), false), Script::new(rest.get(1..).unwrap_or_default()));
-        let mut next = 0_u32;
+        let mut loader = Loader::new([("HOME_NET".into(), "10.77.0.0/16".into())], 16 << 20);
+        let Ok(()) = loader.load(&String::from_utf8_lossy(rules)) else { return };
+        let Ok((ruleset, _)) = loader.finish() else { return };
+        let mut inspector = Inspector::new(Arc::new(ruleset), Settings { drops_alerts: false, ..Settings::default() });
+        let (mut connections, mut script) = (Connections::default(), Script::new(rest.get(1..).unwrap_or_default()));
+        let (mut next, mut now) = (0_u32, UnixTime(0));
         while let Some((flags, skip, bytes)) = script.step() {
             let (flow, at) = (packets::flow(true), next.wrapping_add_signed((skip as i8).into()));
             let packet = if flags == u8::MAX {
@@ -155,7 +154,9 @@ pub const SNORT: FuzzTarget = FuzzTarget {
                 tcp_packet(if flags < 128 { flow } else { flow.reversed() }, flags, at, &bytes)
             };
             next = at.wrapping_add(bytes.len() as u32 + u32::from(flags & SYN != 0));
-            inspector.inspect(&packet, UnixTime(0));
+            // Time passes, so that holes are given up on.
+            now.0 += 300_000_000;
+            inspector.inspect(&mut connections, &packet, None, now);
         }
     },
     seeds: || {
@@ -165,7 +166,7 @@ pub const SNORT: FuzzTarget = FuzzTarget {
             request.map(|bytes| waybill_testing::script::step(ACK, 0, bytes)).concat(),
         ]
         .concat();
-        let own = br#"alert tcp ![10.0.0.1,$HOME_NET] 1:9 <> any 80 (msg:"m"; flow:established,to_server; content:"a|3B|"; offset:1; depth:9; nocase; content:!"b"; distance:0; within:3; isdataat:2,relative; pcre:"/^\d+/Ri"; dsize:>3; urilen:3; content:"c"; http_uri; sid:1;)"#;
+        let own = br#"alert tcp ![10.0.0.1,$HOME_NET] 1:9 <> any 80 (msg:"m"; flow:established,to_server; content:"a|3B|"; offset:1; depth:9; nocase; content:!"b"; distance:0; within:3; isdataat:2,relative; pcre:"/^\d+/Ri"; dsize:>3; urilen:3; content:"c"; http_uri; byte_jump:1,0,relative; byte_test:2,>,1,0,string; flags:A+; flowbits:set,a&b,g; sid:1;)"#;
         examples(&["rules"])
             .into_iter()
             .chain([own.into()])

@@ -1,93 +1,197 @@
 //! The IDS's state for one connection. A packet that the receiver would ignore must not reset it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use pnet_packet::tcp::{TcpFlags, TcpPacket};
-use waybill_wire::checksum::Sum;
-use waybill_wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
+use pnet_packet::tcp::TcpFlags::{ACK, FIN, RST, SYN};
+use waybill_wire::flow::Fragment;
+use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
-use super::stream::Stream;
+use crate::decode::event::Event;
+use crate::decode::http::Exchange;
+use crate::detect::detector::Detector;
+use crate::detect::scanner::{Piece, Scanner};
+use crate::finding::{Decision, Remedy};
+use crate::reader::Reader;
+use crate::rules::flowbits::{Bits, NAME_MEMORY};
+use crate::tcp::reassembler::{Arrival, Reassembler};
+use crate::tcp::segment::Segment;
+use crate::tcp::stream::{Stream, after};
 
-/// The header length of both UDP and ICMP.
-const SHORT_HEADER_LEN: usize = 8;
-/// After this long without a packet, a SYN may reopen a connection that was not seen to close.
+/// After this long without a packet, a SYN reopens a connection even if no answer to it is seen.
 const ABANDONED_AFTER: Duration = Duration::from_secs(300);
 
-/// Side 0 sent the first packet that was seen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sender {
+    Unproved,
+    Site(RealmId),
+    ThisRouter,
+}
+
+/// The fragments so far of a datagram that is not TCP.
+struct Fragmented {
+    id: u32,
+    stream: Stream,
+    scanner: Scanner,
+}
+
+#[derive(Default)]
+struct Side {
+    sender: Option<Sender>,
+    /// Forged packets can make both sides the client.
+    is_client: bool,
+    reassembler: Reassembler<Reader>,
+    fragmented: Option<Box<Fragmented>>,
+}
+
+/// Everything but the flowbits, which a detector borrows meanwhile.
+#[derive(Default)]
+pub struct Transport {
+    sides: [Side; 2],
+    exchange: Exchange,
+}
+
 #[derive(Default)]
 pub struct Connection {
-    pub streams: [Stream; 2],
-    pub bits: Vec<u16>,
-    pub is_blocked: bool,
-    /// Which sides a handshake has shown to be the client. Forged packets can make it both.
-    clients: [bool; 2],
-    /// Which sides have sent their last byte.
-    finished: [bool; 2],
+    pub transport: Transport,
+    pub bits: Bits,
+    /// Why the connection is blocked, if it is.
+    pub blocked: Option<Arc<str>>,
     last_seen: UnixTime,
 }
 
 impl Connection {
-    pub fn is_client(&self, side: usize) -> Option<bool> {
-        (self.clients[0] != self.clients[1]).then_some(self.clients[side])
+    pub const fn is_client(&self, side: usize) -> Option<bool> {
+        let sides = &self.transport.sides;
+        if sides[0].is_client == sides[1].is_client { None } else { Some(sides[side].is_client) }
     }
 
-    /// Returns the sequence number of the segment's data, and that data. `None` rejects the segment.
-    pub fn track_tcp<'a>(
+    /// Binds a side to its first sender. Returns whether this sender's ACKs speak for the side.
+    fn bind(&mut self, side: usize, sender: Sender) -> bool {
+        let peer = self.transport.sides[1 - side].sender;
+        let (own, is_peer) =
+            (&mut self.transport.sides[side].sender, |it| Some(it) == peer && matches!(it, Sender::Site(_)));
+        // A site that has sent for both sides may have forged one, so it yields to any other.
+        if own.is_none_or(is_peer) || sender == Sender::ThisRouter {
+            *own = Some(sender);
+        }
+        let is_bound = *own == Some(sender);
+        if is_bound && is_peer(sender) {
+            self.transport.sides.iter_mut().for_each(|it| it.reassembler.forget_ack());
+        }
+        is_bound && !is_peer(sender)
+    }
+
+    /// Follows the handshake and the ACKs. Returns whether the segment's payload belongs to the stream.
+    pub fn handle_tcp_header(&mut self, side: usize, segment: &Segment<'_>, sender: Sender, now: UnixTime) -> bool {
+        let is_abandoned = now.distance(std::mem::replace(&mut self.last_seen, now)) >= ABANDONED_AFTER;
+        if segment.has(RST) {
+            return false;
+        }
+        if segment.has(SYN) && is_abandoned {
+            *self = Self { last_seen: now, ..Self::default() };
+        }
+        let is_acknowledging = self.bind(side, sender) && segment.has(ACK);
+        if segment.has(SYN) && is_acknowledging && self.transport.sides[1 - side].reassembler.has_offered(segment.ack) {
+            // The receiver has accepted a new connection on the same ports.
+            let sides = self.transport.sides.each_ref().map(|it| Side { sender: it.sender, ..Side::default() });
+            *self = Self { transport: Transport { sides, ..Transport::default() }, last_seen: now, ..Self::default() };
+            self.transport.sides[1 - side].reassembler.handle_syn(segment.ack);
+        }
+        let sides = &mut self.transport.sides;
+        let is_in_stream = !segment.has(SYN) || sides[side].reassembler.handle_syn(segment.start);
+        if segment.has(SYN) {
+            sides[side ^ usize::from(segment.has(ACK))].is_client = true;
+        }
+        if is_acknowledging {
+            sides[1 - side].reassembler.handle_ack(segment.ack, now);
+        }
+        is_in_stream
+    }
+
+    /// The side that sends first is the client. Returns whether the other has yet to reply.
+    pub fn handle_datagram_header(&mut self, side: usize, sender: Sender) -> bool {
+        let sides = &mut self.transport.sides;
+        sides[side].sender.get_or_insert(sender);
+        sides[side].is_client = !sides[1 - side].is_client;
+        sides[1 - side].sender.is_none()
+    }
+
+    /// Beyond its own size. It is zero while there is nothing but a handshake to forget.
+    pub fn memory(&self) -> usize {
+        let of_fragments = |it: &Fragmented| size_of::<Fragmented>() + it.stream.memory() + it.scanner.memory();
+        let of_side = |side: &Side| side.reassembler.memory() + side.fragmented.as_deref().map_or(0, of_fragments);
+        self.transport.sides.iter().map(of_side).sum::<usize>()
+            + self.bits.len() * NAME_MEMORY
+            + self.blocked.as_ref().map_or(0, |cause| cause.len())
+    }
+}
+
+impl Transport {
+    pub fn observe_payload(&mut self, side: usize, segment: &Segment<'_>, now: UnixTime) {
+        let mut deliver = |reader: &mut Reader, bytes: &[u8]| reader.read(bytes, &mut self.exchange, None);
+        self.sides[side].reassembler.handle_data((segment.start, segment.payload), true, now, &mut deliver);
+    }
+
+    /// The decision is about the segment's place in the stream. What matches is left in the detector.
+    pub fn inspect_payload(&mut self, side: usize, segment: &Segment<'_>, detector: &mut Detector<'_>) -> Decision {
+        let (reassembler, now) = (&mut self.sides[side].reassembler, detector.packet.now);
+        if segment.payload.is_empty() {
+            detector.inspect_alone(&[]);
+        } else {
+            let mut deliver =
+                |reader: &mut Reader, bytes: &[u8]| reader.read(bytes, &mut self.exchange, Some(detector));
+            match reassembler.handle_data((segment.start, segment.payload), false, now, &mut deliver) {
+                Arrival::Delivered => {}
+                Arrival::Undelivered => detector.inspect_out_of_order(segment.payload),
+                Arrival::Contradiction => {
+                    return Decision::drop("TCP segment contradicts an earlier one", Remedy::AskReceiver);
+                }
+                Arrival::AfterHole => return Decision::drop("TCP segment out of order", Remedy::AskReceiver),
+                Arrival::NoRoom => return Decision::drop("too many TCP segments out of order", Remedy::None),
+            }
+        }
+        if segment.has(FIN)
+            && reassembler.ends_at(segment.end())
+            && let Some(reader) = reassembler.consumer()
+        {
+            reader.handle_fin(detector);
+        }
+        Decision::Pass
+    }
+
+    /// Treats the fragments of one datagram as a stream. `offset` is that of `data` in the datagram.
+    pub fn inspect_fragment(
         &mut self,
         side: usize,
-        flow: Flow,
-        segment: &'a [u8],
-        now: UnixTime,
-    ) -> Option<(u32, &'a [u8])> {
-        let sum = Sum::of_pseudo_header(flow.source, flow.destination, TCP, segment.len() as u16).with(segment);
-        let tcp = TcpPacket::new(segment).filter(|tcp| sum.is_valid() && tcp.get_data_offset() >= 5)?;
-        let (payload, has) =
-            (segment.get(usize::from(tcp.get_data_offset()) * 4..)?, |flag| tcp.get_flags() & flag != 0);
-        let sequence = tcp.get_sequence().wrapping_add(has(TcpFlags::SYN).into());
-        if has(TcpFlags::SYN) {
-            self.open(side, sequence, has(TcpFlags::ACK), now)?;
+        fragment: Fragment,
+        (offset, data): (u32, &[u8]),
+        detector: &mut Detector<'_>,
+    ) -> Decision {
+        let slot = &mut self.sides[side].fragmented;
+        if fragment.offset == 0 {
+            let (stream, scanner) = (Stream::starting_at(offset), Scanner::default());
+            *slot = Some(Box::new(Fragmented { id: fragment.id, stream, scanner }));
         }
-        (!self.is_blocked).then_some(())?;
-        let stream = &self.streams[side];
-        let is_last = stream.ends_at(sequence.wrapping_add(payload.len() as u32)) || stream.ends_at(sequence);
-        if is_last && has(TcpFlags::RST) {
-            self.finished = [true; 2];
+        let is_next = |it: &Fragmented| it.id == fragment.id && after(offset, it.stream.next()) <= 0;
+        let Some(Fragmented { stream, scanner, .. }) = slot.as_deref_mut().filter(|it| is_next(it)) else {
+            return Decision::drop("fragment out of order", Remedy::None);
+        };
+        if !stream.is_in_history(offset) || stream.contradicts(offset, data) {
+            return Decision::drop("fragment contradicts an earlier one", Remedy::None);
         }
-        // More data shows that the receiver may have ignored an earlier FIN.
-        self.finished[side] = self.finished[side] && payload.is_empty() || is_last && has(TcpFlags::FIN);
-        self.last_seen = now;
-        Some((sequence, payload))
-    }
-
-    fn open(&mut self, side: usize, sequence: u32, is_reply: bool, now: UnixTime) -> Option<()> {
-        let is_abandoned = now.distance(self.last_seen) >= ABANDONED_AFTER;
-        let is_over = |side: usize| !self.streams[side].has_data() || self.finished[side] && !self.is_blocked;
-        if is_abandoned || is_over(0) && is_over(1) && !is_reply {
-            *self = Self { clients: self.clients, ..Self::default() };
-        } else if !is_over(side) {
-            // Accept only a retransmission of the SYN that opened this direction.
-            return self.streams[side].began_at(sequence).then_some(());
+        let new = stream.append(offset, data);
+        let mut piece = Piece::new(new);
+        scanner.handle(Event::Raw(new), &mut piece, detector);
+        scanner.flush(&mut piece, detector);
+        if new.is_empty() {
+            detector.inspect_out_of_order(data);
         }
-        (self.streams[side], self.finished[side]) = (Stream::starting_at(sequence), false);
-        self.clients[side ^ usize::from(is_reply)] = true;
-        Some(())
-    }
-
-    /// Treats the fragments of one datagram as a stream. Returns the offset of the data, and that data.
-    pub fn track_datagram<'a>(
-        &mut self,
-        side: usize,
-        datagram: &Datagram,
-        packet: &'a [u8],
-    ) -> Option<(u32, &'a [u8])> {
-        self.clients[0] = true;
-        if let Some(fragment) = datagram.fragment.filter(|fragment| fragment.offset > 0) {
-            return Some((fragment.offset as u32, datagram.segment(packet)));
+        // Otherwise a second copy of the fragment would pass, as one that has been seen.
+        if detector.outcome.cause.is_some() {
+            *slot = None;
         }
-        let header_len = if matches!(datagram.flow.protocol, UDP | ICMP | ICMPV6) { SHORT_HEADER_LEN } else { 0 };
-        let offset = (datagram.fragment.map_or(0, |fragment| datagram.transport - fragment.start) + header_len) as u32;
-        self.streams[side] = Stream::starting_at(offset);
-        Some((offset, datagram.segment(packet).get(header_len..)?))
+        Decision::Pass
     }
 }

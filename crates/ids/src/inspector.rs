@@ -1,154 +1,147 @@
-//! Tracks connections, and checks each packet against the signatures.
+//! Takes each packet through its connection's state and the signatures, to a finding.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use lru::LruCache;
-use waybill_wire::flow::{Datagram, Flow, TCP};
-use waybill_wire::fragment_flows::Fragments;
+use pnet_packet::tcp::TcpFlags::{RST, SYN};
+use waybill_wire::flow::{Datagram, ICMP, ICMPV6, TCP, UDP};
+use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
-use super::connection::Connection;
-use super::http::{self, Message};
-use super::matcher::{self, Buffers};
-use super::ruleset::Ruleset;
-use super::signature::{Action, Buffer, FlowBit, Quantity, Signature};
-use super::stream::WINDOW;
-use crate::endpoints::Member;
+use crate::connection::{Connection, Sender, Transport};
+use crate::connections::Connections;
+pub use crate::detect::detector::Settings;
+use crate::detect::detector::{Detector, Outcome, Scratch};
+use crate::detect::packet::Packet;
+use crate::detect::rates::Rates;
+use crate::finding::{Decision, Finding, Remedy};
+use crate::rules::ruleset::Ruleset;
+use crate::tcp::segment::{self, Segment};
 
-const MAX_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Finding<'a> {
-    Clean,
-    Match {
-        sid: u64,
-        message: &'a str,
-        demands_drop: bool,
-    },
-    /// It cannot be inspected as it stands, or its connection was blocked earlier.
-    Refused,
-}
+/// The header length of both UDP and ICMP.
+const SHORT_HEADER_LEN: usize = 8;
+const MALFORMED: &str = "malformed packet";
 
 pub struct Inspector {
     ruleset: Arc<Ruleset>,
-    connections: LruCache<Flow, Connection>,
-    fragments: Fragments,
-    /// Whether `alert` signatures drop too.
-    drops_alerts: bool,
-}
-
-/// What signatures are tested against.
-struct InspectedPacket<'a> {
-    flow: Flow,
-    is_to_server: Option<bool>,
-    segment: &'a [u8],
-    payload: &'a [u8],
-    /// The payload, preceded by the stream's retained bytes.
-    window: &'a [u8],
-    messages: Vec<Message<'a>>,
+    settings: Settings,
+    scratch: Scratch,
 }
 
 impl Inspector {
-    pub fn new(ruleset: Arc<Ruleset>, drops_alerts: bool) -> Self {
-        Self { ruleset, connections: LruCache::sparse(MAX_CONNECTIONS), fragments: Fragments::default(), drops_alerts }
+    pub fn new(ruleset: Arc<Ruleset>, settings: Settings) -> Self {
+        Self { ruleset, settings, scratch: Scratch::default() }
     }
 
-    pub fn inspect(&mut self, packet: &[u8], now: UnixTime) -> Finding<'_> {
-        self.try_inspect(packet, now).unwrap_or(Finding::Refused)
+    /// `sender` is the site that is proved to have sent the packet, if one is.
+    pub fn inspect(
+        &mut self,
+        connections: &mut Connections,
+        packet: &[u8],
+        sender: Option<RealmId>,
+        now: UnixTime,
+    ) -> Finding {
+        self.try_inspect(connections, packet, sender.map_or(Sender::Unproved, Sender::Site), now)
+            .unwrap_or_else(|cause| Finding { matches: Vec::new(), decision: Decision::drop(cause, Remedy::None) })
     }
 
-    fn try_inspect(&mut self, packet: &[u8], now: UnixTime) -> Option<Finding<'_>> {
-        let datagram = Datagram::parse_whole(packet).ok()?;
-        let (flow, segment) = (self.fragments.flow_of(&datagram)?, datagram.segment(packet));
-        let side = usize::from(!self.connections.contains(&flow) && self.connections.contains(&flow.reversed()));
-        let connection = self.connections.get_or_insert_mut([flow, flow.reversed()][side], Connection::default);
-        let (sequence, payload) = match flow.protocol {
-            TCP if datagram.fragment.is_some() => return None,
-            TCP => connection.track_tcp(side, flow, segment, now)?,
-            _ => connection.track_datagram(side, &datagram, packet)?,
-        };
-        let (is_to_server, stream) = (connection.is_client(side), &mut connection.streams[side]);
-        let is_new = !payload.is_empty() && stream.add(sequence, payload).ok()? > 0;
-        let window = if is_new { stream.bytes() } else { payload };
-        let messages: Vec<_> = if flow.protocol == TCP { http::messages(window).collect() } else { Vec::new() };
-        let last_start = messages.last().map(|message| message.start);
-        let inspected = InspectedPacket { flow, is_to_server, segment, payload, window, messages };
-        let finding = evaluate(&self.ruleset, &inspected, &mut connection.bits, self.drops_alerts);
-        if is_new {
-            stream.trim(last_start);
-        }
-        // Block the connection, or a retransmission of the last segment alone would complete the attack.
-        connection.is_blocked = flow.protocol == TCP && matches!(finding, Finding::Match { demands_drop: true, .. });
-        Some(finding)
-    }
-}
-
-fn evaluate<'a>(
-    ruleset: &'a Ruleset,
-    inspected: &InspectedPacket<'_>,
-    bits: &mut Vec<u16>,
-    drops_alerts: bool,
-) -> Finding<'a> {
-    let uris = inspected.messages.iter().filter_map(|message| message.uri.as_deref());
-    let mut finding = Finding::Clean;
-    for signature in ruleset.candidates(uris.chain([inspected.window])) {
-        let is_met = |bit: &FlowBit| !matches!(bit, FlowBit::Require(bit, is_set) if bits.contains(bit) != *is_set);
-        if !inspected.matches_header(signature) || !signature.bits.iter().all(is_met) || !inspected.matches(signature) {
-            continue;
-        }
-        for bit in &signature.bits {
-            if let FlowBit::Assign(bit, is_set) = *bit {
-                bits.retain(|other| *other != bit);
-                bits.extend(is_set.then_some(bit));
+    /// Learns from a packet that this router sends: its handshake, its ACK and its HTTP requests. Nothing is matched.
+    pub fn observe(&self, connections: &mut Connections, packet: &[u8], now: UnixTime) {
+        let Some(datagram) = Datagram::parse_whole(packet).ok().filter(|it| !it.is_later_fragment()) else { return };
+        connections.with(datagram.flow, |connection, side, _| {
+            if datagram.flow.protocol != TCP {
+                connection.handle_datagram_header(side, Sender::ThisRouter);
+            } else if let Some(segment) = Segment::parse(datagram.segment(packet))
+                && connection.handle_tcp_header(side, &segment, Sender::ThisRouter, now)
+                && !segment.payload.is_empty()
+            {
+                connection.transport.observe_payload(side, &segment, now);
             }
-        }
-        let demands_drop = drops_alerts || signature.action == Action::Drop;
-        match finding {
-            _ if signature.action == Action::Pass => return Finding::Clean,
-            _ if signature.is_noalert => {}
-            Finding::Match { demands_drop: earlier, .. } if earlier || !demands_drop => {}
-            _ => finding = Finding::Match { sid: signature.sid, message: &signature.message, demands_drop },
-        }
+        });
     }
-    finding
-}
 
-impl InspectedPacket<'_> {
-    fn matches_header(&self, signature: &Signature) -> bool {
-        let is_between = |flow: Flow| {
-            let mut ends = signature.ends.iter().zip([flow.source, flow.destination]).zip(flow.ports);
-            ends.all(|(((addresses, ports), address), port)| {
-                ports.contains(Member::Port(port)) && addresses.contains(Member::Address(address))
+    fn try_inspect(
+        &mut self,
+        connections: &mut Connections,
+        bytes: &[u8],
+        sender: Sender,
+        now: UnixTime,
+    ) -> Result<Finding, &'static str> {
+        let datagram = Datagram::parse_whole(bytes).map_err(|_| MALFORMED)?;
+        let flow = connections.fragments.flow_of(&datagram).ok_or("fragment out of order")?;
+        let transport = if datagram.is_later_fragment() { &[] } else { datagram.segment(bytes) };
+        let packet = Packet { flow, is_to_server: None, is_opening: false, bytes, transport, now };
+        if flow.protocol != TCP {
+            return self.inspect_datagram(connections, packet, &datagram, sender);
+        } else if datagram.fragment.is_some() {
+            return Err("fragmented TCP segment");
+        }
+        let segment = Segment::parse(transport).ok_or(MALFORMED)?;
+        segment::has_valid_checksum(flow, transport).then_some(()).ok_or("bad checksum")?;
+        Ok(connections.with(flow, |connection, side, rates| {
+            let is_in_stream = connection.handle_tcp_header(side, &segment, sender, now);
+            if let Some(cause) = &connection.blocked {
+                // A SYN may start a new connection on the same ports, which its answer will show.
+                let may_pass = segment.payload.is_empty() && (segment.has(RST) || segment.has(SYN));
+                let decision = if may_pass { Decision::Pass } else { Decision::drop(Arc::clone(cause), Remedy::Reset) };
+                return Finding { matches: Vec::new(), decision };
+            }
+            let packet = Packet { is_to_server: connection.is_client(side), is_opening: segment.has(SYN), ..packet };
+            self.detect(connection, rates, packet, |transport, detector| {
+                if is_in_stream {
+                    transport.inspect_payload(side, &segment, detector)
+                } else if segment.has(RST) || segment.payload.is_empty() {
+                    detector.inspect_alone(segment.payload);
+                    Decision::Pass
+                } else {
+                    Decision::drop("SYN with data in an open connection", Remedy::None)
+                }
             })
-        };
-        (signature.protocols.is_empty() || signature.protocols.contains(&self.flow.protocol))
-            && signature.is_to_server.zip(self.is_to_server).is_none_or(|(wanted, actual)| wanted == actual)
-            && (is_between(self.flow) || signature.is_two_way && is_between(self.flow.reversed()))
+        }))
     }
 
-    fn matches(&self, signature: &Signature) -> bool {
-        let holds_in = |buffers: &Buffers<'_>| {
-            let measure = |quantity| match quantity {
-                Quantity::PayloadLen => Some(self.payload.len()),
-                Quantity::UriLen => buffers[Buffer::Uri as usize].map(<[u8]>::len),
-                Quantity::IcmpType => self.segment.first().map(|byte| (*byte).into()),
-                Quantity::IcmpCode => self.segment.get(1).map(|byte| (*byte).into()),
-            };
-            signature.limits.iter().all(|(quantity, range)| measure(*quantity).is_some_and(|it| range.contains(&it)))
-                && matcher::matches(&signature.checks, buffers)
+    fn inspect_datagram(
+        &mut self,
+        connections: &mut Connections,
+        packet: Packet<'_>,
+        datagram: &Datagram,
+        sender: Sender,
+    ) -> Result<Finding, &'static str> {
+        let has_header = matches!(packet.flow.protocol, UDP | ICMP | ICMPV6) && !datagram.is_later_fragment();
+        let header_len = if has_header { SHORT_HEADER_LEN } else { 0 };
+        let payload = datagram.segment(packet.bytes).get(header_len..).ok_or(MALFORMED)?;
+        Ok(connections.with(packet.flow, |connection, side, rates| {
+            let is_opening = connection.handle_datagram_header(side, sender);
+            let packet = Packet { is_to_server: connection.is_client(side), is_opening, ..packet };
+            self.detect(connection, rates, packet, |transport, detector| {
+                let Some(fragment) = datagram.fragment else {
+                    detector.inspect_alone(payload);
+                    return Decision::Pass;
+                };
+                let offset = fragment.offset + datagram.transport - fragment.start + header_len;
+                transport.inspect_fragment(side, fragment, (offset as u32, payload), detector)
+            })
+        }))
+    }
+
+    /// Runs `work` with a detector. What the detector finds overrides the decision of `work`.
+    fn detect(
+        &mut self,
+        connection: &mut Connection,
+        rates: &mut Rates,
+        packet: Packet<'_>,
+        work: impl FnOnce(&mut Transport, &mut Detector<'_>) -> Decision,
+    ) -> Finding {
+        let (ruleset, settings, is_tcp) = (&*self.ruleset, self.settings, packet.flow.protocol == TCP);
+        let (bits, scratch) = (&mut connection.bits, &mut self.scratch);
+        let mut detector = Detector { ruleset, settings, packet, bits, rates, scratch, outcome: Outcome::default() };
+        let decision = work(&mut connection.transport, &mut detector);
+        let matches = detector.outcome.matches(ruleset);
+        let decision = match detector.outcome.cause {
+            // Without the block, a retransmission of the last segment would complete the attack.
+            Some(cause) if is_tcp => Decision::drop(Arc::clone(connection.blocked.insert(cause)), Remedy::Reset),
+            Some(cause) => Decision::drop(cause, Remedy::None),
+            None => decision,
         };
-        if signature.needs_http() {
-            // Negated checks and length limits must wait until the HTTP head is complete, or has outgrown the window.
-            let waits = signature.checks.iter().any(|check| check.is_negated) || !signature.limits.is_empty();
-            let is_ready = |it: &&Message<'_>| !waits || it.is_head_complete || self.window.len() - it.start > WINDOW;
-            return self.messages.iter().filter(is_ready).any(|message| holds_in(&message.buffers()));
-        }
-        let texts = [Some(self.payload), (self.window.len() > self.payload.len()).then_some(self.window)];
-        texts.into_iter().flatten().any(|text| {
-            let mut buffers = Buffers::default();
-            buffers[Buffer::Payload as usize] = Some(text);
-            holds_in(&buffers)
-        })
+        Finding { matches, decision }
     }
 }

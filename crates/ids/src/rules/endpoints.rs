@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::problem::Problem;
+
 /// Variables can name each other, so a short line could otherwise be a huge set.
 const MAX_PARTS: usize = 4096;
 const MAX_PARTS_IN_ALL: usize = 1 << 20;
@@ -49,6 +51,15 @@ pub enum Member {
 }
 
 impl Set {
+    fn is_any(&self) -> bool {
+        match self {
+            Self::List(members) => {
+                members.iter().any(Self::is_any) && !members.iter().any(|it| matches!(it, Self::Not(_)))
+            }
+            _ => matches!(self, Self::Any),
+        }
+    }
+
     pub fn contains(&self, value: Member) -> bool {
         match self {
             Self::Any => true,
@@ -85,7 +96,7 @@ impl Kind {
 /// The sets of all rules. Sets with the same text are parsed once, and shared.
 pub struct Sets {
     variables: Variables,
-    parsed: HashMap<(Kind, String), Result<Arc<Set>, String>>,
+    parsed: HashMap<(Kind, String), Result<Arc<Set>, Problem>>,
     parts: usize,
 }
 
@@ -94,22 +105,29 @@ impl Sets {
         Self { variables, parsed: HashMap::new(), parts: 0 }
     }
 
-    pub fn define(&mut self, name: &str, value: &str) -> Result<(), String> {
+    /// The bytes that all sets so far take, allowing for lists' spare capacity.
+    pub const fn memory(&self) -> usize {
+        self.parts * 2 * size_of::<Set>()
+    }
+
+    pub fn define(&mut self, name: &str, value: &str) -> Result<(), Problem> {
         if self.variables.len() >= MAX_VARIABLES && !self.variables.contains_key(name) {
-            return Err(format!("{MAX_VARIABLES} variables are the limit"));
+            return Err(format!("{MAX_VARIABLES} variables are the limit").into());
         }
         self.variables.insert(name.into(), value.into());
         self.parsed = HashMap::new();
         Ok(())
     }
 
-    pub fn get(&mut self, kind: Kind, text: &str) -> Result<Arc<Set>, String> {
+    pub fn get(&mut self, kind: Kind, text: &str) -> Result<Arc<Set>, Problem> {
         let key = (kind, text.to_owned());
         if let Some(set) = self.parsed.get(&key) {
             return set.clone();
         }
         if self.parts >= MAX_PARTS_IN_ALL {
-            return Err(format!("the sets of addresses and ports have more than {MAX_PARTS_IN_ALL} parts in all"));
+            return Err(
+                format!("the sets of addresses and ports have more than {MAX_PARTS_IN_ALL} parts in all").into()
+            );
         }
         let mut parser = Parser { variables: &self.variables, kind, parts: 0 };
         let set = parser.set(text, 0).map(Arc::new);
@@ -125,22 +143,28 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    fn set(&mut self, text: &str, depth: usize) -> Result<Set, String> {
+    fn set(&mut self, text: &str, depth: usize) -> Result<Set, Problem> {
         let text = text.trim();
         self.parts += 1;
         if depth > MAX_DEPTH || self.parts > MAX_PARTS {
-            Err(format!("a set has more than {MAX_PARTS} parts or {MAX_DEPTH} levels"))
+            Err(format!("a set has more than {MAX_PARTS} parts or {MAX_DEPTH} levels").into())
         } else if text == "any" {
             Ok(Set::Any)
         } else if let Some(name) = text.strip_prefix('$') {
-            self.set(self.variables.get(name).ok_or_else(|| format!("the variable {text:.64?} is not set"))?, depth + 1)
+            let unset = || Problem::new(format!("the variable {text:.64?} is not set"), "set it in `variables`");
+            self.set(self.variables.get(name).ok_or_else(unset)?, depth + 1)
         } else if let Some(negated) = text.strip_prefix('!') {
-            Ok(Set::Not(Box::new(self.set(negated, depth + 1)?)))
+            let set = self.set(negated, depth + 1)?;
+            if set.is_any() {
+                let mend = "give the variable, such as HOME_NET, a value other than `any` in `variables`";
+                return Err(Problem::new(format!("{text:.64?} negates `any`, so it matches nothing"), mend));
+            }
+            Ok(Set::Not(Box::new(set)))
         } else if let Some(list) = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')) {
             let members = split_outside_brackets(list, |letter| letter == ',');
             members.map(|member| self.set(member, depth + 1)).collect::<Result<_, _>>().map(Set::List)
         } else {
-            self.kind.range(text).ok_or_else(|| format!("{text:.64?} is not an address or a port here"))
+            self.kind.range(text).ok_or_else(|| format!("{text:.64?} is not an address or a port here").into())
         }
     }
 }
