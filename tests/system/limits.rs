@@ -85,7 +85,7 @@ fn endless_files_are_refused() {
         shell::refused_in_a_line(&script, &["endless", &format!("limit of {limit} bytes")]);
     }
     shell::ok(&scratch.here(
-        r#"(cat transit.toml; printf '[[function]]\nname = "ids"\nkind = "ids"\nrules = ["endless"]') > ids.toml"#,
+        r#"(cat transit.toml; printf '[[function]]\nname = "ids"\nkind = "ids"\nskip_unsupported = true\nrules = ["endless"]') > ids.toml"#,
     ));
     shell::refused_in_a_line(
         &scratch.here(&format!("{CAPS}; waybill check ids.toml")),

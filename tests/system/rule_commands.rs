@@ -231,6 +231,8 @@ fn most_public_snort_rules_load_and_the_rest_are_listed() {
     let (scratch, directory) = (examples(), public_data().unwrap().join("ids"));
     shell::ok(&scratch.here(&format!("cat '{}'/*.rules > ids/web.rules", directory.display())));
     let total: usize = shell::ok(&scratch.here("grep -c '^alert' ids/web.rules")).parse().unwrap();
+    shell::refused_in_a_line(&scratch.here("waybill check rbf-router.toml"), &["web.rules:", "skip_unsupported"]);
+    shell::ok(&scratch.here(r#"sed -i 's/^kind = "ids"/&\nskip_unsupported = true/' rbf-router.toml"#));
     let skipped =
         shell::json(&scratch.here("waybill check --json rbf-router.toml"))["skipped"].as_array().unwrap().clone();
     assert!(skipped.len() < total / 10 && skipped.iter().all(|line| line.as_str().unwrap().contains("web.rules:")));

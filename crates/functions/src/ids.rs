@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use waybill_ids::{Connections, Decision, Finding, Inspector, Loader, MAX_MEMORY, Match, Ruleset, Settings, Skipped};
 use waybill_settings::error::FileError;
@@ -10,8 +10,9 @@ use waybill_settings::read::{self, Comments};
 use waybill_settings::source::{Fault, List};
 use waybill_wire::bucket::Bucket;
 use waybill_wire::flow::Flow;
+use waybill_wire::refusal::Remedy;
 
-use crate::function::{Call, Function, Outbox, Verdict};
+use crate::function::{Call, Direction, Function, Outbox, Verdict};
 use crate::settings::{Kind, Reader, Start, start};
 
 const LINES_PER_SECOND: u32 = 10;
@@ -26,7 +27,11 @@ pub const KIND: Kind = Kind {
 };
 
 fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
-    let (ruleset, name) = (Arc::new(read_ruleset(reader, MAX_MEMORY)?), reader.name.clone());
+    let taken = &reader.router.signature_memory;
+    let ruleset = Arc::new(read_ruleset(reader, MAX_MEMORY.saturating_sub(taken.get()))?);
+    taken.set(taken.get() + ruleset.memory());
+    reader.traits.sees_outbound = true;
+    let (name, connections) = (reader.name.clone(), reader.connections());
     let settings = Settings {
         drops_alerts: reader.get("drop_alerts")?.unwrap_or(true),
         drops_uninspectable: reader.get("drop_uninspectable")?.unwrap_or(true),
@@ -34,7 +39,7 @@ fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
     Ok(start(move |_| Ids {
         name: name.clone(),
         inspector: Inspector::new(Arc::clone(&ruleset), settings),
-        connections: Connections::default(),
+        connections: Arc::clone(&connections),
         log: Bucket::for_events(LINES_PER_SECOND, 10 * LINES_PER_SECOND),
     }))
 }
@@ -76,14 +81,25 @@ fn read_ruleset(reader: &mut Reader<'_, '_>, budget: usize) -> Result<Ruleset, F
 struct Ids {
     name: String,
     inspector: Inspector,
-    connections: Connections,
+    connections: Arc<Mutex<Connections>>,
     log: Bucket,
 }
 
 impl Function for Ids {
     fn process(&mut self, call: &mut Call, _: &mut Outbox) -> io::Result<Verdict> {
-        let Finding { matches, decision } =
-            self.inspector.inspect(&mut self.connections, call.payload(), None, call.now);
+        let mut connections = self.connections.lock().unwrap_or_else(|poisoned| {
+            // A panic may have left a stream half updated.
+            self.connections.clear_poison();
+            let mut connections = poisoned.into_inner();
+            *connections = Connections::default();
+            connections
+        });
+        if call.direction == Direction::Outbound {
+            self.inspector.observe(&mut connections, call.payload(), call.now);
+            return Ok(Verdict::Pass);
+        }
+        let sender = call.ends().map(|[sender, _]| sender);
+        let Finding { matches, decision } = self.inspector.inspect(&mut connections, call.payload(), sender, call.now);
         for Match { sid, message } in matches {
             let Some(datagram) = call.datagram().filter(|_| self.log.take_one(call.now)) else { break };
             let Flow { source, destination, ports: [_, port], .. } = datagram.flow;
@@ -94,6 +110,12 @@ impl Function for Ids {
                 self.name
             );
         }
-        Ok(Verdict::pass_if(decision == Decision::Pass))
+        let Decision::Drop { cause, remedy } = decision else { return Ok(Verdict::Pass) };
+        let remedy = match remedy {
+            waybill_ids::Remedy::None => None,
+            waybill_ids::Remedy::Reset => Some(Remedy::Reset),
+            waybill_ids::Remedy::AskReceiver => Some(Remedy::Keepalive),
+        };
+        Ok(call.refuse(cause, remedy))
     }
 }

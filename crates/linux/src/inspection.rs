@@ -19,8 +19,8 @@ use super::virtio::{self, OffloadSplitter};
 use super::{port_filter, tap};
 
 const MTU: usize = u16::MAX as usize;
-/// Longer than all that a function has open, so that the device drops none.
-const QUEUE_LEN: u32 = 1 << 15;
+/// Longer than all that a function has open, so that the device drops none. Netlink refuses a greater length.
+const QUEUE_LEN: u32 = i16::MAX as u32;
 /// Right after the rule for the host's own addresses.
 const RULE_PRIORITY: u32 = 1;
 /// The high byte of the routing table's number. The rest is a hash of the device's name.

@@ -33,6 +33,7 @@ fn nftables_judges_opened_packets_and_none_leaks() {
     }";
     std::fs::write("site.nft", rules).unwrap();
     FW1.ok("nft -f site.nft; echo 1 > /proc/sys/net/ipv6/conf/all/forwarding; echo 1 > /proc/sys/net/ipv4/conf/all/rp_filter");
+    FW1.await_status("kernel kernel running");
     INTERNET.spawn("leaks", "tcpdump -lni to-fw1 ip and not udp port 7001");
     FW1.spawn("opened", "tcpdump -lni inspect0 -c 5 tcp");
     ["leaks", "opened"].iter().for_each(|name| await_log(name, "listening"));

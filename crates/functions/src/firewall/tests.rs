@@ -38,7 +38,12 @@ fn flow(from: u8, to: u8, ports: [u16; 2]) -> Flow {
 
 fn call(packet: Vec<u8>, ends: [u8; 2]) -> Call {
     let hops = undated([ends[0], 9, ends[1]].map(|realm| (RealmId([realm; 32]), Vnode(0)))).into();
-    Call { packet, position: Some(PathPosition { hops, index: 1 }), ..Call::default() }
+    Call {
+        packet,
+        now: UnixTime::from_seconds(1000),
+        position: Some(PathPosition { hops, index: 1 }),
+        ..Call::default()
+    }
 }
 
 /// `None` if it passes, and else the rule and the remedy.
