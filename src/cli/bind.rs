@@ -41,7 +41,7 @@ pub struct Args {
     /// An address prefix. It may be given several times
     #[arg(long = "prefix", value_name = "PREFIX", value_parser = parsed(values::ip_prefix))]
     prefixes: Vec<IpNet>,
-    /// How long it is good. A binding cannot be taken back sooner
+    /// How long it is good. `waybill unbind` ends it sooner
     #[arg(long, value_name = "N", default_value = "365", value_parser = within(1..=36_500))]
     days: usize,
     /// Where to write it, in the place of any older binding

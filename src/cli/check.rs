@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use serde_json::json;
-use waybill_config::router::RouterConfig;
 use waybill_dataplane::dot;
+use waybill_network::installation::load_config;
 
 use super::output::{self, Format, counted};
 
@@ -22,7 +22,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        let config = RouterConfig::load(&self.file)?;
+        let config = load_config(&self.file)?;
         config.functions.iter().find_map(|function| function.traits.start_error.clone()).map_or(Ok(()), Err)?;
         config.control_socket_error.clone().map_or(Ok(()), Err)?;
         config.check_stores()?;

@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 use waybill_admin::status::Drops;
-use waybill_config::router::RouterConfig;
 use waybill_linux::capture::Notes;
+use waybill_network::installation::load_config;
 use waybill_wire::port::Direction;
 use waybill_wire::text::printable;
 use waybill_wire::time::UnixTime;
@@ -80,7 +80,7 @@ impl fmt::Display for PacketReport<'_> {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        let config = self.config.as_deref().map(RouterConfig::load).transpose()?;
+        let config = self.config.as_deref().map(load_config).transpose()?;
         output::warn(config.iter().flat_map(|config| &config.warnings));
         let mut frame_decoder = FrameDecoder::new(config.as_ref().map(realm_names).unwrap_or_default());
         let port = config.as_ref().zip(self.port.as_ref()).map(|(config, name)| config.port_named(name)).transpose()?;

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde::Serialize;
-use waybill_config::router::RouterConfig;
 use waybill_lab::generator::icing::{IcingSource, Placement};
 use waybill_lab::generator::mix::{self, Mix};
 use waybill_lab::generator::rbf::{MAX_RULES, RbfSource};
 use waybill_lab::generator::sink::Sink;
 use waybill_lab::generator::{Shape, Source};
 use waybill_linux::clock;
+use waybill_network::installation::load_config;
 use waybill_rbf::rule_file::RuleFile;
 use waybill_settings::keys;
 use waybill_wire::BATCH;
@@ -162,7 +162,7 @@ impl Command {
         let (now, usage) = (clock::now(), |error: anyhow::Error| UsageError(error.to_string()));
         match self {
             Self::Icing(IcingArgs { config, from, to, vnode, hops, index, paths, seal, mix, common }) => {
-                let config = RouterConfig::load(&config)?;
+                let config = load_config(&config)?;
                 output::warn(&config.warnings);
                 let [from, to] = [from, to].map(|name| name.map(|name| config.port_named(&name)).transpose());
                 let (vnode, lifetime) = (vnode.map(Vnode), common.lifetime());

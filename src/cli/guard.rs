@@ -8,6 +8,7 @@ use waybill_admin::request::Request;
 use waybill_admin::status::Status;
 use waybill_guard::SERVICE_CONFIG;
 use waybill_linux::busy_retry;
+use waybill_network::installation::load_config;
 
 use super::Daemon;
 use super::output::{self, Format, by_reason};
@@ -73,7 +74,7 @@ fn ask_if_running(daemon: &Daemon, request: &Request) -> Result<Option<Status>> 
 }
 
 fn install(config: &Path, format: Format) -> Result<()> {
-    let outcome = waybill_guard::install(config)?;
+    let outcome = waybill_guard::install(config, load_config(config))?;
     output::warn(outcome.record_error.iter().map(|error| format!("{error:#}")));
     if let Some(error) = outcome.config_error {
         bail!("{error:#}\nthe guard is as the daemon last had it");

@@ -21,6 +21,7 @@ mod interrupt;
 mod keygen;
 mod lab;
 mod multipath;
+mod network;
 mod output;
 mod police;
 mod probes;
@@ -34,6 +35,7 @@ mod run;
 mod shipped;
 mod status;
 mod top;
+mod unbind;
 
 use std::io;
 use std::path::PathBuf;
@@ -69,10 +71,13 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Demo(demo::Args),
+    #[command(subcommand, after_help = "Example:\n  sudo waybill network create corp.toml --site hq")]
+    Network(network::Command),
     Init(init::Args),
     Keygen(keygen::Args),
     Delegate(delegate::Args),
     Bind(bind::Args),
+    Unbind(unbind::Args),
     Check(check::Args),
     Run(run::Args),
     Reload(reload::Args),
@@ -214,12 +219,14 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Getpath(args) => return args.run(format),
         Command::Police(command) => return command.run(format),
         Command::Reserve(command) => return command.run(format),
+        Command::Network(command) => return command.run(format),
         Command::Guard(command) => command.run(format),
         Command::Guest(command) => command.run(format),
         Command::Realms(args) => args.run(format),
         Command::Consent(command) => command.run(format),
         Command::Multipath(args) => args.run(format),
         Command::Bind(args) => args.run(format),
+        Command::Unbind(args) => args.run(format),
         Command::Init(args) => args.run(format),
         Command::Top(args) => args.run(format),
         Command::Capture(args) => args.run(format),

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use waybill_config::gateway::GatewayConfig;
 
 use anyhow::{Context, Result, bail};
-use waybill_config::router::RouterConfig;
 use waybill_dataplane::offline::OfflineWorker;
 use waybill_linux::capture::CaptureWriter;
+use waybill_network::installation::load_config;
 use waybill_wire::ethernet;
 use waybill_wire::port::PortId;
 use waybill_wire::suggest::suggest;
@@ -49,7 +49,7 @@ struct Sink {
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
-        let mut config = RouterConfig::load(&self.config)?;
+        let mut config = load_config(&self.config)?;
         config.gateway.iter_mut().filter(|_| self.no_seal).for_each(GatewayConfig::stop_sealing);
         let ports: Vec<_> =
             config.port_names().filter(|(id, _)| *id != PortId::LOCAL || config.gateway.is_some()).collect();

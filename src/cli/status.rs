@@ -32,7 +32,10 @@ impl Args {
         let deadline = self.wait.map(|wait| Instant::now() + wait);
         loop {
             let status = ask_status(&self.daemon.socket());
-            let late = status.iter().flat_map(Status::real_ports).find(|port| !port.is_ready());
+            // Any site of a network may be away, so there only the links that are still being tried are waited for.
+            let is_in_network = status.as_ref().is_ok_and(|status| status.network.is_some());
+            let is_late = |port: &&PortStatus| !port.is_ready() && (!is_in_network || port.link() == "up");
+            let late = status.iter().flat_map(Status::real_ports).find(is_late);
             let may_retry = status.as_ref().is_err_and(|error| !error.is::<Forbidden>());
             match (deadline, late) {
                 (Some(deadline), _) if (may_retry || late.is_some()) && Instant::now() < deadline => {
@@ -87,6 +90,7 @@ fn totals(status: &Status) -> String {
             .draining
             .then(|| "draining senders are asked to use other paths; `waybill drain --undo` ends that".into()),
     );
+    lines.extend(status.network.iter().flat_map(super::network::describe));
     lines.extend(status.guard.iter().flat_map(super::guard::describe));
     lines.extend(status.routing.iter().flat_map(routing));
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {

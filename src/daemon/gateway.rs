@@ -2,7 +2,7 @@
 
 use std::io;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use ipnet::IpNet;
 use tracing::{info, warn};
 use waybill_config::gateway::{GatewayConfig, GatewayPath};
@@ -75,11 +75,6 @@ pub fn open(
     let (ends, device, link) = make().map_err(|error| explain_device(&name, error))?;
     let mut routes = GatewayRoutes::new(link.index);
     routes.update(gateway, inner_mtus, netlink)?;
-    if let Some(taken) = routes.foreign.first() {
-        bail!(
-            "{name}: the host has a route to {taken} already; remove it, or set add_routes = false and route by hand"
-        );
-    }
     info!("{name}: {device}; MTU {mtu}");
     warn_unless_forwarding(&gateway.serves);
     warn_if_ipv6_is_off(gateway);

@@ -16,6 +16,7 @@ mod local_store;
 pub mod log;
 mod memory;
 mod metrics;
+mod network;
 mod notify;
 mod open;
 mod overrides;
@@ -23,6 +24,7 @@ mod ports;
 mod reload;
 mod replay_journal;
 mod requests;
+pub mod resolved;
 mod routing;
 mod rule_services;
 mod store;
@@ -44,6 +46,7 @@ use waybill_dataplane::shared::supervisor::THREAD_PREFIX;
 use waybill_linux::netlink::{LinkWatch, Netlink};
 use waybill_linux::privileges::{self, ThreadRole};
 use waybill_linux::{background_drop, clock, descriptors};
+use waybill_settings::source::Source;
 
 use self::admin_server::{Dispatcher, Server};
 use self::groups::Groups;
@@ -53,6 +56,7 @@ use self::leases::LeaseWatch;
 use self::local_store::LocalStore;
 use self::memory::Memory;
 use self::metrics::server::MetricsServer;
+use self::network::Network;
 use self::notify::Notifier;
 use self::ports::Ports;
 use self::routing::{RealmSettings, Routing};
@@ -73,15 +77,27 @@ pub struct Launch {
 }
 
 impl Launch {
-    pub fn load(&self, running: Option<&RouterConfig>) -> Result<RouterConfig> {
-        let mut config = RouterConfig::reload(&self.config, running)?;
+    fn apply_to(&self, mut config: RouterConfig) -> RouterConfig {
         config.control_socket = self.socket.clone().or(config.control_socket);
-        Ok(config)
+        config
+    }
+
+    /// A network's site that cannot run its functions starts closed, so that it can still be sent a mended description.
+    async fn load(&self) -> Result<(RouterConfig, Option<Network>)> {
+        let source = Source::read(&self.config)?;
+        let Some(mut network) = Network::start(&source).await? else {
+            return Ok((self.apply_to(RouterConfig::parse(&source, None)?), None));
+        };
+        let config = network
+            .config(None, false, None)
+            .or_else(|error| network.config(None, true, None).inspect(|_| network.set_outcome(Err((error, true)))))?;
+        Ok((self.apply_to(config), Some(network)))
     }
 }
 
 struct Daemon {
     launch: Launch,
+    network: Option<Network>,
     /// It stops before the workers, to which it sends.
     routing: Option<Routing>,
     rule_services: Option<RuleServices>,
@@ -104,7 +120,12 @@ impl Daemon {
         let routing = self.routing.as_ref().map(|routing| routing.status(self.ports.router()));
         let (rule_services, groups) =
             (self.rule_services.as_ref().map(RuleServices::status), self.groups.as_ref().map(Groups::status));
-        Status { routing, rule_services, groups, ..self.ports.status() }
+        let network = self.network.as_ref().map(|network| network.service.status());
+        Status { network, routing, rule_services, groups, ..self.ports.status() }
+    }
+
+    fn sync_network(&mut self) {
+        self.network.iter_mut().for_each(|network| network.sync(&mut self.ports));
     }
 
     /// For when an interface, or the configuration, may have changed.
@@ -152,10 +173,18 @@ fn log_start(config: &RouterConfig) {
 async fn serve(launch: Launch) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let mut config = launch.load(None)?;
+    let (mut config, network) = launch.load().await?;
     log_start(&config);
     let (dispatcher, mut asked) = Dispatcher::start()?;
-    let (server, metrics) = (listeners::control(&config, &dispatcher)?, listeners::metrics(config.metrics)?);
+    let server = listeners::control(&config, &dispatcher)?;
+    let metrics = match listeners::metrics(config.metrics) {
+        // A site that did not start could not be sent a mended description.
+        Err(error) if config.is_in_network => {
+            warn!("{error}");
+            None
+        }
+        outcome => outcome?,
+    };
 
     // Watching starts first, so that no change falls between the first look and the first notice.
     let link_watch = LinkWatch::open().context("cannot watch the interfaces")?;
@@ -188,6 +217,7 @@ async fn serve(launch: Launch) -> Result<()> {
     let watchdog_interval = notifier.watchdog_interval();
     let mut daemon = Daemon {
         launch,
+        network,
         routing,
         rule_services,
         groups,
@@ -201,6 +231,7 @@ async fn serve(launch: Launch) -> Result<()> {
         local_store,
         captures: Vec::new(),
     };
+    daemon.sync_network();
     let (scrapes, mut scraped) = mpsc::channel(1);
     info!("ready");
     daemon.notifier.ready(FORWARDING);
@@ -224,6 +255,10 @@ async fn serve(launch: Launch) -> Result<()> {
                 let mut divert_found = || daemon.ports.divert_found().map_err(std::io::Error::other);
                 divert.into_iter().for_each(|reply| drop(reply.send(divert_found())));
             }
+            has_new_config = or_never(daemon.network.as_mut().map(Network::changed)) => {
+                has_new_config.then(|| daemon.follow_network());
+                daemon.sync_network();
+            }
             () = or_never(daemon.routing.as_mut().map(Routing::changed)) => {
                 daemon.routing.iter_mut().for_each(|routing| routing.apply(&mut daemon.ports));
             }
@@ -243,9 +278,15 @@ async fn serve(launch: Launch) -> Result<()> {
                 }
             }
             Some((request, reply)) = asked.recv() => drop(reply.send(daemon.answer(request))),
-            Some(port) = lost_ports.recv() => daemon.ports.lost(port),
+            Some(port) = lost_ports.recv() => {
+                daemon.ports.lost(port);
+                daemon.sync_network();
+            }
             event = daemon.ports.peers.event() => daemon.ports.handle_udp_event(event),
-            _ = reopen.tick(), if needs_retries => daemon.ports.retry(),
+            _ = reopen.tick(), if needs_retries => {
+                daemon.ports.retry();
+                daemon.sync_network();
+            }
             _ = leases.tick(), if daemon.kernel_tables.is_some() => {
                 daemon.ports.router().tables.certifiers.load().tick(clock::moment());
                 lease_watch.look(&daemon.ports.router().tables.book(), clock::now());

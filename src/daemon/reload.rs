@@ -8,8 +8,10 @@ use tracing::{info, warn};
 use waybill_admin::status::Status;
 use waybill_config::router::RouterConfig;
 use waybill_services::rbf::Setup;
+use waybill_settings::source::Source;
 
 use super::kernel_tables::KernelTables;
+use super::network::Network;
 use super::routing::{RealmSettings, Routing};
 use super::rule_services::{self, RuleServices};
 use super::store::OpenStore;
@@ -19,10 +21,7 @@ impl Daemon {
     /// Gives the new configuration's warnings, and what could not be done.
     pub(super) fn reload(&mut self) -> Result<Vec<String>> {
         self.notifier.reloading();
-        let status = json!(Status { reloading: true, ..self.status() });
-        self.dispatcher.status_before_reload.send_replace(Some(status));
-        let outcome = self.try_reload().context("the old configuration stays");
-        self.dispatcher.status_before_reload.send_replace(None);
+        let outcome = self.while_reloading(Self::reload_file).context("the old configuration stays");
         match &outcome {
             Ok(_) => info!("reloaded {}", self.launch.config.display()),
             Err(error) => warn!("{error:#}"),
@@ -31,9 +30,51 @@ impl Daemon {
         outcome
     }
 
-    fn try_reload(&mut self) -> Result<Vec<String>> {
-        let old = Arc::clone(self.ports.router());
-        let mut config = self.launch.load(Some(&old.config))?;
+    fn while_reloading<T>(&mut self, reload: impl FnOnce(&mut Self) -> T) -> T {
+        let status = json!(Status { reloading: true, ..self.status() });
+        self.dispatcher.status_before_reload.send_replace(Some(status));
+        let outcome = reload(self);
+        self.dispatcher.status_before_reload.send_replace(None);
+        outcome
+    }
+
+    fn reload_file(&mut self) -> Result<Vec<String>> {
+        let source = Source::read(&self.launch.config)?;
+        let (installation, running) =
+            (Network::reread(self.network.as_ref(), &source)?, Some(&*self.ports.router().config));
+        let config = match &self.network {
+            Some(network) => network.config(installation.as_ref(), false, running)?,
+            None => RouterConfig::parse(&source, running)?,
+        };
+        let shortfalls = self.change_to(config)?;
+        log_start(&self.ports.router().config);
+        if let Some((network, installation)) = self.network.as_mut().zip(installation) {
+            network.set_installation(installation);
+            network.set_outcome(Ok(shortfalls.clone()));
+            network.sync(&mut self.ports);
+        }
+        Ok([self.ports.router().config.warnings.clone(), shortfalls].concat())
+    }
+
+    /// Takes up the configuration that the network's records now give. If that fails the site is closed, since its old
+    /// configuration may admit a key that has been revoked.
+    pub(super) fn follow_network(&mut self) {
+        let load = |daemon: &mut Self, is_closed| {
+            let (network, running) =
+                (daemon.network.as_ref().context("there is no network")?, &daemon.ports.router().config);
+            let config = network.config(None, is_closed, Some(running))?;
+            config.warnings.iter().filter(|it| !running.warnings.contains(it)).for_each(|warning| warn!("{warning}"));
+            daemon.while_reloading(|daemon| daemon.change_to(config))
+        };
+        let outcome = load(self, false).map_err(|error| {
+            (error, self.network.as_ref().is_some_and(Network::is_closed_under_latest) || load(self, true).is_ok())
+        });
+        self.network.as_mut().map(|network| network.set_outcome(outcome)).unwrap_or_default();
+    }
+
+    /// Gives what could not be done.
+    fn change_to(&mut self, config: RouterConfig) -> Result<Vec<String>> {
+        let (old, mut config) = (Arc::clone(self.ports.router()), self.launch.apply_to(config));
         keep_workers(&mut config, &old.config);
         note_new_identity(&mut config, &old.config);
         let certifiers = old.tables.certifiers_under(&config);
@@ -43,7 +84,7 @@ impl Daemon {
         // Two addresses with one port may not both be open, and then the old must be closed first.
         let (from, to) = (self.metrics.as_ref().and(old.config.metrics), config.metrics);
         let shares_port = from.zip(to).is_some_and(|(from, to)| from.port() == to.port());
-        let metrics = (!shares_port).then(|| listeners::metrics(to)).transpose()?;
+        let metrics = (!shares_port && !config.is_in_network).then(|| listeners::metrics(to)).transpose()?;
         let arena = self.ports.arena_for(&config)?;
         let store = OpenStore::under(&mut config, self.store.as_ref())?;
         let mut realm_settings = RealmSettings::new(&config, store.as_ref()).filter(|_| self.routing.is_none());
@@ -62,7 +103,6 @@ impl Daemon {
         let started = realm_settings.map(|realm_settings| Routing::start(realm_settings, &router)).transpose()?;
         self.ports.guard.reconfigure(&router)?;
 
-        log_start(&router.config);
         self.routing = self.routing.take().filter(|_| router.config.routing.is_some()).or(started);
         self.routing.iter_mut().for_each(|routing| routing.offer_keys(&router.config));
         router.tables.reconfigure(&router.config);
@@ -87,7 +127,7 @@ impl Daemon {
                 }
             }
         }
-        Ok([router.config.warnings.clone(), shortfalls].concat())
+        Ok(shortfalls)
     }
 
     fn change_rule_services(&mut self, setup: Option<Setup>) -> Result<()> {

@@ -44,6 +44,9 @@ impl Daemon {
                 return Ok(Answer::Later(routing?.services.ask(RoutingCommand::GetPath(request))));
             }
             Request::Realms => return Ok(Answer::Later(routing?.services.ask(RoutingCommand::Realms))),
+            Request::RevokeBinding(digits) => {
+                return Ok(Answer::Later(routing?.services.ask(RoutingCommand::RevokeBinding(digits))));
+            }
             Request::Reserve(request) => {
                 return Ok(Answer::Later(routing?.services.ask(RoutingCommand::Reserve(request))));
             }
@@ -58,6 +61,11 @@ impl Daemon {
                     .as_mut()
                     .ok_or("this router has no guests; add [groups] to its file, and restart it")?;
                 return groups.answer(request, &self.ports).map_err(|error| format!("{error:#}"));
+            }
+            Request::Network(request) => {
+                let network =
+                    self.network.as_ref().ok_or("this router is in no network; see `waybill network --help`")?;
+                return network.answer(request, &mut self.ports).map_err(|error| format!("{error:#}"));
             }
             Request::Status => Ok(json!(self.status())),
             Request::Guard { is_up } => {

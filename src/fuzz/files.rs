@@ -15,6 +15,7 @@ use waybill_groups::policy_file::{self, findings};
 use waybill_icing::binding_file;
 use waybill_icing::control::fixtures;
 use waybill_ids::{Connections, Inspector, Loader, Settings};
+use waybill_network::description::Description;
 use waybill_rbf::bytecode;
 use waybill_rbf::rule_file::RuleFile;
 use waybill_reservations::demands::DemandFile;
@@ -27,7 +28,6 @@ use waybill_wire::path::VnodePrefix;
 use waybill_wire::time::UnixTime;
 
 use super::parsers;
-use crate::sites::description::Description;
 use crate::sites::grant::Grant;
 
 /// The project's own, with one of these endings.
@@ -102,6 +102,7 @@ pub const CONFIGURATION: FuzzTarget = FuzzTarget {
         accepted(RouterConfig::load(path));
         accepted(Topology::from_argument(path.to_str().unwrap(), None, None));
         accepted(Description::load(path));
+        accepted(Source::read(path).and_then(Description::of_network));
         accepted(Source::read(path).and_then(|source| waybill_icing::policy_file::parse(&source)));
         accepted(RankingFile::load(path));
         accepted(DemandFile::load(path));

@@ -3,18 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use waybill_config::values::is_plain_name;
+use waybill_network::description::routes::PlannedRoute;
+use waybill_network::description::{Description, SiteId, SitePath};
+pub use waybill_network::installation::{CONFIG_FILE as FILE, KEY_FILE};
 use waybill_settings::error::FileError;
 use waybill_settings::save::toml_list;
 use waybill_settings::source::{Fault, MAX_FILE_LEN};
 use waybill_settings::values::LOCAL_PORT;
 use waybill_wire::path::RealmId;
 
-use super::description::{Description, SiteId, SitePath};
-use super::inspection::FIREWALL;
-use super::routes::PlannedRoute;
-
-pub const FILE: &str = "waybill.toml";
-pub const KEY_FILE: &str = "realm.key";
 pub const ROOT_KEY_FILE: &str = "realm.vnode";
 /// Appended to a transit hop's name, if the same site also ends a path.
 pub const TRANSIT_SUFFIX: &str = " (transit)";
@@ -53,17 +50,10 @@ pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String
         sites(description, site, realms),
         own.name
     );
-    body.extend(own.metrics.map(|address| format!("\n[metrics]\nlisten = \"{address}\"\n")));
-    let inside = (!own.inside.is_empty()).then(|| format!("inside = {}\n", toml_list(&own.inside)));
-    let except = (!own.except.is_empty()).then(|| format!("except = {}\n", toml_list(&own.except)));
-    let guard: String = inside.into_iter().chain(except).collect();
-    body.extend((!guard.is_empty()).then(|| format!("\n[guard]\n{guard}")));
+    body += &own.host_tables();
     body += &ports(description, site, realms);
     body += &vnodes(description, site, realms);
-    let firewall =
-        own.inspection.firewall.iter().map(|it| format!("name = \"{FIREWALL}\"\nkind = \"firewall\"\n{}", it.text));
-    let functions = firewall.chain(own.inspection.functions.iter().map(|function| function.text(&description.source)));
-    body.extend(functions.map(|lines| format!("\n[[function]]\n{lines}")));
+    body += &own.inspection.text(&description.source);
     if description.carries(site, site) {
         body += &format!("\n[gateway]\nvnode = {}\naddresses = {}\n", own.vnode(false).0, toml_list(&own.addresses));
         body.extend((!own.serves.is_empty()).then(|| format!("serves = {}\n", toml_list(&own.serves))));
@@ -116,10 +106,8 @@ fn ports(description: &Description, site: SiteId, realms: &Realms) -> String {
         let (own, other) = (&description[site], &description[neighbor]);
         let mut text = format!("\n[[port]]\nname = \"{}\"\nneighbor = \"{}\"\n", other.name, realms[&neighbor]);
         text.extend(own.endpoint.as_ref().map(|endpoint| format!("listen = \"[::]:{}\"\n", endpoint.port())));
-        text.extend(other.endpoint.as_ref().map(|it| format!("peer = \"{}:{}\"\n", it.host, it.port())));
-        let settings = description.link_settings([site, neighbor]);
-        text.extend(settings.mtu.map(|mtu| format!("mtu = {mtu}\n")));
-        text.extend(settings.rate.map(|rate| format!("rate = {}\n", toml::Value::from(rate))));
+        text.extend(other.endpoint.as_ref().map(|it| format!("peer = \"{it}\"\n")));
+        text += &description.link_settings([site, neighbor]).text();
         text
     };
     description[site].neighbors.iter().copied().map(port).collect()

@@ -3,22 +3,17 @@
 //! A site's secret and root key stay in its directory. What it gives another is a grant: its realm ID and, if the
 //! other sends through it, the key of that sender's two vnodes.
 
-mod configuration;
-pub mod description;
-mod endpoint;
+pub mod configuration;
 pub mod grant;
-mod inspection;
 mod numbers;
 mod pins;
-mod routes;
-mod services;
 mod setup;
 
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
+use waybill_network::description::{Description, Numbers};
 
-use self::description::{Description, Numbers};
 use self::pins::Pins;
 pub use self::setup::Progress;
 use self::setup::SiteSetup;

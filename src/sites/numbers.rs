@@ -2,9 +2,8 @@
 
 use std::fs;
 
+use waybill_network::description::{Description, Numbers, Site};
 use waybill_settings::save;
-
-use super::description::{Description, Numbers, Site};
 
 /// Writes into the description any numbers that do not follow from it, since a new site has nothing else to go by.
 ///

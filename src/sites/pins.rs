@@ -9,13 +9,13 @@ use toml::Spanned;
 use waybill_config::schema::{Identities, RouterFile};
 use waybill_config::values;
 use waybill_crypto::consent::PrefixKey;
+use waybill_network::description::{Description, MAX_SITES, Numbers};
 use waybill_settings::error::FileError;
 use waybill_settings::save;
 use waybill_settings::source::{FORMAT_VERSION, Source, Text};
 use waybill_wire::path::RealmId;
 
 use super::configuration::{self, TRANSIT_SUFFIX};
-use super::description::{Description, MAX_SITES, Numbers};
 
 const FILE: &str = "pins.toml";
 const HEADING: &str = "# Written by `waybill init`: the identities and numbers that it has installed here.\n";

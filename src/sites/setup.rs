@@ -9,12 +9,12 @@ use waybill_config::router::RouterConfig;
 use waybill_crypto::Key;
 use waybill_crypto::consent::PrefixKey;
 use waybill_crypto::realm::RealmSecret;
+use waybill_network::description::{Description, SiteId};
 use waybill_settings::source::{Fault, MAX_FILE_LEN};
 use waybill_settings::{keys, read, save};
 use waybill_wire::path::{RealmId, VnodePrefix};
 
 use super::configuration::{self, KEY_FILE, ROOT_KEY_FILE, Realms};
-use super::description::{Description, SiteId};
 use super::grant::Grant;
 use super::pins::{self, Pins};
 

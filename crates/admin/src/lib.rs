@@ -6,6 +6,7 @@ pub mod client;
 mod drop_counts;
 pub mod groups;
 pub mod guard;
+pub mod network;
 pub mod paths;
 pub mod request;
 pub mod reservations;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use waybill_groups::settings::GuestSpec;
 use waybill_rbf::rule_sender::SuppliedRule;
 
+use crate::network::NetworkRequest;
 use crate::spool::CaptureFilter;
 
 /// An attribute's name and value.
@@ -50,10 +51,13 @@ pub enum Request {
     GivenRules,
     GetPath(PathRequest),
     Realms,
+    /// A signed revocation, in hex.
+    RevokeBinding(String),
     Consent(ConsentRequest),
     Rules(RuleRequest),
     Reserve(ReserveRequest),
     Groups(GroupRequest),
+    Network(NetworkRequest),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use waybill_store::status::StoreStatus;
 pub use super::drop_counts::{Drops, drops};
 use super::groups::GroupsStatus;
 use super::guard::GuardStatus;
+use super::network::NetworkStatus;
 use super::routing::RoutingStatus;
 use super::rule_services::RuleServicesStatus;
 
@@ -45,6 +46,7 @@ pub struct Status {
     pub ports: Vec<PortStatus>,
     pub elements: BTreeMap<String, ElementStatus>,
     pub guard: Option<GuardStatus>,
+    pub network: Option<NetworkStatus>,
     pub routing: Option<RoutingStatus>,
     pub rbf: Option<RbfStatus>,
     pub rule_services: Option<RuleServicesStatus>,

@@ -4,75 +4,43 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
-use waybill_icing::sealing::Readers;
-use waybill_wire::handshake::MAX_READERS;
-use waybill_wire::sealed;
 
 use ipnet::IpNet;
 use toml::Spanned;
-use waybill_crypto::Key;
-use waybill_icing::policy::VnodeRuleId;
+use waybill_functions::sites::Sites;
 use waybill_icing::realm::Realm;
-use waybill_icing::sender::KeyedHop;
-use waybill_icing::session::{KeyedPath, MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
+use waybill_icing::session::{MAX_CONSENT_LIFETIME, MIN_CONSENT_LIFETIME};
 use waybill_icing::terms::Style;
 use waybill_linux::backend::MTU_RANGE;
 use waybill_multipath::spray::WeightedChoice;
 use waybill_settings::error::FileError;
 use waybill_settings::keys::KeyFiles;
 use waybill_settings::source::{Fault, List, Source, Text};
-use waybill_wire::icing::Form;
 use waybill_wire::icmp::Problem;
 use waybill_wire::ip_table::IpTable;
-use waybill_wire::path::{MAX_HOPS, Path, RealmId, Vnode, undated};
-use waybill_wire::port::{PortId, PortList, PortSet};
-use waybill_wire::suggest::suggest;
+use waybill_wire::path::RealmId;
 
+use super::accepted::AcceptedPaths;
+pub use super::hops::GatewayPath;
+use super::hops::{PathBuilder, check_vnode};
 use super::route_plan::{MAX_PLANS, RoutePlan};
-use super::schema::{GatewayTable, HopTable, RouteTable, RouterFile};
+use super::schema::{GatewayTable, RouteTable, RouterFile};
 use super::values;
 use crate::port::PortConfig;
 use crate::routing::RoutingConfig;
 
-const DEFAULT_INTERFACE: &str = "waybill0";
+pub const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
 /// The most prefixes in one route that has no `path`.
 const MAX_PLANNED_PREFIXES: usize = 1024;
-const MAX_HOP_ENTRIES: usize = 4096;
 const MAX_ROUTE_ENTRIES: usize = 4096;
 const MAX_BACKUPS: usize = 7;
 const MAX_SOURCES: usize = 256;
 const MAX_SOURCE_PAIRS: usize = 1 << 16;
 
-#[derive(Clone)]
-pub struct GatewayPath {
-    pub keyed: KeyedPath,
-    /// The names of the hops after this realm.
-    pub names: Vec<String>,
-    /// The policy rule of this realm's own vnode, at hop 0.
-    pub rule: Option<VnodeRuleId>,
-    /// The ports to hop 1 that this realm's vnode allows.
-    pub egress: PortList,
-    /// The path MTU, if the configuration states it. Otherwise the first link's MTU is used.
-    pub mtu: Option<usize>,
-    pub readers: Readers,
-    /// Whether any of its routes is.
-    pub is_sealed: bool,
-}
-
-impl GatewayPath {
-    pub fn header_len(&self, form: Form) -> usize {
-        form.header_len(self.keyed.hops.len())
-    }
-
-    /// The header, and what sealing adds.
-    pub fn overhead(&self, form: Form) -> usize {
-        self.header_len(form) + if self.is_sealed { sealed::OVERHEAD } else { 0 }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
+    /// A `[[route]]`. One with no path refuses its packets.
     Configured,
     /// Prefixes from `[[trust]]`, for which the control plane finds paths on demand.
     Reach,
@@ -85,8 +53,10 @@ pub enum Origin {
 #[derive(Clone)]
 pub struct Route {
     pub prefixes: Vec<IpNet>,
-    /// If there are any, it is only for packets from these, and the packets to them must come back by one of its paths.
+    /// If there are any, it is only for packets from these.
     pub sources: Vec<IpNet>,
+    /// If set, packets from `prefixes` must come by one of these.
+    pub accepted: Option<Arc<AcceptedPaths>>,
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
     /// If set, traffic is split over all the paths.
@@ -100,7 +70,12 @@ pub struct Route {
 impl Route {
     #[inline]
     pub const fn needs_lookup(&self) -> bool {
-        self.paths.is_empty() && !matches!(self.origin, Origin::Refused(_))
+        self.paths.is_empty() && matches!(self.origin, Origin::Reach | Origin::Found)
+    }
+
+    fn without_paths(prefixes: Vec<IpNet>, origin: Origin, is_sealed: bool) -> Self {
+        let (sources, paths, owners) = Default::default();
+        Self { prefixes, sources, accepted: None, paths, split: None, owners, origin, is_sealed }
     }
 }
 
@@ -132,6 +107,7 @@ pub(crate) struct GatewayContext<'a> {
     pub realm: &'a Realm,
     pub ports: &'a [PortConfig],
     pub routing: Option<&'a RoutingConfig>,
+    pub sites: &'a Sites,
 }
 
 impl GatewayContext<'_> {
@@ -170,28 +146,25 @@ impl GatewayConfig {
         router: GatewayContext<'_>,
     ) -> Result<Option<Self>, FileError> {
         let source = keys.source;
-        source.limit("[[hop]] entries", &file.hop, MAX_HOP_ENTRIES)?;
         source.limit("[[route]] entries", &file.route, MAX_ROUTE_ENTRIES)?;
-        let hops = check_hops(keys, &file.hop)?;
+        let mut builder = PathBuilder::new(keys, file, router.realm, router.ports)?;
         let Some(table) = &file.gateway else {
             let fault = Fault::new("a route needs a gateway", "add [gateway], with this host's addresses");
             return file.route.first().map_or(Ok(None), |route| Err(source.error(route, fault)));
         };
         let mut gateway = Self::without_routes(source, table, router, file.groups.is_some())?;
-        let vnode = check_vnode(source, table.get_ref().vnode.as_ref())?;
-        let mut builder = PathBuilder {
-            source,
-            router,
-            own_hop: KeyedHop::delegated(router.realm.id(), vnode, router.realm.vnode_key(vnode)),
-            rule: router.realm.policy.rule(vnode),
-            hops,
-            provenance: HashMap::new(),
-        };
+        builder.set_own_vnode(check_vnode(source, table.get_ref().vnode.as_ref())?);
         let (mut indices, mut restricted) = (HashMap::new(), Vec::new());
         for (spanned, route) in file.route.iter().map(|spanned| (spanned, spanned.get_ref())) {
+            if route.refuse {
+                restricted.extend(route.from.as_ref().map(|from| (from, gateway.route_list.len())));
+                gateway.add_refusal(source, spanned)?;
+                continue;
+            }
             let Some(first) = &route.path else {
-                let fault = || Fault::new("`from` is for a route with a `path`", "add the path, or remove `from`");
+                let fault = || Fault::new("`from` and `accept` are for a route with a `path`", "add the path");
                 source.optional(&route.from, |_| Err::<(), _>(fault()))?;
+                source.optional(&route.accept, |_| Err::<(), _>(fault()))?;
                 continue;
             };
             if route.has_plan_keys() {
@@ -202,15 +175,11 @@ impl GatewayConfig {
             }
             source.limit("backups", &route.backups, MAX_BACKUPS)?;
             let (mut paths, mut owners, is_sealed) = (Vec::new(), Vec::new(), route.seal.unwrap_or(gateway.seals));
+            let mut ways_back = Vec::new();
             for names in std::iter::once(first).chain(&route.backups) {
                 let path = builder.build(names, source.number("mtu", route.mtu.as_ref(), MTU_RANGE)?)?;
-                owners.extend(
-                    path.names
-                        .last()
-                        .and_then(|name| builder.hops.get(&name[..]))
-                        .into_iter()
-                        .flat_map(|it| &it.identities),
-                );
+                owners.extend(path.names.last().into_iter().flat_map(|name| builder.identities(name)));
+                ways_back.push(builder.way_back(&path));
                 let hop_ids: Vec<_> = path.keyed.hops.iter().map(|hop| (hop.realm, hop.vnode)).collect();
                 let index = *indices.entry(hop_ids).or_insert(gateway.paths.len());
                 match gateway.paths.get_mut(index) {
@@ -229,9 +198,14 @@ impl GatewayConfig {
             }
             let (prefixes, sources) = (gateway.add_prefixes(source, route)?, gateway.check_sources(source, route)?);
             restricted.extend(route.from.as_ref().map(|from| (from, gateway.route_list.len())));
+            let accepted = match &route.accept {
+                Some(paths) => Some(AcceptedPaths::check(source, paths.get_ref(), router.sites)?),
+                None => route.from.as_ref().map(|_| AcceptedPaths(ways_back)),
+            };
             gateway.route_list.push(Route {
                 prefixes,
                 sources,
+                accepted: accepted.map(Arc::new),
                 paths,
                 split: None,
                 owners,
@@ -241,7 +215,7 @@ impl GatewayConfig {
         }
         gateway.index_by_source(source, &restricted)?;
         router.routing.iter().for_each(|routing| gateway.add_reach(&routing.reach()));
-        let planned: Vec<_> = file.route.iter().filter(|route| route.get_ref().path.is_none()).collect();
+        let planned: Vec<_> = file.route.iter().filter(|route| route.get_ref().is_planned()).collect();
         if let Some(extra) = planned.get(MAX_PLANS) {
             return Err(source
                 .error(extra, Fault::new("there are too many routes with no path", format!("keep to {MAX_PLANS}"))));
@@ -249,6 +223,19 @@ impl GatewayConfig {
         let mut taken = HashSet::new();
         planned.into_iter().try_for_each(|route| gateway.add_plan(source, route, router, &mut taken))?;
         Ok(Some(gateway))
+    }
+
+    fn add_refusal(&mut self, source: &Source, spanned: &Spanned<RouteTable>) -> Result<(), FileError> {
+        let route = spanned.get_ref();
+        let has_paths = route.path.is_some() || !route.backups.is_empty() || route.accept.is_some();
+        if has_paths || route.has_plan_keys() {
+            return Err(
+                source.error(spanned, Fault::new("a route that refuses takes only `to` and `from`", "remove the rest"))
+            );
+        }
+        let (prefixes, sources) = (self.add_prefixes(source, route)?, self.check_sources(source, route)?);
+        self.route_list.push(Route { sources, ..Route::without_paths(prefixes, Origin::Configured, true) });
+        Ok(())
     }
 
     fn add_plan(
@@ -281,15 +268,7 @@ impl GatewayConfig {
         for &prefix in prefixes {
             if !self.routes.contains(prefix) {
                 self.routes.insert(prefix, self.route_list.len());
-                self.route_list.push(Route {
-                    prefixes: vec![prefix],
-                    sources: Vec::new(),
-                    paths: Vec::new(),
-                    split: None,
-                    owners: Vec::new(),
-                    origin: Origin::Reach,
-                    is_sealed: self.seals,
-                });
+                self.route_list.push(Route::without_paths(vec![prefix], Origin::Reach, self.seals));
             }
         }
     }
@@ -343,13 +322,6 @@ impl GatewayConfig {
         Some((index, &self.route_list[index]))
     }
 
-    /// Whether a packet that came by this path may be for the route's `sources`.
-    #[inline]
-    pub fn is_way_back(&self, route: &Route, path: Path<'_>) -> bool {
-        let between = |place: &usize| self.paths[*place].keyed.hops.iter().skip(1).rev().skip(1).map(|hop| hop.realm);
-        route.paths.iter().any(|place| between(place).eq(path.realms().take(path.0.len() - 1).skip(1)))
-    }
-
     fn check_sources(&self, source: &Source, route: &RouteTable) -> Result<Vec<IpNet>, FileError> {
         let Some(from) = &route.from else { return Ok(Vec::new()) };
         source.limit("prefixes", from.get_ref(), MAX_SOURCES)?;
@@ -384,6 +356,7 @@ impl GatewayConfig {
                     let mut copy = self.route_list[general.unwrap_or(index)].clone();
                     if general.is_none() {
                         (copy.paths, copy.origin) = (Vec::new(), Origin::Refused(Problem::Prohibited));
+                        copy.accepted = Some(Arc::default());
                     }
                     self.routes.insert(prefix, self.route_list.len());
                     self.route_list.push(Route { prefixes: Vec::new(), ..copy });
@@ -450,111 +423,4 @@ impl GatewayConfig {
 fn route_prefixes<'a>(source: &Source, prefixes: &'a List) -> Result<&'a [Text], FileError> {
     let fault = || Fault::new("the route leads to no prefix", "list one, as in [\"10.2.0.0/16\"]");
     Some(&prefixes.get_ref()[..]).filter(|it| !it.is_empty()).ok_or_else(|| source.error(prefixes, fault()))
-}
-
-fn check_vnode(source: &Source, number: Option<&Spanned<i64>>) -> Result<Vnode, FileError> {
-    Ok(Vnode(source.number("vnode", number, 0..=u32::MAX as usize)?.unwrap_or(0) as u32))
-}
-
-struct NamedHop {
-    keyed: KeyedHop,
-    /// All the IDs of its realm.
-    identities: Vec<RealmId>,
-    reads: bool,
-}
-
-/// The `[[hop]]` entries by name.
-type Hops<'a> = HashMap<&'a str, NamedHop>;
-
-fn check_hops<'a>(keys: &mut KeyFiles<'_>, tables: &'a [Spanned<HopTable>]) -> Result<Hops<'a>, FileError> {
-    let source = keys.source;
-    let mut hops = HashMap::new();
-    for spanned in tables {
-        let table = spanned.get_ref();
-        let identities = source.check(&table.realm, values::identities)?;
-        let prefix = table.key_prefix.as_ref().map(|prefix| source.check(prefix, |text| values::vnode_prefix(text)));
-        let key = keys.delegated_key(&table.key_file, prefix.transpose()?)?;
-        let prefix = key.prefix();
-        let vnode = table.vnode.as_ref().map_or(Ok(prefix.first()), |number| check_vnode(source, Some(number)))?;
-        let key = key.vnode_key(vnode).ok_or_else(|| {
-            let problem = format!("the key of {prefix} does not cover vnode {}", vnode.0);
-            source.error(spanned, Fault::new(problem, format!("use a vnode inside it, such as {}", prefix.first().0)))
-        })?;
-        let name = table.name.get_ref().as_str();
-        let keyed = KeyedHop::delegated(identities[0], vnode, key);
-        if hops.insert(name, NamedHop { keyed, identities, reads: table.reads }).is_some() {
-            return Err(source.error(&table.name, Fault::new(format!("two hops are named {name:?}"), "rename one")));
-        }
-    }
-    Ok(hops)
-}
-
-struct PathBuilder<'a> {
-    source: &'a Source,
-    router: GatewayContext<'a>,
-    own_hop: KeyedHop,
-    rule: Option<VnodeRuleId>,
-    hops: Hops<'a>,
-    /// Caches provenance keys, so that each realm costs one ECDH however many paths name it.
-    provenance: HashMap<RealmId, Key>,
-}
-
-impl PathBuilder<'_> {
-    fn build(&mut self, list: &List, mtu: Option<usize>) -> Result<GatewayPath, FileError> {
-        let (source, names) = (self.source, list.get_ref());
-        source.limit("hops after this realm", names, MAX_HOPS - 1)?;
-        let mut hops = vec![self.own_hop.clone()];
-        for name in names {
-            hops.push(source.check(name, |name| self.hop(name))?);
-        }
-        let egress = source.check(list, |_| self.egress(&hops, mtu))?;
-        let readers =
-            Readers::of(hops.len(), |hop| self.hops[&names[hop - 1].get_ref()[..]].reads).ok_or_else(|| {
-                let problem = format!("the path has more than {MAX_READERS} readers, with its last hop");
-                source.error(list, Fault::new(problem, "remove `reads` from hops that run no function"))
-            })?;
-        let agree =
-            |realm| self.router.realm.secret().provenance_key(realm).expect("realm IDs are checked as they are read");
-        let provenance =
-            hops.iter().map(|hop| self.provenance.entry(hop.realm).or_insert_with(|| agree(hop.realm)).clone());
-        let keyed = KeyedPath { provenance: provenance.collect(), hops };
-        let names = names.iter().map(|name| name.get_ref().clone()).collect();
-        Ok(GatewayPath { keyed, names, rule: self.rule, egress, mtu, readers, is_sealed: false })
-    }
-
-    fn hop(&self, name: &str) -> Result<KeyedHop, Fault> {
-        self.hops.get(name).map(|hop| hop.keyed.clone()).ok_or_else(|| {
-            let mut known: Vec<_> = self.hops.keys().copied().collect();
-            known.sort_unstable();
-            Fault::new(format!("there is no [[hop]] named {name:?}"), suggest(name, known))
-        })
-    }
-
-    fn egress(&self, hops: &[KeyedHop], mtu: Option<usize>) -> Result<PortList, Fault> {
-        let realm = self.router.realm;
-        let mend = "list the hops after this realm, from a port's neighbor to the destination";
-        let next = hops.get(1).ok_or_else(|| Fault::new("the path is empty", mend))?;
-        let ports: Vec<_> = self.router.ports.iter().filter(|port| port.neighbor.contains(&next.realm)).collect();
-        let first =
-            ports.first().ok_or_else(|| Fault::new("the path's first hop is not the neighbor on any port", mend))?;
-        let path = undated(hops.iter().map(|hop| (hop.realm, hop.vnode)));
-        let exits = realm.policy.exits(self.rule, Path(&path), 0, PortId::LOCAL);
-        let allowed: Vec<_> = ports.iter().filter(|port| exits.contains(port.id)).collect();
-        if allowed.is_empty() {
-            let problem = format!("the gateway's vnode {} may not send to port {:?}", self.own_hop.vnode.0, first.name);
-            return Err(Fault::new(
-                problem,
-                format!(
-                    "give it a [[vnode]] with from = [\"local\"] and to = [{:?}], which does not avoid this path",
-                    first.name
-                ),
-            ));
-        }
-        let full_len = Form::Full.header_len(hops.len());
-        if let Some(mtu) = allowed.iter().filter_map(|port| port.mtu).chain(mtu).find(|&mtu| mtu < full_len) {
-            let problem = format!("a path of {} hops needs {full_len} bytes, and the MTU is {mtu}", hops.len());
-            return Err(Fault::new(problem, "shorten the path, or raise the MTU of every link on it"));
-        }
-        Ok(allowed.iter().map(|port| port.id).collect::<PortSet>().into())
-    }
 }

@@ -30,8 +30,8 @@ pub(super) fn sites(source: &Source, tables: &[Spanned<SiteTable>]) -> Result<Si
     let mut sites = Sites::default();
     for (spanned, table) in tables.iter().map(|spanned| (spanned, spanned.get_ref())) {
         source.limit("prefixes", &table.prefixes, MAX_PREFIXES)?;
-        let (name, realms) =
-            (source.check(&table.name, |it| name(it))?, source.check(&table.realm, values::identities)?);
+        let name = source.check(&table.name, |it| name(it))?;
+        let realms = source.optional(&table.realm, values::identities)?.unwrap_or_default();
         let prefixes = source.check_all(&table.prefixes, values::ip_prefix)?;
         source.check(spanned, |_| sites.add(&name, &realms, &prefixes))?;
     }

@@ -2,9 +2,11 @@
 //!
 //! `schema` has a router's file as it is written, and `router` turns it into checked values.
 
+pub mod accepted;
 pub mod gateway;
 pub mod graph;
 pub mod guard;
+mod hops;
 mod inspection;
 pub mod lab;
 mod numbering;

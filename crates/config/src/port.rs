@@ -112,7 +112,7 @@ pub(super) fn check_all(
     }
     let mut ports: Vec<PortConfig> = Vec::new();
     for spanned in &file.port {
-        let (table, mut port) = (spanned.get_ref(), check(source, spanned, file.rbf.is_some())?);
+        let (table, mut port) = (spanned.get_ref(), check(source, spanned, file)?);
         if ports.iter().any(|other| other.name == port.name) {
             return Err(
                 source.error(&table.name, Fault::new(format!("two ports are named {:?}", port.name), "rename one"))
@@ -158,9 +158,11 @@ pub(super) fn check_all(
     Ok(ports)
 }
 
-fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result<PortConfig, FileError> {
+fn check(source: &Source, spanned: &Spanned<PortTable>, file: &RouterFile) -> Result<PortConfig, FileError> {
     let (table, refuse) = (spanned.get_ref(), |problem, mend| Err(source.error(spanned, Fault::new(problem, mend))));
-    let is_overlay = table.listen.is_some() || table.peer.is_some();
+    // A network's service finds its sites' addresses itself, and has a port of its own with no neighbour.
+    let is_networks = file.network.is_some() && table.interface.is_none();
+    let is_overlay = table.listen.is_some() || table.peer.is_some() || is_networks;
     let backend =
         table.backend.as_ref().map_or(Ok(xdp::AUTO), |name| source.check(name, |name| backend_named(name)))?;
     let backend = if is_overlay && backend == xdp::AUTO { overlay::BACKEND } else { backend };
@@ -175,7 +177,8 @@ fn check(source: &Source, spanned: &Spanned<PortTable>, has_rbf: bool) -> Result
         (None, false, _) => return refuse("\"interface\" is missing", "add it, or for UDP `listen` or `peer`"),
         (Some(name), false, _) => Medium::Interface(source.check(name, |it| values::interface_name(it))?),
     };
-    if table.neighbor.is_none() && (is_overlay || !has_rbf) && table.relationship != Some(PeerRole::Inside) {
+    let needs_neighbor = if is_overlay { !is_networks } else { file.rbf.is_none() };
+    if table.neighbor.is_none() && needs_neighbor && table.relationship != Some(PeerRole::Inside) {
         return refuse("\"neighbor\" is missing", "add it");
     }
     if let Some(routes) = table.routes.as_ref().filter(|_| is_overlay) {

@@ -1,25 +1,26 @@
 //! A realm's own part of a configuration: its identities, its vnode keys and its `[[vnode]]` entries.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use toml::Spanned;
 use waybill_crypto::consent::PrefixKey;
 use waybill_crypto::realm::RealmSecret;
 use waybill_icing::policy::{PRIORITIES, Policy, VnodeEntry, VnodeRuleId};
+use waybill_icing::realm::Realm;
 use waybill_settings::error::FileError;
 use waybill_settings::keys::KeyFiles;
 use waybill_settings::source::{Fault, List, Source, Text};
 use waybill_settings::units;
 use waybill_wire::bucket::Bucket;
-use waybill_wire::path::RealmId;
+use waybill_wire::path::{RealmId, VnodePrefix};
 use waybill_wire::port::{PortId, PortSet};
 
 use super::schema::{RealmTable, RouterFile, VnodeTable};
 use super::{inspection, values};
 
 const MAX_VNODE_ENTRIES: usize = 4096;
-const MAX_VNODE_KEYS: usize = 256;
+const MAX_VNODE_KEYS: usize = 16_384;
 /// The most realms in one `via` or `avoid` list.
 const MAX_NAMED_REALMS: usize = 64;
 /// The burst of a vnode's rate limit. With less, TCP would stay far below the rate.
@@ -36,21 +37,36 @@ pub(super) fn identities(keys: &mut KeyFiles<'_>, table: &RealmTable) -> Result<
     Ok(secrets)
 }
 
-/// Adds the `[[vnode_key]]` keys to `all`, which has the root key.
-pub(super) fn add_vnode_keys(
-    keys: &mut KeyFiles<'_>,
-    file: &RouterFile,
-    all: &mut Vec<PrefixKey>,
-) -> Result<(), FileError> {
+/// Adds the `[[vnode_key]]` keys to the realm, which has its identities and its root key.
+pub(super) fn add_vnode_keys(keys: &mut KeyFiles<'_>, file: &RouterFile, realm: &mut Realm) -> Result<(), FileError> {
     let source = keys.source;
     source.limit("[[vnode_key]] entries", &file.vnode_key, MAX_VNODE_KEYS)?;
-    for table in file.vnode_key.iter().map(Spanned::get_ref) {
+    let (mut prefixes, mut shared) = (HashSet::from([VnodePrefix::ROOT]), HashMap::new());
+    for (spanned, table) in file.vnode_key.iter().map(|spanned| (spanned, spanned.get_ref())) {
         let prefix = source.check(&table.prefix, |text| values::vnode_prefix(text))?;
-        if all.iter().any(|key| key.prefix() == prefix) {
+        let refuse = |problem: &str, mend| Err(source.error(spanned, Fault::new(problem, mend)));
+        if !prefixes.insert(prefix) {
             let fault = Fault::new(format!("{prefix} has a key already"), "give that one another file");
             return Err(source.error(&table.prefix, fault));
         }
-        all.push(keys.own_vnode_key(&table.key_file, prefix)?);
+        let key = match (&table.key_file, source.optional(&table.agreed_with, |text| values::realm_id(text))?) {
+            (Some(file), None) if table.agreed_as.is_none() => keys.own_vnode_key(file, prefix)?,
+            (Some(_), _) => return refuse("this entry has both a key file and an agreed key", "keep only one"),
+            (None, None) => return refuse("\"key_file\" is missing", "add it"),
+            (None, Some(_)) if prefix.bit_len() < VnodePrefix::MAX_LEN => {
+                return refuse("an agreed key is for one vnode", "end the prefix in /32");
+            }
+            (None, Some(sender)) => {
+                let own = source.optional(&table.agreed_as, |text| {
+                    let fault = || Fault::new("this is not this realm's ID", "name one of those in [realm]");
+                    realm.identity(values::realm_id(text)?).ok_or_else(fault)
+                })?;
+                let own = own.unwrap_or(realm.secret());
+                let agree = || own.provenance_key(sender).expect("realm IDs are checked as they are read");
+                PrefixKey::agreed(shared.entry([own.id(), sender]).or_insert_with(agree), own.id(), prefix.first())
+            }
+        };
+        realm.vnode_keys.push(key);
     }
     Ok(())
 }

@@ -60,6 +60,8 @@ pub struct RouterConfig {
     /// The functions that packets on a vnode prefix must pass.
     pub vnode_functions: HashMap<VnodeRuleId, Chain>,
     pub sites: Arc<Sites>,
+    /// Whether a network's description has written most of it.
+    pub is_in_network: bool,
     pub pipeline: PipelineConfig,
     pub control_socket: Option<PathBuf>,
     /// Why `control_socket` cannot be used. Only `waybill check` fails on it, since `--socket` can override the path.
@@ -93,6 +95,7 @@ impl RouterConfig {
             functions: Vec::new(),
             vnode_functions: HashMap::new(),
             sites: Arc::default(),
+            is_in_network: false,
             pipeline: PipelineConfig::default(),
             control_socket: None,
             control_socket_error: None,
@@ -108,11 +111,15 @@ impl RouterConfig {
 
     /// Loads for a reload. Ports and functions that are also in `running` keep their numbers.
     pub fn reload(path: &Path, running: Option<&Self>) -> Result<Self, FileError> {
-        let source = Source::read(path)?;
+        Self::parse(&Source::read(path)?, running)
+    }
+
+    pub fn parse(source: &Source, running: Option<&Self>) -> Result<Self, FileError> {
+        let path = source.path();
         let mut file: RouterFile = source.parse()?;
         // Guests' packets reach the kernel, and so plain IP, by the gateway's device.
         file.gateway = file.gateway.or_else(|| Some(Spanned::new(file.groups.as_ref()?.span(), <_>::default())));
-        let mut keys = KeyFiles { source: &source, warnings: Vec::new() };
+        let mut keys = KeyFiles { source, warnings: Vec::new() };
         let carries_icing = (file.rbf.is_none() && file.groups.is_none())
             || !file.vnode.is_empty()
             || file.routing.is_some()
@@ -139,18 +146,18 @@ impl RouterConfig {
             ));
         }
         groups.iter().for_each(|_| port_numbers.reserve(PortId::GUESTS.index()));
-        let ports = port::check_all(&source, &file, &own_ids, old_ports, &mut port_numbers)?;
+        let ports = port::check_all(source, &file, &own_ids, old_ports, &mut port_numbers)?;
 
         let mut config = Self::transit(identities[0].clone(), root_key, ports, Policy::default());
-        let (mut policy, vnode_rules) = realm::policy(&source, &file, |name| config.port_named(name))?;
+        let (mut policy, vnode_rules) = realm::policy(source, &file, |name| config.port_named(name))?;
         if file.routing.is_some() {
             routing::open_reserved_vnodes(&mut policy, config.port_names().map(|(id, _)| id).collect());
         }
         (config.realm.identities, config.realm.policy) = (identities, Arc::new(policy));
-        config.routing = RoutingConfig::check(&source, &file, &config.ports, &mut config.realm)?;
+        config.routing = RoutingConfig::check(source, &file, &config.ports, &mut config.realm)?;
         config.realm.generation = running.map_or(0, |it| it.realm.generation.wrapping_add(1));
-        realm::add_vnode_keys(&mut keys, &file, &mut config.realm.vnode_keys)?;
-        config.pipeline = pipeline::check(&source, &file.pipeline, running.map(|it| &it.pipeline))?;
+        realm::add_vnode_keys(&mut keys, &file, &mut config.realm)?;
+        config.pipeline = pipeline::check(source, &file.pipeline, running.map(|it| &it.pipeline))?;
         config.control_socket = file.control.socket.as_ref().map(|socket| match socket.get_ref() {
             name if name.starts_with('@') => name.into(),
             path => source.resolve(path),
@@ -159,14 +166,20 @@ impl RouterConfig {
         config.control_socket_error = socket.and_then(|(text, path)| source.check(text, |_| check_socket(path)).err());
         let metrics = file.metrics.as_ref().map(|it| source.check(&it.listen, |text| values::socket_address(text)));
         config.metrics = metrics.transpose()?;
+        config.sites = Arc::new(inspection::sites(source, &file.site)?);
         config.gateway = GatewayConfig::check(
             &mut keys,
             &file,
-            GatewayContext { realm: &config.realm, ports: &config.ports, routing: config.routing.as_ref() },
+            GatewayContext {
+                realm: &config.realm,
+                ports: &config.ports,
+                routing: config.routing.as_ref(),
+                sites: &config.sites,
+            },
         )?;
-        config.guard = GuardConfig::check(&source, &file.guard)?;
+        config.guard = GuardConfig::check(source, &file.guard)?;
         config.rbf = RbfConfig::check(
-            &source,
+            source,
             &file,
             &config.ports,
             config.gateway.as_ref(),
@@ -175,10 +188,10 @@ impl RouterConfig {
         )?;
         config.rule_services =
             rule_services::check(&mut keys, &file, config.rbf.as_ref(), config.gateway.as_ref())?.map(Arc::new);
+        config.is_in_network = file.network.is_some();
         config.groups = groups;
-        config.store = store(&source, &file, &config)?;
-        config.store_paths = Some(store_paths(&source, &file)?);
-        config.sites = Arc::new(inspection::sites(&source, &file.site)?);
+        config.store = store(source, &file, &config)?;
+        config.store_paths = Some(store_paths(source, &file)?);
         let router = RouterContext {
             certifiers: config.rbf.as_ref().map(|rbf| &rbf.certifiers),
             sites: Arc::clone(&config.sites),
@@ -194,7 +207,7 @@ impl RouterConfig {
         let functions = waybill_functions::check_all(&mut keys, &file.function, &router, old_functions)?;
         config.functions = number_functions(functions, old_functions, &mut function_numbers);
         config.numberings = [port_numbers, function_numbers];
-        config.vnode_functions = inspection::chains(&source, &file.vnode, &vnode_rules, &config.functions)?;
+        config.vnode_functions = inspection::chains(source, &file.vnode, &vnode_rules, &config.functions)?;
         config.warnings = keys.warnings;
         if let Some(routing) = &config.routing {
             let warnings = routing.warnings(config.realm.id(), config.served());
@@ -206,7 +219,7 @@ impl RouterConfig {
         config.warnings.sort();
         config.warnings.dedup();
         let warning = match &file.vnode[..] {
-            _ if !carries_icing || config.routing.is_some() => None,
+            _ if !carries_icing || config.routing.is_some() || config.is_in_network => None,
             [] => Some("there is no [[vnode]], so every ICING packet is a policy drop"),
             entries if config.gateway.is_some() && !entries.iter().any(leads_to_local) => {
                 Some("no [[vnode]] has to = [\"local\"], so nothing reaches the gateway")
@@ -244,9 +257,14 @@ impl RouterConfig {
     pub fn check_stores(&self) -> Result<(), FileError> {
         let holds_packets = self.functions.iter().any(|function| function.traits.queue.is_some());
         let is_embedded = self.store.as_ref().is_some_and(|store| store.etcd.is_none());
-        let in_use = [is_embedded.then_some(StoreRole::Store), self.rbf.as_ref().map(|_| StoreRole::Local)];
-        let check =
-            |paths: &StorePaths| paths.check(self.store.is_some() || holds_packets, in_use.into_iter().flatten());
+        let in_use = [
+            is_embedded.then_some(StoreRole::Store),
+            self.rbf.as_ref().map(|_| StoreRole::Local),
+            self.is_in_network.then_some(StoreRole::Network),
+        ];
+        let check = |paths: &StorePaths| {
+            paths.check(self.store.is_some() || holds_packets || self.is_in_network, in_use.into_iter().flatten())
+        };
         self.store_paths.iter().try_for_each(check)
     }
 
@@ -308,6 +326,7 @@ fn number_functions(
 }
 
 /// The root vnode key. With a control plane and no static path it needs no file, since the store can hold it.
+/// Nor does it in a network, whose senders all have agreed keys.
 fn root_key(
     keys: &mut KeyFiles<'_>,
     table: &RealmTable,
@@ -316,9 +335,10 @@ fn root_key(
 ) -> Result<Key, FileError> {
     match &table.vnode_key_file {
         Some(name) => Ok(keys.own_vnode_key(name, VnodePrefix::ROOT)?.key().clone()),
-        None if file.routing.is_some()
-            && file.route.iter().all(|it| it.get_ref().path.is_none())
-            && file.vnode_key.is_empty() =>
+        None if file.network.is_some()
+            || file.routing.is_some()
+                && file.route.iter().all(|it| it.get_ref().path.is_none())
+                && file.vnode_key.is_empty() =>
         {
             Ok(running.map_or_else(Key::generate, |it| it.realm.vnode_keys[0].key().clone()))
         }
@@ -337,7 +357,7 @@ fn store(source: &Source, file: &RouterFile, config: &RouterConfig) -> Result<Op
             "[store] is for the control plane",
             "add [routing], [groups], or one of RBF's services; with [rbf] alone, it takes only `path`",
         );
-        let is_unused = |table: &StoreTable| config.rbf.is_none() || !table.has_only_path();
+        let is_unused = |table: &StoreTable| (config.rbf.is_none() && !config.is_in_network) || !table.has_only_path();
         return if file.store.as_ref().is_some_and(is_unused) { Err(unused) } else { Ok(None) };
     }
     let store = StoreConfig::check(

@@ -35,6 +35,7 @@ pub struct RouterFile {
     #[serde(rename = "version")]
     pub _version: Option<i64>,
     pub realm: Option<RealmTable>,
+    pub network: Option<Spanned<NetworkTable>>,
     #[serde(default)]
     pub port: Vec<Spanned<PortTable>>,
     #[serde(default)]
@@ -100,7 +101,16 @@ pub struct RealmTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [[vnode_key]]")]
 pub struct VnodeKeyTable {
     pub prefix: Text,
-    pub key_file: Text,
+    pub key_file: Option<Text>,
+    pub agreed_with: Option<Text>,
+    pub agreed_as: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [network]")]
+pub struct NetworkTable {
+    pub id: Text,
+    pub site: Text,
 }
 
 #[derive(Deserialize)]
@@ -131,6 +141,11 @@ pub struct PortTable {
 }
 
 impl RouteTable {
+    /// Whether the control plane finds its paths.
+    pub const fn is_planned(&self) -> bool {
+        self.path.is_none() && !self.refuse
+    }
+
     /// Whether it has any key that only a route without a `path` takes.
     pub fn has_plan_keys(&self) -> bool {
         let has_numbers = self.rate.is_some() || self.session_rate.is_some() || self.rounds.is_some();
@@ -180,7 +195,7 @@ pub struct GatewayTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [[site]]")]
 pub struct SiteTable {
     pub name: Text,
-    pub realm: Spanned<Identities>,
+    pub realm: Option<Spanned<Identities>>,
     #[serde(default)]
     pub prefixes: Vec<Text>,
 }
@@ -191,8 +206,10 @@ pub struct HopTable {
     pub name: Text,
     pub realm: Spanned<Identities>,
     pub vnode: Option<Number>,
-    pub key_file: Text,
+    pub key_file: Option<Text>,
     pub key_prefix: Option<Text>,
+    #[serde(default)]
+    pub agreed_key: bool,
     #[serde(default)]
     pub reads: bool,
 }
@@ -205,6 +222,9 @@ pub struct RouteTable {
     pub path: Option<List>,
     #[serde(default)]
     pub backups: Vec<List>,
+    pub accept: Option<Spanned<Vec<Spanned<Vec<AcceptedHopTable>>>>>,
+    #[serde(default)]
+    pub refuse: bool,
     pub seal: Option<bool>,
     pub mtu: Option<Number>,
     pub rate: Option<Text>,
@@ -214,6 +234,13 @@ pub struct RouteTable {
     pub via: Option<List>,
     #[serde(default)]
     pub avoid: Vec<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as { site = \"…\", vnodes = \"0/0\" }")]
+pub struct AcceptedHopTable {
+    pub site: Text,
+    pub vnodes: Option<Text>,
 }
 
 #[derive(Default, Deserialize)]

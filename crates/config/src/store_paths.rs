@@ -16,6 +16,7 @@ use waybill_settings::source::{Fault, Source, Text};
 pub const DEFAULT_FILE: &str = "waybill.redb";
 /// The file in the local store that holds settings made by commands.
 pub const OVERRIDES_FILE: &str = "overrides.redb";
+const NETWORK_EXTENSION: &str = "network.redb";
 /// The systemd unit's configuration file and state directory. The unit cannot write beside the configuration.
 const UNIT_PATHS: [&str; 2] = ["/etc/waybill/waybill.toml", "/var/lib/waybill"];
 
@@ -25,6 +26,8 @@ pub enum StoreRole {
     Store,
     /// The local store: a directory of this machine's own state.
     Local,
+    /// The records of the network that it has joined.
+    Network,
 }
 
 impl StoreRole {
@@ -32,6 +35,7 @@ impl StoreRole {
         match self {
             Self::Store => "store",
             Self::Local => "local store",
+            Self::Network => "store of its network",
         }
     }
 
@@ -48,6 +52,7 @@ struct Record {
     version: u32,
     store: Option<PathBuf>,
     local_store: Option<PathBuf>,
+    network_store: Option<PathBuf>,
 }
 
 impl Record {
@@ -69,6 +74,7 @@ impl Record {
         match role {
             StoreRole::Store => &mut self.store,
             StoreRole::Local => &mut self.local_store,
+            StoreRole::Network => &mut self.network_store,
         }
     }
 }
@@ -127,6 +133,7 @@ impl StorePaths {
         match (&self.given, role) {
             (Some(path), StoreRole::Store) => path.clone(),
             (Some(path), StoreRole::Local) => local_store_of(path),
+            (Some(path), StoreRole::Network) => path.with_extension(NETWORK_EXTENSION),
             (None, _) => self.default_in(self.state_directory.as_deref().unwrap_or(self.config_directory()), role),
         }
     }
@@ -136,6 +143,9 @@ impl StorePaths {
         match role {
             StoreRole::Store => directory.join(DEFAULT_FILE),
             StoreRole::Local => local_store_of(&directory.join(self.config.file_name().unwrap_or_default())),
+            StoreRole::Network => {
+                directory.join(self.config.file_name().unwrap_or_default()).with_extension(NETWORK_EXTENSION)
+            }
         }
     }
 
@@ -206,6 +216,14 @@ impl StorePaths {
             }
         };
         self.own_directories().map(write).reduce(Result::or).unwrap_or(Ok(()))
+    }
+
+    /// Lets the next start make this store anew.
+    pub fn forget(&self, role: StoreRole) -> anyhow::Result<()> {
+        self.known_directories().map(|directory| self.record_in(directory)).try_for_each(|file| {
+            let mut record = Record::read(&file)?;
+            record.entry(role).take().map_or(Ok(()), |_| record.write(&file))
+        })
     }
 
     /// Checks that a daemon could open its stores, without opening them.

@@ -3,8 +3,9 @@
 use aes::Aes128Enc;
 use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use pmac::{Mac, Pmac};
-use waybill_wire::path::{Path, Vnode, VnodePrefix};
+use waybill_wire::path::{Path, RealmId, Vnode, VnodePrefix};
 use waybill_wire::time::Expiry;
+use zeroize::Zeroizing;
 
 use super::Key;
 
@@ -22,6 +23,14 @@ impl PrefixKey {
 
     pub const fn root(key: Key) -> Self {
         Self::new(VnodePrefix::ROOT, key)
+    }
+
+    /// The key of one of `realm`'s vnodes, which only it and one sender can work out. `shared` is their provenance key.
+    pub fn agreed(shared: &Key, realm: RealmId, vnode: Vnode) -> Self {
+        let mut hasher = Zeroizing::new(blake3::Hasher::new_derive_key("waybill 1 agreed vnode key"));
+        let mut key = Key::new([0; 16]);
+        hasher.update(shared.expose()).update(&realm.0).update(&vnode.0.to_be_bytes()).finalize_xof().fill(&mut key.0);
+        Self::new(VnodePrefix::of(vnode, VnodePrefix::MAX_LEN), key)
     }
 
     pub const fn prefix(&self) -> VnodePrefix {

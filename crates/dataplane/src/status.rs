@@ -171,6 +171,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
         config.port_names().map(|(id, name)| PortStatus { name: name.into(), ..all[id.index()].clone() }).collect();
     let kernels = config.pipeline.kernels;
     Status {
+        network: None,
         received: all.iter().map(|port| port.received).sum(),
         forwarded: all.iter().skip(1).map(|port| port.sent).sum(),
         delivered: all[PortId::LOCAL.index()].sent,

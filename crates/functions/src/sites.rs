@@ -16,6 +16,7 @@ pub struct SiteIndex(pub usize);
 #[derive(Default)]
 pub struct Sites {
     names: Vec<String>,
+    realms: Vec<Vec<RealmId>>,
     by_realm: HashMap<RealmId, SiteIndex>,
     by_address: IpTable<SiteIndex>,
     hasher: blake3::Hasher,
@@ -28,6 +29,7 @@ impl Sites {
             return Err(Fault::new(format!("two sites are named {name:?}"), "rename one"));
         }
         self.names.push(name.into());
+        self.realms.push(realms.into());
         let taken = realms.iter().map(|realm| self.by_realm.insert(*realm, index));
         let mut taken = taken.chain(prefixes.iter().map(|prefix| self.by_address.insert(*prefix, index))).flatten();
         if let Some(other) = taken.find(|other| *other != index) {
@@ -50,6 +52,10 @@ impl Sites {
         };
         let index = self.names.iter().position(|other| other == name);
         index.map(SiteIndex).ok_or_else(|| Fault::new(format!("there is no site {name:?}"), mend()))
+    }
+
+    pub fn realms_of(&self, name: &str) -> Result<&[RealmId], Fault> {
+        self.named(name).map(|index| &self.realms[index.0][..])
     }
 
     pub(crate) fn of_realm(&self, realm: RealmId) -> Option<SiteIndex> {

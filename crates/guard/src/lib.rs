@@ -42,13 +42,13 @@ pub struct Installed {
     pub record_error: Option<Error>,
 }
 
-/// Installs a router's guard, including what its daemon recorded when it last ran.
-pub fn install(config: &Path) -> Result<Installed> {
+/// Installs a router's guard, including what its daemon recorded when it last ran. `loaded` is what `config` holds.
+pub fn install(config: &Path, loaded: Result<RouterConfig>) -> Result<Installed> {
     let (recorded, record_error) = Record::of(config).read().map_or_else(|error| (None, Some(error)), |it| (it, None));
-    let (mut plan, has_groups, config_error) = match (RouterConfig::load(config), &recorded) {
+    let (mut plan, has_groups, config_error) = match (loaded, &recorded) {
         (Ok(config), _) => (Plan::of(&config), config.groups.is_some(), None),
-        (Err(error), Some(recorded)) => (recorded.clone(), true, Some(error.into())),
-        (Err(error), None) => return Err(error.into()),
+        (Err(error), Some(recorded)) => (recorded.clone(), true, Some(error)),
+        (Err(error), None) => return Err(error),
     };
     let recorded = recorded.unwrap_or_default();
     plan.inherit(&recorded, has_groups);

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 pub mod icing;
 mod multipath;
+pub mod network;
 pub mod rbf;
 mod reservations;
 pub mod routing;

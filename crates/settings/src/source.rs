@@ -80,6 +80,11 @@ impl Source {
         Self { path: name.into(), text: Zeroizing::new(text.into()) }
     }
 
+    /// Another text, as if this file had it.
+    pub fn with_text(&self, text: &str) -> Self {
+        Self { path: self.path.clone(), text: Zeroizing::new(text.into()) }
+    }
+
     pub fn text(&self) -> &str {
         &self.text
     }

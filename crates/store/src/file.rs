@@ -60,6 +60,12 @@ impl StoreFile {
         opened.map_err(|fault| fault.at(path))
     }
 
+    /// Reads a file that another process may have open.
+    pub fn peek(path: &Path) -> Result<Saved, StoreError> {
+        let read = || Saved::read(&verified_copy(&File::open(path)?)?);
+        read().map_err(|fault: FileFault| fault.at(path))
+    }
+
     fn open_existing(path: &Path, realm: RealmId, kind: StoreKind) -> Result<(Self, Saved), FileFault> {
         if !path.metadata()?.is_file() {
             return Err(FileFault::Foreign);

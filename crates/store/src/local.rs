@@ -7,7 +7,7 @@ use waybill_wire::path::RealmId;
 
 use super::contents::value;
 use super::error::StoreError;
-use super::file::StoreFile;
+use super::file::{Saved, StoreFile};
 use crate::status::StoreKind;
 
 pub type Entries = BTreeMap<String, Vec<u8>>;
@@ -23,8 +23,12 @@ impl LocalFile {
     /// It belongs to no realm, and so outlasts a change of the realm's key.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         let (file, saved) = StoreFile::open(path, RealmId([0; 32]), StoreKind::Embedded)?;
-        let entries = saved.entries.under("").map(|(key, value)| (key.into(), value.into())).collect();
-        Ok(Self { file, entries, revision: saved.revision })
+        Ok(Self { file, entries: entries_of(&saved), revision: saved.revision })
+    }
+
+    /// The entries of a file that a daemon may have open.
+    pub fn peek(path: &Path) -> Result<Entries, StoreError> {
+        StoreFile::peek(path).map(|saved| entries_of(&saved))
     }
 
     pub const fn entries(&self) -> &Entries {
@@ -42,6 +46,10 @@ impl LocalFile {
         (self.entries, self.revision) = (entries, self.revision + 1);
         Ok(())
     }
+}
+
+fn entries_of(saved: &Saved) -> Entries {
+    saved.entries.under("").map(|(key, value)| (key.into(), value.into())).collect()
 }
 
 fn stage(file: &mut StoreFile, old: &Entries, new: &Entries) {

@@ -1,5 +1,5 @@
-//! Frames that cross one link and are never forwarded. There is one kind: the hello, by which
-//! neighbours learn each other's address, and that the other is alive.
+//! Frames that cross one link and are never forwarded. By hellos, neighbours learn each other's address, and that
+//! the other is alive. By sync frames, which go only over UDP, the sites of a network exchange its records.
 
 use super::ethernet::Mac;
 use super::icing::VERSION;
@@ -10,6 +10,7 @@ use super::{Malformed, array_at};
 const FIRST_FORM: u8 = 128;
 const HELLO_FORM: u8 = 128;
 const PREAMBLE: [u8; 2] = [VERSION, HELLO_FORM];
+pub const SYNC_PREAMBLE: [u8; 2] = [VERSION, 129];
 const BODY_LEN: usize = 46;
 pub const TAG_LEN: usize = 16;
 pub const HELLO_LEN: usize = BODY_LEN + TAG_LEN;

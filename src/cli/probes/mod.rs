@@ -97,6 +97,7 @@ impl Target {
         let in_use = || paths.in_use(route).or(route.paths.first().copied());
         match self.path.map_or_else(in_use, |number| route.paths.get(number - 1).copied()) {
             Some(index) if index < paths.paths.len() => Ok(paths.paths.swap_remove(index)),
+            _ if route.paths.is_empty() => bail!("the gateway refuses {destination}, to which no access or path leads"),
             _ => bail!("that route has no such path; give --path a number up to {}", route.paths.len()),
         }
     }

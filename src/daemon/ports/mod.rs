@@ -7,7 +7,7 @@ mod udp;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tracing::{info, warn};
 use waybill_admin::paths::Paths;
 use waybill_admin::status::Status;
@@ -294,6 +294,13 @@ impl Ports {
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
                 let (opened, routes) = gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?;
+                if let Some(taken) = routes.foreign.first() {
+                    let problem =
+                        format!("gateway on {}: the host has a route to {taken} already; remove it", gateway.interface);
+                    // A site that did not start could not be sent a mended description.
+                    ensure!(config.is_in_network, "{problem}, or set add_routes = false and route by hand");
+                    warn!("{problem}");
+                }
                 self.gateway_routes = Some(routes);
                 opened
             }

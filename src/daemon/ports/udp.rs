@@ -1,13 +1,14 @@
 //! Keeps the UDP ports in step with their peers' names, their probed MTUs and the guard.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
 use tracing::info;
 use waybill_admin::status::PortStatus;
 use waybill_config::port::PortConfig;
 use waybill_dataplane::router::LinkState;
 use waybill_linux::backend::{DEFAULT_MTU, Medium, Overlay};
-use waybill_linux::udp::Sockets;
+use waybill_linux::udp::{Peer, Sockets};
 use waybill_wire::port::PortId;
 
 use super::Ports;
@@ -63,6 +64,22 @@ impl Ports {
                 info!(port = %name, "port {name:?}: its MTU is {mtu}, {}", if mtu < most { "as probes have found" } else { "as configured" });
             }
             self.publish(*id, LinkState { is_up: self.peers.may_send, mtu, ..old });
+        }
+    }
+
+    pub fn peer_named(&self, name: &str) -> Option<&Peer> {
+        self.slots[self.router.config.port_named(name).ok()?.index()].peer.as_deref()
+    }
+
+    /// For a neighbour that has no `peer`. A change has the port send its hellos at once.
+    pub fn set_candidates(&mut self, name: &str, addresses: Vec<SocketAddr>) {
+        let port = self.router.config.ports.iter().find(|port| port.name == name);
+        let Some(port) = port.filter(|port| matches!(port.medium, Medium::Overlay(Overlay { peer: None, .. }))) else {
+            return;
+        };
+        let slot = &self.slots[port.id.index()];
+        if slot.peer.as_ref().is_some_and(|peer| peer.set_candidates(addresses)) {
+            self.workers.set_link(port.id, slot.state);
         }
     }
 

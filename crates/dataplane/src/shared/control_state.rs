@@ -98,6 +98,7 @@ impl FoundRoutes {
                 split: found.split.clone(),
                 owners: found.owner.into_iter().collect(),
                 sources: Vec::new(),
+                accepted: None,
                 origin: found.problem.map_or(Origin::Found, Origin::Refused),
                 is_sealed,
             });

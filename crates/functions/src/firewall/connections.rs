@@ -115,7 +115,7 @@ impl Connections {
         match found {
             _ if opens => {
                 let is_outbound = arrival.direction == Direction::Outbound;
-                (!is_outbound).then(|| policy.check(&proved)).transpose()?;
+                (!(is_outbound && policy.trusts_gateway)).then(|| policy.check(&proved)).transpose()?;
                 if found.is_none_or(|(_, old, _)| old.timeout != TCP_TIMEOUT) {
                     self.open(flow, is_outbound, arrival.now);
                 }
@@ -136,7 +136,8 @@ impl Connections {
             let connection = *self.established.peek(&opener.flow).or_else(|| self.unconfirmed.peek(&opener.flow))?;
             // An outside packet that spoofs this site's address must not open a connection for inbound traffic.
             let is_forged = arrival.direction == Direction::Inbound && is_reply && !connection.is_outbound;
-            let verdict = || if connection.is_outbound { Ok(()) } else { policy.check(&opener) };
+            let verdict =
+                || if connection.is_outbound && policy.trusts_gateway { Ok(()) } else { policy.check(&opener) };
             (!is_forged && arrival.now.distance(connection.last_seen) < connection.timeout)
                 .then(|| (opener.flow, connection, verdict()))
         })
@@ -183,8 +184,8 @@ impl Connections {
                 }
                 Judgement::Allowed
             }
-            // This site's own hosts may open anything.
-            Err(denial) if from_server.is_err() && direction != Direction::Inbound => {
+            // A trusted gateway's hosts may open anything.
+            Err(denial) if from_server.is_err() && !(direction == Direction::Inbound && policy.trusts_gateway) => {
                 Judgement::Refused(denial, arrival.remedy(Remedy::Reset))
             }
             _ if proved.flow.ports[1] < FIRST_CLIENT_PORT => Judgement::Refused(Denial::NoConnection, None),

@@ -1,7 +1,7 @@
 //! A stateful firewall: a packet passes if it opens an allowed connection, or belongs to one that is still allowed.
 //!
 //! It may see only one direction, so it does not wait for a reply before it trusts a connection. Packets from the
-//! router's own gateway always pass, and open a connection for their replies.
+//! router's own gateway always pass, and by default open a connection for their replies.
 //!
 //! It runs on the workers. They share the connections under a lock, which an established flow takes once a second.
 
@@ -34,7 +34,7 @@ const CACHE_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 1 << 14;
 
 pub const KIND: Kind =
-    Kind { name: "firewall", keys: &["allow", "deny", "inside"], paths: &[], is_filter: true, check };
+    Kind { name: "firewall", keys: &["allow", "deny", "inside", "trust_gateway"], paths: &[], is_filter: true, check };
 
 fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
     let sites = reader.sites();
@@ -43,7 +43,8 @@ fn check(reader: &mut Reader<'_, '_>) -> Result<Start, FileError> {
         Rule::check_all(reader.source, key, &entries, &|name| sites.named(name))
     };
     let (allow, deny, inside) = (rules("allow")?, rules("deny")?, reader.list("inside", values::ip_prefix)?);
-    let policy = Arc::new(Policy { allow, deny, inside: inside.into_iter().collect(), sites });
+    let trusts_gateway = reader.get("trust_gateway")?.unwrap_or(true);
+    let policy = Arc::new(Policy { allow, deny, inside: inside.into_iter().collect(), trusts_gateway, sites });
     (reader.traits.sees_outbound, reader.traits.sees_primers, reader.traits.runs_on_workers) = (true, true, true);
     let connections = reader.connections();
     Ok(start(move |_| Firewall::new(&policy, &connections)))

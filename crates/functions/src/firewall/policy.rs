@@ -14,6 +14,8 @@ pub struct Policy {
     pub deny: Vec<Rule>,
     /// Sources that may open any connection that is not denied.
     pub inside: IpTable<()>,
+    /// Whether the router's own gateway may open any connection.
+    pub trusts_gateway: bool,
     pub sites: Arc<Sites>,
 }
 

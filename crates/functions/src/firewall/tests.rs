@@ -25,7 +25,7 @@ fn policy(text: &str) -> Result<Arc<Policy>, FileError> {
     let tables: std::collections::HashMap<String, Vec<Spanned<RuleEntry>>> = source.parse()?;
     let rules = |key| Rule::check_all(&source, key, tables.get(key).map_or(&[], |it| it), &|name| sites.named(name));
     let (allow, deny) = (rules("allow")?, rules("deny")?);
-    Ok(Arc::new(Policy { allow, deny, inside: Default::default(), sites: Arc::new(sites) }))
+    Ok(Arc::new(Policy { trusts_gateway: true, allow, deny, inside: Default::default(), sites: Arc::new(sites) }))
 }
 
 fn firewall(text: &str) -> Firewall {

@@ -109,6 +109,8 @@ pub struct ProvedIdentity {
     pub expiry: Option<Expiry>,
     /// The first name or prefix that it claims under a trust anchor and cannot prove.
     pub hijacked: Option<String>,
+    /// The signer and the holder of each binding that it rests on.
+    pub bindings: Vec<[RealmId; 2]>,
 }
 
 impl Trust {
@@ -132,6 +134,7 @@ impl Trust {
         };
         if !self.0.iter().any(|anchor| gives(anchor, first))
             || !chain.windows(2).all(|pair| gives(&pair[0].resources, &pair[1]))
+            || chain.iter().any(|link| verifier.revoked_bindings.contains(&[link.signer(), link.resources.holder]))
         {
             return Err(Rejection::Hijack);
         }
@@ -151,13 +154,14 @@ impl Trust {
         now: UnixTime,
     ) -> ProvedIdentity {
         let mut holdings: Vec<_> = self.0.iter().filter(|it| it.holder == realm).map(|it| (it.clone(), 0)).collect();
-        let (mut expiries, mut branch) = (Vec::new(), None);
+        let (mut expiries, mut branch, mut bindings) = (Vec::new(), None, Vec::new());
         for chain in profile.chains.iter().take(MAX_CHAINS) {
             if let Some((resources, expiry)) =
                 self.verify_chain(chain, verifier, now).ok().filter(|it| it.0.holder == realm)
             {
                 holdings.push((resources.clone(), chain.len()));
                 expiries.push(expiry.0);
+                bindings.extend(chain.iter().map(|link| [link.signer(), link.resources.holder]));
                 branch = branch.or(Some(chain[0].resources.holder));
             }
         }
@@ -171,7 +175,7 @@ impl Trust {
             profile.name.as_ref().filter(|it| name.is_none() && self.0.iter().any(|anchor| anchor.has_name(it)));
         let hijacked = unproved.iter().find(is_bound).map(IpNet::to_string).or_else(|| false_name.map(Name::to_string));
         let expiry = expiries.into_iter().min().map(Expiry);
-        ProvedIdentity { name, serves, holdings, branch: branch.unwrap_or(realm), expiry, hijacked }
+        ProvedIdentity { name, serves, holdings, branch: branch.unwrap_or(realm), expiry, hijacked, bindings }
     }
 }
 

@@ -11,6 +11,7 @@ use super::certificate::Validity;
 use super::envelope::SignatureVerifier;
 use super::name::Name;
 use super::rejection::{Rejection, Rejections};
+use super::revocation::{RevocationTable, SignedRevocation};
 
 pub const MAX_REALMS: usize = 8192;
 
@@ -25,6 +26,7 @@ pub struct Directory {
     pub trust: Trust,
     pub verifier: SignatureVerifier,
     pub rejections: Rejections,
+    pub revocations: RevocationTable,
     entries: BTreeMap<RealmId, DirectoryRecord>,
     /// Incremented when a name or a prefix changes hands.
     pub revision: u64,
@@ -58,6 +60,17 @@ impl Directory {
         self.revision += u64::from(!is_same);
         validity.expiry = Expiry(validity.expiry.0.min(identity.expiry.map_or(u64::MAX, |expiry| expiry.0)));
         self.entries.insert(realm, DirectoryRecord { validity, identity });
+    }
+
+    /// Forgets the realms that rest on a revoked binding, and says whether the revocation is new. One that has other
+    /// bindings too proves those again in its next certificate or advert.
+    pub fn revoke(&mut self, revocation: &SignedRevocation) -> Result<bool, Rejection> {
+        let is_new = self.revocations.insert(revocation, &self.trust, &mut self.verifier)?;
+        if is_new {
+            self.entries.retain(|_, it| !it.identity.bindings.contains(&[revocation.signer(), revocation.holder]));
+            self.revision += 1;
+        }
+        Ok(is_new)
     }
 
     /// Evicts the deepest realm of the largest branch.

@@ -1,6 +1,7 @@
 //! Signed statements. A realm signs with an Ed25519 key, for which its P-256 identity vouches once.
 //! Certifiers and the owners of rules are known by such a key alone.
 
+use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::ops::Deref;
 
@@ -128,11 +129,14 @@ impl Signer {
 pub struct SignatureVerifier {
     pub(super) signers: LruCache<Identity, PublicKey>,
     pub(super) statements: LruCache<[u8; 32], ()>,
+    /// Each is a signer, and the holder whose bindings it has taken back.
+    pub(super) revoked_bindings: HashSet<[RealmId; 2]>,
 }
 
 impl Default for SignatureVerifier {
     fn default() -> Self {
-        Self { signers: LruCache::sparse(KNOWN_SIGNERS), statements: LruCache::sparse(KNOWN_STATEMENTS) }
+        let (signers, statements) = (LruCache::sparse(KNOWN_SIGNERS), LruCache::sparse(KNOWN_STATEMENTS));
+        Self { signers, statements, revoked_bindings: HashSet::new() }
     }
 }
 

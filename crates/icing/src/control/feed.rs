@@ -25,6 +25,7 @@ pub fn topic(from: RealmId, update: &UpdateItem) -> Topic {
         UpdateItem::Forwarder { .. } => (0, from, from),
         UpdateItem::Certificate { certificate } => (1, from, certificate.signer()),
         UpdateItem::Route { destination, .. } => (2, from, *destination),
+        UpdateItem::Revocation { revocation } => (3, from, RealmId(revocation.digest())),
     }
 }
 

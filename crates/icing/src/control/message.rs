@@ -16,6 +16,7 @@ use super::binding::{BindingChain, Resources, Target};
 use super::certificate::{CLOCK_SLACK, Cert};
 use super::envelope::{Signable, SignatureVerifier, Signed, Signer};
 use super::rejection::Rejection;
+use super::revocation::SignedRevocation;
 use crate::consent_policy::PathConstraints;
 use crate::sender::Grant;
 use crate::terms::Style;
@@ -100,6 +101,7 @@ choice! {
         2 => Route { destination: RealmId, advert: Option<Arc<Advert>> },
         /// A forwarder's working links, each with its session, and what its gateway serves.
         3 => Forwarder { links: Vec<(RealmId, u64)>, serves: Vec<IpNet> },
+        4 => Revocation { revocation: SignedRevocation },
     }
 
     pub enum Query {

@@ -16,6 +16,7 @@ pub mod message;
 pub mod name;
 pub mod path_vector;
 pub mod rejection;
+pub mod revocation;
 pub mod search;
 pub mod server;
 pub mod speaker;

@@ -20,6 +20,7 @@ use super::issuer::{Issuer, LIFETIME};
 use super::map::Map;
 use super::message::{Body, UpdateItem};
 use super::rejection::Rejection;
+use super::revocation::SignedRevocation;
 use super::search::{MAX_LABELS, PathPlan, Search};
 use super::vectors::Vectors;
 use crate::consent_policy::PathConstraints;
@@ -175,7 +176,26 @@ impl Speaker {
         LIFETIME.saturating_sub(now.distance(self.last_issue)).as_secs() as u32
     }
 
+    /// Takes a revocation from a peer, a command or the store, and passes it on if it is new.
+    pub fn revoke(&mut self, revocation: &SignedRevocation) -> Result<bool, Rejection> {
+        let (own, had_identity) = (self.issuer.own(), self.directory.identity(self.issuer.own()).is_some());
+        let is_new = self.directory.revoke(revocation)?;
+        if is_new {
+            self.must_issue |= had_identity && self.directory.identity(own).is_none();
+            self.revision += 1;
+            for feed in self.feeds.values_mut() {
+                feed.enqueue(own, UpdateItem::Revocation { revocation: Arc::clone(revocation) });
+            }
+        }
+        Ok(is_new)
+    }
+
     fn handle_new_session(&mut self, peer: Peer) {
+        if let Some(feed) = self.feeds.get_mut(&peer) {
+            for revocation in self.directory.revocations.iter().cloned() {
+                feed.enqueue(self.issuer.own(), UpdateItem::Revocation { revocation });
+            }
+        }
         if let (Peer::Sibling(port), Some(feed)) = (peer, self.feeds.get_mut(&peer)) {
             self.siblings.remove(&port);
             let ForwarderState { links, serves } = self.own_state.clone();
@@ -193,6 +213,7 @@ impl Speaker {
         };
         match (update.clone(), peer) {
             _ if !is_entitled => return Err(Rejection::Unexpected),
+            (UpdateItem::Revocation { revocation }, _) => return self.revoke(&revocation).map(drop),
             (UpdateItem::Forwarder { links, serves }, Peer::Sibling(port)) => {
                 let old =
                     self.siblings.insert(port, ForwarderState { links, serves: serves.clone() }).unwrap_or_default();
@@ -311,7 +332,7 @@ impl Speaker {
             self.neighbor_updates.retain(|(_, from, realm), update| match update {
                 UpdateItem::Certificate { .. } => self.map.get(*realm).is_some(),
                 UpdateItem::Route { .. } => self.vectors.has(*from, *realm),
-                UpdateItem::Forwarder { .. } => true,
+                UpdateItem::Forwarder { .. } | UpdateItem::Revocation { .. } => true,
             });
         }
         if now.distance(self.last_issue) >= if self.must_issue { MIN_ISSUE_INTERVAL } else { LIFETIME / 3 } {

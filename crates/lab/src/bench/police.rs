@@ -97,6 +97,7 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
         gateway.routes.insert(prefix, 0);
         let owners = vec![other.secret.id()];
         gateway.route_list.push(Route {
+            accepted: None,
             sources: Vec::new(),
             prefixes: vec![prefix],
             paths: vec![0],

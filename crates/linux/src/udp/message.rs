@@ -72,6 +72,10 @@ impl RawEnvelope {
         raw
     }
 
+    pub fn set_ttl(&mut self, ttl: u8) {
+        self.push((IPPROTO_IP, libc::IP_TTL), &c_int::from(ttl).to_ne_bytes());
+    }
+
     fn push(&mut self, (level, kind): (c_int, c_int), data: &[u8]) {
         let (len, out) = (CONTROL_HEADER_LEN + data.len(), &mut self.control[self.control_len..]);
         let (len_field, rest) = out.split_at_mut(size_of::<usize>());

@@ -9,6 +9,7 @@ mod receive;
 mod send;
 mod socket;
 mod steering;
+mod sync;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +28,7 @@ pub use self::address::{HostPort, PeerAddress};
 pub use self::peer::Peer;
 use self::receive::Receiver;
 use self::socket::SharedSocket;
+pub use self::sync::{SyncFrame, SyncInbox, SyncReceiver, SyncSocket};
 use super::frames::{Packet, Pool};
 use super::{Packets, Port, PortEnds, Sent};
 

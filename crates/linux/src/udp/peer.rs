@@ -12,6 +12,7 @@ use waybill_wire::port::PortId;
 
 use super::address::PeerAddress;
 use super::socket::{Member, SharedSocket};
+use super::sync::{SyncInbox, SyncSocket};
 
 /// How many addresses of a `peer`'s name are tried.
 const MAX_CONFIGURED: usize = 8;
@@ -83,6 +84,21 @@ impl Peer {
             }
         });
         true
+    }
+
+    /// Takes addresses at which the neighbour may be. Only hellos go there, until it has answered from one.
+    /// Says whether they are new.
+    pub fn set_candidates(&self, mut addresses: Vec<SocketAddr>) -> bool {
+        addresses.retain(|address| self.socket.can_reach(*address));
+        addresses.truncate(MAX_CONFIGURED);
+        let is_new = addresses != self.configured();
+        is_new.then(|| self.change_member(|member| member.configured = addresses)).is_some()
+    }
+
+    /// From now on the sync frames that reach this port's socket go to the inbox.
+    pub fn open_sync(&self, inbox: &Arc<SyncInbox>) -> SyncSocket {
+        self.socket.sync_inbox.store(Some(Arc::clone(inbox)));
+        SyncSocket { carrier: Arc::downgrade(&self.socket) as _, port: self.local_port() }
     }
 
     /// Whether packets from this address are taken as the neighbour's.

@@ -89,19 +89,25 @@ impl Receiver {
             let port = table.by_address.get(&envelope.ends.address).copied();
             loop {
                 let datagram = &self.buffer[bytes.start..bytes.end.min(bytes.start + segment_len)];
-                let len = datagram.len().min(pool.max_len() - ethernet::HEADER_LEN);
-                let Some(mut frame) = pool.allocate(ethernet::HEADER_LEN + len) else { return };
-                frame[ethernet::HEADER_LEN..].copy_from_slice(&datagram[..len]);
-                let port = if link::is_link_frame(datagram) {
-                    envelope.ends.attach(&mut frame).and_then(|()| port_of_hello(&table, datagram, port))
+                if datagram.starts_with(&link::SYNC_PREAMBLE)
+                    && let Some(inbox) = &*shared.sync_inbox.load()
+                {
+                    inbox.put(envelope.ends, datagram, std::ptr::eq(socket, &shared.for_strangers));
                 } else {
-                    port
-                };
-                let kind = if port.is_some() { ethernet::ICING } else { REJECTED };
-                frame[..ethernet::HEADER_LEN].copy_from_slice(&ethernet::header(Mac::BROADCAST, SOURCE_MAC, kind));
-                frame.set_ingress(port.unwrap_or(fallback));
-                frame.set_ecn(envelope.ecn);
-                packets.push(frame);
+                    let len = datagram.len().min(pool.max_len() - ethernet::HEADER_LEN);
+                    let Some(mut frame) = pool.allocate(ethernet::HEADER_LEN + len) else { return };
+                    frame[ethernet::HEADER_LEN..].copy_from_slice(&datagram[..len]);
+                    let port = if link::is_link_frame(datagram) {
+                        envelope.ends.attach(&mut frame).and_then(|()| port_of_hello(&table, datagram, port))
+                    } else {
+                        port
+                    };
+                    let kind = if port.is_some() { ethernet::ICING } else { REJECTED };
+                    frame[..ethernet::HEADER_LEN].copy_from_slice(&ethernet::header(Mac::BROADCAST, SOURCE_MAC, kind));
+                    frame.set_ingress(port.unwrap_or(fallback));
+                    frame.set_ecn(envelope.ecn);
+                    packets.push(frame);
+                }
                 bytes.start += datagram.len();
                 if bytes.start == bytes.end {
                     break;

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, c_int};
 use nix::sys::socket::SockaddrStorage;
 use tracing::warn;
@@ -16,6 +16,7 @@ use waybill_wire::link::SenderHint;
 use waybill_wire::port::PortId;
 
 use super::steering::{self, Multiplier};
+use super::sync::{SyncCarrier, SyncInbox};
 use crate::{busy_retry, sys};
 
 const BUFFER_LEN: c_int = 4 << 20;
@@ -45,6 +46,8 @@ pub struct SharedSocket {
     pub for_workers: Vec<UdpSocket>,
     pub for_strangers: UdpSocket,
     pub local: SocketAddr,
+    pub sync_inbox: ArcSwapOption<SyncInbox>,
+    sync_peers: ArcSwap<Vec<IpAddr>>,
     /// By serial numbers, since during a reload a port can be there twice.
     members: Mutex<BTreeMap<u64, Member>>,
     table: ArcSwap<PortTable>,
@@ -77,6 +80,8 @@ impl SharedSocket {
             for_workers: std::iter::once(Ok(first)).chain(others).collect::<io::Result<_>>()?,
             for_strangers: join(STRANGERS_BUFFER_LEN)?,
             local,
+            sync_inbox: ArcSwapOption::empty(),
+            sync_peers: ArcSwap::default(),
             members: Mutex::default(),
             table: ArcSwap::default(),
             is_table_stale: AtomicBool::new(true),
@@ -125,7 +130,8 @@ impl SharedSocket {
             table.by_address.extend(member.proved.iter().map(|address| (*address, member.port)));
         }
         let in_use = members.values().filter_map(|it| it.proved.first().or(it.configured.first()));
-        let addresses = in_use.chain(table.by_address.keys()).map(SocketAddr::ip);
+        let sync_peers = self.sync_peers.load();
+        let addresses = in_use.chain(table.by_address.keys()).map(SocketAddr::ip).chain(sync_peers.iter().copied());
         let mut program = steering::program(addresses, self.multiplier, self.for_workers.len());
         let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
         if let Err(error) = sys::set_option(&self.for_strangers, SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)
@@ -138,6 +144,17 @@ impl SharedSocket {
         }
         self.table.store(Arc::new(table));
         self.is_table_stale.store(false, Ordering::Relaxed);
+    }
+}
+
+impl SyncCarrier for SharedSocket {
+    /// No data is sent by this one, so a download cannot fill the workers' buffers.
+    fn socket(&self) -> &UdpSocket {
+        &self.for_strangers
+    }
+
+    fn set_sync_peers(&self, addresses: Vec<IpAddr>) {
+        self.change_members(|_| self.sync_peers.store(Arc::new(addresses)));
     }
 }
 

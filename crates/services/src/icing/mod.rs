@@ -10,5 +10,6 @@ pub mod payload;
 pub mod realm_state;
 pub(crate) mod registration;
 pub(crate) mod resolver;
+pub(crate) mod revocations;
 pub(crate) mod routes;
 pub mod transport;

@@ -21,6 +21,7 @@ use waybill_wire::time::UnixTime;
 use crate::icing::endpoint::{Endpoint, ForService, Setup, SharedEndpoint};
 use crate::icing::hosts::{self, Hosts};
 use crate::icing::registration::{self, Registered};
+use crate::icing::revocations::Revocations;
 use crate::icing::routes::Routes;
 use crate::icing::{commands, names};
 use crate::multipath::Multipath;
@@ -40,12 +41,15 @@ pub enum RoutingCommand {
     Reserve(ReserveRequest),
     /// Gives the ID of a realm that is known by a name or an address.
     Identify(String),
+    /// A signed revocation, in hex.
+    RevokeBinding(String),
 }
 
 pub struct ControlPlane {
     pub(super) endpoint: SharedEndpoint,
     hosts: Hosts,
     registered: Registered,
+    revocations: Revocations,
     routes: Routes,
     reservations: Reservations,
     multipath: Multipath,
@@ -61,11 +65,14 @@ impl ControlPlane {
         let multipath = Multipath::new(Rc::clone(&endpoint));
         reservations.reconfigure(&config);
         multipath.reconfigure(&config);
+        let revocations = Revocations::new(store.clone());
+        revocations.load(&mut endpoint.borrow_mut());
         let hosts = Hosts::new(Rc::clone(&endpoint), store);
         Rc::new(Self {
             endpoint,
             hosts,
             registered: Registered::default(),
+            revocations,
             routes,
             reservations,
             multipath,
@@ -132,6 +139,7 @@ impl ControlPlane {
             self.multipath.clear();
         }
         endpoint.reconfigure();
+        self.revocations.load(endpoint);
         self.reservations.reconfigure(&endpoint.setup.router.config);
         self.multipath.reconfigure(&endpoint.setup.router.config);
     }
@@ -150,6 +158,7 @@ impl ControlPlane {
     pub(super) fn poll(&self, now: UnixTime) {
         let endpoint = &mut *self.endpoint.borrow_mut();
         endpoint.poll(now);
+        self.revocations.poll(endpoint);
         self.routes.poll(endpoint, now);
         self.reservations.poll(endpoint, now);
         self.multipath.poll(endpoint, now);
@@ -187,6 +196,7 @@ impl ControlPlane {
         let answer = match command {
             RoutingCommand::GetPath(request) => commands::get_path(&self.routes, request).await,
             RoutingCommand::Reserve(request) => self.reservations.execute(request).await,
+            RoutingCommand::RevokeBinding(digits) => self.revocations.submit(&self.endpoint, &digits).await,
             RoutingCommand::Realms => Ok(json!(Realms { realms: commands::realms(&self.endpoint.borrow()) })),
             RoutingCommand::Identify(text) => {
                 names::identify(&self.endpoint.borrow(), &text).map(|it| json!(it.to_string()))

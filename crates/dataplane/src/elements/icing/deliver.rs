@@ -293,7 +293,7 @@ fn check(
             way_back
         }
     };
-    if !way_back.sources.is_empty() && !path.is_some_and(|path| gateway.is_way_back(way_back, path.path())) {
+    if way_back.accepted.as_ref().is_some_and(|accepted| !path.is_some_and(|path| accepted.contains(path.path()))) {
         return Err(DropReason::Policy);
     }
     packet.truncate(ip.len);

@@ -258,6 +258,7 @@ impl Encapsulate {
         }
         match (&route.paths[..], route.origin) {
             ([_], Origin::Configured) => {}
+            ([], Origin::Configured) => return Err(NoPath::Drop(DropReason::NoPath, Some(Problem::Prohibited))),
             ([], Origin::Refused(problem)) => return Err(NoPath::Drop(DropReason::NoPath, Some(problem))),
             ([], _) if context.environment.is_real_time && ip::is_routable(ip.destination) => {
                 return Err(NoPath::Yet(ip.destination));

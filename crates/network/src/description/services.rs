@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use waybill_functions::firewall::rules::Service;
 
 /// Ranges of `protocol << 16 | port`, sorted, with no two overlapping or adjacent.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Services {
     ranges: Vec<RangeInclusive<u32>>,
 }

@@ -8,6 +8,7 @@ use waybill_settings::source::Fault;
 const DEFAULT_PORT: u16 = 7001;
 
 /// Where a site listens for all its neighbours.
+#[derive(PartialEq, Eq)]
 pub struct Endpoint {
     /// An IPv6 address is in brackets.
     pub host: String,
@@ -40,5 +41,11 @@ impl Endpoint {
 
     pub fn address(&self) -> Option<IpAddr> {
         self.host.trim_matches(['[', ']']).parse().ok()
+    }
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{}:{}", self.host, self.port())
     }
 }

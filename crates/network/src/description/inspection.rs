@@ -13,6 +13,8 @@ use super::services::Services;
 
 /// The name of the function that `allow` makes.
 pub const FIREWALL: &str = "firewall";
+/// The name of the firewall that a network's `[[access]]` entries make.
+pub const ACCESS: &str = "access";
 
 pub type RuleEntries = Option<Spanned<Vec<Spanned<RuleEntry>>>>;
 
@@ -25,7 +27,7 @@ pub struct Inspection {
 
 pub struct Firewall {
     /// The `allow` and `deny` lines of its `[[function]]`.
-    pub text: String,
+    text: String,
     allow: Vec<Rule>,
     deny: Vec<Rule>,
 }
@@ -38,7 +40,7 @@ pub struct Function {
 
 impl Function {
     /// The lines of its `[[function]]`.
-    pub fn text(&self, source: &Source) -> String {
+    fn text(&self, source: &Source) -> String {
         let mut table = self.kind.relocated(source, self.table.get_ref());
         let first = ["name", "kind"].map(|key| table.remove_entry(key));
         first.into_iter().flatten().chain(table).map(|(key, value)| format!("{key} = {value}\n")).collect()
@@ -65,6 +67,7 @@ impl Inspection {
         [allow, deny]: [&RuleEntries; 2],
         tables: &[Spanned<toml::Table>],
         site: &dyn Fn(&str) -> Result<SiteIndex, Fault>,
+        is_in_network: bool,
     ) -> Result<Self, FileError> {
         if let (None, Some(deny)) = (allow, deny) {
             let mend = "add `allow`, as allow = [{}] if all else may pass";
@@ -78,7 +81,11 @@ impl Inspection {
         };
         let (allowed, denied) = (rules("allow", allow)?, rules("deny", deny)?);
         let firewall = allow.as_ref().map(|_| Firewall { text, allow: allowed, deny: denied });
-        source.limit("functions", tables, MAX_CHAIN_LEN - usize::from(firewall.is_some()))?;
+        source.limit(
+            "functions",
+            tables,
+            MAX_CHAIN_LEN - usize::from(firewall.is_some()) - usize::from(is_in_network),
+        )?;
         let mut inspection = Self { firewall, functions: Vec::new() };
         for table in tables {
             let (name, kind) = waybill_functions::check_keys(source, table)?;
@@ -90,7 +97,7 @@ impl Inspection {
                     "on a path a function can only pass or drop",
                     "use the kind ids, kernel, mirror or external",
                 )),
-                _ if inspection.names().any(|other| other == name) => {
+                _ if inspection.names().any(|other| other == name) || is_in_network && name == ACCESS => {
                     Err(Fault::new(format!("two functions are named {name:?}"), "rename one"))
                 }
                 _ => Ok(()),
@@ -105,6 +112,21 @@ impl Inspection {
         let tables: Vec<_> = self.functions.iter().map(|function| function.table.clone()).collect();
         waybill_functions::check_all(&mut KeyFiles { source, warnings: Vec::new() }, &tables, &Default::default(), &[])
             .map(drop)
+    }
+
+    /// Its `[[function]]` entries, with paths that are relative to `source` made absolute.
+    pub fn text(&self, source: &Source) -> String {
+        let firewall =
+            self.firewall.iter().map(|it| format!("name = \"{FIREWALL}\"\nkind = \"firewall\"\n{}", it.text));
+        let functions = firewall.chain(self.functions.iter().map(|function| function.text(source)));
+        functions.map(|lines| format!("\n[[function]]\n{lines}")).collect()
+    }
+
+    /// The sites that its firewall's rules name.
+    pub fn named_sites(&self) -> impl Iterator<Item = SiteIndex> {
+        let rules = self.firewall.iter().flat_map(|firewall| firewall.allow.iter().chain(&firewall.deny));
+        let hosts = rules.flat_map(|rule| rule.from.iter().chain(&rule.to).flatten());
+        hosts.filter_map(|hosts| if let Hosts::Site(site) = hosts { Some(*site) } else { None })
     }
 
     /// In the order of the chain.
