@@ -22,6 +22,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_hub_is_measured_with_all_its_neighbours_up)
             .needs(&[Need::Root, Need::OpenTun])
             .needs(&["iperf3", "ping"].map(Need::Program)),
+        case!(a_network_is_measured_and_simulated).needs(&[Need::Root, Need::OpenTun, Need::Program("ping")]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
         case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(guard_times_each_kind_of_guard).needs(&[Need::Namespaces]),
@@ -138,6 +139,12 @@ fn a_hub_is_measured_with_all_its_neighbours_up() {
         let figures = ["gbit_per_second", "cpu_ns_per_packet", "resident_bytes"].map(|key| hub[key].as_f64());
         assert!(hub["neighbors"] == neighbors && figures.iter().all(|it| *it > Some(0.0)), "{report}");
     }
+}
+
+fn a_network_is_measured_and_simulated() {
+    let report = shell::json("waybill bench network --json --sites 6 --simulated 30 --seconds 0.1");
+    let figures = [&report["labs"][1]["hub_resident_bytes"], &report["simulated"]["apply_seconds"][0]];
+    assert!(report["labs"][1]["sites"] == 6 && figures.iter().all(|it| it.as_f64() > Some(0.0)), "{report}");
 }
 
 fn memory_reports_both_figures() {

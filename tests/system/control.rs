@@ -294,6 +294,13 @@ fn a_hijack_is_refused_and_counted() {
     shell::ok(&format!("{bind} {}", R1.file("realm.key")));
     R2.ok("waybill reload");
     wait_until("the root's binding counts", || R3.found("10.77.9.1") == ["r2"]);
+    let unbind = |key: Node| R1.exec(&format!("waybill unbind --key {} --to {}", key.file("realm.key"), R2.id()));
+    shell::refused(&unbind(R3), 1, &["does not trust the signer"]);
+    shell::ok(&unbind(R1));
+    wait_until("r3 refuses the revoked bindings", || R3.getpath("10.77.9.1")["ok"] == false);
+    R3.lab("restart");
+    R3.await_reach(R1.addresses()[0]);
+    assert!(R3.getpath("10.77.9.1")["ok"] == false && !R3.pings(R2));
 }
 
 fn bad_messages_are_counted_and_a_flood_delays_nobody_else() {

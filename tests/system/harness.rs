@@ -168,7 +168,8 @@ fn run_in_lab(name: &str, arguments: &str, user: User) {
     let mut command = shell::command(&script);
     command.env(INSIDE, name).env("RUNTIME_DIRECTORY", directory.path()).current_dir(&directory);
     let output = shell::Output::of(&mut command);
-    assert_eq!(output.status, 0, "\n{}{}", output.stdout, output.stderr);
+    let logs = || shell::run(&format!("cd '{}'; tail -v -n 12 *.log", directory.path().display())).stdout;
+    assert_eq!(output.status, 0, "\n{}{}{}", output.stdout, output.stderr, logs());
 }
 
 /// Lets every user work in the directory, and puts the program there.

@@ -29,6 +29,7 @@ mod limits;
 mod monitoring;
 mod name_servers;
 mod names;
+mod networks;
 mod node;
 mod order;
 mod overlay;
@@ -46,6 +47,7 @@ mod sealing;
 mod secrecy;
 mod service;
 mod shell;
+mod site;
 mod site_changes;
 mod sites;
 mod splits;
@@ -89,6 +91,7 @@ fn main() {
         rule_routing::cases,
         functions::cases,
         inspection::cases,
+        networks::cases,
         restarts::cases,
         sites::cases,
         site_changes::cases,

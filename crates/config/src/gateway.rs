@@ -57,6 +57,8 @@ pub struct Route {
     pub sources: Vec<IpNet>,
     /// If set, packets from `prefixes` must come by one of these.
     pub accepted: Option<Arc<AcceptedPaths>>,
+    /// Whether its order of paths is about to change, or just has.
+    pub is_in_handover: bool,
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
     /// If set, traffic is split over all the paths.
@@ -75,7 +77,7 @@ impl Route {
 
     fn without_paths(prefixes: Vec<IpNet>, origin: Origin, is_sealed: bool) -> Self {
         let (sources, paths, owners) = Default::default();
-        Self { prefixes, sources, accepted: None, paths, split: None, owners, origin, is_sealed }
+        Self { prefixes, sources, accepted: None, is_in_handover: false, paths, split: None, owners, origin, is_sealed }
     }
 }
 
@@ -206,6 +208,7 @@ impl GatewayConfig {
                 prefixes,
                 sources,
                 accepted: accepted.map(Arc::new),
+                is_in_handover: route.handover,
                 paths,
                 split: None,
                 owners,

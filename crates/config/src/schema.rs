@@ -225,6 +225,8 @@ pub struct RouteTable {
     pub accept: Option<Spanned<Vec<Spanned<Vec<AcceptedHopTable>>>>>,
     #[serde(default)]
     pub refuse: bool,
+    #[serde(default)]
+    pub handover: bool,
     pub seal: Option<bool>,
     pub mtu: Option<Number>,
     pub rate: Option<Text>,

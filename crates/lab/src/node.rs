@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
@@ -173,4 +173,14 @@ impl Node {
 /// The path of this program, even if it has been replaced on disk or this user cannot reach its directory.
 pub fn own_program() -> PathBuf {
     std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into())
+}
+
+/// Runs a program in a node, and gives what it prints.
+pub fn output(node: &Node, command: &mut Command) -> Result<String> {
+    let program = command.get_program().to_string_lossy().into_owned();
+    let output =
+        node.namespace.run(|| command.output())?.with_context(|| format!("cannot run {program}; install it"))?;
+    let [printed, complaint] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    ensure!(output.status.success(), "{program} failed in {}: {}", node.name, [&*complaint, &*printed].concat().trim());
+    Ok(printed.into_owned())
 }

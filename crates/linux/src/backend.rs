@@ -78,7 +78,8 @@ impl fmt::Display for Medium {
         match self {
             Self::Interface(name) => formatter.write_str(name),
             Self::Overlay(Overlay { listen: Some(address), .. }) => write!(formatter, "UDP {address}"),
-            Self::Overlay(Overlay { peer, .. }) => peer.iter().try_for_each(|peer| write!(formatter, "UDP to {peer}")),
+            Self::Overlay(Overlay { peer: Some(peer), .. }) => write!(formatter, "UDP to {peer}"),
+            Self::Overlay(_) => formatter.write_str("UDP"),
         }
     }
 }

@@ -187,7 +187,8 @@ impl Source {
     /// The realms of a `via`. An empty list is refused, since it looks like a constraint and is none.
     pub fn via<'a>(&self, via: &'a Option<Spanned<Vec<Spanned<String>>>>) -> Result<&'a [Spanned<String>], FileError> {
         let Some(list) = via else { return Ok(&[]) };
-        let fault = || Fault::new("`via` is empty, so every path would pass", "list a realm, or remove `via`");
+        let fault =
+            || Fault::new("`via` is empty, so every path would pass", "list what it must cross, or remove `via`");
         Some(&list.get_ref()[..]).filter(|realms| !realms.is_empty()).ok_or_else(|| self.error(list, fault()))
     }
 

@@ -10,6 +10,7 @@ mod hub;
 mod icing;
 mod memory;
 mod multipath;
+mod network;
 mod overload;
 mod plots;
 mod police;
@@ -47,6 +48,7 @@ enum Command {
     Tunnel(tunnel::Args),
     Suricata(suricata::Args),
     Hub(hub::Args),
+    Network(network::Args),
     Icing(icing::Args),
     Seal(seal::Args),
     Rbf(rbf::Args),
@@ -83,6 +85,7 @@ impl Args {
             Some(Command::Tunnel(args)) => args.run(format),
             Some(Command::Suricata(args)) => args.run(format),
             Some(Command::Hub(args)) => args.run(format),
+            Some(Command::Network(args)) => args.run(format),
             Some(Command::Wire(args)) => args.run(format),
             Some(Command::Overload(args)) => args.run(format),
             Some(Command::Flood(args)) => args.run(format),

@@ -34,7 +34,9 @@ fn stays_open(id: PortId, old: &RouterConfig, new: &RouterConfig) -> bool {
     let is_same = |(old, new): (&PortConfig, &PortConfig)| {
         let suits = match old.backend.attachment {
             // It may have learned where the old neighbour is.
-            Attachment::Address => old.neighbor.iter().any(|id| new.neighbor.contains(id)),
+            Attachment::Address => {
+                old.neighbor == new.neighbor || old.neighbor.iter().any(|id| new.neighbor.contains(id))
+            }
             Attachment::OwnDevice => old.mtu == new.mtu,
             Attachment::Interface => true,
         };

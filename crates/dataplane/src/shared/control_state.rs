@@ -93,6 +93,7 @@ impl FoundRoutes {
             let is_sealed = gateway.seals_found(&prefixes);
             paths.iter().for_each(|place| gateway.paths[*place].is_sealed |= is_sealed);
             gateway.route_list.push(Route {
+                is_in_handover: false,
                 prefixes,
                 paths,
                 split: found.split.clone(),

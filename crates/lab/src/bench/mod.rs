@@ -11,6 +11,7 @@ pub mod getpath;
 pub mod guard;
 pub mod memory;
 pub mod multipath;
+pub mod network;
 pub mod pipeline;
 pub mod police;
 pub mod reserve;

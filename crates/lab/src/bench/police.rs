@@ -97,6 +97,7 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
         gateway.routes.insert(prefix, 0);
         let owners = vec![other.secret.id()];
         gateway.route_list.push(Route {
+            is_in_handover: false,
             accepted: None,
             sources: Vec::new(),
             prefixes: vec![prefix],

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use waybill_wire::address::covers;
 use waybill_wire::path::RealmId;
 
-use crate::description::SiteId;
+use crate::description::{MAX_PATHS_BETWEEN_TWO, SiteId};
 use crate::plan::addresses::is_internet;
 use crate::plan::{Hop, Path, Plan, Role, Scope, scopes};
 
@@ -19,6 +19,16 @@ pub struct Paths {
     pub sent: Vec<Path>,
     /// Replies, and the far end's own packets, may come by the reverse of these.
     pub accepted: BTreeSet<Path>,
+}
+
+impl Paths {
+    /// While a route moves, the other plans' paths are its last backups. So their keys and firewalls are ready in time.
+    pub fn in_order(&self) -> impl Iterator<Item = &Path> {
+        self.sent
+            .iter()
+            .chain(self.accepted.iter().filter(|path| !self.sent.contains(path)))
+            .take(MAX_PATHS_BETWEEN_TWO)
+    }
 }
 
 /// The neighbours from and to which one sender's packets pass. `None` is this site's gateway.

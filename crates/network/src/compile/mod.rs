@@ -131,7 +131,7 @@ impl Duties<'_> {
 
     /// With their hops.
     fn routes(&self) -> String {
-        let sent = self.routes.keys().flat_map(|(_, paths)| &paths.sent);
+        let sent = self.routes.keys().flat_map(|(_, paths)| paths.in_order());
         let hops: BTreeSet<_> = sent.flat_map(|path| &path[1..]).copied().collect();
         let name = |hop: &Hop| match hop.role {
             Role::Relay => format!("{} (relay)", self.name(hop.site)),
@@ -148,15 +148,21 @@ impl Duties<'_> {
             text +=
                 if hop.role == Role::Inspector { "agreed_key = true\nreads = true\n" } else { "agreed_key = true\n" };
         }
-        for ((from, Paths { sent, accepted }), to) in &self.routes {
-            let lists: Vec<_> = sent.iter().map(|path| toml_list(path[1..].iter().map(name))).collect();
+        for ((from, paths), to) in &self.routes {
+            let lists: Vec<_> = paths.in_order().map(|path| toml_list(path[1..].iter().map(name))).collect();
+            let Paths { sent, accepted } = paths;
+            let handover = if accepted.len() > sent.len() { "handover = true\n" } else { "" };
             let accepted: Vec<_> = accepted.iter().map(|path| self.way_back(path)).collect();
             text += "\n[[route]]\n";
             text.extend(from.map(|from| format!("from = {}\n", toml_list([from]))));
             text += &format!("to = {}\n", toml_list(to));
             text += &match lists.split_first() {
                 Some((first, rest)) => {
-                    format!("path = {first}\nbackups = [{}]\naccept = [{}]\n", rest.join(", "), accepted.join(", "))
+                    format!(
+                        "path = {first}\nbackups = [{}]\naccept = [{}]\n{handover}",
+                        rest.join(", "),
+                        accepted.join(", ")
+                    )
                 }
                 None => "refuse = true\n".into(),
             };

@@ -79,7 +79,8 @@ fn web_behind_ids() {
         let mut send =
             |port, sequence, text: &[u8]| net.send_from(CLIENT, &tcp_packet(to_host(port), ACK, sequence, text));
         assert_eq!(send(80, 0, b"GET /etc/"), BY_FIRST);
-        assert_eq!(send(80, 9, b"passwd HTTP/1.0\r\n"), STOPPED_AT_FIRST);
+        // What goes on to the host is the reset.
+        assert_eq!(send(80, 9, b"passwd HTTP/1.0\r\n"), format!("{STOPPED_AT_FIRST} edge core host: delivered"));
         assert_eq!(send(8080, 0, b""), "client: rule_drop");
     }
 }

@@ -9,7 +9,8 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::Value;
 
-use super::sites::{Line, output};
+use super::sites::Line;
+use crate::node::output;
 use crate::{TIMEOUT, wait_for};
 
 const PING_INTERVAL: Duration = Duration::from_millis(2);

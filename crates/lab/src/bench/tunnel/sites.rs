@@ -5,14 +5,14 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use waybill_config::lab::files::interface_towards;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::netlink::Existing;
 
 use crate::network::connect;
-use crate::node::{Node, own_program};
+use crate::node::{Node, output, own_program};
 use crate::sandbox::LAB_DIRECTORY;
 use crate::{TIMEOUT, wait_for};
 
@@ -33,16 +33,6 @@ fn address(site: usize) -> Ipv4Addr {
 
 fn host_route(address: Ipv4Addr) -> IpNet {
     IpNet::V4(address.into())
-}
-
-/// Runs a program in a node, and gives what it prints.
-pub fn output(node: &Node, command: &mut Command) -> Result<String> {
-    let program = command.get_program().to_string_lossy().into_owned();
-    let output =
-        node.namespace.run(|| command.output())?.with_context(|| format!("cannot run {program}; install it"))?;
-    let [printed, complaint] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    ensure!(output.status.success(), "{program} failed in {}: {}", node.name, [&*complaint, &*printed].concat().trim());
-    Ok(printed.into_owned())
 }
 
 /// Starts a program that ends with the sandbox.

@@ -6,8 +6,9 @@ use std::process::Command;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::sites::{Line, output, start};
+use super::sites::{Line, start};
 use super::{loads, median, metered};
+use crate::node::output;
 
 /// Each pair is Waybill's figure and then the plain router's, as medians over the turns.
 #[derive(Serialize)]

@@ -94,7 +94,7 @@ impl Encapsulate {
         for (index, route) in active.clone().into_iter().map(|index| (index, &gateway.route_list[index])) {
             let Some(used) = &mut self.prober.uses[index] else { continue };
             let is_moving = route.paths.iter().any(|place| router.path_states[*place].standing.is_in_handover(now));
-            used.is_priming = is_moving && path_standing::is_inspected(gateway, route);
+            used.is_priming = (is_moving || route.is_in_handover) && path_standing::is_inspected(gateway, route);
             let len = used.longest_packet;
             for (&place, state) in route.paths.iter().map(|place| (place, &router.path_states[*place])) {
                 let is_due = state.update("its probes get no answer", |health| health.probe(now));
