@@ -1,8 +1,10 @@
 //! The command line, one file to a command.
 
 mod attribute;
+mod audit;
 mod bench;
 mod bind;
+mod call;
 mod capture;
 mod captures;
 mod certifier;
@@ -11,6 +13,7 @@ mod consent;
 mod decode;
 mod delegate;
 mod demo;
+mod doctor;
 mod drain;
 mod generate;
 mod getpath;
@@ -89,6 +92,10 @@ enum Command {
     Ping(probes::ping::Args),
     Trace(probes::trace::Args),
     Paths(probes::paths::Args),
+    Why(probes::why::Args),
+    Doctor(doctor::Args),
+    #[command(subcommand, after_help = "Example:\n  sudo waybill audit export --since 1h --out last-hour.evidence")]
+    Audit(audit::Command),
     Getpath(getpath::Args),
     Realms(realms::Args),
     #[command(subcommand, after_help = "Example:\n  sudo waybill consent show")]
@@ -216,6 +223,9 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Ping(args) => return args.run(format),
         Command::Trace(args) => return args.run(format),
         Command::Paths(args) => return args.run(format),
+        Command::Why(args) => return args.run(format),
+        Command::Doctor(args) => return args.run(format),
+        Command::Audit(command) => return command.run(format),
         Command::Getpath(args) => return args.run(format),
         Command::Police(command) => return command.run(format),
         Command::Reserve(command) => return command.run(format),

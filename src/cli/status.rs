@@ -91,6 +91,7 @@ fn totals(status: &Status) -> String {
             .then(|| "draining senders are asked to use other paths; `waybill drain --undo` ends that".into()),
     );
     lines.extend(status.network.iter().flat_map(super::network::describe));
+    lines.extend(status.audit.iter().flat_map(super::audit::describe));
     lines.extend(status.guard.iter().flat_map(super::guard::describe));
     lines.extend(status.routing.iter().flat_map(routing));
     if let Some(RbfStatus { routes, cached_rules, verified_rules, learned_rules, .. }) = &status.rbf {

@@ -1,5 +1,7 @@
 //! Makes the gateway's device, and works out its MTUs.
 
+use std::net::IpAddr;
+
 use std::io;
 
 use anyhow::{Result, ensure};
@@ -86,14 +88,25 @@ pub fn device_mtu(inner_mtus: impl Iterator<Item = usize>) -> usize {
     inner_mtus.fold(IPV6_MIN_MTU, usize::max)
 }
 
+/// The kernel's setting that is off, if it would not forward this address's packets.
+pub fn forwarding_switch(address: IpAddr) -> Option<&'static str> {
+    let switch = if address.is_ipv4() { "net.ipv4.ip_forward" } else { "net.ipv6.conf.all.forwarding" };
+    let value = std::fs::read_to_string(format!("/proc/sys/{}", switch.replace('.', "/"))).ok()?;
+    (value.trim() == "0").then_some(switch)
+}
+
+/// One for each IP version, with its mend.
+pub fn forwarding_problems(serves: &[IpNet]) -> impl Iterator<Item = String> {
+    let firsts =
+        [true, false].into_iter().filter_map(|is_ipv4| serves.iter().find(|it| it.addr().is_ipv4() == is_ipv4));
+    firsts.filter_map(|network| {
+        let switch = forwarding_switch(network.addr())?;
+        Some(format!("it serves {network}, and the kernel does not forward; run `sysctl -w {switch}=1`"))
+    })
+}
+
 pub fn warn_unless_forwarding(serves: &[IpNet]) {
-    for (is_ipv4, switch) in [(true, "net.ipv4.ip_forward"), (false, "net.ipv6.conf.all.forwarding")] {
-        let is_off = std::fs::read_to_string(format!("/proc/sys/{}", switch.replace('.', "/")))
-            .is_ok_and(|value| value.trim() == "0");
-        if let Some(network) = serves.iter().find(|network| is_off && network.addr().is_ipv4() == is_ipv4) {
-            warn!("gateway: it serves {network}, and the kernel does not forward; run `sysctl -w {switch}=1`");
-        }
-    }
+    forwarding_problems(serves).for_each(|problem| warn!("gateway: {problem}"));
 }
 
 pub fn warn_if_ipv6_is_off(gateway: &GatewayConfig) {

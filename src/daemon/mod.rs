@@ -1,9 +1,10 @@
 //! The daemon: it starts the workers, keeps their ports open, answers for their counters, reloads, and stops.
 
 mod admin_server;
+mod audit;
 mod checkpoint;
 mod consent;
-mod gateway;
+pub mod gateway;
 mod gateway_routes;
 mod groups;
 mod guard;
@@ -46,6 +47,8 @@ use waybill_dataplane::shared::supervisor::THREAD_PREFIX;
 use waybill_linux::netlink::{LinkWatch, Netlink};
 use waybill_linux::privileges::{self, ThreadRole};
 use waybill_linux::{background_drop, clock, descriptors};
+use waybill_services::audit::AuditService;
+use waybill_services::network::NetworkCommand;
 use waybill_settings::source::Source;
 
 use self::admin_server::{Dispatcher, Server};
@@ -104,6 +107,8 @@ struct Daemon {
     groups: Option<Groups>,
     store: Option<OpenStore>,
     ports: Ports,
+    /// It stops after the workers, so that its last block has all that they did.
+    audit: Option<AuditService>,
     server: Option<Server>,
     dispatcher: Dispatcher,
     metrics: Option<MetricsServer>,
@@ -121,7 +126,8 @@ impl Daemon {
         let (rule_services, groups) =
             (self.rule_services.as_ref().map(RuleServices::status), self.groups.as_ref().map(Groups::status));
         let network = self.network.as_ref().map(|network| network.service.status());
-        Status { network, routing, rule_services, groups, ..self.ports.status() }
+        let audit = self.audit.as_ref().map(AuditService::status);
+        Status { network, audit, routing, rule_services, groups, ..self.ports.status() }
     }
 
     fn sync_network(&mut self) {
@@ -224,6 +230,7 @@ async fn serve(launch: Launch) -> Result<()> {
         store,
         ports,
         server,
+        audit: None,
         dispatcher,
         metrics,
         notifier,
@@ -232,12 +239,15 @@ async fn serve(launch: Launch) -> Result<()> {
         captures: Vec::new(),
     };
     daemon.sync_network();
+    daemon.sync_audit();
+    let mut gathering = None;
     let (scrapes, mut scraped) = mpsc::channel(1);
     info!("ready");
     daemon.notifier.ready(FORWARDING);
 
-    let periods = [REOPEN_INTERVAL, leases::INTERVAL, watchdog_interval.unwrap_or(REOPEN_INTERVAL)];
-    let [mut reopen, mut leases, mut watchdog] = periods.map(|period| {
+    let periods =
+        [REOPEN_INTERVAL, leases::INTERVAL, audit::GUARD_INTERVAL, watchdog_interval.unwrap_or(REOPEN_INTERVAL)];
+    let [mut reopen, mut leases, mut guard_counts, mut watchdog] = periods.map(|period| {
         let mut timer = tokio::time::interval(period);
         timer.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         timer
@@ -247,6 +257,10 @@ async fn serve(launch: Launch) -> Result<()> {
         daemon.routing.iter().for_each(|routing| routing.sync(&daemon.ports));
         daemon.rule_services.iter_mut().for_each(|services| services.sync(&daemon.ports));
         daemon.groups.iter().for_each(|groups| groups.guard_interfaces(&mut daemon.ports.guard));
+        gathering = gathering.or_else(|| {
+            let request = daemon.network.as_mut()?.take_gather_request()?;
+            Some(Box::pin(daemon.gather(&request)))
+        });
         let needs_retries =
             daemon.ports.has_failed_port() || daemon.ports.has_names() || daemon.ports.has_cards_to_recheck();
         tokio::select! {
@@ -256,9 +270,18 @@ async fn serve(launch: Launch) -> Result<()> {
                 divert.into_iter().for_each(|reply| drop(reply.send(divert_found())));
             }
             has_new_config = or_never(daemon.network.as_mut().map(Network::changed)) => {
-                has_new_config.then(|| daemon.follow_network());
+                daemon.sync_audit();
+                if has_new_config {
+                    daemon.follow_network();
+                    daemon.sync_audit();
+                }
                 daemon.sync_network();
             }
+            (session, items) = or_never(gathering.as_mut()) => {
+                gathering = None;
+                daemon.network.as_ref().map(|network| network.service.ask(NetworkCommand::Evidence(session, items)));
+            }
+            _ = guard_counts.tick(), if daemon.audit.is_some() => daemon.sync_audit(),
             () = or_never(daemon.routing.as_mut().map(Routing::changed)) => {
                 daemon.routing.iter_mut().for_each(|routing| routing.apply(&mut daemon.ports));
             }
@@ -297,6 +320,7 @@ async fn serve(launch: Launch) -> Result<()> {
             }
         }
     }
+    daemon.sync_audit();
     daemon.local_store.pause();
     daemon.notifier.stopping();
     if let Some(groups) = &mut daemon.groups {

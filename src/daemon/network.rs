@@ -14,6 +14,9 @@ use waybill_config::store_paths::StoreRole;
 use waybill_network::compile::{Compiled, SYNC_PORT};
 use waybill_network::installation::{Installation, NEXT_KEY_FILE};
 use waybill_network::records::Verifier;
+use waybill_network::records::authority::NetworkId;
+use waybill_network::sync::GatherRequest;
+use waybill_network::sync::message::Nonce;
 use waybill_services::network::{InForce, NetworkCommand, NetworkService, Setup, dns};
 use waybill_settings::source::Source;
 use waybill_store::local::LocalFile;
@@ -36,6 +39,7 @@ pub struct Network {
     retry_at: Option<Instant>,
     /// The name that systemd-resolved has been told.
     domain: String,
+    last_gathered: Option<Nonce>,
 }
 
 impl Network {
@@ -77,6 +81,7 @@ impl Network {
             problem: None,
             retry_at: None,
             domain: String::new(),
+            last_gathered: None,
         }))
     }
 
@@ -100,6 +105,15 @@ impl Network {
         running: Option<&RouterConfig>,
     ) -> Result<RouterConfig> {
         Ok(RouterConfig::parse(&file.unwrap_or(&self.installation).with_tables(&self.compiled, is_closed)?, running)?)
+    }
+
+    pub const fn id(&self) -> NetworkId {
+        self.installation.id
+    }
+
+    pub fn take_gather_request(&mut self) -> Option<Arc<GatherRequest>> {
+        let request = self.service.wanted.borrow().gather.clone()?;
+        (self.last_gathered.replace(request.session) != Some(request.session)).then_some(request)
     }
 
     pub fn set_installation(&mut self, installation: Installation) {
@@ -131,7 +145,7 @@ impl Network {
     pub fn set_outcome(&mut self, outcome: Result<Vec<String>, (anyhow::Error, bool)>) {
         let problem = match &outcome {
             Ok(shortfalls) => shortfalls.first().cloned(),
-            Err((error, true)) => Some(format!("it takes and carries no traffic: {error:#}")),
+            Err((error, true)) => Some(format!("it passes no traffic: {error:#}")),
             Err((error, false)) => Some(format!("its old configuration stays: {error:#}")),
         };
         match &problem {

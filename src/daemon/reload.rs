@@ -48,6 +48,7 @@ impl Daemon {
         };
         let shortfalls = self.change_to(config)?;
         log_start(&self.ports.router().config);
+        self.sync_audit();
         if let Some((network, installation)) = self.network.as_mut().zip(installation) {
             network.set_installation(installation);
             network.set_outcome(Ok(shortfalls.clone()));

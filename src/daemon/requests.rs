@@ -1,19 +1,24 @@
 //! Executes the requests that come in by the admin socket.
 
+use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 use tracing::info;
+use waybill_admin::host::{HostNeeds, RouteChoice};
 use waybill_admin::paths::PathReport;
 use waybill_admin::request::{GivenRule, GivenRules, Request, Setting};
 use waybill_admin::spool::{CaptureFilter, Spool};
+use waybill_config::port::PortConfig;
 use waybill_config::rbf::give;
 use waybill_config::values;
 use waybill_dataplane::router::Router;
 use waybill_dataplane::shared::own_paths::Probe;
 use waybill_dataplane::shared::supervisor::FunctionMessage;
+use waybill_linux::backend::Medium;
 use waybill_linux::clock;
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::rule_file;
@@ -21,6 +26,7 @@ use waybill_rbf::rule_sender::{MAX_GIVEN, RuleRole};
 use waybill_rbf::value::{Symbol, Value};
 use waybill_services::routing::RoutingCommand;
 use waybill_settings::source::Fault;
+use waybill_wire::trial;
 
 use super::admin_server::Answer;
 use super::local_store::LocalStore;
@@ -82,7 +88,29 @@ impl Daemon {
                 Ok(json!(self.status()))
             }
             Request::Paths => Ok(json!(self.ports.paths())),
-            Request::Probe { path, hop, is_sealed, timeout } => return self.probe(&path, hop, is_sealed, timeout),
+            Request::Probe { path, hop, is_sealed, trial, timeout } => {
+                let trial = trial.map(|ends| trial::emit(ends).ok_or("the two addresses are of different IP versions"));
+                let (reply, echo) = tokio::sync::mpsc::channel(1);
+                self.ports.workers.probe(Probe {
+                    path: self.path_labelled(&path, hop)?,
+                    hop,
+                    is_sealed,
+                    trial: trial.transpose()?,
+                    reply,
+                });
+                return Ok(Answer::Echo(echo, timeout));
+            }
+            Request::Route(ends) => Ok(json!(match router.gateway.as_ref().and_then(|it| it.route_between(ends)) {
+                None => RouteChoice::Missing,
+                Some((_, route)) if route.needs_lookup() => RouteChoice::NotFound,
+                Some((_, route)) => RouteChoice::Paths { paths: route.paths.clone(), is_sealed: route.is_sealed },
+            })),
+            Request::HostNeeds => Ok(json!(host_needs(router, &self.launch.config))),
+            Request::FlushAudit => {
+                self.sync_audit();
+                let audit = self.audit.as_ref().ok_or("this router keeps no audit records; add [audit] to its file")?;
+                return Ok(Answer::Later(audit.flush()));
+            }
             Request::Capture(filter) => return self.capture(filter),
             Request::Reload => {
                 return self
@@ -121,14 +149,10 @@ impl Daemon {
         Ok(json!({ "forgotten": forgotten, "warnings": warnings }))
     }
 
-    fn probe(&self, label: &str, hop: usize, is_sealed: bool, timeout: Duration) -> Result<Answer, String> {
+    fn path_labelled(&self, label: &str, hop: usize) -> Result<usize, String> {
         let is_it = |path: &PathReport| path.label() == label && (1..=path.hops.len()).contains(&hop);
         let place = self.ports.paths().paths.iter().position(is_it);
-        let place =
-            place.ok_or_else(|| format!("the gateway no longer has the path {label:?}; see `waybill paths`"))?;
-        let (reply, echo) = tokio::sync::mpsc::channel(1);
-        self.ports.workers.probe(Probe { path: place, hop, is_sealed, reply });
-        Ok(Answer::Echo(echo, timeout))
+        place.ok_or_else(|| format!("the gateway no longer has the path {label:?}; see `waybill paths`"))
     }
 
     fn capture(&mut self, filter: CaptureFilter) -> Result<Answer, String> {
@@ -143,6 +167,22 @@ impl Daemon {
         self.captures.push(Arc::downgrade(&spool));
         self.ports.workers.capture(&spool);
         Ok(Answer::Capture(spool))
+    }
+}
+
+fn host_needs(router: &Router, config: &Path) -> HostNeeds {
+    let port = |port: &PortConfig| match &port.medium {
+        Medium::Overlay(overlay) => overlay.listen.as_ref()?.literal().map(|address| address.port()),
+        Medium::Interface(_) => None,
+    };
+    let (gateway, listens) =
+        (router.gateway.as_ref(), BTreeSet::from_iter(router.config.ports.iter().filter_map(port)));
+    HostNeeds {
+        config: std::path::absolute(config).unwrap_or_else(|_| config.into()),
+        listens: listens.into_iter().collect(),
+        gateway: gateway.map(|it| it.interface.clone()),
+        addresses: gateway.iter().flat_map(|it| &it.addresses).map(|it| it.addr().to_string()).collect(),
+        serves: gateway.iter().flat_map(|it| &it.serves).map(ToString::to_string).collect(),
     }
 }
 

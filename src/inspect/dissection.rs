@@ -238,6 +238,8 @@ const fn error(hop: usize, report: Option<ErrorPayload>) -> Layer {
         Some(ErrorPayload::Draining) => ("draining", None),
         Some(ErrorPayload::Opened) => ("opened", None),
         Some(ErrorPayload::Refused { .. }) => ("refused", None),
+        Some(ErrorPayload::TrialDropped { .. }) => ("trial_dropped", None),
+        Some(ErrorPayload::Undeliverable { .. }) => ("undeliverable", None),
         None => ("unknown", None),
     };
     Layer::Error { hop, code, mtu }

@@ -19,7 +19,7 @@ local payload_types = {
     [SPRAYED] = "sprayed", [CONTROL] = "control message", [SEALED] = "sealed", [HANDSHAKE] = "handshake",
 }
 local codes = { "no_route", "policy", "too_big", "answer", "no_key", "has_key", "offer", "offer", "stale",
-    "function_down", "draining", "opened", "refused" }
+    "function_down", "draining", "opened", "refused", "trial_dropped", "undeliverable" }
 local handshakes = { "request", "delivery", "check" }
 
 ---@param proto Proto

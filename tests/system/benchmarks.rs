@@ -23,6 +23,7 @@ pub fn cases() -> Vec<Case> {
             .needs(&[Need::Root, Need::OpenTun])
             .needs(&["iperf3", "ping"].map(Need::Program)),
         case!(a_network_is_measured_and_simulated).needs(&[Need::Root, Need::OpenTun, Need::Program("ping")]),
+        case!(audit_records_are_measured).needs(&[Need::Root, Need::OpenTun]),
         case!(memory_reports_both_figures).needs(&[Need::Namespaces]),
         case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(guard_times_each_kind_of_guard).needs(&[Need::Namespaces]),
@@ -145,6 +146,12 @@ fn a_network_is_measured_and_simulated() {
     let report = shell::json("waybill bench network --json --sites 6 --simulated 30 --seconds 0.1");
     let figures = [&report["labs"][1]["hub_resident_bytes"], &report["simulated"]["apply_seconds"][0]];
     assert!(report["labs"][1]["sites"] == 6 && figures.iter().all(|it| it.as_f64() > Some(0.0)), "{report}");
+}
+
+fn audit_records_are_measured() {
+    let report = shell::json("waybill bench audit --json --turns 1 --seconds 0.4");
+    let figures = [&report["cpu_ns_per_packet"][1], &report["new_flows"][1], &report["flood_flows_kept"]];
+    assert!(figures.iter().all(|it| it.as_f64() > Some(0.0)), "{report}");
 }
 
 fn memory_reports_both_figures() {

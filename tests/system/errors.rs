@@ -54,7 +54,7 @@ fn a_narrow_link_is_found_and_then_fitted() {
     await_icmp("-M do -s 1340 10.77.0.4", "872");
     assert_eq!(
         R1.status()["troubled_paths"],
-        json!([{ "path": ["r2", "r3", "r4"], "dead": false, "mtu": 1000, "sealing": null }])
+        json!([{ "path": ["r2", "r3", "r4"], "dead": false, "cause": null, "mtu": 1000, "sealing": null }])
     );
     R1.ok("ping -c 1 -W 60 -M do -s 844 10.77.0.4");
     curl(R1, R4);

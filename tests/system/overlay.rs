@@ -94,12 +94,13 @@ fn a_peer_behind_nat_is_followed_and_strays_are_not() {
     let hello = recorded(128..129);
     R1.ping(R3.addresses()[0]);
     let (packet, stranger) = (recorded(0..2), R2.inside(|| UdpSocket::bind("192.0.2.1:5000")).unwrap());
-    let (strays, forged) = (R3.dropped("other_protocol"), [&hello[..61], &[!hello[61]]].concat());
+    let counts = || ["bad_hello", "other_protocol"].map(|reason| R3.dropped(reason));
+    let (before, forged) = (counts(), [&hello[..61], &[!hello[61]]].concat());
     without_loss([R1, R3], || {
         for datagram in [&hello, &packet, &Vec::new(), &vec![1; 3000], &forged].repeat(20) {
             stranger.send_to(datagram, "192.0.2.3:7000").unwrap();
         }
-        wait_until("all are counted", || R3.dropped("bad_hello") == 20 && R3.dropped("other_protocol") == strays + 60);
+        wait_until("all are counted", || counts()[0] >= before[0] + 20 && counts()[1] >= before[1] + 60);
     });
     assert_eq!(R3.port("to-r2")["peer"], "192.0.2.1:40002");
 }

@@ -9,7 +9,7 @@ use crate::shell::{self, wait_until};
 
 pub fn cases() -> Vec<Case> {
     vec![
-        case!(every_hop_answers_through_a_firewall_that_passes_nothing).in_lab("line:4 --workers 3"),
+        case!(every_hop_answers_through_a_firewall_that_passes_nothing).in_lab("line:4 --no-seal --workers 3"),
         case!(trace_shows_where_and_why_a_path_ends).in_lab("line:4").needs(&[Need::Program("ip")]),
         case!(paths_lists_backups_and_ping_can_take_one).in_lab("ring:4").needs(&[Need::Program("ip")]),
     ]

@@ -89,7 +89,11 @@ fn an_unnamed_firewall_is_reported_until_it_is_named() {
     R2.await_drops("no_key", 1);
     R1.await_log("\"r2\" must inspect packets and cannot read them");
     for command in ["status", "paths r3", "trace r3"] {
-        assert!(R1.ok(&format!("waybill {command}")).contains("`reads = true`"), "{command}");
+        let output = shell::run(&R1.exec(&format!("waybill {command}")));
+        assert!(
+            output.stdout.contains("`reads = true`") && output.status == i32::from(command == "trace r3"),
+            "{command}"
+        );
     }
     name_as_reader(R2, [R1]);
     ends.await_arrival();
@@ -104,9 +108,10 @@ fn an_unnamed_firewall_is_reported_until_it_is_named() {
         "{lines}"
     );
     // A hop that is no longer named can read nothing that is sent after the reload.
+    let before = R2.dropped("no_key");
     R1.reload(|text| text.replace("reads = true", ""));
     ends.0.send(SECRET.as_bytes()).unwrap();
-    R2.await_drops("no_key", 2);
+    R2.await_drops("no_key", before + 1);
 }
 
 fn a_policy_names_the_readers_of_found_paths() {

@@ -18,7 +18,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_new_site_agrees_on_the_numbers_that_were_kept),
         case!(the_numbers_are_added_to_a_description_in_its_own_form),
         case!(a_deleted_sites_keys_stay_out_when_its_name_comes_back),
-        case!(a_directory_from_version_0_1_0_only_gains_its_readers_and_one_udp_port),
+        case!(a_directory_from_version_0_1_0_only_gains_readers_names_and_one_udp_port),
         case!(a_killed_run_can_be_repeated_and_leaves_no_draft).needs(&[Need::Program("strace")]),
     ]
 }
@@ -145,12 +145,13 @@ fn a_deleted_sites_keys_stay_out_when_its_name_comes_back() {
     assert_eq!([verdict("laptop"), verdict("stolen")], ["function_drop", "wrong_ingress"]);
 }
 
-fn a_directory_from_version_0_1_0_only_gains_its_readers_and_one_udp_port() {
+fn a_directory_from_version_0_1_0_only_gains_readers_names_and_one_udp_port() {
     let (scratch, released) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/sites-0.1.0"));
     for run in [INIT, OFFICE] {
         shell::ok(&scratch.here(&format!("rm -rf ./*; cp -r '{released}'/. .; chmod -R go= .; {run}; {run}")));
         let changed =
             "-I '^reads = true$' -I ':7001\"$' -I ':700[23]\"$' -I '^$' -I '^. Site numbers' -I '. Checksum '";
+        let changed = format!("{changed} -I '^label = ' -I '^site = .$' -I '^    . name = .*realm = ' -I '^]$'");
         shell::ok(&scratch.here(&format!("diff -r -x pins.toml {changed} '{released}' .")));
         assert!(
             String::from_utf8(scratch.read("office/waybill.toml")).unwrap().contains("reads = true") || run == OFFICE

@@ -104,7 +104,7 @@ fn exchange<T: DeserializeOwned>(
     read: impl FnOnce(&UnixStream, &mut Vec<u8>) -> io::Result<usize>,
 ) -> Result<(UnixStream, T)> {
     let timeout = match request {
-        Request::Reload | Request::Network(_) => RELOAD_TIMEOUT,
+        Request::Reload | Request::Network(_) | Request::FlushAudit => RELOAD_TIMEOUT,
         Request::GetPath(_) | Request::Rules(_) | Request::Reserve(_) | Request::Groups(_) => LOOKUP_TIMEOUT,
         Request::Probe { timeout, .. } => TIMEOUT + *timeout,
         _ => TIMEOUT,

@@ -2,10 +2,12 @@
 //!
 //! The reports are what `--json` prints, so their fields are part of the product.
 
+pub mod audit;
 pub mod client;
 mod drop_counts;
 pub mod groups;
 pub mod guard;
+pub mod host;
 pub mod network;
 pub mod paths;
 pub mod request;

@@ -130,4 +130,8 @@ pub enum ProbeAnswer {
     FunctionDown,
     /// A sealed probe could not be sent, since the handshake is not over.
     NoKey,
+    /// A function has dropped a trial. It has that function's name and rule.
+    TrialDropped([u8; 32]),
+    /// It has the code of an obstacle.
+    Undeliverable(u8),
 }

@@ -2,6 +2,7 @@
 //!
 //! The answer to a capture ends in a newline, and the entries of its spool follow.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -36,8 +37,15 @@ pub enum Request {
         /// It is sealed, and as long as the path carries.
         #[serde(default)]
         is_sealed: bool,
+        /// It is a trial of a TCP connection between these.
+        trial: Option<[SocketAddr; 2]>,
         timeout: Duration,
     },
+    /// Takes a source and a destination, and is answered by a [`RouteChoice`](crate::host::RouteChoice).
+    Route([IpAddr; 2]),
+    HostNeeds,
+    /// Has the audit records written.
+    FlushAudit,
     Capture(CaptureFilter),
     SetAttributes(Vec<Setting>),
     /// `rule` is the signed rule in hex.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use waybill_store::status::StoreStatus;
 
+use super::audit::AuditStatus;
 pub use super::drop_counts::{Drops, drops};
 use super::groups::GroupsStatus;
 use super::guard::GuardStatus;
@@ -47,6 +48,7 @@ pub struct Status {
     pub elements: BTreeMap<String, ElementStatus>,
     pub guard: Option<GuardStatus>,
     pub network: Option<NetworkStatus>,
+    pub audit: Option<AuditStatus>,
     pub routing: Option<RoutingStatus>,
     pub rbf: Option<RbfStatus>,
     pub rule_services: Option<RuleServicesStatus>,

@@ -3,6 +3,7 @@
 //! `schema` has a router's file as it is written, and `router` turns it into checked values.
 
 pub mod accepted;
+pub mod audit;
 pub mod gateway;
 pub mod graph;
 pub mod guard;

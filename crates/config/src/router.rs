@@ -29,6 +29,7 @@ use waybill_wire::pattern::Pattern;
 use waybill_wire::port::{PORT_SLOTS, PortId};
 use waybill_wire::suggest::suggest;
 
+use super::audit::AuditConfig;
 use super::gateway::GatewayConfig;
 use super::guard::GuardConfig;
 use super::numbering::Numbering;
@@ -48,6 +49,7 @@ pub struct RouterConfig {
     pub ports: Vec<PortConfig>,
     pub gateway: Option<GatewayConfig>,
     pub guard: GuardConfig,
+    pub audit: Option<AuditConfig>,
     pub routing: Option<RoutingConfig>,
     pub rbf: Option<RbfConfig>,
     pub rule_services: Option<Arc<RuleServicesConfig>>,
@@ -86,6 +88,7 @@ impl RouterConfig {
             ports,
             gateway: None,
             guard: GuardConfig::default(),
+            audit: None,
             routing: None,
             rbf: None,
             rule_services: None,
@@ -190,6 +193,7 @@ impl RouterConfig {
             rule_services::check(&mut keys, &file, config.rbf.as_ref(), config.gateway.as_ref())?.map(Arc::new);
         config.is_in_network = file.network.is_some();
         config.groups = groups;
+        config.audit = AuditConfig::check(source, &file, &store_paths(source, &file)?)?;
         config.store = store(source, &file, &config)?;
         config.store_paths = Some(store_paths(source, &file)?);
         let router = RouterContext {
@@ -357,7 +361,9 @@ fn store(source: &Source, file: &RouterFile, config: &RouterConfig) -> Result<Op
             "[store] is for the control plane",
             "add [routing], [groups], or one of RBF's services; with [rbf] alone, it takes only `path`",
         );
-        let is_unused = |table: &StoreTable| (config.rbf.is_none() && !config.is_in_network) || !table.has_only_path();
+        let is_unused = |table: &StoreTable| {
+            (config.rbf.is_none() && !config.is_in_network && file.audit.is_none()) || !table.has_only_path()
+        };
         return if file.store.as_ref().is_some_and(is_unused) { Err(unused) } else { Ok(None) };
     }
     let store = StoreConfig::check(

@@ -36,6 +36,7 @@ pub struct RouterFile {
     pub _version: Option<i64>,
     pub realm: Option<RealmTable>,
     pub network: Option<Spanned<NetworkTable>>,
+    pub audit: Option<Spanned<AuditTable>>,
     #[serde(default)]
     pub port: Vec<Spanned<PortTable>>,
     #[serde(default)]
@@ -262,6 +263,15 @@ pub struct PipelineTable {
 #[serde(deny_unknown_fields, expecting = "a table, as [control]")]
 pub struct ControlTable {
     pub socket: Option<Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [audit]")]
+pub struct AuditTable {
+    pub enabled: Option<bool>,
+    pub size: Option<Text>,
+    pub age: Option<Text>,
+    pub ipfix: Option<Text>,
 }
 
 #[derive(Deserialize)]

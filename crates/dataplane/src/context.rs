@@ -19,6 +19,7 @@ use crate::expiry_log::ExpiryLog;
 use crate::ports::Ports;
 use crate::recorder::Recorder;
 use crate::router::{LinkState, Router};
+use crate::shared::flow_tally::{Hops, Outcome};
 use crate::shared::guest_list::GuestList;
 
 pub struct Context {
@@ -132,6 +133,16 @@ impl Context {
             _ => None,
         };
         packet.into_iter().for_each(|packet| recorder.record_opened(self.now, sealed, packet));
+    }
+
+    #[inline]
+    pub fn is_audited(&self) -> bool {
+        self.router.config.audit.is_some()
+    }
+
+    /// Counts an IP packet for the audit records, with the number of ICING packets that have carried it.
+    pub fn audit(&self, hops: &Hops, outcome: Outcome, packet: (&[u8], usize)) {
+        self.router.flow_tallies.add((self.worker, self.now), hops, outcome, packet);
     }
 
     /// Adds no counters for a new vnode, since an unverified packet can name any.

@@ -21,6 +21,8 @@ use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::{self, FlowLabel};
 
+use crate::shared::flow_tally::Hops;
+
 /// A well-formed ICING packet, without Ethernet header or padding.
 pub struct Parsed {
     pub packet: Packet,
@@ -69,6 +71,8 @@ pub struct Delivery {
     pub sender: RealmId,
     /// The counters of this realm's vnode on the path.
     pub account: Account,
+    /// Set if the router keeps audit records, and the packet waits.
+    pub hops: Option<Hops>,
 }
 
 /// How an RBF packet reached this router.
@@ -153,7 +157,7 @@ pub struct ForFunction {
 impl ForFunction {
     #[inline]
     pub fn icing(chain: Chain, item: OnPath, path: &CachedPath, key: Option<Arc<TrafficKey>>) -> Self {
-        let position = PathPosition { hops: path.shared_hops(), index: item.layout.index() };
+        let position = PathPosition { hops: Arc::clone(path.shared_hops()), index: item.layout.index() };
         let input = FunctionInput::Icing(Inspected { item, account: path.account, key }, position);
         Self { chain, invoker: path.sender().0.as_chunks().0[0], input }
     }

@@ -22,6 +22,7 @@ use waybill_wire::port::{PORT_SLOTS, PortId, PortSet, SharedPortSet};
 use crate::counters::{Counter, Counters};
 use crate::shared::control_queue::ControlQueue;
 use crate::shared::control_state::ControlState;
+use crate::shared::flow_tally::FlowTallies;
 use crate::shared::handover::Handover;
 use crate::shared::mailbox::Mailboxes;
 use crate::shared::own_paths::{OwnPaths, PathNotice, PathState};
@@ -81,6 +82,7 @@ pub struct Shared {
     pub(crate) unheard: SharedPortSet,
     /// The ports whose shapers hold packets. A port's entry changes under its shaper's lock.
     pub(crate) shaping: SharedPortSet,
+    pub flow_tallies: Arc<FlowTallies>,
     /// Set by `waybill drain`.
     pub is_draining: AtomicBool,
 }
@@ -147,6 +149,7 @@ impl Router {
             silent: SharedPortSet::default(),
             unheard: SharedPortSet::default(),
             shaping: SharedPortSet::default(),
+            flow_tallies: Arc::new(FlowTallies::new(workers)),
             is_draining: AtomicBool::new(false),
             control_queue: ControlQueue::default(),
             bookings: Arc::default(),

@@ -172,6 +172,7 @@ fn sum(config: &RouterConfig, workers: &[Arc<Counters>]) -> Status {
     let kernels = config.pipeline.kernels;
     Status {
         network: None,
+        audit: None,
         received: all.iter().map(|port| port.received).sum(),
         forwarded: all.iter().skip(1).map(|port| port.sent).sum(),
         delivered: all[PortId::LOCAL.index()].sent,

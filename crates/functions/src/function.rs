@@ -64,6 +64,8 @@ pub enum Purpose {
     Traffic,
     /// The headers of a packet that takes another path. Only a firewall sees these.
     Primer,
+    /// The SYN of a connection that nobody is opening. Every function that can drop judges it as any other.
+    Trial,
     /// A probe waits to learn whether the function works. The call has no packet.
     HealthCheck,
 }

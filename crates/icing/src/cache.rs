@@ -173,8 +173,8 @@ impl CachedPath {
     }
 
     /// The hops, for a holder that may outlast this entry.
-    pub fn shared_hops(&self) -> Arc<[[u8; HOP_LEN]]> {
-        Arc::clone(&self.path)
+    pub const fn shared_hops(&self) -> &Arc<[[u8; HOP_LEN]]> {
+        &self.path
     }
 }
 

@@ -37,19 +37,14 @@ pub struct Installation {
     pub id: NetworkId,
     pub site: String,
     pub store_paths: StorePaths,
+    has_audit_table: bool,
 }
 
 /// Reads any router's configuration. A network's site gets the tables that its stored records give it.
 pub fn load_config(path: &Path) -> Result<RouterConfig> {
     let source = Source::read(path)?;
     let Some(installation) = Installation::of(&source)? else { return Ok(RouterConfig::parse(&source, None)?) };
-    // The daemon may have a STATE_DIRECTORY that this command lacks.
-    let stores = installation.store_paths.at_default_paths(StoreRole::Network);
-    let stores = stores.chain([installation.store_paths.of(StoreRole::Network)]).filter(|path| path.exists());
-    let stored = stores.map(|path| Ok((LocalFile::peek(&path)?, path))).collect::<Result<Vec<_>>>()?;
-    let records =
-        installation.records(stored.iter().map(|(entries, path)| (entries, &**path)), &mut Verifier::default())?;
-    let compiled = installation.first_timeline(records)?.1;
+    let compiled = installation.first_timeline(installation.stored_records()?)?.1;
     Ok(RouterConfig::parse(&installation.with_tables(&compiled, false)?, None)?)
 }
 
@@ -86,6 +81,7 @@ impl Installation {
             site: table.get_ref().site.get_ref().clone(),
             store_paths: StorePaths::new(source, file.store.as_ref().and_then(|store| store.path.as_ref()))?,
             source: source.with_text(source.text()),
+            has_audit_table: file.audit.is_some(),
         }))
     }
 
@@ -117,6 +113,15 @@ impl Installation {
         Ok(records)
     }
 
+    /// For a command, which may run beside the daemon.
+    pub fn stored_records(&self) -> Result<Records> {
+        // The daemon may have a STATE_DIRECTORY that this command lacks.
+        let stores = self.store_paths.at_default_paths(StoreRole::Network);
+        let stores = stores.chain([self.store_paths.of(StoreRole::Network)]).filter(|path| path.exists());
+        let stored = stores.map(|path| Ok((LocalFile::peek(&path)?, path))).collect::<Result<Vec<_>>>()?;
+        Ok(self.records(stored.iter().map(|(entries, path)| (entries, &**path)), &mut Verifier::default())?)
+    }
+
     /// A site that starts has no older paths to keep.
     pub fn first_timeline(&self, records: Records) -> Result<(Timeline, Compiled), FileError> {
         let mut timeline = Timeline::default();
@@ -140,12 +145,18 @@ impl Installation {
         let file_of = |realm| keys.iter().find(|(secret, _)| secret.id() == realm).map(|(_, name)| *name);
         let files: Option<Vec<_>> = compiled.identities.iter().copied().map(file_of).collect();
         let problem = format!("this is not the key that the network has for {:?}", self.site);
-        let wrong =
-            || FileError::new(&self.file(KEY_FILE), problem, "restore it, or have the site revoked and join again");
+        let wrong = || {
+            FileError::new(
+                &self.file(KEY_FILE),
+                problem,
+                "restart the daemon if the site has joined again, or else restore the key",
+            )
+        };
         let files = files.ok_or_else(wrong)?;
         let mut text =
             format!("{}\n\n[realm]\nkey_file = \"{}\"\n", self.source.text(), files.first().unwrap_or(&KEY_FILE));
         text.extend(files.get(1).map(|name| format!("second_key_file = \"{name}\"\n")));
+        text.extend((compiled.is_audited && !self.has_audit_table).then_some("\n[audit]\n"));
         Ok(self.source.with_text(&(text + &compiled.text(is_closed))))
     }
 }

@@ -187,7 +187,7 @@ impl Simulation {
                 None => _ = self.at(to, |node, verifier, now| node.handle_datagram(from.into(), &bytes, verifier, now)),
             }
         }
-        if let Some((site, transmits)) = self.joiner.as_mut().map(|(site, joiner)| (*site, joiner.poll(now))) {
+        if let Some((site, transmits)) = self.joiner.as_mut().map(|(site, joiner)| (*site, joiner.client.poll(now))) {
             self.send(site, transmits);
         }
         for at in 0..self.sites.len() {

@@ -41,6 +41,11 @@ impl Timeline {
         if let [view] = &self.0[..] { Some(&view.records) } else { None }
     }
 
+    /// All the records that are still in force, the latest last.
+    pub fn in_force(&self) -> impl Iterator<Item = &Records> {
+        self.0.iter().map(|view| &view.records)
+    }
+
     /// The first step that is due after the given time.
     pub fn next_step(&self, after: Duration) -> Option<Duration> {
         self.0

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+pub mod audit;
 pub mod icing;
 mod multipath;
 pub mod network;

@@ -132,6 +132,10 @@ impl Source {
         FileError::new(&self.path, problem, mend).after(self.text.get(..value.span().start).unwrap_or_default())
     }
 
+    pub fn line_of<T>(&self, value: &Spanned<T>) -> usize {
+        1 + self.text.get(..value.span().start).unwrap_or_default().matches('\n').count()
+    }
+
     /// Converts a value, and places any fault at it.
     pub fn check<T, U>(
         &self,

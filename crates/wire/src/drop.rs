@@ -4,7 +4,7 @@ use crate::Malformed;
 
 macro_rules! reasons {
     ($($variant:ident = $name:literal: $meaning:literal,)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub enum DropReason {
             $(#[doc = $meaning] $variant,)*
         }

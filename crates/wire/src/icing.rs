@@ -51,6 +51,8 @@ impl PayloadType {
     /// See [`super::sealed`].
     pub const SEALED: Self = Self(50);
     pub const NOTHING: Self = Self(59);
+    /// See [`super::trial`].
+    pub const TRIAL: Self = Self(248);
     /// See [`super::primer`].
     pub const PRIMER: Self = Self(249);
     /// See [`super::sealed_probe`].

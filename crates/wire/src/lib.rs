@@ -40,6 +40,7 @@ pub mod suggest;
 pub mod tcp;
 pub mod text;
 pub mod time;
+pub mod trial;
 
 /// The most packets that an element takes at once.
 pub const BATCH: usize = 64;

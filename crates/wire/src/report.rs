@@ -3,6 +3,7 @@
 use super::handshake::EPHEMERAL_LEN;
 use super::refusal::DETAILS_LEN;
 use super::sealed::KeyId;
+use super::trial::Obstacle;
 use std::ops::RangeInclusive;
 
 use arrayvec::ArrayVec;
@@ -49,6 +50,13 @@ pub enum ErrorPayload {
     Refused {
         details: [u8; DETAILS_LEN],
     },
+    /// A function has dropped a trial. The details are its name and its rule.
+    TrialDropped {
+        details: [u8; DETAILS_LEN],
+    },
+    Undeliverable {
+        obstacle: Obstacle,
+    },
 }
 
 impl ErrorPayload {
@@ -68,6 +76,8 @@ impl ErrorPayload {
             11 => Self::Draining,
             12 => Self::Opened,
             13 => Self::Refused { details: *details.first_chunk()? },
+            14 => Self::TrialDropped { details: *details.first_chunk()? },
+            15 => Self::Undeliverable { obstacle: Obstacle::of(*details.first()?) },
             _ => return None,
         })
     }
@@ -87,6 +97,8 @@ impl ErrorPayload {
             Self::Draining => join(11, &[]),
             Self::Opened => join(12, &[]),
             Self::Refused { details } => join(13, &details),
+            Self::TrialDropped { details } => join(14, &details),
+            Self::Undeliverable { obstacle } => join(15, &[obstacle as u8]),
         }
     }
 }

@@ -13,6 +13,7 @@ const SEGMENT_MARK: u8 = 1;
 const SPRAYED_MARK: u8 = 2;
 const PROBE_MARK: u8 = 3;
 const PRIMER_MARK: u8 = 5;
+const TRIAL_MARK: u8 = 7;
 
 /// A hash that commits to one traffic key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +50,7 @@ pub fn mark(payload_type: PayloadType, plaintext: &mut [u8]) {
         PayloadType::SPRAYED => SPRAYED_MARK,
         PayloadType::SEALED_PROBE => PROBE_MARK,
         PayloadType::PRIMER => PRIMER_MARK,
+        PayloadType::TRIAL => TRIAL_MARK,
         _ => return,
     };
     plaintext[0] = mark << 4 | plaintext[0] & 0xf;
@@ -63,6 +65,7 @@ pub fn type_of(plaintext: &[u8]) -> Option<PayloadType> {
         SPRAYED_MARK => Some(PayloadType::SPRAYED),
         PROBE_MARK => Some(PayloadType::SEALED_PROBE),
         PRIMER_MARK => Some(PayloadType::PRIMER),
+        TRIAL_MARK => Some(PayloadType::TRIAL),
         _ => None,
     }
 }

@@ -1,4 +1,5 @@
 mod analysis;
+mod audit;
 mod certify;
 mod churn;
 mod comparison;
@@ -49,6 +50,7 @@ enum Command {
     Suricata(suricata::Args),
     Hub(hub::Args),
     Network(network::Args),
+    Audit(audit::Args),
     Icing(icing::Args),
     Seal(seal::Args),
     Rbf(rbf::Args),
@@ -86,6 +88,7 @@ impl Args {
             Some(Command::Suricata(args)) => args.run(format),
             Some(Command::Hub(args)) => args.run(format),
             Some(Command::Network(args)) => args.run(format),
+            Some(Command::Audit(args)) => args.run(format),
             Some(Command::Wire(args)) => args.run(format),
             Some(Command::Overload(args)) => args.run(format),
             Some(Command::Flood(args)) => args.run(format),

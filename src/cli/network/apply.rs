@@ -85,8 +85,10 @@ fn describe(review: &Review) -> String {
             Effect::Gains => "gains",
             Effect::Keeps => "keeps",
         };
-        let ways: Vec<_> =
-            via.iter().map(|sites| if sites.is_empty() { "no site".into() } else { sites.join(" then ") }).collect();
+        let ways: Vec<_> = via
+            .iter()
+            .map(|sites| if sites.is_empty() { "no inspection site".into() } else { sites.join(" then ") })
+            .collect();
         let is_shown = *effect == Effect::Keeps || via.iter().any(|sites| !sites.is_empty());
         let via = if is_shown {
             format!(", {}via {}", if *effect == Effect::Keeps { "now " } else { "" }, ways.join(" or "))
@@ -97,7 +99,8 @@ fn describe(review: &Review) -> String {
     };
     let text: String = sites
         .map(|(word, names)| format!("{word:8} {}\n", listed(names)))
+        .chain(review.changes.iter().map(|change| format!("changed  {change}\n")))
         .chain(review.access.iter().map(line))
         .collect();
-    if review.access.is_empty() { text + "no access changes" } else { text }
+    if text.is_empty() { "no site or access changes".into() } else { text }
 }

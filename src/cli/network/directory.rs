@@ -13,7 +13,7 @@ use waybill_guard::SERVICE_CONFIG;
 use waybill_network::description::SiteId;
 use waybill_network::installation::{self, CONFIG_FILE, Installation, RECORDS_FILE};
 use waybill_network::records::Records;
-use waybill_network::records::authority::NetworkId;
+use waybill_network::records::change::Subject;
 use waybill_services::network::dns::{ADDRESS, TOP_LEVEL};
 use waybill_settings::source::Source;
 use waybill_settings::{keys, save};
@@ -54,19 +54,40 @@ impl Directory {
         self.out.join(name)
     }
 
-    /// Makes the directory, and fails if it has a configuration that must not be lost. Says whether that is of `network`.
-    pub fn prepare(&self, network: Option<NetworkId>) -> Result<bool> {
+    /// Makes the directory, and fails if it has a site or a configuration that must not be lost. `invited` is a token's site.
+    ///
+    /// Says whether it has a site of that network, whose key cannot be used again.
+    pub fn prepare(&self, invited: Option<Subject>) -> Result<bool> {
         let path = self.file(CONFIG_FILE);
         let old = path.exists().then(|| Source::read(&path)).transpose()?;
-        let joined = old.as_ref().and_then(|old| Installation::of(old).ok()?).map(|installation| installation.id);
-        let is_same = joined.is_some() && joined == network;
-        match old.filter(|old| !self.force && !is_same && !is_unedited(old.text())) {
-            Some(_) if joined.is_some() => {
-                bail!("{} is a site of a network already; give --force to leave that", path.display())
+        let joined = old.as_ref().and_then(|old| Installation::of(old).ok()?);
+        let records = joined.as_ref().and_then(|it| it.stored_records().ok());
+        let site = joined
+            .as_ref()
+            .zip(records.as_ref())
+            .and_then(|(it, records)| Some((records.description().named(&it.site)?, records)));
+        let (own, has_key) =
+            (site.map(|(site, it)| it.subject(site)), site.is_some_and(|(site, it)| it.member(site).key.is_some()));
+        let same_place =
+            own.zip(invited).filter(|(own, invited)| (own.network, own.number) == (invited.network, invited.number));
+        match (&joined, old) {
+            (Some(Installation { site, .. }), _) if same_place.is_some_and(|(own, it)| own == it) && has_key => {
+                bail!("this machine has joined as {site} already, so this token has been used")
             }
-            Some(_) => bail!("{} has been written or edited by hand; give --force to replace it", path.display()),
-            None => save::make_directory(&self.out).map(|()| is_same),
+            _ if self.force || same_place.is_some() => {}
+            (Some(Installation { site, .. }), _) => {
+                bail!(
+                    "this machine is already the site {site}, by {}; run this at the new site, or give --force to replace {site}",
+                    path.display()
+                )
+            }
+            (None, Some(old)) if !is_unedited(old.text()) => {
+                bail!("{} has been written or edited by hand; give --force to replace it", path.display())
+            }
+            (None, _) => {}
         }
+        save::make_directory(&self.out)
+            .map(|()| joined.zip(invited).is_some_and(|(joined, it)| joined.id == it.network))
     }
 
     pub fn is_joined(&self) -> bool {
@@ -99,6 +120,9 @@ impl Directory {
         }
         let mut text = match self.start_service(&path)? {
             true => "the service is running\n".into(),
+            false if old.is_some() => {
+                format!("next, start it, or restart it if it runs: waybill run --config {}\n", path.display())
+            }
             false => format!("next, start it: waybill run --config {}\n", path.display()),
         };
         if !resolved::is_running() {

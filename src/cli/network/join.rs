@@ -1,5 +1,4 @@
 use std::io::{self, Read};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -7,22 +6,19 @@ use serde_json::json;
 use waybill_crypto::random;
 use waybill_crypto::realm::RealmSecret;
 use waybill_linux::clock;
-use waybill_linux::udp::HostPort;
 use waybill_network::installation::{CONFIG_FILE, KEY_FILE, NEXT_KEY_FILE};
 use waybill_network::records::rejection::Rejection;
 use waybill_network::records::{Records, Verifier};
-use waybill_network::sync::message::{Destination, Transmit};
 use waybill_network::sync::{JoinProgress, Joiner};
 use waybill_network::token::Token;
 use waybill_settings::save;
 use waybill_wire::time::UnixTime;
 
 use super::directory::Directory;
+use crate::cli::call::{PATIENCE, call};
 use crate::cli::output::{self, Format};
 use crate::cli::seconds;
 
-/// How long an endpoint may go without answering, or without sending more, before the next is called.
-const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_TOKEN_LEN: u64 = 4096;
 
 /// Join a network, with a token from `waybill network invite`
@@ -50,13 +46,17 @@ impl Args {
             UnixTime::from_seconds(expiry.0).date()
         );
         // A site that joins its network again has been revoked, and needs another key.
-        let file = if directory.prepare(Some(token.invitation.subject.network))? { NEXT_KEY_FILE } else { KEY_FILE };
+        let file = if directory.prepare(Some(token.invitation.subject))? { NEXT_KEY_FILE } else { KEY_FILE };
         let (secret, is_new) = directory.key(file)?;
         // Without an answer the key stays, since the network may have taken it.
         let records = enrol(&token, &secret, self.wait)?.or_else(|reason| {
             is_new.then(|| save::remove(&directory.file(file))).transpose()?;
             Err(explain(reason, &directory.file(file).display().to_string()))
         })?;
+        if file != KEY_FILE {
+            // The network may still have it, after --force.
+            let _ = std::fs::rename(directory.file(KEY_FILE), directory.file("realm.key.old"));
+        }
         std::fs::rename(directory.file(file), directory.file(KEY_FILE))
             .with_context(|| output::cannot_write(&directory.file(KEY_FILE)))?;
         let site = records.site_with(secret.id()).context("the network lacks this site's key")?;
@@ -105,21 +105,22 @@ fn explain(reason: Rejection, key_file: &str) -> anyhow::Error {
 
 /// Calls the token's endpoints in turn. It fails if none decides the matter.
 fn enrol(token: &Token, secret: &RealmSecret, limit: Duration) -> Result<Result<Records, Rejection>> {
-    let socket =
-        UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).or_else(|_| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)))?;
-    let (start, mut last_refusal) = (Instant::now(), None);
-    socket.set_read_timeout(Some(Duration::from_millis(20)))?;
+    let (start, mut last_refusal, mut verifier) = (Instant::now(), None, Verifier::default());
     for endpoint in token.endpoints.iter().cycle().take_while(|_| start.elapsed() < limit) {
         let mut joiner = Joiner::new(secret.clone(), token.claim(secret.id()), endpoint.clone(), random());
-        match call(&socket, endpoint, &mut joiner) {
-            JoinProgress::Joined(records) => return Ok(Ok(*records)),
+        let outcome = call((&mut joiner, |it| &mut it.client), PATIENCE, |joiner, from, datagram| {
+            joiner.handle_datagram(from, datagram, &mut verifier, clock::moment());
+            Some(joiner.progress()).filter(|progress| !matches!(progress, JoinProgress::Waiting))
+        });
+        match outcome? {
+            Some(JoinProgress::Joined(records)) => return Ok(Ok(*records)),
             // That site may not have the latest description yet.
-            JoinProgress::Refused(reason @ Rejection::UnknownSite) => {
+            Some(JoinProgress::Refused(reason @ Rejection::UnknownSite)) => {
                 last_refusal = Some(reason);
                 std::thread::sleep(PATIENCE / 10);
             }
-            JoinProgress::Refused(reason) => return Ok(Err(reason)),
-            JoinProgress::Calling | JoinProgress::Fetching(_) => {}
+            Some(JoinProgress::Refused(reason)) => return Ok(Err(reason)),
+            Some(JoinProgress::Waiting) | None => {}
         }
     }
     match last_refusal {
@@ -128,29 +129,5 @@ fn enrol(token: &Token, secret: &RealmSecret, limit: Duration) -> Result<Result<
             "no answer from {}; check that Waybill runs there and that its UDP port is open, and run this again",
             token.endpoints.join(" or ")
         ),
-    }
-}
-
-fn call(socket: &UdpSocket, endpoint: &str, joiner: &mut Joiner) -> JoinProgress {
-    let addresses = HostPort::parse(endpoint).and_then(|host| host.resolve().ok()).unwrap_or_default();
-    let (mut verifier, mut buffer, mut fetched, mut last_progress) =
-        (Verifier::default(), [0; 2048], None, Instant::now());
-    loop {
-        for Transmit { to, bytes } in joiner.poll(clock::moment()) {
-            let to: Vec<SocketAddr> =
-                if let Destination::Address(ends) = to { vec![ends.address] } else { addresses.clone() };
-            // An address of a family that this host lacks is like one that does not answer.
-            to.iter().for_each(|address| _ = socket.send_to(&bytes, address));
-        }
-        if let Ok((len, from)) = socket.recv_from(&mut buffer) {
-            joiner.handle_datagram(from.into(), &buffer[..len], &mut verifier, clock::moment());
-        }
-        match joiner.progress() {
-            JoinProgress::Fetching(len) if Some(len) > fetched => {
-                (fetched, last_progress) = (Some(len), Instant::now())
-            }
-            JoinProgress::Calling | JoinProgress::Fetching(_) if last_progress.elapsed() < PATIENCE => {}
-            progress => return progress,
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use waybill_admin::client::{NoDaemon, ask};
@@ -118,7 +118,7 @@ impl LocalSite {
         self.records
             .description()
             .find(name.trim())
-            .context("the description in force lacks it, so add it and `apply` first")
+            .map_err(|fault| anyhow!("{fault} (a new site needs `apply` first)"))
     }
 
     pub fn key_path(&self, signer: &Signer) -> PathBuf {

@@ -15,6 +15,7 @@ mod status;
 
 use anyhow::Result;
 
+pub use self::local::LocalSite;
 pub use self::status::describe;
 use super::output::Format;
 

@@ -1,4 +1,4 @@
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 use waybill_network::records::signing;
 
@@ -21,6 +21,10 @@ impl Args {
         let (daemon, local) = (&self.signer.daemon, LocalSite::ask(&self.signer.daemon)?);
         let (site, key) = (local.site(&self.site)?, local.signing_key(&self.signer)?);
         let (name, realm) = (&local.records.description()[site].name, local.records.member(site).key);
+        ensure!(
+            !name.eq_ignore_ascii_case(&local.name),
+            "this is {name}, which could not tell whether the others have shut it out; run this at another site, with --key"
+        );
         submit(daemon, &signing::revocation(&local.records, site, &key))?;
         let report = await_spread(daemon, SPREAD_TIME)?;
         let behind: Vec<_> = report.behind().map(|site| &site.name).collect();

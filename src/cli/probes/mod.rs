@@ -3,7 +3,9 @@
 pub mod paths;
 pub mod ping;
 pub mod trace;
+pub mod why;
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
@@ -39,6 +41,8 @@ impl Prober {
     /// Lists the paths, after a control-plane lookup if `destination` has no route. Also returns the name to match.
     fn paths_to(&self, destination: &str) -> Result<(Paths, String)> {
         let (paths, socket) = (self.paths()?, self.daemon.socket());
+        let site = destination.strip_suffix(".internal").and_then(|name| Some(name.split_once('.')?.0));
+        let destination = site.filter(|site| routes_to(&paths, site).is_ok()).unwrap_or(destination);
         if routes_to(&paths, destination).is_ok() || ask_status(&socket)?.routing.is_none() {
             return Ok((paths, destination.into()));
         }
@@ -58,14 +62,25 @@ impl Prober {
         self.send(path, path.hops.len(), true)
     }
 
-    fn send(&self, path: &PathReport, hop: usize, is_sealed: bool) -> Result<ProbeResult> {
-        let request = Request::Probe { path: path.label(), hop, is_sealed, timeout: self.timeout };
+    fn echo(
+        &self,
+        path: &PathReport,
+        hop: usize,
+        is_sealed: bool,
+        trial: Option<[SocketAddr; 2]>,
+    ) -> Result<Option<Echo>> {
+        let request = Request::Probe { path: path.label(), hop, is_sealed, trial, timeout: self.timeout };
         let (deadline, send) = (Instant::now() + self.timeout, || ask::<Option<Echo>>(&self.daemon.socket(), &request));
         let mut echo = send()?;
         while echo.is_some_and(|it| it.outcome == ProbeAnswer::NoKey) && Instant::now() < deadline {
             std::thread::sleep(HANDSHAKE_POLL);
             echo = send()?;
         }
+        Ok(echo)
+    }
+
+    fn send(&self, path: &PathReport, hop: usize, is_sealed: bool) -> Result<ProbeResult> {
+        let echo = self.echo(path, hop, is_sealed, None)?;
         Ok(match echo {
             Some(echo) => {
                 echo_error(path, hop, &echo).map_or(ProbeResult::Answered { ms: echo.ms }, ProbeResult::Refused)
@@ -144,6 +159,7 @@ fn echo_error(path: &PathReport, asked: usize, echo: &Echo) -> Option<String> {
         ProbeAnswer::TooBig => "has a link too narrow for the probe (too_big)",
         ProbeAnswer::FunctionDown => "has a function that is down or hung; `waybill status` there says why",
         ProbeAnswer::NoKey => "has no key for this path's sealed packets (no_key)",
+        ProbeAnswer::TrialDropped(_) | ProbeAnswer::Undeliverable(_) => "has answered a probe as it would a trial",
     };
     Some(format!("{} {words}", hop_name(path, echo.hop)))
 }

@@ -4,8 +4,10 @@
 
 use std::fmt::Write;
 
+use waybill_admin::audit::AuditStatus;
 use waybill_admin::groups::GuestStatus;
 use waybill_admin::guard::{self, GuardState, GuardStatus};
+use waybill_admin::network::NetworkStatus;
 use waybill_admin::paths::{PathReport, Paths};
 use waybill_admin::reservations::{LinkUse, ReservationsStatus};
 use waybill_admin::routing::{RoutingStatus, SplitStatus};
@@ -63,6 +65,22 @@ const GUARD: &[Metric<GuardStatus>] = &[
     ("guard_up", "1 unless the guard is lifted, disabled or failing", |it| (it.state == GuardState::Up).into()),
     ("guard_repairs_total", "Times that it put back what another program had removed", |it| it.repairs as f64),
     ("guard_problems", "Routes and served networks whose traffic it refuses", |it| it.problems.len() as f64),
+];
+
+#[rustfmt::skip]
+const NETWORK: &[Metric<NetworkStatus>] = &[
+    ("network_up", "1 unless this site has a problem with its network", |it| it.problem.is_none().into()),
+    ("network_serial", "The serial of the latest description that it has", |it| it.serial as f64),
+    ("network_peers", "Sites with which it exchanges records", |it| it.peers as f64),
+];
+
+#[rustfmt::skip]
+const AUDIT: &[Metric<AuditStatus>] = &[
+    ("audit_up", "1 unless audit records cannot be written", |it| it.problem.is_none().into()),
+    ("audit_records_total", "Flow records written", |it| it.records as f64),
+    ("audit_lost_records_total", "Flow records that could not be written", |it| it.lost_records as f64),
+    ("audit_unrecorded_packets_total", "Packets for whose flows there was no room", |it| it.unrecorded_packets as f64),
+    ("audit_size_bytes", "What the records take on the disk", |it| it.bytes as f64),
 ];
 
 const VNODE: &[Metric<VnodeStatus>] = &[
@@ -222,6 +240,8 @@ pub fn render(status: &Status, paths: &Paths) -> String {
         page.family("guard_stopped_packets_total", "Packets that tried to go round Waybill");
         page.reasons(&guard::reason::ALL, &status.stopped);
     }
+    status.network.iter().for_each(|network| page.unlabelled(NETWORK, network));
+    status.audit.iter().for_each(|audit| page.unlabelled(AUDIT, audit));
     if let Some(routing) = &status.routing {
         page.unlabelled(ROUTING, routing);
         page.family("routing_rejected_total", "Control messages, and statements in them, that were not believed");

@@ -68,6 +68,7 @@ fn a_sender_that_cheats_gains_nothing() {
     for vnode in config["vnode"].as_array_mut().unwrap() {
         vnode.as_table_mut().unwrap().remove("function");
     }
+    config["port"].as_array_mut().unwrap().retain(|port| port.get("neighbor").is_some());
     shell::ok("waybill keygen --vnode branch/own");
     config["realm"].as_table_mut().unwrap().insert("vnode_key_file".into(), "own.vnode".into());
     config["route"] = toml::toml! { route = [{ to = ["10.5.0.0/24"], path = ["payments"] }] }["route"].clone();
@@ -119,7 +120,7 @@ fn a_site_whose_function_cannot_start_is_closed_until_it_can() {
     let function = "function = [{ name = 'ids', kind = 'ids', rules = ['web.rules'] }]\n";
     let result = apply(&(tables(&[HQ, BRANCH, PAYMENTS, INS1]) + function + &entry("'icmp'", "'ins1'")));
     assert_eq!(result["serial"], 2);
-    wait_until("hq shows why", || HQ.ok("waybill network status").contains("problem at ins1: it takes and carries no"));
+    wait_until("hq shows why", || HQ.ok("waybill network status").contains("problem at ins1: it passes no traffic"));
     assert!(!BRANCH.pings("10.5.0.1"));
     INS1.kill();
     INS1.start();

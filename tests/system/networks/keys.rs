@@ -24,6 +24,9 @@ fn a_token_works_once_and_a_revoked_key_never_again() {
     BRANCH.network(&format!("join {token} --out branch --wait 90"));
     BRANCH.refuses(&format!("join {token} --out thief --wait 90"), &["has been used"]);
     assert!(!shell::succeeds("test -e thief/realm.key"));
+    BRANCH.refuses(&format!("join {token} --out branch"), &["has joined as branch already"]);
+    HQ.refuses(&format!("join {spare} --out hq"), &["already the site hq"]);
+    HQ.refuses("revoke hq", &["at another site"]);
     BRANCH.start();
     assert_eq!(shell::ok("grep -rlF $(cat branch/realm.key) ."), "./branch/realm.key");
     let [client, server] = BRANCH.connect(PAYMENTS, "10.5.0.1", 80);
@@ -38,7 +41,7 @@ fn a_token_works_once_and_a_revoked_key_never_again() {
     assert!(!BRANCH.pings("10.5.0.1"));
     server.set_nonblocking(true).unwrap();
     assert!(server.peek(&mut [0]).is_err());
-    wait_until("the branch says why", || BRANCH.ok("waybill status").contains("have it invited and join again"));
+    wait_until("the branch says why", || BRANCH.ok("waybill status").contains("have it invited, join again"));
 
     HQ.start();
     BRANCH.refuses(&format!("join {spare} --out thief --wait 90"), &["withdrawn"]);

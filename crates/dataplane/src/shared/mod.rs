@@ -2,6 +2,7 @@
 
 pub mod control_queue;
 pub mod control_state;
+pub mod flow_tally;
 pub mod guest_list;
 pub(crate) mod handover;
 pub(crate) mod handshakes;

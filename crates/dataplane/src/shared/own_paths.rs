@@ -39,6 +39,8 @@ pub struct Probe {
     pub hop: usize,
     /// It is for the last hop, and is sealed and as long as the path carries.
     pub is_sealed: bool,
+    /// The plaintext of a trial, which is sent in its place.
+    pub trial: Option<Vec<u8>>,
     /// It is dropped unused if nothing comes back.
     pub reply: Sender<Echo>,
 }
@@ -208,19 +210,28 @@ impl PathState {
 
     /// Says whether it is about a command's probe.
     pub(crate) fn handle_echo(&self, id: PathId, counter: u64, hop: usize, report: ErrorPayload) -> bool {
-        let asked = &mut self.probe_state().asked;
-        let place = asked.iter().position(|(key, ..)| *key == (id, counter));
-        let Some((_, sent, reply)) = place.and_then(|place| asked.remove(place)) else { return false };
         let outcome = match report {
-            ErrorPayload::Answer | ErrorPayload::Opened => ProbeAnswer::Answer,
-            ErrorPayload::FunctionDown => ProbeAnswer::FunctionDown,
-            ErrorPayload::NoKey { .. } => ProbeAnswer::NoKey,
-            ErrorPayload::NoRoute => ProbeAnswer::NoRoute,
-            ErrorPayload::Policy => ProbeAnswer::Policy,
-            ErrorPayload::TooBig { .. } => ProbeAnswer::TooBig,
-            _ => return true,
+            ErrorPayload::Answer | ErrorPayload::Opened => Some(ProbeAnswer::Answer),
+            ErrorPayload::FunctionDown => Some(ProbeAnswer::FunctionDown),
+            ErrorPayload::NoKey { .. } => Some(ProbeAnswer::NoKey),
+            ErrorPayload::NoRoute => Some(ProbeAnswer::NoRoute),
+            ErrorPayload::Policy => Some(ProbeAnswer::Policy),
+            ErrorPayload::TooBig { .. } => Some(ProbeAnswer::TooBig),
+            ErrorPayload::Undeliverable { obstacle } => Some(ProbeAnswer::Undeliverable(obstacle as u8)),
+            // Only the worker that has the path's key can read it.
+            ErrorPayload::TrialDropped { .. } => return true,
+            _ => None,
         };
-        let _ = reply.try_send(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 });
+        self.echo(|key| key == (id, counter), hop, outcome)
+    }
+
+    /// Says whether such a probe was open.
+    pub(crate) fn echo(&self, is_it: impl Fn((PathId, u64)) -> bool, hop: usize, outcome: Option<ProbeAnswer>) -> bool {
+        let asked = &mut self.probe_state().asked;
+        let place = asked.iter().position(|(key, ..)| is_it(*key));
+        let Some((_, sent, reply)) = place.and_then(|place| asked.remove(place)) else { return false };
+        let _ =
+            outcome.map(|outcome| reply.try_send(Echo { hop, outcome, ms: sent.elapsed().as_micros() as f64 / 1e3 }));
         true
     }
 

@@ -171,7 +171,7 @@ fn sprayed_packets_that_wait_for_their_worker() {
     let mut pool = waybill_linux::frames::Pool::new(&Arena::new(64, 8192).unwrap());
     let mut put = |number: u32| {
         let packet = pool.copy_of(&number.to_be_bytes()).unwrap();
-        let delivery = Delivery { packet, sender: RealmId([1; 32]), account: Account::default() };
+        let delivery = Delivery { hops: None, packet, sender: RealmId([1; 32]), account: Account::default() };
         reorder_buffer.put(Tag { stream: 0, number }, delivery, NOW).is_ok()
     };
     assert_eq!((0..5000).filter(|number| put(*number)).count(), 2048);

@@ -1,6 +1,7 @@
 //! Benchmarks. Each measures its baseline in the same run, because only ratios carry over between machines.
 
 pub mod analysis;
+pub mod audit;
 pub mod certify;
 pub mod churn;
 pub mod ciphers;

@@ -25,6 +25,8 @@ use crate::{TIMEOUT, wait_for};
 
 /// The endpoint of the first site of [`hub_description`]. The other sites have the addresses after it.
 const HUB: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+/// The address that it is given.
+pub(super) const HUB_INSIDE: Ipv4Addr = Ipv4Addr::new(100, 88, 0, 1);
 const SITES_PER_SIMULATED_HUB: usize = 250;
 const SIMULATED_LIMIT: Duration = Duration::from_secs(120);
 
@@ -80,30 +82,46 @@ fn attach(hub: &Node, name: &str, address: Ipv4Addr) -> Result<Node> {
     Ok(site)
 }
 
-/// Call it inside a sandbox. Every site is a daemon, with every default.
-pub fn measure(sites: usize, idle: Duration) -> Result<Lab> {
-    let hub = Node::create(&format!("n{sites}-0"))?;
-    let describe = |service| fs::write(hub.directory.join("lab.toml"), hub_description(sites, 1, service));
-    let address = |at: usize| Ipv4Addr::from_bits(HUB.to_bits() + at as u32);
-    let others =
-        (1..sites).map(|at| attach(&hub, &format!("n{sites}-{at}"), address(at))).collect::<Result<Vec<_>>>()?;
-    describe("tcp/80")?;
-    network(&hub, &["create", "lab.toml", "--site", "s0", "--out", "."])?;
-    hub.await_daemon(&mut hub.start_daemon()?, |_| true)?;
-    let start = Instant::now();
-    for (site, at) in others.iter().zip(1..) {
-        let invitation = network(&hub, &["invite", &format!("s{at}")])?;
-        network(site, &["join", invitation["token"].as_str().context("there is no token")?, "--out", "."])?;
-        site.await_daemon(&mut site.start_daemon()?, |_| true)?;
+/// A network whose sites are all daemons, with every default.
+pub(super) struct Star {
+    pub hub: Node,
+    pub others: Vec<Node>,
+    pub id: String,
+    join_seconds: f64,
+}
+
+impl Star {
+    /// The others may open this service to the hub.
+    pub fn start(sites: usize, service: &str) -> Result<Self> {
+        let hub = Node::create(&format!("n{sites}-0"))?;
+        let address = |at: usize| Ipv4Addr::from_bits(HUB.to_bits() + at as u32);
+        let others =
+            (1..sites).map(|at| attach(&hub, &format!("n{sites}-{at}"), address(at))).collect::<Result<Vec<_>>>()?;
+        fs::write(hub.directory.join("lab.toml"), hub_description(sites, 1, service))?;
+        let made = network(&hub, &["create", "lab.toml", "--site", "s0", "--out", "."])?;
+        hub.await_daemon(&mut hub.start_daemon()?, |_| true)?;
+        let start = Instant::now();
+        for (site, at) in others.iter().zip(1..) {
+            let invitation = network(&hub, &["invite", &format!("s{at}")])?;
+            network(site, &["join", invitation["token"].as_str().context("there is no token")?, "--out", "."])?;
+            site.await_daemon(&mut site.start_daemon()?, |_| true)?;
+        }
+        let links =
+            || anyhow::Ok(hub.status()?.ports.iter().filter(|it| it.peer.is_some() && it.up && !it.silent).count());
+        wait_for("the hub to hear every site", TIMEOUT, || Ok((links()? >= others.len()).then_some(())))?;
+        let id = made["network_id"].as_str().unwrap_or_default().into();
+        Ok(Self { hub, others, id, join_seconds: start.elapsed().as_secs_f64() })
     }
-    let links = || anyhow::Ok(hub.status()?.ports.iter().filter(|it| it.peer.is_some() && it.up && !it.silent).count());
-    wait_for("the hub to hear every site", TIMEOUT, || Ok((links()? >= others.len()).then_some(())))?;
-    let join_seconds = start.elapsed().as_secs_f64();
-    describe("icmp")?;
+}
+
+/// Call it inside a sandbox.
+pub fn measure(sites: usize, idle: Duration) -> Result<Lab> {
+    let Star { hub, others, join_seconds, .. } = Star::start(sites, "tcp/80")?;
+    fs::write(hub.directory.join("lab.toml"), hub_description(sites, 1, "icmp"))?;
     let apply_seconds = spread(&hub, &["apply", "lab.toml"])?;
     // The change has allowed this.
     let last = others.last().context("there is only the hub")?;
-    output(last, Command::new("ping").args(["-c1", "-i0.1", "-w30", "100.88.0.1"]))?;
+    output(last, Command::new("ping").args(["-c1", "-i0.1", "-w30", &HUB_INSIDE.to_string()]))?;
     let (start, before) = (Instant::now(), process_time(hub.pid()?)?);
     std::thread::sleep(idle);
     let idle = process_time(hub.pid()?)?.saturating_sub(before).div_duration_f64(start.elapsed());

@@ -81,7 +81,7 @@ impl Canvas {
 }
 
 /// Escapes text for XML, which cannot represent U+FFFE and U+FFFF at all.
-fn escaped(text: &str) -> String {
+pub fn escaped(text: &str) -> String {
     printable(text)
         .replace('&', "&amp;")
         .replace('<', "&lt;")

@@ -28,6 +28,8 @@ pub struct Compiled {
     pub identities: Vec<RealmId>,
     /// The neighbours that, like this site, are behind NAT.
     pub hidden_neighbors: Vec<String>,
+    /// Whether any entry has a `via`. Every site then keeps audit records by default.
+    pub is_audited: bool,
     common: String,
     open: String,
     closed: String,
@@ -52,6 +54,7 @@ impl Compiled {
         Some(Self {
             identities: duties.keys(duties.own).iter().map(|key| key.realm).collect(),
             hidden_neighbors: neighbors.iter().filter(is_hidden).map(|site| description[*site].name.clone()).collect(),
+            is_audited: description.access.iter().any(|access| access.waypoints().next().is_some()),
             common: [duties.host(), duties.ports(&neighbors), duties.sites(), duties.routes()].concat(),
             open: [&own_vnode[..], &chain, &duties.vnodes(&chain), &duties.firewall(), &own.inspection.text(config)]
                 .concat(),

@@ -52,6 +52,14 @@ pub struct Access {
     pub place: Spanned<()>,
 }
 
+impl Access {
+    /// Those that its `via`, or its paths, name.
+    pub fn waypoints(&self) -> impl Iterator<Item = SiteId> {
+        let (Via::Steps(lists) | Via::Paths(lists)) = &self.via;
+        lists.iter().flatten().copied()
+    }
+}
+
 /// Also gives an entry for each set of `[[path]]`s that are backups of each other.
 pub(super) fn check_all(description: &Description, tables: &[Spanned<AccessTable>]) -> Result<Vec<Access>, FileError> {
     let (names, source) = (Names::of(description)?, &description.source);

@@ -10,6 +10,7 @@ use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 use waybill_wire::handshake::MAX_READERS;
+use waybill_wire::path::Vnode;
 
 use self::addresses::{Addresses, Announcements};
 use crate::description::access::{Access, Via};
@@ -26,6 +27,17 @@ pub enum Role {
     Inspector,
     /// It cannot read them.
     Relay,
+}
+
+impl Role {
+    /// That of the hop whose vnode this is.
+    pub const fn of(vnode: Vnode) -> Self {
+        match vnode.0 >> 2 & 3 {
+            0 => Self::End,
+            1 => Self::Inspector,
+            _ => Self::Relay,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,10 +129,7 @@ impl<'a> Plan<'a> {
 
     /// Whether any path could have the site between its ends.
     pub fn may_cross(&self, site: SiteId) -> bool {
-        let names = |Access { via: Via::Steps(lists) | Via::Paths(lists), .. }: &Access| {
-            lists.iter().any(|it| it.contains(&site))
-        };
-        self.relays.contains(&site) || self.description.access.iter().any(names)
+        self.relays.contains(&site) || self.description.access.iter().flat_map(Access::waypoints).any(|it| it == site)
     }
 
     /// The mentions of the two ends that face each other in one entry.

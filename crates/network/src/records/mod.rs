@@ -231,7 +231,7 @@ impl Records {
     }
 
     /// The site that has this key, or has replaced it since the manifest, and is not revoked.
-    fn holder(&self, key: RealmId) -> Option<SiteId> {
+    pub fn holder(&self, key: RealmId) -> Option<SiteId> {
         let in_manifest =
             || self.manifest.by_key.get(&key).map(|site| (*site, self.manifest.signed.members[site.0].term));
         let (site, term) = self.new_keys.get(&key).copied().or_else(in_manifest)?;

@@ -22,6 +22,8 @@ choice! {
         10 => Replayed,
         /// Its sender is no member, and asks for records.
         11 => Stranger,
+        /// It is asked for audit records, and keeps none.
+        12 => Unaudited,
     }
 }
 
@@ -46,6 +48,7 @@ impl Rejection {
             Self::Full => "full",
             Self::Replayed => "replayed",
             Self::Stranger => "stranger",
+            Self::Unaudited => "unaudited",
         }
     }
 }

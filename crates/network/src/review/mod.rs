@@ -1,6 +1,7 @@
 //! What a new description would change, and whether it would cut a site off.
 
 mod limits;
+mod sites;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -42,6 +43,8 @@ pub struct Difference {
 pub struct Review {
     pub added: Vec<String>,
     pub removed: Vec<String>,
+    /// What differs in the sites that stay, and in the network's name.
+    pub changes: Vec<String>,
     pub access: Vec<Difference>,
     /// What is probably a mistake, each with its mend.
     pub cut_off: Vec<String>,
@@ -110,6 +113,8 @@ impl Review {
         let mut review =
             Self { added: missing(description, old), removed: missing(old, description), ..Self::default() };
         review.compare_sites(records, description);
+        review.changes = sites::changes(old, description);
+        review.warnings.extend(sites::warnings(&plans()[1]));
         review.compare_access(&plans().map(Plan::as_if_all_joined), &plans());
         review
     }

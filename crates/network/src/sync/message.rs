@@ -8,6 +8,7 @@ use waybill_wire::Malformed;
 use waybill_wire::codec::{Codec, choice, record};
 use waybill_wire::link::SYNC_PREAMBLE;
 use waybill_wire::path::RealmId;
+use waybill_wire::time::UnixTime;
 
 use crate::records::authority::NetworkId;
 use crate::records::change::Claim;
@@ -57,6 +58,7 @@ choice! {
     pub enum LogKind {
         1 => Records,
         2 => Reports,
+        3 => Evidence,
     }
 
     pub enum Message {
@@ -67,6 +69,9 @@ choice! {
         5 => Join { claim: Box<KeySigned<Claim>> },
         6 => Admitted { records: Head },
         7 => Refused { reason: Rejection },
+        /// Asks for the audit records of the paths that end at the caller.
+        8 => Gather { since: UnixTime, until: UnixTime },
+        9 => Gathered { evidence: Head },
     }
 }
 

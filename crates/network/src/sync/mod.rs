@@ -5,12 +5,16 @@
 
 mod caller;
 mod channel;
+mod client;
 mod download;
+mod gatherer;
 mod joiner;
 pub mod message;
 mod node;
 pub mod reports;
 mod session;
 
+pub use self::client::Client;
+pub use self::gatherer::{Gatherer, MAX_EVIDENCE_LEN};
 pub use self::joiner::{JoinProgress, Joiner};
-pub use self::node::Node;
+pub use self::node::{GatherRequest, Node};

@@ -8,6 +8,8 @@ use waybill_wire::backoff::Backoff;
 use super::channel::Channel;
 use super::download::Download;
 use super::message::{LogKind, Message, Summary, Transmit};
+use crate::records::log::Log;
+use crate::records::rejection::Rejection;
 
 /// How often a caller shows that it is there. This also keeps its NAT's mapping open.
 const HEARTBEAT: Duration = Duration::from_secs(4);
@@ -21,6 +23,13 @@ struct Unacknowledged {
     since: Duration,
     retry_at: Duration,
     retry: Backoff,
+}
+
+/// The audit records that a peer has asked for.
+pub enum Evidence {
+    BeingRead,
+    Ready(Log),
+    Refused(Rejection),
 }
 
 pub struct Session {
@@ -37,6 +46,7 @@ pub struct Session {
     pub reports: Download,
     /// Since when the peer's manifest is being fetched.
     pub manifest_since: Option<Duration>,
+    pub evidence: Option<Evidence>,
     sent: Option<Summary>,
     number: u64,
     unacknowledged: Option<Unacknowledged>,
@@ -55,6 +65,7 @@ impl Session {
             records: Download::new(LogKind::Records),
             reports: Download::new(LogKind::Reports),
             manifest_since: None,
+            evidence: None,
             sent: None,
             number: 0,
             unacknowledged: None,

@@ -109,6 +109,21 @@ fn a_review_names_the_changes_that_cut_a_site_off() {
     assert!(cut_off(format!("{new}{entry}via = ['new']")).contains("laptop would have no path to hq"));
 }
 
+#[test]
+fn a_review_names_what_changes_in_a_site_and_what_looks_wrong() {
+    let records = joined("").first;
+    let text = SITES.replace("'corp'", "'crop'").replace("10.1.0.0/16", "192.0.2.0/31").replace("tcp/23", "tcp/24");
+    let description = described(&(text + "access = [{ from = ['hq'], to = ['172.16.0.0/24'], via = ['inspectors'] }]"));
+    let members = Manifest::next(&records, &description, UnixTime::default()).unwrap().members;
+    let Review { changes, warnings, .. } = Review::of(&records, &description, &members);
+    let expected =
+        ["crop.internal", "hq no longer has 10.1.0.0/16", "hq now has", "ins2 runs its functions with other"];
+    let expected =
+        expected.into_iter().chain(["ins1 and ins2 run different", "no site has 172.16.0.0/24", "the endpoint of hq"]);
+    let all = [changes, warnings].concat();
+    assert!(all.len() == 7 && all.iter().zip(expected).all(|(line, words)| line.contains(words)), "{all:?}");
+}
+
 fn any_access() -> impl Strategy<Value = String> {
     let hosts = || prop::sample::subsequence(&["hq", "ins1", "staff", "laptop", "10.1.2.0/24", "10.0.0.0/8"][..], 1..3);
     let via = prop::sample::subsequence(&["inspectors", "ins2", "hq", "branch"][..], 0..3);

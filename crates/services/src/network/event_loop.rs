@@ -138,6 +138,9 @@ impl EventLoop {
         self.node.report(state, &mut self.verifier, now);
         let own_routes_differ = self.announcements.1.1 != self.node.reports.revision;
         self.find_neighbors(now.steady);
+        if let Some(request) = self.node.take_gather_request() {
+            self.wanted.send_modify(|wanted| wanted.gather = Some(request.into()));
+        }
         let poll_at = self.node.poll(now);
         self.sender.send(&socket, self.node.take_transmits()).await;
         let addresses: BTreeSet<_> = self.node.peers().map(|(_, address)| address.ip()).collect();
@@ -194,9 +197,10 @@ impl EventLoop {
         }
         let start = Instant::now();
         let compiled = self.timeline.compile(&self.site, &self.config, now);
-        if let Some(compiled) = compiled.filter(|compiled| *compiled != *self.wanted.borrow().compiled) {
-            self.wanted.send_modify(|wanted| wanted.compiled = Arc::new(compiled));
-        }
+        self.wanted.send_modify(|wanted| {
+            compiled.filter(|it| *it != *wanted.compiled).into_iter().for_each(|it| wanted.compiled = Arc::new(it));
+            wanted.policies = self.timeline.in_force().cloned().collect();
+        });
         self.compiled_at = [now, now + start.elapsed() * (1 + REST_FACTOR)];
         self.timeline.next_step(now)
     }
@@ -246,7 +250,7 @@ impl EventLoop {
     fn publish_status(&mut self) {
         let (node, records) = (&self.node, self.node.records());
         let peers = node.peers().map(|(site, _)| site).collect::<BTreeSet<_>>().len();
-        let mend = "if it has been revoked, have it invited and join again";
+        let mend = "if it has been revoked, have it invited, join again, and restart it";
         let refusal = node.refused_by().filter(|_| peers == 0).map(|site| &records.description()[site].name);
         let refusal = refusal.map(|name| format!("{name} does not know this site's key; {mend}"));
         let revoked = node.own_site().is_none().then(|| format!("the network no longer has this site's key; {mend}"));
@@ -273,6 +277,10 @@ impl EventLoop {
                 self.reports_wanted_until = now.steady + REPORTS_WANTED;
                 let (status, sites) = (self.status.borrow().clone(), report::sites(&self.node, &links));
                 return Ok(json!(NetworkReport { status, sites }));
+            }
+            NetworkCommand::Evidence(session, items) => {
+                self.node.set_evidence(session, items);
+                return Ok(Value::Null);
             }
             NetworkCommand::Submit(record) => self.node.add_record(&record, &mut self.verifier),
             NetworkCommand::Rotate(secret) => self.node.rotate(*secret, &mut self.verifier, now),

@@ -19,7 +19,10 @@ use waybill_linux::netlink::InterfaceIndex;
 use waybill_linux::privileges::ThreadRole;
 use waybill_linux::udp::{SyncInbox, SyncSocket};
 use waybill_network::compile::Compiled;
+use waybill_network::records::rejection::Rejection;
 use waybill_network::records::{Records, Verifier};
+use waybill_network::sync::GatherRequest;
+use waybill_network::sync::message::Nonce;
 use waybill_network::timeline::Timeline;
 use waybill_settings::source::Source;
 use waybill_store::local::LocalFile;
@@ -32,6 +35,8 @@ pub enum NetworkCommand {
     Records,
     Submit(Vec<u8>),
     Rotate(Box<RealmSecret>),
+    /// Answers the request of this session for audit records.
+    Evidence(Nonce, Result<Vec<u8>, Rejection>),
     /// Takes the state of the link to each neighbour, by its name.
     Report(BTreeMap<String, &'static str>),
 }
@@ -56,6 +61,10 @@ pub struct Wanted {
     pub compiled: Arc<Compiled>,
     /// Where to look for each neighbour that is behind NAT, by its name.
     pub candidates: BTreeMap<String, Vec<SocketAddr>>,
+    /// The records that `compiled` follows from, the latest last.
+    pub policies: Arc<[Records]>,
+    /// The latest request for this site's audit records.
+    pub gather: Option<Arc<GatherRequest>>,
 }
 
 /// What the daemon tells the service.
@@ -81,8 +90,12 @@ pub struct NetworkService {
 impl NetworkService {
     pub async fn start(setup: Setup) -> std::io::Result<Self> {
         let (inbox, frames) = SyncInbox::new();
-        let (ask, wanted) =
-            watch::channel(Wanted { compiled: Arc::clone(&setup.compiled), candidates: BTreeMap::new() });
+        let (ask, wanted) = watch::channel(Wanted {
+            compiled: Arc::clone(&setup.compiled),
+            candidates: BTreeMap::new(),
+            policies: [setup.records.clone()].into(),
+            gather: None,
+        });
         let ((in_force, told), (publish, status)) =
             (watch::channel(InForce::default()), watch::channel(Default::default()));
         let (started, outcome) = oneshot::channel();

@@ -19,7 +19,7 @@ use waybill_wire::pieces::Pieces;
 use waybill_wire::replay::ReplayWindow;
 use waybill_wire::segment::Segment;
 use waybill_wire::time::UnixTime;
-use waybill_wire::{Malformed, primer, rbf, sealed_probe, spray};
+use waybill_wire::{Malformed, primer, rbf, sealed_probe, spray, trial};
 
 use super::subject::{Carried, Subject};
 use crate::items::OnPath;
@@ -73,6 +73,11 @@ impl Assembly {
             PayloadType::PRIMER if (primer::HEADER_LEN..=primer::MAX_LEN).contains(&bytes.len()) => {
                 bytes.drain(..primer::HEADER_LEN);
                 subject.call.purpose = Purpose::Primer;
+                return Assembled::Whole(subject);
+            }
+            PayloadType::TRIAL if trial::syn_of(bytes).is_some() => {
+                bytes.drain(..trial::HEADER_LEN);
+                subject.call.purpose = Purpose::Trial;
                 return Assembled::Whole(subject);
             }
             PayloadType::PROBE if bytes.len() <= 1 => {

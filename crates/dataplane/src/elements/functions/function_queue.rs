@@ -66,6 +66,7 @@ impl FunctionQueue {
         let traits = self.traits();
         match (call.purpose, call.direction) {
             (Purpose::Primer, _) => traits.sees_primers,
+            (Purpose::Trial, _) if traits.is_passive => false,
             (Purpose::HealthCheck, _) if traits.runs_on_workers || traits.is_passive => false,
             (_, Direction::Outbound) => traits.sees_outbound,
             (_, Direction::Inbound) => !traits.skips_inbound,

@@ -9,14 +9,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_config::router::RouterConfig;
-use waybill_functions::{Call, FunctionId, Outbox, Purpose, Ticket, Verdict};
+use waybill_functions::{Call, Direction, FunctionId, Outbox, Purpose, Ticket, Verdict};
 use waybill_linux::frames::Packet;
 use waybill_wire::BATCH;
 use waybill_wire::bucket::Bucket;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ip::IpView;
 use waybill_wire::port::PortId;
+use waybill_wire::report::ErrorPayload;
 use waybill_wire::text::printable;
+use waybill_wire::trial;
 
 use super::assembly::{Assembled, Assembly};
 use super::function_queue::{FunctionQueue, QUEUE_LEN};
@@ -25,6 +27,7 @@ use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{Carrier, ForFunction, ForReport, Inspected, OnPath, Received, WithRule};
 use crate::queue::Queue;
+use crate::shared::flow_tally::Outcome;
 use crate::shared::mailbox::Inbox;
 use crate::shared::supervisor::{self, FunctionMessage};
 use crate::worker_state::WorkerState;
@@ -236,6 +239,10 @@ impl Invoke {
                 return;
             }
         }
+        // One that ends here is counted when it is delivered.
+        if subject.call.direction == Direction::Transit {
+            subject.audit(exits.context, || Outcome::Passed);
+        }
         let delivers = passed.is_some_and(|at| self.queues[at].traits().delivers);
         match self.take_apart(subject) {
             Carried::Rbf(item) if delivers => exits.outputs.delivered.push(item),
@@ -341,6 +348,15 @@ impl Invoke {
     /// `at` is the queue of the function to blame, if any.
     #[cold]
     fn discard(&mut self, exits: &mut Exits<'_>, mut subject: Subject, at: Option<usize>, reason: DropReason) {
+        let blame = || {
+            let (name, rule) = (&self.queues[at?].function.config.name, subject.call.rule.as_deref());
+            Some(format!("{name}: {}", rule.unwrap_or(reason.name())))
+        };
+        subject.audit(exits.context, || Outcome::Dropped(reason, blame().map(Arc::from)));
+        if subject.call.purpose == Purpose::Trial {
+            let details = subject.masked(trial::details_of(&blame().unwrap_or_else(|| reason.name().into())));
+            return self.answer_trial(exits, subject, details.unwrap_or_default());
+        }
         let cause = at.map(|at| self.count_for_function(exits.context, &mut subject, at, reason)).unwrap_or_default();
         let is_unhealthy = subject.call.purpose == Purpose::HealthCheck && reason == DropReason::FunctionFailed;
         let refusal = subject.refusal();
@@ -370,6 +386,14 @@ impl Invoke {
             Some(error) => ForReport::Segment(item, error),
             None => ForReport::Refused(item, reason),
         });
+    }
+
+    /// A trial is no traffic, so it counts as no drop.
+    fn answer_trial(&mut self, exits: &mut Exits<'_>, subject: Subject, details: [u8; 32]) {
+        if let Carried::Icing(Inspected { item, .. }, _) = self.take_apart(subject) {
+            let answer = |item| ForReport::Probe(item, ErrorPayload::TrialDropped { details });
+            exits.outputs.to_report.extend(exits.state.resume(exits.context, item).map(answer));
+        }
     }
 
     /// Gives the words for a capture, if one is running.

@@ -5,12 +5,14 @@ use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::icing::PayloadType;
 use waybill_wire::port::PortId;
-use waybill_wire::refusal;
+use waybill_wire::refusal::{self, DETAILS_LEN};
 use waybill_wire::report::ErrorPayload;
 use waybill_wire::tcp::TcpSegment;
 use waybill_wire::{sealed, time::UnixTime};
 
+use crate::context::Context;
 use crate::items::{ForFunction, FunctionInput, Inspected, OnPath, WithRule};
+use crate::shared::flow_tally::Outcome;
 
 pub enum Carried {
     Rbf(WithRule),
@@ -79,12 +81,25 @@ impl Subject {
         if self.call.purpose == Purpose::Traffic { 1 + self.earlier_pieces() } else { 0 }
     }
 
+    /// Counts it for the audit records, if it is traffic on a path.
+    #[inline]
+    pub fn audit(&self, context: &Context, outcome: impl FnOnce() -> Outcome) {
+        if let Some(position) = self.call.position.as_ref().filter(|_| context.is_audited() && self.traffic() > 0) {
+            context.audit(&position.hops, outcome(), (&self.call.packet, self.traffic()));
+        }
+    }
+
     /// What to tell the sender's gateway, if the function has asked for a remedy.
     pub fn refusal(&self) -> Option<ErrorPayload> {
-        let Carried::Icing(Inspected { item, key, .. }, _) = &self.carried else { return None };
         let details = refusal::emit(self.call.remedy?, &TcpSegment::parse(self.call.payload())?);
+        self.masked(details).map(|details| ErrorPayload::Refused { details })
+    }
+
+    /// Hides an error's details from all but the path's readers.
+    pub fn masked(&self, details: [u8; DETAILS_LEN]) -> Option<[u8; DETAILS_LEN]> {
+        let Carried::Icing(Inspected { item, key, .. }, _) = &self.carried else { return None };
         let (hop, counter) = (item.layout.index(), item.layout.counter(&item.packet));
-        Some(ErrorPayload::Refused { details: key.as_ref().map_or(details, |key| key.mask(hop, counter, details)) })
+        Some(key.as_ref().map_or(details, |key| key.mask(hop, counter, details)))
     }
 }
 

@@ -10,6 +10,7 @@
 //! `handover_full`, `congestion`.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use waybill_config::gateway::Origin;
@@ -28,14 +29,16 @@ use waybill_wire::sealed_probe::{self, PathEntry};
 use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::UnixTime;
+use waybill_wire::trial::{self, Obstacle};
 use waybill_wire::{BATCH, ethernet, mss, pattern};
 
-use super::path_choice::least_room;
+use super::path_choice::{PathChoice, least_room};
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn};
 use crate::items::{Carrier, Delivery, ForReport, OnPath, Received};
 use crate::queue::Queue;
 use crate::shared::control_queue::Incoming;
+use crate::shared::flow_tally::{Hops, Outcome};
 use crate::shared::reorder_buffer;
 
 /// Packets from sources that the control plane has yet to confirm: for one worker, and of those for one sender.
@@ -129,7 +132,9 @@ impl Deliver {
     fn deliver(&mut self, context: &mut Context, path: &CachedPath, item: OnPath, outputs: &mut Outputs<'_>) {
         context.charge(path.account, item.packet.len());
         let payload_type = item.layout.payload_type(&item.packet);
-        if matches!(payload_type, PayloadType::PROBE | PayloadType::SEALED_PROBE) && !path.policy.is_control {
+        if matches!(payload_type, PayloadType::PROBE | PayloadType::SEALED_PROBE | PayloadType::TRIAL)
+            && !path.policy.is_control
+        {
             return answer_probe(context, path, item, outputs);
         }
         let OnPath { mut packet, layout, .. } = item;
@@ -149,25 +154,41 @@ impl Deliver {
             }
             // Only a router with a control plane is sent sprayed packets, and only it has frames for reordering them.
             PayloadType::SPRAYED if context.router.config.routing.is_some() => match Tag::parse(&packet) {
-                Ok(tag) => return reorder(context, tag, Delivery { packet, sender, account }),
+                Ok(tag) => {
+                    let hops = context.is_audited().then(|| Arc::clone(path.shared_hops()));
+                    return reorder(context, tag, Delivery { packet, sender, account, hops });
+                }
                 Err(malformed) => Err(malformed.into()),
             },
             PayloadType::SEGMENT => self.reassemble(context, path, sender, &mut packet),
             _ => Ok(Disposition::Consumed),
         };
-        self.finish(context, Delivery { packet, sender, account }, context.now, disposition, outputs);
+        let hops = context.is_audited().then(|| path.shared_hops());
+        self.finish(
+            context,
+            (Delivery { packet, sender, account, hops: None }, hops),
+            context.now,
+            disposition,
+            outputs,
+        );
     }
 
-    /// `since` is when the packet came.
+    /// `since` is when the packet came. With its path's hops, it is counted for the audit records.
     #[inline(always)]
     fn finish(
         &mut self,
         context: &mut Context,
-        delivery: Delivery,
+        (delivery, hops): (Delivery, Option<&Hops>),
         since: UnixTime,
         disposition: Result<Disposition, DropReason>,
         outputs: &mut Outputs<'_>,
     ) {
+        let audit = |outcome| {
+            hops.into_iter().zip([outcome]).for_each(|(hops, it)| context.audit(hops, it, (&delivery.packet, 1)))
+        };
+        if let Ok(Disposition::Host | Disposition::Rules) = disposition {
+            audit(Outcome::Delivered);
+        }
         match disposition {
             Ok(Disposition::Host) => outputs.ip.push(delivery.packet),
             Ok(Disposition::Rules) => outputs.rbf.push(Received { packet: delivery.packet, carrier: Carrier::Icing }),
@@ -175,10 +196,11 @@ impl Deliver {
             Ok(Disposition::Reassembling) => context.pool.release(delivery.packet),
             Ok(Disposition::Unconfirmed(source)) if self.may_wait(context, since, delivery.sender) => {
                 context.router.control_queue.check_source(delivery.sender, source);
-                self.unconfirmed.push((since, delivery));
+                self.unconfirmed.push((since, Delivery { hops: hops.cloned(), ..delivery }));
             }
             Ok(Disposition::Unconfirmed(_)) | Err(_) => {
                 let reason = disposition.err().unwrap_or(DropReason::WrongSource);
+                audit(Outcome::Dropped(reason, None));
                 context.count_vnode_drop(delivery.account, reason);
                 context.discard(delivery.packet, reason);
             }
@@ -193,7 +215,8 @@ impl Deliver {
         outputs: &mut Outputs<'_>,
     ) {
         let disposition = check(context, delivery.sender, None, &mut delivery.packet, None, &mut None);
-        self.finish(context, delivery, since, disposition, outputs);
+        let hops = delivery.hops.take();
+        self.finish(context, (delivery, hops.as_ref()), since, disposition, outputs);
     }
 
     #[cold]
@@ -240,6 +263,10 @@ impl Deliver {
 fn answer_probe(context: &mut Context, path: &CachedPath, item: OnPath, outputs: &mut Outputs<'_>) {
     if item.layout.payload_type(&item.packet) == PayloadType::PROBE {
         return outputs.probes.push(ForReport::Probe(item, ErrorPayload::Answer));
+    } else if item.layout.payload_type(&item.packet) == PayloadType::TRIAL {
+        let answer = try_delivery(context, path, &item)
+            .map_or_else(|obstacle| ErrorPayload::Undeliverable { obstacle }, |()| ErrorPayload::Opened);
+        return outputs.probes.push(ForReport::Probe(item, answer));
     }
     let read = sealed_probe::parse(item.layout.payload(&item.packet)).map(|entries| {
         for PathEntry { tag, is_avoided } in entries {
@@ -251,6 +278,31 @@ fn answer_probe(context: &mut Context, path: &CachedPath, item: OnPath, outputs:
     match read {
         Ok(()) => outputs.probes.push(ForReport::Probe(item, ErrorPayload::Opened)),
         Err(malformed) => context.discard(item.packet, malformed.into()),
+    }
+}
+
+/// Puts a copy of a trial's SYN through the checks of a real one, and looks for a working path for its answer.
+fn try_delivery(context: &mut Context, path: &CachedPath, item: &OnPath) -> Result<(), Obstacle> {
+    let syn = trial::syn_of(item.layout.payload(&item.packet)).ok_or(Obstacle::Other)?;
+    let (ip, mut copy) =
+        IpSummary::parse(syn).ok().and_then(|ip| Some((ip, context.copy(syn, 0).ok()?))).ok_or(Obstacle::Other)?;
+    copy.set_ingress(item.packet.ingress());
+    let disposition = check(context, path.sender(), Some(path), &mut copy, None, &mut None);
+    context.pool.release(copy);
+    let gateway = context.router.gateway.as_ref().ok_or(Obstacle::Destination)?;
+    let works = |(_, route)| PathChoice::of(context, gateway, route, syn).is_ok_and(|choice| choice.works(context));
+    match disposition {
+        // The control plane finds the way back when the first answer needs it.
+        Ok(Disposition::Unconfirmed(_)) => Ok(()),
+        Ok(_) => gateway
+            .route_between([ip.destination, ip.source])
+            .is_some_and(works)
+            .then_some(())
+            .ok_or(Obstacle::NoWayBack),
+        Err(DropReason::WrongDestination) => Err(Obstacle::Destination),
+        Err(DropReason::WrongSource) => Err(Obstacle::Source),
+        Err(DropReason::Policy) => Err(Obstacle::Path),
+        Err(_) => Err(Obstacle::Other),
     }
 }
 

@@ -48,6 +48,7 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
         | ErrorPayload::HasKey { .. }
         | ErrorPayload::Offer { .. }
         | ErrorPayload::Stale { .. }
+        | ErrorPayload::TrialDropped { .. }
         | ErrorPayload::Refused { .. } => {
             notify();
             return None;
@@ -71,6 +72,7 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
             own.state.update("", PathHealth::settle_sealed_probes);
             return None;
         }
+        ErrorPayload::Undeliverable { .. } => return None,
         ErrorPayload::FunctionDown => Some((Problem::NoRoute, "has a function that is down or hung")),
         ErrorPayload::Answer => {
             own.state.reach(reporter);

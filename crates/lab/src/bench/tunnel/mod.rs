@@ -126,7 +126,7 @@ fn metered(load: impl FnOnce() -> Result<Transfer>) -> Result<[f64; 2]> {
     Ok([bytes * 8e-9 / seconds, busy.as_secs_f64() / (bytes * 1e-9)])
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+pub(super) fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])

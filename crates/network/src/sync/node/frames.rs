@@ -17,7 +17,7 @@ use crate::records::{MAX_CHANGE_LEN, MAX_MANIFEST_LEN, Verifier};
 use crate::sync::channel::Channel;
 use crate::sync::message::{Destination, Frame, LogKind, Message, Nonce, PIECE_LEN, Ticket, Transmit, WINDOW};
 use crate::sync::reports::MAX_REPORT_LEN;
-use crate::sync::session::Session;
+use crate::sync::session::{Evidence, Session};
 
 /// A cookie is good in the period in which it is made, and in the next.
 const COOKIE_PERIOD: Duration = Duration::from_secs(8);
@@ -150,11 +150,15 @@ impl Node {
                 self.outbox.push(session.channel.seal(&Message::Ack { number, seen_at, is_member }));
             }
             Message::Ack { number, seen_at, is_member } => session.handle_ack(number, (seen_at, is_member), now.steady),
-            Message::Fetch { .. } if !is_member => return Err(Rejection::Stranger),
+            Message::Fetch { .. } | Message::Gather { .. } if !is_member => return Err(Rejection::Stranger),
             Message::Fetch { log: kind, epoch, offset } => {
                 let (head, log) = match kind {
                     LogKind::Records => (self.records_head(), &self.records.log),
                     LogKind::Reports => self.reports.log(session.endpoint.is_some()),
+                    LogKind::Evidence => match &session.evidence {
+                        Some(Evidence::Ready(log)) => (Head { epoch: 0, len: log.end() }, log),
+                        _ => return Ok(()),
+                    },
                 };
                 let offsets = (offset..head.len).step_by(PIECE_LEN as usize).take(WINDOW as usize);
                 for offset in offsets.filter(|_| epoch == head.epoch) {
@@ -189,7 +193,11 @@ impl Node {
                 self.outbox.push(session.channel.seal(&reply));
                 return outcome;
             }
-            Message::Admitted { .. } | Message::Refused { .. } => return Err(Rejection::Malformed),
+            Message::Gather { since, until } => self.handle_gather(session, [since, until], now),
+            Message::Piece { log: LogKind::Evidence, .. }
+            | Message::Gathered { .. }
+            | Message::Admitted { .. }
+            | Message::Refused { .. } => return Err(Rejection::Malformed),
         }
         Ok(())
     }

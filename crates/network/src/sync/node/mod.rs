@@ -1,5 +1,6 @@
 //! One site's end of all its sessions.
 
+mod evidence;
 mod frames;
 mod polling;
 
@@ -15,6 +16,7 @@ use waybill_wire::bucket::Bucket;
 use waybill_wire::codec::Codec;
 use waybill_wire::time::{Moment, UnixTime};
 
+pub use self::evidence::GatherRequest;
 use super::caller::Caller;
 use super::download::Download;
 use super::message::{LogKind, Nonce, Transmit};
@@ -55,6 +57,8 @@ pub struct Node {
     budgets: LruCache<IpAddr, Bucket>,
     started: Duration,
     outbox: Vec<Transmit>,
+    /// The next request for audit records, and when the last was taken.
+    gathering: (Option<GatherRequest>, Option<Duration>),
 }
 
 fn draw(seed: &[u8; 32], drawn: &mut u64) -> Nonce {
@@ -87,6 +91,7 @@ impl Node {
             budgets: LruCache::sparse(MAX_CALLING_ADDRESSES),
             started: now.steady,
             outbox: Vec::new(),
+            gathering: (None, None),
         }
     }
 

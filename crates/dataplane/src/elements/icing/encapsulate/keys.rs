@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use waybill_admin::paths::ProbeAnswer;
 use waybill_icing::sealing::sender::{Reaction, SealFault};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
@@ -64,6 +65,10 @@ impl Encapsulate {
         while let Some(notice) = self.notices.take() {
             match notice.error {
                 ErrorPayload::Refused { details } => drop(self.apply_remedy(context, &notice, details, input, outputs)),
+                ErrorPayload::TrialDropped { details } => {
+                    let outcome = self.unmasked(context, &notice, details).map(ProbeAnswer::TrialDropped);
+                    notice.state.echo(|(_, counter)| counter == notice.counter, notice.reporter, outcome);
+                }
                 _ => self.handle_notice(context, state, notice, input, outputs),
             }
         }

@@ -358,7 +358,10 @@ impl Encapsulate {
         let tag_len = if is_ip && choice.is_sprayed { TAG_LEN } else { 0 };
         let is_sealed = choice.is_sealed
             && (is_ip
-                || matches!(payload_type, PayloadType::SEGMENT | PayloadType::SEALED_PROBE | PayloadType::PRIMER));
+                || matches!(
+                    payload_type,
+                    PayloadType::SEGMENT | PayloadType::SEALED_PROBE | PayloadType::PRIMER | PayloadType::TRIAL
+                ));
         let added_len = tag_len + if is_sealed { sealed::OVERHEAD } else { 0 };
         let is_due = session.full_form_is_due(now);
         if is_due || !sender.has_sent_empty {

@@ -152,7 +152,7 @@ impl Encapsulate {
 
     /// Sends one probe for `waybill ping` and its kin.
     pub(super) fn send_probe(&mut self, context: &mut Context, probe: &Probe, output: &mut PortQueues) {
-        let &Probe { path: place, hop, is_sealed, ref reply } = probe;
+        let &Probe { path: place, hop, is_sealed, ref trial, ref reply } = probe;
         let refuse = |outcome| _ = reply.try_send(Echo { hop: 0, outcome, ms: 0.0 });
         let choice = match context.router.gateway.as_ref().and_then(|it| PathChoice::by(context, it, place, is_sealed))
         {
@@ -164,9 +164,10 @@ impl Encapsulate {
             self.key_timer.expire();
             return refuse(ProbeAnswer::NoKey);
         }
-        let (bytes, payload_type) = match is_sealed {
-            true => (sealed_probe::emit(std::iter::empty(), choice.room), PayloadType::SEALED_PROBE),
-            false => (vec![hop as u8], PayloadType::PROBE),
+        let (bytes, payload_type) = match trial {
+            Some(trial) => (trial.clone(), PayloadType::TRIAL),
+            None if is_sealed => (sealed_probe::emit(std::iter::empty(), choice.room), PayloadType::SEALED_PROBE),
+            None => (vec![hop as u8], PayloadType::PROBE),
         };
         let Some(packet) = context.originate(&bytes) else { return };
         self.put_for_one_hop(context, packet, payload_type, choice, output);

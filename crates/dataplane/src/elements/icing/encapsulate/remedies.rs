@@ -39,26 +39,35 @@ const fn slot([source, destination]: FoldedAddresses) -> usize {
 }
 
 impl Encapsulate {
+    /// The details of an error from one of the path's readers.
+    pub(super) fn unmasked(
+        &self,
+        context: &Context,
+        notice: &PathNotice,
+        details: [u8; DETAILS_LEN],
+    ) -> Option<[u8; DETAILS_LEN]> {
+        let place = *self.places.get(&identity(&notice.state))?;
+        let path = &context.router.gateway.as_ref()?.paths[place];
+        if !path.is_sealed {
+            return Some(details);
+        }
+        let key = self.senders[place].as_ref()?.keys.key().filter(|_| path.readers.contains(notice.reporter))?;
+        Some(key.mask(notice.reporter, notice.counter, details))
+    }
+
     /// It acts only for a reader of the path, and on a connection of this site that may take the path.
     #[cold]
     pub(super) fn apply_remedy(
         &mut self,
         context: &mut Context,
-        PathNotice { state, reporter, counter, .. }: &PathNotice,
-        mut details: [u8; DETAILS_LEN],
+        notice: &PathNotice,
+        details: [u8; DETAILS_LEN],
         onward: &mut Queue<Packet>,
         outputs: &mut Outputs<'_>,
     ) -> Option<()> {
-        let (router, place) = (Arc::clone(&context.router), *self.places.get(&identity(state))?);
+        let (router, place) = (Arc::clone(&context.router), *self.places.get(&identity(&notice.state))?);
         let gateway = router.gateway.as_ref()?;
-        if gateway.paths[place].is_sealed {
-            let key = self.senders[place]
-                .as_ref()?
-                .keys
-                .key()
-                .filter(|_| gateway.paths[place].readers.contains(*reporter))?;
-            details = key.mask(*reporter, *counter, details);
-        }
+        let details = self.unmasked(context, notice, details)?;
         let (remedy, segment) = refusal::parse(&details, |folded| self.recent_addresses.unfold(folded))?;
         let (source, destination) = (segment.flow.source, segment.flow.destination);
         let is_own = gateway.served.find(source).is_some() || context.guest_list.find(source).is_some();
