@@ -174,11 +174,12 @@ fn stops_crashes_overload_and_deleted_files_show_as_gaps() {
     );
     for files in archive::list(&lab.writers[1].archive.directory).unwrap().values() {
         for file in files.iter().take(2) {
-            let bytes = std::fs::read(&file.path).unwrap();
-            std::fs::remove_file(&file.path).unwrap();
+            let away = lab.directory.path().join("away");
+            std::fs::rename(&file.path, &away).unwrap();
             // The inspector has the policy too.
             assert_eq!(lab.report().ok, files.len() == 1, "{}", file.path.display());
-            std::fs::write(&file.path, bytes).unwrap();
+            std::fs::rename(away, &file.path).unwrap();
+            assert!(lab.report().ok);
         }
     }
 }

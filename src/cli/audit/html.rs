@@ -12,7 +12,7 @@ use super::words::{date, ends, gap, protocol};
 const MAX_ROWS: usize = 500;
 const MAX_PATHS: usize = 24;
 const MEANING: &str = "These are signed statements by the sites named. Each site's router verified the path of every packet that \
-    it recorded. The check has confirmed the signatures, that no record was changed or left out, and each flow's path against the \
+    it recorded. The check covers the signatures, whether any record was changed or left out, and each flow's path against the \
     policy of its time. It does not show that a site, or whoever has its key, told the truth.";
 
 fn list(title: &str, items: impl Iterator<Item = String>) -> String {
