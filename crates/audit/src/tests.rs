@@ -185,6 +185,16 @@ fn stops_crashes_overload_and_deleted_files_show_as_gaps() {
 }
 
 #[test]
+fn an_inspector_shows_that_a_receiver_has_deleted_all_its_records() {
+    let mut lab = Lab::new();
+    lab.send(1..2);
+    std::fs::remove_dir_all(&lab.writers[1].archive.directory).unwrap();
+    lab.writers[1] = lab.start(PAY);
+    lab.send(2..3);
+    assert!(!lab.report().ok && lab.causes().contains(&"pay: ins passed flows to it before its records begin".into()));
+}
+
+#[test]
 fn what_cannot_be_written_waits_and_then_counts_as_lost() {
     let mut lab = Lab::new();
     lab.send(1..2);

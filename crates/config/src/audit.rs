@@ -9,7 +9,7 @@ use waybill_settings::source::{Fault, Source};
 use waybill_settings::units;
 
 use super::schema::RouterFile;
-use super::store_paths::{StorePaths, StoreRole};
+use super::store_paths::StorePaths;
 use super::values;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
@@ -41,7 +41,7 @@ impl AuditConfig {
             units::duration(text).filter(|age| *age >= MIN_AGE).ok_or_else(fault)
         })?;
         let ipfix = source.optional(&table.ipfix, |text| values::service_address(text, IPFIX_PORT))?;
-        let directory = paths.of(StoreRole::Local).with_extension("audit");
+        let directory = paths.audit();
         let config = Self { directory, size: size.unwrap_or(DEFAULT_SIZE), age: age.unwrap_or(DEFAULT_AGE), ipfix };
         Ok(table.enabled.unwrap_or(true).then_some(config))
     }

@@ -138,6 +138,11 @@ impl StorePaths {
         }
     }
 
+    /// The directory of the audit records.
+    pub fn audit(&self) -> PathBuf {
+        self.of(StoreRole::Local).with_extension("audit")
+    }
+
     /// The default path. A local store is named after the configuration, since several routers may share a directory.
     fn default_in(&self, directory: &Path, role: StoreRole) -> PathBuf {
         match role {

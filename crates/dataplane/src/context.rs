@@ -16,10 +16,11 @@ use waybill_wire::{ethernet, ip, sealed, spray};
 use crate::counters::{ACCOUNTS, Counters, ElementId};
 use crate::environment::Environment;
 use crate::expiry_log::ExpiryLog;
+use crate::items::Hops;
 use crate::ports::Ports;
 use crate::recorder::Recorder;
 use crate::router::{LinkState, Router};
-use crate::shared::flow_tally::{Hops, Outcome};
+use crate::shared::flow_tally::Outcome;
 use crate::shared::guest_list::GuestList;
 
 pub struct Context {

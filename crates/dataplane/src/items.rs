@@ -21,8 +21,6 @@ use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::{self, FlowLabel};
 
-use crate::shared::flow_tally::Hops;
-
 /// A well-formed ICING packet, without Ethernet header or padding.
 pub struct Parsed {
     pub packet: Packet,
@@ -63,6 +61,9 @@ pub enum ForReport {
     /// A handshake message that has ended here, and its answer. It has been charged to its path's limit on errors.
     Answer(OnPath, ErrorPayload),
 }
+
+/// A verified path, which may outlast its place in the cache.
+pub type Hops = Arc<[[u8; waybill_wire::path::HOP_LEN]]>;
 
 /// The payload of an ICING packet that has ended here.
 pub struct Delivery {

@@ -156,7 +156,9 @@ impl Installation {
         let mut text =
             format!("{}\n\n[realm]\nkey_file = \"{}\"\n", self.source.text(), files.first().unwrap_or(&KEY_FILE));
         text.extend(files.get(1).map(|name| format!("second_key_file = \"{name}\"\n")));
-        text.extend((compiled.is_audited && !self.has_audit_table).then_some("\n[audit]\n"));
+        // A site that has kept records goes on, so that removing a `via` for a while cannot hide what came meanwhile.
+        let is_audited = compiled.is_audited || self.store_paths.audit().is_dir();
+        text.extend((is_audited && !self.has_audit_table).then_some("\n[audit]\n"));
         Ok(self.source.with_text(&(text + &compiled.text(is_closed))))
     }
 }

@@ -20,11 +20,12 @@ pub enum Obstacle {
     Source = 2,
     Path = 3,
     NoWayBack = 4,
+    GatewayDown = 5,
 }
 
 impl Obstacle {
     pub fn of(code: u8) -> Self {
-        [Self::Destination, Self::Source, Self::Path, Self::NoWayBack]
+        [Self::Destination, Self::Source, Self::Path, Self::NoWayBack, Self::GatewayDown]
             .into_iter()
             .find(|it| *it as u8 == code)
             .unwrap_or(Self::Other)

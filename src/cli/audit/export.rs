@@ -106,6 +106,11 @@ impl Args {
         let (mut gathered, mut unreached) = (Vec::new(), Vec::new());
         if let Some(LocalSite { records, name, .. }) = local.as_ref().filter(|_| !self.no_gather) {
             let own = verify(&file(&parts), &anchor).context("this site's own records fail their check")?;
+            output::warn(
+                own.flows
+                    .is_empty()
+                    .then(|| format!("{name} has no record of such flows; export at the site that received them")),
+            );
             let mut names: BTreeSet<_> = own.flows.iter().flat_map(|flow| &flow.inspectors).collect();
             // One that has passed nothing may still have refused something.
             names.extend(inspectors_of(records, name).map(|site| &records.description()[site].name));

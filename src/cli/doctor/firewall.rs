@@ -5,8 +5,10 @@
 
 use serde_json::Value;
 
-/// `mentions` says whether a test of a rule is about the traffic. Gives the family, table and name of the chain to blame.
-pub fn dropping_chain(ruleset: &Value, hook: &str, mentions: impl Fn(&Value) -> bool) -> Option<String> {
+/// `mentions` says whether a test of a rule is about the traffic, and is told whether that rule accepts.
+///
+/// Gives the family, table and name of the chain to blame.
+pub fn dropping_chain(ruleset: &Value, hook: &str, mentions: impl Fn(&Value, bool) -> bool) -> Option<String> {
     let objects =
         |kind: &'static str| ruleset["nftables"].as_array().into_iter().flatten().filter_map(move |it| it.get(kind));
     let statements = |rule: &Value| rule["expr"].as_array().cloned().unwrap_or_default();
@@ -14,7 +16,9 @@ pub fn dropping_chain(ruleset: &Value, hook: &str, mentions: impl Fn(&Value) -> 
     let drops = |rule: &Value| {
         has(rule, "drop") || has(rule, "reject") || statements(rule).iter().any(|it| it["xt"]["name"] == "REJECT")
     };
-    let is_about = |rule: &Value| statements(rule).iter().any(|it| it.get("match").is_some_and(&mentions));
+    let is_about = |rule: &Value| {
+        statements(rule).iter().any(|it| it.get("match").is_some_and(|test| mentions(test, has(rule, "accept"))))
+    };
     let is_ours = |chain: &Value| chain["table"].as_str().is_some_and(|name| name.starts_with("waybill"));
     let chain = objects("chain").filter(|chain| chain["hook"] == hook && !is_ours(chain)).find(|chain| {
         let in_table = || objects("rule").filter(|rule| ["family", "table"].iter().all(|key| rule[key] == chain[key]));
@@ -50,4 +54,9 @@ pub fn has_port(test: &Value, port: u16) -> bool {
 pub fn has_name(test: &Value, interface: &str, prefixes: &[String]) -> bool {
     let (right, starts) = (test["right"].to_string(), prefixes.iter().filter_map(|prefix| prefix.split('/').next()));
     test["op"] != "!=" && starts.chain([interface]).any(|name| right.contains(&format!("\"{name}\"")))
+}
+
+/// Whether a test is of this protocol, or of one of its ports.
+pub fn has_protocol(test: &Value, protocol: &str) -> bool {
+    test["left"]["payload"]["protocol"] == protocol || test["right"] == protocol
 }

@@ -67,6 +67,8 @@ impl Args {
 fn all_checks(status: &Status, needs: &HostNeeds, local: Option<&LocalSite>) -> Vec<Check> {
     let functions =
         status.functions.iter().filter_map(|it| Some(format!("the function {}: {}", it.name, it.problem.as_ref()?)));
+    let gateway = needs.gateway.as_ref().filter(|_| status.ports.first().is_some_and(|local| !local.up));
+    let gateway = gateway.map(|device| format!("the gateway's device is down; run `ip link set {device} up`"));
     let others = [status.network.as_ref().map(|it| &it.problem), status.audit.as_ref().map(|it| &it.problem)];
     let served: Vec<_> = needs.serves.iter().flat_map(|text| values::ip_prefix(text)).collect();
     let guard = status.guard.iter().flat_map(|guard| {
@@ -86,9 +88,9 @@ fn all_checks(status: &Status, needs: &HostNeeds, local: Option<&LocalSite>) -> 
         )
     });
     vec![
-        check("daemon", functions.chain(others.into_iter().flatten().flatten().cloned())),
+        check("daemon", gateway.into_iter().chain(functions).chain(others.into_iter().flatten().flatten().cloned())),
         check("forwarding", forwarding_problems(&served)),
-        host_firewall(needs),
+        host_firewall(needs, status.ports.iter().any(|port| port.backend == "udp")),
         check("guard", guard),
         check("neighbours", neighbors(status, local)),
         check("clocks", clocks),
@@ -128,18 +130,30 @@ fn neighbors(status: &Status, local: Option<&LocalSite>) -> Vec<String> {
         .collect()
 }
 
-fn host_firewall(needs: &HostNeeds) -> Check {
+fn host_firewall(needs: &HostNeeds, has_udp: bool) -> Check {
     let output = Command::new("nft").args(["--json", "list", "ruleset"]).output().ok();
     let Some(ruleset) = output.and_then(|output| serde_json::from_slice::<Value>(&output.stdout).ok()) else {
         return Check { skipped: Some("it takes root, and nft".into()), ..check("firewall", []) };
     };
     let ports = needs.listens.iter().filter_map(|port| {
-        let chain = firewall::dropping_chain(&ruleset, "input", |test| firewall::has_port(test, *port))?;
+        let chain = firewall::dropping_chain(&ruleset, "input", |test, _| firewall::has_port(test, *port))?;
         Some(format!("the chain {chain} drops UDP port {port}; open it, as with `nft insert rule {chain} udp dport {port} accept`"))
     });
     let forwarded = needs.gateway.as_ref().filter(|_| !needs.serves.is_empty()).and_then(|device| {
-        let chain = firewall::dropping_chain(&ruleset, "forward", |test| firewall::has_name(test, device, &needs.serves))?;
+        let chain = firewall::dropping_chain(&ruleset, "forward", |test, _| firewall::has_name(test, device, &needs.serves))?;
         Some(format!("the chain {chain} drops forwarded traffic; accept it, as with `nft insert rule {chain} iifname {device} accept` and likewise for oifname"))
     });
-    check("firewall", ports.chain(forwarded))
+    // A host that lets any TCP through is taken to let through what it means to.
+    let own = [("input", "iifname"), ("output", "oifname")].into_iter().filter_map(|(hook, key)| {
+        let device = needs.gateway.as_ref().filter(|_| !needs.addresses.is_empty())?;
+        let mentions = |test: &Value, accepts| firewall::has_name(test, device, &[]) || accepts && firewall::has_protocol(test, "tcp");
+        let chain = firewall::dropping_chain(&ruleset, hook, mentions)?;
+        Some(format!("the chain {chain} drops this host's traffic by Waybill; if that is not meant, run `nft insert rule {chain} {key} {device} accept`"))
+    });
+    let sent =
+        firewall::dropping_chain(&ruleset, "output", |test, accepts| accepts && firewall::has_protocol(test, "udp"));
+    let sent = sent
+        .filter(|_| has_udp)
+        .map(|chain| format!("the chain {chain} drops outgoing UDP; accept it towards the other sites"));
+    check("firewall", ports.chain(sent).chain(own).chain(forwarded))
 }

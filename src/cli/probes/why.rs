@@ -81,8 +81,8 @@ impl Args {
             .to_owned();
         let parts =
             last.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok().filter(|port| *port > 0)?)));
-        let (host, port) =
-            parts.with_context(|| format!("{last:?} has no port; write it as in 10.50.0.9:443 or [fd00::9]:443"))?;
+        let (host, port) = parts
+            .with_context(|| format!("{last:?} has no TCP port; write it as in 10.50.0.9:443 or [fd00::9]:443"))?;
         let to = SocketAddr::new(address(host, local.as_ref())?, port);
         let source =
             self.ends.first().filter(|_| self.ends.len() == 2).map(|it| address(it, local.as_ref())).transpose()?;
@@ -92,7 +92,14 @@ impl Args {
             [Some(site), Some(by), Some(reason), Some(mend)] => {
                 printable(&format!("{site}, {by}: {reason}")) + "\n" + &printable(mend)
             }
-            _ => printable(&format!("tcp/{port} to {} passes, by {}", to.ip(), path.join(" > "))),
+            _ => {
+                let last = printable(path.last().map_or("", |it| it));
+                let way = printable(&path.join(" > "));
+                format!(
+                    "tcp/{port} to {} passes, by {way}\nif it still fails, run `waybill doctor` here and at {last}",
+                    to.ip()
+                )
+            }
         };
         format.print(&answer, describe).map(|()| if answer.passes { 0 } else { REFUSED })
     }
@@ -121,6 +128,9 @@ impl Question {
         let is_here = |address| holds(&needs.addresses, address) || holds(&needs.serves, address);
         ensure!(source.is_none_or(is_here), "that source is not at {own}; run this at the site that has it");
         ensure!(source.is_none_or(|it| it.is_ipv4() == to.is_ipv4()), "the two addresses are of different IP versions");
+        // A network that it serves may have a part at another site.
+        let is_own = holds(&needs.addresses, destination);
+        ensure!(!is_own, "{destination} is at {own}; run this at the site that the connection comes from");
         // The kernel chooses a route and a source for a UDP socket as for a TCP one, and sends nothing.
         let any = if to.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
         let chosen = UdpSocket::bind((any, 0)).and_then(|it| it.connect(to).and_then(|()| it.local_addr()));
@@ -135,7 +145,7 @@ impl Question {
         let switch = forwarding_switch(from).filter(|_| source.is_some_and(|it| UdpSocket::bind((it, 0)).is_err()));
         Ok(match (route, chosen, switch) {
             (RouteChoice::Missing, ..) if is_here(destination) => {
-                bail!("{destination} is at {own}; run this at the site that the connection comes from")
+                bail!("{destination} is behind {own}; run this at the site that the connection comes from")
             }
             (RouteChoice::Missing | RouteChoice::NotFound, ..) => dropped(
                 own,
@@ -152,12 +162,18 @@ impl Question {
             (RouteChoice::Paths { paths, .. }, ..) if paths.is_empty() => dropped(
                 own,
                 "route",
-                format!("tcp/{} is not allowed from {own}, or no path leads there", to.port()),
+                format!("no path is allowed from {own} to {destination}"),
                 self.entry_to_change(from),
             ),
             (_, Err(error), _) => {
                 dropped(own, "guard", format!("the kernel refuses it: {error}"), "see `waybill guard status`")
             }
+            _ if !is_here(from) => dropped(
+                own,
+                "kernel",
+                format!("another route takes it, from {from}"),
+                format!("see `ip route get {destination}`"),
+            ),
             (.., Some(switch)) => dropped(
                 own,
                 "kernel",
@@ -215,11 +231,15 @@ impl Question {
                         ("it takes this traffic only by another path".into(), "give both ends the same paths".into())
                     }
                     Obstacle::NoWayBack => ("it has no working path back".into(), look(hop)),
+                    Obstacle::GatewayDown => ("its device is down".into(), look(hop)),
                     Obstacle::Other => {
                         ("it would not deliver it".into(), format!("see `waybill capture --drops` at {}", name(hop)))
                     }
                 };
                 dropped(&name(hop), "gateway", reason, mend)
+            }
+            Some(Echo { outcome: ProbeAnswer::NoRoute, hop, .. }) => {
+                dropped(&name(hop), "path", format!("its link to {} is down", name(hop + 1)), look(hop))
             }
             Some(echo) => {
                 dropped(&name(echo.hop), "path", echo_error(path, last, &echo).unwrap_or_default(), look(echo.hop))

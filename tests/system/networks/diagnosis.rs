@@ -63,6 +63,12 @@ fn why_names_the_first_site_that_would_drop_a_connection() {
     await_words(PAYMENTS, "why branch:443", 1, &["ins1, access:", "add an [[access]]"]);
     shell::refused(&BRANCH.exec("waybill why 10.1.0.1 10.5.0.1:443"), 1, &["not at branch"]);
     assert_eq!(INS1.drops("function_drop"), 0);
+    BRANCH.ok("ip route add 10.5.0.1 via 192.0.2.1 metric 0 table 7; ip rule add to 10.5.0.1 table 7 priority 1");
+    await_words(BRANCH, "why payments:443", 1, &["branch, kernel: another route takes it"]);
+    BRANCH.ok("ip rule del priority 1");
+    PAYMENTS.ok("ip link set waybill0 down");
+    await_words(BRANCH, "why payments:443", 1, &["payments, gateway: its device is down"]);
+    await_words(PAYMENTS, "doctor", 1, &["ip link set waybill0 up"]);
     PAYMENTS.kill();
     await_words(BRANCH, "why payments:443 -W 0.5", 1, &["path:", "waybill doctor"]);
 }
@@ -72,9 +78,14 @@ fn doctor_finds_what_breaks_a_host() {
     await_words(HQ, "doctor", 0, &["ok       firewall", "ok       neighbours"]);
     BRANCH.ok("iptables -P FORWARD DROP; nft 'add table inet own; add chain inet own in { type filter hook input priority 0; policy drop; }'");
     let port = "nft insert rule inet own in udp dport 7001 accept";
-    await_words(BRANCH, "doctor", 1, &["ip_forward=1", port, "ip filter FORWARD drops forwarded traffic"]);
+    await_words(
+        BRANCH,
+        "doctor",
+        1,
+        &["ip_forward=1", port, "in iifname waybill0 accept", "ip filter FORWARD drops forwarded traffic"],
+    );
     await_words(HQ, "doctor", 1, &["branch does not answer at 192.0.2.10:7001"]);
-    BRANCH.ok(&format!("{port}; iptables -I FORWARD -i waybill0 -j ACCEPT; echo 1 > /proc/sys/net/ipv4/ip_forward"));
+    BRANCH.ok(&format!("{port}; nft insert rule inet own in iifname waybill0 accept; iptables -I FORWARD -i waybill0 -j ACCEPT; echo 1 > /proc/sys/net/ipv4/ip_forward"));
     await_words(BRANCH, "doctor", 1, &["ok       forwarding", "ok       firewall", "ok       neighbours"]);
     BRANCH.kill();
     await_words(BRANCH, "doctor", 1, &["problem  daemon"]);

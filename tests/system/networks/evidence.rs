@@ -1,5 +1,7 @@
 //! Audit records in the running daemon, and the evidence that is made of them.
 
+use std::net::UdpSocket;
+
 use serde_json::{Value, json};
 
 use super::corp::*;
@@ -47,6 +49,14 @@ fn evidence_outlasts_a_failover_a_kill_and_new_keys() {
     });
     assert!(!shell::succeeds("grep -r '4111 1111' evidence */waybill.audit"));
 
+    let [sender, receiver] = [(BRANCH, 0), (PAYMENTS, 9)]
+        .map(|(site, port)| site.inside(|| UdpSocket::bind((site.address(), port))).unwrap());
+    receiver.set_read_timeout(Some(shell::PATIENCE)).unwrap();
+    sender.send_to(&[0; 4000], "10.5.0.1:9").and_then(|_| receiver.recv(&mut [0; 4000])).unwrap();
+    let report = export();
+    let datagrams: Vec<_> = report["flows"].as_array().unwrap().iter().filter(|flow| flow["protocol"] == 17).collect();
+    assert!(report["ok"] == true && datagrams.len() == 1 && datagrams[0]["bytes"].as_u64() > Some(4000), "{report}");
+
     INS1.kill();
     carry(&client, &server, b"by the other");
     PAYMENTS.network("rotate");
@@ -82,6 +92,8 @@ fn a_full_disk_stops_no_traffic_and_loses_no_record() {
     assert!(PAYMENTS.ok("waybill status").contains("cannot write audit records"));
     carry(&client, &server, &bulk());
     shell::ok("rm payments/waybill.audit/filler");
+    // Records go on without a `via`.
+    apply(&tables(&[HQ, BRANCH, INS1, PAYMENTS]));
     let report = export();
     assert!(report["ok"] == true && report["flows"][0]["bytes"].as_u64() > Some(bulk().len() as u64), "{report}");
 }

@@ -44,7 +44,7 @@ impl Chain {
                 gaps.push(self.gap(between, "blocks of its records are missing", true));
             } else if after.is_first {
                 let cause = if before.is_last {
-                    "it was stopped"
+                    "it was stopped, or kept no records"
                 } else {
                     "it ended without warning, and lost what it had not written"
                 };

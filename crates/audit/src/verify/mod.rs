@@ -6,6 +6,7 @@ mod policy;
 pub mod report;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use waybill_icing::control::envelope::Signed;
@@ -20,6 +21,8 @@ use self::chain::Chain;
 use self::report::{FlowReport, Gap, Report, counted};
 use crate::evidence::{BLOCK, MARGIN, Opened, PAGE, POLICY, Scope, keys_of};
 use crate::format::{Block, Counts, DELIVERED, Digest, Heading, PASSED, Page, ShortId, page_digest, short_id};
+
+const CLOCK_SLACK: Duration = Duration::from_secs(2);
 
 /// What the auditor knows beforehand.
 pub enum Anchor {
@@ -210,7 +213,8 @@ pub fn verify(bytes: &[u8], anchor: &Anchor) -> Result<Report> {
     let others = others.collect::<Result<BTreeMap<_, _>>>()?;
 
     let (Reading { identities, scope, gaps, .. }, mut notes) = (reading, Vec::new());
-    let (gaps, mut refused) = (chain::join(gaps), Vec::new());
+    let (mut gaps, mut refused) = (chain::join(gaps), Vec::new());
+    let beginning = own_chain.blocks.first().map_or(scope.since, |block| block.from);
     for (name, totals) in &others {
         let in_span = totals.iter().filter(|(_, it)| it.counts.last >= scope.since && it.counts.first <= scope.until);
         let (passed, dropped): (Vec<_>, _) = in_span.partition(|(key, _)| key.verdict == PASSED);
@@ -219,6 +223,11 @@ pub fn verify(bytes: &[u8], anchor: &Anchor) -> Result<Report> {
         notes.extend(
             (lost > 0).then(|| format!("{name} passed {} of which {site} has no record", counted(lost, "flow"))),
         );
+        // Deleting all records starts a new chain, which only the inspectors can tell from a first start.
+        if passed.iter().any(|(_, it)| it.counts.last + CLOCK_SLACK < beginning) {
+            let cause = format!("{name} passed flows to it before its records begin");
+            gaps.push(own_chain.gap([scope.since, beginning], cause, true));
+        }
         let copy = |Total { counts, inspectors, serial, .. }: &Total| Total {
             counts: *counts,
             inspectors: inspectors.clone(),

@@ -81,7 +81,8 @@ impl Report {
         let mut ways = BTreeMap::<_, u64>::new();
         self.flows.iter().for_each(|flow| *ways.entry(flow.inspectors.join(" then ")).or_default() += 1);
         let direct = ways.remove("").unwrap_or(0);
-        let through = ways.into_keys().collect::<Vec<_>>().join(" or ");
+        let or = if self.flows.iter().any(|flow| flow.inspectors.len() > 1) { "; or " } else { " or " };
+        let through = ways.into_keys().collect::<Vec<_>>().join(or);
         self.ok = faulty == 0 && !is_short;
         self.conclusion = match direct {
             _ if faulty > 0 => format!("Of the {all} {to}, {faulty} did not come as the policy requires"),

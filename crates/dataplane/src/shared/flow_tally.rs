@@ -5,15 +5,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use hashbrown::HashMap;
 use waybill_wire::drop::DropReason;
 use waybill_wire::flow::{Datagram, Flow};
-use waybill_wire::path::{HOP_LEN, Path, RealmId};
+use waybill_wire::fragment_flows::Fragments;
+use waybill_wire::path::{Path, RealmId};
 use waybill_wire::time::UnixTime;
+
+use crate::items::Hops;
 
 /// For each worker. A sender may add a flow while it has fewer than are free, so one alone gets half.
 pub const MAX_FLOWS: usize = 1 << 17;
 /// Each also takes room for its hops.
 const FLOWS_FOR_A_GROUP: usize = 16;
-
-pub type Hops = Arc<[[u8; HOP_LEN]]>;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Outcome {
@@ -103,7 +104,7 @@ impl Tally {
 }
 
 /// Each worker has its own lock, which the audit thread holds only to swap the tally.
-pub struct FlowTallies(Box<[Mutex<Tally>]>);
+pub struct FlowTallies(Box<[Mutex<(Tally, Fragments)>]>);
 
 impl FlowTallies {
     pub fn new(workers: usize) -> Self {
@@ -119,14 +120,17 @@ impl FlowTallies {
         outcome: Outcome,
         (packet, pieces): (&[u8], usize),
     ) {
-        if let Ok(Datagram { flow, end, .. }) = Datagram::parse(packet) {
-            let seen = Seen { first: now, last: now, packets: pieces as u64, bytes: end as u64 };
-            self.0[worker].lock().unwrap_or_else(PoisonError::into_inner).add(hops, outcome, flow, seen);
+        if let Ok(datagram) = Datagram::parse(packet) {
+            let seen = Seen { first: now, last: now, packets: pieces as u64, bytes: datagram.end as u64 };
+            let (tally, fragments) = &mut *self.0[worker].lock().unwrap_or_else(PoisonError::into_inner);
+            // A dropped fragment may have a forged source, and must not give its ports to another's datagram.
+            let flow = if matches!(outcome, Outcome::Dropped(..)) { None } else { fragments.flow_of(&datagram) };
+            tally.add(hops, outcome, flow.unwrap_or(datagram.flow), seen);
         }
     }
 
     pub fn take(&self) -> impl Iterator<Item = Tally> {
-        self.0.iter().map(|tally| std::mem::take(&mut *tally.lock().unwrap_or_else(PoisonError::into_inner)))
+        self.0.iter().map(|tally| std::mem::take(&mut tally.lock().unwrap_or_else(PoisonError::into_inner).0))
     }
 }
 

@@ -35,10 +35,10 @@ use waybill_wire::{BATCH, ethernet, mss, pattern};
 use super::path_choice::{PathChoice, least_room};
 use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn};
-use crate::items::{Carrier, Delivery, ForReport, OnPath, Received};
+use crate::items::{Carrier, Delivery, ForReport, Hops, OnPath, Received};
 use crate::queue::Queue;
 use crate::shared::control_queue::Incoming;
-use crate::shared::flow_tally::{Hops, Outcome};
+use crate::shared::flow_tally::Outcome;
 use crate::shared::reorder_buffer;
 
 /// Packets from sources that the control plane has yet to confirm: for one worker, and of those for one sender.
@@ -292,6 +292,7 @@ fn try_delivery(context: &mut Context, path: &CachedPath, item: &OnPath) -> Resu
     let gateway = context.router.gateway.as_ref().ok_or(Obstacle::Destination)?;
     let works = |(_, route)| PathChoice::of(context, gateway, route, syn).is_ok_and(|choice| choice.works(context));
     match disposition {
+        Ok(_) if !context.link(PortId::LOCAL).is_up => Err(Obstacle::GatewayDown),
         // The control plane finds the way back when the first answer needs it.
         Ok(Disposition::Unconfirmed(_)) => Ok(()),
         Ok(_) => gateway
