@@ -12,10 +12,10 @@ use crate::cli::{seconds, within};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sudo waybill bench audit")]
 pub struct Args {
-    #[arg(long, default_value = "9", value_parser = within(1..=99))]
+    #[arg(long, default_value = "5", value_parser = within(1..=99))]
     turns: usize,
     /// Of each turn
-    #[arg(long, default_value = "2", value_parser = seconds)]
+    #[arg(long, default_value = "4", value_parser = seconds)]
     seconds: Duration,
 }
 
@@ -32,14 +32,15 @@ fn describe(audit: &Audit) -> String {
     let rows = [("packets a second", audit.packets_per_second), ("CPU ns/packet", audit.cpu_ns_per_packet)];
     let Audit {
         new_flows: [sent, recorded],
-        honest_flows: [honest, kept],
+        honest_flows: [honest, arrived, kept],
         flood_flows_per_second,
         flood_flows_kept,
         ..
     } = audit;
     format!(
         "{}\nat {NEW_FLOWS_PER_SECOND} new flows a second, {recorded} of {sent} are in the evidence\n\
-         after a flood of {flood_flows_per_second:.0} a second, so are {kept} of another site's {honest}, and {flood_flows_kept} of the flood's",
+         after a flood of {flood_flows_per_second:.0} a second, so are {flood_flows_kept} of its flows, and {kept} of another site's\n\
+         that site sent {honest}, of which {arrived} arrived",
         table([&format!("{LIVE_FLOWS} live flows"), "without records", "with", "ratio"], rows.map(row), 1)
     )
 }

@@ -8,6 +8,9 @@ use waybill_linux::privileges::{self, ThreadRole};
 
 use super::per_worker::PerWorker;
 
+/// Half the default. Public-key work does not recurse, and takes a few kilobytes.
+const STACK_LEN: usize = 1 << 20;
+
 /// Questions, each with its worker's number.
 pub type Inbox<Q> = Receiver<(usize, Q)>;
 
@@ -42,7 +45,7 @@ pub fn start<Q: Send + 'static, A: Send + 'static>(
         (Client { worker, questions: questions.clone(), answers }, outbox)
     };
     let (clients, outboxes): (Vec<_>, _) = (0..workers).map(client).unzip();
-    std::thread::Builder::new().name(name.into()).spawn(move || {
+    std::thread::Builder::new().stack_size(STACK_LEN).name(name.into()).spawn(move || {
         priority::yield_to_workers();
         privileges::keep_only(ThreadRole::Packets);
         serve(inbox, outboxes);

@@ -20,7 +20,7 @@ use crate::node::{Node, output, own_program};
 
 pub const LIVE_FLOWS: u64 = 10_000;
 pub const NEW_FLOWS_PER_SECOND: u64 = 20_000;
-const HONEST_FLOWS_PER_SECOND: u64 = 200;
+const HONEST_INTERVAL: Duration = Duration::from_millis(5);
 /// The least that there can be, so that the flood fills it several times over.
 const FLOODED_SIZE: &str = "8MB";
 const PORTS: u64 = 60_000;
@@ -35,8 +35,8 @@ pub struct Audit {
     /// Those that were sent, and those in the evidence.
     pub new_flows: [u64; 2],
     pub flood_flows_per_second: f64,
-    /// Those that were sent during the flood, and those in the evidence after it.
-    pub honest_flows: [u64; 2],
+    /// Those that were sent during the flood, those that arrived, and those in the evidence after it.
+    pub honest_flows: [u64; 3],
     pub flood_flows_kept: u64,
 }
 
@@ -58,6 +58,25 @@ fn send(node: &Node, per_second: Option<u64>, time: Duration, flow: impl Fn(u64)
     Ok(sent)
 }
 
+/// Each datagram has a source port of its own. Gives how many were sent, and how many arrived.
+fn send_honestly(star: &Star, time: Duration) -> Result<[u64; 2]> {
+    let (start, mut counts) = (Instant::now(), [0; 2]);
+    // The flood never gets to this port.
+    let receiver = star.hub.namespace.run(|| UdpSocket::bind((HUB_INSIDE, u16::MAX)))??;
+    receiver.set_read_timeout(Some(Duration::from_secs(1)))?;
+    let drain = || std::iter::from_fn(|| receiver.recv(&mut [0]).ok()).count() as u64;
+    std::thread::scope(|scope| {
+        let arrived = scope.spawn(drain);
+        for port in (1024..=u16::MAX).take_while(|_| start.elapsed() < time) {
+            let socket = star.others[1].namespace.run(|| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)))?;
+            counts[0] += u64::from(socket.and_then(|it| it.send_to(&PAYLOAD, (HUB_INSIDE, u16::MAX))).is_ok());
+            std::thread::sleep(HONEST_INTERVAL);
+        }
+        counts[1] = arrived.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        Ok(counts)
+    })
+}
+
 impl Star {
     fn set_audit(&self, base: &str, table: &str) -> Result<()> {
         fs::write(self.hub.config_path(), format!("{base}\n[audit]\n{table}\n"))?;
@@ -67,6 +86,11 @@ impl Star {
     /// Starts with no records.
     fn begin_audit(&self, base: &str, table: &str) -> Result<()> {
         self.set_audit(base, "enabled = false")?;
+        // What is still queued from the last load must not count in the next.
+        let mut received = 0;
+        while std::mem::replace(&mut received, self.hub.status()?.received) != received {
+            std::thread::sleep(Duration::from_millis(200));
+        }
         fs::remove_dir_all(self.hub.directory.join("waybill.audit"))?;
         self.set_audit(base, table)
     }
@@ -108,17 +132,17 @@ pub fn measure(turns: usize, time: Duration) -> Result<Audit> {
 
     star.begin_audit(&base, &format!("size = \"{FLOODED_SIZE}\""))?;
     let (flood, honest) = std::thread::scope(|scope| {
-        let honest = scope.spawn(|| send(&star.others[1], Some(HONEST_FLOWS_PER_SECOND), 3 * time, |number| number));
+        let honest = scope.spawn(|| send_honestly(&star, 3 * time));
         let flood = send(&star.others[0], None, 3 * time, |number| number);
         (flood, honest.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     });
-    let report = star.evidence()?;
+    let ([sent_honestly, arrived], report) = (honest?, star.evidence()?);
     Ok(Audit {
         packets_per_second,
         cpu_ns_per_packet,
         new_flows: [sent, recorded],
         flood_flows_per_second: flood? as f64 / (3 * time).as_secs_f64(),
-        honest_flows: [honest?, from(&report, "s2")],
+        honest_flows: [sent_honestly, arrived, from(&report, "s2")],
         flood_flows_kept: from(&report, "s1"),
     })
 }
