@@ -35,7 +35,7 @@ pub enum NetworkCommand {
     Records,
     Submit(Vec<u8>),
     Rotate(Box<RealmSecret>),
-    /// Answers the request of this session for audit records.
+    /// The audit records that a peer has asked for, with the nonce of its request.
     Evidence(Nonce, Result<Vec<u8>, Rejection>),
     /// Takes the state of the link to each neighbour, by its name.
     Report(BTreeMap<String, &'static str>),
