@@ -19,6 +19,7 @@ mod generate;
 mod getpath;
 mod guard;
 mod guest;
+mod handles;
 mod init;
 mod interrupt;
 mod keygen;
@@ -39,6 +40,7 @@ mod shipped;
 mod status;
 mod top;
 mod unbind;
+mod whois;
 
 use std::io;
 use std::path::PathBuf;
@@ -48,6 +50,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Parser, Subcommand, ValueEnum};
 use serde::de::DeserializeOwned;
+use waybill_admin::programs::ProgramRequest;
 use waybill_admin::request::{GroupRequest, Request, RuleRequest};
 use waybill_admin::{client, socket};
 use waybill_linux::backend::Backend;
@@ -97,6 +100,8 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  sudo waybill audit export --since 1h --out last-hour.evidence")]
     Audit(audit::Command),
     Getpath(getpath::Args),
+    Handles(handles::Args),
+    Whois(whois::Args),
     Realms(realms::Args),
     #[command(subcommand, after_help = "Example:\n  sudo waybill consent show")]
     Consent(consent::Command),
@@ -190,6 +195,10 @@ impl Daemon {
         self.socket.clone().unwrap_or_else(socket::find)
     }
 
+    fn ask_as_program<T: DeserializeOwned>(&self, request: ProgramRequest) -> Result<T> {
+        client::ask(&self.socket.clone().unwrap_or_else(socket::find_for_programs), &Request::Program(request))
+    }
+
     fn ask_groups<T: DeserializeOwned>(&self, request: GroupRequest) -> Result<T> {
         client::ask(&self.socket(), &Request::Groups(request))
     }
@@ -233,6 +242,8 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Guard(command) => command.run(format),
         Command::Guest(command) => command.run(format),
         Command::Realms(args) => args.run(format),
+        Command::Handles(args) => args.run(format),
+        Command::Whois(args) => args.run(format),
         Command::Consent(command) => command.run(format),
         Command::Multipath(args) => args.run(format),
         Command::Bind(args) => args.run(format),

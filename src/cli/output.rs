@@ -1,5 +1,6 @@
 //! Printing, for people or for scripts. A closed pipe or a full disk is an error here, never a panic.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::Path;
 
@@ -59,6 +60,20 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
 pub fn by_reason(heading: &str, counts: &Drops) -> Option<String> {
     let counts: Vec<_> = counts.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
     (!counts.is_empty()).then(|| format!("{heading:8} {}", counts.join(", ")))
+}
+
+pub fn delay(ms: Option<f64>) -> String {
+    ms.map_or_else(|| "-".into(), |ms| format!("{ms:.1} ms"))
+}
+
+pub fn percent(part: Option<f64>) -> String {
+    part.map_or_else(|| "-".into(), |part| format!("{:.0}%", 100.0 * part))
+}
+
+/// Attributes, as `NAME=VALUE`.
+pub fn settings(values: &BTreeMap<String, serde_json::Value>) -> String {
+    let word = |(name, value): (_, &serde_json::Value)| format!("{name}={}", value.to_string().trim_matches('"'));
+    values.iter().map(word).collect::<Vec<_>>().join(" ")
 }
 
 /// Rounds to twelve digits, which hides floating-point error.

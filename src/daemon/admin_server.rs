@@ -34,7 +34,7 @@ const RELOAD_PATIENCE: Duration = Duration::from_millis(200);
 /// What every client needs to be answered.
 #[derive(Clone)]
 pub struct Dispatcher {
-    runtime: Handle,
+    pub runtime: Handle,
     daemon: mpsc::Sender<PendingRequest>,
     /// Set while a reload is under way.
     pub status_before_reload: watch::Sender<Option<Value>>,
@@ -75,8 +75,17 @@ pub struct Server {
 }
 
 impl Server {
-    /// Replaces the socket file of a daemon that has died, and nothing else.
     pub fn bind(socket: &Path, dispatcher: &Dispatcher) -> io::Result<Self> {
+        Self::start(socket, 0o600, &dispatcher.runtime, |listener| accept(listener, dispatcher.clone()))
+    }
+
+    /// Replaces the socket file of a daemon that has died, and nothing else.
+    pub fn start<F: Future<Output = ()> + Send + 'static>(
+        socket: &Path,
+        mode: u32,
+        runtime: &Handle,
+        accept: impl FnOnce(tokio::net::UnixListener) -> F,
+    ) -> io::Result<Self> {
         let file = abstract_name(socket).is_none().then(|| socket.to_owned());
         let bind = || {
             file.as_deref().map_or(Ok(()), remove_if_stale)?;
@@ -85,10 +94,10 @@ impl Server {
         let listener = busy_retry::while_in_use(bind)?;
         listener.set_nonblocking(true)?;
         if let Some(file) = &file {
-            std::fs::set_permissions(file, std::fs::Permissions::from_mode(0o600))?;
+            std::fs::set_permissions(file, std::fs::Permissions::from_mode(mode))?;
         }
-        let _context = dispatcher.runtime.enter();
-        let task = tokio::spawn(accept(tokio::net::UnixListener::from_std(listener)?, dispatcher.clone()));
+        let _context = runtime.enter();
+        let task = tokio::spawn(accept(tokio::net::UnixListener::from_std(listener)?));
         Ok(Self { task: task.abort_handle(), file })
     }
 }

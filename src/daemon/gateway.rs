@@ -111,7 +111,8 @@ pub fn warn_unless_forwarding(serves: &[IpNet]) {
 
 pub fn warn_if_ipv6_is_off(gateway: &GatewayConfig) {
     let mut prefixes = gateway.addresses.iter().copied().chain(gateway.kernel_routes().map(|(prefix, _)| prefix));
-    if let Some(prefix) = prefixes.find(|prefix| prefix.addr().is_ipv6()).filter(|_| !has_ipv6(gateway)) {
+    let waits = |prefix: &IpNet| prefix.addr().is_ipv6() && !gateway.handle_pools.contains(prefix);
+    if let Some(prefix) = prefixes.find(waits).filter(|_| !has_ipv6(gateway)) {
         warn!(
             "gateway: IPv6 is off on this host, so {prefix} and any other IPv6 prefix wait for it; run `sysctl -w \
              net.ipv6.conf.all.disable_ipv6=0`"

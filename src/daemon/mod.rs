@@ -22,6 +22,7 @@ mod notify;
 mod open;
 mod overrides;
 mod ports;
+mod programs;
 mod reload;
 mod replay_journal;
 mod requests;
@@ -62,6 +63,7 @@ use self::metrics::server::MetricsServer;
 use self::network::Network;
 use self::notify::Notifier;
 use self::ports::Ports;
+use self::programs::Programs;
 use self::routing::{RealmSettings, Routing};
 use self::rule_services::RuleServices;
 use self::store::OpenStore;
@@ -101,6 +103,7 @@ impl Launch {
 struct Daemon {
     launch: Launch,
     network: Option<Network>,
+    programs: Programs,
     /// It stops before the workers, to which it sends.
     routing: Option<Routing>,
     rule_services: Option<RuleServices>,
@@ -132,6 +135,10 @@ impl Daemon {
 
     fn sync_network(&mut self) {
         self.network.iter_mut().for_each(|network| network.sync(&mut self.ports));
+    }
+
+    fn sync_programs(&mut self) {
+        self.programs.sync(&self.ports, self.routing.as_ref().map(|routing| &routing.services));
     }
 
     /// For when an interface, or the configuration, may have changed.
@@ -224,6 +231,7 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut daemon = Daemon {
         launch,
         network,
+        programs: Programs::start(&dispatcher),
         routing,
         rule_services,
         groups,
@@ -240,6 +248,7 @@ async fn serve(launch: Launch) -> Result<()> {
     };
     daemon.sync_network();
     daemon.sync_audit();
+    daemon.sync_programs();
     let mut gathering = None;
     let (scrapes, mut scraped) = mpsc::channel(1);
     info!("ready");
@@ -255,6 +264,7 @@ async fn serve(launch: Launch) -> Result<()> {
     let mut lease_watch = LeaseWatch::default();
     loop {
         daemon.routing.iter().for_each(|routing| routing.sync(&daemon.ports));
+        daemon.sync_programs();
         daemon.rule_services.iter_mut().for_each(|services| services.sync(&daemon.ports));
         daemon.groups.iter().for_each(|groups| groups.guard_interfaces(&mut daemon.ports.guard));
         gathering = gathering.or_else(|| {

@@ -73,6 +73,10 @@ impl Daemon {
                     self.network.as_ref().ok_or("this router is in no network; see `waybill network --help`")?;
                 return network.answer(request, &mut self.ports).map_err(|error| format!("{error:#}"));
             }
+            Request::Program(request) => {
+                self.sync_programs();
+                return Ok(Answer::Later(self.programs.answer_as_admin(request)));
+            }
             Request::Status => Ok(json!(self.status())),
             Request::Guard { is_up } => {
                 self.ports.guard.set_lifted(!is_up).map_err(|error| format!("{error:#}"))?;

@@ -1,5 +1,6 @@
 //! Takes a frame apart into its layers, for people and for JSON. Nothing is verified.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
@@ -10,7 +11,7 @@ use waybill_wire::sealed::{self, KeyId};
 use lru::LruCache;
 use pnet_packet::ethernet::{EtherType, EtherTypes};
 use serde::Serialize;
-use waybill_rbf::certificate::Certificate;
+use waybill_rbf::certificate::{Certificate, Rule};
 use waybill_wire::flow::{Datagram, Flow, ICMP, ICMPV6, TCP, UDP};
 use waybill_wire::icing::{Layout, PayloadType};
 use waybill_wire::link::Hello;
@@ -20,9 +21,10 @@ use waybill_wire::report::ErrorPayload;
 use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::{Expiry, UnixTime};
-use waybill_wire::{ethernet, rbf};
+use waybill_wire::{ethernet, rbf, return_request};
 
 const MAX_REMEMBERED_PATHS: NonZeroUsize = NonZeroUsize::new(1 << 17).unwrap();
+const MAX_REMEMBERED_RULES: NonZeroUsize = NonZeroUsize::new(1 << 12).unwrap();
 /// A bound on layers, since tunnels can be nested without limit.
 const MAX_LAYERS: usize = 8;
 
@@ -75,6 +77,14 @@ pub enum Layer {
         digest: String,
         rule_id: Option<String>,
         introduction: bool,
+        /// Those of the destination rule. For the cached form its names come from an earlier packet, if there was one.
+        attributes: Option<BTreeMap<String, serde_json::Value>>,
+    },
+    ReturnRequest {
+        source: IpAddr,
+        destination: IpAddr,
+        protocol: u8,
+        ports: [u16; 2],
     },
     Ip {
         source: IpAddr,
@@ -129,11 +139,12 @@ pub struct Dissection<'a> {
 pub struct FrameDecoder {
     names: Vec<(RealmId, String)>,
     paths: LruCache<PathId, Vec<Hop>>,
+    rules: LruCache<rbf::Digest, Rule>,
 }
 
 impl FrameDecoder {
     pub fn new(names: Vec<(RealmId, String)>) -> Self {
-        Self { names, paths: LruCache::sparse(MAX_REMEMBERED_PATHS) }
+        Self { names, paths: LruCache::sparse(MAX_REMEMBERED_PATHS), rules: LruCache::sparse(MAX_REMEMBERED_RULES) }
     }
 
     pub fn read<'a>(&mut self, time: UnixTime, frame: Option<(ethernet::Header, &'a [u8])>) -> Dissection<'a> {
@@ -145,7 +156,7 @@ impl FrameDecoder {
         while let Some((kind, packet)) = next.filter(|_| dissection.layers.len() < MAX_LAYERS) {
             next = match kind {
                 ethernet::ICING => self.icing(time, packet, &mut dissection),
-                EtherTypes::Ipv4 | EtherTypes::Ipv6 => ip(packet, &mut dissection.layers),
+                EtherTypes::Ipv4 | EtherTypes::Ipv6 => ip(packet, &mut self.rules, &mut dissection.layers),
                 _ => end(&mut dissection.layers, other(&format!("EtherType {:#06x}", kind.0))),
             };
         }
@@ -198,6 +209,12 @@ impl FrameDecoder {
             (PayloadType::SEALED, _) => KeyId::of(payload).map_or(other("a cut-off sealed payload"), |key| {
                 Layer::Sealed { key_id: key.to_string(), bytes: payload.len() - sealed::OVERHEAD }
             }),
+            (PayloadType::RETURN_REQUEST, _) => match return_request::parse(payload) {
+                Ok(Flow { source, destination, protocol, ports }) => {
+                    Layer::ReturnRequest { source, destination, protocol, ports }
+                }
+                Err(_) => other("a malformed return request"),
+            },
             (PayloadType::HANDSHAKE, _) => Handshake::parse(payload).map_or(other("a malformed handshake"), handshake),
             (PayloadType::SEGMENT, Ok(Segment { id, offset, total_len, .. })) => {
                 Layer::Segment { id, offset, total: total_len }
@@ -254,13 +271,28 @@ fn handshake(Handshake { hop, body }: Handshake<'_>) -> Layer {
     Layer::Handshake { hop, message, key_id: key.map(|key| key.to_string()) }
 }
 
-fn ip<'a>(packet: &'a [u8], layers: &mut Vec<Layer>) -> Next<'a> {
+fn ip<'a>(packet: &'a [u8], rules: &mut LruCache<rbf::Digest, Rule>, layers: &mut Vec<Layer>) -> Next<'a> {
     if let Ok(layout) = rbf::Layout::parse_start(packet) {
         let (Flow { source, destination, .. }, section) = (layout.flow(packet), layout.destination_rule());
         let (rule, inner) = (&packet[section.rule(packet)], &packet[layout.payload()..]);
         let rule_id = Certificate::parse(rule).ok().map(|it| it.terms.id.to_string());
         let (digest, introduction) = (hex::encode(section.digest(packet).0), layout.introducer(packet).is_some());
-        layers.push(Layer::Rbf { source, destination, full: !rule.is_empty(), digest, rule_id, introduction });
+        if let Ok(rule) = Rule::unchecked(rule) {
+            rules.put(rule.digest, rule);
+        }
+        let bytes = &packet[section.attributes(packet)];
+        let known = rules.get(&section.digest(packet)).filter(|rule| rule.packing.byte_len() == bytes.len());
+        let attributes = known
+            .map(|rule| rule.attribute_values(bytes).map(|(it, value)| (it.name.clone(), value.to_json())).collect());
+        layers.push(Layer::Rbf {
+            source,
+            destination,
+            full: !rule.is_empty(),
+            digest,
+            rule_id,
+            introduction,
+            attributes,
+        });
         return (!introduction).then(|| (ethernet::ether_type_of_ip(inner), inner));
     }
     if let Some(inner) = Envelope::parse(packet).map(Envelope::inner) {
@@ -321,7 +353,7 @@ impl fmt::Display for Layer {
             Self::Segment { id, offset, total } => write!(out, "segment of packet {id}, from byte {offset} of {total}"),
             Self::Sprayed { stream, number } => write!(out, "sprayed, number {number} of stream {stream}"),
             Self::Control { id, offset, total } => write!(out, "control message {id}, from byte {offset} of {total}"),
-            Self::Rbf { source, destination, full, digest, introduction, .. } => {
+            Self::Rbf { source, destination, full, digest, introduction, attributes, .. } => {
                 let form = if *introduction {
                     "introduction"
                 } else if *full {
@@ -329,7 +361,18 @@ impl fmt::Display for Layer {
                 } else {
                     "cached"
                 };
-                write!(out, "RBF {form} {digest:.8}, {source} > {destination}")
+                write!(out, "RBF {form} {digest:.8}, {source} > {destination}")?;
+                // Every rule has `state`, and most never set it.
+                let mut shown = attributes.iter().flatten().filter(|(name, value)| *name != "state" || **value != 0);
+                shown.try_for_each(|(name, value)| write!(out, " {name}={}", value.to_string().trim_matches('"')))
+            }
+            Self::ReturnRequest { source, destination, ports: [from, to], .. } => {
+                write!(
+                    out,
+                    "return request for {} > {}",
+                    SocketAddr::new(*source, *from),
+                    SocketAddr::new(*destination, *to)
+                )
             }
             Self::Ip { source, destination, protocol, ports } => {
                 match *protocol {

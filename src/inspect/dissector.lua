@@ -17,6 +17,7 @@ local forms = { [FULL] = "full", [SHORT] = "short", [HELLO] = "hello" }
 local payload_types = {
     [ERROR] = "error", [IPV4] = "IPv4", [IPV6] = "IPv6", [SEGMENT] = "segment", [NOTHING] = "nothing", [PROBE] = "probe",
     [SPRAYED] = "sprayed", [CONTROL] = "control message", [SEALED] = "sealed", [HANDSHAKE] = "handshake",
+    [247] = "return request",
 }
 local codes = { "no_route", "policy", "too_big", "answer", "no_key", "has_key", "offer", "offer", "stale",
     "function_down", "draining", "opened", "refused", "trial_dropped", "undeliverable" }
@@ -95,6 +96,7 @@ local R = declare(rbf, "rbf.", {
     { "uint16", "attributes_len", "Length of the attributes" },
     { "uint16", "rule_len", "Length of the signed rule" },
     { "bytes", "attributes", "Attributes" },
+    { "string", "attribute", "Attribute" },
     { "bytes", "rule.certifier", "Certifier" },
     { "bytes", "rule.owner", "Owner" },
     { "uint32", "rule.index", "Index" },
@@ -327,8 +329,42 @@ function icing.dissector(tvb, pinfo, root)
     return tvb:len()
 end
 
+--- The attributes of each rule that has been seen in full, by its digest. Each has a name and a length.
+local attributes_by_digest = {}
+
+function rbf.init() attributes_by_digest = {} end
+
+---@param at Cursor over a rule's bytecode
+---@return table[]
+local function declared_attributes(at)
+    local function byte()
+        local range = at:take(1)
+        return range and range:uint() or 0
+    end
+    local first = byte()
+    local attributes = { { name = "state", len = first >= 128 and 16 or 8 } }
+    for _ = 1, first % 128 do
+        local kind = byte()
+        local range = at:take(kind <= 8 and kind or ({ [0x10] = 4, [0x11] = 16 })[kind] or byte())
+        if range and (kind == 0x20 or kind == 0x21) then
+            attributes[#attributes + 1] = { name = range:string(), len = kind == 0x21 and 16 or 8 }
+        end
+    end
+    return attributes
+end
+
+---@param range TvbRange of 8 or 16 bytes
+---@return string
+local function attribute_value(range)
+    if range:len() == 8 then return tostring(range:uint64()) end
+    local digits = range:bytes():tohex()
+    if digits:find("^0+$") then return "0" end
+    return address(digits:find("^" .. ("0"):rep(20) .. "FFFF") and range(12, 4) or range)
+end
+
 ---@param at Cursor over a signed rule alone
 ---@param tree TreeItem
+---@return TvbRange? bytecode
 local function dissect_rule(at, tree)
     at:take(2)
     at:add(tree, R["rule.certifier"], 16)
@@ -342,8 +378,9 @@ local function dissect_rule(at, tree)
         local range = head and at:take(head(0, 1):uint() == 4 and 4 or 16)
         if range then tree:add(R["rule.prefix"], range, address(range) .. "/" .. head(1, 1):uint()) end
     end
-    at:add(tree, R["rule.bytecode"], math.max(0, at.tvb:len() - at.at - SIGNATURE_LEN))
+    local bytecode = at:add(tree, R["rule.bytecode"], math.max(0, at.tvb:len() - at.at - SIGNATURE_LEN))
     at:add(tree, R["rule.signature"], SIGNATURE_LEN)
+    return bytecode
 end
 
 ---@param at Cursor
@@ -352,11 +389,18 @@ end
 ---@return boolean is_full
 local function dissect_section(at, parent, label)
     local start, tree = at.at, at:branch(parent, 20, label)
-    at:add(tree, R.digest, 16)
+    local digest = at:add(tree, R.digest, 16)
     local attributes_len, rule_len = at:number(tree, R.attributes_len, 2), at:number(tree, R.rule_len, 2)
-    at:add(tree, R.attributes, attributes_len)
-    local rule = at:take(rule_len)
-    if rule then dissect_rule(cursor(rule:tvb()), tree) end
+    local values = at:add(tree, R.attributes, attributes_len)
+    local rule, key = at:take(rule_len), digest and digest:bytes():tohex()
+    local bytecode = rule and dissect_rule(cursor(rule:tvb()), tree)
+    if bytecode then attributes_by_digest[key] = declared_attributes(cursor(bytecode:tvb())) end
+    local offset = 0
+    for _, it in ipairs(values and attributes_by_digest[key] or {}) do
+        if offset + it.len > values:len() then break end
+        tree:add(R.attribute, values(offset, it.len), it.name .. "=" .. attribute_value(values(offset, it.len)))
+        offset = offset + it.len
+    end
     if at.at <= at.tvb:len() then tree:set_len(at.at - start) end
     return rule_len > 0
 end

@@ -1,7 +1,7 @@
 //! A command's end of the control socket.
 
 use std::fmt;
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -81,7 +81,7 @@ pub fn ask_status(socket: &Path) -> Result<Status> {
 }
 
 pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
-    exchange(socket, request, |stream, answer| stream.take(MAX_ANSWER_LEN).read_to_end(answer))
+    exchange(socket, request, |stream, answer| BufReader::new(stream.take(MAX_ANSWER_LEN)).read_until(b'\n', answer))
         .map(|(_, answer)| answer)
 }
 
@@ -105,7 +105,9 @@ fn exchange<T: DeserializeOwned>(
 ) -> Result<(UnixStream, T)> {
     let timeout = match request {
         Request::Reload | Request::Network(_) | Request::FlushAudit => RELOAD_TIMEOUT,
-        Request::GetPath(_) | Request::Rules(_) | Request::Reserve(_) | Request::Groups(_) => LOOKUP_TIMEOUT,
+        Request::GetPath(_) | Request::Rules(_) | Request::Reserve(_) | Request::Groups(_) | Request::Program(_) => {
+            LOOKUP_TIMEOUT
+        }
         Request::Probe { timeout, .. } => TIMEOUT + *timeout,
         _ => TIMEOUT,
     };

@@ -10,6 +10,7 @@ pub mod guard;
 pub mod host;
 pub mod network;
 pub mod paths;
+pub mod programs;
 pub mod request;
 pub mod reservations;
 pub mod routing;

@@ -17,6 +17,8 @@ pub struct RouteReport {
     pub to: Vec<String>,
     /// Indices into [`Paths::paths`], the preferred path first.
     pub paths: Vec<usize>,
+    /// Further paths, which only the flows to handles and their answers take.
+    pub pinned: Vec<usize>,
     /// If the route is split, the shares of the first entries of `paths`.
     pub shares: Option<Vec<f64>>,
     pub sealed: bool,
@@ -34,6 +36,11 @@ pub struct PathReport {
     pub avoided: bool,
     /// Why it is dead or avoided.
     pub cause: Option<String>,
+    /// Of a route's paths that work, the first with the lowest is taken.
+    pub rank: u8,
+    /// The median round trip of its recent probes, and the part of them that was lost. Null if it has had none.
+    pub delay_ms: Option<f64>,
+    pub loss: Option<f64>,
     pub reserved: bool,
     /// Whether any of its routes is.
     pub sealed: bool,
@@ -102,12 +109,9 @@ impl PathReport {
 impl Paths {
     /// The index of the path that a route's traffic takes now.
     pub fn in_use(&self, route: &RouteReport) -> Option<usize> {
-        let first = |test: fn(&PathReport) -> bool| {
-            route.paths.iter().copied().find(|index| self.paths.get(*index).is_some_and(test))
-        };
-        first(|path| path.works() && !path.avoided)
-            .or_else(|| first(PathReport::works))
-            .or_else(|| first(|path| path.port.is_some()))
+        let paths = route.paths.iter().filter_map(|index| Some((*index, self.paths.get(*index)?)));
+        let usable = paths.filter(|(_, path)| path.port.is_some());
+        usable.min_by_key(|(_, path)| if path.works() { path.rank } else { u8::MAX }).map(|(index, _)| index)
     }
 }
 

@@ -10,6 +10,7 @@ use waybill_groups::settings::GuestSpec;
 use waybill_rbf::rule_sender::SuppliedRule;
 
 use crate::network::NetworkRequest;
+use crate::programs::ProgramRequest;
 use crate::spool::CaptureFilter;
 
 /// An attribute's name and value.
@@ -66,6 +67,9 @@ pub enum Request {
     Reserve(ReserveRequest),
     Groups(GroupRequest),
     Network(NetworkRequest),
+    /// It is written as it is for the programs' socket.
+    #[serde(untagged)]
+    Program(ProgramRequest),
 }
 
 #[derive(Serialize, Deserialize)]

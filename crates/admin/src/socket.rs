@@ -20,6 +20,7 @@ use socket2::SockAddr;
 use waybill_settings::{SERVICE_DIRECTORY, SERVICE_USER};
 
 pub const DEFAULT_SOCKET: &str = "@waybill";
+pub const PROGRAMS_SOCKET: &str = "@waybill-programs";
 const SERVICE_SOCKET: &str = "/run/waybill/control";
 /// How long each end waits for the other.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
@@ -90,6 +91,11 @@ pub fn trusted_default() -> Option<PathBuf> {
     };
     // In this order, so that whoever has taken the name does not even learn when commands are run.
     renamed().or_else(|| Some(PathBuf::from(DEFAULT_SOCKET)).filter(|name| has_trusted_listener(name)))
+}
+
+/// The socket for the requests that any user may make.
+pub fn find_for_programs() -> PathBuf {
+    if nix::unistd::geteuid().is_root() { find() } else { PROGRAMS_SOCKET.into() }
 }
 
 /// The socket that a command uses by default: this network namespace's daemon, or else the service's.

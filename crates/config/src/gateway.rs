@@ -23,13 +23,14 @@ use waybill_wire::path::RealmId;
 use super::accepted::AcceptedPaths;
 pub use super::hops::GatewayPath;
 use super::hops::{PathBuilder, check_vnode};
+use super::programs;
+pub use super::programs::DEFAULT_INTERFACE;
 use super::route_plan::{MAX_PLANS, RoutePlan};
 use super::schema::{GatewayTable, RouteTable, RouterFile};
 use super::values;
 use crate::port::PortConfig;
 use crate::routing::RoutingConfig;
 
-pub const DEFAULT_INTERFACE: &str = "waybill0";
 const DEFAULT_CONSENT_SECONDS: usize = 3600;
 /// The most prefixes in one route that has no `path`.
 const MAX_PLANNED_PREFIXES: usize = 1024;
@@ -61,6 +62,8 @@ pub struct Route {
     pub is_in_handover: bool,
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
+    /// Further paths to the same realm, which only the flows that are pinned to them take.
+    pub pinned_paths: Vec<usize>,
     /// If set, traffic is split over all the paths.
     pub split: Option<Arc<WeightedChoice>>,
     /// The IDs of the realms at which the paths end. They may send from these prefixes.
@@ -75,9 +78,28 @@ impl Route {
         self.paths.is_empty() && matches!(self.origin, Origin::Reach | Origin::Found)
     }
 
-    fn without_paths(prefixes: Vec<IpNet>, origin: Origin, is_sealed: bool) -> Self {
-        let (sources, paths, owners) = Default::default();
-        Self { prefixes, sources, accepted: None, is_in_handover: false, paths, split: None, owners, origin, is_sealed }
+    #[inline]
+    pub const fn is_refusal(&self) -> bool {
+        self.paths.is_empty() && matches!(self.origin, Origin::Configured)
+    }
+
+    pub fn all_paths(&self) -> impl Iterator<Item = usize> + Clone {
+        self.paths.iter().chain(&self.pinned_paths).copied()
+    }
+
+    /// The worker that sends its packets, so that routes with the same path use one packet counter.
+    #[inline]
+    pub fn worker(&self, workers: usize) -> Option<usize> {
+        match self.origin {
+            Origin::Configured => self.paths.first().map(|path| path % workers),
+            // A found path's index changes as other paths come and go.
+            _ => self.owners.first().map(|owner| usize::from(owner.0[0]) % workers),
+        }
+    }
+
+    pub fn without_paths(prefixes: Vec<IpNet>, origin: Origin, is_sealed: bool) -> Self {
+        let (sources, accepted, is_in_handover, paths, pinned_paths, split, owners) = Default::default();
+        Self { prefixes, sources, accepted, is_in_handover, paths, pinned_paths, split, owners, origin, is_sealed }
     }
 }
 
@@ -101,6 +123,8 @@ pub struct GatewayConfig {
     /// For each route there, the routes that take its place for some sources. A missing entry means none.
     pub by_source: Vec<IpTable<usize>>,
     pub plans: Vec<RoutePlan>,
+    /// The prefixes from which handles get their addresses. Each has a route that refuses what is for no handle.
+    pub handle_pools: Vec<IpNet>,
 }
 
 /// The parts of a configuration that the gateway's is checked against.
@@ -139,6 +163,7 @@ impl GatewayConfig {
             routes: IpTable::default(),
             by_source: Vec::new(),
             plans: Vec::new(),
+            handle_pools: Vec::new(),
         }
     }
 
@@ -210,6 +235,7 @@ impl GatewayConfig {
                 accepted: accepted.map(Arc::new),
                 is_in_handover: route.handover,
                 paths,
+                pinned_paths: Vec::new(),
                 split: None,
                 owners,
                 origin: Origin::Configured,
@@ -225,7 +251,22 @@ impl GatewayConfig {
         }
         let mut taken = HashSet::new();
         planned.into_iter().try_for_each(|route| gateway.add_plan(source, route, router, &mut taken))?;
+        let used: Vec<_> = gateway.routes.iter().map(|it| it.0).chain(gateway.served.iter().map(|it| it.0)).collect();
+        let is_taken = |pool: IpNet| used.iter().copied().find(|prefix| pool.contains(prefix));
+        for pool in
+            programs::handle_pools(source, &file.programs, &gateway.interface, gateway.families(router), is_taken)?
+        {
+            gateway.handle_pools.push(pool);
+            gateway.routes.insert(pool, gateway.route_list.len());
+            gateway.route_list.push(Route::without_paths(vec![pool], Origin::Configured, true));
+        }
         Ok(Some(gateway))
+    }
+
+    /// Whether its hosts can send IPv4, and IPv6.
+    fn families(&self, router: GatewayContext<'_>) -> [bool; 2] {
+        let has = |is_ipv4| self.served.iter().any(|(prefix, ())| prefix.addr().is_ipv4() == is_ipv4);
+        [true, false].map(|is_ipv4| router.is_joining_host() || has(is_ipv4))
     }
 
     fn add_refusal(&mut self, source: &Source, spanned: &Spanned<RouteTable>) -> Result<(), FileError> {

@@ -44,6 +44,10 @@ pub struct GatewayPath {
 }
 
 impl GatewayPath {
+    pub fn realms(&self) -> impl DoubleEndedIterator<Item = RealmId> {
+        self.keyed.hops.iter().map(|hop| hop.realm)
+    }
+
     pub fn header_len(&self, form: Form) -> usize {
         form.header_len(self.keyed.hops.len())
     }

@@ -13,6 +13,7 @@ pub mod lab;
 mod numbering;
 pub mod pipeline;
 pub mod port;
+pub mod programs;
 pub mod rankings;
 pub mod rbf;
 mod realm;

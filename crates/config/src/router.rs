@@ -40,7 +40,7 @@ use super::routing::{self, RoutingConfig};
 use super::schema::{RealmTable, RouterFile, VnodeTable};
 use super::store_paths::{StorePaths, StoreRole};
 use super::values::{self, LOCAL_PORT};
-use super::{inspection, realm};
+use super::{inspection, programs, realm};
 use crate::gateway::GatewayContext;
 use crate::rule_services;
 
@@ -69,6 +69,8 @@ pub struct RouterConfig {
     /// Why `control_socket` cannot be used. Only `waybill check` fails on it, since `--socket` can override the path.
     pub control_socket_error: Option<FileError>,
     pub metrics: Option<SocketAddr>,
+    /// Where a gateway answers any user's programs.
+    pub programs_socket: Option<PathBuf>,
     /// Settings that are valid, but probably mistakes.
     pub warnings: Vec<String>,
     /// The port numbering and the function numbering.
@@ -103,6 +105,7 @@ impl RouterConfig {
             control_socket: None,
             control_socket_error: None,
             metrics: None,
+            programs_socket: None,
             warnings: Vec::new(),
             numberings: first_numberings(),
         }
@@ -161,10 +164,8 @@ impl RouterConfig {
         config.realm.generation = running.map_or(0, |it| it.realm.generation.wrapping_add(1));
         realm::add_vnode_keys(&mut keys, &file, &mut config.realm)?;
         config.pipeline = pipeline::check(source, &file.pipeline, running.map(|it| &it.pipeline))?;
-        config.control_socket = file.control.socket.as_ref().map(|socket| match socket.get_ref() {
-            name if name.starts_with('@') => name.into(),
-            path => source.resolve(path),
-        });
+        config.control_socket = file.control.socket.as_ref().map(|name| programs::socket_path(source, name.get_ref()));
+        config.programs_socket = programs::socket(source, &file.programs).filter(|_| file.gateway.is_some());
         let socket = file.control.socket.as_ref().zip(config.control_socket.as_ref());
         config.control_socket_error = socket.and_then(|(text, path)| source.check(text, |_| check_socket(path)).err());
         let metrics = file.metrics.as_ref().map(|it| source.check(&it.listen, |text| values::socket_address(text)));
@@ -234,12 +235,16 @@ impl RouterConfig {
         Ok(config)
     }
 
-    /// What this router calls other realms: by a `[[site]]`, or else by the route that ends there, or the port to it.
+    /// What this router calls other realms: by a `[[site]]`, or else by the route that ends there, the port to it, or a `[[hop]]`.
     pub fn realm_names(&self) -> HashMap<RealmId, &str> {
         let ports = self.ports.iter().flat_map(|port| port.neighbor.iter().map(|realm| (*realm, &port.name[..])));
         let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths);
         let ends = paths.filter_map(|path| Some((path.keyed.hops.last()?.realm, &path.names.last()?[..])));
-        ports.chain(ends).chain(self.sites.names()).collect()
+        let hops =
+            self.gateway.iter().flat_map(|gateway| &gateway.paths).flat_map(|path| {
+                path.keyed.hops[1..].iter().zip(&path.names).map(|(hop, name)| (hop.realm, &name[..]))
+            });
+        hops.chain(ports).chain(ends).chain(self.sites.names()).collect()
     }
 
     #[inline]

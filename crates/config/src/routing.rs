@@ -1,6 +1,8 @@
 //! The control plane's part of a configuration: `[routing]`, `[[trust]]`, and what each neighbour is to this realm.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use toml::Spanned;
@@ -32,11 +34,22 @@ use crate::schema::{BeyondTable, PeerRole, TrustTable};
 
 const MAX_ANCHORS: usize = 256;
 const DEFAULT_PACKETS_PER_SECOND: usize = 2000;
+const DEFAULT_CONSENT_TIMEOUT_MS: usize = 500;
+/// A sender gives up after 1.4 s.
+const MAX_CONSENT_TIMEOUT_MS: usize = 1000;
+
+/// An outside program that has the last word on each request for consent.
+#[derive(Clone)]
+pub struct ConsentProgram {
+    pub socket: PathBuf,
+    pub timeout: Duration,
+}
 
 pub struct RoutingConfig {
     pub style: Style,
     /// The policy from a file. Without one, the stored policy applies.
     pub policy: Option<ConsentPolicy>,
+    pub consent_program: Option<ConsentProgram>,
     pub trust: Trust,
     pub chains: Vec<BindingChain>,
     /// All the realm's neighbours, including those attached to its other forwarders.
@@ -84,8 +97,19 @@ impl RoutingConfig {
             holder.map_or(Ok(chain), |holder| Err(source.error(name, fault(holder))))
         };
         let rate = source.number("packets_per_second", table.packets_per_second.as_ref(), 100..=1_000_000)?;
+        let timeout =
+            source.number("consent_timeout_ms", table.consent_timeout_ms.as_ref(), 1..=MAX_CONSENT_TIMEOUT_MS)?;
+        let timeout = Duration::from_millis(timeout.unwrap_or(DEFAULT_CONSENT_TIMEOUT_MS) as u64);
+        let consent_program = match (&table.consent_socket, &table.consent_timeout_ms) {
+            (None, Some(key)) => return Err(source.error(key, Fault::new("this is for `consent_socket`", "add that"))),
+            (Some(name), _) if name.get_ref().starts_with('@') => {
+                return Err(source.error(name, Fault::new("any user could take an abstract name", "name a file")));
+            }
+            (name, _) => name.as_ref().map(|name| ConsentProgram { socket: source.resolve(name.get_ref()), timeout }),
+        };
         let mut routing = Self {
             style,
+            consent_program,
             policy: table.policy.as_ref().map(policy).transpose()?,
             trust: Trust(file.trust.iter().map(|table| anchor(source, table)).collect::<Result<_, _>>()?),
             chains: table.bindings.iter().map(chain).collect::<Result<_, _>>()?,
@@ -176,6 +200,7 @@ impl RoutingConfig {
             policy,
             neighbors: self.neighbors.clone(),
             revoked: Revocations::default(),
+            asks_program: self.consent_program.is_some(),
         }
     }
 

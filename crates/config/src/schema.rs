@@ -73,6 +73,8 @@ pub struct RouterFile {
     pub pipeline: PipelineTable,
     #[serde(default)]
     pub control: ControlTable,
+    #[serde(default)]
+    pub programs: ProgramsTable,
     pub metrics: Option<MetricsTable>,
 }
 
@@ -265,6 +267,14 @@ pub struct ControlTable {
     pub socket: Option<Text>,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table, as [programs]")]
+pub struct ProgramsTable {
+    pub enabled: Option<bool>,
+    pub socket: Option<Text>,
+    pub handles: Option<List>,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [audit]")]
 pub struct AuditTable {
@@ -328,6 +338,8 @@ pub struct RoutingTable {
     #[serde(default)]
     pub host_addresses: Vec<Text>,
     pub packets_per_second: Option<Spanned<i64>>,
+    pub consent_socket: Option<Text>,
+    pub consent_timeout_ms: Option<Number>,
     pub seal: Option<bool>,
 }
 

@@ -13,7 +13,7 @@ use crate::graph_macro::graph;
 graph! {
     input: ports::input::Input { guest_frames -> guests }
     => steer: ports::steer::Steer {}
-    => classify: ports::classify::Classify { hellos -> hello, rbf -> filter, from_host -> attach, for_guests -> from_peers }
+    => classify: ports::classify::Classify { hellos -> hello, rbf -> filter, from_host -> translate, for_guests -> from_peers }
     => relay: icing::relay::Relay { relayed -> output }
     => lookup: icing::lookup::Lookup { errors -> report }
     => hash: icing::hash::Hash {}
@@ -35,7 +35,8 @@ graph! {
     police: groups::police::Police { for_gateway -> attach, for_peers -> to_peers, for_host -> host, for_guests -> output };
     to_peers: groups::to_peers::ToPeers { for_host -> host };
 
-    attach: rbf::attach::Attach { with_rule -> admit }
+    translate: ports::translate::Translate {}
+    => attach: rbf::attach::Attach { with_rule -> admit }
     => outbound: functions::outbound::Outbound { for_function -> invoke }
     => wrap: icing::encapsulate::Encapsulate { encapsulated -> output, icmp -> host, icmp_for_rbf -> filter };
 

@@ -72,7 +72,7 @@ pub struct Delivery {
     pub sender: RealmId,
     /// The counters of this realm's vnode on the path.
     pub account: Account,
-    /// Set if the router keeps audit records, and the packet waits.
+    /// Set if the packet waits.
     pub hops: Option<Hops>,
 }
 

@@ -3,6 +3,7 @@
 use crate::shared::handshakes::{self, ForReader, HandshakeClient};
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
@@ -20,14 +21,17 @@ use waybill_wire::ethernet::Mac;
 use waybill_wire::port::{PORT_SLOTS, PortId, PortSet, SharedPortSet};
 
 use crate::counters::{Counter, Counters};
+use crate::shared::arrivals::Arrivals;
 use crate::shared::control_queue::ControlQueue;
 use crate::shared::control_state::ControlState;
 use crate::shared::flow_tally::FlowTallies;
+use crate::shared::handles::Handles;
 use crate::shared::handover::Handover;
 use crate::shared::mailbox::Mailboxes;
 use crate::shared::own_paths::{OwnPaths, PathNotice, PathState};
 use crate::shared::path_standing::{self, ReversePaths};
 use crate::shared::per_worker::PerWorker;
+use crate::shared::pinned_flows::PinnedFlows;
 use crate::shared::rbf_tables::RbfTables;
 use crate::shared::reorder_buffer::ReorderBuffer;
 use crate::shared::rule_drops::RuleDropCounts;
@@ -83,6 +87,11 @@ pub struct Shared {
     /// The ports whose shapers hold packets. A port's entry changes under its shaper's lock.
     pub(crate) shaping: SharedPortSet,
     pub flow_tallies: Arc<FlowTallies>,
+    pub handles: Handles,
+    pub pinned_flows: PinnedFlows,
+    pub arrivals: Arrivals,
+    /// The source and destination of each route whose paths someone wants measured.
+    pub(crate) routes_to_measure: Mailboxes<[IpAddr; 2]>,
     /// Set by `waybill drain`.
     pub is_draining: AtomicBool,
 }
@@ -150,6 +159,10 @@ impl Router {
             unheard: SharedPortSet::default(),
             shaping: SharedPortSet::default(),
             flow_tallies: Arc::new(FlowTallies::new(workers)),
+            handles: Handles::default(),
+            pinned_flows: PinnedFlows::default(),
+            arrivals: Arrivals::new(workers),
+            routes_to_measure: Mailboxes::new(&wakers),
             is_draining: AtomicBool::new(false),
             control_queue: ControlQueue::default(),
             bookings: Arc::default(),
@@ -259,6 +272,12 @@ impl Router {
             router.gateway = Some(Arc::new(gateway));
         }
         Arc::new(Self { control_state, ..router })
+    }
+
+    /// Has the paths of the route between these addresses probed for the next few seconds.
+    pub fn measure(&self, ends: [IpAddr; 2]) {
+        let worker = self.gateway.as_ref().and_then(|it| it.route_between(ends)?.1.worker(self.wakers.len()));
+        worker.into_iter().for_each(|worker| self.routes_to_measure.try_send(worker, ends));
     }
 
     /// For each port that has a neighbour.

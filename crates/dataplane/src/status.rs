@@ -9,7 +9,7 @@ use waybill_admin::status::{
     Drops, ElementStatus, FunctionStatus, KernelNames, PathStatus, PortStatus, RbfStatus, RuleDrops, Status,
     VnodeStatus, drops,
 };
-use waybill_config::gateway::{GatewayPath, Origin, Route};
+use waybill_config::gateway::{Origin, Route};
 use waybill_config::router::RouterConfig;
 use waybill_crypto::Kernel;
 use waybill_functions::FunctionConfig;
@@ -20,6 +20,7 @@ use waybill_wire::ethernet::Mac;
 use waybill_wire::icing::Form;
 use waybill_wire::path::Vnode;
 use waybill_wire::port::PortId;
+use waybill_wire::text::rounded_to;
 use waybill_wire::time::UnixTime;
 
 use super::router::{LinkState, Router, RunningFunction};
@@ -68,10 +69,12 @@ impl Router {
             let policy = &self.config.realm.policy;
             vnode.name = vnode.vnode.and_then(|number| policy[policy.rule(Vnode(number))?].label.clone());
         }
+        // A path that is only slower is in no trouble.
+        let is_slower = |it: &&Arc<PathState>| !it.is_dead() && it.standing.get(now) == Standing::Slower;
         let paths = self.path_states.iter().map(|it| PathStatus {
             path: it.names.clone(),
             dead: it.is_dead(),
-            cause: it.cause(now),
+            cause: it.cause(now).filter(|_| !is_slower(&it)),
             mtu: it.learned_mtu(now),
             sealing: it.seal_problem(now),
         });
@@ -87,46 +90,56 @@ impl Router {
         status
     }
 
+    /// The gateway's path at this place, as if it had no twin.
+    pub fn path(&self, place: usize, now: UnixTime, link: impl Fn(PortId) -> LinkState) -> Option<PathReport> {
+        let (path, state) = (self.gateway.as_ref()?.paths.get(place)?, &self.path_states[place]);
+        let hop = |((name, hop), index): ((&String, &KeyedHop), usize)| HopReport {
+            reads: path.is_sealed && path.readers.contains(index),
+            name: name.clone(),
+            realm: hop.realm.to_string(),
+            vnode: hop.vnode.0,
+        };
+        let port = path.egress.iter().find(|id| link(*id).is_up && !self.silent.contains(*id));
+        let link_mtu = port.or(path.egress.iter().next()).map(|id| link(id).mtu);
+        let mtu = [link_mtu, path.mtu, state.learned_mtu(now)].into_iter().flatten().min().unwrap_or(0);
+        let ([packets, bytes], reserved) = (state.traffic(), BOOKED.contains(path.keyed.hops[0].vnode));
+        Some(PathReport {
+            hops: path.names.iter().zip(&path.keyed.hops[1..]).zip(1..).map(hop).collect(),
+            port: port.map(|id| self.port_name(id).into()),
+            dead: state.is_dead(),
+            avoided: state.standing.get(now) != Standing::Ready,
+            cause: state.cause(now),
+            rank: state.standing.get(now) as u8,
+            delay_ms: state.quality(|it| it.delay()).map(|delay| delay.as_micros() as f64 / 1e3),
+            loss: state.quality(|it| it.loss(now)).map(|loss| rounded_to(loss, 3)),
+            reserved,
+            sealed: path.is_sealed,
+            sealing: state.seal_problem(now),
+            twin: 0,
+            mtu: mtu.saturating_sub(path.overhead(Form::Short)),
+            packets,
+            bytes,
+        })
+    }
+
     pub fn paths(&self, now: UnixTime, link: impl Fn(PortId) -> LinkState) -> Paths {
         let mut seen = HashMap::<_, usize>::new();
-        let path = |(path, state): (&GatewayPath, &Arc<PathState>)| {
-            let hop = |((name, hop), index): ((&String, &KeyedHop), usize)| HopReport {
-                reads: path.is_sealed && path.readers.contains(index),
-                name: name.clone(),
-                realm: hop.realm.to_string(),
-                vnode: hop.vnode.0,
-            };
-            let port = path.egress.iter().find(|id| link(*id).is_up && !self.silent.contains(*id));
-            let link_mtu = port.or(path.egress.iter().next()).map(|id| link(id).mtu);
-            let mtu = [link_mtu, path.mtu, state.learned_mtu(now)].into_iter().flatten().min().unwrap_or(0);
-            let ([packets, bytes], reserved) = (state.traffic(), BOOKED.contains(path.keyed.hops[0].vnode));
-            let twin = *seen.entry((path.names.clone(), reserved)).and_modify(|count| *count += 1).or_default();
-            PathReport {
-                hops: path.names.iter().zip(&path.keyed.hops[1..]).zip(1..).map(hop).collect(),
-                port: port.map(|id| self.port_name(id).into()),
-                dead: state.is_dead(),
-                avoided: state.standing.get(now) != Standing::Ready,
-                cause: state.cause(now),
-                reserved,
-                sealed: path.is_sealed,
-                sealing: state.seal_problem(now),
-                twin,
-                mtu: mtu.saturating_sub(path.overhead(Form::Short)),
-                packets,
-                bytes,
-            }
+        let with_twin = |path: PathReport| {
+            let twin = *seen.entry((path.names(), path.reserved)).and_modify(|count| *count += 1).or_default();
+            PathReport { twin, ..path }
         };
-        let is_shown = |route: &&Route| !route.paths.is_empty() && !route.prefixes.is_empty();
+        let is_shown = |route: &&Route| route.all_paths().next().is_some() && !route.prefixes.is_empty();
         let routes =
             self.gateway.iter().flat_map(|gateway| &gateway.route_list).filter(is_shown).map(|route| RouteReport {
                 from: route.sources.iter().map(ToString::to_string).collect(),
                 to: route.prefixes.iter().map(ToString::to_string).collect(),
                 paths: route.paths.clone(),
+                pinned: route.pinned_paths.clone(),
                 sealed: route.is_sealed,
                 shares: route.split.as_ref().map(|split| split.shares.clone()),
             });
-        let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths).zip(&self.path_states);
-        Paths { routes: routes.collect(), paths: paths.map(path).collect() }
+        let paths = (0..self.path_states.len()).filter_map(|place| self.path(place, now, &link));
+        Paths { routes: routes.collect(), paths: paths.map(with_twin).collect() }
     }
 }
 

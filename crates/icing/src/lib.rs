@@ -19,6 +19,7 @@ mod path_key;
 pub mod policy;
 pub mod policy_file;
 pub mod proofs;
+pub mod quality;
 pub mod quotas;
 pub mod realm;
 pub mod reassembly;

@@ -68,6 +68,8 @@ pub struct TransitTerms {
     pub policy: ConsentPolicy,
     pub neighbors: BTreeMap<RealmId, Relationship>,
     pub revoked: Revocations,
+    /// Whether an outside program must agree to each path. No key is then delegated, and no reservation granted.
+    pub asks_program: bool,
 }
 
 impl TransitTerms {
@@ -103,17 +105,21 @@ impl TransitTerms {
             return hops.iter().all(|(_, vnode)| *vnode == CONTROL);
         }
         let is_delegable = self.delegates(index + 1 == hops.len());
-        (is_delegable || !vnodes::OPEN.contains(vnode)) && self.evaluate(hops, index).0
+        let bypasses_program = self.asks_program && vnodes::PATHLETS.contains(vnode);
+        (is_delegable || !vnodes::OPEN.contains(vnode)) && !bypasses_program && self.evaluate(hops, index).0
     }
 
     /// Whether the consent server may mint for this hop. A vnode of the operator's own needs a rule that names it.
     pub fn grants(&self, hops: &[(RealmId, Vnode)], index: usize) -> bool {
         let (allows, is_named) = self.evaluate(hops, index);
-        allows && (is_named || [vnodes::GRANTED, vnodes::BOOKED].iter().any(|block| block.contains(hops[index].1)))
+        let bypasses_program = self.asks_program && index > 0 && vnodes::BOOKED.contains(hops[index].1);
+        allows
+            && !bypasses_program
+            && (is_named || [vnodes::GRANTED, vnodes::BOOKED].iter().any(|block| block.contains(hops[index].1)))
     }
 
     fn delegates(&self, is_destination: bool) -> bool {
-        self.style != Style::DefaultOff && !(is_destination && self.chooses_paths())
+        !self.asks_program && self.style != Style::DefaultOff && !(is_destination && self.chooses_paths())
     }
 
     /// Whether senders must ask this realm for their paths to it.

@@ -15,12 +15,13 @@ use waybill_wire::rbf::Digest;
 use waybill_wire::reader::Reader;
 use waybill_wire::time::UnixTime;
 
-use super::attributes::Packing;
+use super::attributes::{Fields, Packing};
 use super::bytecode;
 use super::certifier_clock::CertifierClock;
 use super::certifiers::Certifiers;
 use super::program::Program;
-use super::tree::{Attribute, Tree};
+use super::tree::{Attribute, Field, Tree};
+use super::value::Value;
 
 pub const MAX_ADDRESSES: usize = 4;
 const VERSION: u8 = 1;
@@ -202,6 +203,13 @@ impl Rule {
         let certificate = Certificate::parse(bytes)?;
         certificate.claim(certifiers.keys())?.is_valid().then_some(()).ok_or(DropReason::BadSignature)?;
         Ok(Self::new(certificate, digest(bytes))?.timed_by(certifiers))
+    }
+
+    /// Its attributes, with the values that they have in a packet's header.
+    pub fn attribute_values(&self, bytes: &[u8]) -> impl Iterator<Item = (&Attribute, Value)> + use<'_> {
+        let mut fields = Fields::default();
+        self.packing.read(bytes, &mut fields);
+        self.attributes.iter().zip((Field::STATE.0..).map(move |field| fields[Field(field)]))
     }
 
     pub fn is_from(&self, certifiers: &Certifiers) -> bool {

@@ -42,6 +42,18 @@ impl PresetRule {
         Self { rule, attributes: attributes.into() }
     }
 
+    /// With a program's values for those attributes that the operator has not preset.
+    #[must_use]
+    pub fn with(&self, values: &[(String, Value)]) -> Self {
+        let presets = self.rule.attribute_values(&self.attributes).filter(|(_, value)| *value != Value::ZERO);
+        let presets = values.iter().cloned().chain(presets.map(|(attribute, value)| (attribute.name.clone(), value)));
+        Self::new(Arc::clone(&self.rule), &presets.collect::<Vec<_>>())
+    }
+
+    pub fn has_preset(&self, name: &str) -> bool {
+        self.rule.attribute_values(&self.attributes).any(|(it, value)| it.name == name && value != Value::ZERO)
+    }
+
     /// With the attributes that a packet has now.
     pub fn as_in(rule: &Arc<Rule>, section: Section, packet: &[u8]) -> Self {
         Self { rule: Arc::clone(rule), attributes: packet[section.attributes(packet)].into() }

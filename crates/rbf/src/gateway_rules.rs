@@ -298,6 +298,11 @@ impl GatewayRules {
             .chain(found)
     }
 
+    /// The rules that a packet to this address may take.
+    pub fn rules_for(&self, address: IpAddr, now: UnixTime) -> Vec<PresetRule> {
+        self.candidates(address, now).map(|(preset_rule, _)| preset_rule.clone()).collect()
+    }
+
     pub fn has_rule_for(&self, address: IpAddr, now: UnixTime) -> bool {
         self.candidates(address, now).next().is_some()
     }

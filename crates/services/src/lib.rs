@@ -12,7 +12,7 @@ pub mod network;
 pub mod rbf;
 mod reservations;
 pub mod routing;
-mod service;
+pub mod service;
 
 /// After `accept` has run out of descriptors, trying again at once would only spin.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

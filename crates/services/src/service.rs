@@ -34,9 +34,25 @@ impl<E: Send + 'static> ServiceThread<E> {
         Ok(Self { name, commands: Some(commands), thread: Some(thread) })
     }
 
+    pub fn client(&self) -> ServiceClient<E> {
+        ServiceClient { name: self.name, commands: self.commands.as_ref().map(mpsc::Sender::downgrade) }
+    }
+
     pub fn ask(&self, command: E) -> ReplyReceiver {
-        let (reply, outcome) = oneshot::channel();
-        if let Some(Err(refused)) = self.commands.as_ref().map(|commands| commands.try_send((command, reply))) {
+        self.client().ask(command)
+    }
+}
+
+/// For other threads. It does not keep the service running.
+pub struct ServiceClient<E> {
+    name: &'static str,
+    commands: Option<mpsc::WeakSender<(E, ReplySender)>>,
+}
+
+impl<E> ServiceClient<E> {
+    pub fn ask(&self, command: E) -> ReplyReceiver {
+        let ((reply, outcome), commands) = (oneshot::channel(), self.commands.as_ref().and_then(|it| it.upgrade()));
+        if let Some(Err(refused)) = commands.map(|commands| commands.try_send((command, reply))) {
             let _ = refused.into_inner().1.send(Err(format!("the daemon's {} thread is busy; try again", self.name)));
         }
         outcome

@@ -75,7 +75,7 @@ reasons! {
     UnknownSource = "unknown_source": "the two hosts did not agree in time on its source's group",
     Unauthenticated = "unauthenticated": "it has a guest's source and came by plain IP, without the MAC of the groups' key",
     BadControl = "bad_control": "it is on IP protocol 254, and no host with this key and clock wrote it",
-    FlowsFull = "flows_full": "its flow is new, and its guest has no room for more with that peer",
+    FlowsFull = "flows_full": "its flow is new, and there is no room for more of its guest's with that peer, or of those that handles pin",
     SlowPathFull = "slow_path_full": "too many packets were waiting for keys or signatures",
     HandoverFull = "handover_full": "the worker that owns its path, or that orders sprayed packets, had fallen behind",
     Congestion = "congestion": "it had queued too long, or it had a congestion mark that could not be passed on",

@@ -51,6 +51,8 @@ impl PayloadType {
     /// See [`super::sealed`].
     pub const SEALED: Self = Self(50);
     pub const NOTHING: Self = Self(59);
+    /// See [`super::return_request`].
+    pub const RETURN_REQUEST: Self = Self(247);
     /// See [`super::trial`].
     pub const TRIAL: Self = Self(248);
     /// See [`super::primer`].

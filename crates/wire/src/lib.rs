@@ -32,6 +32,7 @@ pub mod reader;
 pub mod refusal;
 pub mod replay;
 pub mod report;
+pub mod return_request;
 pub mod sealed;
 pub mod sealed_probe;
 pub mod segment;
@@ -40,6 +41,7 @@ pub mod suggest;
 pub mod tcp;
 pub mod text;
 pub mod time;
+pub mod translation;
 pub mod trial;
 
 /// The most packets that an element takes at once.

@@ -14,6 +14,7 @@ const SPRAYED_MARK: u8 = 2;
 const PROBE_MARK: u8 = 3;
 const PRIMER_MARK: u8 = 5;
 const TRIAL_MARK: u8 = 7;
+const RETURN_REQUEST_MARK: u8 = 8;
 
 /// A hash that commits to one traffic key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +52,7 @@ pub fn mark(payload_type: PayloadType, plaintext: &mut [u8]) {
         PayloadType::SEALED_PROBE => PROBE_MARK,
         PayloadType::PRIMER => PRIMER_MARK,
         PayloadType::TRIAL => TRIAL_MARK,
+        PayloadType::RETURN_REQUEST => RETURN_REQUEST_MARK,
         _ => return,
     };
     plaintext[0] = mark << 4 | plaintext[0] & 0xf;
@@ -66,6 +68,7 @@ pub fn type_of(plaintext: &[u8]) -> Option<PayloadType> {
         PROBE_MARK => Some(PayloadType::SEALED_PROBE),
         PRIMER_MARK => Some(PayloadType::PRIMER),
         TRIAL_MARK => Some(PayloadType::TRIAL),
+        RETURN_REQUEST_MARK => Some(PayloadType::RETURN_REQUEST),
         _ => None,
     }
 }

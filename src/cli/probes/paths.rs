@@ -7,7 +7,7 @@ use waybill_admin::paths::{PathReport, Paths, RouteReport};
 
 use super::{DESTINATION, ProbeResult, Prober, routes_to};
 use crate::cli::REFUSED;
-use crate::cli::output::{Format, table};
+use crate::cli::output::{Format, delay, percent, table};
 
 /// Half of the daemon's limit on control clients.
 const PROBES_AT_ONCE: usize = 16;
@@ -40,6 +40,8 @@ struct Listed<'a> {
     #[serde(flatten)]
     path: &'a PathReport,
     in_use: bool,
+    /// Only the flows to handles, and their answers, take it.
+    pinned: bool,
     /// Null unless the route is split.
     share: Option<f64>,
     /// Null without a probe.
@@ -67,6 +69,7 @@ impl Args {
             Some(Listed {
                 path,
                 in_use: share.map_or(all.in_use(route) == Some(index), |share| share > 0.0 && path.works()),
+                pinned: route.pinned.contains(&index),
                 share,
                 answers: probed.map(|_| ms.is_some()),
                 ms,
@@ -78,7 +81,7 @@ impl Args {
                 to: &route.to,
                 from: &route.from,
                 sealed: route.sealed,
-                paths: route.paths.iter().filter_map(|at| listed(route, *at)).collect(),
+                paths: route.paths.iter().chain(&route.pinned).filter_map(|at| listed(route, *at)).collect(),
             })
             .collect();
         format.print(&json!({ "routes": routes }), |_| match routes.is_empty() {
@@ -94,7 +97,11 @@ impl Args {
     }
 
     fn probe_all(&self, all: &Paths, routes: &[&RouteReport]) -> Result<BTreeMap<String, ProbeResult>> {
-        let indices: BTreeSet<_> = routes.iter().flat_map(|route| &route.paths).filter(|_| !self.no_probe).collect();
+        let indices: BTreeSet<_> = routes
+            .iter()
+            .flat_map(|route| route.paths.iter().chain(&route.pinned))
+            .filter(|_| !self.no_probe)
+            .collect();
         let paths: Vec<_> = all.paths.iter().enumerate().filter(|(index, _)| indices.contains(index)).collect();
         let probe = |(_, path): &(usize, &PathReport)| Ok((path.label(), self.prober.probe(path, path.hops.len())?));
         std::thread::scope(|scope| {
@@ -115,6 +122,7 @@ fn describe(Route { from, to, sealed, paths }: &Route<'_>) -> String {
             (PathReport { port: None, .. }, _) => "link down".into(),
             (PathReport { dead: true, .. }, _) => "dead".into(),
             (PathReport { sealing: Some(_), .. }, _) if *sealed => "no key".into(),
+            _ if listed.pinned => "pinned".into(),
             (PathReport { avoided: true, .. }, _) if !listed.in_use => "avoided".into(),
             (_, Some(share)) => format!("{:.1}%", 100.0 * share),
             _ => if listed.in_use { "in use" } else { "backup" }.into(),
@@ -125,15 +133,20 @@ fn describe(Route { from, to, sealed, paths }: &Route<'_>) -> String {
             Listed { answers: Some(_), .. } => "no answer".into(),
             _ => "-".into(),
         };
-        let PathReport { mtu, packets, .. } = listed.path;
+        let PathReport { mtu, packets, delay_ms, loss, .. } = listed.path;
         let readers = listed.path.hops.iter().filter(|hop| hop.reads).map(|hop| &hop.name[..]);
         let readers = if *sealed { readers.collect::<Vec<_>>().join(", ") } else { "anyone".into() };
-        [format!("  {number}"), listed.path.label(), readers, state, probe, mtu.to_string(), packets.to_string()]
+        let (label, [mtu, packets]) = (listed.path.label(), [mtu.to_string(), packets.to_string()]);
+        [format!("  {number}"), label, readers, state, probe, delay(*delay_ms), percent(*loss), mtu, packets]
     };
     let errors = (1..).zip(paths).filter_map(|(number, it)| {
         Some(format!("  on path {number}, {}\n", it.error.or(it.path.sealing.as_deref()).or(it.path.cause.as_deref())?))
     });
-    let rows = table(["", "path", "read by", "state", "probe", "MTU", "packets"], (1..).zip(paths).map(row), 4);
+    let rows = table(
+        ["", "path", "read by", "state", "probe", "delay", "loss", "MTU", "packets"],
+        (1..).zip(paths).map(row),
+        4,
+    );
     let from = if from.is_empty() { String::new() } else { format!("from {} ", from.join(", ")) };
     format!("{from}to {}\n{rows}{}", to.join(", "), errors.collect::<String>())
 }

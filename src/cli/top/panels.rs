@@ -9,6 +9,8 @@ use waybill_admin::status::{FunctionStatus, PortStatus, RuleDrops, Status, Vnode
 use waybill_wire::drop::DropReason;
 use waybill_wire::text::printable;
 
+use crate::cli::output::percent;
+
 const TREND_LEN: usize = 10;
 
 pub struct Sample {
@@ -214,11 +216,20 @@ impl History {
                 "link down"
             };
             let numbers = [rate("out"), 8.0 * rate("bytes"), path.packets as f64].map(scaled);
-            let cells = [path.label(), state.into()].into_iter().chain(numbers).collect();
+            let quality = [path.delay_ms.map_or_else(|| "-".into(), |ms| format!("{ms:.1}")), percent(path.loss)];
+            let cells = [path.label(), state.into()].into_iter().chain(numbers).chain(quality).collect();
             Row { cells, is_alert: !path.works(), weight: if path.works() { rate("out") } else { f64::MAX } }
         };
         Panel {
-            columns: &[("PATH", Word(44)), ("STATE", Word(9)), ("OUT/s", Number), ("bit/s", Number), ("TOTAL", Number)],
+            columns: &[
+                ("PATH", Word(44)),
+                ("STATE", Word(9)),
+                ("OUT/s", Number),
+                ("bit/s", Number),
+                ("TOTAL", Number),
+                ("RTT ms", Number),
+                ("LOSS", Number),
+            ],
             rows: self.latest.paths.paths.iter().map(row).collect(),
         }
     }

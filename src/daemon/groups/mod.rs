@@ -88,7 +88,7 @@ impl Groups {
         let (guest_sockets, ends) =
             GuestSockets::open(config.pipeline.workers).context("cannot open the guests' port")?;
         ports.open_guests(ends);
-        if config.gateway.as_ref().is_some_and(|gateway| gateway.route_list.is_empty()) {
+        if config.gateway.as_ref().is_some_and(|gateway| gateway.route_list.len() == gateway.handle_pools.len()) {
             warn_unless_forwarding(&settings(&config).network.iter().map(|(prefix, _)| prefix).collect::<Vec<_>>());
         }
         let (accounts, mut timer) = (Accounts::new(&settings(&config).host), tokio::time::interval(accounts::INTERVAL));

@@ -90,6 +90,7 @@ const VNODE: &[Metric<VnodeStatus>] = &[
 
 const PATH: &[Metric<PathReport>] = &[
     ("path_up", "1 unless the gateway's path is dead or its first link is down", |it| it.works().into()),
+    ("path_avoided", "1 if it comes after others, as for its loss or delay", |it| it.avoided.into()),
     ("path_sent_packets_total", "Packets that the gateway put on it", |it| it.packets as f64),
     ("path_sent_bytes_total", "Their bytes, with their ICING headers", |it| it.bytes as f64),
 ];
@@ -235,6 +236,10 @@ pub fn render(status: &Status, paths: &Paths) -> String {
     }
 
     page.labelled(PATH, "path", &paths.paths, PathReport::label);
+    page.family("path_delay_seconds", "The median round trip of its recent probes");
+    paths.paths.iter().for_each(|it| it.delay_ms.iter().for_each(|ms| page.sample(&[("path", &it.label())], ms / 1e3)));
+    page.family("path_loss_ratio", "The part of them that got no answer");
+    paths.paths.iter().for_each(|it| it.loss.iter().for_each(|loss| page.sample(&[("path", &it.label())], *loss)));
     if let Some(status) = &status.guard {
         page.unlabelled(GUARD, status);
         page.family("guard_stopped_packets_total", "Packets that tried to go round Waybill");

@@ -129,10 +129,13 @@ impl Ports {
         self.router.paths(clock::now(), |id| self.slots[id.index()].state)
     }
 
+    pub fn link_states(&self) -> impl Iterator<Item = (PortId, LinkState)> + Clone {
+        self.router.config.ports.iter().map(|port| (port.id, self.slots[port.id.index()].state))
+    }
+
     /// The ports whose links are up, each with its MTU.
     pub fn links(&self) -> Vec<(PortId, usize)> {
-        let states = self.router.config.ports.iter().map(|port| (port.id, self.slots[port.id.index()].state));
-        states.filter(|(_, state)| state.is_up).map(|(id, state)| (id, state.mtu)).collect()
+        self.link_states().filter(|(_, state)| state.is_up).map(|(id, state)| (id, state.mtu)).collect()
     }
 
     pub fn set_control_state(&mut self, control_state: ControlState) {
@@ -294,7 +297,7 @@ impl Ports {
             (None, Some(gateway)) => {
                 let (mtu, workers) = (self.device_mtu(), config.pipeline.workers);
                 let (opened, routes) = gateway::open(gateway, &self.inner_mtus, mtu, workers, &mut self.netlink)?;
-                if let Some(taken) = routes.foreign.first() {
+                if let Some(taken) = routes.foreign.iter().find(|it| !gateway.handle_pools.contains(it)) {
                     let problem =
                         format!("gateway on {}: the host has a route to {taken} already; remove it", gateway.interface);
                     // A site that did not start could not be sent a mended description.

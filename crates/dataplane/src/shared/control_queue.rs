@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use waybill_wire::path::{PathId, RealmId};
 use waybill_wire::port::PortId;
 
+use super::handles::Realms;
 use crate::scheduler::{QueueKey, Scheduler};
 
 const MAX_WAITING_PACKETS: usize = 1024;
@@ -27,6 +28,7 @@ struct Pending {
     packets: Scheduler<Incoming>,
     overflow: u64,
     wanted: VecDeque<IpAddr>,
+    wanted_returns: VecDeque<(Realms, IpAddr)>,
     unconfirmed: VecDeque<(RealmId, IpAddr)>,
 }
 
@@ -41,6 +43,7 @@ impl Default for ControlQueue {
             packets: Scheduler::new(MAX_WAITING_PACKETS),
             overflow: 0,
             wanted: VecDeque::new(),
+            wanted_returns: VecDeque::new(),
             unconfirmed: VecDeque::new(),
         };
         Self { pending: Mutex::new(pending), notify: Notify::new() }
@@ -80,6 +83,19 @@ impl ControlQueue {
 
     pub fn take_wanted(&self) -> Option<IpAddr> {
         self.pending().wanted.pop_front()
+    }
+
+    /// Asks for consent to a path by which another gateway wants its answers to an address.
+    pub fn want_return(&self, path: &[RealmId], destination: IpAddr) {
+        let wanted = &mut self.pending().wanted_returns;
+        if wanted.len() < MAX_WANTED && wanted.iter().all(|(other, _)| **other != *path) {
+            wanted.push_back((path.into(), destination));
+            self.notify.notify_one();
+        }
+    }
+
+    pub fn take_wanted_return(&self) -> Option<(Realms, IpAddr)> {
+        self.pending().wanted_returns.pop_front()
     }
 
     /// Asks which realm owns a packet's source address. Each sender has at most one such request waiting.

@@ -13,6 +13,7 @@ use tokio::sync::mpsc::Sender;
 use tracing::{info, warn};
 use waybill_admin::paths::{Echo, ProbeAnswer};
 use waybill_icing::health::PathHealth;
+use waybill_icing::quality::PathQuality;
 use waybill_wire::path::{HOP_LEN, Path, PathId};
 use waybill_wire::report::ErrorPayload;
 use waybill_wire::time::UnixTime;
@@ -50,6 +51,7 @@ struct ProbeState {
     /// The open probes, by path ID and counter.
     asked: VecDeque<((PathId, u64), Instant, Sender<Echo>)>,
     health: PathHealth,
+    quality: PathQuality,
     /// Why it last died.
     cause: String,
     /// The last hop to report that it would not, or could not, send a packet on.
@@ -141,11 +143,17 @@ impl PathState {
         outcome
     }
 
+    pub(crate) fn quality<T>(&self, visit: impl FnOnce(&mut PathQuality) -> T) -> T {
+        visit(&mut self.probe_state().quality)
+    }
+
     /// Why it is dead, or why other paths are chosen before it.
     pub fn cause(&self, now: UnixTime) -> Option<String> {
         let cause = match self.standing.get(now) {
             _ if self.is_dead() => return Some(self.probe_state().cause.clone()),
             Standing::Ready => return None,
+            Standing::Slower => "another path is quicker",
+            Standing::Lossy | Standing::VeryLossy => "it loses packets",
             Standing::Returning => "it has only just come back",
             Standing::Drained => "a site on it is draining",
             Standing::AvoidedByPeer => "its far end avoids it",

@@ -4,10 +4,11 @@
 //! it, the gateway sends primers on the route's other paths.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use waybill_config::gateway::{GatewayConfig, GatewayPath, Route};
+use waybill_icing::quality::Loss;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
@@ -20,8 +21,12 @@ const PEER_MEMORY: Duration = Duration::from_secs(300);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     Ready,
+    /// Another of its found route's paths is quicker.
+    Slower,
     /// It has just come back, and its firewalls are being primed.
     Returning,
+    Lossy,
+    VeryLossy,
     Drained,
     AvoidedByPeer,
 }
@@ -45,6 +50,9 @@ pub struct PathStanding {
     draining_since: Mark,
     last_avoided: Mark,
     returned: Mark,
+    lossy_since: Mark,
+    is_very_lossy: AtomicBool,
+    is_slower: AtomicBool,
 }
 
 impl PathStanding {
@@ -54,8 +62,12 @@ impl PathStanding {
             Standing::Drained
         } else if self.last_avoided.age(now).is_some_and(|age| age < PEER_MEMORY) {
             Standing::AvoidedByPeer
+        } else if self.is_lossy(now) {
+            if self.is_very_lossy.load(Ordering::Relaxed) { Standing::VeryLossy } else { Standing::Lossy }
         } else if self.returned.age(now).is_some_and(|age| age < HANDOVER) {
             Standing::Returning
+        } else if self.is_slower.load(Ordering::Relaxed) {
+            Standing::Slower
         } else {
             Standing::Ready
         }
@@ -66,8 +78,33 @@ impl PathStanding {
         self.draining_since.age(now).is_some_and(|age| age >= HANDOVER)
     }
 
+    #[inline]
+    pub fn is_lossy(&self, now: UnixTime) -> bool {
+        self.lossy_since.age(now).is_some_and(|age| age >= HANDOVER)
+    }
+
+    /// Says whether it has become lossy or ceased to be. Only a path with firewalls waits for a handover.
+    pub fn set_loss(&self, loss: Loss, is_inspected: bool, now: UnixTime) -> bool {
+        let (is_lossy, start) = (loss > Loss::Low, UnixTime(now.0.saturating_sub(2 * HANDOVER.as_nanos() as u64)));
+        let is_change = self.lossy_since.age(now).is_some() != is_lossy;
+        if is_change {
+            self.returned.set((is_inspected && !is_lossy).then_some(now));
+            self.lossy_since.set(is_lossy.then_some(if is_inspected { now } else { start }));
+        }
+        if is_lossy {
+            self.is_very_lossy.store(loss == Loss::VeryHigh, Ordering::Relaxed);
+        }
+        is_change
+    }
+
+    pub fn set_slower(&self, is_slower: bool) {
+        self.is_slower.store(is_slower, Ordering::Relaxed);
+    }
+
     pub fn is_in_handover(&self, now: UnixTime) -> bool {
-        [&self.draining_since, &self.returned].iter().any(|mark| mark.age(now).is_some_and(|age| age < 2 * HANDOVER))
+        [&self.draining_since, &self.lossy_since, &self.returned]
+            .iter()
+            .any(|mark| mark.age(now).is_some_and(|age| age < 2 * HANDOVER))
     }
 
     /// Says whether that is a change.
@@ -115,7 +152,7 @@ pub fn reverse_paths(gateway: &GatewayConfig) -> ReversePaths {
     let mut paths = ReversePaths::new();
     for &place in gateway.route_list.iter().filter(|route| is_inspected(gateway, route)).flat_map(|route| &route.paths)
     {
-        let realms = || gateway.paths[place].keyed.hops.iter().rev().map(|hop| hop.realm);
+        let realms = || gateway.paths[place].realms().rev();
         realms().take(1).for_each(|last| paths.entry((last, tag(realms()))).or_default().push(place));
     }
     paths

@@ -41,7 +41,14 @@ pub fn node(realm: RealmId) -> usize {
 pub fn terms(own: usize, style: Style, links: &[Link]) -> TransitTerms {
     let both_ways = links.iter().flat_map(|&(one, other, it)| [(one, other, it), (other, one, it.reversed())]);
     let neighbors = both_ways.filter(|link| link.0 == own).map(|(_, other, it)| (id(other), it)).collect();
-    TransitTerms { own: id(own), style, policy: Default::default(), neighbors, revoked: Default::default() }
+    TransitTerms {
+        own: id(own),
+        style,
+        policy: Default::default(),
+        neighbors,
+        revoked: Default::default(),
+        asks_program: false,
+    }
 }
 
 pub fn issuer(terms: TransitTerms) -> Issuer {

@@ -101,7 +101,7 @@ impl Issuer {
             profile,
             open: self.open.clone().filter(|_| links.iter().any(|link| link.exits.open != 0)),
             ask: self.granted_vnode(),
-            pathlets: pathlets.filter(|pathlet| !terms.has_revoked(pathlet.passage.vnode())).collect(),
+            pathlets: pathlets.filter(|it| !terms.asks_program && !terms.has_revoked(it.passage.vnode())).collect(),
             is_sink: terms.chooses_paths(),
             links,
         }

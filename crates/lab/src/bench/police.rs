@@ -96,17 +96,8 @@ fn gateway(host: usize, realms: &[RealmKeys; 2], policy: &Policy, over_icing: bo
         });
         gateway.routes.insert(prefix, 0);
         let owners = vec![other.secret.id()];
-        gateway.route_list.push(Route {
-            is_in_handover: false,
-            accepted: None,
-            sources: Vec::new(),
-            prefixes: vec![prefix],
-            paths: vec![0],
-            split: None,
-            owners,
-            origin: Origin::Configured,
-            is_sealed: false,
-        });
+        let route = Route::without_paths(vec![prefix], Origin::Configured, false);
+        gateway.route_list.push(Route { paths: vec![0], owners, ..route });
     }
     Ok(gateway)
 }

@@ -61,8 +61,17 @@ impl Setup {
 /// Only tasks borrow it, and never across an `await`. Other functions are given the borrow.
 pub(crate) type SharedEndpoint = Rc<RefCell<Endpoint>>;
 
-/// A verified message from a neighbour, for one of the services.
+/// A request that the policy allows, and that an outside program must agree to.
+pub(crate) struct PendingConsent {
+    pub came_by: Vec<RealmId>,
+    pub id: u64,
+    pub query: Query,
+    pub paths: Vec<HopIds>,
+}
+
+/// A verified message, for one of the services.
 pub(crate) enum ForService {
+    Consent(PendingConsent),
     Join { host: RealmId, id: u64 },
     Reservation(RealmId, ReservationMessage),
     Split(RealmId, MultipathMessage),
@@ -270,7 +279,16 @@ impl Endpoint {
             }
             (Body::Request { id, query }, _) => {
                 let is_for_all = matches!(query, Query::Register { .. });
+                let kept = self.routing().consent_program.as_ref().map(|_| query.clone());
                 let reply = self.server.answer(&mut self.speaker, from, query, now);
+                let paths = match (&kept, &reply) {
+                    (Some(Query::Consent { hops, .. }), Reply::Granted { .. }) => vec![hops.clone()],
+                    (Some(_), Reply::Paths { paths, .. }) => paths.iter().map(|path| path.hops.clone()).collect(),
+                    _ => Vec::new(),
+                };
+                if let Some(query) = kept.filter(|_| !paths.is_empty()) {
+                    return Ok(Some(ForService::Consent(PendingConsent { came_by: packet.realms, id, query, paths })));
+                }
                 if is_for_all && reply == Reply::Registered {
                     self.pass_on(from, &message, now);
                 }

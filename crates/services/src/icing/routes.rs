@@ -71,6 +71,10 @@ impl Routes {
         self.state.borrow().destinations.values().filter(|destination| !destination.paths.is_empty()).count()
     }
 
+    pub fn has_paths_to(&self, realm: RealmId) -> bool {
+        self.state.borrow().destinations.get(&realm).is_some_and(|destination| !destination.paths.is_empty())
+    }
+
     /// Starts the lookups that workers have asked for, as far as there is room. The rest wait.
     pub fn handle_requests(&self, endpoint: &Endpoint) {
         let queue = &endpoint.setup.router.control_queue;
@@ -216,6 +220,7 @@ fn found_routes(routes: &State, endpoint: &Endpoint, planned: Vec<PlannedRoute>)
         let held = served.get(&owner)?;
         let is_whole = route.prefixes.is_empty();
         route.prefixes = if is_whole { held.clone() } else { overlap(&route.prefixes, held) };
+        route.takes_pinned_paths = fallback.is_none();
         match fallback {
             _ if route.split.is_some() => {}
             Some(fallback) => route.paths.extend(fallback.paths()),
@@ -243,6 +248,7 @@ fn found_routes(routes: &State, endpoint: &Endpoint, planned: Vec<PlannedRoute>)
         prefixes,
         owner: Some(realm),
         paths: usual_paths(realm).collect(),
+        takes_pinned_paths: true,
         ..FoundRoute::default()
     });
     FoundRoutes {
@@ -250,6 +256,7 @@ fn found_routes(routes: &State, endpoint: &Endpoint, planned: Vec<PlannedRoute>)
         addresses: welcome.iter().flat_map(|it| it.chain.last()).flat_map(|it| it.resources.prefixes.clone()).collect(),
         reach: welcome.iter().flat_map(|it| &it.trust).flat_map(|anchor| anchor.prefixes.clone()).collect(),
         style: welcome.map(|welcome| welcome.style),
+        ..FoundRoutes::default()
     }
 }
 

@@ -162,8 +162,13 @@ impl SplitRoute {
         let probe_paths =
             self.bans.values().filter_map(|ban| ban.probe_path.clone()).filter(|it| owner.is_some() && is_gone(it));
         let paths = self.paths.iter().map(|split_path| split_path.found.clone()).chain(probe_paths).collect();
-        let route =
-            FoundRoute { prefixes: self.plan.prefixes.clone(), owner, paths, split: self.split.clone(), problem: None };
+        let route = FoundRoute {
+            prefixes: self.plan.prefixes.clone(),
+            owner,
+            paths,
+            split: self.split.clone(),
+            ..FoundRoute::default()
+        };
         let fallback = (!self.plan.avoid.is_empty()).then(|| self.fallback.clone());
         Some(PlannedRoute { target: target_of(&self.plan.prefixes)?, route, fallback })
     }

@@ -13,13 +13,17 @@ use waybill_admin::request::{PathRequest, ReserveRequest};
 use waybill_admin::routing::{Realms, RoutingStatus};
 use waybill_dataplane::shared::control_queue::Incoming;
 use waybill_dataplane::shared::control_state::FoundRoutes;
+use waybill_dataplane::shared::handles;
 use waybill_icing::control::rejection::Rejection;
 use waybill_linux::clock;
 use waybill_store::Store;
+use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
+use crate::icing::consent_program::ConsentQuestions;
 use crate::icing::endpoint::{Endpoint, ForService, Setup, SharedEndpoint};
 use crate::icing::hosts::{self, Hosts};
+use crate::icing::pinned_paths::PinnedPaths;
 use crate::icing::registration::{self, Registered};
 use crate::icing::revocations::Revocations;
 use crate::icing::routes::Routes;
@@ -41,6 +45,12 @@ pub enum RoutingCommand {
     Reserve(ReserveRequest),
     /// Gives the ID of a realm that is known by a name or an address.
     Identify(String),
+    /// Gives the prefixes of such a realm, once the gateway has paths to it.
+    Locate(String),
+    /// Gives each realm's proved name, or null.
+    Names(Vec<RealmId>),
+    /// Keeps consent to a path for a handle, and gives its realms' IDs. With realms, it is exactly that path.
+    Pin(PathRequest, Option<handles::Realms>),
     /// A signed revocation, in hex.
     RevokeBinding(String),
 }
@@ -51,6 +61,8 @@ pub struct ControlPlane {
     registered: Registered,
     revocations: Revocations,
     routes: Routes,
+    pinned_paths: PinnedPaths,
+    consent_questions: ConsentQuestions,
     reservations: Reservations,
     multipath: Multipath,
     found_routes: watch::Sender<Arc<FoundRoutes>>,
@@ -69,6 +81,8 @@ impl ControlPlane {
         revocations.load(&mut endpoint.borrow_mut());
         let hosts = Hosts::new(Rc::clone(&endpoint), store);
         Rc::new(Self {
+            pinned_paths: PinnedPaths::new(Rc::clone(&endpoint)),
+            consent_questions: ConsentQuestions::new(Rc::clone(&endpoint)),
             endpoint,
             hosts,
             registered: Registered::default(),
@@ -136,6 +150,7 @@ impl ControlPlane {
         }
         if endpoint.setup.router.realm.id() != endpoint.own() {
             self.routes.clear();
+            self.pinned_paths.clear();
             self.multipath.clear();
         }
         endpoint.reconfigure();
@@ -147,6 +162,7 @@ impl ControlPlane {
     pub(super) fn handle_packet(&self, packet: Incoming, now: UnixTime) -> Result<(), Rejection> {
         let endpoint = &mut *self.endpoint.borrow_mut();
         match endpoint.handle_packet(packet, now)? {
+            Some(ForService::Consent(request)) => self.consent_questions.handle_request(endpoint, request),
             Some(ForService::Join { host, id }) => self.hosts.handle_join(host, id),
             Some(ForService::Reservation(from, note)) => self.reservations.handle_message(endpoint, from, note, now)?,
             Some(ForService::Split(from, message)) => self.multipath.handle_message(endpoint, from, message, now)?,
@@ -160,6 +176,7 @@ impl ControlPlane {
         endpoint.poll(now);
         self.revocations.poll(endpoint);
         self.routes.poll(endpoint, now);
+        self.pinned_paths.poll(endpoint, now);
         self.reservations.poll(endpoint, now);
         self.multipath.poll(endpoint, now);
     }
@@ -174,7 +191,8 @@ impl ControlPlane {
     /// Gives the daemon the found routes, if they have changed.
     pub(super) fn publish(&self) {
         let planned = || self.multipath.routes().into_iter().chain(self.reservations.routes()).collect();
-        if let Some(routes) = self.routes.poll_found(&mut self.endpoint.borrow_mut(), planned) {
+        if let Some(mut routes) = self.routes.poll_found(&mut self.endpoint.borrow_mut(), planned) {
+            self.pinned_paths.add_to(&mut routes);
             self.found_routes.send_replace(Arc::new(routes));
         }
     }
@@ -195,6 +213,11 @@ impl ControlPlane {
     async fn execute(&self, command: RoutingCommand) -> Result<Value, String> {
         let answer = match command {
             RoutingCommand::GetPath(request) => commands::get_path(&self.routes, request).await,
+            RoutingCommand::Locate(destination) => commands::locate(&self.routes, &destination).await,
+            RoutingCommand::Names(realms) => Ok(commands::names(&self.endpoint.borrow(), &realms)),
+            RoutingCommand::Pin(request, exact) => {
+                commands::pin(&self.endpoint, &self.pinned_paths, &request, exact).await
+            }
             RoutingCommand::Reserve(request) => self.reservations.execute(request).await,
             RoutingCommand::RevokeBinding(digits) => self.revocations.submit(&self.endpoint, &digits).await,
             RoutingCommand::Realms => Ok(json!(Realms { realms: commands::realms(&self.endpoint.borrow()) })),

@@ -35,6 +35,7 @@ pub fn terms(own: RealmId, neighbors: &[RealmId]) -> Arc<TransitTerms> {
         policy: Default::default(),
         neighbors,
         revoked: Default::default(),
+        asks_program: false,
     })
 }
 
@@ -59,6 +60,7 @@ pub fn server_config(secret: &RealmSecret, neighbors: [RealmId; 2]) -> RouterCon
         seals: true,
         has_vnode_keys: true,
         reservations: None,
+        consent_program: None,
     });
     config
 }

@@ -18,7 +18,7 @@ use waybill_store::Store;
 use self::control_plane::ControlPlane;
 pub use self::control_plane::RoutingCommand;
 use crate::icing::endpoint::Setup;
-use crate::service::{ReplyReceiver, ServiceThread};
+use crate::service::{ReplyReceiver, ServiceClient, ServiceThread};
 
 /// Dropping this stops the services, and waits for them.
 pub struct Services {
@@ -50,6 +50,10 @@ impl Services {
 
     pub fn ask(&self, command: RoutingCommand) -> ReplyReceiver {
         self.service.ask(command)
+    }
+
+    pub fn client(&self) -> ServiceClient<RoutingCommand> {
+        self.service.client()
     }
 
     pub fn status(&self) -> RoutingStatus {

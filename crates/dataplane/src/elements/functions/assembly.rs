@@ -19,7 +19,7 @@ use waybill_wire::pieces::Pieces;
 use waybill_wire::replay::ReplayWindow;
 use waybill_wire::segment::Segment;
 use waybill_wire::time::UnixTime;
-use waybill_wire::{Malformed, primer, rbf, sealed_probe, spray, trial};
+use waybill_wire::{Malformed, primer, rbf, return_request, sealed_probe, spray, trial};
 
 use super::subject::{Carried, Subject};
 use crate::items::OnPath;
@@ -87,6 +87,11 @@ impl Assembly {
             }
             // The plain probe that goes with it waits for the functions.
             PayloadType::SEALED_PROBE if sealed_probe::parse(bytes).is_ok() => {
+                (subject.call.purpose, subject.rest) = (Purpose::HealthCheck, Default::default());
+                return Assembled::Whole(subject);
+            }
+            // It is for the far gateway, and no host gets it.
+            PayloadType::RETURN_REQUEST if return_request::parse(bytes).is_ok() => {
                 (subject.call.purpose, subject.rest) = (Purpose::HealthCheck, Default::default());
                 return Assembled::Whole(subject);
             }

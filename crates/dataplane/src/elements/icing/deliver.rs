@@ -20,6 +20,7 @@ use waybill_icing::reassembly::{Reassembly, TIMEOUT};
 use waybill_linux::frames::Packet;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ecn::Ecn;
+use waybill_wire::flow::Flow;
 use waybill_wire::icing::PayloadType;
 use waybill_wire::ip::{IpSummary, IpView};
 use waybill_wire::path::RealmId;
@@ -30,7 +31,7 @@ use waybill_wire::segment::Segment;
 use waybill_wire::spray::{TAG_LEN, Tag};
 use waybill_wire::time::UnixTime;
 use waybill_wire::trial::{self, Obstacle};
-use waybill_wire::{BATCH, ethernet, mss, pattern};
+use waybill_wire::{BATCH, ethernet, mss, pattern, rbf, return_request, translation};
 
 use super::path_choice::{PathChoice, least_room};
 use crate::context::Context;
@@ -51,6 +52,8 @@ pub struct Deliver {
     /// Each with the time at which it came, the oldest first.
     unconfirmed: Vec<(UnixTime, Delivery)>,
     last_allowed: Option<Allowed>,
+    /// The last flow of this batch to be recorded for `whois`, and the address of its hops.
+    last_arrival: Option<(Flow, usize)>,
 }
 
 /// A sender and a source and destination that it may use, with the place of the route back. It lasts for one batch.
@@ -79,11 +82,16 @@ impl Element for Deliver {
     type Outputs<'a> = Outputs<'a>;
 
     fn new(context: &Context) -> Self {
-        Self { reassembly: Reassembly::new(max_len(context)), unconfirmed: Vec::new(), last_allowed: None }
+        Self {
+            reassembly: Reassembly::new(max_len(context)),
+            unconfirmed: Vec::new(),
+            last_allowed: None,
+            last_arrival: None,
+        }
     }
 
     fn run(&mut self, Turn { context, state, input, mut outputs }: Turn<'_, Self>) {
-        self.last_allowed = None;
+        (self.last_allowed, self.last_arrival) = (None, None);
         for item in input.drain() {
             self.deliver(context, &state.paths[item.slot], item, &mut outputs);
         }
@@ -155,15 +163,16 @@ impl Deliver {
             // Only a router with a control plane is sent sprayed packets, and only it has frames for reordering them.
             PayloadType::SPRAYED if context.router.config.routing.is_some() => match Tag::parse(&packet) {
                 Ok(tag) => {
-                    let hops = context.is_audited().then(|| Arc::clone(path.shared_hops()));
+                    let hops = Some(Arc::clone(path.shared_hops()));
                     return reorder(context, tag, Delivery { packet, sender, account, hops });
                 }
                 Err(malformed) => Err(malformed.into()),
             },
             PayloadType::SEGMENT => self.reassemble(context, path, sender, &mut packet),
+            PayloadType::RETURN_REQUEST => pin_answers(context, path, &packet).map(|()| Disposition::Consumed),
             _ => Ok(Disposition::Consumed),
         };
-        let hops = context.is_audited().then(|| path.shared_hops());
+        let hops = Some(path.shared_hops());
         self.finish(
             context,
             (Delivery { packet, sender, account, hops: None }, hops),
@@ -173,7 +182,7 @@ impl Deliver {
         );
     }
 
-    /// `since` is when the packet came. With its path's hops, it is counted for the audit records.
+    /// `since` is when the packet came. With its path's hops, it is recorded for `whois` and for the audit.
     #[inline(always)]
     fn finish(
         &mut self,
@@ -184,10 +193,13 @@ impl Deliver {
         outputs: &mut Outputs<'_>,
     ) {
         let audit = |outcome| {
-            hops.into_iter().zip([outcome]).for_each(|(hops, it)| context.audit(hops, it, (&delivery.packet, 1)))
+            if let Some(hops) = hops.filter(|_| context.is_audited()) {
+                context.audit(hops, outcome, (&delivery.packet, 1));
+            }
         };
         if let Ok(Disposition::Host | Disposition::Rules) = disposition {
             audit(Outcome::Delivered);
+            hops.and_then(|hops| self.record_arrival(context, hops, &delivery.packet));
         }
         match disposition {
             Ok(Disposition::Host) => outputs.ip.push(delivery.packet),
@@ -205,6 +217,23 @@ impl Deliver {
                 context.discard(delivery.packet, reason);
             }
         }
+    }
+
+    #[inline]
+    fn record_arrival(&mut self, context: &Context, hops: &Hops, packet: &[u8]) -> Option<()> {
+        let mut datagram = translation::parse(packet)?;
+        if datagram.flow.protocol == rbf::PROTOCOL {
+            // Only the outer source is known to be the sending realm's.
+            let inner = translation::parse(&packet[rbf::Layout::parse_start(packet).ok()?.payload()..]);
+            datagram = inner.filter(|inner| inner.flow.source == datagram.flow.source)?;
+        }
+        // An ICMP error can name any flow, and a later fragment names none.
+        (!datagram.is_later_fragment() && datagram.flow.source == IpView(packet).source()).then_some(())?;
+        let arrival = (datagram.flow, hops.as_ptr().addr());
+        if self.last_arrival.replace(arrival) != Some(arrival) {
+            context.router.arrivals.record((context.worker, context.now), datagram.flow, |it| it.set_path(hops));
+        }
+        Some(())
     }
 
     fn check_and_settle(
@@ -279,6 +308,25 @@ fn answer_probe(context: &mut Context, path: &CachedPath, item: OnPath, outputs:
         Ok(()) => outputs.probes.push(ForReport::Probe(item, ErrorPayload::Opened)),
         Err(malformed) => context.discard(item.packet, malformed.into()),
     }
+}
+
+/// Takes a return request for a flow that its realm may send.
+#[cold]
+fn pin_answers(context: &Context, path: &CachedPath, request: &[u8]) -> Result<(), DropReason> {
+    let (answers, router) = (return_request::parse(request)?.reversed(), &context.router);
+    let gateway = router.gateway.as_ref().ok_or(DropReason::WrongDestination)?;
+    gateway.served.find(answers.source).ok_or(DropReason::WrongDestination)?;
+    let (_, route) = gateway.route_between([answers.source, answers.destination]).ok_or(DropReason::WrongSource)?;
+    // A source whose realm is not known yet has no packet delivered before it is.
+    if !route.owners.contains(&path.sender()) && route.origin != Origin::Reach {
+        return Err(DropReason::WrongSource);
+    }
+    let mut way_back: Vec<_> = path.path().realms().collect();
+    way_back.reverse();
+    if route.origin != Origin::Configured {
+        router.control_queue.want_return(&way_back, answers.destination);
+    }
+    router.pinned_flows.pin_answers(answers, &way_back, context.now)
 }
 
 /// Puts a copy of a trial's SYN through the checks of a real one, and looks for a working path for its answer.

@@ -11,6 +11,7 @@ use waybill_wire::drop::DropReason;
 use waybill_wire::flow::Datagram;
 use waybill_wire::icing::Form;
 use waybill_wire::ip::{self, IPV6_MIN_MTU, IpView};
+use waybill_wire::path::RealmId;
 use waybill_wire::port::PortId;
 use waybill_wire::rbf::{FlowLabel, Layout};
 use waybill_wire::spray::TAG_LEN;
@@ -18,6 +19,7 @@ use waybill_wire::{sealed, segment};
 
 use crate::context::Context;
 use crate::shared::path_standing::Standing;
+use crate::shared::pinned_flows::Pin;
 
 #[derive(Clone, Copy)]
 pub struct PathChoice {
@@ -55,10 +57,47 @@ impl PathChoice {
     /// The choice for this IP packet.
     #[inline]
     pub fn of(context: &Context, gateway: &GatewayConfig, route: &Route, packet: &[u8]) -> Result<Self, DropReason> {
+        Self::with_pin(
+            context,
+            gateway,
+            route,
+            packet,
+            context.router.pinned_flows.find(packet).map(|it| it.1).as_ref(),
+        )
+    }
+
+    /// A handle's packets take its path or none. Answers take the usual paths while the one that was asked for fails.
+    #[inline]
+    pub fn with_pin(
+        context: &Context,
+        gateway: &GatewayConfig,
+        route: &Route,
+        packet: &[u8],
+        pin: Option<&Pin>,
+    ) -> Result<Self, DropReason> {
+        match pin.map(|pin| (pin, pin.path())) {
+            Some((Pin::Handle(_), Some(path))) => {
+                return Self::through(context, gateway, route, path).ok_or(DropReason::NoPath);
+            }
+            Some((Pin::Return(..), Some(path))) => {
+                if let Some(choice) = Self::through(context, gateway, route, path).filter(|it| it.works(context)) {
+                    return Ok(choice);
+                }
+            }
+            _ => {}
+        }
         match &route.split {
             None => Self::along(context, gateway, route),
             Some(split) => Self::by_share(context, gateway, route, split, packet),
         }
+    }
+
+    /// The route's path through exactly these realms.
+    #[inline(never)]
+    fn through(context: &Context, gateway: &GatewayConfig, route: &Route, realms: &[RealmId]) -> Option<Self> {
+        let choices =
+            places_of(gateway, route, realms).filter_map(|it| Self::by(context, gateway, it, route.is_sealed));
+        choices.min_by_key(|choice| !choice.works(context))
     }
 
     fn by_share(
@@ -79,7 +118,7 @@ impl PathChoice {
 
     /// Chooses the first path that is ready, or else the best that works, that answers again, or that can be tried.
     #[inline]
-    fn along(context: &Context, gateway: &GatewayConfig, route: &Route) -> Result<Self, DropReason> {
+    pub fn along(context: &Context, gateway: &GatewayConfig, route: &Route) -> Result<Self, DropReason> {
         let choices = || route.paths.iter().filter_map(|place| Self::by(context, gateway, *place, route.is_sealed));
         let rank = |choice: &Self| {
             let state = &context.router.path_states[choice.path];
@@ -127,6 +166,11 @@ impl PathChoice {
         };
         self.room.max(owed.min(MAX_SEGMENTS * self.room.saturating_sub(segment::HEADER_LEN)))
     }
+}
+
+/// The places of the route's paths through exactly these realms.
+pub fn places_of(gateway: &GatewayConfig, route: &Route, realms: &[RealmId]) -> impl Iterator<Item = usize> {
+    route.all_paths().filter(|place| gateway.paths[*place].realms().eq(realms.iter().copied()))
 }
 
 /// A datagram's fragments go together, though only the first shows its ports.

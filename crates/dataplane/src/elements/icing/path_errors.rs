@@ -54,7 +54,7 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
             return None;
         }
         ErrorPayload::Answer if reporter + 1 == own.hops.len() => {
-            count_answer(context, &own);
+            count_answer(context, &own, counter);
             // A command's probe passes a draining hop.
             if !was_asked && own.state.standing.set_draining(false, context.now) {
                 info!("gateway: no site on the path {:?} is draining any more", own.state.names);
@@ -62,7 +62,7 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
             return None;
         }
         ErrorPayload::Draining => {
-            count_answer(context, &own);
+            count_answer(context, &own, counter);
             if own.state.standing.set_draining(true, context.now) {
                 info!("gateway: {hop:?} is draining, so other paths come before {:?}", own.state.names);
             }
@@ -90,7 +90,8 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
     // Only probes or the control plane revive a path, so a path that has neither is never marked dead.
     let is_this = |place: &usize| Arc::ptr_eq(&router.path_states[*place], &own.state);
     let is_watched = |route: &Route| route.paths.len() > 1 || route.origin == Origin::Found;
-    let is_watched = gateway.route_list.iter().any(|route| is_watched(route) && route.paths.iter().any(is_this));
+    let is_watched =
+        gateway.route_list.iter().any(|route| is_watched(route) && route.all_paths().any(|it| is_this(&it)));
     if let Some((_, cause)) = problem.filter(|_| is_watched) {
         own.state.set_failed_hop(reporter);
         own.state.update(&format!("{hop:?} {cause}"), PathHealth::fail);
@@ -107,7 +108,8 @@ pub fn handle(context: &Context, error: PathError, resends: &mut Bucket) -> Opti
     if is_worth_trying { Some(Remedy::Resend(sample)) } else { Some(Remedy::TellSender(sample, problem?.0)) }
 }
 
-fn count_answer(context: &Context, own: &OwnPath) {
+fn count_answer(context: &Context, own: &OwnPath, counter: u64) {
+    own.state.quality(|quality| quality.record_answer(counter, context.now));
     let was_dead = own.state.is_dead();
     own.state.update("", PathHealth::answer);
     let way_back = || Path(&own.hops).realms().collect::<Vec<_>>().into_iter().rev();

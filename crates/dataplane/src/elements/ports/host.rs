@@ -1,7 +1,10 @@
 //! Host: gives IP packets to this host's kernel, but for those that are addressed to a guest.
+//!
+//! The answers of a flow to a handle are made to come from that handle.
 
 use waybill_config::router::RouterConfig;
 use waybill_linux::frames::Packet;
+use waybill_wire::translation;
 
 use crate::context::Context;
 use crate::element::{Element, Turn};
@@ -26,7 +29,11 @@ impl Element for Host {
 
     #[inline]
     fn run(&mut self, Turn { context, input, outputs, .. }: Turn<'_, Self>) {
-        for packet in input.drain() {
+        let has_pins = context.router.pinned_flows.count() > 0;
+        for mut packet in input.drain() {
+            if has_pins && let Some(local) = context.router.pinned_flows.inbound(&packet, context.now) {
+                translation::rewrite(&mut packet, local);
+            }
             if context.guest_list.claims(&packet) {
                 outputs.for_guests.push(packet);
             } else {

@@ -5,3 +5,4 @@ pub mod host;
 pub mod input;
 pub mod output;
 pub mod steer;
+pub mod translate;

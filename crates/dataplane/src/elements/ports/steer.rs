@@ -85,16 +85,14 @@ fn owner(context: &Context, packet: &Packet, workers: usize, are_flows_spread: b
         if context.guest_list.claims(packet) {
             return Some(context.guest_list.find(IpView(&packet[..]).destination())?.0.owner(workers));
         }
-        // A route's worker is that of its preferred path, so that routes with the same path use one packet counter.
-        let ip = IpSummary::parse(packet).ok()?;
-        let (_, route) = context.router.gateway.as_ref()?.route_between([ip.source, ip.destination])?;
-        // A found path's index changes as other paths come and go, so it cannot be used here.
-        return match route.origin {
-            // Each worker mints its own consent, and so has a path ID, a counter and a key of its own.
-            Origin::Configured if are_flows_spread => None,
-            Origin::Configured => Some(route.paths[0] % workers),
-            _ => route.owners.first().map(|owner| usize::from(owner.0[0]) % workers),
-        };
+        let (ip, gateway) = (IpSummary::parse(packet).ok()?, context.router.gateway.as_ref()?);
+        let (_, mut route) = gateway.route_between([ip.source, ip.destination])?;
+        if route.is_refusal() {
+            let destination = context.router.handles.load().get(&ip.destination)?.destination;
+            (_, route) = gateway.route_between([ip.source, destination])?;
+        }
+        // Each worker mints its own consent to a written path, and so has a path ID, a counter and a key of its own.
+        return if route.origin == Origin::Configured && are_flows_spread { None } else { route.worker(workers) };
     }
     if ethernet::ether_type(packet)? != ethernet::ICING {
         return Some(FlowLabel::peek(&packet[ethernet::HEADER_LEN..])?.0 as usize % workers);

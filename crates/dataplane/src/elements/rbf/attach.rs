@@ -24,6 +24,7 @@ use crate::context::Context;
 use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::{Checks, ToAdmit, WithRule};
 use crate::queue::Queue;
+use crate::shared::pinned_flows::Pin;
 
 /// How often the packets that wait for a name are looked at.
 const HOLD_INTERVAL: Duration = Duration::from_millis(100);
@@ -128,6 +129,14 @@ impl Attach {
             Some(_) if *routes.find(flow.source) != Place::Own => Err(DropReason::SpoofedSource),
             Some(found) => found.and_then(|(envelope, showing)| {
                 packet.truncate(datagram.end);
+                let through_handle = match context.router.pinned_flows.find(&packet) {
+                    Some((_, Pin::Handle(handle))) => Some(envelope.destination_rule.with(&handle.presets)),
+                    _ => None,
+                };
+                let envelope = Envelope {
+                    destination_rule: through_handle.as_ref().unwrap_or(envelope.destination_rule),
+                    ..envelope
+                };
                 encapsulate(context, &mut packet, envelope, showing, with_rule)
             }),
         };

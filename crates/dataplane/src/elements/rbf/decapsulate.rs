@@ -12,6 +12,7 @@ use waybill_linux::frames::Packet;
 use waybill_rbf::routes::Place;
 use waybill_wire::drop::DropReason;
 use waybill_wire::ip::{self, IpView};
+use waybill_wire::translation;
 
 use super::sources::is_in_transit;
 use crate::context::Context;
@@ -80,6 +81,14 @@ fn check(context: &Context, state: &WorkerState, item: &mut WithRule) -> Result<
         .for_each(|rule| context.router.tables.book().gateway_rules.learn(origin, rule, context.now));
     let Some(datagram) = datagram else { return Ok(None) };
 
+    if let Some(own) = translation::parse(&packet[layout.payload()..]).filter(|it| !it.is_later_fragment()) {
+        let attributes = &packet[layout.destination_rule().attributes(packet)];
+        // An ICMP error can name any flow.
+        if own.flow.source == origin {
+            let (arrivals, rule) = (&context.router.arrivals, rules.destination_rule);
+            arrivals.record((context.worker, context.now), own.flow, |it| it.set_rule(rule, attributes));
+        }
+    }
     let (outer, inner) = packet.split_at_mut(layout.payload());
     IpView(inner).inherit_from(&IpView(&*outer));
     Ok(Some(layout.payload()..layout.payload() + datagram.end))

@@ -19,6 +19,7 @@ pub struct HoldLimits {
 
 /// The timeout is longer than any lookup takes.
 pub const FOR_PATHS: HoldLimits = HoldLimits { packets: 256, for_one: 16, timeout: Duration::from_secs(6) };
+pub const FOR_RETURNS: HoldLimits = HoldLimits { packets: 256, for_one: 64, timeout: Duration::from_secs(2) };
 pub const FOR_KEYS: HoldLimits = HoldLimits { packets: 1024, for_one: 512, timeout: Duration::from_secs(3) };
 
 struct HeldPacket<K> {

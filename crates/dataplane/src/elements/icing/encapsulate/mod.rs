@@ -13,8 +13,10 @@
 mod hold;
 mod keys;
 mod path_sender;
+mod pins;
 mod primers;
 mod probes;
+mod quality;
 mod remedies;
 
 use std::net::IpAddr;
@@ -38,7 +40,7 @@ use waybill_wire::segment::{self, Segment};
 use waybill_wire::spray::TAG_LEN;
 use waybill_wire::{BATCH, fragment, report, sealed};
 
-use self::hold::{FOR_KEYS, FOR_PATHS, Hold};
+use self::hold::{FOR_KEYS, FOR_PATHS, FOR_RETURNS, Hold};
 use self::keys::{KeyTimer, identity};
 use self::path_sender::PathSender;
 use self::primers::Primed;
@@ -51,8 +53,10 @@ use crate::element::{Element, Event, Polled, Turn, Waiting};
 use crate::items::Received;
 use crate::port_queues::{HopInfo, InnerFlow, PortQueues};
 use crate::queue::Queue;
+use crate::shared::handles::Realms;
 use crate::shared::mailbox::Inbox;
 use crate::shared::own_paths::PathNotice;
+use crate::shared::pinned_flows::Pin;
 
 /// How often a sent packet is copied, for an ICMP error to quote or to be resent. An error that takes twice this
 /// to come back may find no copy.
@@ -61,6 +65,8 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 enum NoPath {
     /// The control plane has not been asked, or has not answered.
     Yet(IpAddr),
+    /// It is an answer, and consent to the path that was asked for may still come.
+    Return(Realms),
     /// The path at this place has no traffic key.
     Key(usize),
     Drop(DropReason, Option<Problem>),
@@ -85,9 +91,11 @@ pub struct Encapsulate {
     primed: Primed,
     recent_addresses: RecentAddresses,
     awaiting_paths: Hold<IpAddr>,
+    awaiting_returns: Hold<Realms>,
     awaiting_keys: Hold<usize>,
     key_timer: KeyTimer,
     notices: Inbox<PathNotice>,
+    routes_to_measure: Inbox<[IpAddr; 2]>,
     /// The keys that the handshakes' thread is making.
     open_jobs: usize,
     segmented: u32,
@@ -117,9 +125,11 @@ impl Element for Encapsulate {
             primed: Primed::default(),
             recent_addresses: RecentAddresses::default(),
             awaiting_paths: Hold::new(FOR_PATHS),
+            awaiting_returns: Hold::new(FOR_RETURNS),
             awaiting_keys: Hold::new(FOR_KEYS),
             key_timer: KeyTimer::default(),
             notices: context.router.path_notices.inboxes.claim(context.worker),
+            routes_to_measure: context.router.routes_to_measure.inboxes.claim(context.worker),
             open_jobs: 0,
             segmented: 0,
             last_route: None,
@@ -143,6 +153,7 @@ impl Element for Encapsulate {
                     context.router.control_queue.want(destination);
                     self.awaiting_paths.push(context, packet, destination);
                 }
+                Err(NoPath::Return(path)) => self.awaiting_returns.push(context, packet, path),
                 Err(NoPath::Key(place)) => self.hold_for_key(context, packet, place),
                 Err(NoPath::Drop(reason, problem)) => self.refuse(context, packet, reason, problem, &mut outputs),
             }
@@ -159,6 +170,7 @@ impl Element for Encapsulate {
                 self.take_routes(turn.context);
                 self.release_keyed(turn.context, turn.input, &mut turn.outputs);
                 self.release_routed(&mut turn);
+                self.release_answers(turn.context, turn.input);
             }
             Event::Probe(probe) => self.send_probe(turn.context, probe, turn.outputs.encapsulated),
             _ => {}
@@ -168,11 +180,17 @@ impl Element for Encapsulate {
     #[inline]
     fn poll(&mut self, mut turn: Turn<'_, Self>) -> Polled {
         let (now, is_due) = (turn.context.now, |wait| wait == Some(Duration::ZERO));
+        if self.routes_to_measure.has_mail() {
+            self.start_measuring(turn.context);
+        }
         if is_due(self.prober.due_in(now)) {
             self.send_due_probes(turn.context, turn.outputs.encapsulated);
         }
         if is_due(self.awaiting_paths.due_in(now)) {
             self.release_routed(&mut turn);
+        }
+        if is_due(self.awaiting_returns.due_in(now)) {
+            self.release_answers(turn.context, turn.input);
         }
         if self.open_jobs > 0 || self.notices.has_mail() {
             self.read_mail(&mut turn);
@@ -184,16 +202,17 @@ impl Element for Encapsulate {
     }
 
     fn due_in(&self, context: &Context, _: &Self::Input) -> Option<Duration> {
-        let (now, mail) = (context.now, self.notices.has_mail().then_some(Duration::ZERO));
-        [self.prober.due_in(now), self.awaiting_paths.due_in(now), self.key_timer.due_in(now), mail]
-            .into_iter()
-            .flatten()
-            .min()
+        let (now, has_mail) = (context.now, self.notices.has_mail() || self.routes_to_measure.has_mail());
+        let held = [self.awaiting_paths.due_in(now), self.awaiting_returns.due_in(now)];
+        let timers = [self.prober.due_in(now), self.key_timer.due_in(now), has_mail.then_some(Duration::ZERO)];
+        timers.into_iter().chain(held).flatten().min()
     }
 
     fn waiting(&self) -> Waiting {
         let is_served = self.awaiting_paths.count() > 0 || self.open_jobs > 0 || self.notices.has_mail();
-        Waiting::Thread.when(is_served).max(Waiting::Network.when(self.awaiting_keys.count() > 0))
+        Waiting::Thread
+            .when(is_served)
+            .max(Waiting::Network.when(self.awaiting_keys.count() + self.awaiting_returns.count() > 0))
     }
 
     fn is_used(config: &RouterConfig) -> bool {
@@ -201,7 +220,7 @@ impl Element for Encapsulate {
     }
 
     fn frames_held(config: &RouterConfig) -> usize {
-        config.routing.as_ref().map_or(0, |_| FOR_PATHS.packets)
+        config.routing.as_ref().map_or(0, |_| FOR_PATHS.packets + FOR_RETURNS.packets)
             + config.gateway.as_ref().map_or(0, |_| FOR_KEYS.packets)
     }
 }
@@ -256,8 +275,20 @@ impl Encapsulate {
             self.last_route = Some((addresses, place));
             self.recent_addresses.record(addresses);
         }
+        // A return request binds only the answers to its own realm's addresses.
+        let is_binding = |(_, pin): &(_, Pin)| match pin {
+            Pin::Return(path, _) => path.last().is_some_and(|last| route.owners.contains(last)),
+            Pin::Handle(_) => true,
+        };
+        let pinned = context.router.pinned_flows.find(packet).filter(is_binding);
+        if let Some((_, pin)) = &pinned
+            && let Some(path) = pins::awaited_return(context, gateway, route, pin)
+        {
+            return Err(NoPath::Return(path));
+        }
+        let has_own_path = matches!(&pinned, Some((_, Pin::Handle(handle))) if handle.path.is_some());
         match (&route.paths[..], route.origin) {
-            ([_], Origin::Configured) => {}
+            ([], Origin::Found) if has_own_path => self.prober.record_use(context, place, route, ip.len),
             ([], Origin::Configured) => return Err(NoPath::Drop(DropReason::NoPath, Some(Problem::Prohibited))),
             ([], Origin::Refused(problem)) => return Err(NoPath::Drop(DropReason::NoPath, Some(problem))),
             ([], _) if context.environment.is_real_time && ip::is_routable(ip.destination) => {
@@ -266,7 +297,8 @@ impl Encapsulate {
             ([], _) => return Err(unreachable(DropReason::NoPath)),
             _ => self.prober.record_use(context, place, route, ip.len),
         }
-        let choice = PathChoice::of(context, gateway, route, packet).map_err(unreachable)?;
+        let pin = pinned.as_ref().map(|(_, pin)| pin);
+        let choice = PathChoice::with_pin(context, gateway, route, packet, pin).map_err(unreachable)?;
         match choice.limit_for(packet) {
             0 => return Err(unreachable(DropReason::TooBig)),
             mtu if packet.len() > mtu => return Err(NoPath::Drop(DropReason::TooBig, Some(Problem::TooBig { mtu }))),
@@ -279,7 +311,9 @@ impl Encapsulate {
             return Err(if can_wait { NoPath::Key(choice.path) } else { NoPath::Drop(DropReason::NoKey, None) });
         }
         context.router.config.realm.policy.police(rule, len, now).map_err(|reason| NoPath::Drop(reason, None))?;
-        if self.prober.is_priming(place) {
+        if let Some((flow, _)) = pinned.filter(|_| has_own_path) {
+            self.request_return(context, &flow, choice, output);
+        } else if self.prober.is_priming(place) {
             self.prime_other_paths(context, place, choice, packet, output);
         }
         Ok((ip.payload_type(), choice))
@@ -360,7 +394,11 @@ impl Encapsulate {
             && (is_ip
                 || matches!(
                     payload_type,
-                    PayloadType::SEGMENT | PayloadType::SEALED_PROBE | PayloadType::PRIMER | PayloadType::TRIAL
+                    PayloadType::SEGMENT
+                        | PayloadType::SEALED_PROBE
+                        | PayloadType::PRIMER
+                        | PayloadType::TRIAL
+                        | PayloadType::RETURN_REQUEST
                 ));
         let added_len = tag_len + if is_sealed { sealed::OVERHEAD } else { 0 };
         let is_due = session.full_form_is_due(now);

@@ -1,7 +1,7 @@
-//! Probes the paths of routes that have several or were found, and those that a command names. A probed path is also
-//! kept ready to seal, so that failover need not wait for a handshake.
+//! Probes the paths of the routes in use, and those that a command or a program names. A route that has several paths, or was
+//! found, is also kept ready to seal on each, so that failover need not wait for a handshake.
 //!
-//! A sealed path also gets sealed probes as long as its route's packets, so that one which drops those is found.
+//! Its sealed paths also get sealed probes as long as its packets, so that one which drops those is found.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use waybill_wire::icing::PayloadType;
 use waybill_wire::sealed_probe::{self, PathEntry};
 use waybill_wire::time::UnixTime;
 
-use super::{Encapsulate, PathSender};
+use super::{Encapsulate, PathSender, quality};
 use crate::context::Context;
 use crate::elements::icing::path_choice::PathChoice;
 use crate::port_queues::PortQueues;
@@ -23,7 +23,14 @@ use crate::shared::path_standing;
 /// How long after its last packet a route is still probed.
 const LINGER: Duration = Duration::from_secs(5);
 /// A found route that has carried fewer is left to the control plane, since probes would be most of its traffic.
-const PACKETS_BEFORE_PROBES: u64 = 64;
+const PACKETS_BEFORE_PROBES: u64 = 40;
+/// Before that, it is probed for this long to learn which of its paths is the quickest.
+const FIRST_MEASUREMENT: Duration = Duration::from_millis(1250);
+/// A route with one written path has no use for probes but to show its delay and loss.
+const PACKETS_BEFORE_SPARSE_PROBES: u64 = 1024;
+const SPARSE_INTERVAL: Duration = Duration::from_secs(1);
+/// In each round, for a path that may be losing packets.
+const PROBES_WHEN_SUSPECT: usize = 4;
 
 /// The routes that are worth probing, on which this worker has lately sent.
 #[derive(Default)]
@@ -36,9 +43,27 @@ pub struct Prober {
 
 #[derive(Clone, Copy)]
 struct RouteUse {
-    last_packet: UnixTime,
+    /// Set once it has carried enough to be probed for as long as it is used.
+    last_packet: Option<UnixTime>,
+    /// It is probed until then, with or without traffic.
+    measured_until: UnixTime,
     longest_packet: usize,
     is_priming: bool,
+}
+
+impl RouteUse {
+    fn is_busy(&self, now: UnixTime) -> bool {
+        self.last_packet.is_some_and(|last| now.distance(last) <= LINGER)
+    }
+
+    fn is_measured(&self, now: UnixTime) -> bool {
+        (Duration::from_nanos(1)..=LINGER).contains(&now.until(self.measured_until))
+    }
+}
+
+/// Nothing depends on its path's health.
+fn has_no_choice(route: &Route) -> bool {
+    route.origin == Origin::Configured && route.paths.len() == 1
 }
 
 impl Prober {
@@ -46,18 +71,40 @@ impl Prober {
         Self { uses: vec![None; routes], ..Self::default() }
     }
 
+    fn activate(&mut self, place: usize) -> &mut RouteUse {
+        self.uses[place].get_or_insert_with(|| {
+            self.active.push(place);
+            RouteUse { last_packet: None, measured_until: UnixTime::default(), longest_packet: 0, is_priming: false }
+        })
+    }
+
     #[inline]
     pub fn record_use(&mut self, context: &Context, place: usize, route: &Route, len: usize) {
-        let carried = || route.paths.iter().map(|path| context.router.path_states[*path].traffic()[0]).sum::<u64>();
         match &mut self.uses[place] {
-            Some(used) => (used.last_packet, used.longest_packet) = (context.now, used.longest_packet.max(len)),
-            None if context.environment.is_real_time
-                && (route.origin == Origin::Configured || carried() >= PACKETS_BEFORE_PROBES) =>
-            {
-                self.uses[place] = Some(RouteUse { last_packet: context.now, longest_packet: len, is_priming: false });
-                self.active.push(place);
+            Some(RouteUse { last_packet: Some(last), longest_packet, .. }) => {
+                (*last, *longest_packet) = (context.now, len.max(*longest_packet));
             }
-            None => {}
+            _ if context.environment.is_real_time => self.record_early_use(context, place, route, len),
+            _ => {}
+        }
+    }
+
+    #[inline(never)]
+    fn record_early_use(&mut self, context: &Context, place: usize, route: &Route, len: usize) {
+        let states = || route.all_paths().map(|path| &context.router.path_states[path]);
+        let needed = match route.origin {
+            _ if has_no_choice(route) => PACKETS_BEFORE_SPARSE_PROBES,
+            Origin::Configured => 0,
+            _ => PACKETS_BEFORE_PROBES,
+        };
+        if states().map(|state| state.traffic()[0]).sum::<u64>() >= needed {
+            let used = self.activate(place);
+            (used.last_packet, used.longest_packet) = (Some(context.now), len);
+        } else if route.paths.len() > 1
+            && self.uses[place].is_none()
+            && states().any(|state| state.quality(|quality| quality.base_delay().is_none()))
+        {
+            self.activate(place).measured_until = context.now + FIRST_MEASUREMENT;
         }
     }
 
@@ -74,47 +121,72 @@ impl Prober {
 
 /// For the far gateway: which of an inspected route's paths this one avoids for reasons of its own.
 fn path_entries(context: &Context, gateway: &GatewayConfig, route: &Route) -> Vec<PathEntry> {
+    let taken = PathChoice::along(context, gateway, route).map(|choice| choice.path);
     let entry = |&place: &usize| {
         let works = PathChoice::by(context, gateway, place, true).is_some_and(|choice| choice.works(context));
-        let is_avoided = !works || context.router.path_states[place].standing.is_drained(context.now);
-        PathEntry { tag: path_standing::tag(gateway.paths[place].keyed.hops.iter().map(|hop| hop.realm)), is_avoided }
+        let standing = &context.router.path_states[place].standing;
+        let is_left = standing.is_drained(context.now) || standing.is_lossy(context.now) && taken != Ok(place);
+        PathEntry { tag: path_standing::tag(gateway.paths[place].realms()), is_avoided: !works || is_left }
     };
     if path_standing::is_inspected(gateway, route) { route.paths.iter().map(entry).collect() } else { Vec::new() }
 }
 
 impl Encapsulate {
+    #[cold]
+    pub(super) fn start_measuring(&mut self, context: &Context) {
+        while let Some(ends) = self.routes_to_measure.take() {
+            if let Some((place, _)) = context.router.gateway.as_ref().and_then(|gateway| gateway.route_between(ends)) {
+                self.prober.activate(place).measured_until = context.now + LINGER;
+            }
+        }
+    }
+
+    fn put_measuring_probe(&mut self, context: &mut Context, choice: PathChoice, output: &mut PortQueues) {
+        let Some(probe) = context.originate(&[]) else { return };
+        self.put(context, probe, PayloadType::PROBE, choice, output);
+        let (now, PathSender { session, state, .. }) = (context.now, self.sender(context, choice));
+        state.quality(|quality| quality.record_probe(session.sender.next_counter().wrapping_sub(1), now));
+    }
+
     /// Each counts as received from the local port.
     #[cold]
     pub(super) fn send_due_probes(&mut self, context: &mut Context, output: &mut PortQueues) {
         let (router, now, Prober { uses, active, last_round }) =
             (Arc::clone(&context.router), context.now, &mut self.prober);
-        active.retain(|route| uses[*route].take_if(|used| now.distance(used.last_packet) > LINGER).is_none());
+        active.retain(|route| uses[*route].take_if(|used| !used.is_busy(now) && !used.is_measured(now)).is_none());
         *last_round = now;
         let Some(gateway) = &router.gateway else { return };
         for (index, route) in active.clone().into_iter().map(|index| (index, &gateway.route_list[index])) {
             let Some(used) = &mut self.prober.uses[index] else { continue };
             let is_moving = route.paths.iter().any(|place| router.path_states[*place].standing.is_in_handover(now));
             used.is_priming = (is_moving || route.is_in_handover) && path_standing::is_inspected(gateway, route);
-            let len = used.longest_packet;
-            for (&place, state) in route.paths.iter().map(|place| (place, &router.path_states[*place])) {
-                let is_due = state.update("its probes get no answer", |health| health.probe(now));
+            let (len, is_busy) = (used.longest_packet, used.is_busy(now));
+            let interval = if used.is_measured(now) { PROBE_INTERVAL } else { SPARSE_INTERVAL } * 9 / 10;
+            quality::assess(context, gateway, route);
+            for (place, state) in route.all_paths().map(|place| (place, &router.path_states[place])) {
+                let is_due = match has_no_choice(route) {
+                    true => state.quality(|it| it.last_probe()).is_none_or(|last| now.distance(last) >= interval),
+                    false => state.update("its probes get no answer", |health| health.probe(now)),
+                };
+                let is_kept_ready = is_busy && route.is_sealed && !has_no_choice(route) && route.paths.contains(&place);
                 let is_traced = is_due && route.split.is_some() && state.trace();
                 let Some(choice) =
                     PathChoice::by(context, gateway, place, false).filter(|choice| is_due && choice.room > 0)
                 else {
                     continue;
                 };
-                if route.is_sealed {
+                if is_kept_ready {
                     let keys = &mut self.sender(context, choice).keys;
                     keys.keep_ready(now);
                     if keys.due_in(now).is_none() {
                         self.key_timer.expire();
                     }
                 }
-                if let Some(probe) = context.originate(&[]) {
-                    self.put(context, probe, PayloadType::PROBE, choice, output);
+                let is_suspect = !state.is_dead() && state.quality(|quality| quality.is_suspect());
+                for _ in 0..if is_suspect { PROBES_WHEN_SUSPECT } else { 1 } {
+                    self.put_measuring_probe(context, choice, output);
                 }
-                if route.is_sealed && route.split.is_none() {
+                if is_kept_ready && route.split.is_none() {
                     self.send_due_sealed_probe(context, gateway, (route, place), len, output);
                 }
                 for hop in (1..state.names.len()).filter(|_| is_traced) {
@@ -172,7 +244,11 @@ impl Encapsulate {
         let Some(packet) = context.originate(&bytes) else { return };
         self.put_for_one_hop(context, packet, payload_type, choice, output);
         let PathSender { session, state, .. } = self.sender(context, choice);
-        state.await_echo(session.sender.digest().id(), session.sender.next_counter().wrapping_sub(1), reply.clone());
+        let counter = session.sender.next_counter().wrapping_sub(1);
+        state.await_echo(session.sender.digest().id(), counter, reply.clone());
+        if payload_type == PayloadType::PROBE && hop == state.names.len() {
+            state.quality(|quality| quality.record_probe(counter, now));
+        }
         self.prove(context, output);
     }
 }
