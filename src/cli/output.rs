@@ -51,6 +51,12 @@ pub fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
+/// A spreadsheet would run a cell that starts like a formula, so such a cell gets an apostrophe first.
+pub fn csv_cell(text: &str) -> String {
+    let (text, is_formula) = (printable(text), text.trim_start().starts_with(['=', '+', '-', '@']));
+    format!("\"{}{}\"", if is_formula { "'" } else { "" }, text.replace('"', "\"\""))
+}
+
 pub fn counted(count: impl Into<u64>, noun: &str) -> String {
     let count = count.into();
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
@@ -83,16 +89,20 @@ pub fn rounded(number: f64) -> f64 {
 
 /// Lines up rows of cells under a heading. The first `left` columns are words, and the rest are numbers.
 pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>, left: usize) -> String {
-    let rows: Vec<_> =
-        [heading.map(String::from)].into_iter().chain(rows).map(|row| row.map(|it| printable(&it))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
-    let render = |row: &[String; N]| {
+    grid([heading.map(String::from)].into_iter().chain(rows).map(Vec::from).collect(), left)
+}
+
+/// A [`table`] whose first row is its heading.
+pub fn grid(mut rows: Vec<Vec<String>>, left: usize) -> String {
+    rows.iter_mut().flatten().for_each(|cell| *cell = printable(cell));
+    let width = |column: usize| rows.iter().filter_map(|row| Some(row.get(column)?.width())).max().unwrap_or(0);
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let render = |row: &Vec<String>| {
         let cell = |(column, (cell, width)): (usize, (&String, usize))| {
             let padding = " ".repeat(width - cell.width());
             if column < left { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         };
-        format!("{}\n", row.iter().zip(widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end())
+        format!("{}\n", row.iter().zip(widths.iter().copied()).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end())
     };
     rows.iter().map(render).collect()
 }

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use waybill_admin::request::Request;
 use waybill_admin::routing::Realms;
 use waybill_config::lab::files::{Issued, RealmKeys, Settings, interface_towards, rbf_tables};
-use waybill_config::lab::{NodeId, Topology, addresses, tables};
+use waybill_config::lab::{GUEST_NETWORK, NodeId, Topology, addresses, tables};
 use waybill_config::schema::PeerRole;
 use waybill_icing::control::binding::{Binding, BindingChain, Resources};
 use waybill_icing::control::envelope::Signer;
@@ -48,9 +48,7 @@ fn chain(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Option<Bind
             .filter(|(_, provider_chain)| provider_chain.contains(&holder))
             .map(|(node, _)| *node);
         let own = |node| {
-            addresses(node)
-                .map(IpNet::from)
-                .into_iter()
+            topology.routed_to(node).into_iter()
                 .chain(pools(node).into_iter().filter(move |_| topology.has_hosts(node)))
         };
         name = name.child(&topology.nodes[holder])?;
@@ -114,7 +112,8 @@ pub fn write(
         topology.has_hosts(node).then(|| format!("host_addresses = {:?}\n", pools(first).map(|it| it.to_string()))),
     );
     let root = id(topology.root_of(node));
-    text += &format!("\n[[trust]]\nrealm = \"{root}\"\nname = \"{ROOT_NAME}\"\nprefixes = {ROOT_PREFIXES:?}\n");
+    let prefixes: Vec<_> = ROOT_PREFIXES.iter().chain(GUEST_NETWORK.iter().filter(|_| topology.groups.is_some())).collect();
+    text += &format!("\n[[trust]]\nrealm = \"{root}\"\nname = \"{ROOT_NAME}\"\nprefixes = {prefixes:?}\n");
     text += &tables::bandwidth(topology, node);
     text.extend((node == first).then(|| {
         format!(
@@ -123,6 +122,8 @@ pub fn write(
             tables::seal_key(topology)
         )
     }));
+    let groups = topology.groups.as_ref().filter(|_| node == first);
+    text.extend(groups.map(|groups| tables::groups(groups, &topology.nodes[node], id(0))));
     Ok(text)
 }
 

@@ -9,8 +9,7 @@ use ipnet::IpNet;
 use serde_json::Value;
 use waybill_admin::request::{GroupRequest, Request};
 use waybill_config::lab::files::interface_towards;
-use waybill_config::lab::{LabGroups, LabGuest};
-use waybill_crypto::random;
+use waybill_config::lab::{LabGroups, LabGuest, Seed};
 use waybill_groups::settings::GuestSpec;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::netlink::{Existing, KernelHop, Veth};
@@ -25,9 +24,9 @@ const ROUTERS: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(169, 254, 1, 1)), IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1))];
 
 /// Sets up what the daemons need before they start: secrets, IP forwarding and etcd.
-pub fn prepare(groups: &LabGroups, nodes: &[Node]) -> Result<()> {
+pub fn prepare(groups: &LabGroups, nodes: &[Node], seed: &Seed) -> Result<()> {
     for name in [".groups.secret", ".store.secret"] {
-        keys::write(&Path::new(LAB_DIRECTORY).join(name), &random::<32>())?;
+        keys::write(&Path::new(LAB_DIRECTORY).join(name), &seed.bytes::<32>(name))?;
     }
     for node in nodes {
         let switches = ["ipv4/ip_forward", "ipv6/conf/all/forwarding"].map(|switch| format!("/proc/sys/net/{switch}"));

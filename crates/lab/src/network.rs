@@ -5,13 +5,12 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use waybill_admin::status::Status;
-use waybill_config::lab::files::{self, RealmKeys, Settings, interface_towards};
-use waybill_config::lab::{Topology, addresses};
+use waybill_config::lab::files::{self, RealmKeys, Settings};
+use waybill_config::lab::{Seed, Topology, addresses};
 use waybill_groups::settings::GUESTS_PORT;
-use waybill_linux::netlink::Veth;
 
 use super::node::Node;
-use super::{control, guests, rules, underlay};
+use super::{control, guests, links, rules, underlay};
 
 pub struct Lab {
     pub nodes: Vec<Node>,
@@ -26,19 +25,16 @@ impl Lab {
     /// Returns once traffic can flow. Call it inside a sandbox, which is what removes it.
     pub fn build(topology: &Topology, settings: Settings) -> Result<Self> {
         let nodes = topology.nodes.iter().map(|name| Node::create(name)).collect::<Result<Vec<_>>>()?;
-        for link in &topology.links {
-            connect(link.ends.map(|end| &nodes[end]), link.mtu, settings.workers)?;
-        }
+        let seed = Seed::new(topology.seed);
+        links::build(topology, settings, &seed)?;
         let is_icing = topology.carries_icing();
         if !is_icing {
             underlay::route(topology, &nodes).context("cannot give the links their addresses and routes")?;
         }
-        topology.groups.iter().try_for_each(|groups| guests::prepare(groups, &nodes))?;
-        let rules = topology.underlay.map(|_| rules::issue(topology, &nodes)).transpose()?;
-        let mut realms: Vec<RealmKeys> = Vec::new();
-        for node in 0..nodes.len() {
-            realms.push(realms.get(topology.first_forwarder(node)).cloned().unwrap_or_else(RealmKeys::generate));
-        }
+        topology.groups.iter().try_for_each(|groups| guests::prepare(groups, &nodes, &seed))?;
+        let rules = topology.underlay.map(|_| rules::issue(topology, &nodes, &seed)).transpose()?;
+        let realm = |node| RealmKeys::from_seed(&seed, &topology.nodes[topology.first_forwarder(node)]);
+        let realms: Vec<_> = (0..nodes.len()).map(realm).collect();
         for (id, (node, realm)) in nodes.iter().zip(&realms).enumerate() {
             realm.write(&node.directory)?;
             node.record_addresses(addresses(topology.first_forwarder(id)))?;
@@ -77,19 +73,6 @@ impl Lab {
     pub fn statuses(&self) -> Result<Vec<Status>> {
         self.nodes.iter().map(Node::status).collect()
     }
-}
-
-/// Joins two nodes with a veth pair that has no addresses, so that only the routers can use it.
-pub fn connect([near, far]: [&Node; 2], mtu: usize, queues: usize) -> Result<()> {
-    let (name, peer_name) = (interface_towards(&far.name), interface_towards(&near.name));
-    let veth = Veth { name: &name, peer_name: &peer_name, peer_namespace: &far.namespace, mtu, queues };
-    near.netlink()?.add_veth(&veth).context("cannot make a veth pair (`sudo modprobe veth` loads its driver)")?;
-    for (node, name) in [(near, name), (far, peer_name)] {
-        let mut netlink = node.netlink()?;
-        let index = netlink.existing_link(&name)?.index;
-        netlink.bring_up_quietly(index)?;
-    }
-    Ok(())
 }
 
 fn summarize(statuses: &[Status]) -> String {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use waybill_config::lab::files::Issued;
-use waybill_config::lab::{LabRule, NodeId, Topology, addresses};
+use waybill_config::lab::{LabRule, NodeId, Seed, Topology, addresses};
 use waybill_crypto::signature::SigningSecret;
 use waybill_linux::clock;
 use waybill_rbf::certificate::{RuleId, RuleTerms};
@@ -23,11 +23,12 @@ const LEASE: Duration = Duration::from_secs(365 * 86_400);
 
 /// Writes the keys and signed rules. A node that the lab file gives no rule gets an open one, or with `[names]`
 /// only one that leads to its services.
-pub fn issue(topology: &Topology, nodes: &[Node]) -> Result<Issued> {
-    let (certifier, mut files, now) = (SigningSecret::generate(), Vec::new(), clock::now());
-    let authority = topology.names.is_some().then(SigningSecret::generate);
+pub fn issue(topology: &Topology, nodes: &[Node], seed: &Seed) -> Result<Issued> {
+    let key = |purpose: &str| SigningSecret::from_bytes(&seed.bytes(purpose));
+    let (certifier, mut files, now) = (key("certifier"), Vec::new(), clock::now());
+    let authority = topology.names.is_some().then(|| key("authority"));
     for (id, node) in nodes.iter().enumerate() {
-        let owner = SigningSecret::generate();
+        let owner = key(&format!("owner {}", node.name));
         keys::write(&node.directory.join("certifier.secret"), certifier.expose())?;
         keys::write(&node.directory.join("owner.secret"), owner.expose())?;
         if let Some(authority) = &authority {

@@ -30,8 +30,8 @@ pub(super) fn attach(file: &File, name: &str, flags: c_int) -> io::Result<()> {
     busy_retry::while_busy(|| request(file, libc::TUNSETIFF, name, flags | libc::IFF_NO_PI))
 }
 
-/// Opens a TAP device for a function. One that already existed keeps its settings.
-pub(super) fn open_for_long_frames(name: &str) -> io::Result<File> {
+/// Opens a TAP device that takes frames of any length. One that already existed keeps its settings.
+pub fn open_for_long_frames(name: &str) -> io::Result<File> {
     let (file, mut netlink) = (open_clone_device()?, Netlink::open()?);
     let existed = netlink.link(name)?.is_some();
     attach(&file, name, libc::IFF_TAP)?;

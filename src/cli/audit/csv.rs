@@ -1,26 +1,20 @@
 //! A report's flows as CSV (RFC 4180).
 
 use waybill_audit::verify::report::{FlowReport, Report};
-use waybill_wire::text::printable;
 
 use super::words::{date, protocol};
+use crate::cli::output::csv_cell;
 
 const HEADING: &str = "first,last,source,src_port,destination,dst_port,protocol,packets,bytes,path,confirmed_by,site,verdict,rule,serial,problem";
-
-/// A spreadsheet would run a cell that starts like a formula, so such a cell gets an apostrophe first.
-fn cell(text: &str) -> String {
-    let (text, is_formula) = (printable(text), text.trim_start().starts_with(['=', '+', '-', '@']));
-    format!("\"{}{}\"", if is_formula { "'" } else { "" }, text.replace('"', "\"\""))
-}
 
 pub fn render(report: &Report) -> String {
     let row = |flow: &FlowReport| {
         let FlowReport { source, src_port, destination, dst_port, packets, bytes, serial, .. } = flow;
         let (times, protocol) = ([flow.first, flow.last].map(date).join(","), protocol(flow.protocol));
         let texts = [&flow.path.join(" > "), &flow.confirmed_by.join(" "), &flow.site, &flow.verdict]
-            .map(|it| cell(it))
+            .map(|it| csv_cell(it))
             .join(",");
-        let [rule, problem] = [&flow.rule, &flow.problem].map(|it| cell(it.as_deref().unwrap_or_default()));
+        let [rule, problem] = [&flow.rule, &flow.problem].map(|it| csv_cell(it.as_deref().unwrap_or_default()));
         format!(
             "{times},{source},{src_port},{destination},{dst_port},{protocol},{packets},{bytes},{texts},{rule},{serial},{problem}\r\n"
         )
@@ -32,6 +26,6 @@ pub fn render(report: &Report) -> String {
 mod tests {
     #[test]
     fn no_text_becomes_a_formula_or_another_cell() {
-        assert_eq!([" =1+1", "@a\",\"b", "a-b"].map(super::cell), ["\"' =1+1\"", "\"'@a\"\",\"\"b\"", "\"a-b\""]);
+        assert_eq!([" =1+1", "@a\",\"b", "a-b"].map(super::csv_cell), ["\"' =1+1\"", "\"'@a\"\",\"\"b\"", "\"a-b\""]);
     }
 }

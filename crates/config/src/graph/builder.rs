@@ -4,6 +4,7 @@ use hashbrown::HashMap;
 use waybill_icing::relationship::Relationship;
 use waybill_wire::suggest::suggest;
 
+use super::coordinates::CoordinateTexts;
 use super::weights::{self, Weights};
 use super::{Edge, FaultAt, Graph, Node, contradiction};
 
@@ -12,7 +13,14 @@ pub struct GraphBuilder {
     nodes: Vec<Node>,
     indices: HashMap<String, usize>,
     edges: Vec<NamedEdge>,
-    weights: Vec<Weights>,
+    unparsed: Unparsed,
+}
+
+/// What only some commands use, for each edge and each node. It is empty if the syntax has none.
+#[derive(Default)]
+pub struct Unparsed {
+    pub weights: Vec<Weights>,
+    pub coordinates: Vec<CoordinateTexts>,
 }
 
 struct NamedEdge {
@@ -22,12 +30,14 @@ struct NamedEdge {
 }
 
 impl GraphBuilder {
-    pub fn add_node(&mut self, at: usize, id: Option<&str>, label: Option<&str>) -> Result<(), FaultAt> {
+    pub fn add_node(&mut self, id: Option<&str>, label: Option<&str>, coordinates: CoordinateTexts) -> Result<(), FaultAt> {
+        let at = coordinates.at;
         let id = non_empty(id).ok_or_else(|| FaultAt::new(at, "this node has no id", "give it one of its own"))?;
         if self.indices.insert(id.into(), self.nodes.len()).is_some() {
             return Err(FaultAt::new(at, format!("an earlier node has the id {id:?} too"), "give each its own"));
         }
         self.nodes.push(Node { id: id.into(), label: non_empty(label).map(String::from) });
+        self.unparsed.coordinates.push(coordinates);
         Ok(())
     }
 
@@ -49,16 +59,16 @@ impl GraphBuilder {
         };
         let relationship = non_empty(relationship).map(named).transpose()?;
         self.edges.push(NamedEdge { at, ends: [source.into(), target.into()], relationship });
-        self.weights.push(weights);
+        self.unparsed.weights.push(weights);
         Ok(())
     }
 
     /// Applies the graph's `directed` to the edges so far that have none of their own.
     pub fn set_directed(&mut self, text: &str) {
-        self.weights.iter_mut().for_each(|edge| _ = edge.directed.get_or_insert_with(|| weights::direction(text)));
+        self.unparsed.weights.iter_mut().for_each(|edge| _ = edge.directed.get_or_insert_with(|| weights::direction(text)));
     }
 
-    pub fn finish(self) -> Result<(Graph, Vec<Weights>), FaultAt> {
+    pub fn finish(self) -> Result<(Graph, Unparsed), FaultAt> {
         if self.nodes.is_empty() {
             return Err(FaultAt::new(0, "it has no graph with nodes", "check that it is the right file"));
         }
@@ -72,7 +82,7 @@ impl GraphBuilder {
         };
         let edges = self.edges.iter().map(resolve).collect::<Result<_, FaultAt>>()?;
         let graph = Graph { is_as_graph: false, nodes: self.nodes, edges };
-        Ok((contradiction::check(graph, |edge| self.edges[edge].at)?, self.weights))
+        Ok((contradiction::check(graph, |edge| self.edges[edge].at)?, self.unparsed))
     }
 }
 

@@ -1,6 +1,7 @@
 //! GML: nested lists of keys and values.
 
 use super::builder::GraphBuilder;
+use super::coordinates::{self, CoordinateTexts};
 use super::weights::{self, Weights};
 use super::{FaultAt, MAX_NESTING};
 
@@ -25,8 +26,9 @@ fn graph(reader: &mut Reader) -> Result<GraphBuilder, FaultAt> {
     while let Some(KeyValue { at, key, value }) = reader.entry()? {
         match value {
             Value::List if key.eq_ignore_ascii_case("node") => {
-                let [id, label, name] = reader.values(["id", "label", "name"])?;
-                builder.add_node(at, id.as_deref(), label.or(name).as_deref())?;
+                let [latitude, longitude] = coordinates::KEYS;
+                let [id, label, name, texts @ ..] = reader.values(["id", "label", "name", latitude, longitude])?;
+                builder.add_node(id.as_deref(), label.or(name).as_deref(), CoordinateTexts { at, texts })?;
             }
             Value::List if key.eq_ignore_ascii_case("edge") => {
                 let [risk, bandwidth, speed] = weights::KEYS;

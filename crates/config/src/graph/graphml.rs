@@ -4,6 +4,7 @@ use roxmltree::{Document, Error, Node as Element, ParsingOptions};
 use waybill_wire::text::printable;
 
 use super::builder::GraphBuilder;
+use super::coordinates::{self, CoordinateTexts};
 use super::weights::{self, Weights};
 use super::{FaultAt, MAX_NESTING};
 
@@ -31,6 +32,7 @@ pub fn parse(text: &str) -> Result<GraphBuilder, FaultAt> {
         return Err(FaultAt::new(offset_of(second), "this is a second graph", "keep one to a file"));
     }
     let [label, name] = ["label", "name"].map(|name| Attribute::declared(root, "node", name));
+    let coordinates = coordinates::KEYS.map(|name| Attribute::declared(root, "node", name));
     let relationship = Attribute::declared(root, "edge", "relationship");
     let weights = weights::KEYS.map(|name| Attribute::declared(root, "edge", name));
     let is_in_graph = |element: &Element| element.parent().is_some_and(|parent| parent.has_tag_name("graph"));
@@ -39,7 +41,8 @@ pub fn parse(text: &str) -> Result<GraphBuilder, FaultAt> {
         match element.tag_name().name() {
             "node" => {
                 let label = label.of(element).or_else(|| name.of(element)).or_else(|| yed_label(element));
-                builder.add_node(offset_of(element), element.attribute("id"), label.as_deref())?;
+                let (at, texts) = (offset_of(element), coordinates.each_ref().map(|it| it.of(element)));
+                builder.add_node(element.attribute("id"), label.as_deref(), CoordinateTexts { at, texts })?;
             }
             "edge" => {
                 let ends = ["source", "target"].map(|end| element.attribute(end));

@@ -3,6 +3,7 @@
 mod builder;
 mod caida;
 mod contradiction;
+mod coordinates;
 mod gml;
 mod graphml;
 #[cfg(test)]
@@ -19,6 +20,8 @@ use waybill_settings::read::{self, Comments};
 use waybill_settings::source::Fault;
 use waybill_wire::suggest::suggest;
 
+use self::builder::Unparsed;
+pub use self::coordinates::Coordinates;
 use self::weights::Weights;
 
 const MAX_FILE_LEN: usize = 64 << 20;
@@ -76,7 +79,7 @@ impl Graph {
 
     /// Also returns a link for each edge. By default a link is bidirectional and has a risk of 1.
     pub fn load_with_links(path: &Path, wants_bandwidths: bool) -> Result<(Self, Vec<Link>), FileError> {
-        Self::load_and(path, |graph, weights| {
+        Self::load_and(path, |graph, Unparsed { weights, .. }| {
             let mut links = Vec::with_capacity(graph.edges.len());
             for (index, &Edge { ends, .. }) in graph.edges.iter().enumerate() {
                 let risk = weights.get(index).map_or(Ok(None), Weights::risk)?.unwrap_or(super::values::DEFAULT_RISK);
@@ -88,7 +91,12 @@ impl Graph {
         })
     }
 
-    fn load_and<T>(path: &Path, finish: impl FnOnce(Self, Vec<Weights>) -> Result<T, FaultAt>) -> Result<T, FileError> {
+    /// Those of each node, where the file has them.
+    pub fn load_coordinates(path: &Path) -> Result<Vec<Option<Coordinates>>, FileError> {
+        Self::load_and(path, |_, unparsed| unparsed.coordinates.iter().map(|texts| texts.parse()).collect())
+    }
+
+    fn load_and<T>(path: &Path, finish: impl FnOnce(Self, Unparsed) -> Result<T, FaultAt>) -> Result<T, FileError> {
         let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         if matches!(&*extension, "bz2" | "gz" | "xz" | "zip" | "zst") {
             return Err(FileError::new(path, "it is compressed", "unpack it first"));
@@ -99,19 +107,18 @@ impl Graph {
             "graphml" => Syntax::GraphMl,
             _ => Syntax::of(&text),
         };
-        Self::parse(&text, syntax).and_then(|(graph, weights)| finish(graph, weights)).map_err(
+        Self::parse(&text, syntax).and_then(|(graph, unparsed)| finish(graph, unparsed)).map_err(
             |FaultAt(at, Fault(problem, mend))| {
                 FileError::new(path, problem, mend).after(text.get(..at).unwrap_or_default())
             },
         )
     }
 
-    /// Also returns each edge's weights, if the syntax has any.
-    fn parse(text: &str, syntax: Syntax) -> Result<(Self, Vec<Weights>), FaultAt> {
+    fn parse(text: &str, syntax: Syntax) -> Result<(Self, Unparsed), FaultAt> {
         match syntax {
             Syntax::Gml => gml::parse(text)?.finish(),
             Syntax::GraphMl => graphml::parse(text)?.finish(),
-            Syntax::Caida => caida::parse(text).map(|graph| (graph, Vec::new())),
+            Syntax::Caida => caida::parse(text).map(|graph| (graph, Unparsed::default())),
         }
     }
 

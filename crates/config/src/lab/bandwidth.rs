@@ -1,4 +1,4 @@
-//! The rates and risks of a lab's links, and its reserved and split routes.
+//! The conditions and risks of a lab's links, and its reserved and split routes.
 
 use std::collections::BTreeMap;
 
@@ -7,15 +7,15 @@ use toml::Spanned;
 use waybill_reservations::settings::TERMS;
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, Number, Source, Text};
-use waybill_wire::rate::Rate;
 
+use super::conditions::Conditions;
 use super::{NodeId, Topology};
 use crate::route_plan::{RouteService, ServiceKeys};
 use crate::schema::Splitting;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LinkProperties {
-    pub rate: Option<Rate>,
+    pub conditions: Conditions,
     pub risk: Option<f64>,
 }
 

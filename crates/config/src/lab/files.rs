@@ -15,7 +15,7 @@ use waybill_settings::values::LOCAL_PORT;
 use waybill_wire::icing::Form;
 use waybill_wire::path::{RealmId, Vnode};
 
-use super::{NodeId, Topology, addresses, tables};
+use super::{NodeId, Seed, Topology, addresses, tables};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -40,6 +40,12 @@ pub struct RealmKeys {
 impl RealmKeys {
     pub fn generate() -> Self {
         Self { secret: RealmSecret::generate(), root: PrefixKey::root(Key::generate()) }
+    }
+
+    pub fn from_seed(seed: &Seed, realm: &str) -> Self {
+        let secret = (0..).find_map(|attempt| RealmSecret::from_bytes(&seed.bytes(&format!("realm {realm} {attempt}"))));
+        let root = PrefixKey::root(Key::new(seed.bytes(&format!("vnodes {realm}"))));
+        Self { secret: secret.expect("nearly every number is a key"), root }
     }
 
     pub fn vnode_key(&self, vnode: Vnode) -> VnodeKey {
@@ -95,7 +101,7 @@ pub fn node_config(
 ) -> Result<String> {
     let is_icing = topology.carries_icing();
     let neighbor = |other: NodeId| (topology.nodes[other].as_str(), is_icing.then(|| realms[other].secret.id()));
-    let neighbors: Vec<_> = topology.neighbors(node).filter(|_| is_icing || rules.is_some()).map(neighbor).collect();
+    let neighbors: Vec<_> = topology.neighbors(node).filter(|_| topology.has_ports()).map(neighbor).collect();
     let (others, rule_key) =
         (Vec::from_iter(topology.neighbors(node)), if rules.is_some() { "require_rule = true\n" } else { "" });
     let port_keys = |index: usize| tables::port_keys(topology, [node, others[index]]) + rule_key;
@@ -142,7 +148,8 @@ fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Stri
         };
         topology.routed_to(node).iter().map(text).collect::<Vec<_>>()
     };
-    let mut text = String::new();
+    let site = |node: NodeId| format!("\n[[site]]\nname = \"{}\"\nrealm = \"{}\"\n", name(node), realms[node].secret.id());
+    let mut text: String = (0..realms.len()).map(site).collect();
     let paths = topology.paths_from(node);
     for other in (0..realms.len()).filter(|other| paths.iter().any(|path| path[1..].contains(other))) {
         let (name, realm) = (name(other), realms[other].secret.id());

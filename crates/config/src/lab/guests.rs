@@ -103,9 +103,14 @@ impl Topology {
     }
 
     pub(super) fn check_guests(&self) -> Result<(), Fault> {
-        let is_mixed = self.groups.is_some() && (self.underlay.is_some() || self.control.style.is_some());
-        if is_mixed {
-            Err(Fault::new("a lab with guests has neither rules nor a control plane", "leave those out"))
+        let needs_icing = self.control.style.is_some() || self.underlay == Some(Underlay::Icing);
+        let Some(groups) = &self.groups else { return Ok(()) };
+        let lacks_gateway = |host: NodeId| self.first_forwarder(host) != host || self.realm_of_host(host).is_some();
+        if groups.is_over_ip && needs_icing {
+            Err(Fault::new("this lab needs ICING, and its guests go over IP", "remove `over` from [groups]"))
+        } else if let Some(guest) = groups.guests.iter().find(|guest| lacks_gateway(guest.host)) {
+            let problem = format!("{} has no prefix to give the guest {}", self.nodes[guest.host], guest.name);
+            Err(Fault::new(problem, "put it on a realm's first forwarder"))
         } else {
             Ok(())
         }
@@ -114,6 +119,11 @@ impl Topology {
     /// Whether links carry ICING, and not the kernels' IP.
     pub fn carries_icing(&self) -> bool {
         self.underlay != Some(Underlay::Ip) && self.groups.as_ref().is_none_or(|groups| !groups.is_over_ip)
+    }
+
+    /// Whether the routers have ports on the links. Guests that go over IP with no rules need none.
+    pub fn has_ports(&self) -> bool {
+        self.carries_icing() || self.underlay.is_some()
     }
 
     /// What is routed to a node: its own addresses, and the prefixes of its guests.

@@ -1,6 +1,7 @@
 //! Imports a lab's topology from a GML, GraphML or AS relationship file.
 
 use std::path::Path;
+use std::time::Duration;
 
 use waybill_icing::relationship::Relationship;
 use waybill_linux::backend::DEFAULT_MTU;
@@ -9,13 +10,20 @@ use waybill_settings::source::Fault;
 use waybill_wire::icing::Form;
 use waybill_wire::path::MAX_HOPS;
 
-use super::{LinkProperties, MAX_NAME_LEN, MAX_NODES, Topology};
+use super::{LinkProperties, LinkSpec, MAX_NAME_LEN, MAX_NODES, Topology};
 use crate::graph::{Edge, Graph};
 use crate::schema::PeerRole;
 use crate::values::DEFAULT_RISK;
 
 /// An MTU that fits the full header of the longest possible path.
 const WIDE_MTU: usize = 3500;
+/// The speed of light in glass fibre.
+const KM_PER_SECOND: f64 = 200_000.0;
+
+pub(super) fn is_graph(path: &Path) -> bool {
+    let ending = path.extension().unwrap_or_default();
+    ["gml", "graphml", "xml", "txt"].iter().any(|it| ending.eq_ignore_ascii_case(it))
+}
 
 impl Topology {
     /// Parallel edges become one link, since an interface is named after the neighbour. Self-loops are left out.
@@ -37,7 +45,7 @@ impl Topology {
                 topology.control.relate(ends, relationship.map_or(PeerRole::Mutual, role));
                 topology.bandwidth.set_link(
                     ends,
-                    LinkProperties { rate: None, risk: Some(link.risk).filter(|it| *it != DEFAULT_RISK) },
+                    LinkProperties { risk: Some(link.risk).filter(|it| *it != DEFAULT_RISK), ..Default::default() },
                 );
             }
         }
@@ -46,6 +54,23 @@ impl Topology {
             topology.links.iter_mut().for_each(|link| link.mtu = WIDE_MTU);
         }
         Ok(topology)
+    }
+
+    /// Gives each link the delay of the distance between its ends, in the graph that the lab was made from.
+    /// Returns the nodes that have no coordinates, whose links get none.
+    pub fn delay_by_distance(&mut self, graph: &Path) -> Result<Vec<&str>, FileError> {
+        let places = if is_graph(graph) { Graph::load_coordinates(graph)? } else { Vec::new() };
+        if places.len() != self.nodes.len() || places.iter().all(Option::is_none) {
+            let mend = "use a GML or GraphML file whose nodes have a Latitude and a Longitude";
+            return Err(FileError::new(graph, "it has no coordinates to take delays from", mend));
+        }
+        for &LinkSpec { ends, .. } in &self.links {
+            let km = places[ends[0]].zip(places[ends[1]]).map_or(0.0, |(one, other)| one.km_to(other));
+            let mut properties = self.bandwidth.link(ends);
+            properties.conditions.delay = Duration::from_micros((1e6 * km / KM_PER_SECOND).round() as u64);
+            self.bandwidth.set_link(ends, properties);
+        }
+        Ok(self.nodes.iter().zip(places).filter(|(_, place)| place.is_none()).map(|(name, _)| &**name).collect())
     }
 }
 

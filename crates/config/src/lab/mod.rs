@@ -1,6 +1,7 @@
 //! A lab's topology: `line:N`, `ring:N`, a lab file, or a graph.
 
 mod bandwidth;
+pub mod conditions;
 mod control;
 pub mod files;
 mod guests;
@@ -8,6 +9,7 @@ mod import;
 mod names;
 mod paths;
 mod rbf;
+mod seed;
 pub mod tables;
 
 use std::collections::BTreeMap;
@@ -16,18 +18,19 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use toml::Spanned;
 use waybill_icing::terms::Style;
 use waybill_linux::backend::{DEFAULT_MTU, MTU_RANGE};
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, List, Source, Text};
-use waybill_settings::units;
 use waybill_wire::path::MAX_HOPS;
 use waybill_wire::port::MAX_PORTS;
 use waybill_wire::suggest::suggest;
 
 use self::bandwidth::RouteTable;
 pub use self::bandwidth::{Bandwidth, LinkProperties};
+use self::conditions::Conditions;
 pub use self::control::Control;
 use self::control::RealmTable;
 pub use self::guests::{GUEST_NETWORK, LabGroups, LabGuest};
@@ -36,6 +39,7 @@ pub use self::names::LabNames;
 use self::names::NamesTable;
 pub use self::rbf::{LabRouter, LabRule, Underlay};
 use self::rbf::{RouterTable, RuleTable};
+pub use self::seed::Seed;
 use super::values;
 use crate::schema::PeerRole;
 
@@ -77,6 +81,8 @@ pub struct Topology {
     pub is_unsealed: bool,
     /// The nodes that senders name as readers, besides those that have functions.
     pub readers: Vec<NodeId>,
+    /// With the same number, a lab has the same keys.
+    pub seed: Option<u64>,
 }
 
 /// Where a lab's paths come from.
@@ -147,6 +153,17 @@ struct LabFile {
     groups: Option<GroupsTable>,
     #[serde(default)]
     guest: Vec<Spanned<GuestTable>>,
+    // An experiment's file may describe its own lab.
+    #[serde(rename = "title")]
+    _title: Option<IgnoredAny>,
+    #[serde(rename = "runs")]
+    _runs: Option<IgnoredAny>,
+    #[serde(rename = "parameters")]
+    _parameters: Option<IgnoredAny>,
+    #[serde(rename = "step")]
+    _step: Option<IgnoredAny>,
+    #[serde(rename = "plot")]
+    _plot: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -155,6 +172,9 @@ struct LinkTable {
     between: List,
     mtu: Option<Spanned<i64>>,
     relationship: Option<PeerRole>,
+    delay: Option<Text>,
+    jitter: Option<Text>,
+    loss: Option<Text>,
     rate: Option<Text>,
     risk: Option<Spanned<f64>>,
 }
@@ -168,14 +188,13 @@ struct PathTable {
 impl Topology {
     /// `underlay` and `paths` override a lab file's choices. An `underlay` switches RBF on.
     pub fn from_argument(argument: &str, underlay: Option<Underlay>, paths: Option<PathSource>) -> Result<Self> {
-        let ending = Path::new(argument).extension().unwrap_or_default().to_ascii_lowercase();
         let mut topology = match argument.split_once(':') {
             Some(("line", count)) => Self::chain(node_count(argument, count, 2)?, false),
             Some(("ring", count)) => Self::chain(node_count(argument, count, 3)?, true),
             _ if !Path::new(argument).exists() => {
                 bail!("{argument:?} is not a topology; use line:N, ring:N or the path of a lab file or a graph")
             }
-            _ if ["gml", "graphml", "xml", "txt"].iter().any(|it| ending == *it) => Self::import(Path::new(argument))?,
+            _ if import::is_graph(Path::new(argument)) => Self::import(Path::new(argument))?,
             _ => Self::load(Path::new(argument))?,
         };
         topology.underlay = underlay.or(topology.underlay);
@@ -216,9 +235,9 @@ impl Topology {
             let mtu = source.number("mtu", link.mtu.as_ref(), MIN_LINK_MTU..=*MTU_RANGE.end())?.unwrap_or(DEFAULT_MTU);
             source.check(&link.between, |_| topology.add_link(&ends, mtu))?;
             link.relationship.into_iter().for_each(|role| topology.control.relate([ends[0], ends[1]], role));
-            let rate = source.optional(&link.rate, |text| units::rate(text))?;
+            let conditions = Conditions::check(&source, [&link.delay, &link.jitter, &link.loss, &link.rate])?;
             let risk = source.optional(&link.risk, |it| values::risk(*it))?;
-            topology.bandwidth.set_link([ends[0], ends[1]], LinkProperties { rate, risk });
+            topology.bandwidth.set_link([ends[0], ends[1]], LinkProperties { conditions, risk });
         }
         for path in &file.path {
             source.limit("hops on this path", path.nodes.get_ref(), MAX_HOPS)?;

@@ -1,9 +1,13 @@
 //! The lines of a node's configuration that come from a lab's links, routes, names and groups.
 
 use ipnet::IpNet;
+use serde::Deserialize;
 use waybill_multipath::Throughput;
 use waybill_rbf::services::agreement::Agreement;
 use waybill_settings::save::toml_list;
+use waybill_settings::error::FileError;
+use waybill_settings::source::{Source, Text};
+use waybill_wire::rate::Rate;
 use waybill_wire::path::RealmId;
 
 use super::{GUEST_NETWORK, LabGroups, LabNames, LinkProperties, NodeId, Topology, addresses};
@@ -15,11 +19,36 @@ pub const ETCD_URL: &str = "http://127.0.0.1:2379";
 /// The capacity that reservations assume for a link with no rate.
 const CAPACITY: &str = "1Gbit";
 
-pub fn port_keys(topology: &Topology, ends: [NodeId; 2]) -> String {
-    let LinkProperties { rate, risk } = topology.bandwidth.link(ends);
+fn rate_key(topology: &Topology, rate: Option<Rate>) -> String {
     let capacity = topology.control.style.map(|_| format!("capacity = \"{CAPACITY}\"\n"));
-    let rate = rate.map(|rate| format!("rate = \"{}bit\"\n", rate.0)).or(capacity);
-    rate.into_iter().chain(risk.map(|risk| format!("risk = {risk:?}\n"))).collect()
+    rate.map(|rate| format!("rate = \"{}bit\"\n", rate.0)).or(capacity).unwrap_or_default()
+}
+
+pub fn port_keys(topology: &Topology, ends: [NodeId; 2]) -> String {
+    let LinkProperties { conditions, risk } = topology.bandwidth.link(ends);
+    rate_key(topology, conditions.rate) + &risk.map(|risk| format!("risk = {risk:?}\n")).unwrap_or_default()
+}
+
+/// A node's configuration, which its user may have edited, with another rate for the port on one interface.
+pub fn with_rate(topology: &Topology, config: &Source, interface: &str, rate: Option<Rate>) -> Result<String, FileError> {
+    #[derive(Deserialize)]
+    struct Port {
+        interface: Option<Text>,
+        rate: Option<Text>,
+        capacity: Option<Text>,
+    }
+    #[derive(Deserialize)]
+    struct Ports {
+        #[serde(default)]
+        port: Vec<Port>,
+    }
+    let mut lines: Vec<_> = config.text().lines().map(|line| format!("{line}\n")).collect();
+    for port in config.parse::<Ports>()?.port {
+        let Some(name) = port.interface.filter(|name| name.get_ref() == interface) else { continue };
+        port.rate.iter().chain(&port.capacity).for_each(|old| lines[config.line_of(old) - 1].clear());
+        lines[config.line_of(&name) - 1] += &rate_key(topology, rate);
+    }
+    Ok(lines.concat())
 }
 
 /// A line for `[gateway]`.

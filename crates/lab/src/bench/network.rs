@@ -19,7 +19,7 @@ use waybill_network::sync::reports::Progress;
 
 use super::cpus::process_time;
 use super::memory::resident_bytes;
-use crate::network::connect;
+use crate::links::veth::connect;
 use crate::node::{Node, output, own_program};
 use crate::{TIMEOUT, wait_for};
 

@@ -7,6 +7,7 @@ mod policy;
 mod route_changes;
 mod routing;
 mod tables;
+mod traffic_control;
 mod watch;
 
 use std::io;
@@ -32,6 +33,7 @@ pub use self::policy::{PolicyRule, Selector};
 pub use self::route_changes::{Placement, RouteChange, RouteChanges};
 pub use self::routing::{Existing, RouteKey, Table};
 pub use self::tables::{KernelAddress, KernelHop, KernelRoute, RouteKind, RouteOrigin};
+pub use self::traffic_control::{Hook, Netem};
 pub use self::watch::{LinkWatch, Notice, RoutingWatch, Subscription, TableWatch};
 use super::namespace::NetNamespace;
 
@@ -210,6 +212,12 @@ impl Netlink {
             RouteNetlinkMessage::NewLink(end(veth.name, LinkAttribute::LinkInfo(info))),
             NLM_F_CREATE | NLM_F_EXCL,
         )
+    }
+
+    pub fn remove_link(&mut self, index: InterfaceIndex) -> io::Result<()> {
+        let mut message = link_message(Vec::new());
+        message.header.index = index.0;
+        self.request_with_ack(RouteNetlinkMessage::DelLink(message), 0)
     }
 
     fn set_link(&mut self, index: InterfaceIndex, flags: LinkFlags, attributes: Vec<LinkAttribute>) -> io::Result<()> {

@@ -11,7 +11,7 @@ use waybill_config::lab::files::interface_towards;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::netlink::Existing;
 
-use crate::network::connect;
+use crate::links::veth::connect;
 use crate::node::{Node, output, own_program};
 use crate::sandbox::LAB_DIRECTORY;
 use crate::{TIMEOUT, wait_for};

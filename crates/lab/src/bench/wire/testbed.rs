@@ -21,7 +21,7 @@ use super::load::{Load, SINK, SOURCE};
 use super::meter::Totals;
 use crate::bench::cpus::{self, idle_time};
 use crate::bench::rule_traffic::{RECEIVERS, SENDERS};
-use crate::network::connect;
+use crate::links::veth::connect;
 use crate::node::Node;
 use crate::{TIMEOUT, sandbox, wait_for};
 

@@ -1,3 +1,7 @@
+mod experiment;
+mod link;
+mod options;
+
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -8,16 +12,15 @@ use anyhow::{Context, Result};
 use nix::unistd::Pid;
 use serde_json::json;
 use waybill_config::lab::files::Settings;
-use waybill_config::lab::{PathSource, Topology, Underlay};
-use waybill_config::pipeline::MAX_WORKERS;
+use waybill_config::lab::Topology;
 use waybill_lab::network::Lab;
 use waybill_lab::node::{Node, own_program};
 use waybill_lab::sandbox::{self, LAB_DIRECTORY, Signals};
 use waybill_lab::{names, picture, signals};
 use waybill_linux::namespace::unblock_signals_in;
 
+use self::options::LabOptions;
 use super::output::{self, Format};
-use super::{VethBackend, within};
 
 const NODE: &str = "A node's name, such as r1";
 
@@ -29,26 +32,15 @@ pub enum Command {
         after_help = "Examples:\n  waybill lab run line:7\n  waybill lab run ring:5 -- waybill lab exec r1 -- ping -c 3 10.77.0.3"
     )]
     Run {
-        /// line:N, ring:N, a lab file, or a GML or GraphML file
-        topology: String,
-        #[arg(long, default_value = "auto")]
-        backend: VethBackend,
-        /// Worker threads in each router
-        #[arg(long, value_name = "N", default_value = "1", value_parser = within(1..=MAX_WORKERS))]
-        workers: usize,
-        /// Where paths come from [default: as a lab file says, or else static]
-        #[arg(long, value_name = "STYLE")]
-        control: Option<PathSource>,
-        /// Give every node a signed rule, and refuse packets that have none
-        #[arg(long, value_name = "OVER")]
-        rbf: Option<Underlay>,
-        /// Have the gateways send in clear, so that a capture on any link shows the packets
-        #[arg(long)]
-        no_seal: bool,
+        #[command(flatten)]
+        options: LabOptions,
         /// What to run once traffic can flow. The lab exits with its status [default: a shell]
         #[arg(last = true)]
         command: Vec<OsString>,
     },
+    Experiment(experiment::Args),
+    #[command(hide = true)]
+    Steps(experiment::StepsArgs),
     /// Print a picture of a topology, in SVG, without building it
     #[command(after_help = "Example:\n  waybill lab draw ring:6 > ring.svg")]
     Draw {
@@ -64,6 +56,7 @@ pub enum Command {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
+    Link(link::Args),
     /// List the lab's nodes, with their addresses
     #[command(after_help = "Example:\n  waybill lab nodes")]
     Nodes,
@@ -108,13 +101,14 @@ impl Command {
         let pid =
             |node: &Node| node.pid().and_then(|pid| format.print(&json!({ "pid": pid.as_raw() }), |_| pid.to_string()));
         match self {
-            Self::Run { topology, backend, workers, rbf, command, control, no_seal } => {
-                return run_lab(
-                    &Topology { is_unsealed: no_seal, ..Topology::from_argument(&topology, rbf, control)? },
-                    Settings { backend: backend.into(), workers },
-                    &command,
-                );
+            Self::Run { options, command } => {
+                let (topology, warning) = options.topology()?;
+                output::warn(warning);
+                return run_lab(&topology, options.settings(), &command);
             }
+            Self::Experiment(args) => args.run(format),
+            Self::Steps(args) => args.run(),
+            Self::Link(args) => args.run(format),
             Self::Draw { topology } => {
                 answer("svg", picture::topology::draw(&Topology::from_argument(&topology, None, None)?))
             }
