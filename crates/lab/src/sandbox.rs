@@ -13,12 +13,10 @@ use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use waybill_linux::namespace::{ForkSide, NetNamespace, fork_isolated, succeeds_in_child};
 use waybill_settings::SERVICE_DIRECTORY;
+pub use waybill_settings::lab_node::{LAB_DIRECTORY, NAMESPACE_DIRECTORY};
 
 use super::signals;
 
-pub const LAB_DIRECTORY: &str = "/run/waybill-lab";
-/// Where `ip netns` looks, so that `ip -n r1 link` works inside a lab.
-pub const NAMESPACE_DIRECTORY: &str = "/run/netns";
 const NONE: Option<&str> = None;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,6 +5,7 @@
 pub mod error;
 pub mod hex_lines;
 pub mod keys;
+pub mod lab_node;
 pub mod read;
 pub mod save;
 pub mod source;
