@@ -84,13 +84,14 @@ impl Args {
         output::warn(config.iter().flat_map(|config| &config.warnings));
         let mut frame_decoder = FrameDecoder::new(config.as_ref().map(realm_names).unwrap_or_default());
         let port = config.as_ref().zip(self.port.as_ref()).map(|(config, name)| config.port_named(name)).transpose()?;
-        let mut evaluator = config.map(|config| Evaluator::new(config, port)).transpose()?;
         let bytes = captures::read(&self.capture, captures::MAX_INPUT_LEN)?;
         let (records, mut fault) = captures::read_until_error(&self.capture, &bytes);
         // Text output shows the packets before an error. JSON output is one object, so it is only the error.
         if format == Format::Json || records.is_empty() {
             std::mem::replace(&mut fault, Ok(()))?;
         }
+        let evaluator = config.map(|config| Evaluator::new(config, port, captures::longest_packet(&records)));
+        let mut evaluator = evaluator.transpose().with_context(captures::cannot_start_pipeline)?;
 
         let (mut out, mut passed, mut failed) = (BufWriter::new(io::stdout().lock()), 0u64, Drops::new());
         let mut print = |text: &str| out.write_all(text.as_bytes()).context(NO_STDOUT);

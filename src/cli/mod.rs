@@ -24,6 +24,7 @@ mod init;
 mod interrupt;
 mod keygen;
 mod lab;
+mod memory_cap;
 mod multipath;
 mod network;
 mod output;
@@ -218,6 +219,10 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let format = if cli.json { Format::Json } else { Format::Text };
+    // The daemon aborts instead, as it does on a panic.
+    if !matches!(cli.command, Command::Run(_)) {
+        memory_cap::refuse_when_reached(format, REFUSED);
+    }
     ExitCode::from(dispatch(cli.command, format).unwrap_or_else(|error| report(&error, format)))
 }
 

@@ -63,7 +63,8 @@ impl Args {
         timeline.sort_by_key(|(_, record)| record.time);
 
         let mut sinks = self.create_outputs(&ports)?;
-        let mut router = OfflineWorker::for_captures(config)?;
+        let longest = captures::longest_packet(timeline.iter().map(|(_, record)| record));
+        let mut router = OfflineWorker::for_captures(config, longest).with_context(captures::cannot_start_pipeline)?;
         for (port, record) in timeline {
             router.feed_frame(port, record.as_ethernet())?;
             router.run_until_idle(record.time);

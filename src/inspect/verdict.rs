@@ -60,7 +60,7 @@ pub fn realm_names(config: &RouterConfig) -> Vec<(RealmId, String)> {
 }
 
 impl Evaluator {
-    pub fn new(mut config: RouterConfig, port: Option<PortId>) -> io::Result<Self> {
+    pub fn new(mut config: RouterConfig, port: Option<PortId>, longest_packet: usize) -> io::Result<Self> {
         let lacks_routes = config.rbf.as_ref().is_some_and(|rbf| rbf.routes.is_empty());
         for rules in config.rbf.iter_mut().flat_map(|rbf| &mut rbf.ports).filter(|_| lacks_routes) {
             if matches!(rules.sources, Sources::Routed) {
@@ -70,7 +70,7 @@ impl Evaluator {
         // A capture cannot answer a handshake, and sealing does not change where the host's packets go.
         config.gateway.iter_mut().for_each(GatewayConfig::stop_sealing);
         let (mut router, spool) =
-            (OfflineWorker::for_captures(config)?, Arc::new(Spool::new(CaptureFilter::default())));
+            (OfflineWorker::for_captures(config, longest_packet)?, Arc::new(Spool::new(CaptureFilter::default())));
         router.capture(&spool);
         Ok(Self { router, spool, entries: Vec::new(), port, lacks_routes })
     }

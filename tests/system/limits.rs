@@ -25,6 +25,8 @@ pub fn cases() -> Vec<Case> {
         case!(endless_files_are_refused),
         case!(deep_files_are_refused),
         case!(crowded_files_are_refused),
+        case!(a_capture_of_many_paths_is_judged_under_a_memory_cap),
+        case!(what_would_pass_a_memory_cap_is_refused),
         case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&capped),
         case!(a_host_takes_only_so_many_guests)
             .in_lab("config/groups-lab.toml --backend packet")
@@ -162,6 +164,50 @@ fn crowded_files_are_refused() {
         ("lines 100000 '# a comment'", "police set group full.policy", "1000000 bytes"),
         (rankings, "route check full.toml", "limit of 64"),
     ]);
+}
+
+fn a_capture_of_many_paths_is_judged_under_a_memory_cap() {
+    let scratch = router();
+    shell::ok(&scratch.here("waybill gen icing --config transit.toml --paths 100000 --frame 200 --out paths.pcap"));
+    let decode = "ulimit -d 400000; waybill decode paths.pcap --config transit.toml | tail -1";
+    assert_eq!(shell::ok(&scratch.here(decode)), "100000 packets: 100000 passed");
+}
+
+/// Under each cap, from one that no command fits in, each must succeed or say why not.
+fn what_would_pass_a_memory_cap_is_refused() {
+    let scratch = router();
+    shell::ok(&scratch.here(
+        r#"waybill gen icing --config transit.toml --paths 1000 --count 1000 --out few.pcap
+        echo drop > drop.rule; seq 50000 | sed 's/.*/0|&|-1/' > star.txt
+        (cat transit.toml; printf '[pipeline]\npath_cache = 4194304') > large.toml
+        head -c 24 few.pcap > empty.pcap; cp empty.pcap many.pcap; truncate -s +64000000 many.pcap"#,
+    ));
+    for command in [
+        "decode few.pcap --config transit.toml",
+        "replay --config transit.toml --in west=few.pcap --out out",
+        "route simulate star.txt --to 0",
+        "gen icing --config transit.toml --paths 5000 --count 1 --out one.pcap",
+    ] {
+        let under =
+            |kilobytes| shell::run(&scratch.here(&format!("ulimit -d {kilobytes}; waybill {command} > /dev/null")));
+        let outcomes = [6000, 16_000, 32_000, 64_000, 400_000].map(under);
+        for shell::Output { status, stderr, .. } in &outcomes {
+            let is_refused = *status == 1 && stderr.contains("out of memory") && stderr.lines().count() == 1;
+            assert!(*status == 0 || is_refused, "{command}: status {status}: {stderr}");
+        }
+        assert_eq!([outcomes[0].status, outcomes[4].status], [1, 0], "{command}");
+    }
+    for (cap, command, words) in [
+        (200_000, "decode empty.pcap --config large.toml", "out of memory"),
+        (200_000, "replay --config large.toml --in west=empty.pcap --out out", "out of memory"),
+        // Four million empty packets, whose index is larger than the file.
+        (200_000, "rule eval drop.rule --capture many.pcap", "out of memory"),
+        (50_000, "decode many.pcap", "many.pcap: out of memory for its 65 MB"),
+    ] {
+        let script = scratch.here(&format!("ulimit -d {cap}; waybill {command} --json"));
+        shell::refused_in_a_line(&script, &[words, "ulimit -d"]);
+        assert_eq!(shell::json(&format!("{script} || true"))["ok"], false);
+    }
 }
 
 fn cap_memory(node: Node) {

@@ -13,6 +13,7 @@ use waybill_linux::frames::{Arena, Packet, Pool};
 use waybill_linux::memory::MemoryPort;
 use waybill_wire::ethernet::{self, Mac};
 use waybill_wire::icing;
+use waybill_wire::path::MAX_HOPS;
 use waybill_wire::port::PortId;
 use waybill_wire::time::UnixTime;
 
@@ -45,9 +46,14 @@ impl OfflineWorker {
         Ok(worker)
     }
 
-    /// For packets of any length that go in one at a time. A function may answer one with many.
-    pub fn for_captures(config: RouterConfig) -> io::Result<Self> {
-        Self::alone(config, icing::MAX_LEN, 2048)
+    /// For packets of up to `longest` bytes that go in one at a time. A function may answer one with many.
+    pub fn for_captures(config: RouterConfig, longest: usize) -> io::Result<Self> {
+        // Frames for the longest possible packet take 256 MiB, and only a router that reassembles needs them.
+        let RouterConfig { gateway, routing, groups, functions, .. } = &config;
+        let reassembles = gateway.is_some() || routing.is_some() || groups.is_some() || !functions.is_empty();
+        let with_header = longest.max(DEFAULT_MTU) + icing::Form::Full.header_len(MAX_HOPS);
+        let max_len = if reassembles { icing::MAX_LEN } else { with_header.min(icing::MAX_LEN) };
+        Self::alone(config, max_len, 2048)
     }
 
     /// Every link is up.

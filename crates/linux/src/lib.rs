@@ -1,6 +1,7 @@
 //! Packets in and out, and the rest of what Waybill asks of Linux.
 #![allow(unsafe_code)]
 
+pub mod allocator;
 pub mod backend;
 pub mod background_drop;
 pub mod busy_retry;
