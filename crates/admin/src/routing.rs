@@ -21,6 +21,8 @@ pub struct RoutingStatus {
     pub settled: bool,
     pub certificates: u64,
     pub adverts: u64,
+    /// With path vectors, how often the best route to some realm has appeared, changed or gone.
+    pub route_changes: u64,
     /// The realms whose names or prefixes are proved, including this one.
     pub known_realms: u64,
     /// The realms to which the gateway holds consent.

@@ -1,12 +1,14 @@
 //! Whom a realm consents to carry, and which paths it wants for its own traffic.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use waybill_wire::codec::record;
 use waybill_wire::path::{MAX_HOPS, RealmId, Vnode, VnodePrefix};
 use waybill_wire::time::UnixTime;
 
 use crate::relationship::Relationship;
+use crate::route_policy::RoutePolicy;
 
 const MINUTES_A_DAY: u64 = 24 * 60;
 
@@ -198,6 +200,7 @@ pub struct ConsentPolicy {
     pub inbound: Vec<(Parties, PathConstraints)>,
     /// For each entry of `outbound`, the realms that may read on the way. Unlike constraints, they are never sent.
     pub readers: Vec<Vec<RealmId>>,
+    pub routes: Arc<RoutePolicy>,
 }
 
 impl ConsentPolicy {

@@ -25,6 +25,7 @@ pub mod realm;
 pub mod reassembly;
 pub mod relationship;
 pub mod replay_journal;
+pub mod route_policy;
 pub mod sealing;
 pub mod seen_paths;
 pub mod sender;

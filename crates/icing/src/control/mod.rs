@@ -7,6 +7,7 @@ pub mod datagram;
 pub mod directory;
 pub mod envelope;
 mod fair_tree;
+mod false_routes;
 pub mod feed;
 #[doc(hidden)]
 pub mod fixtures;

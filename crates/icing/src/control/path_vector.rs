@@ -6,7 +6,7 @@ use std::sync::Arc;
 /// A route to a destination, as a neighbour announced it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route<Id, Proof> {
-    /// The neighbour first and the destination last. It is empty in a node's route to itself.
+    /// The neighbour first, and last the node that claims the destination. It is empty in a node's route to itself.
     pub path: Arc<[Id]>,
     /// Whatever vouches for the path. A route is announced again when this changes.
     pub proof: Proof,
@@ -35,15 +35,19 @@ struct Destination<Id, Proof> {
     chosen: Option<Route<Id, Proof>>,
     /// The neighbours to which `chosen` has been announced.
     announced_to: BTreeSet<Id>,
+    /// Whether to announce `chosen` even if it stays the same.
+    must_repeat: bool,
 }
 
 impl<Id, Proof> Default for Destination<Id, Proof> {
     fn default() -> Self {
-        Self { rib_in: BTreeMap::new(), chosen: None, announced_to: BTreeSet::new() }
+        Self { rib_in: BTreeMap::new(), chosen: None, announced_to: BTreeSet::new(), must_repeat: false }
     }
 }
 
 pub struct PathVector<Id, Proof> {
+    /// How often the path chosen to another node has appeared, changed or gone. A new proof alone does not count.
+    pub route_changes: u64,
     own: Id,
     origin: Option<Route<Id, Proof>>,
     neighbors: BTreeSet<Id>,
@@ -54,7 +58,7 @@ pub struct PathVector<Id, Proof> {
 impl<Id: Copy + Ord, Proof: Clone + PartialEq> PathVector<Id, Proof> {
     pub fn new(own: Id) -> Self {
         let (neighbors, dirty) = Default::default();
-        Self { own, origin: None, neighbors, destinations: BTreeMap::new(), dirty }
+        Self { route_changes: 0, own, origin: None, neighbors, destinations: BTreeMap::new(), dirty }
     }
 
     /// Makes this node a destination.
@@ -88,18 +92,17 @@ impl<Id: Copy + Ord, Proof: Clone + PartialEq> PathVector<Id, Proof> {
 
     /// Like [`Self::reselect_all`], and announces every route even if it is unchanged.
     pub fn announce_again(&mut self) {
-        self.destinations.values_mut().for_each(|destination| destination.chosen = None);
+        self.destinations.values_mut().for_each(|destination| destination.must_repeat = true);
         self.reselect_all();
     }
 
-    /// Replaces a neighbour's route to a destination. A route that loops, or does not lead from that neighbour to that
-    /// destination, counts as a withdrawal.
+    /// Replaces a neighbour's route to a destination. A route that loops, or does not start at that neighbour, counts as
+    /// a withdrawal. The caller checks that the route's last node may claim the destination.
     pub fn handle_message(&mut self, from: Id, destination: Id, route: Option<Route<Id, Proof>>) {
         if destination == self.own || !self.neighbors.contains(&from) {
             return;
         }
-        let leads_there = |path: &[Id]| path.first() == Some(&from) && path.last() == Some(&destination);
-        match route.filter(|route| leads_there(&route.path) && !route.path.contains(&self.own)) {
+        match route.filter(|route| route.path.first() == Some(&from) && !route.path.contains(&self.own)) {
             Some(route) => drop(self.destinations.entry(destination).or_default().rib_in.insert(from, route)),
             None => drop(self.destinations.get_mut(&destination).map(|known| known.rib_in.remove(&from))),
         }
@@ -115,7 +118,9 @@ impl<Id: Copy + Ord, Proof: Clone + PartialEq> PathVector<Id, Proof> {
                 true => self.origin.as_ref(),
                 false => ranked(&destination.rib_in, preferences).min_by_key(|(rank, _)| *rank).map(|(_, route)| route),
             };
-            let changed = best != destination.chosen.as_ref();
+            let [old_path, new_path] = [destination.chosen.as_ref(), best].map(|route| route.map(|it| &it.path));
+            self.route_changes += u64::from(id != self.own && old_path != new_path);
+            let changed = std::mem::take(&mut destination.must_repeat) || best != destination.chosen.as_ref();
             if changed {
                 destination.chosen = best.cloned();
             }
@@ -147,6 +152,11 @@ impl<Id: Copy + Ord, Proof: Clone + PartialEq> PathVector<Id, Proof> {
         let mut routes: Vec<_> = ranked(&destination.rib_in, preferences).collect();
         routes.sort_by_key(|(rank, _)| *rank);
         routes.into_iter().map(|(_, route)| route).collect()
+    }
+
+    /// The routes to one destination that are held, even those that the policy refuses.
+    pub fn received_for(&self, destination: Id) -> impl Iterator<Item = &Route<Id, Proof>> {
+        self.destinations.get(&destination).into_iter().flat_map(|destination| destination.rib_in.values())
     }
 
     /// Every route that is held, chosen or not.

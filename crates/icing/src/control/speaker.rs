@@ -99,11 +99,13 @@ impl Speaker {
             if trust != directory.trust {
                 directory.set_trust(trust);
             }
+            let route_changes = self.vectors.table.route_changes;
             *self = Self { directory, revision, ..Self::new(issuer, profile, Trust::default()) };
+            self.vectors.table.route_changes = route_changes;
         } else if !issuer.is_equivalent_to(&self.issuer) || profile != self.profile {
             (self.issuer, self.profile, self.must_issue) = (issuer, profile, true);
             self.revision += 1;
-            self.vectors.table.announce_again();
+            self.vectors.announce_again();
             self.update_links();
         }
     }
@@ -340,7 +342,7 @@ impl Speaker {
         }
         let (own, direct): (_, Vec<_>) = (self.issuer.own(), self.own_state.links.iter().map(|it| it.0).collect());
         let certificates = self.map.poll_flooding(&direct, &self.issuer.terms, &self.directory).into_iter();
-        let routes = self.vectors.poll_updates(&self.issuer, |neighbor| direct.contains(&neighbor));
+        let routes = self.vectors.poll_updates(&self.issuer, &direct);
         for (to, update) in
             certificates.map(|(to, certificate)| (to, UpdateItem::Certificate { certificate })).chain(routes)
         {
@@ -357,6 +359,7 @@ impl Speaker {
         let last_issue = std::mem::replace(&mut self.last_issue, now);
         (self.must_issue, self.revision) = (false, self.revision + 1);
         self.directory.learn(own, &profile, validity, now);
+        self.explain_route_policy();
         if self.issuer.terms.style.has_vectors() {
             let origin = Arc::new(self.issuer.signer.sign(Origin { validity, profile }));
             return self.vectors.table.originate(Arc::new(Advert { origin, steps: Vec::new() }));
@@ -371,6 +374,18 @@ impl Speaker {
         let certificate = Arc::new(self.issuer.signer.sign(body));
         self.handle_update(Peer::Neighbor(own), own, UpdateItem::Certificate { certificate }, now)
             .unwrap_or_else(|rejection| self.directory.rejections.add(rejection));
+    }
+
+    fn explain_route_policy(&mut self) {
+        let (routes, style) = (&self.issuer.terms.policy.routes, self.issuer.terms.style);
+        if !style.has_vectors() && !routes.is_empty() {
+            let style = style.name();
+            self.directory
+                .rejections
+                .explain(format!("[[prefer]] and [[lie]] do nothing under {style}, which has no path vectors"));
+        } else if !routes.lies.is_empty() {
+            self.directory.rejections.explain("this realm announces false routes, by its policy's [[lie]]".into());
+        }
     }
 
     /// If a certificate cannot list them all, those that cannot go in as its others come first.

@@ -10,6 +10,7 @@ use waybill_wire::time::{Expiry, UnixTime};
 use super::advert::Advert;
 use super::directory::{Directory, MAX_REALMS};
 use super::fair_tree::{FairTree, ROOT, room_after_eviction};
+use super::false_routes::FalseRoutes;
 use super::issuer::Issuer;
 use super::message::UpdateItem;
 use super::path_vector::{Announcement, PathVector, Preferences, Route};
@@ -27,11 +28,13 @@ const SIZE_UNIT: usize = 8 << 10;
 impl Preferences<RealmId> for TransitTerms {
     fn class(&self, path: &[RealmId]) -> Option<u32> {
         let is_revoked = path.iter().any(|realm| self.revoked.realms.contains(realm));
-        self.neighbors.get(path.first()?).filter(|_| !is_revoked).map(|relationship| relationship.class())
+        let relationship = self.neighbors.get(path.first()?).filter(|_| !is_revoked)?;
+        self.policy.routes.class(path, relationship.class())
     }
 
     fn exports(&self, path: &[RealmId], to: RealmId) -> bool {
-        path.len() < MAX_PATH_LEN && crossing_consent(self, path, to) != CrossingConsent::Never
+        let lies_instead = path.last().is_some_and(|destination| self.policy.routes.lies.contains_key(destination));
+        !lies_instead && path.len() < MAX_PATH_LEN && crossing_consent(self, path, to) != CrossingConsent::Never
     }
 }
 
@@ -78,11 +81,18 @@ impl AdjRibIn {
 pub struct Vectors {
     pub table: PathVector<RealmId, Arc<Advert>>,
     received: BTreeMap<RealmId, AdjRibIn>,
+    false_routes: FalseRoutes,
 }
 
 impl Vectors {
     pub fn new(own: RealmId) -> Self {
-        Self { table: PathVector::new(own), received: BTreeMap::new() }
+        Self { table: PathVector::new(own), received: BTreeMap::new(), false_routes: FalseRoutes::default() }
+    }
+
+    /// Has every route selected and announced again, as after a change of policy.
+    pub fn announce_again(&mut self) {
+        self.table.announce_again();
+        self.false_routes.announce_again();
     }
 
     pub fn count(&self) -> usize {
@@ -101,6 +111,7 @@ impl Vectors {
     pub fn disconnect(&mut self, neighbor: RealmId) {
         self.table.disconnect(neighbor);
         self.received.remove(&neighbor);
+        self.false_routes.disconnect(neighbor);
     }
 
     /// Handles a neighbour's advert or withdrawal. A rejected advert also withdraws the previous route.
@@ -149,8 +160,8 @@ impl Vectors {
         self.count() != before
     }
 
-    /// Selects routes, and returns signed updates for the neighbours for which `is_direct` holds.
-    pub fn poll_updates(&mut self, issuer: &Issuer, is_direct: impl Fn(RealmId) -> bool) -> Vec<(RealmId, UpdateItem)> {
+    /// Selects routes, and returns signed updates for the neighbours in `direct`. Of two about one route, the later holds.
+    pub fn poll_updates(&mut self, issuer: &Issuer, direct: &[RealmId]) -> Vec<(RealmId, UpdateItem)> {
         let sign = |Announcement { to, destination, route }: Announcement<_, Arc<Advert>>| {
             let advert = route.and_then(|route| {
                 let passage = issuer.passage(crossing_consent(&issuer.terms, &route.path, to))?;
@@ -158,7 +169,10 @@ impl Vectors {
             });
             (to, UpdateItem::Route { destination, advert })
         };
-        self.table.decide(&*issuer.terms).into_iter().filter(|it| is_direct(it.to)).map(sign).collect()
+        let mut updates = self.false_routes.poll_withdrawals(issuer);
+        updates.extend(self.table.decide(&*issuer.terms).into_iter().filter(|it| direct.contains(&it.to)).map(sign));
+        updates.extend(self.false_routes.poll_adverts(issuer, &self.table, direct));
+        updates
     }
 
     /// The routes to a destination that meet the wishes, the best first.

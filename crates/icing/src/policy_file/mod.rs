@@ -1,16 +1,20 @@
 //! Parses a realm's consent policy from TOML.
 
+mod routes;
+
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use waybill_wire::handshake::MAX_READERS;
 
 use serde::Deserialize;
 use toml::Spanned;
 use waybill_settings::error::FileError;
 use waybill_settings::source::{Fault, List, Source, Text};
-use waybill_settings::values;
+use waybill_settings::{lab_node, values};
 use waybill_wire::path::{MAX_HOPS, RealmId, Vnode};
 use waybill_wire::suggest::suggest;
 
+use self::routes::{LieTable, Lying, PreferTable};
 use crate::consent_policy::{ConsentPolicy, DefaultConsent, Parties, PathConstraints, PathletOffer, Rule, Schedule};
 use crate::control::certificate::{MAX_PATHLET_HOPS, MAX_PATHLETS};
 use crate::control::issuer::LIFETIME;
@@ -43,6 +47,10 @@ struct PolicyFile {
     outbound: Vec<Spanned<WishTable>>,
     #[serde(default)]
     inbound: Vec<Spanned<WishTable>>,
+    #[serde(default)]
+    prefer: Vec<Spanned<PreferTable>>,
+    #[serde(default)]
+    lie: Vec<Spanned<LieTable>>,
 }
 
 #[derive(Deserialize)]
@@ -83,12 +91,13 @@ struct WishTable {
 
 pub fn parse(source: &Source) -> Result<ConsentPolicy, FileError> {
     refuse_empty_via(source)?;
-    parse_stored(source)
+    parse_with(source, &[], if lab_node::is_inside() { Lying::InLabNode } else { Lying::OutsideLab })
 }
 
 /// Like [`parse`], but accepts an empty `via`, which a stored policy may have. It constrains nothing.
+/// A stored policy cannot lie, since a store may be shared with routers outside the lab.
 pub fn parse_stored(source: &Source) -> Result<ConsentPolicy, FileError> {
-    parse_with(source, &[])
+    parse_with(source, &[], Lying::Stored)
 }
 
 fn refuse_empty_via(source: &Source) -> Result<(), FileError> {
@@ -108,10 +117,10 @@ pub fn check_inline(outer: &Source, policy: &Text, names: &[String]) -> Result<(
         );
     }
     refuse_empty_via(&source)?;
-    parse_with(&source, names).map(drop)
+    parse_with(&source, names, Lying::InLabFile).map(drop)
 }
 
-fn parse_with(source: &Source, names: &[String]) -> Result<ConsentPolicy, FileError> {
+fn parse_with(source: &Source, names: &[String], lying: Lying) -> Result<ConsentPolicy, FileError> {
     let file: PolicyFile = source.parse()?;
     let placeholders = names.iter().zip(0..=u8::MAX).map(|(name, number)| (name.as_str(), RealmId([number; 32])));
     let mut reader = Reader { source, names: placeholders.collect() };
@@ -151,6 +160,7 @@ fn parse_with(source: &Source, names: &[String]) -> Result<ConsentPolicy, FileEr
         outbound: wishes(&file.outbound)?,
         inbound: wishes(&file.inbound)?,
         readers: readers.collect::<Result<_, _>>()?,
+        routes: Arc::new(reader.route_policy(&file.prefer, &file.lie, lying)?),
     })
 }
 

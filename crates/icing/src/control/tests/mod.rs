@@ -4,6 +4,8 @@
 mod bounds;
 pub mod fuzz;
 mod properties;
+#[cfg(test)]
+mod route_policies;
 mod scenarios;
 
 use std::collections::BTreeSet;
