@@ -127,6 +127,8 @@ fn routing(routing: &RoutingStatus) -> Vec<String> {
         format!("routing  {style}{name}; {neighbors}, {realms} known, paths to {}", routing.destinations),
         format!("store    {}{reach}; {revocations}", store.kind),
     ];
+    let (adverts, changes) = (counted(routing.adverts, "advert"), counted(routing.route_changes, "route change"));
+    lines.extend((routing.route_changes > 0).then(|| format!("vectors  {adverts} held; {changes}")));
     lines.extend(routing.unsealed.then(|| "in clear its control messages, by `seal = false`".into()));
     lines.extend(by_reason("rejected", &routing.rejected));
     for it in routing.reservations.iter().filter(|it| it.in_force + it.granted + it.refused > 0) {

@@ -100,6 +100,7 @@ const ROUTING: &[Metric<RoutingStatus>] = &[
     ("routing_neighbors", "Neighbours whose control planes answer", |it| it.neighbors as f64),
     ("routing_certificates", "Consent certificates held", |it| it.certificates as f64),
     ("routing_adverts", "Path vectors held", |it| it.adverts as f64),
+    ("routing_route_changes_total", "Times that the best path vector to a realm has changed", |it| it.route_changes as f64),
     ("routing_known_realms", "Realms whose names or prefixes are proved", |it| it.known_realms as f64),
     ("routing_destinations", "Realms to which the gateway holds consent", |it| it.destinations as f64),
     ("routing_received_messages_total", "Control messages that were believed", |it| it.messages_received as f64),

@@ -357,6 +357,7 @@ impl Endpoint {
             settled: self.speaker.is_settled() && issuer.terms.style != Style::Host,
             certificates: map.count() as u64,
             adverts: vectors.count() as u64,
+            route_changes: vectors.table.route_changes,
             known_realms: directory.count() as u64,
             rejected: counts.into_iter().filter(|(_, count)| *count > 0).collect(),
             ..self.status.clone()
