@@ -60,6 +60,37 @@ fn every_example_is_safe_and_wholly_reached() {
     }
 }
 
+/// `R_mbox_port_crypto` of the RBF paper's §3.3, with B as the scrubber. Appendix B has every function return.
+#[test]
+fn the_papers_certifying_rule_loops_if_its_last_function_returns_the_packet() {
+    let rule = |before_verifying: &str| {
+        format!(
+            "
+if (packet.dst_port == 80) sendto A
+else
+  if (packet.state == 0)
+    if (router.address != B)
+      sendto B
+    else
+      packet.state = 1
+      invoke Scrb_service
+  else if (packet.state = 1)
+    packet.state = 2
+    invoke Certify
+  else if (packet.state = 2)
+    if (router.address != A)
+      sendto A
+    else
+      {before_verifying}
+      invoke VerifyAndDeliver"
+        )
+    };
+    assert_eq!(harms(&rule("")), ["invocation_loop"]);
+    let problems = analyse(&tree(&rule(""))).problems;
+    assert_eq!(problems[0].actions, [Action::Invoke(Symbol::of("VerifyAndDeliver"))]);
+    assert_eq!(harms(&rule("packet.state = 3")), [""; 0]);
+}
+
 #[test]
 fn each_kind_of_harm_is_found() {
     assert_eq!(harms("if (router.address == A) sendto B\nsendto A"), ["forwarding_loop", "policy_escape"]);
