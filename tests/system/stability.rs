@@ -1,16 +1,23 @@
-//! `waybill route`, and the topologies that it reads.
+//! `waybill route`, the topologies that it reads, and the same attack on real daemons.
 
 use serde_json::{Value, json};
 
 use crate::case;
 use crate::harness::{Case, Need, public_data};
-use crate::shell::{self, Scratch};
+use crate::node::Node;
+use crate::shell::{self, Scratch, wait_until};
+
+const LAB: &str = "config/stability/one-liar-lab.toml --backend packet";
 
 pub fn cases() -> Vec<Case> {
     vec![
         case!(solve_prefers_customers_and_follows_a_lie),
         case!(simulate_repeats_itself_and_agrees_with_the_solver),
         case!(one_liar_sets_off_a_wheel_that_check_foresees),
+        case!(simulate_takes_a_hijack_and_a_lie_for_each_neighbour),
+        case!(two_lies_that_check_foresees_oscillate_only_together),
+        case!(work_that_outgrows_its_file_is_cut_short),
+        case!(one_believed_lie_makes_daemons_oscillate).in_lab(LAB).needs(&[Need::Program("ping")]),
         case!(timing_chooses_between_two_stable_states),
         case!(check_names_a_provider_cycle_and_a_leak_over_a_mutual_link),
         case!(names_stay_text),
@@ -90,6 +97,109 @@ fn one_liar_sets_off_a_wheel_that_check_foresees() {
     assert_has(&route(&scratch, "check one-liar.toml", 0), json!({ "ok": true, "decided": true }));
 }
 
+fn simulate_takes_a_hijack_and_a_lie_for_each_neighbour() {
+    let scratch = Scratch::new();
+    // 9 is a customer of 2, 3 and 4, which reach 1 through their provider 5.
+    scratch.write("a.txt", "5|1|-1\n5|2|-1\n5|3|-1\n5|4|-1\n2|9|-1\n3|9|-1\n4|9|-1\n");
+    for (attack, misled, routes) in [
+        ("--attacker 9=9", 3, json!({ "2": [2, 9], "3": [3, 9], "4": [4, 9], "5": [5, 1] })),
+        ("--tell 2=9 --tell 3=9,7,1", 2, json!({ "2": [2, 9], "3": [3, 9, 7, 1], "4": [4, 5, 1] })),
+        ("--attacker 9=9,1 --tell 2=9", 3, json!({ "2": [2, 9], "3": [3, 9, 1], "4": [4, 9, 1] })),
+    ] {
+        let report = route(&scratch, &format!("simulate a.txt --to 1 --scramble --loss 20 {attack}"), 0);
+        assert_has(&report, json!({ "settled": true, "matches_solver": true, "misled": misled }));
+        assert_has(&report["routes"], routes);
+    }
+}
+
+fn two_lies_that_check_foresees_oscillate_only_together() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "a.toml",
+        r#"destination = "d"
+        links = [["a", "b"], ["a", "x"], ["b", "x"], ["p", "d"], ["q", "d"]]
+        prefer.a = [["a", "b", "x", "q", "d"], ["a", "x", "p", "d"]]
+        prefer.b = [["b", "a", "x", "p", "d"], ["b", "x", "q", "d"]]"#,
+    );
+    let lies = json!([{ "to": "a", "path": ["x", "p", "d"] }, { "to": "b", "path": ["x", "q", "d"] }]);
+    assert_eq!(route(&scratch, "check a.toml", 1)["problems"][0]["lies"], lies);
+    let report = route(&scratch, "simulate a.toml --delay 1 --tell a=x,p,d --tell b=x,q,d", 1);
+    assert_eq!(report["restless"], json!(["a", "b"]));
+    assert_eq!(route(&scratch, "simulate a.toml --delay 1 --attacker x=x,p,d", 0)["settled"], true);
+}
+
+fn work_that_outgrows_its_file_is_cut_short() {
+    let scratch = examples();
+    let chain = |ases: u32| (1..ases).map(|it| format!("{it}|{}|-1\n", it + 1)).collect::<String>();
+    scratch.write("long.txt", chain(100_000));
+    scratch.write("short.txt", chain(2000));
+    let leaves = (1..2000).map(|it| format!("node [ id {it} ] edge [ source 0 target {it} ]\n"));
+    let star = format!("graph [ node [ id 0 label \"{}\" ] {} ]", "x".repeat(1 << 20), String::from_iter(leaves));
+    scratch.write("star.gml", star);
+    for (arguments, words) in [
+        ("solve --to 1 long.txt", "limit of 1024 MiB"),
+        ("solve --to 0 star.gml", "limit of 1024 MiB"),
+        ("simulate --to 0 star.gml", "limit of 1024 MiB"),
+        ("simulate short.txt", "choose one with --to"),
+    ] {
+        let file = arguments.rsplit(' ').next().unwrap();
+        shell::refused_in_a_line(&scratch.here(&format!("waybill route {arguments} > /dev/null")), &[file, words]);
+    }
+
+    // Each change of 1's route reaches all its leaves, and four rounds for each realm would be 8,000.
+    let leaves: String = (0..2000).map(|it| format!("['1', 'x{it}'],")).collect();
+    let example = include_str!("../../config/stability/one-liar.toml");
+    scratch.write("wide.toml", example.replace("links = [", &format!("links = [{leaves}")));
+    let report = route(&scratch, "simulate wide.toml --attacker 0=0,d --delay 1", 1);
+    assert!(report["settled"] == false && report["rounds"].as_u64().unwrap() < 2000, "{}", report["rounds"]);
+}
+
+fn set_policy(node: Node, edit: impl FnOnce(String) -> String) {
+    let file = node.file("policy.toml");
+    std::fs::write(&file, edit(std::fs::read_to_string(&file).unwrap())).unwrap();
+    node.ok("waybill reload");
+}
+
+fn one_believed_lie_makes_daemons_oscillate() {
+    let (liar, destination, rankers) = (Node("n0"), Node("d"), ["n1", "n2", "n3"].map(Node));
+    let routing = |node: Node| node.status()["routing"].take();
+    let changes = |node| routing(node)["route_changes"].as_u64().unwrap();
+    let await_settled = || {
+        let (everyone, mut last) = (["d", "n0", "n1", "n2", "n3", "n4", "n5"].map(Node), None);
+        wait_until("no realm has an update to send, or has changed a route since the last look", || {
+            let now = everyone.map(routing).map(|it| (it["settled"] == true, it["route_changes"].as_u64()));
+            last.replace(now) == Some(now) && now.iter().all(|(is_settled, _)| *is_settled)
+        });
+    };
+    for node in rankers {
+        wait_until("the lie is rejected", || routing(node)["rejected"]["forged"].as_u64() > Some(0));
+    }
+    await_settled();
+    liar.await_log("announces false routes");
+
+    // The lab's own command keeps the host's network, and so may not lie.
+    let check = format!("waybill check {}", liar.lab("config"));
+    shell::refused_in_a_line(&check, &["policy.toml:1:1", "only a node of a lab"]);
+    liar.ok(&check);
+
+    let before = rankers.map(changes);
+    set_policy(liar, |text| text.replace("steal_keys = false", "steal_keys = true"));
+    for (node, before) in rankers.into_iter().zip(before) {
+        wait_until("its route to d keeps changing", || changes(node) > before + 50);
+    }
+    assert!(rankers[0].ok("waybill status").contains(" route changes"));
+
+    // Theorem 3.1: shortest paths settle, though the lie is still told and believed.
+    rankers.into_iter().for_each(|node| set_policy(node, |text| text[text.find("[realms]").unwrap()..].into()));
+    await_settled();
+    rankers[0].await_reach(destination.addresses()[0]);
+
+    // A ranking also decides which path the realm's own traffic takes.
+    set_policy(rankers[0], |text| format!("[[prefer]]\npaths = [['n3', 'n2']]\n{text}"));
+    let lookup = shell::json(&rankers[0].exec("waybill getpath n2 --json"));
+    assert_eq!(lookup["paths"][0]["hops"][0]["realm"], rankers[2].id(), "{lookup}");
+}
+
 fn timing_chooses_between_two_stable_states() {
     let scratch = examples();
     assert_has(
@@ -141,7 +251,11 @@ fn mistakes_are_named() {
         ("solve as-rel.txt --to 64509 > /dev/full", 1, "No space left"),
         ("solve one-liar.toml --to d", 1, "ranked by hand"),
         ("simulate as-rel.txt --attacker 64511=64511,64509", 2, "needs --to"),
-        ("simulate as-rel.txt --to 64509 --attacker 64511=64511", 2, "does not end at its destination"),
+        ("simulate as-rel.txt --tell 64502=64511", 2, "--tell needs --to"),
+        ("simulate as-rel.txt --to 64509 --tell 64496=64511", 2, "64511 is no neighbour of 64496"),
+        ("simulate as-rel.txt --to 64509 --tell 64502=7", 2, "7 is no neighbour of 64502"),
+        ("simulate as-rel.txt --to 64509 --tell 64500=64509", 2, "is the destination"),
+        ("simulate as-rel.txt --to 64509 --tell 64502=64511 --tell 64502=64511", 2, "two paths for 64502"),
         ("check one-liar.toml --to 5", 2, "only paths to d"),
         ("check as-rel.txt.bz2", 1, "unpack it"),
     ] {

@@ -7,7 +7,7 @@ use waybill_icing::relationship::Relationship;
 use super::hierarchy::Hierarchy;
 use super::network::{Network, Realm};
 use super::policy::Policy;
-use super::scenario::Attackers;
+use super::scenario::{Attackers, Lies};
 
 pub fn rounds(network: &Network, policy: &Policy, attackers: &Attackers) -> Option<usize> {
     let links = network.realms().flat_map(|realm| network.links(realm));
@@ -16,7 +16,7 @@ pub fn rounds(network: &Network, policy: &Policy, attackers: &Attackers) -> Opti
     let padding = |lie: &Vec<Realm>| {
         lie.len() - BTreeSet::from_iter(lie.iter().copied()).range(..Realm::at(network.size())).count()
     };
-    let longest_route = network.size() + attackers.values().map(padding).max().unwrap_or(0);
+    let longest_route = network.size() + attackers.values().flat_map(Lies::paths).map(padding).max().unwrap_or(0);
     match policy {
         Policy::Commercial if mutual_pairs == 0 => Hierarchy::of(network).depth().map(|depth| 2 * depth + 1),
         Policy::Commercial => (mutual_pairs == network.pairs()).then_some(longest_route),

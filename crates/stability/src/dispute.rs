@@ -61,7 +61,7 @@ impl Search<'_> {
             let to_all = |path| network.links(attacker).iter().map(move |link| Lie { to: link.neighbor, path });
             let every_lie: Vec<_> = claims.iter().flat_map(|claim| to_all(&claim[..])).collect();
             let Some(dispute) = self.with(&every_lie)? else { continue };
-            // Prefer the same lie to all neighbours: it is simpler to report, and the simulator can run it.
+            // Prefer the same lie to all neighbours, which is simpler to report.
             let plain = claims.iter().find_map(|claim| self.with(&Vec::from_iter(to_all(&claim[..]))).ok()?);
             return Ok(plain.or(Some(dispute)));
         }

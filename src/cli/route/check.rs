@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 use waybill_stability::dispute::{self, Dispute, Pivot};
 use waybill_stability::hierarchy::Hierarchy;
@@ -40,6 +40,11 @@ impl Args {
             model.destination(self.to.as_deref())?.map_or_else(|| network.realms().collect(), |it| vec![it]);
         let hierarchy = Hierarchy::of(network);
         let search = dispute::find(network, policy, &destinations, self.limit);
+        if let Ok(Some(Dispute { pivots, lies, .. })) = &search {
+            let paths = pivots.iter().flat_map(|pivot| [&pivot.prefers, &pivot.over]).chain(lies.values());
+            let is_printable = names.ensure_printable(|len| paths.flatten().map(|&hop| len(hop)).sum());
+            is_printable.with_context(|| self.input.file.display().to_string())?;
+        }
         let cycles = hierarchy.cycles.iter().map(|cycle| provider_cycle(cycle, names));
         let problems: Vec<_> = cycles.chain(search.iter().flatten().map(|found| dispute_wheel(found, names))).collect();
         let is_ok = problems.is_empty() && search.is_ok();

@@ -9,7 +9,7 @@ use waybill_config::rankings::RankingFile;
 use waybill_icing::relationship::Relationship;
 use waybill_stability::network::{Network, Realm};
 use waybill_stability::policy::Policy;
-use waybill_stability::scenario::{Attackers, Scenario};
+use waybill_stability::scenario::{Attackers, Lies, Scenario};
 
 use super::names::Names;
 use crate::cli::{UsageError, output};
@@ -77,16 +77,20 @@ pub struct Attack {
     /// A realm that announces this path to all its neighbours: names with commas, itself first. It may be repeated
     #[arg(long = "attacker", value_name = "AS=PATH", value_parser = claim)]
     claims: Vec<FalseRoute>,
+    /// A path that its first realm announces to this neighbour alone, in place of any from --attacker. It may be repeated
+    #[arg(long = "tell", value_name = "NEIGHBOR=PATH", value_parser = claim)]
+    targeted_claims: Vec<FalseRoute>,
 }
 
 #[derive(Clone)]
 struct FalseRoute {
-    attacker: String,
+    /// The attacker, or with `--tell` the neighbour.
+    realm: String,
     path: Vec<String>,
 }
 
 fn claim(text: &str) -> Result<FalseRoute, String> {
-    let (attacker, path) = text.split_once('=').unwrap_or_default();
+    let (realm, path) = text.split_once('=').unwrap_or_default();
     let path: Vec<String> = path.split(',').map(|hop| hop.trim().into()).collect();
     if path.iter().any(String::is_empty) {
         return Err("write AS=PATH, as in 9=9,1".into());
@@ -94,7 +98,7 @@ fn claim(text: &str) -> Result<FalseRoute, String> {
     if path.len() > MAX_CLAIM_LEN {
         return Err(format!("a path has at most {MAX_CLAIM_LEN} realms"));
     }
-    Ok(FalseRoute { attacker: attacker.trim().into(), path })
+    Ok(FalseRoute { realm: realm.trim().into(), path })
 }
 
 impl Model {
@@ -113,22 +117,46 @@ impl Model {
 
     pub fn attackers(&mut self, attack: &Attack, destination: Option<Realm>) -> Result<Attackers> {
         let mut attackers = Attackers::new();
-        for FalseRoute { attacker, path } in &attack.claims {
-            let destination = destination.ok_or_else(|| UsageError("--attacker needs --to".into()))?;
-            let attacker = self.names.find(attacker).context("--attacker")?;
-            let path = path.iter().map(|hop| self.names.find_or_invent(hop));
-            let path: Vec<_> = path.collect::<Result<_>>().context("--attacker")?;
+        for claim in &attack.claims {
+            let (attacker, path) = self.resolve("--attacker", claim, destination)?;
             let misuse = |problem| UsageError(format!("the attacker {} {problem}", self.names.of(attacker)));
-            ensure!(attacker != destination, misuse("is the destination; name another realm"));
+            ensure!(Some(attacker) != destination, misuse("is the destination; name another realm"));
             ensure!(path[0] == attacker, misuse("must come first in its own path"));
-            ensure!(!attackers.contains_key(&attacker), misuse("is given twice; keep one path"));
-            let invented = path.iter().filter(|hop| hop.index() >= self.network.size());
-            output::warn(
-                invented.map(|&hop| format!("a claimed path has {}, which is not in the file", self.names.of(hop))),
+            ensure!(attackers.insert(attacker, Lies::to_all(path)).is_none(), misuse("is given twice; keep one path"));
+        }
+        for claim in &attack.targeted_claims {
+            let (neighbor, path) = self.resolve("--tell", claim, destination)?;
+            let (attacker, told) = (path[0], self.names.of(neighbor));
+            let misuse =
+                |problem: &str| UsageError(format!("--tell: the attacker {} {problem}", self.names.of(attacker)));
+            ensure!(Some(attacker) != destination, misuse("is the destination; start the path at another realm"));
+            ensure!(
+                self.network.relationship(neighbor, attacker).is_some(),
+                misuse(&format!("is no neighbour of {told}; start the path at one"))
             );
-            attackers.insert(attacker, path);
+            ensure!(
+                attackers.entry(attacker).or_default().to_neighbor.insert(neighbor, path).is_none(),
+                misuse(&format!("has two paths for {told}; keep one"))
+            );
         }
         Ok(attackers)
+    }
+
+    fn resolve(
+        &mut self,
+        option: &'static str,
+        claim: &FalseRoute,
+        destination: Option<Realm>,
+    ) -> Result<(Realm, Vec<Realm>)> {
+        ensure!(destination.is_some(), UsageError(format!("{option} needs --to")));
+        let realm = self.names.find(&claim.realm).context(option)?;
+        let path = claim.path.iter().map(|hop| self.names.find_or_invent(hop));
+        let path: Vec<_> = path.collect::<Result<_>>().context(option)?;
+        let invented = path.iter().filter(|hop| hop.index() >= self.network.size());
+        output::warn(
+            invented.map(|&hop| format!("a claimed path has {}, which is not in the file", self.names.of(hop))),
+        );
+        Ok((realm, path))
     }
 
     pub fn scenario<'a>(&'a self, destination: Realm, attackers: &'a Attackers) -> Scenario<'a> {

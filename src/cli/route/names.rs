@@ -2,11 +2,15 @@
 
 use std::fmt;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use serde::{Serialize, Serializer};
 use waybill_config::graph::Graph;
 use waybill_stability::network::Realm;
 use waybill_wire::text::printable;
+
+/// The limit on the text of the paths that one command prints. On a chain it grows with the square of the length.
+const MAX_PRINTED_LEN: u64 = 1 << 30;
+const SEPARATOR: &str = " > ";
 
 /// In JSON an AS is a number, and any other realm a string.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -71,7 +75,20 @@ impl Names {
     }
 
     pub fn path(&self, hops: &[Realm]) -> String {
-        self.join(hops, " > ")
+        self.join(hops, SEPARATOR)
+    }
+
+    /// Refuses paths that are too long to print. `total` sums a length over all their hops.
+    pub fn ensure_printable(&self, total: impl FnOnce(&dyn Fn(Realm) -> u64) -> u64) -> Result<()> {
+        let lens: Vec<_> = self.names.iter().map(|name| (name.to_string().len() + SEPARATOR.len()) as u64).collect();
+        let len = total(&|realm| lens[realm.index()]);
+        ensure!(
+            len <= MAX_PRINTED_LEN,
+            "the paths would take {} MiB to print, over the limit of {} MiB; use a network with shorter routes, or shorter names",
+            len.div_ceil(1 << 20),
+            MAX_PRINTED_LEN >> 20
+        );
+        Ok(())
     }
 
     /// Normalises a name. An AS number loses its "AS" and its leading zeros.

@@ -15,6 +15,7 @@ use crate::cli::output::{Format, NO_STDOUT};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   waybill route solve as-rel.txt --to 64500 --attacker 64511=64511,64500
+  waybill route solve as-rel.txt --to 64509 --tell 64502=64511,64509
   waybill route solve Abilene.gml --to Seattle")]
 pub struct Args {
     #[command(flatten)]
@@ -49,6 +50,8 @@ impl Args {
             };
             anyhow!("{cause}, so there may be many stable states, or none; use route check and route simulate, or --policy shortest")
         })?;
+        let is_printable = model.names.ensure_printable(|len| solution.total_weight(len));
+        is_printable.with_context(|| self.input.file.display().to_string())?;
         print(&model, &solution, attackers.len(), format).context(NO_STDOUT)
     }
 }

@@ -32,16 +32,21 @@ pub struct Activation {
     /// Whether realms start with made-up routes from their neighbours.
     pub is_scrambled: bool,
     pub max_rounds: usize,
+    /// It also gives up after the round in which one realm's route has changed this often.
+    pub max_changes: u64,
 }
 
 pub struct SimulationResult {
     /// The round in which a realm last changed its route.
     pub rounds: usize,
+    pub rounds_run: usize,
     pub is_settled: bool,
     /// If routing did not converge, the realms that changed their routes in the later half of the rounds.
     pub oscillating: Vec<Realm>,
     pub messages: u64,
     pub lost: u64,
+    /// The hops in all realms' routes together.
+    pub hops_held: usize,
     destination: Realm,
     nodes: Vec<Node>,
 }
@@ -76,6 +81,8 @@ struct Simulation<'a> {
     transport: Transport<'a>,
     round: usize,
     hops_held: usize,
+    /// The most times that one realm's route has changed.
+    most_changes: u64,
 }
 
 pub fn simulate(scenario: Scenario, schedule: Activation) -> Result<SimulationResult, TooManyHops> {
@@ -83,26 +90,31 @@ pub fn simulate(scenario: Scenario, schedule: Activation) -> Result<SimulationRe
     let mut random = Rng::with_seed(schedule.seed ^ (u64::from(destination.0) << 32));
     let nodes = network.realms().map(|realm| Node::new(scenario, realm)).collect();
     let transport = Transport::new(network, schedule, random.fork());
-    let mut simulation = Simulation { scenario, nodes, transport, round: 0, hops_held: 0 };
+    let mut simulation = Simulation { scenario, nodes, transport, round: 0, hops_held: 0, most_changes: 0 };
     if schedule.is_scrambled {
         simulation.scramble(&mut random);
     }
     simulation.start();
-    while simulation.round < schedule.max_rounds && simulation.run_round() {
+    while simulation.round < schedule.max_rounds
+        && simulation.most_changes < schedule.max_changes
+        && simulation.run_round()
+    {
         if simulation.hops_held > MAX_HOPS_HELD {
             return Err(TooManyHops);
         }
     }
 
-    let Simulation { nodes, mut transport, round, .. } = simulation;
+    let Simulation { nodes, mut transport, round, hops_held, .. } = simulation;
     let is_settled = transport.await_all_sent().is_empty() && transport.planned_activations().next().is_none();
     let is_oscillating = |realm: &Realm| !is_settled && nodes[realm.index()].last_change > round / 2;
     Ok(SimulationResult {
         rounds: nodes.iter().map(|node| node.last_change).max().unwrap_or(0),
+        rounds_run: round,
         is_settled,
         oscillating: network.realms().filter(is_oscillating).collect(),
         messages: transport.messages,
         lost: transport.lost,
+        hops_held,
         destination,
         nodes,
     })
@@ -142,9 +154,11 @@ impl Simulation<'_> {
     /// Attackers send their lies, and every realm is activated once, before the first round.
     fn start(&mut self) {
         let Scenario { network, attackers, .. } = self.scenario;
-        for (&from, lie) in attackers {
-            for link in network.links(from) {
-                self.transport.send(Message { from, to: link.neighbor, path: Some(lie[..].into()) });
+        for (&from, lies) in attackers {
+            for &Link { neighbor: to, .. } in network.links(from) {
+                if let Some(lie) = lies.told_to(to) {
+                    self.transport.send(Message { from, to, path: Some(lie.into()) });
+                }
             }
         }
         network.realms().for_each(|realm| self.activate(realm));
@@ -197,6 +211,7 @@ impl Simulation<'_> {
         node.is_activation_planned = false;
         if node.speaker.chosen(destination) != before.as_ref() {
             node.last_change = self.round;
+            self.most_changes = self.most_changes.max(node.speaker.route_changes);
             let len = |route: Option<&Route<_, _>>| route.map_or(0, |route| route.path.len());
             self.hops_held = self.hops_held + len(node.speaker.chosen(destination)) - len(before.as_ref());
         }

@@ -55,7 +55,7 @@ fn one_lie_sets_off_the_papers_first_figure() {
         let run =
             |attackers| simulate(Scenario { network, policy, destination, attackers: &attackers }, schedule).unwrap();
         assert_eq!(run(Attackers::new()).route(Realm(1)), Some(path(&[1, 6])));
-        let attacked = run(Attackers::from([(Realm(0), path(&[0, 6]))]));
+        let attacked = run(Attackers::from([(Realm(0), Lies::to_all(path(&[0, 6])))]));
         assert_eq!((attacked.is_settled, attacked.oscillating), (false, path(&[1, 2, 3])));
     }
 }
@@ -109,7 +109,8 @@ fn every_witness_is_a_wheel_and_policies_without_one_settle_whoever_lies() {
             continue;
         }
         for liar in network.realms() {
-            let attackers = &Attackers::from_iter((liar != destination).then(|| (liar, vec![liar, destination])));
+            let attackers =
+                &Attackers::from_iter((liar != destination).then(|| (liar, Lies::to_all(vec![liar, destination]))));
             assert!(
                 simulate(Scenario { network, policy, destination, attackers }, random_schedule(random))
                     .unwrap()

@@ -8,9 +8,9 @@ use std::iter::once;
 use fastrand::Rng;
 use waybill_icing::relationship::Relationship::{self, Customer, Mutual, Peer, Provider};
 
-use super::network::{Network, Realm};
+use super::network::{Link, Network, Realm};
 use super::policy::{Policy, Rankings};
-use super::scenario::{Attackers, Scenario};
+use super::scenario::{Attackers, Lies, Scenario};
 use super::simulator::Activation;
 
 fn path(hops: &[u32]) -> Vec<Realm> {
@@ -41,18 +41,31 @@ fn random_network(random: &mut Rng, most_realms: usize, relationships: &[Relatio
     Network::new(order.len(), edges.into_iter())
 }
 
-/// Their lies repeat realms, name honest ones and each other, and make some up.
+/// Their lies repeat realms, name honest ones and each other, make some up, hijack, and differ by neighbour.
 fn random_attackers(random: &mut Rng, network: &Network, destination: Realm) -> Attackers {
     let count = random.usize(..4);
     let lie = |_| {
         let liar = Realm::at(random.usize(..network.size()));
-        let between = (0..random.usize(..5)).map(|_| Realm::at(random.usize(..network.size() + 2)));
-        (liar, once(liar).chain(between).chain([destination]).collect())
+        let path = |random: &mut Rng| {
+            let end = (random.usize(..4) > 0).then_some(destination);
+            let between = (0..random.usize(..5)).map(|_| Realm::at(random.usize(..network.size() + 2)));
+            once(liar).chain(between).chain(end).collect()
+        };
+        let to_others = (random.usize(..4) > 0).then(|| path(random));
+        let own_lie = |link: &Link| (random.usize(..3) == 0).then(|| (link.neighbor, path(random)));
+        (liar, Lies { to_others, to_neighbor: network.links(liar).iter().filter_map(own_lie).collect() })
     };
     (0..count).map(lie).filter(|(liar, _)| *liar != destination).collect()
 }
 
 fn random_schedule(random: &mut Rng) -> Activation {
     let (delay, loss_percent) = (random.choice([1, 2, 10]).unwrap(), random.choice([0, 10, 60]).unwrap());
-    Activation { seed: random.u64(..), delay, loss_percent, is_scrambled: random.bool(), max_rounds: 300 }
+    Activation {
+        seed: random.u64(..),
+        delay,
+        loss_percent,
+        is_scrambled: random.bool(),
+        max_rounds: 300,
+        max_changes: u64::MAX,
+    }
 }

@@ -9,33 +9,38 @@ use super::*;
 
 type Routes = Vec<Option<Vec<Realm>>>;
 
-const LOCKSTEP: Activation = Activation { seed: 0, delay: 1, loss_percent: 0, is_scrambled: false, max_rounds: 300 };
+const LOCKSTEP: Activation =
+    Activation { seed: 0, delay: 1, loss_percent: 0, is_scrambled: false, max_rounds: 300, max_changes: u64::MAX };
 
 fn solved(scenario: Scenario) -> Routes {
     let solution = solve(scenario).unwrap();
-    scenario.network.realms().map(|realm| solution.route(realm)).collect()
+    let routes: Routes = scenario.network.realms().map(|realm| solution.route(realm)).collect();
+    let weight = |realm: Realm| u64::from(realm.0) + 1;
+    assert_eq!(solution.total_weight(weight), routes.iter().flatten().flatten().map(|&hop| weight(hop)).sum());
+    routes
 }
 
 /// Lets each realm choose again until none changes its mind.
 fn iterated(Scenario { network, policy, destination, attackers }: Scenario) -> Routes {
     let is_commercial = matches!(policy, Policy::Commercial);
-    let mut routes: Routes = network.realms().map(|realm| attackers.get(&realm).cloned()).collect();
+    let mut routes: Routes = vec![None; network.size()];
     routes[destination.index()] = Some(vec![destination]);
     let is_origin = |realm| realm == destination || attackers.contains_key(&realm);
     loop {
         let before = routes.clone();
         for realm in network.realms().filter(|&realm| !is_origin(realm)) {
             let offers = network.links(realm).iter().filter_map(|link| {
-                let route = routes[link.neighbor.index()].as_ref().filter(|route| !route.contains(&realm))?;
+                let held = routes[link.neighbor.index()].as_deref();
+                let route = attackers.get(&link.neighbor).map_or(held, |lies| lies.told_to(realm));
+                let route = route.filter(|route| !route.contains(&realm))?;
                 let is_paid_for = |other| matches!(network.relationship(link.neighbor, other), Some(Customer | Mutual));
                 let is_passed_on =
                     !is_commercial || is_origin(link.neighbor) || is_paid_for(realm) || is_paid_for(route[1]);
                 is_passed_on.then_some((if is_commercial { link.relationship.class() } else { 0 }, route.len(), route))
             });
-            routes[realm.index()] = offers.min().map(|(.., route)| [&[realm], &route[..]].concat());
+            routes[realm.index()] = offers.min().map(|(.., route)| [&[realm], route].concat());
         }
         if routes == before {
-            attackers.keys().for_each(|liar| routes[liar.index()] = None);
             return routes;
         }
     }
@@ -104,7 +109,7 @@ fn only_a_padded_lie_holds_shortest_paths_up_for_more_rounds_than_there_are_real
     // A short stale route runs down the line and displaces the lie, which must then come all the way back.
     let network = &mesh(&[[1, 2], [2, 3], [3, 4], [4, 5], [5, 6]]);
     let slowest_and_bound = |lie: &[u32]| {
-        let attackers = &Attackers::from([(Realm(6), path(lie))]);
+        let attackers = &Attackers::from([(Realm(6), Lies::to_all(path(lie)))]);
         let scenario = Scenario { network, policy: &Policy::Shortest, destination: Realm(0), attackers };
         let rounds = |seed| simulate(scenario, Activation { seed, is_scrambled: true, ..LOCKSTEP }).unwrap().rounds;
         ((0..500).map(rounds).max().unwrap(), bound::rounds(network, scenario.policy, attackers).unwrap())
@@ -118,7 +123,7 @@ fn a_lie_counts_at_its_claimed_length_and_misleads_none_that_it_names() {
     // 1 reaches 0 through 2 and 3, and the liar 4 directly. 5 is behind 1.
     let network = &network(&[(1, 2, Customer), (2, 3, Customer), (3, 0, Customer), (1, 4, Customer), (1, 5, Peer)]);
     let routes_of_1_and_5 = |lie: &[u32]| {
-        let attackers = &Attackers::from([(Realm(4), path(lie))]);
+        let attackers = &Attackers::from([(Realm(4), Lies::to_all(path(lie)))]);
         let routes = solved(Scenario { network, policy: &Policy::Commercial, destination: Realm(0), attackers });
         [1, 5].map(|realm| routes[realm].clone().unwrap_or_default())
     };
