@@ -1,6 +1,7 @@
 //! What a new description would change, and whether it would cut a site off.
 
 mod limits;
+mod services;
 mod sites;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,15 +10,12 @@ use ipnet::IpNet;
 use serde::Serialize;
 use waybill_settings::error::FileError;
 
-use crate::description::services::Services;
+use self::services::ServiceChanges;
 use crate::description::{Description, SiteId};
 use crate::plan::addresses::Announcements;
 use crate::plan::{Plan, Role, Scope, scopes};
 use crate::records::Records;
 use crate::records::manifest::Member;
-
-/// Stands for an entry without `services`.
-const ALL: &str = "all";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -59,39 +57,23 @@ pub fn check(description: &Description, members: &[Member]) -> Result<(), FileEr
 /// What one site may open to another, in one scope.
 #[derive(Clone, Default, PartialEq)]
 struct Allowance {
-    services: BTreeMap<String, Services>,
+    /// The access entries that let it.
+    entries: Vec<usize>,
     via: Vec<Vec<String>>,
 }
 
 impl Allowance {
     fn of(plan: &Plan<'_>, names: [&str; 2], scope: Scope) -> Self {
         let Some(ends) = ends_in(plan, names) else { return Self::default() };
-        let entries = plan
-            .entries(ends, scope)
-            .into_iter()
-            .map(|(entry, is_forward)| (&plan.description.access[entry], is_forward));
-        let opening = entries.filter(|(access, is_forward)| *is_forward || access.is_both_ways);
-        let all = || vec![(ALL.into(), Services::of(None))];
-        let services = opening.flat_map(|(access, _)| access.services.clone().unwrap_or_else(all)).collect();
+        let opens = |&(entry, is_forward): &(usize, bool)| is_forward || plan.description.access[entry].is_both_ways;
+        let entries = plan.entries(ends, scope).into_iter().filter(opens).map(|(entry, _)| entry).collect();
         let mut via = Vec::new();
         for path in plan.paths(ends, scope) {
             let inspectors = path.iter().filter(|hop| hop.role == Role::Inspector);
             let names: Vec<_> = inspectors.map(|hop| plan.description[hop.site].name.clone()).collect();
             via.extend((!via.contains(&names)).then_some(names));
         }
-        Self { services, via }
-    }
-
-    /// Its services that the other lacks, in whole or in part, and the rest.
-    fn beyond(&self, other: &Self) -> [Vec<String>; 2] {
-        let covered = Services::union(other.services.values());
-        [false, true].map(|is_covered| {
-            self.services
-                .iter()
-                .filter(|(_, it)| it.is_subset(&covered) == is_covered)
-                .map(|(name, _)| name.clone())
-                .collect()
-        })
+        Self { entries, via }
     }
 }
 
@@ -154,6 +136,7 @@ impl Review {
             .flat_map(|[one, other]| [[one.clone(), other.clone()], [other, one]])
             .collect();
         let mut groups = BTreeMap::<_, Vec<_>>::new();
+        let mut changes = ServiceChanges::new(ideal.each_ref().map(|plan| plan.description));
         for names in pairs.iter().map(|[one, other]| [&one[..], other]) {
             let mut named = [BTreeSet::new(), BTreeSet::new()];
             for prefixes in ideal.iter().filter_map(|plan| Some(plan.named_prefixes(ends_in(plan, names)?))) {
@@ -162,18 +145,18 @@ impl Review {
             let (mut for_whole_sites, mut is_cut) = (Vec::new(), false);
             for scope in scopes(&named) {
                 let [old, new] = ideal.each_ref().map(|plan| Allowance::of(plan, names, scope));
-                let ([lost, _], [gained, kept]) = (old.beyond(&new), new.beyond(&old));
+                let [lost, gained, kept] = changes.between([old.entries, new.entries]);
                 let [had_path, has_path] = actual
                     .each_ref()
                     .map(|plan| ends_in(plan, names).is_some_and(|ends| !plan.paths(ends, scope).is_empty()));
-                is_cut |= had_path && !has_path && !kept.is_empty();
-                let moved = if old.via == new.via { Vec::new() } else { kept };
+                is_cut |= had_path && !has_path && kept.is_some();
+                let moved = kept.filter(|_| old.via != new.via);
                 let effects = [
                     (Effect::Loses, lost, Vec::new()),
                     (Effect::Gains, gained, new.via.clone()),
                     (Effect::Keeps, moved, new.via),
                 ];
-                for effect in effects.into_iter().filter(|it| !it.1.is_empty()) {
+                for effect in effects.into_iter().filter_map(|(effect, services, via)| Some((effect, services?, via))) {
                     if !for_whole_sites.contains(&effect) {
                         groups
                             .entry((effect.clone(), label(names[1], scope[1])))
@@ -188,8 +171,15 @@ impl Review {
                 is_cut.then(|| format!("{from} would have no path to {to}; first join the sites that it must cross")),
             );
         }
-        let difference = |(((effect, services, via), to), from)| Difference { effect, from, to, services, via };
+        let difference = |(((effect, list, via), to), from)| Difference {
+            effect,
+            from,
+            to,
+            services: changes.list(list).into(),
+            via,
+        };
         self.access = groups.into_iter().map(difference).collect();
+        self.access.sort_by(|a, b| (a.effect, &a.services, &a.via, &a.to).cmp(&(b.effect, &b.services, &b.via, &b.to)));
     }
 }
 
