@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use waybill_wire::codec::choice;
 use waybill_wire::path::{RealmId, Vnode, VnodePrefix};
 
-use super::consent_policy::{ConsentPolicy, Crossing, DefaultConsent, Parties, Party, PathConstraints};
+use super::consent_policy::{ConsentPolicy, Crossing, DefaultConsent, Parties, Party, PathConstraints, PathletOffer};
 use super::vnodes::{self, CONTROL};
 use crate::relationship::Relationship;
 
@@ -151,17 +151,30 @@ impl TransitTerms {
         let [from, to] = [index.wrapping_sub(1), index + 1].map(|at| on_path.get(at).copied().unwrap_or(Party::Own));
         let (source, destination) = (on_path.first().copied(), on_path.last().copied());
         let crossing = Crossing { from, to, vnode, source, destination, on_path: &on_path };
-        let is_pathlet = vnodes::PATHLETS.contains(vnode);
-        let follows_pathlet = || {
-            let onward = hops[index + 1..].iter().map(|(realm, _)| realm);
-            let offer = self.policy.pathlets.get((vnode.0 - vnodes::PATHLETS.first().0) as usize);
-            offer.is_some_and(|offer| offer.from.has(from) && onward.take(offer.hops.len()).eq(&offer.hops))
+        let on_vnode = |vnode: Vnode| {
+            let is_pathlet = vnodes::PATHLETS.contains(vnode);
+            let follows_pathlet = || {
+                let onward = hops[index + 1..].iter().map(|(realm, _)| realm);
+                let offer = self.policy.pathlets.get((vnode.0 - vnodes::PATHLETS.first().0) as usize);
+                offer.is_some_and(|offer| offer.from.has(from) && onward.take(offer.hops.len()).eq(&offer.hops))
+            };
+            match self.policy.rules.iter().find(|rule| rule.matches(&Crossing { vnode, ..crossing }) == Some(true)) {
+                _ if is_pathlet && !follows_pathlet() => Some((false, false)),
+                Some(rule) => Some((rule.allows, rule.vnode.is_some())),
+                None => is_pathlet.then_some((true, false)),
+            }
         };
-        match self.policy.rules.iter().find(|rule| rule.matches(&crossing) == Some(true)) {
-            _ if is_pathlet && !follows_pathlet() => (false, false),
-            Some(rule) => (rule.allows, rule.vnode.is_some()),
-            None => (is_pathlet || self.fallback_allows(from, to), false),
-        }
+        // Reservations and splits have vnodes of their own, and may go wherever a pathlet would take them.
+        let has_pathlet = || {
+            [vnodes::GRANTED, vnodes::BOOKED].iter().any(|block| block.contains(vnode))
+                && self.pathlets().any(|(vnode, _)| on_vnode(vnode).is_some_and(|(allows, _)| allows))
+        };
+        on_vnode(vnode).unwrap_or_else(|| (self.fallback_allows(from, to) || has_pathlet(), false))
+    }
+
+    /// The pathlets that are not revoked, each with its vnode.
+    pub fn pathlets(&self) -> impl Iterator<Item = (Vnode, &PathletOffer)> {
+        (vnodes::PATHLETS.first().0..).map(Vnode).zip(&self.policy.pathlets).filter(|(it, _)| !self.has_revoked(*it))
     }
 
     fn fallback_allows(&self, from: Party, to: Party) -> bool {
