@@ -121,6 +121,8 @@ pub struct RateRequest {
     pub way: PathRequest,
     /// The realms on the way, if the path is given.
     pub path: Option<Vec<String>>,
+    /// The first and the last realm of the part of the path to reserve, if not all of it.
+    pub segment: Option<[String; 2]>,
     pub rate: u64,
     pub least: u64,
     pub lasts: Option<Duration>,

@@ -111,7 +111,7 @@ fn mistakes_in_reservations_and_splits_are_placed_and_mended() {
         ("\"10.2.0.0/16\"", "\"10.2.0.0/16\", \"10.2.0.0/16\"", 25, "has a route already"),
         (rate, "", 24, "\"path\" is missing"),
         (rate, "rate = \"1Mbit\"\npath = [\"c\"]", 24, "remove `path`"),
-        (rate, "rate = \"1Mbit\"\nsplit = \"flows\"", 24, "session_rate"),
+        (rate, "rate = \"1Mbit\"\nrounds = 2", 24, "remove them"),
         (rate, "rate = \"1Mbit\"\navoid = [\"a b\"]", 27, "not a name"),
         (rate, "split = \"flows\"\nvia = [\"c\"]", 24, "remove `via`"),
         (rate, "split = \"flows\"\nsession_rate = \"nan\"", 27, "not a rate"),

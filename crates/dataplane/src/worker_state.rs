@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use lru::LruCache;
 use waybill_icing::admission::Admission;
+use waybill_icing::cache::PathPolicer;
 use waybill_icing::cache::{PathCache, PathKey, Slot};
 use waybill_linux::guests::MAX_GUESTS;
 use waybill_rbf::cache::DigestCache;
 use waybill_rbf::certificate::Rule;
 use waybill_rbf::envelope::Carried;
+use waybill_reservations::booking::BookingKey;
 use waybill_wire::drop::DropReason;
 use waybill_wire::path::{HOP_LEN, PathId};
 use waybill_wire::port::PortList;
@@ -109,6 +111,8 @@ pub struct RelayEntry {
     pub egress: PortList,
     /// This realm's hop, which decides the packet's queue.
     pub hop: [[u8; HOP_LEN]; 1],
+    /// If the hop is reserved. This forwarder polices it too, since its own link must send those packets first.
+    pub booking: Option<(BookingKey, PathPolicer)>,
 }
 
 pub type RuleCache = DigestCache<CachedRule>;

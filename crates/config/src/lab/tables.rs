@@ -80,14 +80,15 @@ pub fn bandwidth(topology: &Topology, node: NodeId) -> String {
         text += &format!("\n[[route]]\nto = {:?}\n", addresses(topology.first_forwarder(to)).map(|it| it.to_string()));
         text += &match *service {
             RouteService::Reserved(rate) => format!("rate = \"{}bit\"\n", rate.0),
-            RouteService::Split { splitting, throughput, rounds } => {
+            RouteService::Split { splitting, throughput, rounds, rate: reserved } => {
                 let splitting = if splitting == Splitting::Flows { "flows" } else { "packets" };
                 let rate = match throughput {
                     Throughput::Negligible => String::new(),
                     Throughput::Fixed(rate) => format!("session_rate = \"{rate}bit\"\n"),
                     Throughput::Maximal => "session_rate = \"max\"\n".into(),
                 };
-                format!("split = \"{splitting}\"\n{rate}rounds = {rounds}\n")
+                let reserved = String::from_iter(reserved.map(|rate| format!("rate = \"{}bit\"\n", rate.0)));
+                format!("split = \"{splitting}\"\n{reserved}{rate}rounds = {rounds}\n")
             }
         };
     }

@@ -69,12 +69,13 @@ pub(crate) struct PendingConsent {
     pub paths: Vec<HopIds>,
 }
 
-/// A verified message, for one of the services.
+/// A verified message from a neighbour or another forwarder, for one of the services.
 pub(crate) enum ForService {
     Consent(PendingConsent),
     Join { host: RealmId, id: u64 },
-    Reservation(RealmId, ReservationMessage),
+    Reservation(Peer, ReservationMessage),
     Split(RealmId, MultipathMessage),
+    PassedSplit(RealmId, MultipathMessage),
 }
 
 pub(crate) struct Endpoint {
@@ -267,8 +268,9 @@ impl Endpoint {
         };
         let body = match (body, peer) {
             (Payload::Routing(body), _) => body,
-            (Payload::Reservation(note), Some(Peer::Neighbor(_))) => {
-                return Ok(Some(ForService::Reservation(from, note)));
+            (Payload::Reservation(note), Some(peer)) => return Ok(Some(ForService::Reservation(peer, note))),
+            (Payload::PassedSplit(neighbor, message), Some(Peer::Sibling(_))) => {
+                return Ok(Some(ForService::PassedSplit(neighbor, message)));
             }
             (Payload::Split(message), Some(Peer::Neighbor(_))) => return Ok(Some(ForService::Split(from, message))),
             _ => return Err(Rejection::Unexpected),

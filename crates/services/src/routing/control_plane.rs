@@ -74,7 +74,7 @@ impl ControlPlane {
         let endpoint = Rc::new(RefCell::new(Endpoint::new(setup)));
         let routes = Routes::new(Rc::clone(&endpoint));
         let reservations = Reservations::load(routes.clone(), store.clone());
-        let multipath = Multipath::new(Rc::clone(&endpoint));
+        let multipath = Multipath::new(Rc::clone(&endpoint), reservations.clone());
         reservations.reconfigure(&config);
         multipath.reconfigure(&config);
         let revocations = Revocations::new(store.clone());
@@ -166,6 +166,7 @@ impl ControlPlane {
             Some(ForService::Join { host, id }) => self.hosts.handle_join(host, id),
             Some(ForService::Reservation(from, note)) => self.reservations.handle_message(endpoint, from, note, now)?,
             Some(ForService::Split(from, message)) => self.multipath.handle_message(endpoint, from, message, now)?,
+            Some(ForService::PassedSplit(to, message)) => self.multipath.handle_passed(endpoint, to, message, now)?,
             None => {}
         }
         Ok(())

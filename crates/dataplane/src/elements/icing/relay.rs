@@ -7,9 +7,11 @@
 
 use waybill_config::router::RouterConfig;
 use waybill_icing::cache::Account;
+use waybill_icing::vnodes::BOOKED;
 use waybill_linux::frames::Packet;
-use waybill_reservations::booking::Reserved;
+use waybill_reservations::booking::{BookingKey, Reserved};
 use waybill_wire::drop::DropReason;
+use waybill_wire::icing::Layout;
 use waybill_wire::path::Path;
 use waybill_wire::port::{PortId, PortList};
 
@@ -50,8 +52,8 @@ impl Element for Relay {
             {
                 learn(context, state, key, path, ingress);
             }
-            match state.relayed.get(&key).filter(|entry| entry.ingress.contains(ingress)) {
-                Some(entry) => relay(context, entry, packet, outputs.relayed),
+            match state.relayed.get_mut(&key).filter(|entry| entry.ingress.contains(ingress)) {
+                Some(entry) => relay(context, entry, packet, layout, outputs.relayed),
                 None => outputs.next.push(Parsed { packet, layout }),
             }
         }
@@ -62,7 +64,7 @@ impl Element for Relay {
     }
 }
 
-fn relay(context: &mut Context, entry: &RelayEntry, packet: Packet, output: &mut PortQueues) {
+fn relay(context: &mut Context, entry: &mut RelayEntry, packet: Packet, layout: Layout, output: &mut PortQueues) {
     match context.first_up(&entry.egress) {
         None => context.discard(packet, DropReason::NoRoute),
         Some(egress) if packet.len() > context.link(egress).mtu => context.discard(packet, DropReason::TooBig),
@@ -70,8 +72,12 @@ fn relay(context: &mut Context, entry: &RelayEntry, packet: Packet, output: &mut
             // The entry does not keep the vnode's rule, since a reload numbers those afresh.
             let path = Path(&entry.hop);
             let rule = path.hop(0).and_then(|hop| context.router.realm.policy.rule(hop.vnode));
-            let hop_info =
-                HopInfo { path, index: 0, rule, account: Account::default(), reserved: Reserved::None, flow: None };
+            let reserved = entry.booking.as_mut().map_or(Reserved::None, |(key, policer)| {
+                let reserved = context.router.bookings.reserved_by_key(policer, || *key, layout, &packet, context.now);
+                context.counters().count_booked(reserved);
+                reserved
+            });
+            let hop_info = HopInfo { path, index: 0, rule, account: Account::default(), reserved, flow: None };
             output.queue_uncharged(context, egress, packet, &hop_info);
         }
     }
@@ -83,8 +89,9 @@ fn learn(context: &Context, state: &mut WorkerState, key: RelayKey, path: Path<'
     if realm.identity(hop.realm).is_some() && realm.identity(next.realm).is_none() {
         let (inner, outer) =
             (PortList::only(ingress), PortList::from(realm.ports_to(next.realm).without(realm.inside)));
+        let booking = BOOKED.contains(hop.vnode).then(|| (BookingKey::of_path(path), Default::default()));
         let (hop, errors) = ([path.0[own]], RelayKey { index: own, is_error: true, ..key });
-        state.relayed.put(key, RelayEntry { ingress: inner.clone(), egress: outer.clone(), hop });
-        state.relayed.put(errors, RelayEntry { ingress: outer, egress: inner, hop });
+        state.relayed.put(key, RelayEntry { ingress: inner.clone(), egress: outer.clone(), hop, booking });
+        state.relayed.put(errors, RelayEntry { ingress: outer, egress: inner, hop, booking: None });
     }
 }

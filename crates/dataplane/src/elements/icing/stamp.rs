@@ -46,7 +46,9 @@ impl Element for Stamp {
             if realm.end_ports.contains(item.egress) && ends_here() {
                 let key = RelayKey { path: item.layout.path_id(&item.packet), index, is_error: true };
                 let (ingress, egress) = (PortList::only(item.egress), PortList::only(item.packet.ingress()));
-                state.relayed.put(key, RelayEntry { ingress, egress, hop: [hop_info.path.0[index + 1]] });
+                state
+                    .relayed
+                    .put(key, RelayEntry { ingress, egress, hop: [hop_info.path.0[index + 1]], booking: None });
             }
             outputs.stamped.queue_icing(context, item.egress, item.packet, &hop_info);
         }
