@@ -49,7 +49,8 @@ pub enum Command {
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo waybill reserve request site.isp.example --rate 10Mbit
-  sudo waybill reserve request 10.77.0.4 --rate 50Mbit --min 5Mbit --for 2h --path r2,r3")]
+  sudo waybill reserve request 10.77.0.4 --rate 50Mbit --min 5Mbit --for 2h --path r2,r3
+  sudo waybill reserve request r4 --rate 10Mbit --segment r2,r3")]
 pub struct RequestArgs {
     /// A realm's name, an address that it serves, or its ID
     destination: String,
@@ -71,6 +72,9 @@ pub struct RequestArgs {
     /// Every realm on the way, in order, with commas. The reservation then never moves
     #[arg(long, value_name = "REALMS", value_delimiter = ',', conflicts_with_all = ["via", "avoid"])]
     path: Option<Vec<String>>,
+    /// Reserve only from the first of these two realms to the second. The rest of the path is best effort
+    #[arg(long, value_name = "FROM,TO", value_parser = parsed(segment))]
+    segment: Option<[String; 2]>,
     #[command(flatten)]
     daemon: Daemon,
 }
@@ -97,14 +101,15 @@ impl Command {
 
 impl RequestArgs {
     fn run(self, format: Format) -> Result<u8> {
-        let Self { destination, rate, min, lasts, via, avoid, path, daemon } = self;
+        let Self { destination, rate, min, lasts, via, avoid, path, segment, daemon } = self;
         let least = min.unwrap_or(rate);
         ensure!(least <= rate, UsageError("--min is above --rate; lower it".into()));
-        if let Some(both) = avoid.iter().find(|realm| **realm == destination || via.contains(realm)) {
+        let passed = || via.iter().chain(segment.iter().flatten()).chain([&destination]);
+        if let Some(both) = avoid.iter().find(|realm| passed().any(|it| it == *realm)) {
             bail!(UsageError(format!("the path must pass {both:?}, and cannot avoid it; remove that --avoid")));
         }
         let way = PathRequest { to: destination, via, avoid, max_hops: None };
-        let request = RateRequest { way, path, rate: rate.0, least: least.0, lasts };
+        let request = RateRequest { way, path, segment, rate: rate.0, least: least.0, lasts };
         let answer: Requested = ask(&daemon.socket(), &Request::Reserve(ReserveRequest::Request(Box::new(request))))?;
         answer.problem.iter().for_each(|problem| output::note(problem));
         output::warn(&answer.warnings);
@@ -119,6 +124,13 @@ fn time(text: &str) -> Result<Duration, Fault> {
     values::lease(text).map_err(|Fault(_, mend)| Fault::new(format!("{text:?} is not a time to keep it for"), mend))
 }
 
+fn segment(text: &str) -> Result<[String; 2], Fault> {
+    let ends = <[_; 2]>::try_from(Vec::from_iter(text.split(',').map(|end| end.trim().to_owned()))).ok();
+    ends.filter(|[from, to]| !from.is_empty() && !to.is_empty() && from != to).ok_or_else(|| {
+        Fault::new(format!("{text:?} is not a segment"), "name two different realms of the path, as in r2,r3")
+    })
+}
+
 fn seconds_left(expires: u64) -> String {
     format!("{} s", expires.saturating_sub(clock::now().seconds()))
 }
@@ -127,7 +139,15 @@ fn describe_own(reservations: &[OwnReport]) -> String {
     let row = |own: &OwnReport| {
         let to = if own.prefixes.is_empty() { own.destination.clone() } else { own.prefixes.join(", ") };
         let [asked, rate] = [own.asked, own.rate].map(|rate| Rate(rate).to_string());
-        [own.id.to_string(), to, own.path.join(" > "), asked, rate, own.expires.map_or("-".into(), seconds_left)]
+        let segment = own.segment.as_ref().map(|[from, to]| format!(" (from {from} to {to})")).unwrap_or_default();
+        [
+            own.id.to_string(),
+            to,
+            own.path.join(" > ") + &segment,
+            asked,
+            rate,
+            own.expires.map_or("-".into(), seconds_left),
+        ]
     };
     let remark = |own: &OwnReport| {
         let narrowest = own.narrowest.as_ref().map(|realm| format!("{realm} gives the least"));

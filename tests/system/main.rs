@@ -39,6 +39,7 @@ mod released;
 mod reload;
 mod replay;
 mod reservations;
+mod reserved_splits;
 mod restarts;
 mod rule_commands;
 mod rule_routing;
@@ -97,6 +98,7 @@ fn main() {
         site_changes::cases,
         control::cases,
         reservations::cases,
+        reserved_splits::cases,
         splits::cases,
         styles::cases,
         forwarders::cases,

@@ -14,6 +14,10 @@ pub fn cases() -> Vec<Case> {
         case!(reservations_survive_kills_and_move_off_a_dead_path).in_lab("ring:4 --control bgp"),
         case!(a_route_keeps_its_rate_renewed_until_it_is_removed).in_lab("line:3 --control sirp"),
         case!(a_far_realm_is_looked_up_and_what_is_avoided_stays_avoided).in_lab("config/control/sirp.toml"),
+        case!(a_segment_is_reserved_and_the_realms_outside_it_only_consent).in_lab("line:4 --control default-off"),
+        case!(a_newcomer_gets_a_floor_at_once_though_rivals_have_taken_all_they_can)
+            .in_lab("config/experiments/reservation.toml"),
+        case!(the_papers_scenarios_settle_and_attackers_are_held_to_a_share),
         case!(an_honest_reservation_outlasts_a_flood).in_lab("config/experiments/reservation.toml").alone(),
     ];
     let needs = ["ip", "ping", "curl", "iperf3", "python3"].map(Need::Program);
@@ -21,7 +25,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 impl Node {
-    fn reserve(self, arguments: &str) -> Value {
+    pub fn reserve(self, arguments: &str) -> Value {
         shell::json(&self.exec(&format!("waybill reserve {arguments} --json")))
     }
 
@@ -29,7 +33,7 @@ impl Node {
         self.reserve("list")["own"][0].clone()
     }
 
-    fn carried_rates(self) -> Vec<u64> {
+    pub fn carried_rates(self) -> Vec<u64> {
         self.reserve("list")["carried"].as_array().unwrap().iter().map(|it| it["link_rate"].as_u64().unwrap()).collect()
     }
 
@@ -171,6 +175,60 @@ fn a_far_realm_is_looked_up_and_what_is_avoided_stays_avoided() {
     assert!(!both.pings(far));
     both.reserve("delete far.south.lab");
     both.await_reach(far.addresses()[0]);
+}
+
+fn a_segment_is_reserved_and_the_realms_outside_it_only_consent() {
+    for node in [R3, R4] {
+        node.reload(|config| config.replace("[reservations]", ""));
+    }
+    let refused = |arguments: &str, status, words: &str| {
+        shell::refused(&R1.exec(&format!("waybill reserve request r4 --rate 1Mbit {arguments}")), status, &[words]);
+    };
+    refused("", 1, "r3.lab takes no reservations");
+    refused("--segment r3,r2", 1, "in that order");
+    refused("--segment r3,r2 --path r2,r3", 1, "in that order");
+    refused("--segment r2", 2, "is not a segment");
+
+    let made = R1.reserve("request r4 --rate 1Mbit --segment r2,r3")["reservation"].clone();
+    assert_eq!(json!([made["segment"], made["rate"]]), json!([["r2.lab", "r3.lab"], 1_000_000]));
+    R1.lab("restart");
+    wait_until("r2 spends it", || R1.pings(R4) && R2.count("reserved_packets") > 0);
+    assert_eq!(R1.own()["segment"], made["segment"]);
+    assert!([R1, R3, R4].iter().all(|node| node.count("reserved_packets") + node.count("excess_packets") == 0));
+    let reserved = |node: Node| {
+        Vec::from_iter(node.reserve("list")["links"].as_array().unwrap().iter().map(|link| link["reserved"] != 0))
+    };
+    assert_eq!([R1, R2].map(reserved), [vec![false], vec![false, true]]);
+
+    R1.reserve("request r4 --rate 1Mbit --segment r1,r2");
+    wait_until("it has moved", || [R1, R2].map(reserved) == [vec![true], vec![false, false]]);
+    wait_until("r1 spends it", || R1.pings(R4) && R1.count("reserved_packets") > 0);
+}
+
+fn a_newcomer_gets_a_floor_at_once_though_rivals_have_taken_all_they_can() {
+    for rival in [Node("eve"), Node("mallory")] {
+        for to in ["sink", "bob", "right"] {
+            // The later ones may find nothing left.
+            shell::run(&rival.exec(&format!("waybill reserve request {to} --rate 100Mbit --min 8kbit")));
+        }
+    }
+    assert!(Node("left").carried_rates().len() >= 2);
+    let made = Node("alice").reserve("request bob --rate 10Mbit --min 8kbit")["reservation"].clone();
+    // Four tubes divide 18% of 20 Mbit/s.
+    assert!(made["link_rate"].as_u64() >= Some(900_000), "{made}");
+}
+
+fn the_papers_scenarios_settle_and_attackers_are_held_to_a_share() {
+    let report = shell::json("waybill bench reserve --figure 7 --json");
+    let shares = [&[15.0, 60.0, 45.0][..], &[10.0, 40.0, 40.0, 30.0], &[32.0, 48.0, 40.0], &[32.0, 16.0, 48.0, 24.0]];
+    for (index, shares) in shares.into_iter().enumerate() {
+        let last = report["scenarios"][index]["snapshots"].as_array().unwrap().last().unwrap();
+        let allocated = last["allocated"].as_array().unwrap().iter().map(|rate| rate.as_f64().unwrap().round());
+        assert_eq!(Vec::from_iter(allocated), shares);
+    }
+    let report = shell::json("waybill bench reserve --figure 8 --networks 1 --json");
+    let [least, ample, most] = [0, 6, 7].map(|step| report["by_demand"][step]["attackers_share"].as_f64().unwrap());
+    assert!(least < ample && most < 1.1 * ample && most < 60.0, "{report}");
 }
 
 /// How near to its rate it comes is for the benchmark.

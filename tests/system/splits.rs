@@ -19,6 +19,7 @@ pub fn cases() -> Vec<Case> {
         case!(loads_match_the_central_shares_and_a_black_hole_costs_its_own)
             .in_lab("config/experiments/multipath.toml --backend packet --workers 2")
             .alone(),
+        case!(the_papers_figures_come_from_both_solvers),
     ];
     let needs = ["ip", "ping", "nft", "tshark", "python3"].map(Need::Program);
     cases.into_iter().map(|case| case.needs(&needs)).collect()
@@ -122,6 +123,18 @@ fn sprayed_packets_get_round_a_link_that_drops_only_data() {
     R2.ok("nft delete table netdev hole");
     await_shares(R4, &[("r2", 50.0), ("r6", 50.0)]);
     transfer();
+}
+
+fn the_papers_figures_come_from_both_solvers() {
+    let points =
+        |options| shell::json(&format!("waybill bench multipath --networks 1 --json {options}"))["points"].clone();
+    let number = |point: &Value, solver: &str, key: &str| point[solver][key].as_f64().unwrap();
+    let (by_throughput, by_iterations) = (points("--figure 4"), points("--figure 5 --iterations 2"));
+    for point in [&by_throughput, &by_iterations].into_iter().flat_map(|it| it.as_array().unwrap()) {
+        let [ours, theirs] = ["waybill", "preflow_push"].map(|solver| number(point, solver, "worst_cost"));
+        assert!((ours - theirs).abs() < 1e-4 && number(point, "waybill", "worst_5") > ours, "{point}");
+    }
+    assert_eq!([by_throughput, by_iterations].map(|it| it.as_array().unwrap().len()), [15, 9]);
 }
 
 fn loads_match_the_central_shares_and_a_black_hole_costs_its_own() {

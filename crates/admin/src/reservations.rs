@@ -43,6 +43,8 @@ pub struct OwnReport {
     pub prefixes: Vec<String>,
     /// The realms after this one.
     pub path: Vec<String>,
+    /// The first and the last realm of the part that is reserved, if that is not the whole path.
+    pub segment: Option<[String; 2]>,
     /// `asked` and `rate` are rates of full-size IP packets. `rate` is 0 while no reservation is in force.
     pub asked: u64,
     pub rate: u64,

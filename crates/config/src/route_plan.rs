@@ -1,4 +1,4 @@
-//! A `[[route]]` with no `path`. The control plane reserves a rate on one path for it, or splits it over several.
+//! A `[[route]]` with no `path`. The control plane reserves a rate for it, splits it over several paths, or both.
 
 use ipnet::IpNet;
 use toml::Spanned;
@@ -20,7 +20,19 @@ pub const MAX_PLANS: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RouteService {
     Reserved(Rate),
-    Split { splitting: Splitting, throughput: Throughput, rounds: usize },
+    /// With a `rate`, each path reserves its share of that.
+    Split {
+        splitting: Splitting,
+        throughput: Throughput,
+        rounds: usize,
+        rate: Option<Rate>,
+    },
+}
+
+impl RouteService {
+    pub const fn reserves(self) -> bool {
+        matches!(self, Self::Reserved(_) | Self::Split { rate: Some(_), .. })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,24 +58,21 @@ pub(super) struct ServiceKeys<'a> {
 impl ServiceKeys<'_> {
     pub(super) fn check<T>(&self, source: &Source, table: &Spanned<T>) -> Result<RouteService, FileError> {
         let refuse = |problem, mend| Err(source.error(table, Fault::new(problem, mend)));
-        match (self.rate, self.split) {
+        let rate = self.rate.map(|rate| source.check(rate, |text| units::rate(text))).transpose()?;
+        match (rate, self.split) {
             (None, None) => refuse("\"path\" is missing", "add it or, with a control plane, `rate` or `split`"),
-            (Some(_), Some(_)) => refuse(
-                "a reservation is for one path",
-                "remove `rate`, or write `session_rate` to keep the split within bandwidths",
-            ),
             (Some(_), None) if self.session_rate.is_some() || self.rounds.is_some() => {
                 refuse("`session_rate` and `rounds` are for a route that is split", "remove them")
             }
-            (Some(rate), None) => source.check(rate, |text| units::rate(text)).map(RouteService::Reserved),
-            (None, Some(_)) if self.has_via => refuse("a split cannot be held to pass a realm", "remove `via`"),
-            (None, Some(splitting)) => Ok(RouteService::Split {
-                splitting,
-                throughput: self
-                    .session_rate
-                    .map_or(Ok(Throughput::Negligible), |it| source.check(it, |it| values::session_rate(it)))?,
-                rounds: source.number("rounds", self.rounds, 1..=MAX_LINKS)?.unwrap_or(MAX_LINKS),
-            }),
+            (Some(rate), None) => Ok(RouteService::Reserved(rate)),
+            (_, Some(_)) if self.has_via => refuse("a split cannot be held to pass a realm", "remove `via`"),
+            (_, Some(splitting)) => {
+                let reserved = rate.map_or(Throughput::Negligible, |rate| Throughput::Fixed(rate.0 as f64));
+                let planned =
+                    self.session_rate.map(|it| source.check(it, |it| values::session_rate(it))).transpose()?;
+                let rounds = source.number("rounds", self.rounds, 1..=MAX_LINKS)?.unwrap_or(MAX_LINKS);
+                Ok(RouteService::Split { splitting, throughput: planned.unwrap_or(reserved), rounds, rate })
+            }
         }
     }
 }
@@ -90,7 +99,7 @@ impl RoutePlan {
         };
         if !table.backups.is_empty() || table.mtu.is_some() {
             return refuse("`backups` and `mtu` go with a `path`", "remove them");
-        } else if matches!(service, RouteService::Reserved(_)) && routing.reservations.is_none() {
+        } else if service.reserves() && routing.reservations.is_none() {
             return refuse("this router takes no reservations, not even its own", "add [reservations]");
         }
         let realms = |texts: &[Text]| {

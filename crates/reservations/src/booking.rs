@@ -89,8 +89,21 @@ impl Bookings {
         packet: &[u8],
         now: UnixTime,
     ) -> Reserved {
+        self.reserved_by_key(policer, || BookingKey::of_path(path), layout, packet, now)
+    }
+
+    /// The same, for a caller that does not keep the path.
+    #[inline]
+    pub fn reserved_by_key(
+        &self,
+        policer: &mut PathPolicer,
+        key: impl FnOnce() -> BookingKey,
+        layout: Layout,
+        packet: &[u8],
+        now: UnixTime,
+    ) -> Reserved {
         if policer.bucket.as_ref().is_none_or(|bucket| bucket.rate().0 == 0) {
-            self.refresh_bucket(policer, path);
+            self.refresh_bucket(policer, key);
         }
         let has_data = !matches!(layout.payload_type(packet), PayloadType::PROBE | PayloadType::NOTHING);
         let credit = if has_data && layout.form() == Form::Short { 0 } else { CREDIT };
@@ -106,10 +119,10 @@ impl Bookings {
     }
 
     #[cold]
-    fn refresh_bucket(&self, policer: &mut PathPolicer, path: Path<'_>) {
+    fn refresh_bucket(&self, policer: &mut PathPolicer, key: impl FnOnce() -> BookingKey) {
         let additions = self.additions.load(Ordering::Acquire);
         if std::mem::replace(&mut policer.additions, additions) != additions {
-            policer.bucket = self.find(BookingKey::of_path(path));
+            policer.bucket = self.find(key());
         }
     }
 }

@@ -7,5 +7,7 @@ pub mod book;
 pub mod booking;
 pub mod demands;
 pub mod fairness;
+pub mod forwarder;
 pub mod protocol;
 pub mod settings;
+pub mod unstored;

@@ -2,6 +2,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
+use waybill_lab::bench::reserve::attackers::{self, Outcome, Sweeps};
+use waybill_lab::bench::reserve::stability::{self, Scenario, Snapshot};
 use waybill_lab::bench::reserve::{self, Admission, Policing};
 
 use crate::cli::output::{Format, table};
@@ -12,7 +14,7 @@ const FEWEST: usize = 100;
 
 /// Time the policing of reserved packets against best effort, and admission with many reservations against few
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  waybill bench reserve")]
+#[command(after_help = "Examples:\n  waybill bench reserve\n  waybill bench reserve --figure 7")]
 pub struct Args {
     /// In force at the fuller router
     #[arg(long, default_value = "100000", value_parser = within(FEWEST..=1_000_000))]
@@ -20,10 +22,26 @@ pub struct Args {
     /// For each of the three measurements
     #[arg(long, default_value = "2", value_parser = seconds)]
     seconds: Duration,
+    /// Simulate the N-Tube paper's figure 7, on stability, or 8, on attackers' power, and time nothing
+    #[arg(long, value_parser = within(7..=8), conflicts_with_all = ["reservations", "seconds"])]
+    figure: Option<usize>,
+    /// For each point of figure 8
+    #[arg(long, default_value = "20", value_parser = within(1..=1000), requires = "figure")]
+    networks: usize,
+    /// The same seed gives the same networks
+    #[arg(long, default_value = "1", requires = "figure")]
+    seed: u64,
 }
 
 impl Args {
     pub fn run(self, format: Format) -> Result<()> {
+        if self.figure == Some(7) {
+            let scenarios = stability::scenarios();
+            return format
+                .print(&json!({ "scenarios": scenarios }), |_| scenarios.iter().map(describe_scenario).collect());
+        } else if self.figure.is_some() {
+            return format.print(&attackers::sweeps(self.networks, self.seed), describe_sweeps);
+        }
         let policing =
             FRAMES.into_iter().map(|frame| reserve::policing(frame, self.seconds)).collect::<Result<Vec<_>>>()?;
         let admission = reserve::admission([FEWEST, self.reservations], self.seconds)?;
@@ -55,4 +73,35 @@ impl Args {
                 )
         })
     }
+}
+
+fn describe_scenario(Scenario { figure, demands, snapshots, settles_in, peak }: &Scenario) -> String {
+    let row = |Snapshot { tick, allocated }: &Snapshot| {
+        let each = allocated.iter().map(|rate| format!("{rate:7.1}")).collect();
+        [tick.to_string(), each, format!("{:.1}", allocated.iter().sum::<f64>())]
+    };
+    let asked: String =
+        demands.iter().map(|(interface, rate)| format!("{:>7}", format!("{interface} {rate}"))).collect();
+    format!(
+        "the demands of figure {figure}, in Gbit/s, settle {settles_in} ticks after the last comes, and hold at most {peak:.1}\n{}\n",
+        table(["tick", &asked, "total"], snapshots.iter().map(row), 0)
+    )
+}
+
+fn describe_sweeps(Sweeps { by_demand, by_attackers, by_reservations }: &Sweeps) -> String {
+    let part = |name, outcomes: &[Outcome], step: fn(&Outcome) -> String| {
+        let row = |it: &Outcome| {
+            let [share, first, settled] =
+                [it.attackers_share, it.after_first_realm, it.settled].map(|it| format!("{it:.1}%"));
+            [step(it), share, first, settled]
+        };
+        let heading = [name, "their share", "of their demand: at the first realm", "settled"];
+        table(heading, outcomes.iter().map(row), 0)
+    };
+    let parts = [
+        part("Gbit/s that each attacker asks", by_demand, |it| it.power.demand.unwrap_or_default().to_string()),
+        part("attackers", by_attackers, |it| it.power.attackers.to_string()),
+        part("reservations of each attacker", by_reservations, |it| it.power.reservations.to_string()),
+    ];
+    parts.join("\n")
 }

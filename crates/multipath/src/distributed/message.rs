@@ -75,6 +75,17 @@ choice! {
 }
 
 impl End {
+    /// It adds no risk and no limit to what the other end says.
+    pub const NEUTRAL: Self = Self { risk: 0.0, bandwidths: (None, None) };
+
+    /// This end's account of the link with the `other` end's: the higher risk, and the lower bandwidth each way.
+    #[must_use]
+    pub fn with(self, other: Self) -> Self {
+        let least = |one: Option<f64>, other: Option<f64>| one.into_iter().chain(other).reduce(f64::min);
+        let bandwidths = (least(self.bandwidths.0, other.bandwidths.1), least(self.bandwidths.1, other.bandwidths.0));
+        Self { risk: self.risk.max(other.risk), bandwidths }
+    }
+
     pub fn is_valid(&self) -> bool {
         let (incoming, outgoing) = self.bandwidths;
         is_risk(self.risk) && incoming.into_iter().chain(outgoing).all(|bandwidth| (1e-6..=1e15).contains(&bandwidth))

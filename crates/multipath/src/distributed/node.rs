@@ -295,20 +295,17 @@ impl Node {
         }
     }
 
-    /// Sets each link's risks and bounds. Both ends take the higher risk, and the lower bandwidth in each direction.
+    /// Sets each link's risks and bounds, which both its ends work out alike.
     fn set_link_costs(&mut self, by_bandwidth: bool, rate: Option<f64>) {
-        let least = |one: Option<f64>, other: Option<f64>| one.into_iter().chain(other).reduce(f64::min);
         for (realm, link) in &mut self.links {
             let Some(((theirs, agreed), offered)) = link.theirs.zip(link.offered) else { continue };
-            let own = self.view.links[realm];
-            let bandwidths =
-                [least(own.bandwidths.0, theirs.bandwidths.1), least(own.bandwidths.1, theirs.bandwidths.0)];
+            let End { risk, bandwidths } = self.view.links[realm].with(theirs);
+            let bandwidths = <[_; 2]>::from(bandwidths);
             let rate = rate.filter(|rate| *rate > 0.0);
             link.bounds = [0, 1].map(|direction| {
                 if offered[direction] && agreed[direction] { bound(bandwidths[direction], rate) } else { 0 }
             });
-            link.risks =
-                bandwidths.map(|it| if by_bandwidth { it.map_or(0.0, f64::recip) } else { own.risk.max(theirs.risk) });
+            link.risks = bandwidths.map(|it| if by_bandwidth { it.map_or(0.0, f64::recip) } else { risk });
             (link.outgoing_bandwidth, link.is_fixed) = (bandwidths[1], false);
         }
     }

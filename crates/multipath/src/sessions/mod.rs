@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use waybill_icing::consent_policy::PathletOffer;
 use waybill_icing::control::certificate::CLOCK_SLACK;
 use waybill_icing::control::envelope::{Signable, Signed};
 use waybill_icing::control::rejection::Rejection;
@@ -19,7 +20,7 @@ use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
 use self::channel::{Batch, Channel};
-use crate::distributed::{Coordinator, End, LocalView, Node, Progress, Role, Solution};
+use crate::distributed::{Coordinator, End, Item, LocalView, Node, Progress, Role, Solution};
 use crate::{MultipathError, Throughput};
 
 /// A neighbour that does not answer the first message in this time is left out.
@@ -47,6 +48,21 @@ record! {
         /// Included until the neighbour has acknowledged an item.
         pub call: Option<Arc<Signed<SessionRequest>>>,
         pub batch: Batch,
+    }
+}
+
+impl MultipathMessage {
+    /// Changes what it says of the link, for the forwarder that has the link and passes the message on. An invalid
+    /// account is left for the receiver to reject.
+    #[must_use]
+    pub fn with_end(mut self, change: impl Fn(End) -> End) -> Self {
+        for item in &mut self.batch.items {
+            match item {
+                Item::Hello { end, .. } if end.is_valid() => *end = change(*end),
+                _ => {}
+            }
+        }
+        self
     }
 }
 
@@ -90,6 +106,10 @@ pub struct MultipathAgent {
 impl MultipathAgent {
     pub fn count(&self) -> usize {
         self.sessions.values().filter(|session| session.is_active()).count()
+    }
+
+    pub fn has_session(&self, id: SessionId) -> bool {
+        self.sessions.contains_key(&id)
     }
 
     fn has_room(&self, upstream: RealmId, source: RealmId) -> bool {
@@ -200,8 +220,17 @@ impl Session {
         let (source, onward) = (call.signer(), [call.destination]);
         let allows = move |from, to| {
             let onward = if to == own { &[][..] } else { &onward };
+            // A flow cannot be held to a pathlet's later hops. The request for consent to each path checks those.
+            let starts_pathlet = |offer: &PathletOffer| {
+                let passes_destination = offer.hops.iter().rev().skip(1).any(|hop| onward.contains(hop));
+                from != own
+                    && offer.from.has(terms.party(from))
+                    && offer.hops.first() == Some(&to)
+                    && !passes_destination
+            };
             !terms.revoked.realms.contains(&source)
-                && terms.crossing_consent(from, to, onward) != CrossingConsent::Never
+                && (terms.crossing_consent(from, to, onward) != CrossingConsent::Never
+                    || terms.pathlets().any(|(_, offer)| starts_pathlet(offer)))
         };
         let channels = links.keys().map(|other| (*other, Channel::default())).collect();
         let view = LocalView { own, vnode: speaker.issuer.granted_vnode(), role, links, allows: Box::new(allows) };

@@ -1,6 +1,7 @@
 //! A router's table of reservations, and admission control for new ones (N-Tube §IV-D).
 
 mod entry;
+mod interface;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,11 +15,11 @@ use waybill_wire::{Malformed, codec};
 
 use self::entry::MAX_VERSIONS;
 pub use self::entry::{Reservation, Version};
+use self::interface::Interface;
 use super::booking::{BookingKey, Bookings};
 use super::fairness::{Demand, DemandSums};
+use super::forwarder::Forwarder;
 
-/// The fraction of a link that is never reserved, so that control messages always pass.
-const CONTROL_HEADROOM: f64 = 0.02;
 /// The limit on entries of one source behind one neighbour.
 const MAX_PER_SOURCE: usize = 1024;
 /// A neighbour may hold this many times the number of entries that are still free.
@@ -41,6 +42,7 @@ pub struct Settings {
     pub links: BTreeMap<RealmId, [Rate; 2]>,
     /// Maps a neighbour's second identity to the identity that its link is listed under.
     pub aliases: BTreeMap<RealmId, RealmId>,
+    pub forwarder: Forwarder,
 }
 
 impl Settings {
@@ -49,7 +51,8 @@ impl Settings {
     }
 }
 
-/// A reservation's key in the book. `from` is the previous realm, or this realm if it is the source.
+/// A reservation's key in the book. `from` is the previous realm, this realm if it is the source, or one of the
+/// [`Forwarder`]'s IDs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EntryKey {
     pub from: RealmId,
@@ -73,14 +76,6 @@ pub enum AdmissionError {
     Outdated,
 }
 
-struct Interface {
-    number: usize,
-    /// `capacity` and `held` are `[ingress, egress]`. The interface that stands for this realm has no capacity.
-    capacity: Option<[Rate; 2]>,
-    held: [u64; 2],
-    entries: usize,
-}
-
 pub struct ReservationTable {
     settings: Settings,
     interfaces: BTreeMap<RealmId, Interface>,
@@ -98,14 +93,17 @@ pub struct ReservationTable {
 
 impl ReservationTable {
     pub fn new(settings: Settings, bookings: Arc<Bookings>) -> Self {
-        let ends = std::iter::once((settings.own, None)).chain(settings.links.iter().map(|(to, it)| (*to, Some(*it))));
-        let limit = |capacity: Option<[Rate; 2]>| {
-            capacity.map_or([f64::INFINITY; 2], |rates| rates.map(|rate| settings.delta * rate.0 as f64))
-        };
-        let interface = |(number, (realm, capacity))| (realm, Interface { number, capacity, held: [0; 2], entries: 0 });
+        let Settings { own, delta, ref links, ref forwarder, .. } = settings;
+        let limit = |rates: [Rate; 2]| rates.map(|rate| delta * rate.0 as f64);
+        // No earlier realm has capped the demands of segments that start here, so they are one tube with a limit.
+        let widest = links.values().flatten().copied().max().unwrap_or(Rate::MIN);
+        let ends = [(own, None, [f64::INFINITY; 2]), (forwarder.unreserved_ingress, None, limit([widest; 2]))];
+        let ends = ends.into_iter().chain(links.iter().map(|(to, it)| (*to, Some(*it), limit(*it))));
+        // A link has a tube from each other link, and one from this realm.
+        let interface = |(number, (realm, capacity, _))| (realm, Interface::new(number, capacity, delta, links.len()));
         Self {
             interfaces: ends.clone().enumerate().map(interface).collect(),
-            sums: DemandSums::new(ends.map(|(_, capacity)| limit(capacity)).collect()),
+            sums: DemandSums::new(ends.map(|(.., limits)| limits).collect()),
             pages: HashMap::new(),
             counts: HashMap::new(),
             deadlines: BTreeSet::new(),
@@ -187,40 +185,47 @@ impl ReservationTable {
 
     fn has_room(&self, place @ EntryKey { from, .. }: EntryKey, source: RealmId) -> bool {
         let free = self.settings.max_entries.saturating_sub(self.deadlines.len());
-        self.interfaces[&self.settings.canonical(from)].entries < FREE_ENTRY_MULTIPLIER * free
+        self.interface(from).entries < FREE_ENTRY_MULTIPLIER * free
             && self.counts.get(&(from, source)).is_none_or(|count| *count < MAX_PER_SOURCE)
             && self.pages.get(&place.page()).is_none_or(|entries| entries.len() < MAX_PER_PAGE)
     }
 
-    /// Holds as much of the earlier hops' offer as this realm can give, and returns the offer for the next hop.
-    pub fn hold(&mut self, place: EntryKey, offer: Version, now: UnixTime) -> Result<Version, AdmissionError> {
-        let entry =
-            self.get(place).filter(|entry| entry.versions.len() < MAX_VERSIONS).ok_or(AdmissionError::NoRoom)?;
-        let available = self.available(place.from, 0, entry).min(self.available(entry.to, 1, entry));
-        let (old, new) = (self.demand(place, entry), offer.demand.max(entry.demand()));
-        let new = Demand { rate: new.0 as f64, ..old };
+    /// Holds as much of the earlier hops' offer as this realm can give, and returns the offer for the next hop. If the
+    /// outgoing link lacks the order's share, and that share is `least` or more, the order gets a claim on it.
+    pub fn hold(
+        &mut self,
+        place: EntryKey,
+        offer: Version,
+        least: Rate,
+        now: UnixTime,
+    ) -> Result<Version, AdmissionError> {
+        let old = self.get(place).filter(|entry| entry.versions.len() < MAX_VERSIONS).map(|it| self.demand(place, it));
+        let old = old.ok_or(AdmissionError::NoRoom)?;
+        // Only the order's own demand counts, or a short version with a high one would raise a long version's share.
+        let new = Demand { rate: offer.demand.0 as f64, ..old };
         self.sums.remove(&old);
         self.sums.add(&new);
         let ideal = Rate(self.sums.ideal_share(&new).round() as u64);
         self.sums.remove(&new);
         self.sums.add(&old);
+        let entry = self.get(place).ok_or(AdmissionError::NoRoom)?;
+        let rate = offer.rate.min(ideal).min(self.interface(place.from).available_in(entry));
         let until = offer.until.min(Expiry((now + self.settings.max_term).seconds()));
-        let held = Version { demand: offer.demand, rate: offer.rate.min(ideal).min(available), until };
-        self.edit(place, |entry| entry.pending = Some(held));
+        let due = Version { demand: offer.demand, rate, until };
+        let available = self.interface(entry.to).available_out(place, self.tube_with_floor(place), entry);
+        let claim = entry.next_claim(due, available, now).filter(|_| due.rate >= least);
+        let held = Version { rate: due.rate.min(available), ..due };
+        self.edit(place, |entry| (entry.pending, entry.claim.0) = (Some(held), claim));
         Ok(Version { demand: offer.demand.min(ideal), ..held })
     }
 
-    /// N-Tube's `avail` (§IV-D), plus what the entry holds. Otherwise competing demands could shrink each renewal.
-    fn available(&self, neighbor: RealmId, direction: usize, entry: &Reservation) -> Rate {
-        let Interface { capacity: Some(capacity), held, .. } = &self.interfaces[&self.settings.canonical(neighbor)]
-        else {
-            return Rate::MAX;
-        };
-        let (capacity, held) = (capacity[direction].0 as f64, held[direction] as f64);
-        let (free, usable) = (capacity - held, (1.0 - CONTROL_HEADROOM) * capacity);
-        // If the link's capacity has been lowered, all reservations shrink in proportion.
-        let kept = entry.held().0 as f64 * (usable / held).min(1.0);
-        Rate((kept + (self.settings.delta * free).min(usable - held).max(0.0)).round() as u64)
+    /// Every entry's two interfaces exist, since [`Self::try_insert`] checks that.
+    fn interface(&self, realm: RealmId) -> &Interface {
+        &self.interfaces[&self.settings.canonical(realm)]
+    }
+
+    fn tube_with_floor(&self, EntryKey { from, .. }: EntryKey) -> Option<usize> {
+        (from != self.settings.forwarder.unreserved_ingress).then(|| self.interface(from).number)
     }
 
     /// Puts the pending version in force, at no more than it holds. Says whether there was one.
@@ -230,6 +235,7 @@ impl ReservationTable {
         self.edit_durably(place, |entry| {
             entry.versions.extend(pending.map(|version| Version { rate, until, ..version }));
             entry.pending = None;
+            entry.claim.0.take_if(|claim| pending.is_some_and(|it| it.rate >= claim.version.rate));
         });
         // A new reservation starts with an empty bucket, or each deletion and new order would earn a burst.
         is_new.then(|| self.bookings.find(place.key)).flatten().into_iter().for_each(|bucket| bucket.drain(now));
@@ -246,7 +252,7 @@ impl ReservationTable {
     }
 
     pub fn delete(&mut self, place: EntryKey) {
-        self.edit_durably(place, |entry| entry.versions.clear());
+        self.edit_durably(place, |entry| (entry.versions, entry.claim.0) = (Vec::new(), None));
     }
 
     pub fn expire(&mut self, now: UnixTime) {
@@ -266,8 +272,7 @@ impl ReservationTable {
     }
 
     fn demand(&self, place: EntryKey, entry: &Reservation) -> Demand<RealmId> {
-        let [ingress, egress] =
-            [place.from, entry.to].map(|realm| self.interfaces[&self.settings.canonical(realm)].number);
+        let [ingress, egress] = [place.from, entry.to].map(|realm| self.interface(realm).number);
         Demand { source: entry.source, ingress, egress, rate: entry.demand().0 as f64 }
     }
 
@@ -294,7 +299,8 @@ impl ReservationTable {
         self.deadlines.insert((self.due(entry), place));
         self.in_force += usize::from(!entry.versions.is_empty());
         *self.counts.entry((place.from, entry.source)).or_default() += 1;
-        self.interfaces.entry(self.settings.canonical(entry.to)).and_modify(|it| it.held[1] += entry.held().0);
+        let tube = self.tube_with_floor(place);
+        self.interfaces.entry(self.settings.canonical(entry.to)).and_modify(|it| it.add_outgoing(place, tube, entry));
         self.interfaces
             .entry(self.settings.canonical(place.from))
             .and_modify(|it| (it.held[0], it.entries) = (it.held[0] + entry.held().0, it.entries + 1));
@@ -308,7 +314,10 @@ impl ReservationTable {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.counts.remove(&(place.from, entry.source)),
         }
-        self.interfaces.entry(self.settings.canonical(entry.to)).and_modify(|it| it.held[1] -= entry.held().0);
+        let tube = self.tube_with_floor(place);
+        self.interfaces
+            .entry(self.settings.canonical(entry.to))
+            .and_modify(|it| it.remove_outgoing(place, tube, entry));
         self.interfaces
             .entry(self.settings.canonical(place.from))
             .and_modify(|it| (it.held[0], it.entries) = (it.held[0] - entry.held().0, it.entries - 1));

@@ -11,7 +11,8 @@ use crate::book::Version;
 use crate::booking::BookingKey;
 
 record! {
-    /// A request to create, renew or delete a reservation. The path's first realm signs it.
+    /// A request to create, renew or delete a reservation. The path's first realm signs it. The hops whose vnodes are
+    /// for reservations are its segment, and the others only consent.
     pub struct Order {
         pub hops: HopIds,
         /// When it was made, which identifies the version. Each order for a path must be later than the last.
@@ -102,7 +103,7 @@ impl Refusal {
             Self::Consent { reason } => reason.explanation().into(),
             Self::Narrow { most } => format!("can give only {most} of its link now"),
             Self::NoCapacity => {
-                "takes no reservations on this path; it needs [reservations], and on one forwarder a port with a `capacity` or `rate` to both its neighbours"
+                "takes no reservations on this path; it needs [reservations], and a `capacity` or `rate` on each port that the path takes"
                     .into()
             }
             Self::NoRoom => "has no room for another reservation, or another version of this one".into(),

@@ -4,71 +4,31 @@
 pub mod message;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod tests;
+mod transaction;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use waybill_icing::control::certificate::CLOCK_SLACK;
 use waybill_icing::control::envelope::Signed;
-use waybill_icing::control::message::{HopIds, Reason};
+use waybill_icing::control::message::{HopIds, Reason, Voucher};
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::control::server;
 use waybill_icing::control::speaker::Speaker;
 use waybill_icing::quotas::Quotas;
-use waybill_icing::vnodes::BOOKED;
-use waybill_wire::path::RealmId;
+use waybill_icing::sender::Grant;
+use waybill_icing::terms::Style;
+use waybill_icing::vnodes::{BOOKED, GRANTED};
+use waybill_wire::path::{MAX_HOPS, MIN_HOPS, RealmId};
 use waybill_wire::rate::Rate;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use self::message::{Granted, Offer, Order, RateRange, Refusal, ReservationMessage, Verdict};
-use crate::book::{AdmissionError, EntryKey, Reservation, ReservationTable, Version};
+use self::transaction::{TIMEOUT, Transaction};
+use crate::book::{AdmissionError, EntryKey, Reservation, ReservationTable, Settings, Version};
 use crate::booking::BookingKey;
 
 const RETRANSMIT_INTERVAL: Duration = Duration::from_millis(250);
-/// The wait for the next realm's verdict. It grows with the hops left, so the realm nearest a failure reports it.
-const TIMEOUT: Duration = Duration::from_millis(1500);
-const TIMEOUT_PER_HOP: Duration = Duration::from_millis(300);
-
-/// An order that is in progress, or was answered so recently that it may still be retransmitted.
-struct Transaction {
-    key: BookingKey,
-    order: Signed<Order>,
-    index: usize,
-    offer: Option<Offer>,
-    opened: UnixTime,
-    last_sent: UnixTime,
-    verdict: Option<Verdict>,
-}
-
-impl Transaction {
-    fn new(key: BookingKey, order: Signed<Order>, index: usize, offer: Option<Offer>, now: UnixTime) -> Self {
-        Self { key, order, index, offer, opened: now, last_sent: now, verdict: None }
-    }
-
-    fn place(&self) -> EntryKey {
-        EntryKey { from: self.order.hops[self.index.saturating_sub(1)].0, key: self.key }
-    }
-
-    fn next(&self) -> Option<RealmId> {
-        self.order.hops.get(self.index + 1).map(|(realm, _)| *realm)
-    }
-
-    fn forwarded_order(&self) -> Option<(RealmId, ReservationMessage)> {
-        Some((self.next()?, ReservationMessage::Order { order: Box::new(self.order.clone()), offer: self.offer }))
-    }
-
-    fn release(&self) -> Option<(RealmId, ReservationMessage)> {
-        Some((self.next()?, ReservationMessage::Release { key: self.key, made: self.order.made }))
-    }
-
-    fn timeout(&self, index: usize) -> Duration {
-        TIMEOUT + TIMEOUT_PER_HOP * (self.order.hops.len() - index) as u32
-    }
-
-    const fn refusal(&self, refusal: Refusal) -> Verdict {
-        Verdict::Refused { hop: self.index as u8, refusal }
-    }
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct OrderCounts {
@@ -83,7 +43,7 @@ pub struct ReservationAgent {
     quotas: Quotas<RealmId>,
     /// Each transaction has an entry in the book, which bounds their number.
     transactions: BTreeMap<BookingKey, Transaction>,
-    /// Messages for neighbours. The caller should store the book before it sends a verdict.
+    /// Messages for neighbours and inside links. The caller should store the book before it sends a verdict.
     pub outbox: Vec<(RealmId, ReservationMessage)>,
     /// Verdicts on this realm's own orders, each with the time at which its order was made.
     pub verdicts: Vec<(BookingKey, UnixTime, Verdict)>,
@@ -103,12 +63,13 @@ impl ReservationAgent {
 
     /// Starts an order of this realm's own, on a path with no loop. Gives the time that its verdict will name.
     pub fn order(&mut self, speaker: &mut Speaker, hops: HopIds, range: Option<RateRange>, now: UnixTime) -> UnixTime {
-        let key = BookingKey::of(&hops);
-        let known = self.book.get(EntryKey { from: hops[0].0, key });
+        let (key, Settings { own, forwarder, .. }) = (BookingKey::of(&hops), self.book.settings());
+        let known =
+            [*own, forwarder.unreserved_ingress].into_iter().find_map(|from| self.book.get(EntryKey { from, key }));
         let made = known.map_or(now, |entry| now.max(UnixTime(entry.latest.0 + 1)));
         let offer = range.map(RateRange::first_offer);
         let order = speaker.issuer.signer.sign(Order { hops, made, range });
-        self.start(speaker, Transaction::new(key, order, 0, offer, now), now);
+        self.start(speaker, Transaction::new(self.book.settings(), order, (None, 0), offer, now), now);
         made
     }
 
@@ -123,7 +84,7 @@ impl ReservationAgent {
             ReservationMessage::Order { order, offer } => return self.handle_order(speaker, from, *order, offer, now),
             ReservationMessage::Verdict { key, made, verdict } => {
                 match self.transactions.get(&key).filter(|txn| txn.order.made == made) {
-                    Some(txn) if txn.next() != Some(from) => return Err(Rejection::Unexpected),
+                    Some(txn) if txn.next != Some(from) => return Err(Rejection::Unexpected),
                     Some(Transaction { verdict: None, .. }) => self.handle_verdict(speaker, key, verdict, now),
                     Some(Transaction { verdict: Some(Verdict::Granted { .. }), .. }) => {}
                     // Nobody waits for it any more: this realm has given up, or has restarted.
@@ -137,12 +98,12 @@ impl ReservationAgent {
                 let Some(txn) = self.transactions.get_mut(&key).filter(|txn| txn.order.made == made) else {
                     return Ok(());
                 };
-                if txn.index == 0 || txn.place().from != from {
+                if txn.previous != Some(from) {
                     return Err(Rejection::Unexpected);
                 }
                 match txn.verdict {
-                    None => self.book.drop_pending(txn.place()),
-                    Some(Verdict::Granted { .. }) => self.book.drop_latest_version(txn.place()),
+                    None => self.book.drop_pending(txn.place),
+                    Some(Verdict::Granted { .. }) => self.book.drop_latest_version(txn.place),
                     Some(_) => return Ok(()),
                 }
                 txn.verdict = Some(txn.refusal(Refusal::Silent));
@@ -155,10 +116,16 @@ impl ReservationAgent {
     /// Whether an order whose transaction has ended may have a version in force here.
     fn has_confirmed(&self, speaker: &Speaker, key: BookingKey, made: UnixTime) -> bool {
         let is_forgotten = self.transactions.get(&key).is_none_or(|txn| txn.order.made != made);
-        let terms = &speaker.issuer.terms;
-        let mut entries =
-            terms.neighbors.keys().chain([&terms.own]).filter_map(|&from| self.book.get(EntryKey { from, key }));
-        is_forgotten && entries.any(|entry| entry.latest >= made && !entry.versions.is_empty())
+        let Settings { own, forwarder, .. } = self.book.settings();
+        let is_in_force = |&from: &RealmId| {
+            self.book.get(EntryKey { from, key }).is_some_and(|entry| {
+                // Outside its segment an order leaves no version, though it may have one further on.
+                entry.latest >= made
+                    && (!entry.versions.is_empty() || (from, entry.to) == (forwarder.unreserved_ingress, *own))
+            })
+        };
+        let others = forwarder.inside_links.iter().chain([own, &forwarder.unreserved_ingress]);
+        is_forgotten && speaker.issuer.terms.neighbors.keys().chain(others).any(is_in_force)
     }
 
     fn handle_order(
@@ -169,7 +136,9 @@ impl ReservationAgent {
         offer: Option<Offer>,
         now: UnixTime,
     ) -> Result<(), Rejection> {
-        let index = server::own_hop(&order.hops, speaker.issuer.own()).ok_or(Rejection::Malformed)?;
+        let (own, came_inside) = (speaker.issuer.own(), self.book.settings().forwarder.inside_links.contains(&from));
+        let is_own = came_inside && (MIN_HOPS..=MAX_HOPS).contains(&order.hops.len()) && order.hops[0].0 == own;
+        let index = is_own.then_some(0).or_else(|| server::own_hop(&order.hops, own)).ok_or(Rejection::Malformed)?;
         let is_valid = match (order.range, offer) {
             (Some(range), Some(Offer { version, .. })) => {
                 [Rate::MIN, range.least, version.rate, version.demand, range.most, Rate::MAX].is_sorted()
@@ -177,9 +146,9 @@ impl ReservationAgent {
             }
             (range, offer) => range.is_none() && offer.is_none(),
         };
-        if !is_valid || !BOOKED.contains(order.hops[index].1) {
+        if !is_valid || ![BOOKED, GRANTED].iter().any(|block| block.contains(order.hops[index].1)) {
             return Err(Rejection::Malformed);
-        } else if order.hops[index - 1].0 != from {
+        } else if !came_inside && order.hops[index - 1].0 != from {
             return Err(Rejection::Unexpected);
         } else if order.hops[0].0 != order.signer() {
             return Err(Rejection::Forged);
@@ -196,21 +165,22 @@ impl ReservationAgent {
             return Ok(());
         }
         speaker.directory.verifier.check(&order)?;
-        if self.book.get(EntryKey { from, key }).is_some_and(|entry| entry.latest >= order.made) {
+        let txn = Transaction::new(self.book.settings(), order, (Some(from), index), offer, now);
+        if self.book.get(txn.place).is_some_and(|entry| entry.latest >= txn.order.made) {
             return Err(Rejection::Replayed);
         }
-        self.start(speaker, Transaction::new(key, order, index, offer, now), now);
+        self.start(speaker, txn, now);
         Ok(())
     }
 
     fn start(&mut self, speaker: &mut Speaker, mut txn: Transaction, now: UnixTime) {
-        let key = txn.key;
+        let key = txn.place.key;
         if let Err(refusal) = self.open(speaker, &txn, now) {
             return self.send_verdict(&txn, txn.refusal(refusal));
         }
         let verdict = match (self.hold(speaker, &mut txn, now), txn.offer) {
             (Err(refusal), _) => Some(txn.refusal(refusal)),
-            _ if txn.next().is_some() => None,
+            _ if txn.next.is_some() => None,
             (_, Some(offer)) => {
                 Some(Verdict::Granted { granted: Box::new(Granted { offer, grants: Vec::new(), voucher: None }) })
             }
@@ -222,21 +192,21 @@ impl ReservationAgent {
     }
 
     fn open(&mut self, speaker: &Speaker, txn: &Transaction, now: UnixTime) -> Result<(), Refusal> {
-        let (Order { hops, made, range }, place) = (&*txn.order, txn.place());
+        let (Order { hops, made, range }, place) = (&*txn.order, txn.place);
         let (source, destination) = (hops[0].0, hops[hops.len() - 1].0);
         // Made-up sources behind the same neighbour must not use up what renewals need.
         let is_known = txn.index <= 1 || self.book.get(place).is_some_and(|entry| !entry.versions.is_empty());
-        self.quotas.take(place.from, source, is_known, self.orders_per_second, now).map_err(|_| Refusal::TooOften)?;
-        let to = txn.next().unwrap_or(destination);
-        if range.is_some() && self.book.has_links(place.from, to) && !speaker.issuer.may_grant(hops, txn.index) {
+        let previous = txn.previous.unwrap_or(source);
+        self.quotas.take(previous, source, is_known, self.orders_per_second, now).map_err(|_| Refusal::TooOften)?;
+        if range.is_some() && self.book.has_links(place.from, txn.egress) && !speaker.issuer.may_grant(hops, txn.index)
+        {
             return Err(Refusal::Consent { reason: Reason::Policy });
         }
-        let fresh = Reservation { source, destination, to, latest: *made, versions: Vec::new(), pending: None };
-        Ok(self.book.open(place, fresh)?)
+        Ok(self.book.open(place, Reservation::new(source, destination, txn.egress, *made))?)
     }
 
     fn hold(&mut self, speaker: &Speaker, txn: &mut Transaction, now: UnixTime) -> Result<(), Refusal> {
-        let place = txn.place();
+        let (place, is_in_segment) = (txn.place, txn.is_in_segment());
         let Some((range, offer)) = txn.order.range.zip(txn.offer.as_mut()) else {
             self.book.delete(place);
             return Ok(());
@@ -244,8 +214,8 @@ impl ReservationAgent {
         // A version that outlasted its consent would be renewed early, and versions would pile up.
         let consent_end =
             Expiry(now.seconds() + u64::from(speaker.issuer.most_seconds().min(speaker.seconds_left(now))));
-        let version =
-            self.book.hold(place, Version { until: offer.version.until.min(consent_end), ..offer.version }, now)?;
+        let version = Version { until: offer.version.until.min(consent_end), ..offer.version };
+        let version = if is_in_segment { self.book.hold(place, version, range.least, now)? } else { version };
         let narrowest = if version.rate < offer.version.rate { Some(txn.index as u8) } else { offer.narrowest };
         *offer = Offer { version, narrowest };
         match version {
@@ -269,7 +239,7 @@ impl ReservationAgent {
             self.outbox.extend(txn.release());
         }
         if !matches!(verdict, Verdict::Granted { .. }) {
-            self.book.drop_pending(txn.place());
+            self.book.drop_pending(txn.place);
         }
         self.send_verdict(&txn, verdict.clone());
         txn.verdict = Some(verdict);
@@ -285,27 +255,28 @@ impl ReservationAgent {
     ) -> Result<(), Refusal> {
         let (hops, Version { rate, until, .. }) = (&txn.order.hops, offer.version);
         let invalid = Refusal::Consent { reason: Reason::BadRequest };
+        let must_consent = txn.index > 0 && !txn.goes_inside;
         let is_valid = txn.order.range.is_some_and(|range| rate >= range.least)
-            && grants.len() + txn.index + 1 == hops.len()
+            && grants.len() + usize::from(must_consent) + txn.index.max(1) == hops.len()
             && offer.narrowest.is_none_or(|hop| usize::from(hop) < hops.len());
         is_valid.then_some(()).ok_or(invalid)?;
         let seconds = until.0.checked_sub(now.seconds()).ok_or(Refusal::Expired)?.min(u32::MAX.into()) as u32;
-        if txn.index > 0 {
-            let consent = server::consent(speaker, hops[0].0, hops, seconds, voucher.clone(), now);
+        if must_consent {
+            let consent = consent(speaker, txn, seconds, voucher.clone(), now);
             let (grant, own_voucher) = consent.map_err(|reason| Refusal::Consent { reason })?;
             grants.insert(0, grant);
             *voucher = own_voucher.or(voucher.take());
         }
-        self.book.confirm(txn.place(), rate, until, now).then_some(()).ok_or(invalid)
+        (!txn.is_in_segment() || self.book.confirm(txn.place, rate, until, now)).then_some(()).ok_or(invalid)
     }
 
     fn send_verdict(&mut self, txn: &Transaction, verdict: Verdict) {
         self.counts.granted += u64::from(matches!(verdict, Verdict::Granted { .. }));
         self.counts.refused += u64::from(matches!(verdict, Verdict::Refused { .. }));
-        let (key, made) = (txn.key, txn.order.made);
-        match txn.index {
-            0 => self.verdicts.push((key, made, verdict)),
-            _ => self.outbox.push((txn.place().from, ReservationMessage::Verdict { key, made, verdict })),
+        let (key, made) = (txn.place.key, txn.order.made);
+        match txn.previous {
+            None => self.verdicts.push((key, made, verdict)),
+            Some(to) => self.outbox.push((to, ReservationMessage::Verdict { key, made, verdict })),
         }
     }
 
@@ -318,7 +289,7 @@ impl ReservationAgent {
                 // The source waits longest, and its release may come after that.
                 return now.distance(txn.opened) < txn.timeout(0) + TIMEOUT;
             } else if now.distance(txn.opened) >= txn.timeout(txn.index) {
-                timed_out.push((*key, txn.index as u8 + 1));
+                timed_out.push((*key, (txn.index + 1).min(txn.order.hops.len() - 1) as u8));
                 self.outbox.extend(txn.release());
             } else if now.distance(txn.last_sent) >= RETRANSMIT_INTERVAL {
                 txn.last_sent = now;
@@ -330,6 +301,23 @@ impl ReservationAgent {
             self.handle_verdict(speaker, key, Verdict::Refused { hop, refusal: Refusal::Silent }, now);
         }
     }
+}
+
+/// A sink's consent server grants no path on request. An order comes by the paths that the sink has offered, and the
+/// sink holds it to the same `[[inbound]]` by which it chose those.
+fn consent(
+    speaker: &mut Speaker,
+    Transaction { order, index, .. }: &Transaction,
+    seconds: u32,
+    voucher: Option<Signed<Voucher>>,
+    now: UnixTime,
+) -> Result<(Grant, Option<Signed<Voucher>>), Reason> {
+    let (hops, issuer) = (&order.hops, &speaker.issuer);
+    if issuer.terms.style == Style::Sink && index + 1 == hops.len() {
+        let grant = || (issuer.grant(hops, *index, seconds.min(speaker.seconds_left(now)), now), None);
+        return issuer.may_grant(hops, *index).then(grant).ok_or(Reason::Policy);
+    }
+    server::consent(speaker, hops[0].0, hops, seconds, voucher, now)
 }
 
 impl From<AdmissionError> for Refusal {

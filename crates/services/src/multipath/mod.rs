@@ -1,5 +1,7 @@
 //! Multipath in the daemon: this router's part in every session, and the gateway's routes that are split.
 
+mod consent;
+mod forwarders;
 mod route;
 mod solving;
 
@@ -14,7 +16,7 @@ use waybill_config::router::RouterConfig;
 use waybill_icing::control::directory::Directory;
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::control::speaker::Peer;
-use waybill_multipath::distributed::{End, Solution};
+use waybill_multipath::distributed::Solution;
 use waybill_multipath::sessions::{Failure, MultipathAgent, MultipathMessage, SessionId};
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
@@ -23,6 +25,7 @@ use self::route::SplitRoute;
 use crate::icing::endpoint::{Endpoint, SharedEndpoint};
 use crate::icing::fallback::PlannedRoute;
 use crate::icing::payload::Payload;
+use crate::reservations::Reservations;
 
 /// The routes that are solved at one time. Other realms allow a source a few more.
 const MAX_SOLVING: usize = 2;
@@ -30,6 +33,7 @@ const MAX_SOLVING: usize = 2;
 #[derive(Clone)]
 pub struct Multipath {
     endpoint: SharedEndpoint,
+    reservations: Reservations,
     state: Rc<RefCell<State>>,
 }
 
@@ -43,8 +47,8 @@ struct State {
 }
 
 impl Multipath {
-    pub fn new(endpoint: SharedEndpoint) -> Self {
-        Self { endpoint, state: Rc::default() }
+    pub fn new(endpoint: SharedEndpoint, reservations: Reservations) -> Self {
+        Self { endpoint, reservations, state: Rc::default() }
     }
 
     pub fn clear(&self) {
@@ -65,7 +69,7 @@ impl Multipath {
     }
 
     pub fn routes(&self) -> Vec<PlannedRoute> {
-        self.state.borrow().routes.values().filter_map(SplitRoute::route).collect()
+        self.state.borrow().routes.values().filter_map(|route| route.route(&self.reservations)).collect()
     }
 
     pub fn statuses(&self, directory: &Directory) -> Vec<SplitStatus> {
@@ -83,7 +87,37 @@ impl Multipath {
         message: MultipathMessage,
         now: UnixTime,
     ) -> Result<(), Rejection> {
-        let links = if message.call.is_some() { links(endpoint) } else { BTreeMap::new() };
+        let ports = forwarders::elsewhere(endpoint, &self.state.borrow().agent, message.session);
+        if ports.is_empty() {
+            return self.take_part(endpoint, from, message, now);
+        }
+        forwarders::pass_in(endpoint, ports, from, message, now);
+        Ok(())
+    }
+
+    /// A message from another forwarder: to send if the neighbour is on this one's ports, and otherwise to handle.
+    pub fn handle_passed(
+        &self,
+        endpoint: &mut Endpoint,
+        neighbor: RealmId,
+        message: MultipathMessage,
+        now: UnixTime,
+    ) -> Result<(), Rejection> {
+        let Some(own) = forwarders::own_end(endpoint, neighbor) else {
+            return self.take_part(endpoint, neighbor, message, now);
+        };
+        endpoint.send_to_peer(Peer::Neighbor(neighbor), Payload::Split(message.with_end(|_| own)), now);
+        Ok(())
+    }
+
+    fn take_part(
+        &self,
+        endpoint: &mut Endpoint,
+        from: RealmId,
+        message: MultipathMessage,
+        now: UnixTime,
+    ) -> Result<(), Rejection> {
+        let links = if message.call.is_some() { forwarders::links(endpoint) } else { BTreeMap::new() };
         self.state.borrow_mut().agent.handle_message(&mut endpoint.speaker, links, from, message, now)
     }
 
@@ -91,7 +125,7 @@ impl Multipath {
     pub fn transmit(&self, endpoint: &mut Endpoint, now: UnixTime) {
         let State { agent, awaited, .. } = &mut *self.state.borrow_mut();
         for (to, message) in agent.poll(now) {
-            endpoint.send_to_peer(Peer::Neighbor(to), Payload::Split(message), now);
+            forwarders::send(endpoint, to, message, now);
         }
         for (id, outcome) in agent.outcomes.drain(..) {
             awaited.remove(&id).map(|waiter| waiter.send(outcome));
@@ -110,23 +144,4 @@ impl Multipath {
             spawn_local(solving::solve(self.clone(), *number));
         }
     }
-}
-
-/// The link to each neighbour, as its first working port describes it, since that is the one that traffic takes.
-fn links(endpoint: &Endpoint) -> BTreeMap<RealmId, End> {
-    let (config, working) = (&endpoint.setup.router.config, endpoint.working_ports());
-    let link = |neighbor: &RealmId| {
-        let port = config.port((config.realm.ports_to(*neighbor) & working).without(config.realm.inside).first()?)?;
-        let [incoming, outgoing] = [0, 1].map(|way| port.capacities().map(|rates| rates[way].0 as f64));
-        Some((*neighbor, End { risk: port.risk, bandwidths: (incoming, outgoing) }))
-    };
-    endpoint
-        .speaker
-        .issuer
-        .terms
-        .neighbors
-        .keys()
-        .filter(|it| endpoint.speaker.has_link_to(**it))
-        .filter_map(link)
-        .collect()
 }

@@ -20,7 +20,8 @@ use waybill_wire::time::UnixTime;
 
 use crate::icing::fallback::{Fallback, PlannedRoute};
 use crate::icing::names::target_of;
-use crate::icing::resolver::Consented;
+use crate::icing::resolver::{Consented, realms};
+use crate::reservations::Reservations;
 
 const RETRY: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(16));
 /// After a routing update it is solved again no sooner than this, or than twice the time that solving last took.
@@ -62,7 +63,7 @@ pub struct SplitRoute {
 
 impl SplitRoute {
     pub fn new(plan: &RoutePlan) -> Option<Self> {
-        let RouteService::Split { splitting, throughput, rounds } = plan.service else { return None };
+        let RouteService::Split { splitting, throughput, rounds, .. } = plan.service else { return None };
         Some(Self {
             plan: plan.clone(),
             aim: (throughput, rounds),
@@ -155,20 +156,31 @@ impl SplitRoute {
         self.status.problem.replace(problem.into()).is_none_or(|old| old != problem)
     }
 
-    pub fn route(&self) -> Option<PlannedRoute> {
+    /// Has each path reserve its share, if the route has a rate. Those from before a restart stay until it is solved.
+    pub fn reserve(&self, reservations: &Reservations) {
+        let (paths, shares) = (self.paths.iter(), self.split.iter().flat_map(|split| &split.shares));
+        if self.status.solved > 0 {
+            reservations.set_split(&self.plan, paths.map(|it| realms(&it.consented.hops)).zip(shares.copied()));
+        }
+    }
+
+    pub fn route(&self, reservations: &Reservations) -> Option<PlannedRoute> {
         let owner = self.paths.first().and_then(|split_path| split_path.consented.hops.last()).map(|(realm, _)| *realm);
         let is_gone =
             |probe_path: &FoundPath| self.paths.iter().all(|it| !Arc::ptr_eq(&it.found.state, &probe_path.state));
         let probe_paths =
             self.bans.values().filter_map(|ban| ban.probe_path.clone()).filter(|it| owner.is_some() && is_gone(it));
-        let paths = self.paths.iter().map(|split_path| split_path.found.clone()).chain(probe_paths).collect();
-        let route = FoundRoute {
-            prefixes: self.plan.prefixes.clone(),
-            owner,
-            paths,
-            split: self.split.clone(),
-            ..FoundRoute::default()
+        // A path keeps its health and its counters, whether or not its reservation is in force.
+        let in_use = |SplitPath { consented, found }: &SplitPath| {
+            let mut found = found.clone();
+            if let Some(reserved) = reservations.split_path(&self.plan, &realms(&consented.hops)) {
+                found.keyed = reserved.keyed;
+            }
+            found
         };
+        let paths = self.paths.iter().map(in_use).chain(probe_paths).collect();
+        let route =
+            FoundRoute { prefixes: self.plan.prefixes.clone(), owner, paths, split: self.split.clone(), ..FoundRoute::default() };
         let fallback = (!self.plan.avoid.is_empty()).then(|| self.fallback.clone());
         Some(PlannedRoute { target: target_of(&self.plan.prefixes)?, route, fallback })
     }

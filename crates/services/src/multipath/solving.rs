@@ -18,11 +18,13 @@ use waybill_multipath::sessions::{Failure, SessionRequest};
 use waybill_wire::path::RealmId;
 use waybill_wire::rate::Rate;
 
+use super::Multipath;
+use super::consent::{self, Refused};
+use super::forwarders::links;
 use super::route::{MAX_BANS, SplitPath};
-use super::{Multipath, links};
 use crate::icing::endpoint::SharedEndpoint;
 use crate::icing::names;
-use crate::icing::resolver::{Consented, PathSearch, look_up, realms};
+use crate::icing::resolver::{PathSearch, look_up, realms};
 
 const MAX_PATHS: usize = 64;
 /// A path with less would get no flow or packet.
@@ -52,6 +54,7 @@ pub async fn solve(service: Multipath, number: u64) {
         }
         Err(_) => {}
     }
+    route.reserve(&service.reservations);
     endpoint.routes_changed();
 }
 
@@ -96,15 +99,22 @@ async fn attempt(
             *share >= LEAST_SHARE && constraints.are_met_by(&realms(hops)) && room.next().is_some()
         });
         let mut requests = JoinSet::new();
-        for (place, (hops, share)) in solution.paths.iter().cloned().enumerate() {
+        for (place, (hops, _)) in solution.paths.iter().cloned().enumerate() {
             let shared = Rc::clone(&service.endpoint);
-            requests.spawn_local(async move { (place, Consented::ask_for(&shared, hops).await, share) });
+            requests.spawn_local(async move { (place, consent::ask_for(&shared, hops).await) });
         }
         let mut answers = requests.join_all().await;
-        answers.sort_by_key(|(place, ..)| *place);
+        answers.sort_by_key(|(place, _)| *place);
+        // Like the paths that this realm does not want, those that the destination does not want are left out.
+        if answers.iter().any(|(_, answer)| answer.is_ok()) {
+            let is_wanted = |answer: &Result<_, Refused>| !answer.as_ref().is_err_and(|it| it.is_by_destination);
+            let mut wanted = answers.iter().map(|(_, answer)| is_wanted(answer));
+            solution.retain(|_| wanted.next() == Some(true));
+            answers.retain(|(_, answer)| is_wanted(answer));
+        }
         let (endpoint, count, mut paths) = (&mut *service.endpoint.borrow_mut(), answers.len(), Vec::new());
         let routes = &mut service.state.borrow_mut().routes;
-        for (_, answer, share) in answers {
+        for ((_, answer), &(_, share)) in answers.into_iter().zip(&solution.paths) {
             match answer {
                 Ok(consented) => {
                     let mut old = routes.get(&number).into_iter().flat_map(|route| &route.paths);
@@ -116,7 +126,7 @@ async fn attempt(
                             .map(|found| (SplitPath { consented, found }, share)),
                     );
                 }
-                Err((failure, link)) => {
+                Err(Refused { failure, link, .. }) => {
                     refusal = refusal.or_else(|| Some(failure.describe(endpoint)));
                     routes.entry(number).and_modify(|route| route.ban(link, None, clock::now()));
                 }
@@ -165,9 +175,14 @@ async fn call(
 
 fn explain(failure: Failure) -> String {
     match failure {
-        Failure::Blocked(MultipathError::Unreachable) => "no way there is open: realms on each refuse or are avoided, or it needs pathlets or a link inside a realm; see `waybill getpath`".into(),
+        Failure::Blocked(MultipathError::Unreachable) => {
+            "no way there is open: realms on each refuse or are avoided; see `waybill getpath`".into()
+        }
         Failure::Blocked(MultipathError::TooFast { most }) => {
-            format!("the links allow at most {}; lower `session_rate`, or write \"max\"", Rate(most.round() as u64))
+            format!(
+                "the links allow at most {}; ask for less, or write session_rate = \"max\"",
+                Rate(most.round() as u64)
+            )
         }
         Failure::Blocked(MultipathError::Unlimited) => {
             "some path has no limit; give its ports a `capacity`, or write a rate".into()

@@ -10,12 +10,14 @@ use waybill_config::gateway::Origin;
 use waybill_linux::clock;
 use waybill_reservations::book::Reservation;
 use waybill_reservations::protocol::message::Refusal;
+use waybill_reservations::unstored::Unstored;
 use waybill_wire::path::{MAX_HOPS, RealmId, first_repeat};
 use waybill_wire::rate::Rate;
 
+use super::links::{links, port_to};
 use super::ordering::{self, Failure};
 use super::own_reservation::Plan;
-use super::{MAX_OWN, Reservations, State, links, port_to, storage};
+use super::{MAX_OWN, Reservations, State, storage};
 use crate::icing::endpoint::Endpoint;
 use crate::icing::fallback::Fallback;
 use crate::icing::resolver::look_up;
@@ -44,9 +46,16 @@ impl Reservations {
 
 fn list(endpoint: &Endpoint, state: &State) -> Listing {
     let directory = &endpoint.speaker.directory;
+    let inside_links = &state.agent.book.settings().forwarder.inside_links;
+    let starts_here = |from, entry: &Reservation| entry.source == endpoint.own() && !inside_links.contains(&from);
     let carried = |(from, entry): (RealmId, &Reservation)| {
         Some(CarriedReport {
-            expires: entry.versions.iter().map(|version| version.until.0).max().filter(|_| from != endpoint.own())?,
+            expires: entry
+                .versions
+                .iter()
+                .map(|version| version.until.0)
+                .max()
+                .filter(|_| !starts_here(from, entry))?,
             source: directory.label(entry.source),
             destination: directory.label(entry.destination),
             from: port_to(endpoint, from),
@@ -80,24 +89,26 @@ fn pinned_path(endpoint: &Endpoint, names: &[String], destination: &str) -> Resu
     }
 }
 
-fn plan(endpoint: &Endpoint, RateRequest { way, path, rate, lasts, .. }: &RateRequest) -> Result<Plan, String> {
-    endpoint
-        .setup
-        .router
-        .config
-        .gateway
-        .as_ref()
-        .ok_or("this router has no [gateway], and so no traffic to reserve for")?;
-    Ok(Plan {
+fn plan(
+    endpoint: &Endpoint,
+    RateRequest { way, path, segment, rate, lasts, .. }: &RateRequest,
+) -> Result<Plan, String> {
+    let gateway = endpoint.setup.router.config.gateway.as_ref();
+    gateway.ok_or("this router has no [gateway], and so no traffic to reserve for")?;
+    let ends = segment.as_ref().map(|ends| ends.each_ref().map(|end| names::identify(endpoint, end)));
+    let plan = Plan {
         target: names::target(endpoint, &way.to)?,
         prefixes: Vec::new(),
         rate: Rate(*rate),
-        via: way.via.clone(),
+        via: way.via.iter().chain(segment.iter().flatten().filter(|_| path.is_none())).cloned().collect(),
         avoid: way.avoid.clone(),
         ends: lasts.map(|lasts| clock::now() + lasts),
         path: path.as_ref().map_or(Ok(Vec::new()), |names| pinned_path(endpoint, names, &way.to))?,
         is_pinned: path.is_some(),
-    })
+        segment: Unstored(ends.map(|[from, to]| Ok::<_, String>((from?, to?))).transpose()?),
+    };
+    let lacks_segment = plan.is_pinned && plan.hops(&endpoint.speaker, 0, &plan.path).is_none();
+    if lacks_segment { Err(ordering::NO_SEGMENT.into()) } else { Ok(plan) }
 }
 
 fn made_by_command(state: &State, realm: RealmId) -> Option<u16> {
@@ -118,8 +129,8 @@ async fn take_over(service: &Reservations, find: impl Fn(&State) -> Option<u16>)
 
 /// A second request for one realm changes the first, and leaves that as it is if it fails.
 async fn make(service: &Reservations, request: RateRequest) -> Result<Requested, String> {
-    if request.path.is_some() {
-        look_up_unknown(service, &request.way.to).await?;
+    for realm in request.path.iter().map(|_| &request.way.to).chain(request.segment.iter().flatten()) {
+        look_up_unknown(service, realm).await?;
     }
     let mut plan = plan(&service.endpoint.borrow(), &request)?;
     let paths =
@@ -138,7 +149,11 @@ async fn make(service: &Reservations, request: RateRequest) -> Result<Requested,
     let id = existing.or_else(|| service.state.borrow_mut().add(draft));
     let id = id.ok_or_else(|| format!("the gateway has {MAX_OWN} reservations; delete one"))?;
     let mut old_path = Vec::new();
-    service.state.borrow_mut().own.entry(id).and_modify(|own| (own.is_busy, old_path) = (true, own.plan.path.clone()));
+    service.state.borrow_mut().own.entry(id).and_modify(|own| {
+        // The new plan may have another segment, and so cannot tell where the old one was held.
+        own.hops = own.held_hops(&service.endpoint.borrow().speaker, id);
+        (own.is_busy, old_path) = (true, own.plan.path.clone());
+    });
     plan.path = if plan.is_pinned { plan.path } else { old_path.clone() };
     let outcome = ordering::attempt(service, id, &plan, Rate(request.least), false).await;
     service.state.borrow_mut().own.entry(id).and_modify(|own| {
@@ -149,7 +164,7 @@ async fn make(service: &Reservations, request: RateRequest) -> Result<Requested,
     let (endpoint, state) = (&*service.endpoint.borrow(), &mut *service.state.borrow_mut());
     state.has_new_plans = true;
     if let Err(failure) = outcome {
-        existing.is_none().then(|| state.own.remove(&id));
+        existing.is_none().then(|| state.remove_refused(id, realm));
         return Ok(refusal(endpoint, &failure));
     }
     let reservation = state.own.get(&id).map(|own| own.report(id, &endpoint.speaker.directory));
@@ -190,7 +205,7 @@ fn refusal(endpoint: &Endpoint, failure: &Failure) -> Requested {
         reason: refusal.name().into(),
     };
     let is_narrow = refusals.iter().any(|(_, refusal)| matches!(refusal, Refusal::Narrow { .. }));
-    let mend = if is_narrow { "; ask for less, or give --min" } else { "" };
+    let mend = if is_narrow { "; ask for less, give --min, or ask again when others have renewed" } else { "" };
     let problem = Some(format!("no reservation: {}{mend}", failure.describe(endpoint)));
     Requested { refusals: refusals.iter().map(report).collect(), problem, ..Requested::default() }
 }

@@ -1,8 +1,10 @@
 //! Reservations in the daemon: the agent that every order passes, and the gateway's own.
 
 mod commands;
+mod links;
 mod ordering;
 mod own_reservation;
+mod split_paths;
 mod storage;
 
 use std::cell::RefCell;
@@ -12,27 +14,24 @@ use std::sync::Arc;
 
 use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
-use waybill_admin::reservations::{LinkUse, ReservationsStatus};
+use waybill_admin::reservations::ReservationsStatus;
 use waybill_config::route_plan::RouteService;
 use waybill_config::router::RouterConfig;
-use waybill_icing::control::certificate::CLOCK_SLACK;
 use waybill_icing::control::rejection::Rejection;
 use waybill_icing::control::speaker::Peer;
 use waybill_icing::vnodes::BOOKED;
-use waybill_reservations::book::{ReservationTable, Settings};
+use waybill_reservations::book::ReservationTable;
 use waybill_reservations::booking::BookingKey;
 use waybill_reservations::protocol::ReservationAgent;
 use waybill_reservations::protocol::message::{ReservationMessage, Verdict};
-use waybill_reservations::settings::ReservationsConfig;
 use waybill_store::Store;
 use waybill_wire::path::RealmId;
-use waybill_wire::rate::Rate;
 use waybill_wire::time::UnixTime;
 
+use self::links::{config, settings};
 use self::own_reservation::{OwnReservation, Plan};
 use crate::icing::endpoint::{Endpoint, SharedEndpoint};
 use crate::icing::fallback::PlannedRoute;
-use crate::icing::payload::Payload;
 use crate::icing::routes::Routes;
 
 /// The gateway's own reservations, from commands and from the file's routes together.
@@ -52,6 +51,8 @@ struct State {
     agent: ReservationAgent,
     own: BTreeMap<u16, OwnReservation>,
     last_id: u16,
+    /// The number under which a request for each realm was refused. The next takes it again, and so keeps its claim.
+    refused: BTreeMap<RealmId, u16>,
     /// Whether the plans differ from what was last stored.
     has_new_plans: bool,
     awaited: HashMap<(BookingKey, UnixTime), oneshot::Sender<Verdict>>,
@@ -60,43 +61,35 @@ struct State {
     flush_waiters: Vec<oneshot::Sender<()>>,
 }
 
-fn config(router: &RouterConfig) -> Option<ReservationsConfig> {
-    router.routing.as_ref()?.reservations
-}
-
-/// Without `[reservations]` no link has a capacity, and so every order is refused.
-fn settings(router: &RouterConfig) -> Settings {
-    let (mut links, mut aliases) = (BTreeMap::new(), BTreeMap::new());
-    for port in router.ports.iter().filter(|port| config(router).is_some() && !router.realm.inside.contains(port.id)) {
-        let Some(first) = port.neighbor.iter().find_map(|id| aliases.get(id)).or(port.neighbor.first()).copied() else {
-            continue;
-        };
-        aliases.extend(port.neighbor.iter().map(|id| (*id, first)));
-        // Traffic may take any one of a neighbour's ports.
-        let known = links.entry(first).or_insert(port.capacities());
-        *known = known.zip(port.capacities()).map(|(one, other)| [0, 1].map(|way| one[way].min(other[way])));
-    }
-    aliases.retain(|alias, first| alias != first);
-    let ReservationsConfig { delta, max_term, max_entries, .. } = config(router).unwrap_or_default();
-    let links = links.into_iter().filter_map(|(neighbor, capacities)| Some((neighbor, capacities?))).collect();
-    Settings { own: router.realm.id(), delta, max_term, max_entries, memory: CLOCK_SLACK, links, aliases }
-}
-
-/// A realm's forwarders share the store, and one that took another's plan for its own would delete it.
-fn is_own(router: &RouterConfig, plan: &Plan) -> bool {
-    let realm = &router.realm;
+/// A realm's forwarders share the store, and one that took another's plan for its own would delete it. The book tells
+/// whether its orders started here or came by an inside link, unless they have all run out.
+fn is_own(router: &RouterConfig, book: &ReservationTable, plan: &Plan) -> bool {
+    let (realm, inside_links) = (&router.realm, &book.settings().forwarder.inside_links);
     let leaves_here = plan.path.get(1).is_some_and(|next| !realm.ports_to(*next).without(realm.inside).is_empty());
-    router.gateway.is_some() && (realm.inside.is_empty() || config(router).is_some() && leaves_here)
+    let is_here = || {
+        let entry = book.iter().find(|(_, it)| it.source == realm.id() && plan.path.last() == Some(&it.destination));
+        entry.map_or(leaves_here, |(from, _)| !inside_links.contains(&from))
+    };
+    router.gateway.is_some() && (realm.inside.is_empty() || config(router).is_some() && is_here())
 }
 
 impl State {
     /// `None` if the gateway has as many as it may.
     fn add(&mut self, plan: Plan) -> Option<u16> {
         let count = BOOKED.last().0 - BOOKED.first().0;
-        let mut ids = (0..count).map(|step| ((u32::from(self.last_id) + step) % count + 1) as u16);
-        self.last_id = ids.find(|id| !self.own.contains_key(id)).filter(|_| self.own.len() < MAX_OWN)?;
-        self.own.insert(self.last_id, OwnReservation::new(plan));
-        Some(self.last_id)
+        let refused = plan.path.last().and_then(|realm| self.refused.remove(realm));
+        let fresh = (0..count).map(|step| ((u32::from(self.last_id) + step) % count + 1) as u16);
+        let is_free = |id: &u16| !self.own.contains_key(id);
+        let id = refused.into_iter().chain(fresh).find(is_free).filter(|_| self.own.len() < MAX_OWN)?;
+        self.last_id = if refused == Some(id) { self.last_id } else { id };
+        self.own.insert(id, OwnReservation::new(plan));
+        Some(id)
+    }
+
+    fn remove_refused(&mut self, id: u16, realm: RealmId) {
+        self.own.remove(&id);
+        (self.refused.len() >= MAX_OWN).then(|| self.refused.pop_first());
+        self.refused.insert(realm, id);
     }
 }
 
@@ -104,25 +97,27 @@ impl Reservations {
     pub fn load(routes: Routes, store: Store) -> Self {
         let (endpoint, router) = (Rc::clone(&routes.endpoint), Arc::clone(&routes.endpoint.borrow().setup.router));
         let mut book = ReservationTable::new(settings(&router.config), Arc::clone(&router.bookings));
-        let plans = storage::load(&store, &mut book).into_iter().filter(|(_, plan)| is_own(&router.config, plan));
+        let plans =
+            storage::load(&store, &mut book).into_iter().filter(|(_, plan)| is_own(&router.config, &book, plan));
         let own: BTreeMap<_, _> = plans.map(|(id, plan)| (id, OwnReservation::new(plan))).collect();
         let (agent, last_id) = (ReservationAgent::new(book), own.keys().max().copied().unwrap_or(0));
-        let (awaited, unstored, flush_waiters) = Default::default();
-        let state = State { agent, own, last_id, has_new_plans: false, awaited, unstored, flush_waiters };
+        let (refused, awaited, unstored, flush_waiters) = Default::default();
+        let state = State { agent, own, last_id, refused, has_new_plans: false, awaited, unstored, flush_waiters };
         Self { endpoint, routes, store, state: Rc::new(RefCell::new(state)), must_store: Rc::default() }
     }
 
     pub fn routes(&self) -> Vec<PlannedRoute> {
-        self.state.borrow().own.values().map(OwnReservation::route).collect()
+        self.state.borrow().own.values().filter(|own| !own.plan.is_for_split()).map(OwnReservation::route).collect()
     }
 
     pub fn handle_message(
         &self,
         endpoint: &mut Endpoint,
-        from: RealmId,
+        peer: Peer,
         note: ReservationMessage,
         now: UnixTime,
     ) -> Result<(), Rejection> {
+        let from = links::id_of(&endpoint.setup.router.config, peer).ok_or(Rejection::Unexpected)?;
         self.state.borrow_mut().agent.handle_message(&mut endpoint.speaker, from, note, now)
     }
 
@@ -138,6 +133,10 @@ impl Reservations {
         let mut wanted: Vec<_> = wanted.collect();
         let takes_commands = config(router).is_some() && router.gateway.is_some();
         for own in state.own.values_mut().filter(|own| !own.plan.prefixes.is_empty() || !takes_commands) {
+            if own.plan.is_for_split() {
+                (!split_paths::is_wanted(router, &own.plan)).then(|| own.change(None));
+                continue;
+            }
             let same = wanted.iter().position(|plan| plan.prefixes == own.plan.prefixes);
             own.change(same.map(|place| wanted.remove(place)));
         }
@@ -165,7 +164,7 @@ impl Reservations {
                 ReservationMessage::Verdict { verdict: Verdict::Granted { .. } | Verdict::Deleted, .. } => {
                     state.unstored.push((to, note));
                 }
-                _ => endpoint.send_to_peer(Peer::Neighbor(to), Payload::Reservation(note), now),
+                _ => links::send(endpoint, to, note, now),
             }
         }
         for (key, made, verdict) in state.agent.verdicts.drain(..) {
@@ -183,36 +182,26 @@ impl Reservations {
             in_force,
             granted,
             refused,
-            links: links(endpoint, book),
+            links: links::links(endpoint, book),
         })
     }
-}
-
-fn port_to(endpoint: &Endpoint, realm: RealmId) -> String {
-    let config = &endpoint.setup.router.config;
-    let port = config.realm.ports_to(realm).first().and_then(|id| config.port(id)).filter(|_| realm != endpoint.own());
-    port.map_or(waybill_settings::values::LOCAL_PORT, |port| &port.name).into()
-}
-
-fn links(endpoint: &Endpoint, book: &ReservationTable) -> Vec<LinkUse> {
-    let link = |(realm, Rate(capacity), Rate(reserved))| LinkUse { port: port_to(endpoint, realm), capacity, reserved };
-    let mut links: Vec<_> = book.links().map(link).collect();
-    links.sort_by(|one, other| one.port.cmp(&other.port));
-    links
 }
 
 #[cfg(test)]
 mod tests {
     use waybill_config::gateway::GatewayConfig;
     use waybill_icing::control::binding::Target;
+    use waybill_reservations::book::{EntryKey, Reservation};
+    use waybill_reservations::settings::ReservationsConfig;
     use waybill_wire::port::{PortId, PortSet};
+    use waybill_wire::rate::Rate;
 
     use super::*;
     use crate::routing::tests::{NEIGHBORS, config, endpoint_and_store};
 
     fn plan(path: Vec<RealmId>) -> Plan {
-        let (target, (prefixes, via, avoid)) = (Target::Realm { realm: NEIGHBORS[0] }, Default::default());
-        Plan { target, prefixes, rate: Rate::MIN, via, avoid, ends: None, path, is_pinned: false }
+        let (target, (prefixes, via, avoid, segment)) = (Target::Realm { realm: NEIGHBORS[0] }, Default::default());
+        Plan { target, prefixes, rate: Rate::MIN, via, avoid, ends: None, path, is_pinned: false, segment }
     }
 
     #[test]
@@ -223,9 +212,13 @@ mod tests {
     }
 
     #[test]
-    fn a_forwarder_takes_up_only_the_stored_plans_that_leave_by_its_own_ports() {
+    fn a_forwarder_takes_up_only_the_stored_plans_that_it_has_ordered_or_that_leave_by_its_own_ports() {
         let mut router = config();
-        let taken = |router: &RouterConfig| NEIGHBORS.map(|next| is_own(router, &plan(vec![router.realm.id(), next])));
+        let book = |router: &RouterConfig| ReservationTable::new(settings(router), Arc::default());
+        let taken_with = |router: &RouterConfig, book: &ReservationTable| {
+            NEIGHBORS.map(|next| is_own(router, book, &plan(vec![router.realm.id(), next])))
+        };
+        let taken = |router: &RouterConfig| taken_with(router, &book(router));
         assert_eq!(taken(&router), [false; 2]);
         router.gateway = Some(GatewayConfig::bare());
         assert_eq!(taken(&router), [true; 2]);
@@ -233,5 +226,14 @@ mod tests {
         assert_eq!(taken(&router), [false; 2]);
         router.routing.as_mut().unwrap().reservations = Some(ReservationsConfig::default());
         assert_eq!(taken(&router), [true, false]);
+
+        router.ports.iter_mut().for_each(|port| port.capacity = Some(Rate::MAX));
+        let (own, mut book) = (router.realm.id(), book(&router));
+        let inside = *book.settings().forwarder.inside_links.first().unwrap();
+        for (number, (from, to)) in [(inside, NEIGHBORS[0]), (own, inside)].into_iter().enumerate() {
+            let place = EntryKey { from, key: BookingKey { digest: [number as u8; 16] } };
+            book.open(place, Reservation::new(own, NEIGHBORS[number], to, UnixTime(1))).unwrap();
+        }
+        assert_eq!(taken_with(&router, &book), [false, true]);
     }
 }

@@ -9,7 +9,6 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 use waybill_icing::consent_policy::PathConstraints;
 use waybill_icing::control::message::HopIds;
-use waybill_icing::vnodes::BOOKED;
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::clock;
 use waybill_reservations::book::{EntryKey, Reservation};
@@ -17,7 +16,7 @@ use waybill_reservations::booking::BookingKey;
 use waybill_reservations::protocol::message::{RateRange, Refusal, Verdict};
 use waybill_wire::ethernet;
 use waybill_wire::icing::Form;
-use waybill_wire::path::{RealmId, Vnode};
+use waybill_wire::path::RealmId;
 use waybill_wire::rate::Rate;
 use waybill_wire::time::Expiry;
 
@@ -29,6 +28,8 @@ use crate::icing::resolver::{Consented, look_up, realms};
 
 /// Longer than the agent's own timeout, even on the longest path.
 const TIMEOUT: Duration = Duration::from_secs(30);
+
+pub const NO_SEGMENT: &str = "the path does not pass the segment's two realms in that order; swap them, or name others";
 
 pub type Refusals = Vec<(RealmId, Refusal)>;
 
@@ -54,17 +55,12 @@ impl Failure {
     }
 }
 
-fn hops(id: u16, path: &[RealmId]) -> HopIds {
-    let vnode = |index: usize| Vnode(BOOKED.first().0 + if index == 0 { id.into() } else { 0 });
-    path.iter().enumerate().map(|(index, realm)| (*realm, vnode(index))).collect()
-}
-
 /// Each lowering of a reservation keeps its old version until that ends, and an entry holds only a few versions.
 pub fn may_change(service: &Reservations, id: u16) -> bool {
     let (endpoint, state) = (service.endpoint.borrow(), service.state.borrow());
-    let path = state.own.get(&id).map_or(&[][..], |own| &own.plan.path);
-    let place = EntryKey { from: endpoint.own(), key: BookingKey::of(&hops(id, path)) };
-    state.agent.book.get(place).is_none_or(Reservation::has_room_to_spare)
+    let hops = state.own.get(&id).and_then(|own| own.held_hops(&endpoint.speaker, id));
+    let place = hops.map(|hops| EntryKey { from: endpoint.own(), key: BookingKey::of(&hops) });
+    place.and_then(|place| state.agent.book.get(place)).is_none_or(Reservation::has_room_to_spare)
 }
 
 /// What a link carries for each byte of a full-sized IP packet on this path.
@@ -89,12 +85,11 @@ async fn order(service: &Reservations, hops: HopIds, range: Option<RateRange>) -
 }
 
 /// Fails if the deletion does not reach every realm on the path.
-pub async fn delete(service: &Reservations, id: u16, path: &[RealmId]) -> Result<(), Failure> {
-    if path.first() != Some(&service.endpoint.borrow().own()) {
-        return Ok(());
-    }
-    match order(service, hops(id, path), None).await {
-        Verdict::Refused { hop, refusal } => Err(Failure::Refused(vec![(path[usize::from(hop)], refusal)])),
+async fn delete(service: &Reservations, hops: Option<HopIds>) -> Result<(), Failure> {
+    let own = service.endpoint.borrow().own();
+    let Some(hops) = hops.filter(|hops| hops.len() > 1 && hops[0].0 == own) else { return Ok(()) };
+    match order(service, hops.clone(), None).await {
+        Verdict::Refused { hop, refusal } => Err(Failure::Refused(vec![(hops[usize::from(hop)].0, refusal)])),
         _ => Ok(()),
     }
 }
@@ -103,10 +98,11 @@ async fn reserve(
     service: &Reservations,
     id: u16,
     plan: &Plan,
-    path: &[RealmId],
+    hops: HopIds,
     least: Rate,
 ) -> Result<Granted, (RealmId, Refusal)> {
-    let (hops, overhead) = (hops(id, path), overhead(&service.endpoint.borrow(), path));
+    let path = &realms(&hops);
+    let overhead = overhead(&service.endpoint.borrow(), path);
     let on_links = |rate: Rate| Rate((rate.0 as f64 * overhead).ceil() as u64).clamp(Rate::MIN, Rate::MAX);
     let of_packets = |rate: Rate| Rate((rate.0 as f64 / overhead) as u64);
     let term_end = clock::now() + service.state.borrow().agent.book.settings().max_term;
@@ -165,9 +161,11 @@ pub async fn attempt(
         let has_lost_path = service.state.borrow().own.get(&id).is_some_and(|own| own.has_lost_path);
         (has_lost_path, plan.path.first() == Some(&endpoint.own()) && is_wanted && is_theirs)
     };
-    let (mut refusals, stays) = (Vec::new(), fits && (plan.is_pinned || !has_lost_path));
-    if stays {
-        match reserve(service, id, plan, &plan.path, least).await {
+    let hops = |path: &[RealmId]| plan.hops(&service.endpoint.borrow().speaker, id, path);
+    let present = hops(&plan.path).filter(|_| fits && (plan.is_pinned || !has_lost_path));
+    let (mut refusals, stays) = (Vec::new(), present.is_some());
+    if let Some(hops) = present {
+        match reserve(service, id, plan, hops, least).await {
             Ok(current) => return Ok(current),
             Err(refusal) if is_held || plan.is_pinned => return Err(Failure::Refused(vec![refusal])),
             Err(refusal) => refusals.push(refusal),
@@ -180,29 +178,29 @@ pub async fn attempt(
         outcome => outcome.unwrap_or_default(),
     };
     paths.sort_by_key(|path| *path == plan.path);
-    for path in paths.iter().filter(|path| !stays || **path != plan.path) {
-        match reserve(service, id, plan, path, least).await {
+    for hops in paths.iter().filter(|path| !stays || **path != plan.path).filter_map(|path| hops(path)) {
+        match reserve(service, id, plan, hops, least).await {
             Ok(current) => return Ok(current),
             Err(refusal) => refusals.push(refusal),
         }
     }
-    Err(Failure::Refused(refusals))
+    Err(if refusals.is_empty() { Failure::Other(NO_SEGMENT.into()) } else { Failure::Refused(refusals) })
 }
 
 /// Puts the gateway's traffic on it, and gives back what was held on another path.
 pub fn install(service: &Reservations, id: u16, current: Granted) {
     let (endpoint, state) = (&mut *service.endpoint.borrow_mut(), &mut *service.state.borrow_mut());
     let Some(own) = state.own.get_mut(&id) else { return };
-    let (old_path, old_rate) = (own.plan.path.clone(), own.current.as_ref().map(|old| old.rate));
+    let (old_hops, was_held) = (own.held_hops(&endpoint.speaker, id), own.current.is_some());
     own.succeed(current, clock::now());
     let report = own.report(id, &endpoint.speaker.directory);
-    if own.plan.path != old_path || old_rate.is_none() {
+    if own.hops != old_hops || !was_held {
         info!(reservation = %id, "gateway: reservation {id} has {} along {:?}", Rate(report.rate), report.path);
         state.has_new_plans = true;
     }
-    if own.plan.path != old_path {
+    if own.hops != old_hops {
         let service = service.clone();
-        spawn_local(async move { _ = delete(&service, id, &old_path).await });
+        spawn_local(async move { _ = delete(&service, old_hops).await });
     }
     endpoint.routes_changed();
 }
@@ -213,7 +211,8 @@ pub async fn end(service: &Reservations, id: u16) -> Result<(), Failure> {
     service.state.borrow_mut().has_new_plans = true;
     service.endpoint.borrow_mut().routes_changed();
     info!(reservation = %id, "gateway: reservation {id} is deleted");
-    delete(service, id, &own.map(|own| own.plan.path).unwrap_or_default()).await
+    let hops = own.and_then(|own| own.held_hops(&service.endpoint.borrow().speaker, id));
+    delete(service, hops).await
 }
 
 /// A renewal takes whatever it can get, since a refusal would leave it nothing.

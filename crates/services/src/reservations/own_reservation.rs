@@ -8,11 +8,14 @@ use waybill_config::route_plan::RoutePlan;
 use waybill_dataplane::shared::control_state::{FoundPath, FoundRoute};
 use waybill_icing::control::binding::Target;
 use waybill_icing::control::directory::Directory;
+use waybill_icing::control::message::HopIds;
 use waybill_icing::control::speaker::Speaker;
+use waybill_icing::vnodes::{BOOKED, GRANTED};
 use waybill_reservations::protocol::message::Offer;
+use waybill_reservations::unstored::Unstored;
 use waybill_wire::backoff::Backoff;
 use waybill_wire::codec::record;
-use waybill_wire::path::RealmId;
+use waybill_wire::path::{RealmId, Vnode};
 use waybill_wire::rate::Rate;
 use waybill_wire::time::{Expiry, UnixTime};
 
@@ -37,13 +40,36 @@ record! {
         pub path: Vec<RealmId>,
         /// Whether it must stay on that path.
         pub is_pinned: bool,
+        /// The realms between which it reserves, if not on the whole path. It is stored apart from the rest.
+        pub segment: Unstored<Option<(RealmId, RealmId)>>,
     }
 }
 
 impl Plan {
     pub fn for_route(RoutePlan { prefixes, via, avoid, .. }: &RoutePlan, rate: Rate) -> Option<Self> {
         let (target, prefixes, via, avoid) = (target_of(prefixes)?, prefixes.clone(), via.clone(), avoid.clone());
-        Some(Self { target, prefixes, rate, via, avoid, ends: None, path: Vec::new(), is_pinned: false })
+        let (path, segment) = Default::default();
+        Some(Self { target, prefixes, rate, via, avoid, ends: None, path, is_pinned: false, segment })
+    }
+
+    /// Whether it is for one path of a split route. No other route pins its path.
+    pub const fn is_for_split(&self) -> bool {
+        self.is_pinned && !self.prefixes.is_empty()
+    }
+
+    /// The hops that it is ordered on along this path. `None` if the path lacks its segment.
+    pub fn hops(&self, speaker: &Speaker, id: u16, path: &[RealmId]) -> Option<HopIds> {
+        let index = |realm| path.iter().position(|it| *it == realm);
+        let (from, to) = self.segment.0.map_or(Some((0, path.len())), |(from, to)| index(from).zip(index(to)))?;
+        // A realm reserves the link that it sends on. The destination has none, and takes part if its link in does.
+        let is_reserved = |at: usize| (from..to).contains(&at.min(path.len().saturating_sub(2)));
+        let vnode = |at: usize| match (at, is_reserved(at)) {
+            (0, true) => Vnode(BOOKED.first().0 + u32::from(id)),
+            (0, false) => Vnode(GRANTED.last().0 - u32::from(id)),
+            (_, true) => BOOKED.first(),
+            (_, false) => speaker.map.get(path[at]).map_or(GRANTED.first(), |certificate| certificate.ask),
+        };
+        (from < to).then(|| path.iter().enumerate().map(|(at, realm)| (*realm, vnode(at))).collect())
     }
 }
 
@@ -65,6 +91,8 @@ impl Granted {
 pub struct OwnReservation {
     pub plan: Plan,
     pub current: Option<Granted>,
+    /// The hops on which it was last granted, which hold it until it is deleted there.
+    pub hops: Option<HopIds>,
     pub fallback: Fallback,
     /// Whether its path has died, so that others should be tried first.
     pub has_lost_path: bool,
@@ -80,6 +108,7 @@ impl OwnReservation {
         Self {
             plan,
             current: None,
+            hops: None,
             fallback: Fallback::default(),
             has_lost_path: false,
             is_busy: false,
@@ -99,6 +128,11 @@ impl OwnReservation {
             }
             (self.plan, self.due) = (plan, UnixTime(0));
         }
+    }
+
+    /// After a restart they are worked out from the plan.
+    pub fn held_hops(&self, speaker: &Speaker, id: u16) -> Option<HopIds> {
+        self.hops.clone().or_else(|| self.plan.hops(speaker, id, &self.plan.path))
     }
 
     pub fn has_ended(&self, now: UnixTime) -> bool {
@@ -126,6 +160,7 @@ impl OwnReservation {
     /// Renewing after a third of its time leaves room for failures, and for rivals' shares to settle.
     pub fn succeed(&mut self, current: Granted, now: UnixTime) {
         self.plan.path = current.consented.hops.iter().map(|(realm, _)| *realm).collect();
+        self.hops = Some(current.consented.hops.clone());
         self.due = now + (now.until(UnixTime::from_seconds(current.expiry().0 + 1)) / 3).max(RETRY.pause());
         (self.current, self.has_lost_path, self.retry, self.problem) = (Some(current), false, RETRY, None);
     }
@@ -160,6 +195,7 @@ impl OwnReservation {
                 .map_or_else(|| target.to_string(), label),
             prefixes: prefixes.iter().map(ToString::to_string).collect(),
             path: path.iter().skip(1).map(label).collect(),
+            segment: self.plan.segment.0.map(|(from, to)| [label(&from), label(&to)]),
             asked: rate.0,
             rate: current.map_or(0, |it| it.rate.0),
             link_rate: current.map_or(0, |it| it.offer.version.rate.0),

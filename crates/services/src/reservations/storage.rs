@@ -6,19 +6,20 @@ use tokio::sync::oneshot;
 use tokio::task::{JoinSet, spawn_local};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
-use waybill_icing::control::speaker::Peer;
 use waybill_linux::clock;
 use waybill_reservations::book::{Page, ReservationTable};
+use waybill_reservations::unstored::Unstored;
 use waybill_store::{Store, StoreError};
-use waybill_wire::codec;
+use waybill_wire::{Malformed, codec};
 
 use super::own_reservation::Plan;
-use super::{Reservations, State};
-use crate::icing::payload::Payload;
+use super::{Reservations, State, links};
 
 const PAGES: &str = "icing/reservations/";
 const PLANS: &str = "icing/own-reservations";
 const PLANS_VERSION: u8 = 1;
+/// It has each plan's segment too. It is written only if some plan has one, so that older releases can read the rest.
+const WITH_SEGMENTS: u8 = 2;
 /// A store that is slower than this, or out of reach, does not stop reservations.
 const TIMEOUT: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(1);
@@ -27,11 +28,25 @@ const RETRY: Duration = Duration::from_secs(1);
 pub fn load(store: &Store, book: &mut ReservationTable) -> Vec<(u16, Plan)> {
     let contents = store.watch().borrow().clone();
     let unread = contents.under(PAGES).filter(|(_, bytes)| book.load(bytes).is_err()).count();
-    let plans = contents.get(PLANS).map_or(Some(Vec::new()), |bytes| codec::from_versioned(PLANS_VERSION, bytes).ok());
+    let plans = contents.get(PLANS).map_or(Some(Vec::new()), |bytes| read_plans(bytes).ok());
     if unread > 0 || plans.is_none() {
         warn!("the store has reservations that only a newer Waybill can read; they are not in force");
     }
     plans.unwrap_or_default()
+}
+
+fn read_plans(bytes: &[u8]) -> Result<Vec<(u16, Plan)>, Malformed> {
+    let join = |((id, plan), segment)| (id, Plan { segment: Unstored(segment), ..plan });
+    codec::from_versioned(PLANS_VERSION, bytes)
+        .or_else(|_| codec::from_versioned(WITH_SEGMENTS, bytes).map(|it: Vec<_>| it.into_iter().map(join).collect()))
+}
+
+fn write_plans(plans: Vec<(u16, Plan)>) -> Vec<u8> {
+    let segments: Vec<_> = plans.iter().map(|(_, plan)| plan.segment.0).collect();
+    match segments.iter().any(Option::is_some) {
+        true => codec::versioned(WITH_SEGMENTS, &Vec::from_iter(plans.into_iter().zip(segments))),
+        false => codec::versioned(PLANS_VERSION, &plans),
+    }
 }
 
 /// What has changed, each with its page if it is one.
@@ -41,7 +56,7 @@ fn changes(state: &mut State) -> Vec<(Option<Page>, String, Option<Vec<u8>>)> {
     let plans = std::mem::take(&mut state.has_new_plans).then(|| {
         let granted = state.own.iter().filter(|(_, own)| !own.plan.path.is_empty());
         let plans: Vec<_> = granted.map(|(id, own)| (*id, own.plan.clone())).collect();
-        (None, PLANS.to_owned(), (!plans.is_empty()).then(|| codec::versioned(PLANS_VERSION, &plans)))
+        (None, PLANS.to_owned(), (!plans.is_empty()).then(|| write_plans(plans)))
     });
     pages.chain(plans).collect()
 }
@@ -95,9 +110,7 @@ impl Reservations {
                 has_warned = !matches!(timeout(TIMEOUT, outcome).await, Ok(Ok(false)));
             }
             let (endpoint, now) = (&mut *self.endpoint.borrow_mut(), clock::now());
-            verdicts
-                .into_iter()
-                .for_each(|(to, note)| endpoint.send_to_peer(Peer::Neighbor(to), Payload::Reservation(note), now));
+            verdicts.into_iter().for_each(|(to, note)| links::send(endpoint, to, note, now));
             endpoint.flush();
             drop(flush_waiters);
         }

@@ -1,8 +1,11 @@
 //! Networks of the daemon's own reservation agents, in memory, on a clock of the test's.
 
 pub mod fuzz;
+mod newcomers;
+mod pathlets;
 mod properties;
 mod protocol;
+mod segments;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -73,6 +76,7 @@ impl Network {
                 memory: CLOCK_SLACK,
                 links,
                 aliases: BTreeMap::new(),
+                forwarder: Default::default(),
             };
             let bookings = Arc::default();
             Realm {

@@ -35,9 +35,10 @@ fn a_newcomer_gets_part_of_what_is_free_and_then_its_share_as_the_rival_renews()
     let (mut network, [rival, newcomer]) = (fork(), [hops(1, &[4, 1, 2]), hops(1, &[0, 1, 2, 3])]);
     assert_eq!(network.reserve(&rival, 900).version.rate.0, 80 * MEGABIT);
     let too_much = network.range(Rate(17 * MEGABIT), 20);
-    assert!(network.ask(&newcomer, too_much) == refused(1, Refusal::Narrow { most: Rate(16 * MEGABIT) }));
+    // Of the 18 that are free, 6 are the floor of the router's own tube.
+    assert!(network.ask(&newcomer, too_much) == refused(1, Refusal::Narrow { most: Rate(12 * MEGABIT) }));
     assert_eq!(network.held(&newcomer), [0; 4]);
-    assert_eq!(network.reserve(&newcomer, 80).version.rate.0, 16 * MEGABIT);
+    assert_eq!(network.reserve(&newcomer, 80).version.rate.0, 12 * MEGABIT);
     for _ in 0..4 {
         network.pass(TERM / 3);
         assert_eq!(network.reserve(&rival, 900).version.rate.0, 40 * MEGABIT);
@@ -57,7 +58,7 @@ fn rivals_who_fill_the_link_cannot_wear_a_reservation_down() {
         assert_eq!(network.reserve(&honest, 20).version.rate.0, 16 * MEGABIT);
     }
     let (_, capacity, held) = network.realms[1].agent.book.links().find(|link| link.0 == id(2)).unwrap();
-    assert_eq!((capacity.0, held.0), (100 * MEGABIT, 98 * MEGABIT));
+    assert_eq!((capacity.0, held.0), (100 * MEGABIT, 92 * MEGABIT));
 }
 
 #[test]
@@ -89,7 +90,7 @@ fn a_neighbours_two_identities_share_its_link() {
     settings.links.remove(&id(3));
     settings.aliases.insert(id(3), id(2));
     network.realms[1].agent.book.reconfigure(settings);
-    assert_eq!([2, 3].map(|end| network.reserve(&hops(1, &[0, 1, end]), 80).version.rate.0 / MEGABIT), [80, 16]);
+    assert_eq!([2, 3].map(|end| network.reserve(&hops(1, &[0, 1, end]), 80).version.rate.0 / MEGABIT), [80, 9]);
 }
 
 #[test]
@@ -205,14 +206,7 @@ fn a_source_and_a_page_have_only_so_many_places() {
     let mut book = ReservationTable::new(settings, Arc::default());
     // The first byte of a key is its page.
     let opened = |source: usize| {
-        let entry = Reservation {
-            source: id(source),
-            destination: id(3),
-            to: id(2),
-            latest: START,
-            versions: Vec::new(),
-            pending: None,
-        };
+        let entry = Reservation::new(id(source), id(3), id(2), START);
         let key = |number: u128| BookingKey { digest: ((source as u128) << 32 | number).to_be_bytes() };
         (0..1100).filter(|number| book.open(EntryKey { from: id(0), key: key(*number) }, entry.clone()).is_ok()).count()
     };

@@ -1,5 +1,9 @@
 //! What reservations cost a router: policing each packet, and admitting each order.
 
+pub mod attackers;
+mod simulation;
+pub mod stability;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -101,6 +105,7 @@ impl Transit {
             memory: CLOCK_SLACK,
             links,
             aliases: Default::default(),
+            forwarder: Default::default(),
         };
         let mut agent = ReservationAgent::new(ReservationTable::new(settings, Arc::default()));
         agent.set_rate_limit(100_000);
@@ -124,9 +129,9 @@ impl Transit {
         let (place, now) =
             (EntryKey { from, key: BookingKey { digest: self.random.u128(..).to_le_bytes() } }, self.now);
         let (book, until) = (&mut self.agent.book, Expiry((now + term).seconds()));
-        let opened = book
-            .open(place, Reservation { source, destination: to, to, latest: now, versions: Vec::new(), pending: None });
-        let offer = opened.and_then(|()| book.hold(place, Version { demand: DEMAND, rate: DEMAND, until }, now));
+        let opened = book.open(place, Reservation::new(source, to, to, now));
+        let offer =
+            opened.and_then(|()| book.hold(place, Version { demand: DEMAND, rate: DEMAND, until }, DEMAND, now));
         ensure!(
             offer.is_ok_and(|it| it.rate == DEMAND && book.confirm(place, DEMAND, until, now)),
             "an order was refused"
