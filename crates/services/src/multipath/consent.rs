@@ -8,7 +8,7 @@ use waybill_wire::path::RealmId;
 
 use super::route::LinkId;
 use crate::icing::endpoint::{Endpoint, SharedEndpoint, request};
-use crate::icing::resolver::{Consented, Failure, PathSearch, realms};
+use crate::icing::resolver::{Consented, Failure, look_up, realms};
 
 pub struct Refused {
     pub failure: Failure,
@@ -60,7 +60,8 @@ async fn offered_by_sink(shared: &SharedEndpoint, path: &[RealmId]) -> Option<Co
     let wanted = shared.borrow().speaker.issuer.terms.constraints_to(sink).via;
     constraints.via.retain(|realm| !wanted.contains(realm));
     constraints.via.truncate(MAX_VIA.saturating_sub(wanted.len()));
-    let (_, offers) = PathSearch::new(Target::Realm { realm: sink }, constraints).run(shared).await.ok()?;
+    // This waits for certificates that the sink may not have yet, since a refusal would bar a link for a minute.
+    let (_, offers) = look_up(shared, Target::Realm { realm: sink }, constraints).await.1.ok()?;
     offers.into_iter().find(|offer| realms(&offer.hops) == path)
 }
 

@@ -155,7 +155,7 @@ mod tests {
     use crate::bench::multipath::networks::{NODES, connected};
 
     #[test]
-    fn after_every_iteration_it_has_the_products_loads() {
+    fn it_ends_with_the_same_loads_as_the_products_solver() {
         for network in connected(600, 1).take(2) {
             let ours = Session { links: &network.links, from: 0, to: NODES - 1 }.split(Throughput::Maximal, MAX_LINKS);
             let (shares, _) = LexControl::new(&network.links, NODES, 1.0).take(600).last().unwrap();
