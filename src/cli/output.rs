@@ -102,7 +102,10 @@ pub fn grid(mut rows: Vec<Vec<String>>, left: usize) -> String {
             let padding = " ".repeat(width - cell.width());
             if column < left { format!("{cell}{padding}") } else { format!("{padding}{cell}") }
         };
-        format!("{}\n", row.iter().zip(widths.iter().copied()).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end())
+        format!(
+            "{}\n",
+            row.iter().zip(widths.iter().copied()).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end()
+        )
     };
     rows.iter().map(render).collect()
 }

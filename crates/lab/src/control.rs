@@ -48,7 +48,9 @@ fn chain(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Option<Bind
             .filter(|(_, provider_chain)| provider_chain.contains(&holder))
             .map(|(node, _)| *node);
         let own = |node| {
-            topology.routed_to(node).into_iter()
+            topology
+                .routed_to(node)
+                .into_iter()
                 .chain(pools(node).into_iter().filter(move |_| topology.has_hosts(node)))
         };
         name = name.child(&topology.nodes[holder])?;
@@ -112,7 +114,8 @@ pub fn write(
         topology.has_hosts(node).then(|| format!("host_addresses = {:?}\n", pools(first).map(|it| it.to_string()))),
     );
     let root = id(topology.root_of(node));
-    let prefixes: Vec<_> = ROOT_PREFIXES.iter().chain(GUEST_NETWORK.iter().filter(|_| topology.groups.is_some())).collect();
+    let prefixes: Vec<_> =
+        ROOT_PREFIXES.iter().chain(GUEST_NETWORK.iter().filter(|_| topology.groups.is_some())).collect();
     text += &format!("\n[[trust]]\nrealm = \"{root}\"\nname = \"{ROOT_NAME}\"\nprefixes = {prefixes:?}\n");
     text += &tables::bandwidth(topology, node);
     text.extend((node == first).then(|| {

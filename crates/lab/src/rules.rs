@@ -1,10 +1,10 @@
 //! A lab's certifier, and the rules that it signs for the nodes.
 
 use std::fs;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use ipnet::IpNet;
 use waybill_config::lab::files::Issued;
 use waybill_config::lab::{LabRule, NodeId, Seed, Topology, addresses};
 use waybill_crypto::signature::SigningSecret;
@@ -43,16 +43,16 @@ pub fn issue(topology: &Topology, nodes: &[Node], seed: &Seed) -> Result<Issued>
         };
         let default = default.map(|source| own_rule(source, id)).transpose()?;
         for (index, rule) in (0..).zip(own.first().copied().or(default.as_ref()).into_iter().chain(shared)) {
-            let (name, covered): (_, Vec<IpAddr>) = match rule.shared_address {
-                Some(address) => (format!("{address}.signed"), vec![address]),
-                None => ("rule.signed".into(), addresses(id).into()),
+            let (name, covered): (_, Vec<IpNet>) = match rule.shared_address {
+                Some(address) => (format!("{address}.signed"), vec![address.into()]),
+                None => ("rule.signed".into(), topology.routed_to(id)),
             };
             let terms = RuleTerms {
                 id: RuleId { owner: owner.public_key().id(), index },
                 is_source_rule: false,
                 issued: now,
                 expires: now + LEASE,
-                addresses: covered.into_iter().map(Into::into).collect(),
+                addresses: covered.into_iter().collect(),
             };
             fs::write(node.directory.join(&name), armor(SIGNED, &terms.sign(&rule.bytecode, &certifier)))?;
             files.push(format!("../{}/{name}", node.name));

@@ -51,6 +51,7 @@ impl Args {
 
 fn describe(LinkState { between: [one, other], up, delay_ms, jitter_ms, loss, rate, shaped_by }: &LinkState) -> String {
     let (state, rate) = (if *up { "up" } else { "down" }, rate.map_or("none".into(), |rate| Rate(rate).to_string()));
-    let (loss, means) = (rounded_to(100.0 * loss, 6), shaped_by.as_ref().map(|it| format!(" ({it})")).unwrap_or_default());
+    let (loss, means) =
+        (rounded_to(100.0 * loss, 6), shaped_by.as_ref().map(|it| format!(" ({it})")).unwrap_or_default());
     format!("{one} to {other} is {state}: delay {delay_ms}ms, jitter {jitter_ms}ms, loss {loss}%, rate {rate}{means}")
 }

@@ -40,7 +40,8 @@ impl LabOptions {
     pub fn topology(&self) -> Result<(Topology, Option<String>)> {
         let mut topology = Topology::from_argument(&self.topology, self.rbf, self.control)?;
         (topology.is_unsealed, topology.seed) = (self.no_seal, self.seed);
-        let unplaced = if self.geo_delays { topology.delay_by_distance(Path::new(&self.topology))? } else { Vec::new() };
+        let unplaced =
+            if self.geo_delays { topology.delay_by_distance(Path::new(&self.topology))? } else { Vec::new() };
         let warning = format!("these nodes have no coordinates, so their links get no delay: {}", unplaced.join(", "));
         let warning = (!unplaced.is_empty()).then_some(warning);
         Ok((topology, warning))

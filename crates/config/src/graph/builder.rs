@@ -30,7 +30,12 @@ struct NamedEdge {
 }
 
 impl GraphBuilder {
-    pub fn add_node(&mut self, id: Option<&str>, label: Option<&str>, coordinates: CoordinateTexts) -> Result<(), FaultAt> {
+    pub fn add_node(
+        &mut self,
+        id: Option<&str>,
+        label: Option<&str>,
+        coordinates: CoordinateTexts,
+    ) -> Result<(), FaultAt> {
         let at = coordinates.at;
         let id = non_empty(id).ok_or_else(|| FaultAt::new(at, "this node has no id", "give it one of its own"))?;
         if self.indices.insert(id.into(), self.nodes.len()).is_some() {
@@ -65,7 +70,10 @@ impl GraphBuilder {
 
     /// Applies the graph's `directed` to the edges so far that have none of their own.
     pub fn set_directed(&mut self, text: &str) {
-        self.unparsed.weights.iter_mut().for_each(|edge| _ = edge.directed.get_or_insert_with(|| weights::direction(text)));
+        self.unparsed
+            .weights
+            .iter_mut()
+            .for_each(|edge| _ = edge.directed.get_or_insert_with(|| weights::direction(text)));
     }
 
     pub fn finish(self) -> Result<(Graph, Unparsed), FaultAt> {

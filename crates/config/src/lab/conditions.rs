@@ -55,7 +55,8 @@ impl Conditions {
 }
 
 fn delay(text: &str) -> Result<Duration, Fault> {
-    let fault = || Fault::new(format!("{text:?} is not a delay"), "write one up to 10s with its unit, as in 20ms or 500us");
+    let fault =
+        || Fault::new(format!("{text:?} is not a delay"), "write one up to 10s with its unit, as in 20ms or 500us");
     units::duration(&text.to_ascii_lowercase()).filter(|delay| *delay <= MAX_DELAY).ok_or_else(fault)
 }
 

@@ -43,7 +43,8 @@ impl RealmKeys {
     }
 
     pub fn from_seed(seed: &Seed, realm: &str) -> Self {
-        let secret = (0..).find_map(|attempt| RealmSecret::from_bytes(&seed.bytes(&format!("realm {realm} {attempt}"))));
+        let secret =
+            (0..).find_map(|attempt| RealmSecret::from_bytes(&seed.bytes(&format!("realm {realm} {attempt}"))));
         let root = PrefixKey::root(Key::new(seed.bytes(&format!("vnodes {realm}"))));
         Self { secret: secret.expect("nearly every number is a key"), root }
     }
@@ -148,7 +149,8 @@ fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Stri
         };
         topology.routed_to(node).iter().map(text).collect::<Vec<_>>()
     };
-    let site = |node: NodeId| format!("\n[[site]]\nname = \"{}\"\nrealm = \"{}\"\n", name(node), realms[node].secret.id());
+    let site =
+        |node: NodeId| format!("\n[[site]]\nname = \"{}\"\nrealm = \"{}\"\n", name(node), realms[node].secret.id());
     let mut text: String = (0..realms.len()).map(site).collect();
     let paths = topology.paths_from(node);
     for other in (0..realms.len()).filter(|other| paths.iter().any(|path| path[1..].contains(other))) {

@@ -4,11 +4,11 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use waybill_multipath::Throughput;
 use waybill_rbf::services::agreement::Agreement;
-use waybill_settings::save::toml_list;
 use waybill_settings::error::FileError;
+use waybill_settings::save::toml_list;
 use waybill_settings::source::{Source, Text};
-use waybill_wire::rate::Rate;
 use waybill_wire::path::RealmId;
+use waybill_wire::rate::Rate;
 
 use super::{GUEST_NETWORK, LabGroups, LabNames, LinkProperties, NodeId, Topology, addresses};
 use crate::route_plan::RouteService;
@@ -30,7 +30,12 @@ pub fn port_keys(topology: &Topology, ends: [NodeId; 2]) -> String {
 }
 
 /// A node's configuration, which its user may have edited, with another rate for the port on one interface.
-pub fn with_rate(topology: &Topology, config: &Source, interface: &str, rate: Option<Rate>) -> Result<String, FileError> {
+pub fn with_rate(
+    topology: &Topology,
+    config: &Source,
+    interface: &str,
+    rate: Option<Rate>,
+) -> Result<String, FileError> {
     #[derive(Deserialize)]
     struct Port {
         interface: Option<Text>,

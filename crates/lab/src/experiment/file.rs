@@ -70,7 +70,8 @@ impl Experiment {
         let has_lab = keys.contains_key("nodes");
         if let Some(key) = keys.keys().find(|key| !has_lab && !KEYS.contains(&key.get_ref().as_str())) {
             let name = key.get_ref();
-            let mend = if LAB_OPTIONS.contains(&&**name) { "move it to [parameters]".into() } else { suggest(name, KEYS) };
+            let mend =
+                if LAB_OPTIONS.contains(&&**name) { "move it to [parameters]".into() } else { suggest(name, KEYS) };
             return Err(source.error(key, Fault::new(format!("{name:?} is not a known key"), mend)).into());
         }
         let file: ExperimentFile = source.parse()?;
@@ -83,7 +84,9 @@ impl Experiment {
             let mend = "add topology = \"line:3\" to [parameters], or a lab file's `nodes` and links";
             return Err(FileError::new(path, "it has no topology", mend).into());
         } else if parameters.count().saturating_mul(runs) > MAX_RUNS {
-            return Err(FileError::new(path, format!("it has more than {MAX_RUNS} runs in all"), "sweep fewer values").into());
+            return Err(
+                FileError::new(path, format!("it has more than {MAX_RUNS} runs in all"), "sweep fewer values").into()
+            );
         }
         let measures = measures(&source, &file.step, &parameters)?;
         let plots = file.plot.iter().map(|table| plot(&source, table.get_ref(), &parameters, &measures));
@@ -129,7 +132,8 @@ fn plot(source: &Source, table: &PlotTable, parameters: &Parameters, measures: &
         false => Err(Fault::new(format!("this axis cannot show {name:?}"), suggest(name, known.iter().copied()))),
     };
     let measures: Vec<_> = measures.iter().map(String::as_str).collect();
-    let columns: Vec<_> = parameters.0.iter().map(|it| &*it.name).chain(measures.iter().copied()).chain(["sample"]).collect();
+    let columns: Vec<_> =
+        parameters.0.iter().map(|it| &*it.name).chain(measures.iter().copied()).chain(["sample"]).collect();
     let y = source.check_all(table.y.get_ref(), |name| among(name, &measures))?;
     if y.is_empty() {
         return Err(source.error(&table.y, Fault::new("this plot shows nothing", "list one measure or more")));

@@ -105,8 +105,15 @@ impl Measure {
             (None, Some(text)) => Query::Pattern(source.check(text, |text| pattern(text))?),
             (None, None) => Query::Words,
         };
-        let finite = |scale: &f64| Some(*scale).filter(|it| it.is_finite()).ok_or(Fault::new("this is no scale", "write a number"));
-        Ok(Self { name: name.clone(), query, take: table.take, scale: source.optional(&table.scale, finite)?.unwrap_or(1.0) })
+        let finite = |scale: &f64| {
+            Some(*scale).filter(|it| it.is_finite()).ok_or(Fault::new("this is no scale", "write a number"))
+        };
+        Ok(Self {
+            name: name.clone(),
+            query,
+            take: table.take,
+            scale: source.optional(&table.scale, finite)?.unwrap_or(1.0),
+        })
     }
 
     /// Its samples, in all that a step's commands have printed.
@@ -124,12 +131,17 @@ impl Measure {
         };
         let name = self.name.get_ref();
         if texts.len() > MAX_SAMPLES {
-            return Err(Fault::new(format!("{name} has more than {MAX_SAMPLES} samples"), "have the command print fewer"));
+            return Err(Fault::new(
+                format!("{name} has more than {MAX_SAMPLES} samples"),
+                "have the command print fewer",
+            ));
         }
         let number = |text: &String| match (text.parse::<f64>(), self.take) {
             (_, Some(Statistic::Count)) => Ok(0.0),
             (Ok(number), _) if number.is_finite() => Ok(number),
-            _ => Err(Fault::new(format!("{name} found \"{:.40}\"", text.escape_debug()), "have it select only numbers")),
+            _ => {
+                Err(Fault::new(format!("{name} found \"{:.40}\"", text.escape_debug()), "have it select only numbers"))
+            }
         };
         let numbers = texts.iter().map(number).collect::<Result<Vec<_>, _>>()?;
         let samples = self.take.map_or_else(|| numbers.clone(), |take| take.of(&numbers).into_iter().collect());
@@ -155,12 +167,17 @@ mod tests {
     fn numbers_are_found_by_words_patterns_and_json() {
         let ports = r#"{"ports": [{"name": "a", "n": 1}, {"name": "b", "n": 5}]} {"ports": [{"name": "b", "n": 9}]}"#;
         assert_eq!(read("", "1 2.5\n-3\n").unwrap(), [1.0, 2.5, -3.0]);
-        assert_eq!(read("pattern = 'time=([0-9.]+)'\nscale = 1000", "seq=1 time=0.5 ms time=2").unwrap(), [500.0, 2000.0]);
+        assert_eq!(
+            read("pattern = 'time=([0-9.]+)'\nscale = 1000", "seq=1 time=0.5 ms time=2").unwrap(),
+            [500.0, 2000.0]
+        );
         assert_eq!(read("json = \"$.ports[?@.name == 'b'].n\"\ntake = 'change'", ports).unwrap(), [4.0]);
         assert_eq!(read("json = '$.ports[*]'\ntake = 'count'", ports).unwrap(), [3.0]);
         assert_eq!(read("pattern = 'x'\ntake = 'count'", "").unwrap(), [0.0]);
         let hundred: String = (1..=100).rev().map(|it| format!("{it} ")).collect();
-        for (take, expected) in [("sum", 5050.0), ("mean", 50.5), ("median", 50.5), ("p99", 99.0), ("min", 1.0), ("max", 100.0)] {
+        for (take, expected) in
+            [("sum", 5050.0), ("mean", 50.5), ("median", 50.5), ("p99", 99.0), ("min", 1.0), ("max", 100.0)]
+        {
             assert_eq!(read(&format!("take = '{take}'"), &hundred).unwrap(), [expected], "{take}");
         }
     }

@@ -8,7 +8,8 @@ use waybill_settings::source::{Fault, Source, Text};
 use waybill_wire::suggest::suggest;
 
 /// These parameters are the options of `waybill lab run`. Any experiment may be given them.
-pub const LAB_OPTIONS: [&str; 8] = ["topology", "control", "rbf", "backend", "workers", "seed", "no_seal", "geo_delays"];
+pub const LAB_OPTIONS: [&str; 8] =
+    ["topology", "control", "rbf", "backend", "workers", "seed", "no_seal", "geo_delays"];
 /// Columns of the results, and a variable of commands.
 const RESERVED: [&str; 3] = ["run", "sample", "node"];
 const MAX_NAME_LEN: usize = 40;
@@ -47,8 +48,10 @@ fn values(value: &Value) -> Result<Vec<String>, Fault> {
         Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => Some(value.to_string()),
         _ => None,
     };
-    let texts: Option<Vec<_>> = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(text).collect();
-    let fault = || Fault::new("this is no value of a parameter", "write a text or a number, or a list of them to sweep");
+    let texts: Option<Vec<_>> =
+        value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice).iter().map(text).collect();
+    let fault =
+        || Fault::new("this is no value of a parameter", "write a text or a number, or a list of them to sweep");
     texts.filter(|texts| !texts.is_empty()).ok_or_else(fault)
 }
 
@@ -94,7 +97,8 @@ impl Parameters {
     /// The last parameter changes fastest.
     pub fn combinations(&self) -> Vec<Combination> {
         self.0.iter().fold(vec![Combination(Vec::new())], |shorter, Parameter { name, values, .. }| {
-            let longer = |it: &Combination, value: &String| Combination([&it.0[..], &[(name.clone(), value.clone())]].concat());
+            let longer =
+                |it: &Combination, value: &String| Combination([&it.0[..], &[(name.clone(), value.clone())]].concat());
             shorter.iter().flat_map(|it| values.iter().map(move |value| longer(it, value))).collect()
         })
     }

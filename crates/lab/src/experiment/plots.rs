@@ -27,7 +27,8 @@ pub fn draw(experiment: &Experiment, results: &[RunResult]) -> Vec<(String, Stri
 
 /// As `20ms` is 20 and `ms`.
 fn number_and_unit(text: &str) -> Option<(f64, &str)> {
-    let (number, unit) = text.split_at(text.find(|it: char| !it.is_ascii_digit() && !"-.".contains(it)).unwrap_or(text.len()));
+    let (number, unit) =
+        text.split_at(text.find(|it: char| !it.is_ascii_digit() && !"-.".contains(it)).unwrap_or(text.len()));
     Some((number.parse().ok()?, unit.trim()))
 }
 

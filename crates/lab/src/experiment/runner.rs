@@ -45,7 +45,8 @@ struct Run<'a> {
 pub fn run(experiment: &Experiment, values: &Combination, on_step_end: impl Fn() + Sync) -> Result<Samples> {
     let (steps, scratch) = (experiment.steps(values)?, Path::new(LAB_DIRECTORY).join(".scratch"));
     fs::create_dir_all(&scratch)?;
-    let run = Run { source: &experiment.source, values, scratch, background: Mutex::default(), failure: OnceLock::new() };
+    let run =
+        Run { source: &experiment.source, values, scratch, background: Mutex::default(), failure: OnceLock::new() };
     let mut samples = Samples::new();
     for together in steps.chunk_by(|one, next| one.at.is_some() && next.at.is_some()) {
         let start = Instant::now();
@@ -67,7 +68,11 @@ pub fn run(experiment: &Experiment, values: &Combination, on_step_end: impl Fn()
 impl Process {
     fn status(&mut self) -> Result<Option<ExitStatus>> {
         let len = self.stdout.metadata()?.len().max(self.stderr.metadata()?.len());
-        ensure!(len <= MAX_OUTPUT_LEN, "its command printed more than {} MiB; have it print less", MAX_OUTPUT_LEN >> 20);
+        ensure!(
+            len <= MAX_OUTPUT_LEN,
+            "its command printed more than {} MiB; have it print less",
+            MAX_OUTPUT_LEN >> 20
+        );
         Ok(self.child.try_wait()?)
     }
 
@@ -79,7 +84,8 @@ impl Process {
 
     /// With the end of what it has said.
     fn complaint(&self, status: ExitStatus) -> Result<String> {
-        let said = Some(Self::text(&self.stderr)?).filter(|it| !it.trim().is_empty()).unwrap_or(Self::text(&self.stdout)?);
+        let said =
+            Some(Self::text(&self.stderr)?).filter(|it| !it.trim().is_empty()).unwrap_or(Self::text(&self.stdout)?);
         let words: Vec<_> = said.split_whitespace().collect();
         let end = printable(&words[words.len().saturating_sub(50)..].join(" "));
         let place = self.node.as_ref().map(|node| format!(" in {node}")).unwrap_or_default();
@@ -145,13 +151,25 @@ impl<'a> Run<'a> {
         let directory = std::path::absolute(self.source.resolve("."))?;
         let start = |node: Option<&String>| {
             let mut shell = process::Command::new(node.map_or("sh".into(), |_| own_program()));
-            shell.args(node.iter().flat_map(|node| ["lab", "exec", "--", node, "sh"])).args(["-e", "-c", &command.script]);
-            shell.envs(self.values.0.iter().cloned()).envs(node.map(|node| ("node", node))).env("TMPDIR", &self.scratch);
+            shell.args(node.iter().flat_map(|node| ["lab", "exec", "--", node, "sh"])).args([
+                "-e",
+                "-c",
+                &command.script,
+            ]);
+            shell
+                .envs(self.values.0.iter().cloned())
+                .envs(node.map(|node| ("node", node)))
+                .env("TMPDIR", &self.scratch);
             let (stdout, stderr) = (tempfile::tempfile_in(&self.scratch)?, tempfile::tempfile_in(&self.scratch)?);
             let is_read = !matches!(command.manner, Manner::InBackground);
             shell.stdin(Stdio::null()).stderr(stderr.try_clone()?).current_dir(&directory);
             shell.stdout(if is_read { stdout.try_clone()?.into() } else { Stdio::null() });
-            Ok(Process { child: shell.spawn().context("cannot start its command")?, node: node.cloned(), stdout, stderr })
+            Ok(Process {
+                child: shell.spawn().context("cannot start its command")?,
+                node: node.cloned(),
+                stdout,
+                stderr,
+            })
         };
         command.nodes.iter().map(Some).chain(command.nodes.is_empty().then_some(None)).map(start).collect()
     }
@@ -164,10 +182,17 @@ impl<'a> Run<'a> {
                 match process.status()? {
                     Some(status) => break status,
                     None if Instant::now() < deadline => self.pause_until(Instant::now() + POLL_INTERVAL)?,
-                    None => bail!("its command has not ended after {:?}; raise its `timeout`, or use `start`", command.timeout),
+                    None => bail!(
+                        "its command has not ended after {:?}; raise its `timeout`, or use `start`",
+                        command.timeout
+                    ),
                 }
             };
-            outcomes.push(if status.success() { Ok(Process::text(&process.stdout)?) } else { Err(process.complaint(status)?) });
+            outcomes.push(if status.success() {
+                Ok(Process::text(&process.stdout)?)
+            } else {
+                Err(process.complaint(status)?)
+            });
         }
         Ok(outcomes.into_iter().collect())
     }

@@ -71,7 +71,8 @@ pub(super) enum Manner {
 }
 
 fn time(text: &str) -> Result<Duration, Fault> {
-    let fault = || Fault::new(format!("{text:?} is not a time"), "write one up to 24h with its unit, as in 1.5s or 200ms");
+    let fault =
+        || Fault::new(format!("{text:?} is not a time"), "write one up to 24h with its unit, as in 1.5s or 200ms");
     units::duration(text).filter(|time| *time <= MAX_TIME).ok_or_else(fault)
 }
 
@@ -85,7 +86,8 @@ impl Step {
         let StepTable { at, node, nodes, run, start, wait_for, json, timeout, link, down, .. } = table;
         let resolve = |text: &Text| source.check(text, |text| values.resolve(text).map(String::from));
         let time = |text| source.optional(text, |text: &String| time(values.resolve(text)?));
-        let (conditions, measure) = ([&table.delay, &table.jitter, &table.loss, &table.rate], table.measure.keys().next());
+        let (conditions, measure) =
+            ([&table.delay, &table.jitter, &table.loss, &table.rate], table.measure.keys().next());
         let (measure, of_links) = (place(&measure.cloned()), conditions.map(place).into_iter().chain([place(down)]));
         let of_commands = [place(node), place(nodes), place(timeout), measure.clone()];
         let misplaced = [
@@ -95,7 +97,9 @@ impl Step {
             (place(json).filter(|_| wait_for.is_none()), "`wait_for`"),
         ];
         if let Some((key, owner)) = misplaced.into_iter().find_map(|(key, owner)| Some((key?, owner))) {
-            return Err(source.error(&key, Fault::new(format!("this key is for a step with {owner}"), "move it to one")));
+            return Err(
+                source.error(&key, Fault::new(format!("this key is for a step with {owner}"), "move it to one"))
+            );
         }
         let command = |script: &Text, manner, default_timeout| {
             let nodes = node.iter().chain(nodes.iter().flat_map(Spanned::get_ref)).map(resolve);
@@ -137,13 +141,16 @@ impl Step {
         let guests = || topology.groups.iter().flat_map(|groups| &groups.guests).map(|guest| &guest.name);
         let node = |name: &String| {
             let known = topology.nodes.iter().chain(guests()).map(String::as_str);
-            let found = [&topology.nodes, &topology.labels].iter().find_map(|names| names.iter().position(|it| it == name));
+            let found =
+                [&topology.nodes, &topology.labels].iter().find_map(|names| names.iter().position(|it| it == name));
             found.ok_or_else(|| Fault::new(format!("there is no node {name:?}"), suggest(name, known)))
         };
         match &self.action {
-            Action::Command(command) => {
-                command.nodes.iter().filter(|name| guests().all(|it| it != *name)).try_for_each(|name| node(name).map(drop))
-            }
+            Action::Command(command) => command
+                .nodes
+                .iter()
+                .filter(|name| guests().all(|it| it != *name))
+                .try_for_each(|name| node(name).map(drop)),
             Action::Link([one, other], _) => {
                 let (from, to) = (node(one)?, node(other)?);
                 let fault = || Fault::new(format!("{one} and {other} have no link"), "name two neighbours");

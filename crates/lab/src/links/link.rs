@@ -50,7 +50,12 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn build(topology: &Topology, &LinkSpec { ends, mtu }: &LinkSpec, settings: Settings, seed: &Seed) -> Result<Self> {
+    pub fn build(
+        topology: &Topology,
+        &LinkSpec { ends, mtu }: &LinkSpec,
+        settings: Settings,
+        seed: &Seed,
+    ) -> Result<Self> {
         let names = ends.map(|end| topology.nodes[end].clone());
         let shaper = |end: usize| {
             let seed = seed.bytes(&format!("link {} {}", names[end], names[1 - end]));

@@ -11,7 +11,9 @@ use crate::node::Node;
 fn pair(ends: [(&NetNamespace, &str); 2], mtu: usize, queues: usize) -> Result<InterfaceIndex> {
     let [(near, name), (peer_namespace, peer_name)] = ends;
     let veth = Veth { name, peer_name, peer_namespace, mtu, queues };
-    near.run(Netlink::open)??.add_veth(&veth).context("cannot make a veth pair (`sudo modprobe veth` loads its driver)")?;
+    near.run(Netlink::open)??
+        .add_veth(&veth)
+        .context("cannot make a veth pair (`sudo modprobe veth` loads its driver)")?;
     let mut index = InterfaceIndex::default();
     for (namespace, name) in ends {
         let mut netlink = namespace.run(Netlink::open)??;

@@ -31,7 +31,11 @@ impl Axis {
         let eighth = most / 8.0 - least / 8.0;
         let unit = 10f64.powf(eighth.log10().floor());
         let step = [1.0, 2.0, 5.0].map(|it| it * unit).into_iter().find(|step| eighth <= *step).unwrap_or(10.0 * unit);
-        Self { step, steps: [(least / step).floor(), (most / step).ceil()].map(|it| it.clamp(-9.0, 9.0) as i32), pixels }
+        Self {
+            step,
+            steps: [(least / step).floor(), (most / step).ceil()].map(|it| it.clamp(-9.0, 9.0) as i32),
+            pixels,
+        }
     }
 
     fn to_pixel(&self, value: f64) -> f64 {
@@ -53,7 +57,9 @@ impl Axis {
             1e-4..1e6 => format!("{value:.decimals$}"),
             _ => format!("{value:.1e}"),
         };
-        (self.steps[0]..=self.steps[1]).map(|it| f64::from(it) * self.step).map(move |it| (self.to_pixel(it), label(it)))
+        (self.steps[0]..=self.steps[1])
+            .map(|it| f64::from(it) * self.step)
+            .map(move |it| (self.to_pixel(it), label(it)))
     }
 }
 
@@ -102,7 +108,8 @@ pub fn bars(titles: [&str; 2], label: &str, bars: &[(String, f64)]) -> String {
     x_axis.draw_grid(&mut canvas, bottom, "");
     canvas.text([left.midpoint(right), bottom + 36.0], Font::new(12.0, INK, "middle"), label);
     for (row, (name, value)) in bars.iter().enumerate() {
-        let (y, [start, end]) = (TOP + ROW * (row as f64 + 0.5), [value.min(0.0), value.max(0.0)].map(|it| x_axis.to_pixel(it)));
+        let (y, [start, end]) =
+            (TOP + ROW * (row as f64 + 0.5), [value.min(0.0), value.max(0.0)].map(|it| x_axis.to_pixel(it)));
         canvas.text([left - 12.0, y], font, name);
         canvas.rectangle([start, y - 10.0], [end - start, 20.0], 2.0, [COLOURS[0], "none"]);
         canvas.text([end + 6.0, y], Font::new(13.0, INK, "start").bold(), &rounded_to(*value, 4).to_string());

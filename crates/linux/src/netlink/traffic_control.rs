@@ -111,7 +111,8 @@ impl Netlink {
             TcActionAttribute::Options(vec![TcActionOption::Mirror(TcActionMirrorOption::Parms(mirror))]),
         ];
         let pass = exempt.map(|name| (PASS_PRIORITY, TcFilterU32Option::Indev(format!("{name}\0").into())));
-        for (priority, option) in pass.into_iter().chain([(REDIRECT_PRIORITY, TcFilterU32Option::Action(vec![action]))]) {
+        for (priority, option) in pass.into_iter().chain([(REDIRECT_PRIORITY, TcFilterU32Option::Action(vec![action]))])
+        {
             let (mut all, mut filter) = (TcU32Selector::default(), filter(interface, hook, priority));
             (all.flags, all.nkeys, all.keys) = (TcU32SelectorFlags::Terminal, 1, vec![TcU32Key::default()]);
             let options = [TcFilterU32Option::Selector(all), option].map(TcOption::U32);

@@ -179,8 +179,13 @@ impl SplitRoute {
             found
         };
         let paths = self.paths.iter().map(in_use).chain(probe_paths).collect();
-        let route =
-            FoundRoute { prefixes: self.plan.prefixes.clone(), owner, paths, split: self.split.clone(), ..FoundRoute::default() };
+        let route = FoundRoute {
+            prefixes: self.plan.prefixes.clone(),
+            owner,
+            paths,
+            split: self.split.clone(),
+            ..FoundRoute::default()
+        };
         let fallback = (!self.plan.avoid.is_empty()).then(|| self.fallback.clone());
         Some(PlannedRoute { target: target_of(&self.plan.prefixes)?, route, fallback })
     }

@@ -83,7 +83,8 @@ impl Args {
             bar.set_message(name.clone());
             bar.inc(1);
             let seed = values.get("seed").map_or(Ok(DEFAULT_SEED), str::parse)?.wrapping_add(run as u64 - 1);
-            let samples = run_once(&experiment, values, seed, &bar).map_err(|error| report.abandon(error.context(name)))?;
+            let samples =
+                run_once(&experiment, values, seed, &bar).map_err(|error| report.abandon(error.context(name)))?;
             report.add(RunResult { values: values.clone(), run, seed, samples })?;
         }
         drop(bar);
@@ -164,7 +165,11 @@ fn run_once(experiment: &Experiment, values: &Combination, seed: u64, bar: &Prog
     if !status.success() {
         let mut text = String::new();
         complaints.rewind().and_then(|()| complaints.read_to_string(&mut text))?;
-        bail!(text.lines().last().map_or(format!("the lab ended ({status})"), |it| it.trim_start_matches("waybill: ").into()));
+        bail!(
+            text.lines()
+                .last()
+                .map_or(format!("the lab ended ({status})"), |it| it.trim_start_matches("waybill: ").into())
+        );
     }
     Ok(serde_json::from_str(&last)?)
 }

@@ -57,10 +57,12 @@ impl<'a> Report<'a> {
     }
 
     pub fn add(&mut self, result: RunResult) -> Result<()> {
-        let cell = |text: &str| if text.parse::<f64>().is_ok_and(f64::is_finite) { text.into() } else { csv_cell(text) };
+        let cell =
+            |text: &str| if text.parse::<f64>().is_ok_and(f64::is_finite) { text.into() } else { csv_cell(text) };
         let values: String = self.parameters().filter_map(|name| Some(cell(result.values.get(name)?) + ",")).collect();
         let row = |index: usize| {
-            let sample = |name: &String| result.of(name).get(index).map(|it| rounded(*it).to_string()).unwrap_or_default();
+            let sample =
+                |name: &String| result.of(name).get(index).map(|it| rounded(*it).to_string()).unwrap_or_default();
             let samples: Vec<_> = self.experiment.measures.iter().map(sample).collect();
             format!("{values}{},{},{},{}\r\n", result.run, result.seed, index + 1, samples.join(","))
         };
@@ -88,7 +90,9 @@ impl<'a> Report<'a> {
         }
         let run = |result: &RunResult| {
             let values: Value = result.values.0.iter().cloned().collect();
-            let samples = |(name, samples): (&String, &Vec<f64>)| (name.clone(), Vec::from_iter(samples.iter().copied().map(rounded)));
+            let samples = |(name, samples): (&String, &Vec<f64>)| {
+                (name.clone(), Vec::from_iter(samples.iter().copied().map(rounded)))
+            };
             let measures: Value = result.samples.iter().map(samples).collect();
             json!({ "parameters": values, "run": result.run, "seed": result.seed, "measures": measures })
         };
