@@ -46,7 +46,7 @@ pub fn check_lengths(description: &Description) -> Result<(), FileError> {
 pub fn write(description: &Description, site: SiteId, realms: &Realms) -> String {
     let own = &description[site];
     let mut body = format!(
-        "version = 1\n{}\n[realm]  # {}\nkey_file = \"{KEY_FILE}\"\nvnode_key_file = \"{ROOT_KEY_FILE}\"\n",
+        "version = 1\n{0}\n[realm]  # {1}\nname = \"{1}\"\nkey_file = \"{KEY_FILE}\"\nvnode_key_file = \"{ROOT_KEY_FILE}\"\n",
         sites(description, site, realms),
         own.name
     );

@@ -1,6 +1,7 @@
 //! That the benchmarks run and count truly. How fast they run is never tested. Floods run under a cap on memory.
 
 use crate::case;
+use crate::experiments::{measured, shipped};
 use crate::harness::{Case, Need};
 use crate::shell::{self, Scratch, wait_until};
 
@@ -28,9 +29,8 @@ pub fn cases() -> Vec<Case> {
         case!(scrape_times_real_scrapes).needs(&[Need::Namespaces, Need::TwoCpus]),
         case!(guard_times_each_kind_of_guard).needs(&[Need::Namespaces]),
         case!(both_sides_of_the_wireguard_comparison_carry_traffic)
-            .in_lab("line:5")
             .needs(&[Need::Root, Need::OpenTun])
-            .needs(&["ip", "iperf3", "python3", "wg", "wireguard-go"].map(Need::Program)),
+            .needs(&["ip", "iperf3", "ping", "ss", "wg", "wireguard-go"].map(Need::Program)),
         case!(the_suite_fills_its_table_and_draws_it).needs(&[
             Need::Namespaces,
             Need::TwoCpus,
@@ -40,10 +40,9 @@ pub fn cases() -> Vec<Case> {
 }
 
 fn both_sides_of_the_wireguard_comparison_carry_traffic() {
-    let found = shell::json("config/experiments/wireguard.py --seconds 1 --json");
-    for side in ["waybill", "wireguard"] {
-        assert!(["tcp", "median", "p99"].iter().all(|key| found[side][key].as_f64().unwrap() > 0.0), "{found}");
-    }
+    let runs = shipped("wireguard", "--set seconds=1 --runs 1");
+    assert_eq!([0, 1].map(|run| &runs[run]["parameters"]["tunnel"]), ["waybill", "wireguard"]);
+    assert!(runs.iter().all(|run| ["tcp", "ping_median", "ping_p99"].iter().all(|name| measured(run, name) > 0.0)));
 }
 
 fn police_delivers_every_packet_and_weighs_its_flows() {

@@ -12,6 +12,7 @@ mod daemon;
 mod dissector;
 mod errors;
 mod etcd_cluster;
+mod experiments;
 mod failover;
 mod field;
 mod forwarders;
@@ -25,6 +26,7 @@ mod inspection;
 mod internet;
 mod kernels;
 mod lab;
+mod lab_links;
 mod limits;
 mod monitoring;
 mod name_servers;
@@ -33,8 +35,10 @@ mod networks;
 mod node;
 mod order;
 mod overlay;
+mod path_quality;
 mod planning;
 mod probes;
+mod programs;
 mod released;
 mod reload;
 mod replay;
@@ -74,6 +78,10 @@ fn main() {
         replay::cases,
         kernels::cases,
         lab::cases,
+        lab_links::cases,
+        experiments::cases,
+        programs::cases,
+        path_quality::cases,
         names::cases,
         name_servers::cases,
         certifiers::cases,

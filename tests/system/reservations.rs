@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::case;
+use crate::experiments::{measured, shipped};
 use crate::harness::{Case, Need};
 use crate::node::{Node, R1, R2, R3, R4};
 use crate::shell::{self, wait_until};
@@ -18,7 +19,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_newcomer_gets_a_floor_at_once_though_rivals_have_taken_all_they_can)
             .in_lab("config/experiments/reservation.toml"),
         case!(the_papers_scenarios_settle_and_attackers_are_held_to_a_share),
-        case!(an_honest_reservation_outlasts_a_flood).in_lab("config/experiments/reservation.toml").alone(),
+        case!(an_honest_reservation_outlasts_a_flood).needs(&[Need::Namespaces, Need::Program("ss")]).alone(),
     ];
     let needs = ["ip", "ping", "curl", "iperf3", "python3"].map(Need::Program);
     cases.into_iter().map(|case| case.needs(&needs)).collect()
@@ -233,16 +234,13 @@ fn the_papers_scenarios_settle_and_attackers_are_held_to_a_share() {
 
 /// How near to its rate it comes is for the benchmark.
 fn an_honest_reservation_outlasts_a_flood() {
-    let report = shell::json("config/experiments/reservation.py --seconds 1 --json");
-    let rate = |key: &str| report[key].as_f64().unwrap();
+    let report = &shipped("reservation", "--set seconds=1")[0];
+    let rate = |name: &str| 1e6 * measured(report, name);
     // She asks 10 of IP, and each rival counts as 16 on the link.
     let (asked, overhead) = (10e6 * 1514.0 / 1404.0, 1514.0 / 1404.0);
     assert!((rate("granted") * overhead / (16e6 * asked / (asked + 32e6)) - 1.0).abs() < 0.01, "{report}");
-    assert!(rate("held") <= rate("capacity") && rate("reserved") > 0.0, "{report}");
-    let left = Node("left");
-    assert!(
-        left.count("excess_packets") > 1000
-            && left.dropped("output_full") > 1000
-            && Node("alice").count("reserved_packets") > 100
-    );
+    assert!(rate("held_by_all") <= 20e6 && rate("reserved") > 0.0, "{report}");
+    for (name, least) in [("excess_packets", 1000.0), ("dropped_packets", 1000.0), ("reserved_packets", 100.0)] {
+        assert!(measured(report, name) > least, "{report}");
+    }
 }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::case;
 use crate::dissector::TSHARK;
+use crate::experiments::{measured, shipped};
 use crate::harness::{Case, Need};
 use crate::node::{Node, R1, R2, R3, R4};
 use crate::shell::{self, PATIENCE, wait_until};
@@ -16,9 +17,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_split_follows_risks_bandwidths_and_policies).in_lab("ring:4 --control default-off"),
         case!(sprayed_packets_get_round_a_link_that_drops_only_data)
             .in_lab("ring:6 --control sirp --backend packet --workers 2"),
-        case!(loads_match_the_central_shares_and_a_black_hole_costs_its_own)
-            .in_lab("config/experiments/multipath.toml --backend packet --workers 2")
-            .alone(),
+        case!(loads_match_the_central_shares_and_a_black_hole_costs_its_own).needs(&[Need::Namespaces]).alone(),
         case!(the_papers_figures_come_from_both_solvers),
     ];
     let needs = ["ip", "ping", "nft", "tshark", "python3"].map(Need::Program);
@@ -138,29 +137,19 @@ fn the_papers_figures_come_from_both_solvers() {
 }
 
 fn loads_match_the_central_shares_and_a_black_hole_costs_its_own() {
-    let report = shell::json("config/experiments/multipath.py --seconds 2 --json");
-    for (way, ends) in [("flows", "--from s --to t --rate 10Mbit"), ("packets", "--from t --to s")] {
-        let central = shell::json(&format!("waybill multipath config/multipath/figure-1.gml {ends} --json"));
-        let links = report[way]["links"].as_array().unwrap();
-        for link in links {
-            let crosses =
-                |path: &&Value| path["nodes"].as_array().unwrap().windows(2).any(|it| link["link"] == json!(it));
-            let share: f64 = central["paths"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .filter(crosses)
-                .map(|it| it["share"].as_f64().unwrap())
-                .sum();
-            let [computed, measured] = ["computed", "measured"].map(|key| (link[key].as_f64().unwrap() - share).abs());
+    let report = &shipped("multipath", "--set seconds=2 --set workers=2")[0];
+    for (way, ends, hops) in [("flows", "--from s --to t --rate 10Mbit", "abcd"), ("packets", "--from t --to s", "ef")]
+    {
+        let file = format!("{}/config/multipath/figure-1.gml", env!("CARGO_MANIFEST_DIR"));
+        let central = shell::json(&format!("waybill multipath '{file}' {ends} --json"));
+        for hop in hops.chars().map(String::from) {
+            let paths = central["paths"].as_array().unwrap().iter().filter(|path| path["nodes"][1] == hop);
+            let share: f64 = paths.map(|path| path["share"].as_f64().unwrap()).sum();
+            let error = |kind: &str| (measured(report, &format!("{kind}_{hop}")) - share).abs();
             // Chance moves 4,400 flows by 0.8 points.
-            assert!(computed < 1e-6 && measured < 0.04, "{link}");
+            assert!(error(way) < 0.04 && (way == "packets" || error("computed") < 1e-6), "{hop}: {report}");
         }
-        assert_eq!(links.len(), 10);
     }
-    let hole = &report["black_hole"];
-    assert!(
-        hole["split"]["avoided"] == json!([["a.lab", "e.lab"]]) && hole["lost_share"].as_f64() < Some(0.4),
-        "{hole}"
-    );
+    assert!(measured(report, "share_left_on_a") == 0.0 && measured(report, "black_hole_seconds") > 0.0, "{report}");
+    assert!(measured(report, "black_hole_share") < 0.4, "{report}");
 }

@@ -109,6 +109,8 @@ pub struct GatewayConfig {
     pub addresses: Vec<IpNet>,
     /// The networks behind this host.
     pub serves: Vec<IpNet>,
+    /// Those of the file's `serves` that lie in the guests' network. The kernel has no part in them.
+    pub guest_prefixes: Vec<IpNet>,
     pub add_routes: bool,
     /// For routes that do not say.
     pub seals: bool,
@@ -134,6 +136,7 @@ pub(crate) struct GatewayContext<'a> {
     pub ports: &'a [PortConfig],
     pub routing: Option<&'a RoutingConfig>,
     pub sites: &'a Sites,
+    pub guests_network: Option<&'a IpTable<()>>,
 }
 
 impl GatewayContext<'_> {
@@ -154,6 +157,7 @@ impl GatewayConfig {
             interface: DEFAULT_INTERFACE.into(),
             addresses: Vec::new(),
             serves: Vec::new(),
+            guest_prefixes: Vec::new(),
             add_routes: true,
             seals: true,
             consent_lifetime: Duration::from_secs(DEFAULT_CONSENT_SECONDS as u64),
@@ -179,7 +183,7 @@ impl GatewayConfig {
             let fault = Fault::new("a route needs a gateway", "add [gateway], with this host's addresses");
             return file.route.first().map_or(Ok(None), |route| Err(source.error(route, fault)));
         };
-        let mut gateway = Self::without_routes(source, table, router, file.groups.is_some())?;
+        let mut gateway = Self::without_routes(source, table, router)?;
         builder.set_own_vnode(check_vnode(source, table.get_ref().vnode.as_ref())?);
         let (mut indices, mut restricted) = (HashMap::new(), Vec::new());
         for (spanned, route) in file.route.iter().map(|spanned| (spanned, spanned.get_ref())) {
@@ -422,7 +426,6 @@ impl GatewayConfig {
         source: &Source,
         spanned: &Spanned<GatewayTable>,
         router: GatewayContext<'_>,
-        has_guests: bool,
     ) -> Result<Self, FileError> {
         let table = spanned.get_ref();
         let interface = table.interface.as_ref().map(|name| source.check(name, |name| values::interface_name(name)));
@@ -431,19 +434,26 @@ impl GatewayConfig {
             let problem = format!("port {:?} has interface {interface:?} already", port.name);
             return Err(source.error(spanned, Fault::new(problem, "name a new interface, which the gateway will make")));
         }
-        if table.addresses.is_empty() && table.serves.is_empty() && !router.is_joining_host() && !has_guests {
+        if table.addresses.is_empty()
+            && table.serves.is_empty()
+            && !router.is_joining_host()
+            && router.guests_network.is_none()
+        {
             let mend = "add addresses = [\"…\"] for this host, or serves = [\"…\"] for a network behind it";
             return Err(source.error(spanned, Fault::new("the gateway would deliver to no address", mend)));
         }
         let addresses = source.check_all(&table.addresses, values::ip_address)?;
         let serves = source.check_all(&table.serves, values::ip_prefix)?;
         let served = addresses.iter().map(|address| address.addr().into()).chain(serves.iter().copied()).collect();
+        let (guest_prefixes, serves) =
+            serves.into_iter().partition(|prefix| router.guests_network.is_some_and(|network| network.covers(*prefix)));
         let range = MIN_CONSENT_LIFETIME.as_secs() as usize..=MAX_CONSENT_LIFETIME.as_secs() as usize;
         let seconds = source.number("consent_seconds", table.consent_seconds.as_ref(), range)?;
         Ok(Self {
             interface,
             addresses,
             serves,
+            guest_prefixes,
             add_routes: table.add_routes.unwrap_or(true),
             seals: table.seal.unwrap_or(true),
             consent_lifetime: Duration::from_secs(seconds.unwrap_or(DEFAULT_CONSENT_SECONDS) as u64),

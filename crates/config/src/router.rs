@@ -46,6 +46,8 @@ use crate::rule_services;
 
 pub struct RouterConfig {
     pub realm: Realm,
+    /// What it calls its own realm, where no control plane or `[[site]]` does.
+    name: Option<String>,
     pub ports: Vec<PortConfig>,
     pub gateway: Option<GatewayConfig>,
     pub guard: GuardConfig,
@@ -87,6 +89,7 @@ impl RouterConfig {
         let neighbors = ports.iter().flat_map(|port| port.neighbor.iter().map(|id| (port.id, *id))).collect();
         Self {
             realm: Realm::new(secret, root_key, neighbors, policy),
+            name: None,
             ports,
             gateway: None,
             guard: GuardConfig::default(),
@@ -170,6 +173,8 @@ impl RouterConfig {
         config.control_socket_error = socket.and_then(|(text, path)| source.check(text, |_| check_socket(path)).err());
         let metrics = file.metrics.as_ref().map(|it| source.check(&it.listen, |text| values::socket_address(text)));
         config.metrics = metrics.transpose()?;
+        let name = file.realm.as_ref().and_then(|table| table.name.as_ref());
+        config.name = name.map(|name| source.check(name, |it| inspection::name(it))).transpose()?;
         config.sites = Arc::new(inspection::sites(source, &file.site)?);
         config.gateway = GatewayConfig::check(
             &mut keys,
@@ -179,6 +184,7 @@ impl RouterConfig {
                 ports: &config.ports,
                 routing: config.routing.as_ref(),
                 sites: &config.sites,
+                guests_network: groups.as_ref().map(|groups| &*groups.network),
             },
         )?;
         config.guard = GuardConfig::check(source, &file.guard)?;
@@ -235,7 +241,7 @@ impl RouterConfig {
         Ok(config)
     }
 
-    /// What this router calls other realms: by a `[[site]]`, or else by the route that ends there, the port to it, or a `[[hop]]`.
+    /// What this router calls realms: by a `[[site]]`, or else by the route that ends there, the port to it, or a `[[hop]]`.
     pub fn realm_names(&self) -> HashMap<RealmId, &str> {
         let ports = self.ports.iter().flat_map(|port| port.neighbor.iter().map(|realm| (*realm, &port.name[..])));
         let paths = self.gateway.iter().flat_map(|gateway| &gateway.paths);
@@ -244,7 +250,8 @@ impl RouterConfig {
             self.gateway.iter().flat_map(|gateway| &gateway.paths).flat_map(|path| {
                 path.keyed.hops[1..].iter().zip(&path.names).map(|(hop, name)| (hop.realm, &name[..]))
             });
-        hops.chain(ports).chain(ends).chain(self.sites.names()).collect()
+        let own = self.name.iter().flat_map(|name| self.realm.identities.iter().map(|it| (it.id(), &name[..])));
+        hops.chain(ports).chain(ends).chain(own).chain(self.sites.names()).collect()
     }
 
     #[inline]

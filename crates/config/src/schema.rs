@@ -95,6 +95,7 @@ impl RouterFile {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table, as [realm]")]
 pub struct RealmTable {
+    pub name: Option<Text>,
     pub key_file: Text,
     pub second_key_file: Option<Text>,
     pub vnode_key_file: Option<Text>,

@@ -105,7 +105,7 @@ pub fn write(
     text.extend(rules.map(|rules| rbf_tables(topology, rules, node)).transpose()?);
     text += &format!("\n[routing]\nstyle = \"{}\"\npolicy = \"policy.toml\"\n", style.name());
     if style == Style::Host {
-        return Ok(text + &tables::bandwidth(topology, node) + "\n[gateway]\n" + tables::seal_key(topology));
+        return Ok(text + &tables::bandwidth(topology, node) + "\n[gateway]\n" + &tables::gateway_keys(topology, node));
     }
     let chain = chain(topology, realms, node).context("a node's name is too long to stand beneath its providers'")?;
     fs::write(directory.join("realm.binding"), binding_file::to_text(&chain))?;
@@ -122,7 +122,7 @@ pub fn write(
         format!(
             "\n[gateway]\naddresses = {:?}\n{}",
             addresses(node).map(|it| it.to_string()),
-            tables::seal_key(topology)
+            tables::gateway_keys(topology, node)
         )
     }));
     let groups = topology.groups.as_ref().filter(|_| node == first);

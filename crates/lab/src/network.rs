@@ -66,7 +66,9 @@ impl Lab {
         for host in (0..nodes.len()).filter(|id| topology.realm_of_host(*id).is_some()).map(|id| &nodes[id]) {
             host.record_addresses(control::host_addresses(host)?)?;
         }
-        topology.groups.iter().try_for_each(|groups| guests::add(groups, &nodes, &routers))?;
+        let has_gateway = |id: &usize| topology.first_forwarder(*id) == *id && topology.realm_of_host(*id).is_none();
+        let hosts: Vec<_> = (0..nodes.len()).filter(has_gateway).map(|id| &nodes[id]).collect();
+        topology.groups.iter().try_for_each(|groups| guests::add(groups, &nodes, &hosts))?;
         Ok(Self { summary, nodes, realms, started })
     }
 

@@ -15,6 +15,7 @@ use anyhow::{Context, Result};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Interval, MissedTickBehavior};
 use tracing::{info, warn};
+use waybill_config::gateway::GatewayConfig;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::shared::guest_list::{Guest, GuestList, GuestMailbox};
 use waybill_groups::classifier::Classifier;
@@ -88,7 +89,9 @@ impl Groups {
         let (guest_sockets, ends) =
             GuestSockets::open(config.pipeline.workers).context("cannot open the guests' port")?;
         ports.open_guests(ends);
-        if config.gateway.as_ref().is_some_and(|gateway| gateway.route_list.len() == gateway.handle_pools.len()) {
+        let is_by_kernel =
+            |it: &&GatewayConfig| it.route_list.len() == it.handle_pools.len() && it.guest_prefixes.is_empty();
+        if config.gateway.as_ref().filter(is_by_kernel).is_some() {
             warn_unless_forwarding(&settings(&config).network.iter().map(|(prefix, _)| prefix).collect::<Vec<_>>());
         }
         let (accounts, mut timer) = (Accounts::new(&settings(&config).host), tokio::time::interval(accounts::INTERVAL));

@@ -1,10 +1,11 @@
 //! Changes, losses and floods between hosts.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, SystemTime};
 
 use super::{A1, A2, B1, B2, C1, Flow, Guest, H1, H2, H3, OPEN, set_policy};
+use crate::node::Node;
 use crate::shell::{self, PATIENCE, wait_until};
 
 pub fn policies_change_under_live_flows_and_outlast_restarts() {
@@ -146,4 +147,29 @@ pub fn etcd_carries_policies_quotas_and_moves() {
     };
     wait_until("its count has followed it", of_b);
     [B2, C1].into_iter().for_each(|from| Flow::new(from, moved, 0).assert_blocked());
+}
+
+/// In `config/groups-lab.toml`, where a1 on h1 serves group B on port 80.
+pub fn guests_keep_their_policies_beside_other_features() {
+    let [h1, h2, h3, a1, b1, c1] = ["h1", "h2", "h3", "a1", "b1", "c1"].map(Node);
+    for address in a1.addresses() {
+        let target = SocketAddr::new(address, 80);
+        let listener = a1.inside(|| TcpListener::bind(target)).unwrap();
+        let connect = |guest: Node, time| guest.inside(|| TcpStream::connect_timeout(&target, time));
+        let (mut client, (mut server, _)) = (connect(b1, PATIENCE).unwrap(), listener.accept().unwrap());
+        std::thread::scope(|scope| {
+            scope.spawn(move || server.write_all(&[7; 200_000]).unwrap());
+            assert_eq!(std::io::copy(&mut client, &mut std::io::sink()).unwrap(), 200_000);
+        });
+        let before = h3.dropped("blocked_at_source");
+        wait_until("c1 is stopped at its source", || {
+            assert!(connect(c1, Duration::from_millis(100)).is_err());
+            connect(c1, Duration::from_millis(1100)).is_err() && h3.dropped("blocked_at_source") > before
+        });
+    }
+    h2.await_reach(h1.addresses()[0]);
+    wait_until("an address with no guest leads nowhere", || {
+        !shell::succeeds(&h2.exec("ping -c 1 -W 0.2 10.80.1.99")) && h1.dropped("no_route") > 0
+    });
+    assert!(!h1.lab("log").contains("WARN"), "{}", h1.lab("log"));
 }

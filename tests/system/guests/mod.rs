@@ -51,9 +51,16 @@ pub fn cases() -> Vec<Case> {
         case!(watching::every_tool_shows_groups)
             .in_lab(&lab("", "--no-seal"))
             .needs(&programs(&["tshark", "promtool", "curl", "tmux"])),
-        case!(watching::the_experiment_runs)
-            .in_lab("config/experiments/groups.toml")
-            .needs(&programs(&["etcd", "iperf3", "tshark"])),
+        case!(watching::the_experiment_runs).needs(&[Need::Namespaces]).needs(&programs(&["etcd", "iperf3", "ss"])),
+        case!(hosts::guests_keep_their_policies_beside_other_features)
+            .in_lab("config/groups-lab.toml --rbf ip")
+            .variant("rules"),
+        case!(hosts::guests_keep_their_policies_beside_other_features)
+            .in_lab("config/groups-lab.toml --control bgp")
+            .variant("control"),
+        case!(hosts::guests_keep_their_policies_beside_other_features)
+            .in_lab("config/groups-lab.toml --control sirp --rbf icing --workers 2")
+            .variant("both"),
     ];
     cases.into_iter().map(|case| case.needs(&programs(&["ip", "python3"]))).collect()
 }

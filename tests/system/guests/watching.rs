@@ -5,6 +5,7 @@ use serde_json::json;
 use super::{A1, B1, C1, Flow, H1, set_policy};
 use crate::capture::Capture;
 use crate::dissector::TSHARK;
+use crate::experiments::{measured, shipped};
 use crate::shell::{self, wait_until};
 
 pub fn every_tool_shows_groups() {
@@ -63,8 +64,11 @@ pub fn every_tool_shows_groups() {
 
 /// Only what a busy machine cannot change is asserted.
 pub fn the_experiment_runs() {
-    let found = shell::json("config/experiments/groups.py --seconds 1 --json");
-    let number = |key: &str| found[key].as_f64().unwrap();
-    assert!(["one_sender", "ten_senders", "limited", "first_trip"].iter().all(|key| number(key) > 0.0), "{found}");
+    let found = &shipped("groups", "--set seconds=1")[0];
+    let number = |name: &str| measured(found, name);
+    assert!(
+        ["one_sender", "ten_senders", "limited_to_60", "first_trip"].iter().all(|key| number(key) > 0.0),
+        "{found}"
+    );
     assert!(number("flood_crossed") >= 1.0 && number("flood_stopped") >= 1.0, "{found}");
 }

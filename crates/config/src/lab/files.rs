@@ -107,9 +107,10 @@ pub fn node_config(
         (Vec::from_iter(topology.neighbors(node)), if rules.is_some() { "require_rule = true\n" } else { "" });
     let port_keys = |index: usize| tables::port_keys(topology, [node, others[index]]) + rule_key;
     let mut text = transit_config(&neighbors, backend, &format!("workers = {workers}"), port_keys);
+    text = text.replacen("\n[realm]\n", &format!("\n[realm]\nname = \"{}\"\n", topology.nodes[node]), 1);
     let shared = topology.rules.iter().filter(|rule| rule.nodes.contains(&node)).filter_map(|rule| rule.shared_address);
     let own: Vec<_> = addresses(node).into_iter().chain(shared).map(|address| address.to_string()).collect();
-    text += &format!("\n[gateway]\naddresses = {own:?}\n{}", tables::seal_key(topology));
+    text += &format!("\n[gateway]\naddresses = {own:?}\n{}", tables::gateway_keys(topology, node));
     if is_icing {
         text += &icing_routes(topology, realms, node);
     }
@@ -149,9 +150,7 @@ fn icing_routes(topology: &Topology, realms: &[RealmKeys], node: NodeId) -> Stri
         };
         topology.routed_to(node).iter().map(text).collect::<Vec<_>>()
     };
-    let site =
-        |node: NodeId| format!("\n[[site]]\nname = \"{}\"\nrealm = \"{}\"\n", name(node), realms[node].secret.id());
-    let mut text: String = (0..realms.len()).map(site).collect();
+    let mut text = String::new();
     let paths = topology.paths_from(node);
     for other in (0..realms.len()).filter(|other| paths.iter().any(|path| path[1..].contains(other))) {
         let (name, realm) = (name(other), realms[other].secret.id());

@@ -126,10 +126,14 @@ impl Topology {
         self.carries_icing() || self.underlay.is_some()
     }
 
+    /// Empty if the lab has no groups.
+    pub fn guest_prefixes(&self, node: NodeId) -> Vec<IpNet> {
+        let addresses = guest_addresses(node, 0).into_iter().filter(|_| self.groups.is_some());
+        addresses.zip([24, 64]).map(|(address, len)| IpNet::new_assert(address, len)).collect()
+    }
+
     /// What is routed to a node: its own addresses, and the prefixes of its guests.
     pub fn routed_to(&self, node: NodeId) -> Vec<IpNet> {
-        let guests =
-            guest_addresses(node, 0).into_iter().zip([24, 64]).map(|(address, len)| IpNet::new_assert(address, len));
-        super::addresses(node).map(IpNet::from).into_iter().chain(guests.filter(|_| self.groups.is_some())).collect()
+        super::addresses(node).map(IpNet::from).into_iter().chain(self.guest_prefixes(node)).collect()
     }
 }

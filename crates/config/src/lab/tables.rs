@@ -56,9 +56,13 @@ pub fn with_rate(
     Ok(lines.concat())
 }
 
-/// A line for `[gateway]`.
-pub const fn seal_key(topology: &Topology) -> &'static str {
-    if topology.is_unsealed { "seal = false\n" } else { "" }
+/// The lines of `[gateway]` other than its addresses.
+pub fn gateway_keys(topology: &Topology, node: NodeId) -> String {
+    let announces =
+        (topology.control.style.is_some() || topology.underlay.is_some()) && topology.realm_of_host(node).is_none();
+    let guests = Some(topology.guest_prefixes(node)).filter(|prefixes| announces && !prefixes.is_empty());
+    let serves = guests.map(|prefixes| format!("serves = {}\n", toml_list(prefixes))).unwrap_or_default();
+    serves + if topology.is_unsealed { "seal = false\n" } else { "" }
 }
 
 /// A node's policy, with the lab's readers named for all its paths.

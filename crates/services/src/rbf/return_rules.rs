@@ -138,7 +138,9 @@ async fn renew(return_rules: Rc<ReturnRules>, peer: IpAddr, waypoints: Vec<IpAdd
     let (owner, gateway) =
         (owner_of(&config)?, router.gateway.as_ref().ok_or_else(|| Failure::local("there is no gateway"))?);
     let own = gateway.addresses.iter().map(|address| IpNet::from(address.addr()));
-    let in_family = own.chain(gateway.serves.iter().copied()).filter(|it| it.addr().is_ipv4() == peer.is_ipv4());
+    let in_family = own
+        .chain(gateway.serves.iter().chain(&gateway.guest_prefixes).copied())
+        .filter(|it| it.addr().is_ipv4() == peer.is_ipv4());
     let mut addresses: Vec<_> = in_family.take(MAX_ADDRESSES).collect();
     let host = addresses.first().ok_or_else(|| Failure::local("the gateway has no address in that family"))?.addr();
     let bindings = return_rules.owner.bindings(&addresses, owner.lease).await?;

@@ -217,11 +217,18 @@ impl Police {
     fn route(&mut self, context: &mut Context, packet: Packet, outputs: &mut Outputs<'_>) {
         let destination = ip::IpView(&packet[..]).destination();
         let has_route = context.router.gateway.as_ref().is_some_and(|gateway| gateway.route_to(destination).is_some());
+        let has_rule = || {
+            let router = &context.router;
+            let serves_guests = router.gateway.as_ref().is_some_and(|gateway| !gateway.guest_prefixes.is_empty());
+            serves_guests
+                && router.config.rbf.is_some()
+                && router.tables.book().gateway_rules.has_rule_for(destination, context.now)
+        };
         let groups = context.router.config.groups.as_ref().filter(|groups| groups.authenticates);
         let is_for_peer = || groups.is_some_and(|groups| groups.network.find(destination).is_some());
         if context.guest_list.find(destination).is_some() {
             outputs.for_host.push(packet);
-        } else if has_route {
+        } else if has_route || has_rule() {
             outputs.for_gateway.push(packet);
         } else if is_for_peer() && ip::IpView(&packet[..]).protocol() != police::PROTOCOL {
             outputs.for_peers.push(packet);

@@ -1,9 +1,13 @@
 //! Host: gives IP packets to this host's kernel, but for those that are addressed to a guest.
 //!
 //! The answers of a flow to a handle are made to come from that handle.
+//!
+//! Drops: `no_route`, for an address in the guests' prefixes that no guest has.
 
 use waybill_config::router::RouterConfig;
 use waybill_linux::frames::Packet;
+use waybill_wire::drop::DropReason;
+use waybill_wire::ip::{self, IpView};
 use waybill_wire::translation;
 
 use crate::context::Context;
@@ -36,6 +40,8 @@ impl Element for Host {
             }
             if context.guest_list.claims(&packet) {
                 outputs.for_guests.push(packet);
+            } else if is_for_absent_guest(context, &packet) {
+                context.discard(packet, DropReason::NoRoute);
             } else {
                 outputs.for_kernel.queue_for_host(context, packet);
             }
@@ -45,4 +51,11 @@ impl Element for Host {
     fn is_used(config: &RouterConfig) -> bool {
         config.gateway.is_some()
     }
+}
+
+/// A kernel that forwards would send such a packet on by its default route.
+#[inline]
+fn is_for_absent_guest(context: &Context, packet: &[u8]) -> bool {
+    let mut prefixes = context.router.gateway.iter().flat_map(|gateway| &gateway.guest_prefixes);
+    prefixes.any(|prefix| ip::header_len(packet).is_some() && prefix.contains(&IpView(packet).destination()))
 }

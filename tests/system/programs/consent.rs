@@ -1,0 +1,41 @@
+//! Consent that an outside program decides.
+
+use std::os::unix::net::UnixListener;
+
+use crate::node::{R1, R2, R3};
+use crate::shell::{self, wait_until};
+
+pub fn all_but_a_yes_in_time_is_a_refusal() {
+    let (socket, paid) = (R2.file("consent.socket"), R2.file("paid"));
+    let set_timeout = |ms: u32| {
+        let keys = format!("[routing]\nconsent_socket = \"consent.socket\"\nconsent_timeout_ms = {ms}\n");
+        let is_other = |line: &&str| !line.starts_with("consent_");
+        R2.reload(|text| text.split_inclusive('\n').filter(is_other).collect::<String>().replace("[routing]\n", &keys));
+    };
+    let is_refused = || {
+        let lookup = R1.getpath("r3");
+        lookup["ok"] == false && lookup.to_string().contains("r2.lab")
+    };
+    set_timeout(50);
+    wait_until("r2 refuses with no program", is_refused);
+    R2.await_log("consent is refused");
+
+    let silent = UnixListener::bind(&socket).unwrap();
+    assert!(is_refused() && !R1.pings(R3));
+    drop(silent);
+
+    set_timeout(1000);
+    std::fs::write(&paid, "r4.lab\n").unwrap();
+    std::fs::remove_file(&socket).unwrap();
+    shell::ok(&format!("config/programs/consent.py {socket} {paid} > /dev/null 2>&1 &"));
+    wait_until("it listens", || std::fs::exists(&socket).unwrap());
+    assert!(is_refused() && !R1.pings(R3));
+    std::fs::write(&paid, "r1.lab\n").unwrap();
+    R1.await_reach(R3.addresses()[0]);
+    let mut expires = None;
+    wait_until("it has consent", || {
+        expires = R1.getpath("r3")["paths"][0]["expires"].as_u64();
+        expires.is_some()
+    });
+    assert!(expires.unwrap() <= u64::from(waybill_linux::clock::now().seconds()) + 61, "the program allows 60 s");
+}
