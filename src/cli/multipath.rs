@@ -11,7 +11,7 @@ use waybill_settings::save;
 use waybill_settings::source::Fault;
 use waybill_wire::text::rounded_to;
 
-use super::output::{Format, counted, rounded, table};
+use super::output::{Format, MAX_PRINTED_LEN, counted, rounded, table};
 use super::{UsageError, parsed, within};
 
 /// Split a session over many paths, so that an attack on one link gains the least
@@ -72,6 +72,16 @@ impl Args {
         let (session, names) = (Session { links: &links, from, to }, graph.names());
         let split = session.split(self.rate.unwrap_or(Throughput::Negligible), self.rounds.unwrap_or(MAX_LINKS));
         let split = split.map_err(|split_error| self.explain(&split_error, &links))?;
+        let len_of = |node: &usize| {
+            (graph.nodes[*node].id.len() + graph.nodes[*node].label.as_ref().map_or(0, String::len)) as u64
+        };
+        if split.paths.iter().flat_map(|path| &path.nodes).map(len_of).sum::<u64>() > MAX_PRINTED_LEN {
+            return Err(fault(Fault::new(
+                "its paths would take more than the limit of 1024 MiB to print",
+                "shorten the nodes' labels",
+            ))
+            .into());
+        }
         if let Some(path) = &self.svg {
             save::ensure_replaceable(path, "a picture", |start| start.starts_with(b"<svg"))?;
             save::output(path, &picture::split::draw(session, &split, &names))?;

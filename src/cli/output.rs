@@ -10,6 +10,8 @@ use unicode_width::UnicodeWidthStr;
 use waybill_admin::status::Drops;
 use waybill_wire::text::{printable, rounded_to};
 
+/// The limit on the text of the paths that one command prints. On a chain it grows with the square of the length.
+pub const MAX_PRINTED_LEN: u64 = 1 << 30;
 pub const NO_STDOUT: &str = "cannot write to standard output";
 
 #[derive(Clone, Copy, PartialEq, Eq)]

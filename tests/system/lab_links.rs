@@ -83,7 +83,10 @@ fn files_and_coordinates_give_conditions() {
     let guests = ["b", "c"].map(|it| format!("[[guest]]\nname = \"g{it}\"\nhost = \"{it}\"\ngroup = \"A\"\n")).concat();
     scratch.write("open.policy", "if source_group == A then allow\n");
     // Guests over plain IP have no ports to keep to a rate, so the link does.
-    scratch.write("lab.toml", format!("{lab}rate = \"100kbit\"\n{guests}[groups]\nover = \"ip\"\npolicies.A = \"open.policy\"\n"));
+    scratch.write(
+        "lab.toml",
+        format!("{lab}rate = \"100kbit\"\n{guests}[groups]\nover = \"ip\"\npolicies.A = \"open.policy\"\n"),
+    );
     assert!((15.0..1e5).contains(&least("lab.toml", "gb", "10.80.3.1")));
 
     // A quarter of the equator is 10,008 km.

@@ -152,6 +152,7 @@ fn a_directory_from_version_0_1_0_only_gains_readers_names_and_one_udp_port() {
         let changed =
             "-I '^reads = true$' -I ':7001\"$' -I ':700[23]\"$' -I '^$' -I '^. Site numbers' -I '. Checksum '";
         let changed = format!("{changed} -I '^label = ' -I '^site = .$' -I '^    . name = .*realm = ' -I '^]$'");
+        let changed = format!("{changed} -I '^name = '");
         shell::ok(&scratch.here(&format!("diff -r -x pins.toml {changed} '{released}' .")));
         assert!(
             String::from_utf8(scratch.read("office/waybill.toml")).unwrap().contains("reads = true") || run == OFFICE

@@ -145,6 +145,16 @@ fn work_that_outgrows_its_file_is_cut_short() {
         let file = arguments.rsplit(' ').next().unwrap();
         shell::refused_in_a_line(&scratch.here(&format!("waybill route {arguments} > /dev/null")), &[file, words]);
     }
+    let fan =
+        (2..1200).map(|it| format!("node [ id {it} ] edge [ source 0 target {it} ] edge [ source {it} target 1 ]\n"));
+    scratch.write(
+        "fan.gml",
+        format!("graph [ node [ id 0 label \"{}\" ] node [ id 1 ] {} ]", "x".repeat(1 << 20), String::from_iter(fan)),
+    );
+    shell::refused_in_a_line(
+        &scratch.here("waybill multipath fan.gml --from 0 --to 1"),
+        &["fan.gml", "limit of 1024 MiB"],
+    );
 
     // Each change of 1's route reaches all its leaves, and four rounds for each realm would be 8,000.
     let leaves: String = (0..2000).map(|it| format!("['1', 'x{it}'],")).collect();

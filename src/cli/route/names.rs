@@ -8,8 +8,8 @@ use waybill_config::graph::Graph;
 use waybill_stability::network::Realm;
 use waybill_wire::text::printable;
 
-/// The limit on the text of the paths that one command prints. On a chain it grows with the square of the length.
-const MAX_PRINTED_LEN: u64 = 1 << 30;
+use crate::cli::output::MAX_PRINTED_LEN;
+
 const SEPARATOR: &str = " > ";
 
 /// In JSON an AS is a number, and any other realm a string.

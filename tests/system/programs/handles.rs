@@ -31,7 +31,9 @@ pub fn each_handle_keeps_its_path_both_ways() {
         // One socket sends to both handles and to the host itself, so three flows want the same ports on the wire.
         for (via, address) in [handles[0], handles[1], ("", far), handles[0], handles[1]] {
             // This also teaches both hosts the path's MTU.
-            wait_until("a long ping is answered", || shell::succeeds(&R1.exec(&format!("ping -c 1 -W 0.5 -s 4000 {address}"))));
+            wait_until("a long ping is answered", || {
+                shell::succeeds(&R1.exec(&format!("ping -c 1 -W 0.5 -s 4000 {address}")))
+            });
             let (target, mut buffer) = (SocketAddr::new(address, server.local_addr().unwrap().port()), [0; 5000]);
             // It is long enough to be fragmented.
             client.send_to(&[7; 4000], target).unwrap();

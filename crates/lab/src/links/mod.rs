@@ -41,6 +41,8 @@ pub(crate) fn build(topology: &Topology, settings: Settings, seed: &Seed) -> Res
             link.with_context(|| format!("{one} and {other} have no link; `waybill lab draw` shows them all"))?;
         link.change(&change, &topology, settings)
     };
+    // The demo builds one lab after another.
+    waybill_settings::save::remove(&socket())?;
     let listener = UnixListener::bind(socket())?;
     std::thread::Builder::new().spawn(move || {
         for client in listener.incoming().flatten() {

@@ -237,7 +237,7 @@ impl Encapsulate {
             self.senders.push(goes_on.then(|| old.remove(&identity(state))).flatten());
         }
         old.into_values().for_each(|gone| gone.close(context));
-        self.prober = Prober::new(gateway.map_or(0, |gateway| gateway.route_list.len()));
+        self.prober.reset(gateway.map_or(0, |gateway| gateway.route_list.len()));
     }
 
     /// Takes back the held packets whose lookups have ended, and refuses those that have waited too long.

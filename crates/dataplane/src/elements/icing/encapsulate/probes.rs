@@ -24,7 +24,8 @@ use crate::shared::path_standing;
 const LINGER: Duration = Duration::from_secs(5);
 /// A found route that has carried fewer is left to the control plane, since probes would be most of its traffic.
 const PACKETS_BEFORE_PROBES: u64 = 40;
-/// Before that, it is probed for this long to learn which of its paths is the quickest.
+/// Before that, it is probed for this long to learn which of its paths is the quickest. Routes take turns at this, since
+/// each spare path costs its realms key agreements, and a gateway may open hundreds of routes at once.
 const FIRST_MEASUREMENT: Duration = Duration::from_millis(1250);
 /// A route with one written path has no use for probes but to show its delay and loss.
 const PACKETS_BEFORE_SPARSE_PROBES: u64 = 1024;
@@ -39,6 +40,7 @@ pub struct Prober {
     uses: Vec<Option<RouteUse>>,
     active: Vec<usize>,
     last_round: UnixTime,
+    last_first_measurement: UnixTime,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +73,11 @@ impl Prober {
         Self { uses: vec![None; routes], ..Self::default() }
     }
 
+    /// For another list of routes.
+    pub fn reset(&mut self, routes: usize) {
+        *self = Self { last_first_measurement: self.last_first_measurement, ..Self::new(routes) };
+    }
+
     fn activate(&mut self, place: usize) -> &mut RouteUse {
         self.uses[place].get_or_insert_with(|| {
             self.active.push(place);
@@ -100,11 +107,13 @@ impl Prober {
         if states().map(|state| state.traffic()[0]).sum::<u64>() >= needed {
             let used = self.activate(place);
             (used.last_packet, used.longest_packet) = (Some(context.now), len);
-        } else if route.paths.len() > 1
-            && self.uses[place].is_none()
+        } else if self.uses[place].is_none()
+            && context.now.distance(self.last_first_measurement) >= FIRST_MEASUREMENT
+            && context.router.gateway.as_ref().is_some_and(|gateway| quality::chooses_by_delay(gateway, route))
             && states().any(|state| state.quality(|quality| quality.base_delay().is_none()))
         {
             self.activate(place).measured_until = context.now + FIRST_MEASUREMENT;
+            self.last_first_measurement = context.now;
         }
     }
 
@@ -151,7 +160,7 @@ impl Encapsulate {
     /// Each counts as received from the local port.
     #[cold]
     pub(super) fn send_due_probes(&mut self, context: &mut Context, output: &mut PortQueues) {
-        let (router, now, Prober { uses, active, last_round }) =
+        let (router, now, Prober { uses, active, last_round, .. }) =
             (Arc::clone(&context.router), context.now, &mut self.prober);
         active.retain(|route| uses[*route].take_if(|used| !used.is_busy(now) && !used.is_measured(now)).is_none());
         *last_round = now;

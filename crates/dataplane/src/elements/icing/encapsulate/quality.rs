@@ -9,6 +9,16 @@ use crate::context::Context;
 use crate::elements::icing::path_choice::PathChoice;
 use crate::shared::path_standing::{self, Standing};
 
+fn is_reserved(gateway: &GatewayConfig, place: usize) -> bool {
+    BOOKED.contains(gateway.paths[place].keyed.hops[0].vnode)
+}
+
+/// The two ends of an inspected route must choose alike, and their measurements differ.
+pub fn chooses_by_delay(gateway: &GatewayConfig, route: &Route) -> bool {
+    let has_choice = route.origin == Origin::Found && route.split.is_none() && route.paths.len() > 1;
+    has_choice && !is_reserved(gateway, route.paths[0]) && !path_standing::is_inspected(gateway, route)
+}
+
 /// Call it before each round of the route's probes.
 pub fn assess(context: &Context, gateway: &GatewayConfig, route: &Route) {
     // A split has its shares and a reservation its rate, and one path leaves no choice.
@@ -17,7 +27,7 @@ pub fn assess(context: &Context, gateway: &GatewayConfig, route: &Route) {
     }
     let (states, now) = (&context.router.path_states, context.now);
     let is_inspected = path_standing::is_inspected(gateway, route);
-    let places = || route.paths.iter().copied().filter(|it| !BOOKED.contains(gateway.paths[*it].keyed.hops[0].vnode));
+    let places = || route.paths.iter().copied().filter(|it| !is_reserved(gateway, *it));
     for state in places().map(|place| &states[place]) {
         let loss = state.quality(|quality| quality.assess(state.traffic()[1], now));
         match (state.standing.set_loss(loss, is_inspected, now), loss) {
@@ -26,8 +36,7 @@ pub fn assess(context: &Context, gateway: &GatewayConfig, route: &Route) {
             (true, _) => warn!("gateway: the path {:?} loses packets, so others come before it", state.names),
         }
     }
-    // The two ends of an inspected route must choose alike, and their measurements differ.
-    if route.origin != Origin::Found || is_inspected {
+    if !chooses_by_delay(gateway, route) {
         return;
     }
     let is_good = |place: &usize| {
