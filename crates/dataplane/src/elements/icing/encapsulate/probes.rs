@@ -6,6 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+use ipnet::IpNet;
 use waybill_admin::paths::{Echo, ProbeAnswer};
 use waybill_config::gateway::{GatewayConfig, Origin, Route};
 use waybill_icing::health::{PROBE_INTERVAL, PathHealth};
@@ -23,10 +25,11 @@ use crate::shared::path_standing;
 /// How long after its last packet a route is still probed.
 const LINGER: Duration = Duration::from_secs(5);
 /// A found route that has carried fewer is left to the control plane, since probes would be most of its traffic.
-const PACKETS_BEFORE_PROBES: u64 = 40;
-/// Before that, it is probed for this long to learn which of its paths is the quickest. Routes take turns at this, since
-/// each spare path costs its realms key agreements, and a gateway may open hundreds of routes at once.
-const FIRST_MEASUREMENT: Duration = Duration::from_millis(1250);
+const PACKETS_BEFORE_PROBES: u64 = 64;
+/// Before that, it is probed for this long after each packet, if the gateway has only a few such routes.
+const EARLY_LINGER: Duration = Duration::from_millis(1250);
+/// Probing more at once, as after a start or in a scan, would cost their realms far more than their traffic does.
+const MAX_EARLY_ROUTES: usize = 4;
 /// A route with one written path has no use for probes but to show its delay and loss.
 const PACKETS_BEFORE_SPARSE_PROBES: u64 = 1024;
 const SPARSE_INTERVAL: Duration = Duration::from_secs(1);
@@ -40,7 +43,26 @@ pub struct Prober {
     uses: Vec<Option<RouteUse>>,
     active: Vec<usize>,
     last_round: UnixTime,
-    last_first_measurement: UnixTime,
+    early_routes: EarlyRoutes,
+}
+
+/// The found routes that have lately been used, and have carried little.
+#[derive(Default)]
+struct EarlyRoutes {
+    /// Each one's first prefix, and its last packet.
+    recent: ArrayVec<(IpNet, UnixTime), MAX_EARLY_ROUTES>,
+    last_crowded: UnixTime,
+}
+
+impl EarlyRoutes {
+    /// Says whether they are few enough to be probed.
+    fn record_use(&mut self, prefix: IpNet, now: UnixTime) -> bool {
+        self.recent.retain(|(other, last)| *other != prefix && now.distance(*last) <= LINGER);
+        if self.recent.try_push((prefix, now)).is_err() {
+            self.last_crowded = now;
+        }
+        now.distance(self.last_crowded) > LINGER
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -69,13 +91,10 @@ fn has_no_choice(route: &Route) -> bool {
 }
 
 impl Prober {
-    pub fn new(routes: usize) -> Self {
-        Self { uses: vec![None; routes], ..Self::default() }
-    }
-
     /// For another list of routes.
     pub fn reset(&mut self, routes: usize) {
-        *self = Self { last_first_measurement: self.last_first_measurement, ..Self::new(routes) };
+        *self =
+            Self { uses: vec![None; routes], early_routes: std::mem::take(&mut self.early_routes), ..Self::default() };
     }
 
     fn activate(&mut self, place: usize) -> &mut RouteUse {
@@ -107,13 +126,11 @@ impl Prober {
         if states().map(|state| state.traffic()[0]).sum::<u64>() >= needed {
             let used = self.activate(place);
             (used.last_packet, used.longest_packet) = (Some(context.now), len);
-        } else if self.uses[place].is_none()
-            && context.now.distance(self.last_first_measurement) >= FIRST_MEASUREMENT
-            && context.router.gateway.as_ref().is_some_and(|gateway| quality::chooses_by_delay(gateway, route))
-            && states().any(|state| state.quality(|quality| quality.base_delay().is_none()))
+        } else if context.router.gateway.as_ref().is_some_and(|gateway| quality::chooses_by_delay(gateway, route))
+            && route.prefixes.first().is_some_and(|prefix| self.early_routes.record_use(*prefix, context.now))
         {
-            self.activate(place).measured_until = context.now + FIRST_MEASUREMENT;
-            self.last_first_measurement = context.now;
+            let used = self.activate(place);
+            used.measured_until = used.measured_until.max(context.now + EARLY_LINGER);
         }
     }
 
@@ -259,5 +276,25 @@ impl Encapsulate {
             state.quality(|quality| quality.record_probe(counter, now));
         }
         self.prove(context, output);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{IpAddr, Ipv4Addr};
+
+    use super::*;
+
+    #[test]
+    fn early_routes_are_probed_only_while_they_are_few() {
+        let mut routes = EarlyRoutes::default();
+        let mut is_probed = |route: u32, second: u32| {
+            routes.record_use(IpAddr::from(Ipv4Addr::from_bits(route)).into(), UnixTime::from_seconds(1000 + second))
+        };
+        assert!((0..20).all(|packet| is_probed(packet % 4, packet / 4)));
+        assert_eq!(
+            [(4, 5), (0, 6), (0, 10), (4, 11)].map(|(route, second)| is_probed(route, second)),
+            [false, false, false, true]
+        );
     }
 }
