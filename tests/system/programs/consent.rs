@@ -37,5 +37,5 @@ pub fn all_but_a_yes_in_time_is_a_refusal() {
         expires = R1.getpath("r3")["paths"][0]["expires"].as_u64();
         expires.is_some()
     });
-    assert!(expires.unwrap() <= u64::from(waybill_linux::clock::now().seconds()) + 61, "the program allows 60 s");
+    assert!(expires.unwrap() <= waybill_linux::clock::now().seconds() + 61, "the program allows 60 s");
 }

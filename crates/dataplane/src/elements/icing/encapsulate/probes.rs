@@ -288,10 +288,10 @@ mod tests {
     #[test]
     fn early_routes_are_probed_only_while_they_are_few() {
         let mut routes = EarlyRoutes::default();
-        let mut is_probed = |route: u32, second: u32| {
+        let mut is_probed = |route: u32, second: u64| {
             routes.record_use(IpAddr::from(Ipv4Addr::from_bits(route)).into(), UnixTime::from_seconds(1000 + second))
         };
-        assert!((0..20).all(|packet| is_probed(packet % 4, packet / 4)));
+        assert!((0..20).all(|packet| is_probed(packet % 4, u64::from(packet) / 4)));
         assert_eq!(
             [(4, 5), (0, 6), (0, 10), (4, 11)].map(|(route, second)| is_probed(route, second)),
             [false, false, false, true]
