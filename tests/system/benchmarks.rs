@@ -190,19 +190,11 @@ fn guard_times_each_kind_of_guard() {
 
 fn the_suite_fills_its_table_and_draws_it() {
     let scratch = Scratch::new();
-    let (bench, sides) = (
-        "waybill bench --quick --svg plots --wireguard",
-        r#"{"waybill": {"tcp": 9, "median": 2, "p99": 8}, "wireguard": {"tcp": 3, "median": 5, "p99": 4}}"#,
-    );
-    shell::ok(&scratch.here(&format!("echo '{sides}' > sides; tr 3 0 < sides > zero")));
-    shell::refused(&scratch.here(&format!("{bench} zero")), 1, &["zero", "wireguard.py --json"]);
-    let report = shell::json(&scratch.here(&format!("{bench} sides --json")));
+    let report = shell::json(&scratch.here("waybill bench --quick --svg plots --json"));
     let mix = [&report["results"]["icing_mix"], &report["results"]["icing_mix"]["floor"]]
         .map(|it| it["ns_per_packet"].as_f64().unwrap());
-    for (plot, ratio) in [("wireguard", 3.0), ("wireguard", 2.5), ("wireguard", 0.5), ("floor", mix[0] / mix[1])] {
-        let texts = shell::ok(&scratch.here(&shell::svg_texts(&format!("plots/{plot}.svg"))));
-        assert!(texts.contains(&format!("{ratio:.2}×")), "{texts}");
-    }
+    let texts = shell::ok(&scratch.here(&shell::svg_texts("plots/floor.svg")));
+    assert!(texts.contains(&format!("{:.2}×", mix[0] / mix[1])), "{texts}");
     let rows = report["rows"].as_array().unwrap();
     assert!(rows.len() >= 6 && report["skipped"] == serde_json::json!({}), "{}", report["skipped"]);
     let texts = shell::ok(&scratch.here(&shell::svg_texts("plots/ratios.svg")));

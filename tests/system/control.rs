@@ -25,6 +25,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_new_vnode_key_is_noticed_and_written_routes_obey_revocations).in_lab(&lab("line:3", "default-off")),
         case!(rules_travel_on_found_paths_from_the_first_packet).in_lab(&(lab("line:3", "sirp") + " --rbf icing")),
         case!(a_sender_can_ask_for_a_vnode_and_mismatches_are_logged).in_lab(&lab("line:3", "sirp")),
+        case!(why_passes_before_the_far_end_has_a_path_back).in_lab(&lab("line:3", "sirp")),
         case!(a_rule_starts_at_its_time).in_lab(&lab("line:3", "sirp")),
         case!(traffic_is_renewed_and_outlives_the_servers_until_consent_ends).in_lab(&lab("line:3", "default-off")),
         case!(revocations_survive_a_kill_and_a_damaged_store_is_left_alone).in_lab(&lab("line:3", "sirp")),
@@ -206,6 +207,11 @@ fn a_sender_can_ask_for_a_vnode_and_mismatches_are_logged() {
     R2.await_log("is a mutual here, and takes this realm for its peer");
     R3.reload(|text| text.replace("\"sirp\"", "\"bgp\""));
     R2.await_log("runs a style that sirp does not understand");
+}
+
+fn why_passes_before_the_far_end_has_a_path_back() {
+    wait_until("it passes", || shell::succeeds(&R1.exec("waybill why 10.77.0.3:22")));
+    assert_eq!(R3.routing()["destinations"], 0);
 }
 
 fn a_rule_starts_at_its_time() {

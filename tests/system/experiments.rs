@@ -51,7 +51,7 @@ measure.letters = {}
 
 [[step]]
 at = "100ms"
-run = 'touch "$TMPDIR/later"'
+run = 'test "$(readlink /proc/self/ns/net)" != "$(readlink /proc/1/ns/net)"; touch "$TMPDIR/later"'
 
 [[step]]
 nodes = ["r1", "r2"]
@@ -109,6 +109,8 @@ fn mistakes_are_found_before_any_run() {
         ("node = \"r1\"", "node = \"r3\"", &["sweep.toml:8", "no node \"r3\""]),
         ("wait_for = ", "run = \"true\"\nwait_for = ", &["sweep.toml:8", "one thing"]),
         ("at = \"100ms\"", "loss = \"1%\"", &["sweep.toml:23", "`link`"]),
+        ("note =", "runs =", &["sweep.toml:6", "top of the file"]),
+        ("node = \"r1\"", "node = [\"r1\"]", &["sweep.toml:9", "`nodes`"]),
         ("measure.letters", "measure.delay", &["sweep.toml:20", "rename"]),
         ("take = \"min\"", "take = \"mni\"", &["sweep.toml:30", "min"]),
         ("y = [\"least\"]", "y = [\"leats\"]", &["sweep.toml:34", "\"least\""]),

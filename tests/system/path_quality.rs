@@ -11,6 +11,7 @@ pub fn cases() -> Vec<Case> {
     vec![
         case!(written_order_decides_among_the_good_paths).in_lab("ring:4").needs(&[Need::Program("curl")]),
         case!(the_quickest_found_path_is_taken_unless_it_loses_packets).in_lab("ring:4 --control sirp"),
+        case!(a_ranking_outweighs_delay).in_lab("ring:4 --control bgp"),
     ]
 }
 
@@ -71,4 +72,15 @@ fn the_quickest_found_path_is_taken_unless_it_loses_packets() {
     shell::ok(&format!("waybill lab link {other} r3 --loss 20%"));
     await_use(first);
     assert!(R1.ok("waybill paths 10.77.0.3 --no-probe").contains(" ms"));
+}
+
+fn a_ranking_outweighs_delay() {
+    R1.set_policy("[[prefer]]\npaths = [[\"r4\", \"r3\"], [\"r2\", \"r3\"]]");
+    shell::ok("waybill lab link r4 r3 --delay 30ms");
+    keep_sending();
+    wait_until("it has long known of the quicker path", || {
+        let [slow, quick] = ["r4", "r2"].map(|by| path(Some(by)));
+        slow["packets"].as_u64() > Some(200) && quick["delay_ms"].is_number() && slow["in_use"] == true
+    });
+    assert!(!R1.lab("log").contains("is quicker"));
 }

@@ -60,6 +60,8 @@ pub struct Route {
     pub accepted: Option<Arc<AcceptedPaths>>,
     /// Whether its order of paths is about to change, or just has.
     pub is_in_handover: bool,
+    /// Whether the policy ranks its found paths. Their order then counts, and not their delay.
+    pub is_ranked: bool,
     /// Indices into `GatewayConfig::paths`, the preferred path first.
     pub paths: Vec<usize>,
     /// Further paths to the same realm, which only the flows that are pinned to them take.
@@ -98,8 +100,20 @@ impl Route {
     }
 
     pub fn without_paths(prefixes: Vec<IpNet>, origin: Origin, is_sealed: bool) -> Self {
-        let (sources, accepted, is_in_handover, paths, pinned_paths, split, owners) = Default::default();
-        Self { prefixes, sources, accepted, is_in_handover, paths, pinned_paths, split, owners, origin, is_sealed }
+        let (sources, accepted, is_in_handover, is_ranked, paths, pinned_paths, split, owners) = Default::default();
+        Self {
+            prefixes,
+            sources,
+            accepted,
+            is_in_handover,
+            is_ranked,
+            paths,
+            pinned_paths,
+            split,
+            owners,
+            origin,
+            is_sealed,
+        }
     }
 }
 
@@ -238,6 +252,7 @@ impl GatewayConfig {
                 sources,
                 accepted: accepted.map(Arc::new),
                 is_in_handover: route.handover,
+                is_ranked: false,
                 paths,
                 pinned_paths: Vec::new(),
                 split: None,

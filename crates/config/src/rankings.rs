@@ -40,6 +40,11 @@ pub struct RankingFile {
 impl RankingFile {
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let source = Source::read(path)?;
+        if !source.parse::<toml::Table>()?.contains_key("links") {
+            let mend =
+                "`waybill route` takes ranked paths, as in config/stability/one-liar.toml, and no policy or lab file";
+            return Err(FileError::new(path, "it has no `links`", mend));
+        }
         let file: File = source.parse()?;
         let mut builder = GraphBuilder::default();
         for link in &file.links {

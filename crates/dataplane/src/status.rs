@@ -110,8 +110,10 @@ impl Router {
             avoided: state.standing.get(now) != Standing::Ready,
             cause: state.cause(now),
             rank: state.standing.get(now) as u8,
-            delay_ms: state.quality(|it| it.delay()).map(|delay| delay.as_micros() as f64 / 1e3),
-            loss: state.quality(|it| it.loss(now)).map(|loss| rounded_to(loss, 3)),
+            delay_ms: state
+                .quality(|it| it.delay().filter(|_| it.is_fresh(now)))
+                .map(|delay| delay.as_micros() as f64 / 1e3),
+            loss: state.quality(|it| it.loss(now).filter(|_| it.is_fresh(now))).map(|loss| rounded_to(loss, 3)),
             reserved,
             sealed: path.is_sealed,
             sealing: state.seal_problem(now),

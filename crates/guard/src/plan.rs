@@ -41,6 +41,8 @@ pub struct GatewayPlan {
     pub served: Prefixes,
     /// The prefixes that are reached over ICING.
     pub routed: Prefixes,
+    /// Those of `routed` that hold handles.
+    pub handles: Vec<IpNet>,
     /// Set on a host that gets its addresses and prefixes from its realm.
     pub joined: Option<Joined>,
     /// Set if RBF is on.
@@ -158,6 +160,7 @@ impl GatewayPlan {
             adds_routes: gateway.add_routes,
             addresses,
             served: gateway.serves.iter().copied().collect(),
+            handles: gateway.handle_pools.clone(),
             routed: routes.flat_map(|route| route.prefixes.iter().copied().flat_map(kernel_prefixes)).collect(),
             joined: config.is_joining_host().then(Joined::default),
             rules,

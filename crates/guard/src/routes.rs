@@ -121,7 +121,9 @@ impl Routing {
             }
         }
         for table in [BY_SOURCE, BY_DESTINATION] {
-            gateway.served.iter().for_each(|network| add(table, *network, DEVICE_METRIC, RouteKind::Throw));
+            // A handle must have one route whatever its source, or the kernel would learn its MTU for another.
+            let networks = gateway.served.iter().chain(&gateway.handles);
+            networks.for_each(|network| add(table, *network, DEVICE_METRIC, RouteKind::Throw));
         }
         let (sources, marked) = split_sources(gateway);
         let marks = marked.iter().map(|prefix| Selector::Mark { mark: MARK, is_ipv6: prefix.addr().is_ipv6() });

@@ -7,6 +7,8 @@ use waybill_wire::time::UnixTime;
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// Failure is counted in unanswered probes, not in time, so a stalled gateway does not blame the path.
 const MAX_UNANSWERED: u8 = 5;
+/// A path that loses a third of its probes would lose five in a row every minute.
+const MAX_UNANSWERED_IF_LOSSY: u8 = 20;
 const ANSWERS_TO_RECOVER: u8 = 10;
 
 #[derive(Debug, Default)]
@@ -17,6 +19,7 @@ pub struct PathHealth {
     sealed_unanswered: u8,
     /// How many more answers a dead path needs before it counts as working.
     answers_needed: u8,
+    is_lossy: bool,
 }
 
 impl PathHealth {
@@ -24,9 +27,17 @@ impl PathHealth {
         self.answers_needed > 0
     }
 
+    pub const fn set_lossy(&mut self, is_lossy: bool) {
+        self.is_lossy = is_lossy;
+    }
+
+    const fn max_unanswered(&self) -> u8 {
+        if self.is_lossy { MAX_UNANSWERED_IF_LOSSY } else { MAX_UNANSWERED }
+    }
+
     /// Whether all recent probes have gone unanswered.
     pub const fn is_silent(&self) -> bool {
-        self.unanswered > MAX_UNANSWERED
+        self.unanswered > self.max_unanswered()
     }
 
     /// Returns whether a probe is due, and if so records it as sent.
@@ -34,7 +45,7 @@ impl PathHealth {
         // Several workers may ask, and timers are not exact.
         let is_due = now.distance(self.last_probe) >= PROBE_INTERVAL * 9 / 10;
         if is_due {
-            if self.unanswered >= MAX_UNANSWERED {
+            if self.unanswered >= self.max_unanswered() {
                 self.fail();
             }
             (self.last_probe, self.unanswered) = (now, self.unanswered.saturating_add(1));
@@ -46,7 +57,7 @@ impl PathHealth {
     pub fn sealed_probe(&mut self, now: UnixTime) -> bool {
         let is_due = now.distance(self.last_sealed_probe) >= PROBE_INTERVAL * 3 / 2;
         if is_due {
-            if self.sealed_unanswered >= MAX_UNANSWERED {
+            if self.sealed_unanswered >= self.max_unanswered() {
                 self.fail();
             }
             (self.last_sealed_probe, self.sealed_unanswered) = (now, self.sealed_unanswered.saturating_add(1));
@@ -73,6 +84,22 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn random_loss_does_not_kill_a_path_that_is_known_to_be_lossy_and_silence_does() {
+        let (mut health, mut now, mut random) =
+            (PathHealth::default(), UnixTime::from_seconds(1), fastrand::Rng::with_seed(1));
+        health.set_lossy(true);
+        let mut is_dead_after = |loss: f64| {
+            now = now + PROBE_INTERVAL;
+            if health.probe(now) && random.f64() >= loss {
+                health.answer();
+            }
+            health.is_dead()
+        };
+        assert!((0..36_000).all(|_| !is_dead_after(0.36)));
+        assert!((0..21).any(|_| is_dead_after(1.0)));
+    }
 
     proptest! {
         #![proptest_config(waybill_testing::seeded(256))]

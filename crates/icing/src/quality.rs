@@ -10,6 +10,8 @@ const WINDOW: Duration = Duration::from_secs(4);
 /// A path that is seldom probed keeps this many probes, however old.
 const MIN_SAMPLES: usize = 32;
 const MAX_SAMPLES: usize = 256;
+/// After this long with no probe, nothing is known of a path.
+const MAX_AGE: Duration = Duration::from_secs(10);
 /// Losing every probe for this long is an outage, which is [`PathHealth`](super::health::PathHealth)'s to judge.
 const OUTAGE: Duration = Duration::from_millis(380);
 /// An answer is awaited for twice the delay, and this much more.
@@ -89,7 +91,14 @@ impl PathQuality {
         self.samples.back().map(|sample| sample.sent)
     }
 
+    pub fn is_fresh(&self, now: UnixTime) -> bool {
+        self.last_probe().is_some_and(|last| now.distance(last) <= MAX_AGE)
+    }
+
     pub fn record_probe(&mut self, counter: u64, now: UnixTime) {
+        if !self.is_fresh(now) {
+            self.samples.clear();
+        }
         while self.samples.len() >= MAX_SAMPLES
             || self.samples.len() >= MIN_SAMPLES && now.distance(self.samples[0].sent) > WINDOW
         {
@@ -137,17 +146,27 @@ impl PathQuality {
         self.is_suspect
     }
 
-    /// Call it before each round of probes, with all the bytes that the path has carried.
-    pub fn assess(&mut self, bytes: u64, now: UnixTime) -> Loss {
+    /// The verdict of its samples alone, with how many are lost, and of how many.
+    fn measure(&self, now: UnixTime) -> (Loss, usize, usize) {
         // Those after the last answer may be the start of an outage.
         let len = self.samples.iter().rposition(|sample| sample.delay.is_some()).unwrap_or(0);
         let (lost, all) = self.count_lost(len, now);
-        let measured = match lost as f64 / all.max(1) as f64 {
+        let verdict = match lost as f64 / all.max(1) as f64 {
             _ if lost < MIN_LOST => Loss::Low,
             VERY_LOSSY.. => Loss::VeryHigh,
             LOSSY.. => Loss::High,
             _ => Loss::Low,
         };
+        (verdict, lost, all)
+    }
+
+    pub fn is_losing(&self, now: UnixTime) -> bool {
+        self.measure(now).0 > Loss::Low
+    }
+
+    /// Call it before each round of probes, with all the bytes that the path has carried.
+    pub fn assess(&mut self, bytes: u64, now: UnixTime) -> Loss {
+        let (measured, lost, all) = self.measure(now);
         if measured > self.loss {
             if self.loss == Loss::Low {
                 self.lossy.start(now);
@@ -236,6 +255,16 @@ mod tests {
             assert_eq!(path.run(60, 0.0, DELAY, 0).last(), Some(&Loss::Low));
             assert_eq!((path.quality.loss(path.now), path.quality.delay()), (Some(0.0), Some(DELAY)));
         }
+    }
+
+    #[test]
+    fn what_was_measured_before_a_long_pause_is_forgotten() {
+        let mut path = Probed::new(1);
+        path.run(50, 0.0, DELAY, 0);
+        path.now = path.now + 2 * MAX_AGE;
+        assert!(!path.quality.is_fresh(path.now));
+        path.run(1, 0.0, 3 * DELAY, 0);
+        assert_eq!((path.quality.is_fresh(path.now), path.quality.delay()), (true, Some(3 * DELAY)));
     }
 
     #[test]

@@ -3,15 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use serde::Deserialize;
 use waybill_lab::picture::plot::{self, Series};
-use waybill_settings::error::FileError;
-use waybill_settings::read;
 
 use super::results::{CIPHER, Results, Row, machine};
 use crate::cli::output::cannot_write;
-
-const MAX_RESULT_LEN: usize = 4096;
 
 /// Its name, and its SVG.
 pub type Plot = (&'static str, String);
@@ -72,36 +67,6 @@ fn over_the_floor(results: &Results) -> String {
     ];
     let bars: Vec<_> = runs.into_iter().filter_map(bar).collect();
     plot::ratios(["The cost of hop 3 of 7, over that of its hash and AES: less is better", &machine(results)], &bars)
-}
-
-#[derive(Deserialize)]
-struct Contenders {
-    waybill: Contender,
-    wireguard: Contender,
-}
-
-#[derive(Deserialize)]
-struct Contender {
-    tcp: f64,
-    median: f64,
-    p99: f64,
-}
-
-pub fn against_wireguard(path: &Path) -> Result<Plot, FileError> {
-    let refuse = |problem: String| FileError::new(path, problem, "save what `wireguard.py --json` prints");
-    let Contenders { waybill, wireguard } =
-        serde_json::from_str(&read::text(path, MAX_RESULT_LEN, read::Comments::Toml)?)
-            .map_err(|error| refuse(error.to_string()))?;
-    let bars = [
-        ("TCP through two gateways", waybill.tcp / wireguard.tcp),
-        ("Ping along four links, median", wireguard.median / waybill.median),
-        ("The same, 99th percentile", wireguard.p99 / waybill.p99),
-    ];
-    if !bars.iter().all(|(_, ratio)| (1e-6..1e6).contains(ratio)) {
-        return Err(refuse("these figures are not of one comparison".into()));
-    }
-    let titles = ["How many times as fast as wireguard-go", "On Ethernet links, with both encrypting"];
-    Ok(("wireguard", plot::ratios(titles, &bars.map(|(name, ratio)| (name, "wireguard-go", ratio)))))
 }
 
 /// Gives the paths of the files.

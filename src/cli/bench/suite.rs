@@ -39,9 +39,6 @@ pub struct Suite {
     /// Also draw plots, into this directory
     #[arg(long, value_name = "DIR")]
     svg: Option<PathBuf>,
-    /// Also draw what `wireguard.py --json`, among the experiments, has printed
-    #[arg(long, value_name = "FILE", requires = "svg")]
-    wireguard: Option<PathBuf>,
     /// Make each run very short, which shows only that it works
     #[arg(long)]
     quick: bool,
@@ -53,7 +50,6 @@ impl Suite {
     }
 
     pub fn run(self, format: Format) -> Result<()> {
-        let wireguard = self.wireguard.as_deref().map(plots::against_wireguard).transpose()?;
         self.svg.iter().try_for_each(|it| fs::create_dir_all(it).with_context(|| cannot_write(it)))?;
         let style = ProgressStyle::with_template("{bar:32} {pos}/{len}  {elapsed}  waybill bench {msg}")?;
         let bar =
@@ -73,7 +69,7 @@ impl Suite {
         }
         drop(bar);
         let rows = rows(&results);
-        let write = |directory| plots::write(directory, plots::of_suite(&rows, &results).into_iter().chain(wireguard));
+        let write = |directory| plots::write(directory, plots::of_suite(&rows, &results).into_iter());
         let plots = self.svg.as_deref().map(write).transpose()?.unwrap_or_default();
         let report =
             json!({ "cpu": cpu_model(), "rows": rows, "results": results, "skipped": skipped, "plots": plots });

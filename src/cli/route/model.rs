@@ -18,7 +18,7 @@ const MAX_CLAIM_LEN: usize = 255;
 
 #[derive(clap::Args)]
 pub struct Input {
-    /// AS relationships in CAIDA's format, GML, GraphML, or ranked paths in a .toml file
+    /// AS relationships in CAIDA's format, GML, GraphML, or ranked paths in a .toml file, which `solve` takes only with --policy
     pub file: PathBuf,
     /// How realms choose routes [default: commercial if the file has business relationships, or else shortest]
     #[arg(long)]

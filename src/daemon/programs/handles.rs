@@ -90,6 +90,7 @@ pub async fn describe(view: &GatewayView, handle: &Handle) -> Result<HandleInfo,
     let known =
         view.now()?.paths_to(handle.destination).into_iter().filter(|it| Some(&it.realms) == handle.path.as_ref());
     let report = known.map(|it| it.report).min_by_key(|report| !report.works());
+    let has_rule = !open::rules_for(&*view.now()?, handle.destination).is_empty();
     Ok(HandleInfo {
         handle: handle.address,
         destination: handle.destination,
@@ -98,7 +99,7 @@ pub async fn describe(view: &GatewayView, handle: &Handle) -> Result<HandleInfo,
         works: handle.path.is_none() || report.as_ref().is_some_and(|report| report.works()),
         delay_ms: report.as_ref().and_then(|report| report.delay_ms),
         loss: report.as_ref().and_then(|report| report.loss),
-        mtu: report.map(|report| report.mtu),
+        mtu: report.map(|report| report.mtu).filter(|_| !has_rule),
         attributes: handle.presets.iter().map(|(name, value)| (name.clone(), value.to_json())).collect(),
     })
 }

@@ -19,7 +19,7 @@ use waybill_wire::suggest::suggest;
 
 use super::gateway_view::{GatewayView, KnownPath, Snapshot};
 
-fn rules_for(snapshot: &Snapshot, destination: IpAddr) -> Vec<PresetRule> {
+pub fn rules_for(snapshot: &Snapshot, destination: IpAddr) -> Vec<PresetRule> {
     let rules = || snapshot.router.tables.book().gateway_rules.rules_for(destination, clock::now());
     snapshot.router.config.rbf.as_ref().map(|_| rules()).unwrap_or_default()
 }
@@ -77,6 +77,12 @@ fn written(snapshot: &Snapshot, request: &OpenRequest, mut paths: Vec<KnownPath>
     Ok(paths)
 }
 
+/// Whether a request's `path`, if any, names these realms. The first labels of a name will do.
+fn is_meant(given: &Option<Vec<String>>, names: &[String]) -> bool {
+    let is_same = |(given, name): (&String, &String)| format!("{name}.").starts_with(&format!("{given}."));
+    given.as_ref().is_none_or(|given| given.len() == names.len() && given.iter().zip(names).all(is_same))
+}
+
 /// `None` if the destination has a rule, and the request leaves the way to that.
 pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr) -> Result<Option<Realms>, String> {
     let OpenRequest { via, avoid, max_hops, path: exact, .. } = request;
@@ -86,13 +92,23 @@ pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr
     } else if has_constraints && exact.is_some() {
         return Err("`path` leaves no choice to `via`, `avoid` or `max_hops`; give one or the others".into());
     }
+    let own = view.now()?.router.config.realm.id();
+    if let Some(first) = exact.as_ref().map(|path| Some(path.iter().take(1).cloned().collect())) {
+        let own = view.names(&[own]).await?;
+        if !is_meant(&first, &own) {
+            return Err(format!("`path` must start with this realm, {:?}", own.concat()));
+        }
+    }
     let (mut paths, is_written) = {
         let snapshot = view.now()?;
         if !has_constraints && exact.is_none() && !rules_for(&snapshot, destination).is_empty() {
             return Ok(None);
         }
         let route = snapshot.route_to(destination).filter(|route| route.all_paths().next().is_some());
-        let route = route.ok_or_else(|| format!("the gateway has no path to {destination}; see `waybill paths`"))?;
+        let route = route.ok_or_else(|| match rules_for(&snapshot, destination).is_empty() {
+            true => format!("the gateway has no path to {destination}; its operator can see why with `waybill paths`"),
+            false => format!("only its rule leads to {destination}, and no ICING path; ask for no path or constraint"),
+        })?;
         match (snapshot.paths_to(destination), route.origin == Origin::Configured) {
             (paths, true) => (written(&snapshot, request, paths)?, true),
             (paths, false) => (if has_constraints { Vec::new() } else { paths }, false),
@@ -101,12 +117,13 @@ pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr
     paths.sort_by_key(|path| (!path.report.works(), !path.is_in_use, path.report.rank));
     let mut known = None;
     for path in paths.into_iter().rev() {
-        if exact.is_none() || exact.as_ref() == Some(&view.names(&path.realms).await?) {
+        if is_meant(exact, &view.names(&path.realms).await?) {
             known = Some(path.realms);
         }
     }
-    let not_allowed =
-        || format!("the route to {destination} allows no such path; `waybill paths` lists those that it does");
+    let not_allowed = || {
+        format!("the route to {destination} allows no such path; ask for its `paths`, which lists those that it does")
+    };
     if is_written {
         return known.ok_or_else(not_allowed).map(Some);
     }
@@ -123,6 +140,6 @@ pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr
     };
     view.wait_for(is_published).await;
     let is_taken = view.now()?.paths_to(destination).iter().any(|path| path.realms == realms);
-    let is_as_asked = exact.is_none() || exact.as_ref() == Some(&view.names(&realms).await?);
+    let is_as_asked = is_meant(exact, &view.names(&realms).await?);
     if is_taken && is_as_asked { Ok(Some(realms)) } else { Err(not_allowed()) }
 }

@@ -37,7 +37,8 @@ pub async fn locate(view: &GatewayView, to: &str, is_ipv6: Option<bool>) -> Resu
         if prefixes.is_empty() && !needs_lookup {
             let mut names: Vec<_> = snapshot.names.values().map(String::as_str).collect();
             names.sort_unstable();
-            return Err(format!("no route ends at {to:?}; give an address, or {}", suggest(to, names)));
+            let hint = if names.is_empty() { String::new() } else { format!(", or {}", suggest(to, names)) };
+            return Err(format!("no route ends at {to:?}; give an address{hint}"));
         }
         (prefixes, needs_lookup)
     };

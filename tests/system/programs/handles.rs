@@ -71,6 +71,12 @@ pub fn a_handle_is_renewed_and_never_leaves_its_path_or_the_policy() {
     let received = R1.ok(&format!("ping -c 26 -i 0.2 -W 60 {by_r4}"));
     assert!(received.contains("icmp_seq=26 ttl"), "{received}");
 
+    let mut open = |path: &[&str]| program.ask(json!({ "op": "open", "to": "r3", "path": path }));
+    assert!(open(&["r4", "r3"])["error"].as_str().unwrap().contains("start with this realm"));
+    let by_name = open(&["r1", "r4.lab", "r3"]);
+    assert_eq!(labels(&by_name["path"]), "r1 r4 r3");
+    program.ask(json!({ "op": "close", "handle": by_name["handle"] }));
+
     assert_eq!(program.ask(json!({ "op": "watch", "to": "r3" }))["paths"].as_array().unwrap().len(), 2);
     shell::ok("waybill lab link r4 r3 --down");
     wait_until("an event tells of it", || {

@@ -21,6 +21,7 @@ pub fn cases() -> Vec<Case> {
     let cases = [
         case!(handles::each_handle_keeps_its_path_both_ways).in_lab(ring).variant("found"),
         case!(handles::each_handle_keeps_its_path_both_ways).in_lab("ring:4").variant("written"),
+        case!(handles::each_handle_keeps_its_path_both_ways).in_lab("ring:4 --rbf icing").variant("with_rules"),
         case!(handles::a_handle_is_renewed_and_never_leaves_its_path_or_the_policy).in_lab(ring),
         case!(users::a_user_has_only_its_own_handles_and_peers)
             .in_lab(ring)

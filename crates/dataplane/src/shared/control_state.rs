@@ -40,6 +40,7 @@ pub struct FoundRoute {
     pub paths: Vec<FoundPath>,
     /// Whether flows may be pinned to other paths than these. A route with its own `via` or `avoid` allows none.
     pub takes_pinned_paths: bool,
+    pub is_ranked: bool,
     pub split: Option<Arc<WeightedChoice>>,
     pub problem: Option<Problem>,
 }
@@ -96,6 +97,7 @@ impl FoundRoutes {
             paths.iter().for_each(|place| gateway.paths[*place].is_sealed |= is_sealed);
             gateway.route_list.push(Route {
                 is_in_handover: false,
+                is_ranked: found.is_ranked,
                 prefixes,
                 paths,
                 pinned_paths: Vec::new(),

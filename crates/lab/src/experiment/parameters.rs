@@ -36,6 +36,9 @@ pub(super) fn check_name(name: &str) -> Result<(), Fault> {
         let mend = format!("use up to {MAX_NAME_LEN} small letters, digits and _, with a letter first");
         return Err(Fault::new(format!("{name:?} cannot be a name"), mend));
     }
+    if name == "runs" {
+        return Err(Fault::new("`runs` is no parameter", "move it to the top of the file, above every table"));
+    }
     match RESERVED.contains(&name) {
         true => Err(Fault::new(format!("{name:?} has a meaning already"), "choose another name")),
         false => Ok(()),
@@ -112,7 +115,7 @@ impl Combination {
     /// `$name` stands for a parameter's value, and any other text for itself.
     pub(super) fn resolve<'a>(&'a self, text: &'a str) -> Result<&'a str, Fault> {
         let Some(name) = text.strip_prefix('$') else { return Ok(text) };
-        let known = self.0.iter().map(|(name, _)| &**name);
+        let (name, known) = (name.trim_matches(['{', '}']), self.0.iter().map(|(name, _)| &**name));
         self.get(name).ok_or_else(|| Fault::new(format!("there is no parameter {name:?}"), suggest(name, known)))
     }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::Spanned;
+use waybill_linux::namespace::NetNamespace;
 use waybill_settings::source::Source;
 use waybill_wire::text::printable;
 
@@ -37,6 +38,8 @@ struct Run<'a> {
     source: &'a Source,
     values: &'a Combination,
     scratch: PathBuf,
+    /// For the commands that name no node, so that a mistake sends nothing to the real network.
+    no_network: NetNamespace,
     background: Mutex<Vec<(&'a Spanned<()>, Process)>>,
     /// The first, which stops the other steps.
     failure: OnceLock<anyhow::Error>,
@@ -45,8 +48,14 @@ struct Run<'a> {
 pub fn run(experiment: &Experiment, values: &Combination, on_step_end: impl Fn() + Sync) -> Result<Samples> {
     let (steps, scratch) = (experiment.steps(values)?, Path::new(LAB_DIRECTORY).join(".scratch"));
     fs::create_dir_all(&scratch)?;
-    let run =
-        Run { source: &experiment.source, values, scratch, background: Mutex::default(), failure: OnceLock::new() };
+    let run = Run {
+        source: &experiment.source,
+        values,
+        scratch,
+        no_network: NetNamespace::create()?,
+        background: Mutex::default(),
+        failure: OnceLock::new(),
+    };
     let mut samples = Samples::new();
     for together in steps.chunk_by(|one, next| one.at.is_some() && next.at.is_some()) {
         let start = Instant::now();
@@ -165,7 +174,7 @@ impl<'a> Run<'a> {
             shell.stdin(Stdio::null()).stderr(stderr.try_clone()?).current_dir(&directory);
             shell.stdout(if is_read { stdout.try_clone()?.into() } else { Stdio::null() });
             Ok(Process {
-                child: shell.spawn().context("cannot start its command")?,
+                child: self.no_network.run(|| shell.spawn())?.context("cannot start its command")?,
                 node: node.cloned(),
                 stdout,
                 stderr,

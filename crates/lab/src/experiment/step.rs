@@ -25,7 +25,7 @@ const MAX_TIME: Duration = Duration::from_secs(24 * 3600);
 #[serde(deny_unknown_fields, expecting = "a table, as [[step]]")]
 pub(super) struct StepTable {
     at: Option<Text>,
-    node: Option<Text>,
+    node: Option<Spanned<toml::Value>>,
     nodes: Option<List>,
     run: Option<Text>,
     start: Option<Text>,
@@ -101,6 +101,16 @@ impl Step {
                 source.error(&key, Fault::new(format!("this key is for a step with {owner}"), "move it to one"))
             );
         }
+        let one_name = |value: &toml::Value| {
+            value
+                .as_str()
+                .map(String::from)
+                .ok_or_else(|| Fault::new("`node` takes one name", "put it in quotes, or list several in `nodes`"))
+        };
+        let node = node
+            .as_ref()
+            .map(|it| Ok::<_, FileError>(Spanned::new(it.span(), source.check(it, one_name)?)))
+            .transpose()?;
         let command = |script: &Text, manner, default_timeout| {
             let nodes = node.iter().chain(nodes.iter().flat_map(Spanned::get_ref)).map(resolve);
             let measures = table.measure.iter().map(|(name, table)| Measure::check(source, name, table));

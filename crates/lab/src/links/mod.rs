@@ -37,8 +37,7 @@ pub(crate) fn build(topology: &Topology, settings: Settings, seed: &Seed) -> Res
         let ([one, other], change): LinkRequest = serde_json::from_reader(client.take(MAX_REQUEST_LEN))?;
         let link =
             links.iter_mut().find(|link| one != other && link.names.contains(&one) && link.names.contains(&other));
-        let link =
-            link.with_context(|| format!("{one} and {other} have no link; `waybill lab draw` shows them all"))?;
+        let link = link.with_context(|| format!("{one} and {other} have no link; name two neighbours"))?;
         link.change(&change, &topology, settings)
     };
     // The demo builds one lab after another.

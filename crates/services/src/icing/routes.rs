@@ -249,6 +249,7 @@ fn found_routes(routes: &State, endpoint: &Endpoint, planned: Vec<PlannedRoute>)
         owner: Some(realm),
         paths: usual_paths(realm).collect(),
         takes_pinned_paths: true,
+        is_ranked: endpoint.speaker.issuer.terms.policy.routes.rankings.contains_key(&realm),
         ..FoundRoute::default()
     });
     FoundRoutes {

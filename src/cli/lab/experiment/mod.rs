@@ -66,7 +66,9 @@ impl Args {
     pub fn run(self, format: Format) -> Result<()> {
         let experiment = Experiment::load(&self.steps.file, &self.steps.set, self.runs)?;
         let combinations = experiment.parameters.combinations();
-        check(&experiment, &combinations)?;
+        let has_list = self.steps.set.iter().any(|(_, value)| value.contains(','));
+        let hint = if has_list { "; --set takes one value, so repeat it for each" } else { "" };
+        check(&experiment, &combinations).map_err(|error| anyhow!("{error:#}{hint}"))?;
         let (mut report, total) = (Report::create(&experiment, self.output)?, experiment.runs * combinations.len());
         let style = ProgressStyle::with_template("{bar:24} {percent:>3}%  {elapsed}  {wide_msg}")?;
         let bar = ProgressBar::new((total * (1 + experiment.step_count())) as u64).with_style(style);

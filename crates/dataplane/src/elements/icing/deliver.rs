@@ -13,7 +13,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waybill_config::gateway::Origin;
+use waybill_config::gateway::{Origin, Route};
 use waybill_config::router::RouterConfig;
 use waybill_icing::cache::CachedPath;
 use waybill_icing::reassembly::{Reassembly, TIMEOUT};
@@ -338,10 +338,12 @@ fn try_delivery(context: &mut Context, path: &CachedPath, item: &OnPath) -> Resu
     let disposition = check(context, path.sender(), Some(path), &mut copy, None, &mut None);
     context.pool.release(copy);
     let gateway = context.router.gateway.as_ref().ok_or(Obstacle::Destination)?;
-    let works = |(_, route)| PathChoice::of(context, gateway, route, syn).is_ok_and(|choice| choice.works(context));
+    // The control plane finds the way back when the first answer needs it.
+    let works = |(_, route): (_, &Route)| {
+        route.needs_lookup() || PathChoice::of(context, gateway, route, syn).is_ok_and(|choice| choice.works(context))
+    };
     match disposition {
         Ok(_) if !context.link(PortId::LOCAL).is_up => Err(Obstacle::GatewayDown),
-        // The control plane finds the way back when the first answer needs it.
         Ok(Disposition::Unconfirmed(_)) => Ok(()),
         Ok(_) => gateway
             .route_between([ip.destination, ip.source])

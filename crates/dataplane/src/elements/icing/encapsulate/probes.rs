@@ -30,7 +30,7 @@ const PACKETS_BEFORE_PROBES: u64 = 64;
 const EARLY_LINGER: Duration = Duration::from_millis(1250);
 /// Probing more at once, as after a start or in a scan, would cost their realms far more than their traffic does.
 const MAX_EARLY_ROUTES: usize = 4;
-/// A route with one written path has no use for probes but to show its delay and loss.
+/// A route with one written path has no use for probes but to show its delay and loss, which a handle's program may want.
 const PACKETS_BEFORE_SPARSE_PROBES: u64 = 1024;
 const SPARSE_INTERVAL: Duration = Duration::from_secs(1);
 /// In each round, for a path that may be losing packets.
@@ -119,7 +119,7 @@ impl Prober {
     fn record_early_use(&mut self, context: &Context, place: usize, route: &Route, len: usize) {
         let states = || route.all_paths().map(|path| &context.router.path_states[path]);
         let needed = match route.origin {
-            _ if has_no_choice(route) => PACKETS_BEFORE_SPARSE_PROBES,
+            _ if has_no_choice(route) && context.router.pinned_flows.count() == 0 => PACKETS_BEFORE_SPARSE_PROBES,
             Origin::Configured => 0,
             _ => PACKETS_BEFORE_PROBES,
         };
@@ -192,7 +192,13 @@ impl Encapsulate {
             for (place, state) in route.all_paths().map(|place| (place, &router.path_states[place])) {
                 let is_due = match has_no_choice(route) {
                     true => state.quality(|it| it.last_probe()).is_none_or(|last| now.distance(last) >= interval),
-                    false => state.update("its probes get no answer", |health| health.probe(now)),
+                    false => {
+                        let is_lossy = state.quality(|quality| quality.is_losing(now));
+                        state.update("its probes get no answer", |health| {
+                            health.set_lossy(is_lossy);
+                            health.probe(now)
+                        })
+                    }
                 };
                 let is_kept_ready = is_busy && route.is_sealed && !has_no_choice(route) && route.paths.contains(&place);
                 let is_traced = is_due && route.split.is_some() && state.trace();

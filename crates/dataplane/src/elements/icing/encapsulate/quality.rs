@@ -15,7 +15,8 @@ fn is_reserved(gateway: &GatewayConfig, place: usize) -> bool {
 
 /// The two ends of an inspected route must choose alike, and their measurements differ.
 pub fn chooses_by_delay(gateway: &GatewayConfig, route: &Route) -> bool {
-    let has_choice = route.origin == Origin::Found && route.split.is_none() && route.paths.len() > 1;
+    let has_choice =
+        route.origin == Origin::Found && !route.is_ranked && route.split.is_none() && route.paths.len() > 1;
     has_choice && !is_reserved(gateway, route.paths[0]) && !path_standing::is_inspected(gateway, route)
 }
 
