@@ -21,6 +21,8 @@ const MIN_LOST: usize = 6;
 const LOSSY: f64 = 0.1;
 const VERY_LOSSY: f64 = 0.4;
 const CLEAN: f64 = 0.02;
+/// A lossy path could get fewer through by chance.
+const SAMPLES_TO_RECOVER: usize = 100;
 /// How long a lossy path stays so, and a path that was chosen for its delay stays chosen.
 const HOLD_DOWN: Backoff = Backoff::doubling(Duration::from_secs(5), Duration::from_secs(320));
 /// After this long with no change, a hold-down starts short again.
@@ -141,7 +143,7 @@ impl PathQuality {
         (all > 0).then(|| lost as f64 / all as f64)
     }
 
-    /// Whether it has lost a probe, and more of them would tell sooner how bad that is.
+    /// Whether its verdict may be about to change, so that more probes would tell sooner.
     pub const fn is_suspect(&self) -> bool {
         self.is_suspect
     }
@@ -172,10 +174,10 @@ impl PathQuality {
                 self.lossy.start(now);
             }
             self.loss = measured;
-        } else if self.lossy.is_over(now) && all + 2 >= MIN_SAMPLES && lost as f64 <= CLEAN * all as f64 {
+        } else if self.lossy.is_over(now) && all >= SAMPLES_TO_RECOVER && lost as f64 <= CLEAN * all as f64 {
             self.loss = Loss::Low;
         }
-        self.is_suspect = lost > 0 && self.loss == Loss::Low;
+        self.is_suspect = if self.loss == Loss::Low { lost > 0 } else { (lost as f64) < LOSSY / 2.0 * all as f64 };
 
         let (then, bytes_then) = std::mem::replace(&mut self.assessed, (now, bytes));
         if bytes.saturating_sub(bytes_then) as f64 > BUSY_RATE * now.distance(then).as_secs_f64() {
@@ -252,7 +254,7 @@ mod tests {
             path.run(100, 0.0, DELAY, 0);
             let verdicts = path.run(300, 0.2, DELAY, 0);
             assert!(verdicts[48..].iter().all(|it| *it > Loss::Low), "seed {seed}");
-            assert_eq!(path.run(60, 0.0, DELAY, 0).last(), Some(&Loss::Low));
+            assert_eq!(path.run(70, 0.0, DELAY, 0).last(), Some(&Loss::Low));
             assert_eq!((path.quality.loss(path.now), path.quality.delay()), (Some(0.0), Some(DELAY)));
         }
     }
@@ -287,7 +289,8 @@ mod tests {
             (0..).find(|_| path.run(1, 0.3, DELAY, 0) != [Loss::Low]);
             (0..).find(|_| path.run(1, 0.0, DELAY, 0) == [Loss::Low]).unwrap()
         };
-        assert_eq!([(); 4].map(|()| rounds_held() + 1), [50, 100, 200, 400]);
+        let held = [(); 4].map(|()| rounds_held() + 1);
+        assert!((50..70).contains(&held[0]) && held[1..] == [100, 200, 400], "{held:?}");
     }
 
     #[test]

@@ -39,7 +39,8 @@ pub enum Command {
         command: Vec<OsString>,
     },
     Experiment(experiment::Args),
-    #[command(hide = true)]
+    /// Take an experiment's steps once, in the lab that this is run in, and print the samples
+    #[command(after_help = "Example:\n  waybill lab run line:3 -- waybill lab steps config/experiments/loss.toml")]
     Steps(experiment::StepsArgs),
     /// Print a picture of a topology, in SVG, without building it
     #[command(after_help = "Example:\n  waybill lab draw ring:6 > ring.svg")]

@@ -33,7 +33,7 @@ const MAX_EARLY_ROUTES: usize = 4;
 /// A route with one written path has no use for probes but to show its delay and loss, which a handle's program may want.
 const PACKETS_BEFORE_SPARSE_PROBES: u64 = 1024;
 const SPARSE_INTERVAL: Duration = Duration::from_secs(1);
-/// In each round, for a path that may be losing packets.
+/// In each round, for a path that may have begun or ceased to lose packets.
 const PROBES_WHEN_SUSPECT: usize = 4;
 
 /// The routes that are worth probing, on which this worker has lately sent.
