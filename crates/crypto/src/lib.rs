@@ -2,6 +2,7 @@
 
 mod codec;
 pub mod consent;
+mod curve;
 pub mod hash;
 pub mod prf;
 pub mod realm;

@@ -1,15 +1,16 @@
 //! A realm's P-256 identity, and the keys that two realms share through it.
 
-use p256::ecdsa::signature::{Signer, Verifier};
-use p256::ecdsa::{Signature, SigningKey, VerifyingKey};
+use p256::SecretKey;
+use p256::ecdsa::signature::Signer;
+use p256::ecdsa::{Signature, SigningKey};
 use p256::elliptic_curve::point::AffineCoordinates;
-use p256::{PublicKey, SecretKey};
 use subtle::ConstantTimeEq;
 use waybill_wire::link::TAG_LEN;
 use waybill_wire::path::RealmId;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use super::IS_FUZZED;
+use super::curve::{self, SharedSecret};
 use super::signature::SigningSecret;
 use super::{Key, random};
 
@@ -18,14 +19,7 @@ use super::{Key, random};
 pub struct NotOnCurve;
 
 pub fn is_on_curve(realm: RealmId) -> bool {
-    public_key(realm).is_ok()
-}
-
-fn public_key(realm: RealmId) -> Result<PublicKey, NotOnCurve> {
-    const EVEN_Y: u8 = 2;
-    let mut compressed = [EVEN_Y; 33];
-    compressed[1..].copy_from_slice(&realm.0);
-    PublicKey::from_sec1_bytes(&compressed).map_err(|_| NotOnCurve)
+    curve::point(&realm.0).is_some()
 }
 
 fn endorsement_message(key: &[u8; 32]) -> Vec<u8> {
@@ -37,10 +31,7 @@ pub fn endorses(realm: RealmId, key: &[u8; 32], endorsement: &[u8; 64]) -> bool 
     if IS_FUZZED {
         return true;
     }
-    let parts = public_key(realm).ok().zip(Signature::from_slice(endorsement).ok());
-    parts.is_some_and(|(public, signature)| {
-        VerifyingKey::from(public).verify(&endorsement_message(key), &signature).is_ok()
-    })
+    curve::point(&realm.0).is_some_and(|signer| curve::verifies(&signer, &endorsement_message(key), endorsement))
 }
 
 /// A realm's private key, wiped when dropped.
@@ -54,7 +45,7 @@ impl RealmSecret {
     /// `None` for zero, and for numbers from the order of the curve up.
     pub fn from_bytes(bytes: &[u8; 32]) -> Option<Self> {
         let secret = SecretKey::from_slice(bytes).ok()?;
-        let id = RealmId(secret.public_key().as_affine().x().into());
+        let id = RealmId(curve::public_x(&secret));
         Some(Self { secret, id })
     }
 
@@ -74,7 +65,7 @@ impl RealmSecret {
         self.id
     }
 
-    /// The Ed25519 key that signs the realm's statements. It verifies several times faster than the P-256 key.
+    /// The Ed25519 key that signs the realm's statements. Its signatures can be verified in batches.
     pub fn signing_secret(&self) -> SigningSecret {
         SigningSecret::from_bytes(&Zeroizing::new(blake3::derive_key("waybill 1 signing secret", &*self.expose())))
     }
@@ -91,7 +82,7 @@ impl RealmSecret {
         signature.to_bytes().into()
     }
 
-    /// `k(A,B)`, the paper's PoP key (ICING §3.2). This costs an ECDH, some hundreds of microseconds.
+    /// `k(A,B)`, the paper's PoP key (ICING §3.2). This costs an ECDH, which is too slow for a worker.
     pub fn provenance_key(&self, other: RealmId) -> Result<Key, NotOnCurve> {
         let shared = self.shared_secret(other)?;
         let derived = derive("waybill 1 provenance", &shared, self.id.min(other), self.id.max(other));
@@ -105,14 +96,14 @@ impl RealmSecret {
         Ok(LinkKeys { own: self.id, send: key(self.id, neighbor), receive: key(neighbor, self.id) })
     }
 
-    pub(crate) fn shared_secret(&self, other: RealmId) -> Result<p256::ecdh::SharedSecret, NotOnCurve> {
-        Ok(self.secret.diffie_hellman(&public_key(other)?))
+    pub(crate) fn shared_secret(&self, other: RealmId) -> Result<SharedSecret, NotOnCurve> {
+        Ok(curve::diffie_hellman(&self.secret, &curve::point(&other.0).ok_or(NotOnCurve)?))
     }
 }
 
-fn derive(context: &str, shared: &p256::ecdh::SharedSecret, first: RealmId, second: RealmId) -> Zeroizing<[u8; 32]> {
+fn derive(context: &str, shared: &SharedSecret, first: RealmId, second: RealmId) -> Zeroizing<[u8; 32]> {
     let mut hasher = Zeroizing::new(blake3::Hasher::new_derive_key(context));
-    Zeroizing::new(hasher.update(shared.raw_secret_bytes()).update(&first.0).update(&second.0).finalize().into())
+    Zeroizing::new(hasher.update(&**shared).update(&first.0).update(&second.0).finalize().into())
 }
 
 /// One key for each direction, so that a frame reflected to its sender fails verification.

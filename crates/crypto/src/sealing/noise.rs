@@ -158,7 +158,7 @@ impl Dh for P256x {
     fn dh(&self, public: &[u8], out: &mut [u8]) -> Result<(), Error> {
         let (secret, public) = self.secret.as_ref().zip(public.first_chunk()).ok_or(Error::Dh)?;
         let shared = secret.shared_secret(RealmId(*public)).map_err(|_| Error::Dh)?;
-        out[..32].copy_from_slice(shared.raw_secret_bytes());
+        out[..32].copy_from_slice(&*shared);
         Ok(())
     }
 }
