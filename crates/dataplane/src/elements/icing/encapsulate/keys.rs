@@ -30,6 +30,7 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 pub struct KeyTimer {
     set: UnixTime,
     wait: Option<Duration>,
+    last_review: UnixTime,
 }
 
 impl KeyTimer {
@@ -40,6 +41,11 @@ impl KeyTimer {
 
     pub const fn expire(&mut self) {
         self.wait = Some(Duration::ZERO);
+    }
+
+    /// For when routes have changed, or a path has failed.
+    pub fn hasten_review(&mut self) {
+        self.last_review = UnixTime::default();
     }
 }
 
@@ -106,6 +112,7 @@ impl Encapsulate {
         let (reaction, fault) = (sender.keys.handle_error(reporter, counter, error, now), sender.keys.take_fault());
         if fault.is_some() {
             state.set_seal_fault(fault, now);
+            self.key_timer.hasten_review();
         }
         let is_this = |choice: PathChoice| Arc::ptr_eq(&context.router.path_states[choice.path], &state);
         let stays = |packet: &[u8]| PathChoice::again(context, packet).is_some_and(is_this);
@@ -145,6 +152,7 @@ impl Encapsulate {
             _ => return,
         };
         refused.into_iter().for_each(|packet| self.refuse(context, packet, reason, Some(problem), outputs));
+        self.key_timer.hasten_review();
         self.release_keyed(context, input, outputs);
     }
 
@@ -162,7 +170,7 @@ impl Encapsulate {
             messages.iter().for_each(|message| self.send_handshake(context, place, message, outputs.encapsulated));
         }
         self.prove(context, outputs.encapsulated);
-        self.key_timer = KeyTimer { set: now, wait };
+        (self.key_timer.set, self.key_timer.wait) = (now, wait);
         self.release_keyed(context, input, outputs);
     }
 
@@ -182,11 +190,15 @@ impl Encapsulate {
         input: &mut Queue<Packet>,
         outputs: &mut Outputs<'_>,
     ) {
+        // This runs for each handshake message, and choosing every held packet's path again each time would cost too much.
+        let is_review = context.now.distance(self.key_timer.last_review) >= REVIEW_INTERVAL;
+        if is_review {
+            self.key_timer.last_review = context.now;
+        }
         let must_wait = |packet: &Packet, path: &usize| {
-            PathChoice::again(context, packet).is_some_and(|choice| {
-                let lacks_key = self.senders[choice.path].as_ref().is_some_and(|sender| sender.keys.key().is_none());
-                choice.is_sealed && lacks_key && identity(&context.router.path_states[choice.path]) == *path
-            })
+            let lacks_key = |place: &usize| self.senders[*place].as_ref().is_some_and(|it| it.keys.key().is_none());
+            let stays = |place| PathChoice::again(context, packet).is_some_and(|it| it.is_sealed && it.path == place);
+            self.places.get(path).is_some_and(|place| lacks_key(place) && (!is_review || stays(*place)))
         };
         input.extend(self.awaiting_keys.take_if(|packet, path| !must_wait(packet, path)));
         for packet in self.awaiting_keys.take_overdue(context.now) {

@@ -148,6 +148,7 @@ impl Element for Encapsulate {
                     self.prover = Prover::new(turn.context.router.config.pipeline.kernels);
                 }
                 self.take_routes(turn.context);
+                self.key_timer.hasten_review();
                 self.release_keyed(turn.context, turn.input, &mut turn.outputs);
                 self.release_routed(&mut turn);
                 self.release_answers(turn.context, turn.input);
