@@ -12,16 +12,17 @@ pub fn all_but_a_yes_in_time_is_a_refusal() {
         let is_other = |line: &&str| !line.starts_with("consent_");
         R2.reload(|text| text.split_inclusive('\n').filter(is_other).collect::<String>().replace("[routing]\n", &keys));
     };
-    let is_refused = || {
+    let is_refused = |reason: &str| {
         let lookup = R1.getpath("r3");
-        lookup["ok"] == false && lookup.to_string().contains("r2.lab")
+        let refusal = &lookup["refusals"][0];
+        lookup["ok"] == false && refusal["name"] == "r2.lab" && refusal["reason"] == reason
     };
     set_timeout(50);
-    wait_until("r2 refuses with no program", is_refused);
+    wait_until("r2 refuses with no program", || is_refused("undecided"));
     R2.await_log("consent is refused");
 
     let silent = UnixListener::bind(&socket).unwrap();
-    assert!(is_refused() && !R1.pings(R3));
+    assert!(is_refused("undecided") && !R1.pings(R3));
     drop(silent);
 
     set_timeout(1000);
@@ -29,7 +30,7 @@ pub fn all_but_a_yes_in_time_is_a_refusal() {
     std::fs::remove_file(&socket).unwrap();
     shell::ok(&format!("config/programs/consent.py {socket} {paid} > /dev/null 2>&1 &"));
     wait_until("it listens", || std::fs::exists(&socket).unwrap());
-    assert!(is_refused() && !R1.pings(R3));
+    assert!(is_refused("policy") && !R1.pings(R3));
     std::fs::write(&paid, "r1.lab\n").unwrap();
     R1.await_reach(R3.addresses()[0]);
     let mut expires = None;

@@ -132,6 +132,7 @@ choice! {
         6 => BadRequest,
         7 => NoRoom,
         8 => NoOffer,
+        9 => Undecided,
     }
 }
 
@@ -147,6 +148,7 @@ impl Reason {
             Self::BadRequest => "bad_request",
             Self::NoRoom => "no_room",
             Self::NoOffer => "no_offer",
+            Self::Undecided => "undecided",
         }
     }
 
@@ -161,6 +163,7 @@ impl Reason {
             Self::BadRequest => "refused the request as not valid",
             Self::NoRoom => "has no room for it",
             Self::NoOffer => "refused: it offers no such way through it",
+            Self::Undecided => "refused: the program that decides on its consent gave no answer; its log says why",
         }
     }
 }

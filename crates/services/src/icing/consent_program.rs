@@ -71,7 +71,7 @@ impl ConsentQuestions {
             let (question, program) = (question(&self.endpoint.borrow(), id, &hops, wanted), program.clone());
             (hops, spawn_local(timeout_at(deadline, async move { exchange(&program, &question).await })))
         };
-        let mut allowed = Vec::new();
+        let (mut allowed, mut reason) = (Vec::new(), Reason::Policy);
         for (hops, task) in paths.into_iter().map(ask).collect::<Vec<_>>() {
             let problem = match task.await {
                 Ok(Ok(Ok(Verdict { allow, seconds: limit }))) => {
@@ -84,6 +84,7 @@ impl ConsentQuestions {
                 Ok(Ok(Err(error))) => error.to_string(),
                 _ => format!("it has not answered within {:?}", program.timeout),
             };
+            reason = Reason::Undecided;
             if self.log.take_one(clock::now()) {
                 warn!(
                     "routing: consent is refused, since the program at {} fails: {problem}",
@@ -100,7 +101,7 @@ impl ConsentQuestions {
             }
             reply => (!allowed.is_empty()).then_some(reply),
         };
-        endpoint.answer(&came_by, id, reply.unwrap_or(Reply::Refused { reason: Reason::Policy }), clock::now());
+        endpoint.answer(&came_by, id, reply.unwrap_or(Reply::Refused { reason }), clock::now());
         endpoint.flush();
     }
 }
