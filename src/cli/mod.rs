@@ -219,7 +219,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let format = if cli.json { Format::Json } else { Format::Text };
-    // The daemon aborts instead, as it does on a panic.
+    // The daemon's message has the form of its log.
     if !matches!(cli.command, Command::Run(_)) {
         memory_cap::refuse_when_reached(format, REFUSED);
     }
@@ -254,7 +254,7 @@ fn dispatch(command: Command, format: Format) -> Result<u8> {
         Command::Bind(args) => args.run(format),
         Command::Unbind(args) => args.run(format),
         Command::Init(args) => args.run(format),
-        Command::Top(args) => args.run(format),
+        Command::Top(args) => args.run(),
         Command::Capture(args) => args.run(format),
         Command::Decode(args) => args.run(format),
         Command::Generate(command) => command.run(format),

@@ -5,7 +5,7 @@ use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
 use waybill_linux::descriptors;
 
-use super::REFUSED;
+use super::{REFUSED, memory_cap};
 use crate::daemon;
 use crate::daemon::log::{self, LogFormat};
 
@@ -41,14 +41,17 @@ impl Args {
             Level::Warn => LevelFilter::WARN,
             Level::Error => LevelFilter::ERROR,
         };
-        log::start(self.log_format, level)?;
-        let outcome = match daemon::run(daemon::Launch { config: self.config, socket: self.socket }) {
+        memory_cap::stop_daemon_when_reached(self.log_format, REFUSED);
+        let launch = daemon::Launch { config: self.config, socket: self.socket };
+        let explain = |error: anyhow::Error| anyhow!(memory_cap::explain(descriptors::explain(format!("{error:#}"))));
+        log::start(self.log_format, level).map_err(|error| explain(error.into()))?;
+        let outcome = match daemon::run(launch).map_err(explain) {
             // In a JSON log, the fatal error must be JSON too.
             Err(error) if self.log_format == LogFormat::Json => {
                 tracing::error!("{error:#}");
                 Ok(REFUSED)
             }
-            outcome => outcome.map(|()| 0).map_err(|error| anyhow!(descriptors::explain(format!("{error:#}")))),
+            outcome => outcome.map(|()| 0),
         };
         log::flush();
         outcome

@@ -19,9 +19,10 @@ use waybill_admin::paths::Echo;
 use waybill_admin::request::Request;
 use waybill_admin::socket::{TIMEOUT, abstract_name, address, is_trusted};
 use waybill_admin::spool::{MAX_HOLD, Spool};
-use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::privileges::ThreadRole;
 use waybill_linux::{busy_retry, clock, descriptors};
 use waybill_services::ACCEPT_PAUSE;
+use waybill_services::service::spawn_runtime;
 
 /// The longest value of the store fits, with every byte escaped.
 const MAX_REQUEST_LEN: u64 = 7 << 20;
@@ -43,15 +44,9 @@ pub struct Dispatcher {
 impl Dispatcher {
     /// Starts the clients' thread, which lasts as long as the process. Also gives the requests for the daemon to answer.
     pub fn start() -> io::Result<(Self, mpsc::Receiver<PendingRequest>)> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (_, runtime) = spawn_runtime("admin", ThreadRole::Packets, |it| it.block_on(std::future::pending()))?;
         let (daemon, requests) = mpsc::channel(1);
-        let dispatcher =
-            Self { runtime: runtime.handle().clone(), daemon, status_before_reload: watch::Sender::new(None) };
-        std::thread::Builder::new().name("admin".into()).spawn(move || {
-            privileges::keep_only(ThreadRole::Packets);
-            runtime.block_on(std::future::pending::<()>());
-        })?;
-        Ok((dispatcher, requests))
+        Ok((Self { runtime, daemon, status_before_reload: watch::Sender::new(None) }, requests))
     }
 
     async fn ask(&self, request: Request) -> Option<Result<Answer, String>> {

@@ -27,6 +27,9 @@ pub fn cases() -> Vec<Case> {
         case!(crowded_files_are_refused),
         case!(a_capture_of_many_paths_is_judged_under_a_memory_cap),
         case!(what_would_pass_a_memory_cap_is_refused),
+        case!(a_daemon_that_meets_a_memory_cap_says_so_and_exits)
+            .in_lab("line:2 --control sirp --backend packet")
+            .needs(&capped),
         case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&capped),
         case!(a_host_takes_only_so_many_guests)
             .in_lab("config/groups-lab.toml --backend packet")
@@ -208,6 +211,25 @@ fn what_would_pass_a_memory_cap_is_refused() {
         shell::refused_in_a_line(&script, &[words, "ulimit -d"]);
         assert_eq!(shell::json(&format!("{script} || true"))["ok"], false);
     }
+}
+
+fn a_daemon_that_meets_a_memory_cap_says_so_and_exits() {
+    let config = R1.lab("config");
+    let run = format!("exec waybill run --log-format json --config {config}");
+    shell::ok(&format!("kill {}", R1.lab("pid")));
+    wait_until("it has stopped", || !shell::succeeds(&R1.exec("waybill status")));
+    // Under the first its frames do not fit, and under the second its tables.
+    for kilobytes in [12_000, 50_000] {
+        let shell::Output { status, stderr, .. } =
+            shell::run(&R1.exec(&format!("sh -c 'ulimit -d {kilobytes}; {run}'")));
+        let last: serde_json::Value = serde_json::from_str(stderr.lines().last().unwrap()).expect(&stderr);
+        assert!(status == 1 && last["message"].as_str().unwrap().contains("ulimit -d"), "status {status}: {stderr}");
+    }
+
+    // A running daemon reads the whole file at a reload.
+    shell::ok(&format!("prlimit --pid {} --data=4096:", R2.lab("pid")));
+    shell::ok(&format!("seq 300000 | sed 's/^/# /' >> {}; kill -HUP {}", R2.lab("config"), R2.lab("pid")));
+    R2.await_log("out of memory");
 }
 
 fn cap_memory(node: Node) {

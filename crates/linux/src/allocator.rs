@@ -13,6 +13,8 @@ pub struct ExitReport {
 }
 
 static EXIT_REPORT: OnceLock<ExitReport> = OnceLock::new();
+/// How long a full pipe may hold up the exit. A daemon must not go on forwarding with one thread stuck.
+const WRITE_TIMEOUT_MS: libc::c_int = 1000;
 
 thread_local! {
     /// Whether the caller deals with a failure itself.
@@ -74,8 +76,12 @@ fn checked(block: *mut u8) -> *mut u8 {
 fn handle_failure() {
     let Some(ExitReport { stdout, stderr, status }) = EXIT_REPORT.get().filter(|_| !IS_FALLIBLE.get()) else { return };
     for (descriptor, text) in [(libc::STDERR_FILENO, stderr), (libc::STDOUT_FILENO, stdout)] {
-        // SAFETY: the pointer and the length are those of a string that is never freed.
-        unsafe { libc::write(descriptor, text.as_ptr().cast(), text.len()) };
+        let mut stream = libc::pollfd { fd: descriptor, events: libc::POLLOUT, revents: 0 };
+        // SAFETY: the pointer is to one `pollfd`, which outlives the call.
+        if !text.is_empty() && unsafe { libc::poll(&raw mut stream, 1, WRITE_TIMEOUT_MS) } > 0 {
+            // SAFETY: the pointer and the length are those of a string that is never freed.
+            unsafe { libc::write(descriptor, text.as_ptr().cast(), text.len()) };
+        }
     }
     // SAFETY: `_exit` has no preconditions, and runs no handler that could allocate.
     unsafe { libc::_exit((*status).into()) }

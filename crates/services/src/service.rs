@@ -3,6 +3,7 @@
 use std::io;
 use std::thread::JoinHandle;
 
+use tokio::runtime::{Handle, Runtime};
 use tokio::sync::{mpsc, oneshot};
 use waybill_linux::privileges::{self, ThreadRole};
 
@@ -18,6 +19,26 @@ pub struct ServiceThread<E> {
     thread: Option<JoinHandle<()>>,
 }
 
+/// Starts a thread that has a runtime of its own.
+pub fn spawn_runtime(
+    name: &str,
+    duty: ThreadRole,
+    run: impl FnOnce(&Runtime) + Send + 'static,
+) -> io::Result<(JoinHandle<()>, Handle)> {
+    // The thread comes first. If it failed to start with its runtime, dropping that in a task would panic.
+    let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+    let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+        privileges::keep_only(duty);
+        if let Ok(runtime) = receiver.recv() {
+            run(&runtime);
+        }
+    })?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    let _ = sender.send(runtime);
+    Ok((thread, handle))
+}
+
 impl<E: Send + 'static> ServiceThread<E> {
     /// `run` must return when its commands end. It may spawn local tasks.
     pub fn start(
@@ -26,11 +47,8 @@ impl<E: Send + 'static> ServiceThread<E> {
         run: impl AsyncFnOnce(mpsc::Receiver<(E, ReplySender)>) + Send + 'static,
     ) -> io::Result<Self> {
         let (commands, asked) = mpsc::channel(MAX_WAITING_COMMANDS);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-            privileges::keep_only(duty);
-            tokio::task::LocalSet::new().block_on(&runtime, run(asked));
-        })?;
+        let (thread, _) =
+            spawn_runtime(name, duty, |runtime| tokio::task::LocalSet::new().block_on(runtime, run(asked)))?;
         Ok(Self { name, commands: Some(commands), thread: Some(thread) })
     }
 

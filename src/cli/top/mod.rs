@@ -13,7 +13,6 @@ use waybill_admin::request::Request;
 use self::panels::{History, Sample};
 use self::screen::Screen;
 use super::interrupt::Interrupt;
-use super::output::Format;
 use super::{Daemon, UsageError, seconds};
 
 /// How often to check for a signal while waiting for a key.
@@ -28,14 +27,17 @@ pub struct Args {
     /// The time between two looks
     #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     interval: Duration,
+    /// Takes the place of the program's own, which the help would offer
+    #[arg(long, hide = true)]
+    json: bool,
     #[command(flatten)]
     daemon: Daemon,
 }
 
 impl Args {
-    pub fn run(self, format: Format) -> Result<()> {
+    pub fn run(self) -> Result<()> {
         let history = History::new(self.sample()?);
-        if format == Format::Json || !io::stdout().is_terminal() {
+        if self.json || !io::stdout().is_terminal() {
             bail!(UsageError("top draws on a terminal; use `waybill status` in a script".into()));
         }
         let interrupt = Interrupt::catch()?;

@@ -51,6 +51,15 @@ pub fn flush() {
     WRITER.get().into_iter().for_each(|writer| writer.flush());
 }
 
+/// A line that is made now, to be written when nothing can be formatted any more.
+pub fn timeless_error(format: LogFormat, message: &str) -> String {
+    let priority = if is_journal() { "<3>" } else { "" };
+    match format {
+        LogFormat::Text => format!("{priority}waybill: {message}\n"),
+        LogFormat::Json => format!("{priority}{}\n", json!({ "level": "error", "message": message, "suppressed": 0 })),
+    }
+}
+
 pub fn suppressed() -> u64 {
     SUPPRESSED.load(Ordering::Relaxed)
 }
