@@ -45,7 +45,7 @@ pub async fn open(view: &GatewayView, user: User, request: &OpenRequest) -> Resu
     let destination = paths::locate(view, &request.to, Some(is_ipv6)).await?;
     let presets =
         view.now().and_then(|it| check_room(&it, user, destination).and(open::presets(&it, request, destination)))?;
-    let path = open::path(view, request, destination).await?;
+    let path = open::path(view, user, request, destination).await?;
     let handle = {
         let snapshot = view.now()?;
         let (pool, mut handles) =

@@ -17,7 +17,7 @@ use waybill_services::routing::RoutingCommand;
 use waybill_wire::path::{MAX_HOPS, RealmId};
 use waybill_wire::suggest::suggest;
 
-use super::gateway_view::{GatewayView, KnownPath, Snapshot};
+use super::gateway_view::{GatewayView, KnownPath, Snapshot, User};
 
 pub fn rules_for(snapshot: &Snapshot, destination: IpAddr) -> Vec<PresetRule> {
     let rules = || snapshot.router.tables.book().gateway_rules.rules_for(destination, clock::now());
@@ -84,7 +84,12 @@ fn is_meant(given: &Option<Vec<String>>, names: &[String]) -> bool {
 }
 
 /// `None` if the destination has a rule, and the request leaves the way to that.
-pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr) -> Result<Option<Realms>, String> {
+pub async fn path(
+    view: &GatewayView,
+    user: User,
+    request: &OpenRequest,
+    destination: IpAddr,
+) -> Result<Option<Realms>, String> {
     let OpenRequest { via, avoid, max_hops, path: exact, .. } = request;
     let has_constraints = !via.is_empty() || !avoid.is_empty() || max_hops.is_some();
     if via.len() > MAX_VIA || avoid.len() > MAX_HOPS || exact.as_ref().is_some_and(|it| it.len() > MAX_HOPS) {
@@ -132,7 +137,8 @@ pub async fn path(view: &GatewayView, request: &OpenRequest, destination: IpAddr
     if let Some([_, middle @ .., _]) = exact.as_deref().filter(|_| known.is_none()) {
         (way.via, way.max_hops) = (middle.iter().take(MAX_VIA).cloned().collect(), Some(middle.len() as u8 + 1));
     }
-    let ids: Vec<String> = view.ask_routing(RoutingCommand::Pin(way, known)).await?.unwrap_or_default();
+    let ids: Vec<String> =
+        view.ask_routing(RoutingCommand::Pin { request: way, exact: known, user: user.id }).await?.unwrap_or_default();
     let realms: Realms = ids.iter().filter_map(|id| values::realm_id(id).ok()).collect();
     let is_published = |snapshot: &Snapshot| {
         let mut pinned = snapshot.router.control_state.findings.pinned_paths.values().flatten();

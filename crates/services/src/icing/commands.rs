@@ -62,6 +62,7 @@ pub async fn pin(
     pinned: &PinnedPaths,
     request: &PathRequest,
     exact: Option<Realms>,
+    user: u32,
 ) -> Result<Value, String> {
     let (target, constraints) = parse(&shared.borrow(), request)?;
     let outcome = match exact {
@@ -70,7 +71,7 @@ pub async fn pin(
     };
     let endpoint = &mut *shared.borrow_mut();
     let path = outcome.map_err(|failure| no_path(endpoint, &target, failure))?;
-    Ok(json!(pinned.pin(endpoint, target, path)?.iter().map(ToString::to_string).collect::<Vec<_>>()))
+    Ok(json!(pinned.pin(endpoint, target, path, user)?.iter().map(ToString::to_string).collect::<Vec<_>>()))
 }
 
 pub fn names(endpoint: &Endpoint, realms: &[RealmId]) -> Value {

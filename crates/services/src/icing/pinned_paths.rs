@@ -24,6 +24,9 @@ use super::resolver::{Consented, Failure, look_up, realms};
 /// Each bound is for handles' paths, and as many again for return paths.
 const MAX_PATHS: usize = 1024;
 const MAX_PATHS_TO_ONE: usize = 64;
+/// Of those, what one user may take, so that there is room for others.
+const MAX_PATHS_OF_USER: usize = 256;
+const MAX_PATHS_OF_USER_TO_ONE: usize = 32;
 const MAX_SEARCHES: usize = 16;
 const RETRY: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::from_secs(32));
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -35,7 +38,8 @@ const OPENING_TIME: Duration = Duration::from_secs(10);
 struct PinnedPath {
     target: Target,
     path: Option<InstalledPath>,
-    is_return: bool,
+    /// Who first opened a handle on it. `None` for a return path.
+    user: Option<u32>,
     /// It is kept until then, and for as long as a handle has it.
     kept_until: UnixTime,
     is_searching: bool,
@@ -44,6 +48,10 @@ struct PinnedPath {
 }
 
 impl PinnedPath {
+    const fn is_return(&self) -> bool {
+        self.user.is_none()
+    }
+
     fn needs_search(&self, now: UnixTime) -> bool {
         let is_good = |it: &InstalledPath| now < it.renew_at && !it.found.state.is_dead();
         !self.is_searching
@@ -66,18 +74,23 @@ struct State {
 }
 
 impl State {
+    fn has_room(&self, path: &Realms, user: Option<u32>) -> bool {
+        let is_under = |most, most_to_one, counts: &dyn Fn(&PinnedPath) -> bool| {
+            let counted = || self.paths.iter().filter(|(_, other)| counts(other));
+            counted().count() < most && counted().filter(|(other, _)| other.last() == path.last()).count() < most_to_one
+        };
+        is_under(MAX_PATHS, MAX_PATHS_TO_ONE, &|other| other.is_return() == user.is_none())
+            && (user.is_none() || is_under(MAX_PATHS_OF_USER, MAX_PATHS_OF_USER_TO_ONE, &|other| other.user == user))
+    }
+
     /// `None` if it is new, and there is no room.
-    fn keep(&mut self, path: Realms, target: Target, is_return: bool) -> Option<&mut PinnedPath> {
-        if !self.paths.contains_key(&path) {
-            let alike = || self.paths.iter().filter(|(_, other)| other.is_return == is_return);
-            let to_same = alike().filter(|(other, _)| other.last() == path.last());
-            (alike().count() < MAX_PATHS && to_same.count() < MAX_PATHS_TO_ONE).then_some(())?;
-        }
-        let kept_until = clock::now() + if is_return { RETURN_LIFETIME } else { OPENING_TIME };
+    fn keep(&mut self, path: Realms, target: Target, user: Option<u32>) -> Option<&mut PinnedPath> {
+        (self.paths.contains_key(&path) || self.has_room(&path, user)).then_some(())?;
+        let kept_until = clock::now() + if user.is_none() { RETURN_LIFETIME } else { OPENING_TIME };
         let pinned = self.paths.entry(path).or_insert(PinnedPath {
             target,
             path: None,
-            is_return,
+            user,
             kept_until,
             is_searching: false,
             last_search: None,
@@ -112,10 +125,13 @@ impl PinnedPaths {
     }
 
     /// Keeps a path for a handle that is being opened.
-    pub fn pin(&self, endpoint: &mut Endpoint, target: Target, path: Consented) -> Result<Realms, String> {
+    pub fn pin(&self, endpoint: &mut Endpoint, target: Target, path: Consented, user: u32) -> Result<Realms, String> {
         let (state, key) = (&mut *self.state.borrow_mut(), Realms::from(realms(&path.hops)));
-        let pinned = state.keep(Arc::clone(&key), target, false).ok_or_else(|| {
-            format!("handles can have {MAX_PATHS_TO_ONE} paths to one realm, and {MAX_PATHS} in all; close some")
+        let pinned = state.keep(Arc::clone(&key), target, Some(user)).ok_or_else(|| {
+            format!(
+                "a user's handles can have {MAX_PATHS_OF_USER_TO_ONE} paths to one realm and {MAX_PATHS_OF_USER} in all, \
+                 and all users' {MAX_PATHS_TO_ONE} and {MAX_PATHS}; close some"
+            )
         })?;
         pinned.install(endpoint, path);
         endpoint.routes_changed();
@@ -127,7 +143,7 @@ impl PinnedPaths {
         let (state, router) = (&mut *self.state.borrow_mut(), Arc::clone(&endpoint.setup.router));
         let mut is_due = !state.paths.is_empty() && now.distance(state.last_poll) >= POLL_INTERVAL;
         while let Some((path, address)) = router.control_queue.take_wanted_return() {
-            is_due |= state.keep(path, Target::Address { address }, true).is_some_and(|it| it.last_search.is_none());
+            is_due |= state.keep(path, Target::Address { address }, None).is_some_and(|it| it.last_search.is_none());
         }
         if !is_due {
             return;
@@ -142,10 +158,10 @@ impl PinnedPaths {
             is_kept
         });
         let searches =
-            |is_return| state.paths.values().filter(|it| it.is_searching && it.is_return == is_return).count();
+            |is_return| state.paths.values().filter(|it| it.is_searching && it.is_return() == is_return).count();
         let mut searches = [false, true].map(searches);
         for (path, pinned) in state.paths.iter_mut().filter(|(_, it)| it.needs_search(now)) {
-            let running = &mut searches[usize::from(pinned.is_return)];
+            let running = &mut searches[usize::from(pinned.is_return())];
             if *running < MAX_SEARCHES {
                 (*running, pinned.is_searching) = (*running + 1, true);
                 spawn_local(self.clone().search(Arc::clone(path), pinned.target.clone()));
@@ -177,5 +193,28 @@ impl PinnedPaths {
                 _ => found.refused_paths.extend(pinned.last_search.map(|_| Arc::clone(path))),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use waybill_wire::path::RealmId;
+
+    use super::*;
+
+    #[test]
+    fn one_user_leaves_room_for_others_and_for_answers() {
+        let mut state = State::default();
+        let mut kept = |user: Option<u32>, source: u8, destination: u8| {
+            let path = |middle| Realms::from([source, middle, destination].map(|byte| RealmId([byte; _])));
+            let target = || Target::Address { address: Ipv4Addr::LOCALHOST.into() };
+            (0..100).filter(|middle| state.keep(path(*middle), target(), user).is_some()).count()
+        };
+        assert_eq!([kept(Some(1), 1, 0), kept(Some(2), 2, 0), kept(Some(3), 3, 0), kept(None, 4, 0)], [32, 32, 0, 64]);
+        assert_eq!(kept(Some(3), 1, 0), 32, "a path that is kept already takes no room");
+        assert_eq!((1..20).map(|destination| kept(Some(1), 1, destination)).sum::<usize>(), MAX_PATHS_OF_USER - 32);
+        assert_eq!(kept(Some(2), 2, 1), 32);
     }
 }

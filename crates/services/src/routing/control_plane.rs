@@ -50,7 +50,11 @@ pub enum RoutingCommand {
     /// Gives each realm's proved name, or null.
     Names(Vec<RealmId>),
     /// Keeps consent to a path for a handle, and gives its realms' IDs. With realms, it is exactly that path.
-    Pin(PathRequest, Option<handles::Realms>),
+    Pin {
+        request: PathRequest,
+        exact: Option<handles::Realms>,
+        user: u32,
+    },
     /// A signed revocation, in hex.
     RevokeBinding(String),
 }
@@ -216,8 +220,8 @@ impl ControlPlane {
             RoutingCommand::GetPath(request) => commands::get_path(&self.routes, request).await,
             RoutingCommand::Locate(destination) => commands::locate(&self.routes, &destination).await,
             RoutingCommand::Names(realms) => Ok(commands::names(&self.endpoint.borrow(), &realms)),
-            RoutingCommand::Pin(request, exact) => {
-                commands::pin(&self.endpoint, &self.pinned_paths, &request, exact).await
+            RoutingCommand::Pin { request, exact, user } => {
+                commands::pin(&self.endpoint, &self.pinned_paths, &request, exact, user).await
             }
             RoutingCommand::Reserve(request) => self.reservations.execute(request).await,
             RoutingCommand::RevokeBinding(digits) => self.revocations.submit(&self.endpoint, &digits).await,
