@@ -178,7 +178,8 @@ fn geant_carries_every_pair_and_routes_around_a_withdrawal() {
     let mut missing: BTreeSet<_> = (0..40u8).flat_map(|from| (0..40).map(move |to| (from, to))).collect();
     assert_eq!(sockets.len(), 40);
     wait_until("every pair is reached", || {
-        for &(from, to) in &missing {
+        // All at once would starve forty daemons that share two CPUs.
+        for &(from, to) in missing.iter().take(160) {
             let _ = sockets[usize::from(from)].send_to(&[from, to], sockets[usize::from(to)].local_addr().unwrap());
         }
         std::thread::sleep(Duration::from_millis(250));
