@@ -216,8 +216,9 @@ fn what_would_pass_a_memory_cap_is_refused() {
 fn a_daemon_that_meets_a_memory_cap_says_so_and_exits() {
     let config = R1.lab("config");
     let run = format!("exec waybill run --log-format json --config {config}");
-    shell::ok(&format!("kill {}", R1.lab("pid")));
-    wait_until("it has stopped", || !shell::succeeds(&R1.exec("waybill status")));
+    let pid = R1.lab("pid");
+    shell::ok(&format!("kill {pid}"));
+    wait_until("it has stopped", || std::fs::read_link(format!("/proc/{pid}/exe")).is_err());
     // Under the first its frames do not fit, and under the second its tables.
     for kilobytes in [12_000, 50_000] {
         let shell::Output { status, stderr, .. } =
@@ -226,9 +227,10 @@ fn a_daemon_that_meets_a_memory_cap_says_so_and_exits() {
         assert!(status == 1 && last["message"].as_str().unwrap().contains("ulimit -d"), "status {status}: {stderr}");
     }
 
-    // A running daemon reads the whole file at a reload.
-    shell::ok(&format!("prlimit --pid {} --data=4096:", R2.lab("pid")));
-    shell::ok(&format!("seq 300000 | sed 's/^/# /' >> {}; kill -HUP {}", R2.lab("config"), R2.lab("pid")));
+    // A reload reads the whole file. The daemon may meet the cap, and be gone, before it is asked for one.
+    let (config, pid) = (R2.lab("config"), R2.lab("pid"));
+    shell::ok(&format!("seq 300000 | sed 's/^/# /' >> {config}; prlimit --pid {pid} --data=4096:"));
+    shell::run(&format!("kill -HUP {pid}"));
     R2.await_log("out of memory");
 }
 

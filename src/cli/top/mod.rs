@@ -27,7 +27,7 @@ pub struct Args {
     /// The time between two looks
     #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     interval: Duration,
-    /// Takes the place of the program's own, which the help would offer
+    /// Hides the global --json from this command's help, since it is refused
     #[arg(long, hide = true)]
     json: bool,
     #[command(flatten)]

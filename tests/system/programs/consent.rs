@@ -22,7 +22,8 @@ pub fn all_but_a_yes_in_time_is_a_refusal() {
     R2.await_log("consent is refused");
 
     let silent = UnixListener::bind(&socket).unwrap();
-    assert!(is_refused("undecided") && !R1.pings(R3));
+    wait_until("r2 refuses with a silent program", || is_refused("undecided"));
+    assert!(!R1.pings(R3));
     drop(silent);
 
     set_timeout(1000);
@@ -30,7 +31,8 @@ pub fn all_but_a_yes_in_time_is_a_refusal() {
     std::fs::remove_file(&socket).unwrap();
     shell::ok(&format!("config/programs/consent.py {socket} {paid} > /dev/null 2>&1 &"));
     wait_until("it listens", || std::fs::exists(&socket).unwrap());
-    assert!(is_refused("policy") && !R1.pings(R3));
+    wait_until("the program says no", || is_refused("policy"));
+    assert!(!R1.pings(R3));
     std::fs::write(&paid, "r1.lab\n").unwrap();
     R1.await_reach(R3.addresses()[0]);
     let mut expires = None;
