@@ -47,18 +47,18 @@ fn written_order_decides_among_the_good_paths() {
             && first["in_use"] == true
     });
     shell::ok("waybill lab link r2 r3 --loss 20%");
+    // A run of lost probes can make it dead before it is found lossy, so leaving it does not yet show that.
+    wait_until("the metrics show it as lossy", || {
+        let page = R1.ok("curl -sf --noproxy 127.0.0.1 127.0.0.1:9469/metrics");
+        [("path_delay_seconds", 0.04), ("path_loss_ratio", 0.1), ("path_avoided", 1.0)].iter().all(|(name, least)| {
+            let lines = page.lines().filter(|line| line.starts_with(&format!("waybill_{name}{{")));
+            lines.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).any(|it| it >= *least)
+        })
+    });
     wait_until("it has left the lossy one", || {
         let first = path(Some("r2"));
         first["in_use"] == false && first["loss"].as_f64() >= Some(0.1)
     });
-    let page = R1.ok("curl -sf --noproxy 127.0.0.1 127.0.0.1:9469/metrics");
-    for (name, least) in [("path_delay_seconds", 0.04), ("path_loss_ratio", 0.01), ("path_avoided", 1.0)] {
-        let lines = page.lines().filter(|line| line.starts_with(&format!("waybill_{name}{{")));
-        assert!(
-            lines.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).any(|it| it >= least),
-            "{name}: {page}"
-        );
-    }
     shell::ok("waybill lab link r2 r3 --loss 0%");
     await_use("r2");
 }
