@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
+use waybill_config::pipeline::MAX_WORKERS;
 use waybill_linux::descriptors;
 
 use super::{REFUSED, memory_cap};
@@ -25,6 +26,9 @@ pub struct Args {
     /// The least that is worth a line
     #[arg(long, value_name = "LEVEL", env = "WAYBILL_LOG_LEVEL", default_value = "info", ignore_case = true)]
     log_level: Level,
+    /// For the daemon itself, to see if a reload fits in this many bytes with this many workers
+    #[arg(long, hide = true, num_args = 2)]
+    trial: Vec<u64>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -36,6 +40,9 @@ enum Level {
 
 impl Args {
     pub fn run(self) -> Result<u8> {
+        if let [room, workers] = self.trial[..] {
+            return daemon::memory_trial::run(&self.config, room, (workers as usize).clamp(1, MAX_WORKERS));
+        }
         let level = match self.log_level {
             Level::Info => LevelFilter::INFO,
             Level::Warn => LevelFilter::WARN,

@@ -7,6 +7,7 @@ use tokio::sync::oneshot;
 use tracing::warn;
 use waybill_admin::audit::Flushed;
 use waybill_audit::evidence::{self, Reader};
+use waybill_linux::threads;
 use waybill_network::records::rejection::Rejection;
 use waybill_network::sync::message::Nonce;
 use waybill_network::sync::{GatherRequest, MAX_EVIDENCE_LEN};
@@ -51,7 +52,7 @@ impl Daemon {
             let flushed = flush?.await.ok()?.ok().and_then(|it| serde_json::from_value::<Flushed>(it).ok())?;
             let (reader, (done, items)) = (Reader::Receiver(network?, receiver), oneshot::channel());
             let read = move || done.send(evidence::items(&flushed.directory, span, &reader, MAX_EVIDENCE_LEN)).is_ok();
-            std::thread::Builder::new().name("evidence".into()).spawn(read).ok()?;
+            threads::spawn("evidence", read).ok()?;
             Some(items.await.ok()?.or(Err(Rejection::Full)))
         };
         async move { (session, items.await.unwrap_or(Err(Rejection::Unaudited))) }

@@ -13,6 +13,7 @@ use tracing::{info, warn};
 use waybill_dataplane::router::Router;
 use waybill_linux::clock;
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 use waybill_store::local::{Entries, LocalFile};
 use waybill_wire::codec::{from_versioned, versioned};
 
@@ -41,7 +42,7 @@ impl Checkpointer {
         restore_replay_tables(&replay.read()?, router).with_context(|| replay.path.display().to_string())?;
         let mut state = State { router: Arc::clone(router), rules, replay, saved_revision: None };
         let (routers, inbox) = channel();
-        let thread = std::thread::Builder::new().name("checkpoint".into()).spawn(move || {
+        let thread = threads::spawn("checkpoint", move || {
             privileges::keep_only(ThreadRole::Program);
             loop {
                 state.write(false);

@@ -16,6 +16,7 @@ mod listeners;
 mod local_store;
 pub mod log;
 mod memory;
+pub mod memory_trial;
 mod metrics;
 mod network;
 mod notify;
@@ -93,9 +94,10 @@ impl Launch {
         let Some(mut network) = Network::start(&source).await? else {
             return Ok((self.apply_to(RouterConfig::parse(&source, None)?), None));
         };
-        let config = network
-            .config(None, false, None)
-            .or_else(|error| network.config(None, true, None).inspect(|_| network.set_outcome(Err((error, true)))))?;
+        let parse =
+            |network: &Network, is_closed| anyhow::Ok(RouterConfig::parse(&network.source(None, is_closed)?, None)?);
+        let config = parse(&network, false)
+            .or_else(|error| parse(&network, true).inspect(|_| network.set_outcome(Err((error, true)))))?;
         Ok((self.apply_to(config), Some(network)))
     }
 }

@@ -9,7 +9,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 use waybill_admin::network::{NetworkRequest, SiteRecords};
-use waybill_config::router::RouterConfig;
 use waybill_config::store_paths::StoreRole;
 use waybill_network::compile::{Compiled, SYNC_PORT};
 use waybill_network::installation::{Installation, NEXT_KEY_FILE};
@@ -97,14 +96,9 @@ impl Network {
         Ok(new)
     }
 
-    /// With a file that has been read again, or else the one in force.
-    pub fn config(
-        &self,
-        file: Option<&Installation>,
-        is_closed: bool,
-        running: Option<&RouterConfig>,
-    ) -> Result<RouterConfig> {
-        Ok(RouterConfig::parse(&file.unwrap_or(&self.installation).with_tables(&self.compiled, is_closed)?, running)?)
+    /// The whole configuration, with a file that has been read again, or else the one in force.
+    pub fn source(&self, file: Option<&Installation>, is_closed: bool) -> Result<Source> {
+        Ok(file.unwrap_or(&self.installation).with_tables(&self.compiled, is_closed)?)
     }
 
     pub const fn id(&self) -> NetworkId {
@@ -183,7 +177,7 @@ impl Network {
                 ports.status().ports.iter().map(|port| (port.name.clone(), port.link())).collect(),
             ),
             NetworkRequest::Configuration => {
-                return Ok(Answer::Now(self.installation.with_tables(&self.compiled, false)?.text().into()));
+                return Ok(Answer::Now(self.source(None, false)?.text().into()));
             }
         };
         Ok(Answer::Later(self.service.ask(command)))

@@ -15,7 +15,7 @@ use super::network::Network;
 use super::routing::{RealmSettings, Routing};
 use super::rule_services::{self, RuleServices};
 use super::store::OpenStore;
-use super::{Daemon, FORWARDING, listeners, log_start};
+use super::{Daemon, FORWARDING, listeners, log_start, memory_trial};
 
 impl Daemon {
     /// Gives the new configuration's warnings, and what could not be done.
@@ -39,12 +39,13 @@ impl Daemon {
     }
 
     fn reload_file(&mut self) -> Result<Vec<String>> {
-        let source = Source::read(&self.launch.config)?;
-        let (installation, running) =
-            (Network::reread(self.network.as_ref(), &source)?, Some(&*self.ports.router().config));
+        memory_trial::room(&self.launch.config)?;
+        let (source, running) = (Source::read(&self.launch.config)?, &*self.ports.router().config);
+        memory_trial::ensure_fit(&source, running.pipeline.workers)?;
+        let installation = Network::reread(self.network.as_ref(), &source)?;
         let config = match &self.network {
-            Some(network) => network.config(installation.as_ref(), false, running)?,
-            None => RouterConfig::parse(&source, running)?,
+            Some(network) => parse_if_it_fits(&network.source(installation.as_ref(), false)?, running)?,
+            None => RouterConfig::parse(&source, Some(running))?,
         };
         let shortfalls = self.change_to(config)?;
         log_start(&self.ports.router().config);
@@ -63,7 +64,13 @@ impl Daemon {
         let load = |daemon: &mut Self, is_closed| {
             let (network, running) =
                 (daemon.network.as_ref().context("there is no network")?, &daemon.ports.router().config);
-            let config = network.config(None, is_closed, Some(running))?;
+            let source = network.source(None, is_closed)?;
+            // The closed form is not tried first. To exit for lack of memory is safer than to stay open.
+            let config = if is_closed {
+                RouterConfig::parse(&source, Some(running))?
+            } else {
+                parse_if_it_fits(&source, running)?
+            };
             config.warnings.iter().filter(|it| !running.warnings.contains(it)).for_each(|warning| warn!("{warning}"));
             daemon.while_reloading(|daemon| daemon.change_to(config))
         };
@@ -144,6 +151,11 @@ impl Daemon {
         }
         self.ports.divert_found()
     }
+}
+
+fn parse_if_it_fits(source: &Source, running: &RouterConfig) -> Result<RouterConfig> {
+    memory_trial::ensure_fit(source, running.pipeline.workers)?;
+    Ok(RouterConfig::parse(source, Some(running))?)
 }
 
 fn keep_workers(config: &mut RouterConfig, running: &RouterConfig) {

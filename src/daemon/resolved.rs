@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use tracing::{info, warn};
 use waybill_config::gateway::DEFAULT_INTERFACE;
+use waybill_linux::threads;
 use waybill_services::network::dns::{ADDRESS, TOP_LEVEL};
 
 /// Whether it runs in this network namespace. One in another would take our device's index for a device of its own.
@@ -34,7 +35,7 @@ pub fn configure(network: &str) -> Result<()> {
 /// For a daemon that root has started. The service runs `waybill network dns` instead.
 pub fn configure_in_background(network: String) {
     if nix::unistd::geteuid().is_root() && is_running() {
-        let _ = std::thread::Builder::new().name("resolved".into()).spawn(move || match configure(&network) {
+        let _ = threads::spawn("resolved", move || match configure(&network) {
             Ok(()) => info!("network: systemd-resolved asks this daemon for the names under {network}.{TOP_LEVEL}"),
             Err(error) => warn!("network: {error:#}; run `waybill network dns`"),
         });

@@ -20,7 +20,7 @@ use waybill_groups::policer::{FlowReport, PeerReport};
 use waybill_linux::guests::GuestId;
 use waybill_linux::priority::pin_to;
 use waybill_linux::privileges::{self, ThreadRole};
-use waybill_linux::{Port, PortEnds, clock};
+use waybill_linux::{Port, PortEnds, clock, threads};
 use waybill_wire::port::{MAX_PORTS, PortId};
 
 use super::idle::{IdlePolicy, NAP, Pause};
@@ -66,7 +66,7 @@ impl Workers {
             let (report_pinned, pinned) = sync_channel(1);
             let (cpu, busy_poll, report_lost) =
                 (pipeline.cpus.get(number).copied(), pipeline.busy_poll, report_lost.clone());
-            let thread = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+            let thread = threads::spawn(&format!("worker-{number}"), move || {
                 privileges::keep_only(ThreadRole::Packets);
                 let _ = report_pinned.send(cpu.map_or(Ok(()), pin_to));
                 let mut worker = Worker::new(router, number, environment);

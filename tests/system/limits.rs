@@ -30,6 +30,7 @@ pub fn cases() -> Vec<Case> {
         case!(a_daemon_that_meets_a_memory_cap_says_so_and_exits)
             .in_lab("line:2 --control sirp --backend packet")
             .needs(&capped),
+        case!(a_reload_that_would_pass_a_memory_cap_is_refused).in_lab("line:2").needs(&capped),
         case!(crowds_of_clients_are_turned_away).in_lab("line:2").needs(&capped),
         case!(a_host_takes_only_so_many_guests)
             .in_lab("config/groups-lab.toml --backend packet")
@@ -227,11 +228,37 @@ fn a_daemon_that_meets_a_memory_cap_says_so_and_exits() {
         assert!(status == 1 && last["message"].as_str().unwrap().contains("ulimit -d"), "status {status}: {stderr}");
     }
 
-    // A reload reads the whole file. The daemon may meet the cap, and be gone, before it is asked for one.
-    let (config, pid) = (R2.lab("config"), R2.lab("pid"));
-    shell::ok(&format!("seq 300000 | sed 's/^/# /' >> {config}; prlimit --pid {pid} --data=4096:"));
-    shell::run(&format!("kill -HUP {pid}"));
-    R2.await_log("out of memory");
+    shell::ok(&format!("prlimit --pid {} --data=4096:", R2.lab("pid")));
+    wait_until("it has met the cap", || {
+        shell::run(&R2.exec("waybill status"));
+        R2.lab("log").contains("out of memory")
+    });
+}
+
+fn a_reload_that_would_pass_a_memory_cap_is_refused() {
+    let (pid, small) = (R1.lab("pid"), std::fs::read_to_string(R1.lab("config")).unwrap());
+    let signature = |n| format!("alert tcp any any -> any any (msg:\"m\"; content:\"{n:060}\"; sid:{n};)\n");
+    std::fs::write(R1.file("many.rules"), (1..100_000).map(signature).collect::<String>()).unwrap();
+    let large = [
+        // Parsing it, a file that it names, and the workers' tables.
+        format!("a = [{}]\n{small}", "[1],".repeat(500_000)),
+        format!("{small}\n[[function]]\nname = 'ids'\nkind = 'ids'\nrules = ['many.rules']\n"),
+        format!("{small}\n[rbf]\ncertifiers = ['58{}']\nverified_cache = 4194304\n", "66".repeat(31)),
+    ];
+    for (limit, field) in [("data", "VmData"), ("as", "VmSize")] {
+        let used: u64 = shell::ok(&format!("awk '/{field}/ {{ print $2 }}' /proc/{pid}/status")).parse().unwrap();
+        shell::ok(&format!("prlimit --pid {pid} --{limit}={}:", (used << 10) + (56 << 20)));
+        for text in &large {
+            R1.edit(|_| text.clone());
+            let words = ["the old configuration stays", "waybill.toml", "left under the limit on memory", "MemoryMax"];
+            shell::refused(&R1.exec("waybill reload"), 1, &words);
+            R1.ping(R2.addresses()[0]);
+        }
+        R1.reload(|_| small.clone());
+        shell::ok(&format!("prlimit --pid {pid} --{limit}=unlimited:"));
+    }
+    // Only the cap was in the way.
+    R1.reload(|_| large[2].clone());
 }
 
 fn cap_memory(node: Node) {

@@ -189,7 +189,17 @@ impl Router {
     /// The same router under a reloaded configuration with as many workers. `arena` is the old one or a successor of
     /// it. Nothing changes until the workers are given the result.
     pub fn successor(&self, config: Arc<RouterConfig>, arena: Arc<Arena>) -> io::Result<Arc<Self>> {
-        Self::assemble(Arc::clone(&self.shared), config, arena, Some(self), |factory| factory)
+        self.successor_with(config, arena, |factory| factory)
+    }
+
+    /// `choose` may put another function in the place of each that is new.
+    pub fn successor_with(
+        &self,
+        config: Arc<RouterConfig>,
+        arena: Arc<Arena>,
+        choose: impl FnMut(Factory) -> Factory,
+    ) -> io::Result<Arc<Self>> {
+        Self::assemble(Arc::clone(&self.shared), config, arena, Some(self), choose)
     }
 
     fn assemble(

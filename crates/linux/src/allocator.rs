@@ -5,6 +5,8 @@ use std::cell::Cell;
 use std::collections::TryReserveError;
 use std::sync::OnceLock;
 
+use super::memory_limits::{self, Usage};
+
 /// What a process prints when it runs out of memory. It is made beforehand, since nothing can be allocated by then.
 pub struct ExitReport {
     pub stdout: String,
@@ -13,17 +15,29 @@ pub struct ExitReport {
 }
 
 static EXIT_REPORT: OnceLock<ExitReport> = OnceLock::new();
+/// A limit on the process's data that the kernel does not know of.
+static DATA_LIMIT: OnceLock<u64> = OnceLock::new();
+/// A thread looks at the limits each time that it has allocated this much.
+const CHECK_INTERVAL: usize = 256 << 10;
 /// How long a full pipe may hold up the exit. A daemon must not go on forwarding with one thread stuck.
 const WRITE_TIMEOUT_MS: libc::c_int = 1000;
 
 thread_local! {
     /// Whether the caller deals with a failure itself.
     static IS_FALLIBLE: Cell<bool> = const { Cell::new(false) };
+    static UNCHECKED_BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
-/// From now on, an allocation that fails ends the process with this report. Only the first call counts.
+/// From now on, an allocation that fails, or leaves nothing under `ulimit`, ends the process with this report. Only the
+/// first call counts.
 pub fn exit_on_failure(report: ExitReport) {
+    memory_limits::conserve_address_space();
     let _ = EXIT_REPORT.set(report);
+}
+
+/// From now on, it is also a failure to have mapped more data than this. Only the first call counts.
+pub fn limit_data(bytes: u64) {
+    let _ = DATA_LIMIT.set(bytes);
 }
 
 /// [`Vec::try_reserve_exact`], which returns its error even after [`exit_on_failure`].
@@ -41,19 +55,19 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller keeps the same contract.
-        checked(unsafe { System.alloc(layout) })
+        checked(unsafe { System.alloc(layout) }, layout.size())
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller keeps the same contract.
-        checked(unsafe { System.alloc_zeroed(layout) })
+        checked(unsafe { System.alloc_zeroed(layout) }, layout.size())
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller keeps the same contract, and `System` made the block.
-        checked(unsafe { System.realloc(block, layout, new_size) })
+        checked(unsafe { System.realloc(block, layout, new_size) }, new_size.saturating_sub(layout.size()))
     }
 
     #[inline]
@@ -64,11 +78,19 @@ unsafe impl GlobalAlloc for Allocator {
 }
 
 #[inline]
-fn checked(block: *mut u8) -> *mut u8 {
-    if block.is_null() {
+fn checked(block: *mut u8, added: usize) -> *mut u8 {
+    let unchecked = UNCHECKED_BYTES.get().saturating_add(added);
+    UNCHECKED_BYTES.set(if unchecked < CHECK_INTERVAL { unchecked } else { 0 });
+    if block.is_null() || unchecked >= CHECK_INTERVAL && is_at_limit() {
         handle_failure();
     }
     block
+}
+
+#[cold]
+fn is_at_limit() -> bool {
+    let is_passed = |limit: &u64| Usage::read().is_some_and(|usage| usage.data > *limit);
+    memory_limits::left_under_ulimit() == Some(0) || DATA_LIMIT.get().is_some_and(is_passed)
 }
 
 /// It bypasses the standard streams, which allocate, and which this thread may be in the middle of writing to.

@@ -54,7 +54,7 @@ impl<T: Send> Drop for BackgroundDrop<T> {
         let value = (unsafe { ManuallyDrop::take(&mut self.0) }, Counted);
         if has_room {
             // If the thread cannot start, the closure is dropped here, and the value with it.
-            let _ = std::thread::Builder::new().name("close".into()).stack_size(STACK_LEN).spawn(|| drop(value));
+            let _ = crate::threads::builder("close", STACK_LEN).and_then(|thread| thread.spawn(|| drop(value)));
         }
     }
 }

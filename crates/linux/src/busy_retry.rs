@@ -40,7 +40,7 @@ fn is_another_exiting() -> bool {
 
 /// Runs `work` on a new thread after [`TIMEOUT`]. It never runs if the thread cannot be started.
 pub fn run_after_timeout(work: impl FnOnce() + Send + 'static) {
-    let _ = std::thread::Builder::new().name("linger".into()).spawn(|| {
+    let _ = crate::threads::spawn("linger", || {
         std::thread::sleep(TIMEOUT);
         work();
     });

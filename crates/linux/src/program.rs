@@ -31,7 +31,7 @@ impl Program {
         if tracing::dispatcher::has_been_set() {
             let ((output, writer), name) = (io::pipe()?, function.to_owned());
             command.stdout(writer.try_clone()?).stderr(writer);
-            std::thread::Builder::new().name("output".into()).spawn(move || log_lines(&name, output))?;
+            crate::threads::spawn("output", move || log_lines(&name, output))?;
         } else {
             command.stdout(io::stderr());
         }

@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 use tokio::runtime::{Handle, Runtime};
 use tokio::sync::{mpsc, oneshot};
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 
 const MAX_WAITING_COMMANDS: usize = 64;
 
@@ -27,7 +28,7 @@ pub fn spawn_runtime(
 ) -> io::Result<(JoinHandle<()>, Handle)> {
     // The thread comes first. If it failed to start with its runtime, dropping that in a task would panic.
     let (sender, receiver) = std::sync::mpsc::sync_channel(1);
-    let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+    let thread = threads::spawn(name, move || {
         privileges::keep_only(duty);
         if let Ok(runtime) = receiver.recv() {
             run(&runtime);

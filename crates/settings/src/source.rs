@@ -80,6 +80,11 @@ impl Source {
         Self { path: name.into(), text: Zeroizing::new(text.into()) }
     }
 
+    /// A text that has been read from this file already.
+    pub fn named(path: &Path, text: String) -> Self {
+        Self { path: path.into(), text: Zeroizing::new(text) }
+    }
+
     /// Another text, as if this file had it.
     pub fn with_text(&self, text: &str) -> Self {
         Self { path: self.path.clone(), text: Zeroizing::new(text.into()) }

@@ -9,6 +9,7 @@ use tracing::warn;
 use waybill_dataplane::router::Router;
 use waybill_dataplane::shared::rbf_tables::NeighborRequest;
 use waybill_linux::netlink::{Netlink, TableWatch};
+use waybill_linux::threads;
 use waybill_rbf::routes::{Neighbor, Neighbors};
 
 use super::{RETRY, ports_by_interface, rest_after, warn_of_surplus};
@@ -26,8 +27,8 @@ impl NeighborMirror {
         let requests =
             router.tables.take_neighbor_requests().ok_or_else(|| io::Error::other("they are mirrored already"))?;
         let (follower, resolver, netlink) = (Arc::clone(&mirror), Arc::clone(&mirror), Netlink::open()?);
-        std::thread::Builder::new().name("neighbours".into()).spawn(move || follower.follow(&watch))?;
-        std::thread::Builder::new().name("resolver".into()).spawn(move || resolver.resolve(&requests, netlink))?;
+        threads::spawn("neighbours", move || follower.follow(&watch))?;
+        threads::spawn("resolver", move || resolver.resolve(&requests, netlink))?;
         Ok(mirror)
     }
 

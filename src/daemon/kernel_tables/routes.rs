@@ -16,6 +16,7 @@ use waybill_linux::background_drop::BackgroundDrop;
 use waybill_linux::netlink::{
     InterfaceIndex, KernelHop, Link, Netlink, Placement, RouteChange, RouteChanges, RouteKind,
 };
+use waybill_linux::threads;
 use waybill_rbf::routes::{NextHop, Place, Routes, Via};
 use waybill_wire::ip_table::IpTable;
 use waybill_wire::port::PortId;
@@ -153,7 +154,7 @@ impl RouteMirror {
         mirror.tables().publish();
         let follower =
             Follower { mirror: Arc::clone(&mirror), reading: None, is_stale: false, rests_until: Instant::now() };
-        std::thread::Builder::new().name("routes".into()).spawn(|| follower.run(changes))?;
+        threads::spawn("routes", || follower.run(changes))?;
         Ok(mirror)
     }
 
@@ -228,7 +229,7 @@ impl Follower {
         }
         if self.is_stale && self.reading.is_none() && Instant::now() >= self.rests_until {
             let overlay = Arc::clone(&tables.overlay);
-            let thread = std::thread::Builder::new().name("routes".into()).spawn(|| Tables::read(overlay))?;
+            let thread = threads::spawn("routes", || Tables::read(overlay))?;
             (self.reading, self.is_stale) =
                 (Some(Reading { thread, start: Instant::now(), changes: Vec::new() }), false);
         }

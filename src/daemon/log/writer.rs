@@ -5,6 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 
 const MAX_WAITING_BYTES: usize = 1 << 20;
 /// How long an exit waits for the last lines.
@@ -28,7 +29,7 @@ impl Writer {
     pub fn start(mut output: impl Write + Send + 'static) -> std::io::Result<Arc<Self>> {
         let writer = Arc::<Self>::default();
         let shared = Arc::clone(&writer);
-        std::thread::Builder::new().name("log".into()).spawn(move || {
+        threads::spawn("log", move || {
             privileges::keep_only(ThreadRole::Packets);
             loop {
                 // Line by line, since a pipe keeps only short writes whole. There is nowhere to complain of a failure.

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 use waybill_linux::udp::{HostPort, Peer};
 use waybill_wire::port::PortId;
 
@@ -79,7 +80,7 @@ impl Names {
         for (port, name) in due.into_iter().take(MAX_LOOKUPS - self.pending) {
             let (host, sender) = (name.host.clone(), self.sender.clone());
             // Nothing waits for this thread, so a slow name server cannot delay a stop.
-            let thread = std::thread::Builder::new().name("lookup".into()).spawn(move || {
+            let thread = threads::spawn("lookup", move || {
                 privileges::keep_only(ThreadRole::Packets);
                 let _ = sender.blocking_send(Answer { port, addresses: host.resolve(), host });
             });

@@ -5,6 +5,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use waybill_linux::priority;
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 
 use super::per_worker::PerWorker;
 
@@ -45,7 +46,7 @@ pub fn start<Q: Send + 'static, A: Send + 'static>(
         (Client { worker, questions: questions.clone(), answers }, outbox)
     };
     let (clients, outboxes): (Vec<_>, _) = (0..workers).map(client).unzip();
-    std::thread::Builder::new().stack_size(STACK_LEN).name(name.into()).spawn(move || {
+    threads::builder(name, STACK_LEN)?.spawn(move || {
         priority::yield_to_workers();
         privileges::keep_only(ThreadRole::Packets);
         serve(inbox, outboxes);

@@ -16,6 +16,7 @@ use tracing::{info, warn};
 use waybill_functions::{Attributes, Call, Function, FunctionConfig, FunctionId, Outbox, Purpose, Ticket, Verdict};
 use waybill_linux::priority;
 use waybill_linux::privileges::{self, ThreadRole};
+use waybill_linux::threads;
 use waybill_linux::wake::{Waker, Watched};
 
 use super::mailbox::Mailboxes;
@@ -116,7 +117,7 @@ pub fn start(
         health: health.clone(),
     });
     supervisor.spawn(0)?;
-    std::thread::Builder::new().name(format!("watchdog-{}", id.index())).spawn(move || supervisor.watch(time_limit))?;
+    threads::spawn(&format!("watchdog-{}", id.index()), move || supervisor.watch(time_limit))?;
     Ok((sender, health))
 }
 
@@ -127,8 +128,7 @@ impl Supervisor {
 
     fn spawn(self: &Arc<Self>, generation: u64) -> io::Result<()> {
         let runner = Runner { supervisor: Arc::clone(self), generation, failures: [None; 2], last_logged: None };
-        let thread = std::thread::Builder::new().name(format!("{THREAD_PREFIX}{}", self.id.index()));
-        thread.spawn(move || {
+        threads::spawn(&format!("{THREAD_PREFIX}{}", self.id.index()), move || {
             let supervisor = Arc::clone(&runner.supervisor);
             supervisor.threads.fetch_add(1, Ordering::Relaxed);
             priority::yield_to_workers();

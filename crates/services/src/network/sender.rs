@@ -5,6 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use waybill_linux::threads;
 use waybill_linux::udp::{HostPort, PeerAddress, SyncSocket};
 use waybill_network::sync::message::{Destination, Transmit};
 
@@ -50,7 +51,7 @@ impl Sender {
             return;
         }
         let (lookups, socket, bytes, name) = (self.lookups.clone(), socket.clone(), bytes.to_vec(), host.clone());
-        let thread = std::thread::Builder::new().name("lookup".into()).spawn(move || {
+        let thread = threads::spawn("lookup", move || {
             let addresses = name.resolve().unwrap_or_default().into_iter().take(MAX_ADDRESSES);
             addresses.for_each(|address| _ = socket.send(address.into(), &bytes, None));
             lookups.lock().map(|mut running| running.remove(&name)).unwrap_or_default();
