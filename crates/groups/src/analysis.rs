@@ -3,19 +3,23 @@
 //!
 //! A region counts only if some real date meets its time bounds. Other fields are assumed to be independent.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use super::calendar;
-use super::overlaps::Overlaps;
+use super::overlaps::{self, Overlaps};
 use super::policy::{Action, Condition, Field, LimitLevel, Policy, PolicyEntry};
 
-/// The search limit, in comparisons. A policy of the maximum size uses about half if no one field tells its entries apart.
+/// The search limit, in comparisons. That takes some seconds.
 const BUDGET: u64 = 600_000_000;
 /// The cost of splitting a region, for each field that it bounds.
 const SPLIT_COST: u64 = 16;
 /// The cost of one search of the calendar.
 const CALENDAR_COST: u64 = 1000;
+/// An entry that overlaps more than this many is first judged by shortcuts. Comparing it with all would be quadratic.
+const FEW: usize = 16;
+/// The shortcuts try the corners of at most this many fields.
+const MAX_CORNER_FIELDS: usize = 4;
 
 /// The flows whose fields are within these bounds.
 pub type Region = BTreeMap<Field, RangeInclusive<u128>>;
@@ -47,36 +51,120 @@ impl Flaw {
 
 /// Returns each flaw with the index of its entry.
 pub fn flaws(policy: &Policy) -> Vec<(usize, Flaw)> {
-    let (mut search, mut flaws, mut limits_end) = (Search { budget: BUDGET }, Vec::new(), 0);
-    let is_limit = |index: usize| matches!(policy.entries[index].action, Action::Limit(..));
-    let mut overlaps = Overlaps::new(&policy.entries);
-    for (index, PolicyEntry { condition, action, .. }) in policy.entries.iter().enumerate() {
-        let earlier: Vec<_> =
-            overlaps.candidates(condition).into_iter().map(|at| (at, &policy.entries[at].condition)).collect();
-        overlaps.push(condition);
-        if matches!(action, Action::Limit(_, LimitLevel::Group)) && condition.reads(Field::LocallyInitiated) {
-            flaws.push((index, Flaw::LocalAtGroupLevel));
+    Analysis::new(&policy.entries, FEW).flaws()
+}
+
+struct Analysis<'a> {
+    entries: &'a [PolicyEntry],
+    /// The entries so far that some flow reaches. The others can make no difference to a later one.
+    reached: Overlaps,
+    /// Those of them that are limits.
+    limits: Overlaps,
+    search: Search,
+    few: usize,
+}
+
+impl<'a> Analysis<'a> {
+    fn new(entries: &'a [PolicyEntry], few: usize) -> Self {
+        let [reached, limits] = [(); 2].map(|()| Overlaps::new(entries));
+        Self { entries, reached, limits, search: Search { budget: BUDGET }, few }
+    }
+
+    fn flaws(&mut self) -> Vec<(usize, Flaw)> {
+        let mut flaws = Vec::new();
+        for (index, PolicyEntry { condition, action, .. }) in self.entries.iter().enumerate() {
+            if matches!(action, Action::Limit(_, LimitLevel::Group)) && condition.reads(Field::LocallyInitiated) {
+                flaws.push((index, Flaw::LocalAtGroupLevel));
+            }
+            let is_limit = matches!(action, Action::Limit(..));
+            let (unreached, shared) = (self.why_unreached(condition), is_limit.then(|| self.shared_limit(condition)));
+            if self.search.budget == 0 {
+                flaws.push((index, Flaw::TooComplex));
+                break;
+            }
+            if unreached.is_none() {
+                self.reached.push(index, condition);
+                is_limit.then(|| self.limits.push(index, condition));
+            }
+            flaws.extend(shared.flatten().into_iter().chain(unreached).map(|flaw| (index, flaw)));
         }
+        flaws
+    }
+
+    fn find(
+        &mut self,
+        condition: &Condition,
+        earlier: &[usize],
+        is_wanted: impl FnMut(Option<usize>) -> bool,
+    ) -> Option<(Region, Option<usize>)> {
+        let earlier: Vec<_> = earlier.iter().map(|at| (*at, &self.entries[*at].condition)).collect();
+        self.search.find(condition, &earlier, is_wanted)
+    }
+
+    /// The first entries of the policy. What they decide, no later one can change.
+    fn first_few(&self) -> Vec<usize> {
+        self.reached.entries().iter().take(self.few).copied().collect()
+    }
+
+    /// `None` if some flow reaches an entry with this condition.
+    fn why_unreached(&mut self, condition: &Condition) -> Option<Flaw> {
+        if let Some(earlier) = self.reached.candidates(condition, self.few) {
+            return self.why_unreached_after(&earlier, condition);
+        }
+        let has_free_corner = corners(condition).any(|corner| {
+            let earlier = self.reached.candidates(&corner, self.few);
+            earlier.is_some_and(|earlier| self.why_unreached_after(&earlier, &corner).is_none())
+        });
+        if has_free_corner {
+            return None;
+        }
+        self.why_unreached_after(&self.first_few(), condition)
+            .or_else(|| self.why_unreached_after(&self.reached.candidates(condition, usize::MAX)?, condition))
+    }
+
+    fn why_unreached_after(&mut self, earlier: &[usize], condition: &Condition) -> Option<Flaw> {
         let mut shadower = None;
-        let own = search.find(condition, &earlier, |first| {
+        let own = self.find(condition, earlier, |first| {
             shadower = shadower.or(first);
             first.is_none()
         });
-        let candidates = &earlier[..earlier.partition_point(|(at, _)| is_limit(index) && *at < limits_end)];
-        let shared = search.find(condition, candidates, |first| first.is_some_and(is_limit));
-        if search.budget == 0 {
-            flaws.push((index, Flaw::TooComplex));
-            break;
-        }
-        flaws.extend(
-            shared.and_then(|(flows, first)| Some((index, Flaw::OverlappingLimits { earlier: first?, flows }))),
-        );
-        flaws.extend(
-            own.is_none().then(|| (index, shadower.map_or(Flaw::Contradiction, |earlier| Flaw::Shadowed { earlier }))),
-        );
-        limits_end = if is_limit(index) { index + 1 } else { limits_end };
+        own.is_none().then(|| shadower.map_or(Flaw::Contradiction, |earlier| Flaw::Shadowed { earlier }))
     }
-    flaws
+
+    /// Whether an earlier limit takes some of this condition's flows.
+    fn shared_limit(&mut self, condition: &Condition) -> Option<Flaw> {
+        let last = match self.limits.candidates(condition, self.few) {
+            Some(limits) => *limits.last()?,
+            None => *self.limits.entries().last()?,
+        };
+        let (entries, first_few) = (self.entries, self.first_few());
+        let is_limit = |first: Option<usize>| first.is_some_and(|at| matches!(entries[at].action, Action::Limit(..)));
+        let (flows, first) = self.find(condition, &first_few, is_limit).or_else(|| {
+            let earlier = self.reached.candidates(condition, usize::MAX)?;
+            self.find(condition, &earlier[..earlier.partition_point(|at| *at <= last)], is_limit)
+        })?;
+        Some(Flaw::OverlappingLimits { earlier: first?, flows })
+    }
+}
+
+/// The condition, with each field that it tests held at its lowest or its highest value, in every combination.
+///
+/// An entry that widens an earlier one, or is shifted against it, has a corner that few others overlap.
+fn corners(condition: &Condition) -> impl Iterator<Item = Condition> {
+    let mut fields = BTreeSet::new();
+    condition.each_field(&mut |field| _ = fields.insert(field));
+    let ends = |field: Field| {
+        let ((low, high), range) = (overlaps::bounds(condition, field), field.range());
+        (field, [low.max(*range.start()), high.min(*range.end())])
+    };
+    let ends: Vec<_> =
+        fields.into_iter().map(ends).filter(|(_, [low, high])| low < high).take(MAX_CORNER_FIELDS).collect();
+    (0..1_usize << ends.len()).map(move |choice| {
+        let held = ends.iter().enumerate().map(|(bit, (field, ends))| (*field, ends[(choice >> bit) & 1]));
+        Condition::All(
+            held.map(|(field, end)| Condition::Within(field, end..=end)).chain([condition.clone()]).collect(),
+        )
+    })
 }
 
 /// A condition's outcome over a whole region, or else the field and the value at which to split the region.
@@ -211,10 +299,10 @@ mod tests {
         #![proptest_config(waybill_testing::seeded(500))]
 
         #[test]
-        fn it_finds_just_what_trying_every_flow_does(entries in proptest::collection::vec((conditions(), any::<bool>()), 1..6)) {
+        fn it_finds_just_what_trying_every_flow_does(entries in proptest::collection::vec((conditions(), any::<bool>()), 1..8), few in 0..8_usize) {
             let limits: Vec<_> = entries.iter().map(|(_, is_limit)| *is_limit).collect();
             let policy = Policy { entries: entries.into_iter().map(|(it, is_limit)| entry(it, is_limit)).collect(), groups: Vec::new() };
-            let found = flaws(&policy);
+            let found = Analysis::new(&policy.entries, few).flaws();
             for (index, PolicyEntry { condition, .. }) in policy.entries.iter().enumerate() {
                 // No test tells apart the values from 4 up.
                 let flows = (0..125_u128).map(|flow| move |field| flow / 5_u128.pow(FIELDS.iter().position(|it| *it == field).unwrap() as u32) % 5);
@@ -225,6 +313,9 @@ mod tests {
                 prop_assert_eq!(has(Flaw::is_fatal), limits[index] && firsts.iter().any(|first| *first != index && limits[*first]));
             }
             for (index, flaw) in &found {
+                if let Flaw::Shadowed { earlier } = flaw {
+                    prop_assert!(earlier < index && found.iter().all(|(at, it)| at != earlier || it.is_fatal()));
+                }
                 if let Flaw::OverlappingLimits { earlier, flows } = flaw {
                     let read = |field| bounds(flows, field).0;
                     prop_assert!(policy.first_match(&read) == Some(*earlier) && policy.entries[*index].condition.holds(&read));
@@ -241,11 +332,37 @@ mod tests {
         };
         let entries: Vec<_> = (0..16_384).map(|n| entry(nth(n), true)).collect();
         let mut overlaps = Overlaps::new(&entries);
-        for PolicyEntry { condition, .. } in &entries {
-            assert_eq!(overlaps.candidates(condition), []);
-            overlaps.push(condition);
+        for (index, PolicyEntry { condition, .. }) in entries.iter().enumerate() {
+            assert_eq!(overlaps.candidates(condition, 0), Some(Vec::new()));
+            overlaps.push(index, condition);
         }
-        assert_eq!(overlaps.candidates(&within(Field::DestinationPort, 14, 21)), [3, 4, 5]);
+        let candidates = |most| overlaps.candidates(&within(Field::DestinationPort, 14, 21), most);
+        assert_eq!([3, 2].map(candidates), [Some(vec![3, 4, 5]), None]);
+    }
+
+    #[test]
+    fn comparisons_grow_with_the_entries_even_if_all_overlap() {
+        let [source, destination] = [Field::SourcePort, Field::DestinationPort]
+            .map(|field| move |low, high| Condition::Within(field, low..=high));
+        let shapes: [&dyn Fn(u128) -> Condition; 6] = [
+            &|n| destination(0, n),
+            &|n| destination(0, 20_000 - n),
+            &|n| destination(n, n + 20_000),
+            &|n| Condition::Not(Box::new(destination(n, n))),
+            &|n| Condition::All(vec![source(0, n), destination(n, 65_535)]),
+            &|_| destination(80, 80),
+        ];
+        for (number, shape) in shapes.into_iter().enumerate() {
+            for are_limits in [false, true] {
+                let comparisons = |count| {
+                    let entries: Vec<_> = (0..count).map(|n| entry(shape(n), are_limits)).collect();
+                    let mut analysis = Analysis::new(&entries, FEW);
+                    analysis.flaws();
+                    BUDGET - analysis.search.budget
+                };
+                assert!(comparisons(4000) < 11 * comparisons(400), "shape {number}, limits: {are_limits}");
+            }
+        }
     }
 
     #[test]

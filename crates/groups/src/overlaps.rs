@@ -9,7 +9,7 @@ type Bounds = (u128, u128);
 const UNBOUNDED: Bounds = (0, u128::MAX);
 
 /// Bounds on a field that hold wherever the condition does.
-fn bounds(condition: &Condition, field: Field) -> Bounds {
+pub fn bounds(condition: &Condition, field: Field) -> Bounds {
     let of = |part| bounds(part, field);
     match condition {
         Condition::Within(tested, range) if *tested == field => (*range.start(), *range.end()),
@@ -39,7 +39,8 @@ impl FieldIndex {
 
 pub struct Overlaps {
     fields: BTreeMap<Field, FieldIndex>,
-    count: usize,
+    /// In order.
+    entries: Vec<usize>,
 }
 
 impl Overlaps {
@@ -50,37 +51,45 @@ impl Overlaps {
         let mut add =
             |field| fields.extend((!matches!(field, Field::Statistic(..))).then(|| (field, FieldIndex::default())));
         entries.iter().for_each(|entry| entry.condition.each_field(&mut add));
-        Self { fields, count: 0 }
+        Self { fields, entries: Vec::new() }
     }
 
-    pub fn push(&mut self, condition: &Condition) {
+    pub fn push(&mut self, entry: usize, condition: &Condition) {
         for (field, index) in &mut self.fields {
             let (low, high) = bounds(condition, *field);
             if let Some(width) = high.checked_sub(low) {
                 let rounded = u128::MAX.checked_shr(width.leading_zeros()).unwrap_or(0);
-                index.by_width.entry(rounded).or_default().insert((low, high, self.count));
+                index.by_width.entry(rounded).or_default().insert((low, high, entry));
             }
         }
-        self.count += 1;
+        self.entries.push(entry);
+    }
+
+    pub fn entries(&self) -> &[usize] {
+        &self.entries
     }
 
     /// The indexes of at least those entries that match some flow which the condition does, in order.
-    pub fn candidates(&self, condition: &Condition) -> Vec<usize> {
+    /// `None` if there are more than `most`.
+    pub fn candidates(&self, condition: &Condition, most: usize) -> Option<Vec<usize>> {
         let mut tested = BTreeSet::new();
         condition.each_field(&mut |field| _ = tested.insert(field));
         let searches = self.fields.iter().filter(|(field, _)| tested.contains(field));
         let mut searches: Vec<_> =
             searches.map(|(field, index)| (index.overlapping(bounds(condition, *field)), Vec::new())).collect();
         // The fields take turns, so that the one with the fewest entries sets the cost.
-        while !searches.is_empty() {
+        if searches.is_empty() {
+            return (self.entries.len() <= most).then(|| self.entries.clone());
+        }
+        for _ in 0..=most {
             for (search, found) in &mut searches {
                 let Some(index) = search.next() else {
                     found.sort_unstable();
-                    return std::mem::take(found);
+                    return Some(std::mem::take(found));
                 };
                 found.push(index);
             }
         }
-        (0..self.count).collect()
+        None
     }
 }
