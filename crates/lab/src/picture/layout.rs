@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 
 use super::svg::Point;
 
-const ROUNDS: usize = 300;
+const MAX_ROUNDS: usize = 300;
+/// Each move looks at every other node. A large network gets fewer rounds, so that time grows only with its size.
+const MAX_MOVES: usize = 30_000;
 
 /// Maps a layout onto a page, on which a link is `scale` long. Returns the points and the page's size.
 pub fn fit(positions: &[Point], scale: f64, border: Point) -> (Vec<Point>, Point) {
@@ -55,11 +57,11 @@ pub fn lay_out(neighbors: &[Vec<usize>]) -> Vec<Point> {
     let between = |node: usize, [one, other]: [usize; 2]| (hops[one][node] - hops[other][node]) / 2.0;
     let start = |node| [[west, east], [north, south]].map(|ends| between(node, ends) + random.f64() / 100.0);
     let mut positions: Vec<Point> = nodes.clone().map(start).collect();
-    for node in std::iter::repeat_n(nodes.clone(), ROUNDS).flatten() {
+    for node in std::iter::repeat_n(nodes.clone(), MAX_ROUNDS).flatten().take(MAX_MOVES) {
         let (mut sum, mut weights) = ([0.0; 2], 0.0);
         for other in nodes.clone().filter(|other| *other != node) {
             let (away, ideal) = ([0, 1].map(|axis| positions[node][axis] - positions[other][axis]), hops[node][other]);
-            let (weight, stretch) = (ideal.powi(-2), ideal / away[0].hypot(away[1]).max(1e-9));
+            let (weight, stretch) = (ideal.powi(-2), ideal / (away[0].powi(2) + away[1].powi(2)).sqrt().max(1e-9));
             sum = [0, 1].map(|axis| sum[axis] + weight * (positions[other][axis] + away[axis] * stretch));
             weights += weight;
         }

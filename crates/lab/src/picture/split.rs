@@ -9,7 +9,7 @@ use super::svg::{COLOURS, Canvas, FAINT, Font, INK, MUTED, Point};
 
 /// A larger network is drawn without the nodes that carry nothing.
 const MAX_WHOLE_NETWORK: usize = 60;
-/// The most nodes drawn, since layout is quadratic. Beyond it, the paths with the least load are left out.
+/// The most nodes drawn, since layout keeps the distance of each pair. Beyond it, the paths with the least load are left out.
 const MAX_NODES: usize = 1000;
 const MARGIN: f64 = 20.0;
 const NODE_HEIGHT: f64 = 24.0;
