@@ -228,8 +228,8 @@ fn congestion_marks_cross_the_link() {
     wait_until("the link carries ECN", || (send(ECT0), receive()).1 == CE);
     // A mark on a packet whose transport would not see it.
     nft(INTERNET, "prerouting", "ip length 485 ip ecn set ce");
-    send(0);
-    OFFICE.await_drops("congestion", 1);
+    // Now and then a packet has the full form, which is longer, and gets no mark.
+    wait_until("one is dropped", || (send(0), OFFICE.dropped("congestion")).1 > 0);
 }
 
 fn one_path_takes_several_workers_and_keeps_each_flow_in_order() {
