@@ -28,6 +28,7 @@ mod kernels;
 mod lab;
 mod lab_links;
 mod limits;
+mod made_up_realms;
 mod monitoring;
 mod name_servers;
 mod names;
@@ -115,6 +116,7 @@ fn main() {
         service::cases,
         sealing::cases,
         secrecy::cases,
+        made_up_realms::cases,
         monitoring::cases,
         probes::cases,
         capture::cases,

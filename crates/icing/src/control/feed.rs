@@ -1,13 +1,12 @@
-//! Sends routing updates reliably to one peer over a lossy link. Only the latest news of each topic is queued.
+//! Sends routing updates reliably to one peer over a lossy link.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use waybill_wire::backoff::Backoff;
-use waybill_wire::codec::Codec;
 use waybill_wire::path::RealmId;
 use waybill_wire::time::UnixTime;
 
+use super::backlog::Backlog;
 use super::message::{Body, UpdateItem};
 
 /// The size to which an update is filled, in bytes.
@@ -16,26 +15,13 @@ const TIMEOUT: Backoff = Backoff::gentle(Duration::from_millis(200), Duration::f
 /// The longest that a message is assumed to be in flight.
 const MAX_MESSAGE_DELAY: Duration = Duration::from_secs(10);
 
-/// The kind of news, the realm that it came from, and the realm that it is about. News is sent in this order, so a link
-/// is announced before the routes over it.
-pub type Topic = (u8, RealmId, RealmId);
-
-pub fn topic(from: RealmId, update: &UpdateItem) -> Topic {
-    match update {
-        UpdateItem::Forwarder { .. } => (0, from, from),
-        UpdateItem::Certificate { certificate } => (1, from, certificate.signer()),
-        UpdateItem::Route { destination, .. } => (2, from, *destination),
-        UpdateItem::Revocation { revocation } => (3, from, RealmId(revocation.digest())),
-    }
-}
-
 pub struct Feed {
     /// This end's session ID: the time at which it last discarded all state from the peer.
     session: u64,
     peer_session: Option<u64>,
     /// When the peer's current session was first seen.
     peer_session_since: UnixTime,
-    queued: BTreeMap<Topic, UpdateItem>,
+    pub backlog: Backlog,
     /// The update that has yet to be acknowledged.
     unacknowledged: Option<Vec<(RealmId, UpdateItem)>>,
     number: u64,
@@ -60,7 +46,7 @@ impl Feed {
             session: now.0,
             peer_session: None,
             peer_session_since: now,
-            queued: BTreeMap::new(),
+            backlog: Backlog::default(),
             unacknowledged: Some(Vec::new()),
             number: now.0,
             peer_number: 0,
@@ -74,25 +60,7 @@ impl Feed {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.queued.is_empty() && self.unacknowledged.is_none()
-    }
-
-    pub fn backlog(&self) -> usize {
-        self.queued.len()
-    }
-
-    pub fn enqueue(&mut self, from: RealmId, update: UpdateItem) {
-        self.queued.insert(topic(from, &update), update);
-    }
-
-    /// Drops queued news that came from a neighbour whose link has gone.
-    pub fn forget(&mut self, neighbor: RealmId) {
-        self.queued.retain(|(_, from, _), _| *from != neighbor);
-    }
-
-    /// Drops the queued certificates of the realms that are no longer in the map.
-    pub fn forget_certificates(&mut self, is_gone: impl Fn(RealmId) -> bool) {
-        self.queued.retain(|(.., realm), update| !matches!(update, UpdateItem::Certificate { .. }) || !is_gone(*realm));
+        self.backlog.count() == 0 && self.unacknowledged.is_none()
     }
 
     /// Compares a message's session ID with the peer's known one, and adopts it if it is new.
@@ -106,6 +74,7 @@ impl Feed {
             _ => {
                 (self.peer_session, self.peer_number, self.peer_session_since) = (Some(session), 0, now);
                 (self.last_sent, self.backoff) = (None, TIMEOUT);
+                self.backlog.restart(self.unacknowledged.as_deref().unwrap_or_default());
                 SessionState::Fresh
             }
         }
@@ -126,16 +95,8 @@ impl Feed {
 
     /// The update to send now, if any.
     pub fn poll(&mut self, now: UnixTime) -> Option<Body> {
-        if self.unacknowledged.is_none() && !self.queued.is_empty() {
-            let (mut update, mut len) = (Vec::new(), 0);
-            while let Some(entry) = self.queued.first_entry() {
-                len += entry.get().to_bytes().len();
-                if len > UPDATE_LEN && !update.is_empty() {
-                    break;
-                }
-                update.push((entry.key().1, entry.remove()));
-            }
-            (self.unacknowledged, self.number) = (Some(update), self.number + 1);
+        if self.unacknowledged.is_none() && self.backlog.count() > 0 {
+            (self.unacknowledged, self.number) = (Some(self.backlog.take(UPDATE_LEN)), self.number + 1);
         }
         let update = self.unacknowledged.as_ref()?;
         match self.last_sent {

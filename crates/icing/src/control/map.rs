@@ -158,6 +158,8 @@ impl Map {
                 }
             }
         }
+        // Made-up realms have no names, and so go last.
+        sends.sort_by_cached_key(|(_, it)| (directory.identity(it.signer()).is_none(), it.signer()));
         sends
     }
 

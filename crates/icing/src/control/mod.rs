@@ -1,6 +1,7 @@
 //! ICING's control plane as state machines. They are given the time and their messages, and open no socket.
 
 pub mod advert;
+mod backlog;
 pub mod binding;
 pub mod certificate;
 pub mod datagram;

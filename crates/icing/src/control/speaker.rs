@@ -12,10 +12,11 @@ use waybill_wire::port::PortId;
 use waybill_wire::time::{Expiry, UnixTime};
 
 use super::advert::{Advert, Origin};
+use super::backlog::{Topic, topic};
 use super::binding::{Profile, Trust};
 use super::certificate::{Cert, Certificate, MAX_LINKS, Validity};
 use super::directory::Directory;
-use super::feed::{Feed, SessionState, Topic, topic};
+use super::feed::{Feed, SessionState};
 use super::issuer::{Issuer, LIFETIME};
 use super::map::Map;
 use super::message::{Body, UpdateItem};
@@ -28,8 +29,6 @@ use crate::relationship::Relationship;
 
 /// Limits how often a flapping link causes a new certificate.
 const MIN_ISSUE_INTERVAL: Duration = Duration::from_millis(100);
-/// The queue limits for a neighbour and for a sibling. A sibling is sent the updates of every neighbour.
-const MAX_BACKLOG: [usize; 2] = [1 << 14, 1 << 19];
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -126,9 +125,8 @@ impl Speaker {
         self.links.contains_key(&neighbor)
     }
 
-    /// Sets the peers that have a working link. A peer whose backlog is over the limit gets a new session.
+    /// Sets the peers that have a working link.
     pub fn set_peers(&mut self, peers: &BTreeSet<Peer>, now: UnixTime) {
-        self.feeds.retain(|peer, feed| feed.backlog() <= MAX_BACKLOG[usize::from(matches!(peer, Peer::Sibling(_)))]);
         if !self.feeds.keys().eq(peers) {
             self.feeds.retain(|peer, _| peers.contains(peer));
             self.siblings.retain(|port, _| peers.contains(&Peer::Sibling(*port)));
@@ -186,7 +184,7 @@ impl Speaker {
             self.must_issue |= had_identity && self.directory.identity(own).is_none();
             self.revision += 1;
             for feed in self.feeds.values_mut() {
-                feed.enqueue(own, UpdateItem::Revocation { revocation: Arc::clone(revocation) });
+                feed.backlog.push(own, UpdateItem::Revocation { revocation: Arc::clone(revocation) });
             }
         }
         Ok(is_new)
@@ -195,14 +193,14 @@ impl Speaker {
     fn handle_new_session(&mut self, peer: Peer) {
         if let Some(feed) = self.feeds.get_mut(&peer) {
             for revocation in self.directory.revocations.iter().cloned() {
-                feed.enqueue(self.issuer.own(), UpdateItem::Revocation { revocation });
+                feed.backlog.push(self.issuer.own(), UpdateItem::Revocation { revocation });
             }
         }
         if let (Peer::Sibling(port), Some(feed)) = (peer, self.feeds.get_mut(&peer)) {
             self.siblings.remove(&port);
             let ForwarderState { links, serves } = self.own_state.clone();
-            feed.enqueue(self.issuer.own(), UpdateItem::Forwarder { links, serves });
-            self.neighbor_updates.iter().for_each(|((_, from, _), update)| feed.enqueue(*from, update.clone()));
+            feed.backlog.push(self.issuer.own(), UpdateItem::Forwarder { links, serves });
+            self.neighbor_updates.iter().for_each(|((_, from, _), update)| feed.backlog.push(*from, update.clone()));
         }
         self.update_links();
     }
@@ -228,11 +226,8 @@ impl Speaker {
                 let is_new =
                     self.map.handle_message(from, certificate, &self.issuer.terms, &mut self.directory, now)?;
                 self.revision += u64::from(is_new);
-                // Otherwise a flood of made-up realms would overrun the backlogs, and end honest neighbours' sessions.
                 if self.map.count() < count_before {
-                    self.feeds
-                        .values_mut()
-                        .for_each(|feed| feed.forget_certificates(|realm| self.map.get(realm).is_none()));
+                    self.forget_evicted_certificates();
                 }
             }
             (UpdateItem::Route { destination, advert }, _) if has_vectors => {
@@ -256,6 +251,12 @@ impl Speaker {
         }
         self.relay_to_siblings(peer, from, update);
         Ok(())
+    }
+
+    fn forget_evicted_certificates(&mut self) {
+        for feed in self.feeds.values_mut() {
+            feed.backlog.forget_certificates(|realm| self.map.get(realm).is_none());
+        }
     }
 
     fn compare_relationships(&mut self, certificate: &Cert) {
@@ -290,7 +291,7 @@ impl Speaker {
 
     fn send_to_siblings(&mut self, from: RealmId, update: &UpdateItem) {
         for (_, feed) in self.feeds.range_mut(Peer::Sibling(PortId::LOCAL)..) {
-            feed.enqueue(from, update.clone());
+            feed.backlog.push(from, update.clone());
         }
     }
 
@@ -312,7 +313,7 @@ impl Speaker {
         for (&gone, _) in old.iter().filter(|(realm, session)| self.links.get(realm) != Some(session)) {
             self.vectors.disconnect(gone);
             self.neighbor_updates.retain(|(_, from, _), _| *from != gone);
-            self.feeds.values_mut().for_each(|feed| feed.forget(gone));
+            self.feeds.values_mut().for_each(|feed| feed.backlog.forget(gone));
         }
         for (&added, _) in self.links.iter().filter(|(realm, session)| old.get(realm) != Some(session)) {
             self.vectors.table.connect(added);
@@ -330,12 +331,10 @@ impl Speaker {
             let had_identity = self.directory.identity(self.issuer.own()).is_some();
             self.directory.expire(now);
             self.must_issue |= had_identity && self.directory.identity(self.issuer.own()).is_none();
-            self.revision += u64::from(self.map.expire(now) | self.vectors.expire(now));
-            self.neighbor_updates.retain(|(_, from, realm), update| match update {
-                UpdateItem::Certificate { .. } => self.map.get(*realm).is_some(),
-                UpdateItem::Route { .. } => self.vectors.has(*from, *realm),
-                UpdateItem::Forwarder { .. } | UpdateItem::Revocation { .. } => true,
-            });
+            let has_lost_certificates = self.map.expire(now);
+            has_lost_certificates.then(|| self.forget_evicted_certificates());
+            self.revision += u64::from(has_lost_certificates | self.vectors.expire(now));
+            self.forget_evicted_news();
         }
         if now.distance(self.last_issue) >= if self.must_issue { MIN_ISSUE_INTERVAL } else { LIFETIME / 3 } {
             self.issue(now);
@@ -346,9 +345,23 @@ impl Speaker {
         for (to, update) in
             certificates.map(|(to, certificate)| (to, UpdateItem::Certificate { certificate })).chain(routes)
         {
-            self.feeds.entry(Peer::Neighbor(to)).and_modify(|feed| feed.enqueue(own, update));
+            self.feeds.entry(Peer::Neighbor(to)).and_modify(|feed| feed.backlog.push(own, update));
         }
         self.feeds.iter_mut().filter_map(|(peer, feed)| Some((*peer, feed.poll(now)?))).collect()
+    }
+
+    /// Siblings are told of the routes that have expired or been evicted, so that their backlogs let go of those too.
+    fn forget_evicted_news(&mut self) {
+        let mut lost_routes = Vec::new();
+        self.neighbor_updates.retain(|&(_, from, realm), update| match update {
+            UpdateItem::Certificate { .. } => self.map.get(realm).is_some(),
+            UpdateItem::Route { .. } if !self.vectors.has(from, realm) => {
+                lost_routes.push((from, UpdateItem::Route { destination: realm, advert: None }));
+                false
+            }
+            _ => true,
+        });
+        lost_routes.iter().for_each(|(from, withdrawal)| self.send_to_siblings(*from, withdrawal));
     }
 
     fn issue(&mut self, now: UnixTime) {

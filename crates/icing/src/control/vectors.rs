@@ -170,7 +170,10 @@ impl Vectors {
             (to, UpdateItem::Route { destination, advert })
         };
         let mut updates = self.false_routes.poll_withdrawals(issuer);
-        updates.extend(self.table.decide(&*issuer.terms).into_iter().filter(|it| direct.contains(&it.to)).map(sign));
+        // The nearest go first, since made-up realms lie beyond whoever made them.
+        let mut announcements = self.table.decide(&*issuer.terms);
+        announcements.sort_by_key(|it| it.route.as_ref().map(|route| route.path.len()));
+        updates.extend(announcements.into_iter().filter(|it| direct.contains(&it.to)).map(sign));
         updates.extend(self.false_routes.poll_adverts(issuer, &self.table, direct));
         updates
     }

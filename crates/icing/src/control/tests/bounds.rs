@@ -224,7 +224,7 @@ fn adverts_that_have_run_out_are_not_kept_for_siblings() {
         speaker.poll(now);
         speaker.set_peers(&[Peer::Neighbor(id(1)), sibling].into(), now);
         speaker.handle_message(sibling, update(Vec::new()), now).unwrap();
-        speaker.feeds[&sibling].backlog()
+        speaker.feeds[&sibling].backlog.count()
     };
     // It is told of this forwarder's links too.
     assert_eq!([(1, now), (2, now + LIFETIME)].map(told_to_a_newcomer), [1 + 5, 1]);
@@ -245,4 +245,30 @@ fn the_bytes_of_one_neighbours_adverts() {
     };
     assert_eq!(crowd.iter().map(count_after).max(), Some((32 << 20) / len.next_multiple_of(8 << 10)));
     assert!(vectors.expire(START + 2 * LIFETIME) && vectors.count() == 0);
+}
+
+#[test]
+fn peers_that_acknowledge_nothing_are_owed_nothing_that_has_run_out() {
+    for style in [Style::Sirp, Style::Bgp] {
+        let mut network = Network::new(3, style, &[(0, 1, Mutual), (0, 2, Mutual)]);
+        let (now, speaker) = (network.converge().now, &mut network.speakers[0]);
+        let peers = [Peer::Neighbor(id(2)), Peer::Sibling(waybill_wire::port::PortId::from_index(1))];
+        speaker.set_peers(&peers.into_iter().chain([Peer::Neighbor(id(1))]).collect(), now);
+        let news = |signer: &Signer| {
+            let origin = Arc::new(signer.sign(Origin { validity: VALIDITY, profile: Profile::default() }));
+            let advert =
+                Advert { origin, steps: Vec::new() }.extended(signer, id(1), ASK).extended(&SIGNERS[1], id(0), ASK);
+            let route = UpdateItem::Route { destination: signer.realm(), advert: Some(Arc::new(advert)) };
+            (
+                id(1),
+                if style == Style::Bgp { route } else { UpdateItem::Certificate { certificate: certificate(signer) } },
+            )
+        };
+        let update = Body::Update { session: u64::MAX, number: 1, update: crowd(200).iter().map(news).collect() };
+        speaker.handle_message(Peer::Neighbor(id(1)), update, now).unwrap();
+        let mut backlogs_at = |now| (speaker.poll(now), peers.map(|peer| speaker.feeds[&peer].backlog.count())).1;
+        assert!(backlogs_at(now).iter().all(|count| *count > 150), "{style:?}");
+        // All that is left is to withdraw the first update's routes.
+        assert!(backlogs_at(now + LIFETIME).iter().all(|count| *count < 20), "{style:?}");
+    }
 }

@@ -126,27 +126,6 @@ fn a_forgery_is_refused_even_if_it_is_older_than_what_is_known() {
 }
 
 #[test]
-fn a_neighbour_or_a_sibling_that_is_too_far_behind_starts_afresh() {
-    let (mut network, peer) = (Network::new(3, Style::Bgp, &ring(3)), Peer::Neighbor(id(1)));
-    let (now, speaker) = (network.converge().now, &mut network.speakers[0]);
-    let sibling = Peer::Sibling(waybill_wire::port::PortId::from_index(1));
-    let peers = speaker.feeds.keys().copied().chain([sibling]).collect();
-    for (peer, most) in [(peer, 16_384), (sibling, 524_288)] {
-        let mut backlog_after = |numbers: std::ops::Range<u64>| {
-            speaker.set_peers(&peers, now + STEP);
-            let feed = speaker.feeds.get_mut(&peer).unwrap();
-            for destination in numbers.map(|number| RealmId([number.to_be_bytes(); 4].concat().try_into().unwrap())) {
-                feed.enqueue(id(0), UpdateItem::Route { destination, advert: None });
-            }
-            speaker.set_peers(&peers, now + STEP);
-            speaker.feeds[&peer].backlog() as u64
-        };
-        assert!(backlog_after(0..most - 1) >= most - 1 && backlog_after(most..most + 2) < 10);
-    }
-    assert_eq!([network.converge().paths(1, 0)[0].clone(), network.paths(0, 1)[0].clone()], [[0], [1]]);
-}
-
-#[test]
 fn a_realm_that_withdraws_transit_is_routed_around_and_still_reached() {
     for style in [Style::Sirp, Style::Bgp] {
         let mut network = Network::new(5, style, &ring(5));
