@@ -48,6 +48,17 @@ def start_script(repository: Path, setup: str) -> str:
         exec /lib/systemd/systemd --unit=multi-user.target"""
 
 
+def refuses_a_reload_past_its_memory(guest: Guest, pid: str) -> None:
+    file = "/etc/waybill/waybill.toml"
+    used = int(guest.run("cat /sys/fs/cgroup/system.slice/waybill.service/memory.current"))
+    guest.run(f"""systemctl set-property --runtime waybill MemoryMax={used + (20 << 20)}; cp {file} /run/small.toml
+        (printf 'a = ['; yes '[1],' | head -n 300000; echo ']'; cat /run/small.toml) > {file}""")
+    status, text = guest.attempt("waybill reload --socket /run/waybill/control")
+    check(status != 0 and "MemoryMax" in text, f"a reload past MemoryMax: {text}")
+    guest.run(f"cat /run/small.toml > {file}; systemctl reload waybill")
+    check(guest.run("systemctl show --value -p MainPID waybill") == pid, "it has been started again")
+
+
 def holds_from_boot(guest: Guest) -> str:
     guest.wait_for("systemctl is-active waybill")
     before = guest.run("cat /run/before")
@@ -59,13 +70,14 @@ def holds_from_boot(guest: Guest) -> str:
     pid = guest.run("systemctl show --value -p MainPID waybill")
     state = guest.run(f"cat /proc/{pid}/status /proc/{pid}/limits")
     check("Seccomp:\t2" in state and "NoNewPrivs:\t1" in state and "Uid:\t0" not in state, state)
+    refuses_a_reload_past_its_memory(guest, pid)
     guest.run("systemctl reload waybill; systemctl kill --signal KILL waybill")
     wait_until("it restarts", lambda: guest.run("systemctl show --value -p MainPID waybill") not in (pid, "0"))
     guest.wait_for("ping -q -c 1 -W 1 10.2.0.1")
     guest.run("systemctl stop waybill; ping -q -c 1 -w 60 192.0.2.2")
     status, text = guest.attempt("ip route get 10.2.0.1")
     check(status != 0, f"with the service stopped: {text}")
-    return "the guard at boot, sealed traffic, a reload, a restart and a stop"
+    return "the guard at boot, sealed traffic, reloads under MemoryMax, a restart and a stop"
 
 
 def has_zero_copy_in_its_sandbox(guest: Guest) -> str:

@@ -3,12 +3,12 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
-use waybill_config::pipeline::MAX_WORKERS;
 use waybill_linux::descriptors;
 
 use super::{REFUSED, memory_cap};
 use crate::daemon;
 use crate::daemon::log::{self, LogFormat};
+use crate::daemon::memory_trial::Trial;
 
 /// Run the router, until SIGTERM or Ctrl-C. SIGHUP reloads its configuration
 #[derive(clap::Args)]
@@ -26,9 +26,9 @@ pub struct Args {
     /// The least that is worth a line
     #[arg(long, value_name = "LEVEL", env = "WAYBILL_LOG_LEVEL", default_value = "info", ignore_case = true)]
     log_level: Level,
-    /// For the daemon itself, to see if a reload fits in this many bytes with this many workers
-    #[arg(long, hide = true, num_args = 2)]
-    trial: Vec<u64>,
+    /// For the daemon itself, to see if a reload fits in memory
+    #[arg(long, hide = true, value_parser = |text: &str| serde_json::from_str::<Trial>(text))]
+    trial: Option<Trial>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -40,8 +40,8 @@ enum Level {
 
 impl Args {
     pub fn run(self) -> Result<u8> {
-        if let [room, workers] = self.trial[..] {
-            return daemon::memory_trial::run(&self.config, room, (workers as usize).clamp(1, MAX_WORKERS));
+        if let Some(trial) = self.trial {
+            return trial.run(&self.config);
         }
         let level = match self.log_level {
             Level::Info => LevelFilter::INFO,

@@ -7,15 +7,11 @@ use waybill_config::port::PortConfig;
 use waybill_config::router::RouterConfig;
 use waybill_dataplane::router::Router;
 use waybill_linux::backend::{OpenRequest, Opened, existing_link, privileges_mend};
-use waybill_linux::memory_limits;
 use waybill_linux::netlink::Netlink;
 use waybill_linux::port_filter::PortFilter;
 use waybill_linux::udp::Sockets;
 
 use super::memory::Memory;
-
-/// Its buffers, and enough besides for the rest of a reload. An allocation that failed would end the daemon.
-const MEMORY_FOR_A_PORT: u64 = 8 << 20;
 
 pub fn port(
     port: &PortConfig,
@@ -24,8 +20,6 @@ pub fn port(
     netlink: &mut Netlink,
     sockets: &mut Sockets,
 ) -> Result<Opened> {
-    let left = memory_limits::ensure_left(MEMORY_FOR_A_PORT);
-    left.map_err(|_| anyhow!("port {:?}: out of memory; raise the limit (`ulimit -d` or `ulimit -v`)", port.name))?;
     (port.backend.open)(&mut OpenRequest {
         id: port.id,
         name: &port.name,

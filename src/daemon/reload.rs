@@ -39,9 +39,8 @@ impl Daemon {
     }
 
     fn reload_file(&mut self) -> Result<Vec<String>> {
-        memory_trial::room(&self.launch.config)?;
-        let (source, running) = (Source::read(&self.launch.config)?, &*self.ports.router().config);
-        memory_trial::ensure_fit(&source, running.pipeline.workers)?;
+        let (source, running) = (memory_trial::read(&self.launch.config)?, &*self.ports.router().config);
+        memory_trial::ensure_fit(&source, running)?;
         let installation = Network::reread(self.network.as_ref(), &source)?;
         let config = match &self.network {
             Some(network) => parse_if_it_fits(&network.source(installation.as_ref(), false)?, running)?,
@@ -154,7 +153,7 @@ impl Daemon {
 }
 
 fn parse_if_it_fits(source: &Source, running: &RouterConfig) -> Result<RouterConfig> {
-    memory_trial::ensure_fit(source, running.pipeline.workers)?;
+    memory_trial::ensure_fit(source, running)?;
     Ok(RouterConfig::parse(source, Some(running))?)
 }
 

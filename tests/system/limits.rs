@@ -239,26 +239,31 @@ fn a_reload_that_would_pass_a_memory_cap_is_refused() {
     let (pid, small) = (R1.lab("pid"), std::fs::read_to_string(R1.lab("config")).unwrap());
     let signature = |n| format!("alert tcp any any -> any any (msg:\"m\"; content:\"{n:060}\"; sid:{n};)\n");
     std::fs::write(R1.file("many.rules"), (1..100_000).map(signature).collect::<String>()).unwrap();
+    let prefixes: String =
+        (0..45_000).map(|n| format!("'11.{}.{}.{}', ", n >> 15, (n >> 7) & 255, n % 128 * 2)).collect();
     let large = [
-        // Parsing it, a file that it names, and the workers' tables.
+        // Parsing it, a file that it names, the workers' tables, and the guard's.
         format!("a = [{}]\n{small}", "[1],".repeat(500_000)),
         format!("{small}\n[[function]]\nname = 'ids'\nkind = 'ids'\nrules = ['many.rules']\n"),
         format!("{small}\n[rbf]\ncertifiers = ['58{}']\nverified_cache = 4194304\n", "66".repeat(31)),
+        small.replacen("to = [\"10.77.0.2", &format!("to = [{prefixes}\"10.77.0.2"), 1),
     ];
     for (limit, field) in [("data", "VmData"), ("as", "VmSize")] {
         let used: u64 = shell::ok(&format!("awk '/{field}/ {{ print $2 }}' /proc/{pid}/status")).parse().unwrap();
         shell::ok(&format!("prlimit --pid {pid} --{limit}={}:", (used << 10) + (56 << 20)));
         for text in &large {
             R1.edit(|_| text.clone());
-            let words = ["the old configuration stays", "waybill.toml", "left under the limit on memory", "MemoryMax"];
+            let words = ["the old configuration stays", "waybill.toml", "that can be spared", "ulimit -d"];
             shell::refused(&R1.exec("waybill reload"), 1, &words);
             R1.ping(R2.addresses()[0]);
         }
         R1.reload(|_| small.clone());
         shell::ok(&format!("prlimit --pid {pid} --{limit}=unlimited:"));
     }
-    // Only the cap was in the way.
+    // Only the cap was in the way. Tables that the daemon has already need no more room.
     R1.reload(|_| large[2].clone());
+    cap_memory(R1);
+    R1.ok("waybill reload");
 }
 
 fn cap_memory(node: Node) {

@@ -4,6 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::collections::TryReserveError;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::memory_limits::{self, Usage};
 
@@ -16,7 +17,7 @@ pub struct ExitReport {
 
 static EXIT_REPORT: OnceLock<ExitReport> = OnceLock::new();
 /// A limit on the process's data that the kernel does not know of.
-static DATA_LIMIT: OnceLock<u64> = OnceLock::new();
+static DATA_LIMIT: AtomicU64 = AtomicU64::new(u64::MAX);
 /// A thread looks at the limits each time that it has allocated this much.
 const CHECK_INTERVAL: usize = 256 << 10;
 /// How long a full pipe may hold up the exit. A daemon must not go on forwarding with one thread stuck.
@@ -35,9 +36,9 @@ pub fn exit_on_failure(report: ExitReport) {
     let _ = EXIT_REPORT.set(report);
 }
 
-/// From now on, it is also a failure to have mapped more data than this. Only the first call counts.
+/// From now on, it is also a failure to have mapped more data than this.
 pub fn limit_data(bytes: u64) {
-    let _ = DATA_LIMIT.set(bytes);
+    DATA_LIMIT.store(bytes, Ordering::Relaxed);
 }
 
 /// [`Vec::try_reserve_exact`], which returns its error even after [`exit_on_failure`].
@@ -89,8 +90,8 @@ fn checked(block: *mut u8, added: usize) -> *mut u8 {
 
 #[cold]
 fn is_at_limit() -> bool {
-    let is_passed = |limit: &u64| Usage::read().is_some_and(|usage| usage.data > *limit);
-    memory_limits::left_under_ulimit() == Some(0) || DATA_LIMIT.get().is_some_and(is_passed)
+    let limit = DATA_LIMIT.load(Ordering::Relaxed);
+    memory_limits::left_under_ulimit() == Some(0) || limit < u64::MAX && Usage::read().is_some_and(|it| it.data > limit)
 }
 
 /// It bypasses the standard streams, which allocate, and which this thread may be in the middle of writing to.

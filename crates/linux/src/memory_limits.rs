@@ -14,7 +14,8 @@ const MARGIN: u64 = 4 << 20;
 /// The bytes that this process has mapped, as its limits count them.
 #[derive(Clone, Copy)]
 pub struct Usage {
-    pub address_space: u64,
+    address_space: u64,
+    pub resident: u64,
     pub data: u64,
 }
 
@@ -25,7 +26,11 @@ impl Usage {
         let len = File::open("/proc/self/statm").ok()?.read(&mut line).ok()?;
         let page = sysconf(SysconfVar::PAGE_SIZE).ok()?? as u64;
         let mut fields = std::str::from_utf8(&line[..len]).ok()?.split(' ').map(|it| it.parse::<u64>().ok());
-        Some(Self { address_space: fields.next()?? * page, data: fields.nth(4)?? * page })
+        Some(Self {
+            address_space: fields.next()?? * page,
+            resident: fields.next()?? * page,
+            data: fields.nth(3)?? * page,
+        })
     }
 }
 
@@ -34,21 +39,20 @@ fn soft_limit(resource: Resource) -> Option<u64> {
 }
 
 /// The bytes that are left under `ulimit`, or `None` if it sets no limit. It allocates nothing.
-pub(crate) fn left_under_ulimit() -> Option<u64> {
+pub fn left_under_ulimit() -> Option<u64> {
     let [address_space, data] = [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(soft_limit);
     let usage = address_space.or(data).and_then(|_| Usage::read())?;
     let limits = [(address_space, usage.address_space), (data, usage.data)];
     limits.into_iter().filter_map(|(limit, used)| Some(limit?.saturating_sub(used + MARGIN))).min()
 }
 
-/// The bytes that are left under the nearest limit, or `None` if there is none.
-pub fn left() -> Option<u64> {
-    let membership = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    left_under_ulimit().into_iter().chain(left_in_cgroup(Path::new("/sys/fs/cgroup"), &membership)).min()
+/// The bytes that are left in its cgroup, of version 2, or `None` if that has no limit.
+pub fn left_in_cgroup() -> Option<u64> {
+    left_in_hierarchy(Path::new("/sys/fs/cgroup"), &std::fs::read_to_string("/proc/self/cgroup").ok()?)
 }
 
-/// Under version 2 of cgroups. Cached files count as free, since the kernel evicts those before it kills.
-fn left_in_cgroup(root: &Path, membership: &str) -> Option<u64> {
+/// Cached files count as free, since the kernel evicts those before it kills.
+fn left_in_hierarchy(root: &Path, membership: &str) -> Option<u64> {
     let own = root.join(membership.lines().find_map(|line| line.strip_prefix("0::/"))?);
     let left_in = |group: &Path| {
         let read = |name| std::fs::read_to_string(group.join(name)).ok();
@@ -98,9 +102,9 @@ mod tests {
                 std::fs::write(group.join(format!("memory.{name}")), text).unwrap();
             }
         }
-        let left = ["0::/a/b/c\n", "4:memory:/a\n0::/d\n", ""].map(|it| left_in_cgroup(root.path(), it));
+        let left = ["0::/a/b/c\n", "4:memory:/a\n0::/d\n", ""].map(|it| left_in_hierarchy(root.path(), it));
         assert_eq!(left, [Some(150), None, None]);
         // In a container, the limit is on the root.
-        assert_eq!(left_in_cgroup(&root.path().join("a/b/c"), "0::/\n"), Some(450));
+        assert_eq!(left_in_hierarchy(&root.path().join("a/b/c"), "0::/\n"), Some(450));
     }
 }

@@ -15,6 +15,7 @@ use waybill_linux::xdp;
 use waybill_wire::port::{PortId, PortSet};
 
 use super::Ports;
+use crate::daemon::memory_trial;
 use crate::daemon::{gateway, open};
 
 /// A change that can still be called off.
@@ -68,6 +69,7 @@ impl Ports {
         for port in &new.ports {
             let name = format!("port {:?}", port.name);
             if !stays_open(port.id, &old, new) && !old.ports.iter().any(|other| other.clashes_with(port)) {
+                memory_trial::ensure_room_for_port(&port.name)?;
                 let outcome = open::filter(port, new, &mut self.netlink).and_then(|filter| {
                     let ends = open::port(port, &router, &mut self.memory, &mut self.netlink, &mut self.peers.sockets)?;
                     Ok((port.id, ends, filter))
