@@ -51,12 +51,13 @@ def start_script(repository: Path, setup: str) -> str:
 def refuses_a_reload_past_its_memory(guest: Guest, pid: str) -> None:
     file = "/etc/waybill/waybill.toml"
     used = int(guest.run("cat /sys/fs/cgroup/system.slice/waybill.service/memory.current"))
-    guest.run(f"""systemctl set-property --runtime waybill MemoryMax={used + (20 << 20)}; cp {file} /run/small.toml
+    guest.run(f"""systemctl set-property --runtime waybill MemoryMax={used + (28 << 20)}; cp {file} /run/small.toml
         (printf 'a = ['; yes '[1],' | head -n 300000; echo ']'; cat /run/small.toml) > {file}""")
     status, text = guest.attempt("waybill reload --socket /run/waybill/control")
     check(status != 0 and "MemoryMax" in text, f"a reload past MemoryMax: {text}")
     guest.run(f"cat /run/small.toml > {file}; systemctl reload waybill")
     check(guest.run("systemctl show --value -p MainPID waybill") == pid, "it has been started again")
+    guest.run("systemctl set-property --runtime waybill MemoryMax=infinity")
 
 
 def holds_from_boot(guest: Guest) -> str:
@@ -87,7 +88,10 @@ def has_zero_copy_in_its_sandbox(guest: Guest) -> str:
     guest.run("""systemctl stop waybill; waybill guard down; ip address flush dev wire; rm -rf /etc/waybill/* /var/lib/waybill/*
         cp /run/lab/r1/realm.* /run/lab/r2/transit.vnode /etc/waybill
         sed 's/^interface = .*/interface = "wire"/; s,[.][.]/r2/,,' /run/lab/r1/waybill.toml > /etc/waybill/waybill.toml
-        chown waybill /etc/waybill/*; systemctl start waybill""")
+        chown waybill /etc/waybill/*; systemctl set-property --runtime waybill MemoryMax=24M
+        systemctl start --no-block waybill""")
+    guest.wait_for("journalctl -u waybill | grep 'AF_PACKET.*MemoryMax'")
+    guest.run("systemctl set-property --runtime waybill MemoryMax=infinity; systemctl restart waybill")
     guest.wait_for(LONG_PING)
     guest.wait_for("journalctl -u waybill | grep 'native XDP, zero-copy'")
     return "AF_XDP, native XDP, zero-copy"

@@ -10,7 +10,7 @@ use waybill_config::router::RouterConfig;
 use waybill_linux::backend::{Attachment, DEFAULT_MTU, MTU_RANGE, ReservedFrames};
 use waybill_linux::frames::Arena;
 use waybill_linux::netlink::{Link, Netlink};
-use waybill_linux::xdp;
+use waybill_linux::{memory_limits, xdp};
 
 /// One more AF_XDP port can live on the frames for the workers' queues, which are never all full at once.
 const FOR_ONE_MORE_PORT: usize = 3072;
@@ -21,12 +21,14 @@ struct SizedArena {
     arena: Arc<Arena>,
     for_xdp: usize,
     reserved: Arc<AtomicUsize>,
+    /// The first AF_XDP socket makes all of it resident.
+    is_resident: bool,
 }
 
 impl SizedArena {
     fn new(arena: Arc<Arena>, for_xdp: usize) -> Self {
         let for_xdp = if arena.mtu() <= xdp::MAX_MTU { for_xdp + FOR_ONE_MORE_PORT } else { 0 };
-        Self { arena, for_xdp, reserved: Arc::default() }
+        Self { arena, for_xdp, reserved: Arc::default(), is_resident: false }
     }
 
     fn spare(&self) -> usize {
@@ -69,17 +71,23 @@ impl Memory {
     /// The earliest arena that will do is the likeliest to be other ports' too, which saves a copy.
     pub fn reserve(&mut self, config: &RouterConfig, mtu: usize, frames: usize) -> io::Result<ReservedFrames> {
         let region = match self.0.iter().position(|region| region.arena.mtu() >= mtu && region.spare() >= frames) {
-            Some(place) => &self.0[place],
+            Some(place) => &mut self.0[place],
             None => self.grow(config, mtu, frames.max(self.0.iter().map(|region| region.for_xdp).sum()))?,
         };
+        if !region.is_resident && memory_limits::left_in_cgroup().is_some_and(|left| left < region.arena.bytes() as u64)
+        {
+            return Err(io::Error::other("the cgroup's limit on memory, such as the unit's MemoryMax, is too low"));
+        }
+        region.is_resident = true;
         region.reserved.fetch_add(frames, Ordering::Relaxed);
         Ok(ReservedFrames { arena: Arc::clone(&region.arena), frames, reserved: Arc::clone(&region.reserved) })
     }
 
-    fn grow(&mut self, config: &RouterConfig, mtu: usize, for_xdp: usize) -> io::Result<&SizedArena> {
+    fn grow(&mut self, config: &RouterConfig, mtu: usize, for_xdp: usize) -> io::Result<&mut SizedArena> {
         let arena = self.0[0].arena.append(mtu, waybill_dataplane::graph::frames_needed(config) + for_xdp)?;
+        let place = self.0.len();
         self.0.push(SizedArena::new(arena, for_xdp));
-        Ok(&self.0[self.0.len() - 1])
+        Ok(&mut self.0[place])
     }
 }
 

@@ -1,4 +1,4 @@
-//! The system's allocator, which can end the process with a message and an exit status where Rust would abort it.
+//! The system's allocator, which ends the process with a message and an exit status where Rust would abort it.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -16,6 +16,8 @@ pub struct ExitReport {
 }
 
 static EXIT_REPORT: OnceLock<ExitReport> = OnceLock::new();
+/// For a failure before there is a report, as while the arguments are parsed.
+const EARLY_MESSAGE: &str = "waybill: out of memory; raise the limit on memory (`ulimit -d` or `ulimit -v`)\n";
 /// A limit on the process's data that the kernel does not know of.
 static DATA_LIMIT: AtomicU64 = AtomicU64::new(u64::MAX);
 /// A thread looks at the limits each time that it has allocated this much.
@@ -29,8 +31,7 @@ thread_local! {
     static UNCHECKED_BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
-/// From now on, an allocation that fails, or leaves nothing under `ulimit`, ends the process with this report. Only the
-/// first call counts.
+/// Sets the report for an allocation that fails, or leaves nothing under `ulimit`. Only the first call counts.
 pub fn exit_on_failure(report: ExitReport) {
     memory_limits::conserve_address_space();
     let _ = EXIT_REPORT.set(report);
@@ -41,7 +42,7 @@ pub fn limit_data(bytes: u64) {
     DATA_LIMIT.store(bytes, Ordering::Relaxed);
 }
 
-/// [`Vec::try_reserve_exact`], which returns its error even after [`exit_on_failure`].
+/// [`Vec::try_reserve_exact`], which returns its error and does not end the process.
 pub fn try_reserve_exact<T>(vector: &mut Vec<T>, additional: usize) -> Result<(), TryReserveError> {
     IS_FALLIBLE.set(true);
     let outcome = vector.try_reserve_exact(additional);
@@ -97,7 +98,11 @@ fn is_at_limit() -> bool {
 /// It bypasses the standard streams, which allocate, and which this thread may be in the middle of writing to.
 #[cold]
 fn handle_failure() {
-    let Some(ExitReport { stdout, stderr, status }) = EXIT_REPORT.get().filter(|_| !IS_FALLIBLE.get()) else { return };
+    if IS_FALLIBLE.get() {
+        return;
+    }
+    let (stdout, stderr, status) =
+        EXIT_REPORT.get().map_or(("", EARLY_MESSAGE, 1), |it| (&it.stdout, &it.stderr, it.status));
     for (descriptor, text) in [(libc::STDERR_FILENO, stderr), (libc::STDOUT_FILENO, stdout)] {
         let mut stream = libc::pollfd { fd: descriptor, events: libc::POLLOUT, revents: 0 };
         // SAFETY: the pointer is to one `pollfd`, which outlives the call.
@@ -107,5 +112,5 @@ fn handle_failure() {
         }
     }
     // SAFETY: `_exit` has no preconditions, and runs no handler that could allocate.
-    unsafe { libc::_exit((*status).into()) }
+    unsafe { libc::_exit(status.into()) }
 }

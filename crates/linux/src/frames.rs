@@ -79,6 +79,10 @@ impl Arena {
         self.frame_len - XDP_HEADROOM - ethernet::HEADER_LEN
     }
 
+    pub const fn bytes(&self) -> usize {
+        self.frame_len * self.frames
+    }
+
     pub(super) const fn frame_len(&self) -> usize {
         self.frame_len
     }

@@ -15,6 +15,7 @@ const MARGIN: u64 = 4 << 20;
 #[derive(Clone, Copy)]
 pub struct Usage {
     address_space: u64,
+    /// Without the pages of files, such as the program's, which are shared.
     pub resident: u64,
     pub data: u64,
 }
