@@ -103,7 +103,7 @@ impl<'a> Analysis<'a> {
 
     /// The first entries of the policy. What they decide, no later one can change.
     fn first_few(&self) -> Vec<usize> {
-        self.reached.entries().iter().take(self.few).copied().collect()
+        self.reached.entries.iter().take(self.few).copied().collect()
     }
 
     /// `None` if some flow reaches an entry with this condition.
@@ -111,7 +111,7 @@ impl<'a> Analysis<'a> {
         if let Some(earlier) = self.reached.candidates(condition, self.few) {
             return self.why_unreached_after(&earlier, condition);
         }
-        let has_free_corner = corners(condition).any(|corner| {
+        let has_free_corner = corners(condition, &self.reached.fields).any(|corner| {
             let earlier = self.reached.candidates(&corner, self.few);
             earlier.is_some_and(|earlier| self.why_unreached_after(&earlier, &corner).is_none())
         });
@@ -135,7 +135,7 @@ impl<'a> Analysis<'a> {
     fn shared_limit(&mut self, condition: &Condition) -> Option<Flaw> {
         let last = match self.limits.candidates(condition, self.few) {
             Some(limits) => *limits.last()?,
-            None => *self.limits.entries().last()?,
+            None => *self.limits.entries.last()?,
         };
         let (entries, first_few) = (self.entries, self.first_few());
         let is_limit = |first: Option<usize>| first.is_some_and(|at| matches!(entries[at].action, Action::Limit(..)));
@@ -147,18 +147,17 @@ impl<'a> Analysis<'a> {
     }
 }
 
-/// The condition, with each field that it tests held at its lowest or its highest value, in every combination.
+/// The condition, with each field held at its lowest or its highest value, in every combination.
 ///
-/// An entry that widens an earlier one, or is shifted against it, has a corner that few others overlap.
-fn corners(condition: &Condition) -> impl Iterator<Item = Condition> {
-    let mut fields = BTreeSet::new();
-    condition.each_field(&mut |field| _ = fields.insert(field));
+/// An entry that widens an earlier one, is shifted against it or tests other fields has a corner that few others overlap.
+fn corners<'a>(condition: &'a Condition, fields: &BTreeSet<Field>) -> impl Iterator<Item = Condition> + use<'a> {
     let ends = |field: Field| {
         let ((low, high), range) = (overlaps::bounds(condition, field), field.range());
         (field, [low.max(*range.start()), high.min(*range.end())])
     };
-    let ends: Vec<_> =
-        fields.into_iter().map(ends).filter(|(_, [low, high])| low < high).take(MAX_CORNER_FIELDS).collect();
+    let (tested, others): (Vec<Field>, Vec<Field>) = fields.iter().partition(|field| condition.reads(**field));
+    let ends = tested.into_iter().chain(others).map(ends).filter(|(_, [low, high])| low < high);
+    let ends: Vec<_> = ends.take(MAX_CORNER_FIELDS).collect();
     (0..1_usize << ends.len()).map(move |choice| {
         let held = ends.iter().enumerate().map(|(bit, (field, ends))| (*field, ends[(choice >> bit) & 1]));
         Condition::All(
@@ -344,13 +343,14 @@ mod tests {
     fn comparisons_grow_with_the_entries_even_if_all_overlap() {
         let [source, destination] = [Field::SourcePort, Field::DestinationPort]
             .map(|field| move |low, high| Condition::Within(field, low..=high));
-        let shapes: [&dyn Fn(u128) -> Condition; 6] = [
+        let shapes: [&dyn Fn(u128) -> Condition; 7] = [
             &|n| destination(0, n),
             &|n| destination(0, 20_000 - n),
             &|n| destination(n, n + 20_000),
             &|n| Condition::Not(Box::new(destination(n, n))),
             &|n| Condition::All(vec![source(0, n), destination(n, 65_535)]),
             &|_| destination(80, 80),
+            &|n| if n % 2 == 0 { source(n, n) } else { destination(n, n) },
         ];
         for (number, shape) in shapes.into_iter().enumerate() {
             for are_limits in [false, true] {
@@ -363,6 +363,20 @@ mod tests {
                 assert!(comparisons(4000) < 11 * comparisons(400), "shape {number}, limits: {are_limits}");
             }
         }
+    }
+
+    #[test]
+    fn entries_are_found_whatever_the_number_of_combinations_of_fields() {
+        let fields = [FIELDS, [Field::SourcePort, Field::SourceAddress, Field::DestinationAddress]].concat();
+        let nth = |n: usize| {
+            let tested = fields.iter().enumerate().filter(|(bit, _)| (n >> bit) & 1 == 1);
+            Condition::All(tested.map(|(_, field)| Condition::Within(*field, 1..=1)).collect())
+        };
+        let entries: Vec<_> = (0..64).map(|n| entry(nth(n), false)).collect();
+        let mut overlaps = Overlaps::new(&entries);
+        entries.iter().enumerate().for_each(|(index, entry)| overlaps.push(index, &entry.condition));
+        let found = overlaps.candidates(&Condition::Within(fields[0], 2..=2), 64);
+        assert_eq!(found, Some((0..64).step_by(2).collect()));
     }
 
     #[test]

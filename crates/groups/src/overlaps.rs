@@ -8,6 +8,9 @@ use super::policy::{Condition, Field, PolicyEntry};
 type Bounds = (u128, u128);
 const UNBOUNDED: Bounds = (0, u128::MAX);
 
+/// Entries that bound any further combination of fields share one group.
+const MAX_GROUPS: usize = 16;
+
 /// Bounds on a field that hold wherever the condition does.
 pub fn bounds(condition: &Condition, field: Field) -> Bounds {
     let of = |part| bounds(part, field);
@@ -37,59 +40,77 @@ impl FieldIndex {
     }
 }
 
-pub struct Overlaps {
+/// Entries that bound the same fields. Apart from others, they do not crowd the index of a field that they leave open.
+#[derive(Default)]
+struct Group {
     fields: BTreeMap<Field, FieldIndex>,
-    /// In order.
     entries: Vec<usize>,
+}
+
+impl Group {
+    fn candidates(&self, wanted: &BTreeMap<Field, Bounds>, most: usize) -> Option<Vec<usize>> {
+        let search = |(field, index)| Some((FieldIndex::overlapping(index, *wanted.get(field)?), Vec::new()));
+        let mut searches: Vec<_> = self.fields.iter().filter_map(search).collect();
+        if searches.is_empty() {
+            return (self.entries.len() <= most).then(|| self.entries.clone());
+        }
+        // The fields take turns, so that the one with the fewest entries sets the cost.
+        for _ in 0..=most {
+            for (search, found) in &mut searches {
+                let Some(index) = search.next() else { return Some(std::mem::take(found)) };
+                found.push(index);
+            }
+        }
+        None
+    }
+}
+
+pub struct Overlaps {
+    /// All that the policy tests, but for statistics, of which there can be any number.
+    pub fields: BTreeSet<Field>,
+    groups: BTreeMap<Vec<Field>, Group>,
+    /// In order.
+    pub entries: Vec<usize>,
 }
 
 impl Overlaps {
     /// It is empty, and ready for these entries.
     pub fn new(entries: &[PolicyEntry]) -> Self {
-        let mut fields = BTreeMap::new();
-        // There is no limit to the kinds of statistic.
-        let mut add =
-            |field| fields.extend((!matches!(field, Field::Statistic(..))).then(|| (field, FieldIndex::default())));
+        let mut fields = BTreeSet::new();
+        let mut add = |field| fields.extend((!matches!(field, Field::Statistic(..))).then_some(field));
         entries.iter().for_each(|entry| entry.condition.each_field(&mut add));
-        Self { fields, entries: Vec::new() }
+        Self { fields, groups: BTreeMap::new(), entries: Vec::new() }
+    }
+
+    fn bounded_fields(&self, condition: &Condition) -> BTreeMap<Field, Bounds> {
+        self.fields.iter().map(|field| (*field, bounds(condition, *field))).filter(|(_, it)| *it != UNBOUNDED).collect()
     }
 
     pub fn push(&mut self, entry: usize, condition: &Condition) {
-        for (field, index) in &mut self.fields {
-            let (low, high) = bounds(condition, *field);
+        let mut fields: Vec<_> = self.bounded_fields(condition).into_keys().collect();
+        if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&fields) {
+            fields = self.fields.iter().copied().collect();
+        }
+        let group = self.groups.entry(fields.clone()).or_default();
+        for field in fields {
+            let (index, (low, high)) = (group.fields.entry(field).or_default(), bounds(condition, field));
             if let Some(width) = high.checked_sub(low) {
                 let rounded = u128::MAX.checked_shr(width.leading_zeros()).unwrap_or(0);
                 index.by_width.entry(rounded).or_default().insert((low, high, entry));
             }
         }
+        group.entries.push(entry);
         self.entries.push(entry);
-    }
-
-    pub fn entries(&self) -> &[usize] {
-        &self.entries
     }
 
     /// The indexes of at least those entries that match some flow which the condition does, in order.
     /// `None` if there are more than `most`.
     pub fn candidates(&self, condition: &Condition, most: usize) -> Option<Vec<usize>> {
-        let mut tested = BTreeSet::new();
-        condition.each_field(&mut |field| _ = tested.insert(field));
-        let searches = self.fields.iter().filter(|(field, _)| tested.contains(field));
-        let mut searches: Vec<_> =
-            searches.map(|(field, index)| (index.overlapping(bounds(condition, *field)), Vec::new())).collect();
-        // The fields take turns, so that the one with the fewest entries sets the cost.
-        if searches.is_empty() {
-            return (self.entries.len() <= most).then(|| self.entries.clone());
+        let (wanted, mut found) = (self.bounded_fields(condition), Vec::new());
+        for group in self.groups.values() {
+            found.extend(group.candidates(&wanted, most - found.len())?);
         }
-        for _ in 0..=most {
-            for (search, found) in &mut searches {
-                let Some(index) = search.next() else {
-                    found.sort_unstable();
-                    return Some(std::mem::take(found));
-                };
-                found.push(index);
-            }
-        }
-        None
+        found.sort_unstable();
+        Some(found)
     }
 }

@@ -27,11 +27,8 @@ impl Usage {
         let len = File::open("/proc/self/statm").ok()?.read(&mut line).ok()?;
         let page = sysconf(SysconfVar::PAGE_SIZE).ok()?? as u64;
         let mut fields = std::str::from_utf8(&line[..len]).ok()?.split(' ').map(|it| it.parse::<u64>().ok());
-        Some(Self {
-            address_space: fields.next()?? * page,
-            resident: fields.next()?? * page,
-            data: fields.nth(3)?? * page,
-        })
+        let [address_space, resident, shared, _, _, data] = std::array::from_fn(|_| Some(fields.next()?? * page));
+        Some(Self { address_space: address_space?, resident: resident?.saturating_sub(shared?), data: data? })
     }
 }
 
