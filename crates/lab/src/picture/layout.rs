@@ -6,7 +6,7 @@ use super::svg::Point;
 
 const MAX_ROUNDS: usize = 300;
 /// Each move looks at every other node. A large network gets fewer rounds, so that time grows only with its size.
-const MAX_MOVES: usize = 30_000;
+const MAX_MOVES: usize = 100_000;
 
 /// Maps a layout onto a page, on which a link is `scale` long. Returns the points and the page's size.
 pub fn fit(positions: &[Point], scale: f64, border: Point) -> (Vec<Point>, Point) {
