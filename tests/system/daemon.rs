@@ -69,8 +69,11 @@ fn a_killed_router_restarts_and_learns_its_paths_again() {
 fn forwarding_follows_links_that_flap_and_vanish() {
     R2.ok("ip link set to-r3 down");
     wait_until("the link is seen to be down", || R2.port("to-r3")["up"] == false);
-    assert!(!shell::succeeds(&R1.exec(&format!("ping -c 1 -W 0.1 {}", far_address()))));
-    wait_until("the drop is counted", || R2.dropped("no_route") == 1);
+    // The gateway repeats a handshake that gets no answer, so one ping can make several drops.
+    wait_until("a drop is counted", || {
+        assert!(!shell::succeeds(&R1.exec(&format!("ping -c 1 -W 0.1 {}", far_address()))));
+        R2.dropped("no_route") > 0
+    });
     R2.ok("ip link set to-r3 up");
     R1.await_reach(far_address());
 

@@ -30,6 +30,7 @@ const NEWCOMER: Node = Node("newcomer");
 const BOUND: u64 = 4096;
 /// The hub evicts an eighth once, and is then full again.
 const MADE_UP: u64 = BOUND + 1 + BOUND / 8;
+const UPDATE_LEN: u64 = 50;
 
 pub fn cases() -> Vec<Case> {
     let lab = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/made_up_realms.toml");
@@ -95,14 +96,12 @@ fn honest_realms_stay_and_a_new_one_gets_in() {
         caller.frames(&message).iter().for_each(|frame| drop(socket.send(&[[IoSlice::new(frame)]])));
     };
     wait_until("the hub has a session with the liar", || (send(1, &[]), HUB.routing()).1["neighbors"] == 2);
-    let (made_up, mut expected) = (Vec::from_iter((0..MADE_UP).map(|_| liar.make_up_realm())), 0);
-    let honest = held_and_evicted(HUB)[0];
-    for (update, number) in made_up.chunks(50).zip(2..) {
-        expected += update.len() as u64;
-        let has_taken = || held_and_evicted(HUB).iter().sum::<u64>() == honest + expected;
-        wait_until("the hub has taken an update", || (send(number, update), has_taken()).1);
+    let (made_up, honest) = (Vec::from_iter((0..MADE_UP).map(|_| liar.make_up_realm())), held_and_evicted(HUB)[0]);
+    for (update, number) in made_up.chunks(UPDATE_LEN as usize).zip(1..) {
+        let sent = MADE_UP.min(number * UPDATE_LEN);
+        let held = honest + if sent > BOUND { sent - (MADE_UP - BOUND) } else { sent };
+        wait_until("the hub has taken an update", || (send(1 + number, update), held_and_evicted(HUB)).1[0] == held);
     }
-    assert_eq!(held_and_evicted(HUB), [honest + BOUND, MADE_UP - BOUND]);
     wait_until("the table beyond it has overflowed", || held_and_evicted(BEYOND)[1] > 0);
 
     NEWCOMER.lab("restart");

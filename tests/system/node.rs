@@ -130,9 +130,15 @@ impl Node {
         self.keys().secret.id().to_string()
     }
 
+    /// For a gateway's packets, to which its own handshakes and probes can add.
+    #[track_caller]
+    pub fn await_at_least(self, reason: &str, count: u64) {
+        wait_until(&format!("{} has dropped {count} as {reason}", self.0), || self.dropped(reason) >= count);
+    }
+
     #[track_caller]
     pub fn await_drops(self, reason: &str, count: u64) {
-        wait_until(&format!("{} has dropped {count} as {reason}", self.0), || self.dropped(reason) >= count);
+        self.await_at_least(reason, count);
         assert_eq!(self.dropped(reason), count, "{}", self.status());
     }
 

@@ -86,7 +86,7 @@ fn an_unnamed_firewall_is_reported_until_it_is_named() {
     R2.reload(|text| text.replace("[[vnode]]", "[[vnode]]\nfunction = 'wall'") + FIREWALL);
     let ends = Ends::to(R3);
     ends.0.send(SECRET.as_bytes()).unwrap();
-    R2.await_drops("no_key", 1);
+    R2.await_at_least("no_key", 1);
     R1.await_log("\"r2\" must inspect packets and cannot read them");
     for command in ["status", "paths r3", "trace r3"] {
         let output = shell::run(&R1.exec(&format!("waybill {command}")));
@@ -111,7 +111,7 @@ fn an_unnamed_firewall_is_reported_until_it_is_named() {
     let before = R2.dropped("no_key");
     R1.reload(|text| text.replace("reads = true", ""));
     ends.0.send(SECRET.as_bytes()).unwrap();
-    R2.await_drops("no_key", before + 1);
+    R2.await_at_least("no_key", before + 1);
 }
 
 fn a_policy_names_the_readers_of_found_paths() {

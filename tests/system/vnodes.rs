@@ -45,7 +45,7 @@ fn a_delegated_prefix_is_revoked_and_no_other() {
         R2.reload(|text| text + "\n[[vnode_key]]\nprefix = \"0x100/24\"\nkey_file = \"customers.vnode\"\n");
     });
     R1.udp_socket(R1.addresses()[0]).send_to(b"revoked", "10.77.0.3:9").unwrap();
-    R2.await_drops("bad_consent", 1);
+    R2.await_at_least("bad_consent", 1);
     hand_out(&format!("{own} --key-prefix 0x100/24"), "second");
     R1.reload(|text| text.replace("\"first\"", "\"second\""));
     R1.ping(R3.addresses()[0]);
