@@ -14,6 +14,8 @@ use super::policy::{Action, Condition, Field, LimitLevel, Policy, PolicyEntry};
 const BUDGET: u64 = 600_000_000;
 /// The cost of splitting a region, for each field that it bounds.
 const SPLIT_COST: u64 = 16;
+/// The cost of finding one entry in the index.
+const LOOKUP_COST: u64 = 4;
 /// The cost of one search of the calendar.
 const CALENDAR_COST: u64 = 1000;
 /// An entry that overlaps more than this many is first judged by shortcuts. Comparing it with all would be quadratic.
@@ -38,14 +40,16 @@ pub enum Flaw {
     Shadowed {
         earlier: usize,
     },
-    /// Neither it nor any later entry has been checked.
-    TooComplex,
+    /// Neither it nor any later entry has been checked. Only if one of those is a limit could that hide a conflict.
+    TooComplex {
+        has_limits: bool,
+    },
 }
 
 impl Flaw {
     /// Whether the policy may not be used.
     pub const fn is_fatal(&self) -> bool {
-        !matches!(self, Self::Contradiction | Self::Shadowed { .. })
+        !matches!(self, Self::Contradiction | Self::Shadowed { .. } | Self::TooComplex { has_limits: false })
     }
 }
 
@@ -79,7 +83,8 @@ impl<'a> Analysis<'a> {
             let is_limit = matches!(action, Action::Limit(..));
             let (unreached, shared) = (self.why_unreached(condition), is_limit.then(|| self.shared_limit(condition)));
             if self.search.budget == 0 {
-                flaws.push((index, Flaw::TooComplex));
+                let has_limits = self.entries[index..].iter().any(|entry| matches!(entry.action, Action::Limit(..)));
+                flaws.push((index, Flaw::TooComplex { has_limits }));
                 break;
             }
             if unreached.is_none() {
@@ -97,6 +102,7 @@ impl<'a> Analysis<'a> {
         earlier: &[usize],
         is_wanted: impl FnMut(Option<usize>) -> bool,
     ) -> Option<(Region, Option<usize>)> {
+        self.search.budget = self.search.budget.saturating_sub(LOOKUP_COST * earlier.len() as u64);
         let earlier: Vec<_> = earlier.iter().map(|at| (*at, &self.entries[*at].condition)).collect();
         self.search.find(condition, &earlier, is_wanted)
     }
@@ -111,7 +117,9 @@ impl<'a> Analysis<'a> {
         if let Some(earlier) = self.reached.candidates(condition, self.few) {
             return self.why_unreached_after(&earlier, condition);
         }
-        let has_free_corner = corners(condition, &self.reached.fields).any(|corner| {
+        let (alternatives, fields) = (overlaps::alternatives(condition), self.reached.fields.clone());
+        let mut corners = alternatives.iter().flat_map(|alternative| corners(alternative, &fields));
+        let has_free_corner = corners.any(|corner| {
             let earlier = self.reached.candidates(&corner, self.few);
             earlier.is_some_and(|earlier| self.why_unreached_after(&earlier, &corner).is_none())
         });
@@ -295,7 +303,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(waybill_testing::seeded(500))]
+        #![proptest_config(waybill_testing::seeded(2000))]
 
         #[test]
         fn it_finds_just_what_trying_every_flow_does(entries in proptest::collection::vec((conditions(), any::<bool>()), 1..8), few in 0..8_usize) {
@@ -343,13 +351,21 @@ mod tests {
     fn comparisons_grow_with_the_entries_even_if_all_overlap() {
         let [source, destination] = [Field::SourcePort, Field::DestinationPort]
             .map(|field| move |low, high| Condition::Within(field, low..=high));
-        let shapes: [&dyn Fn(u128) -> Condition; 7] = [
+        let shapes: [&dyn Fn(u128) -> Condition; 10] = [
             &|n| destination(0, n),
             &|n| destination(0, 20_000 - n),
             &|n| destination(n, n + 20_000),
             &|n| Condition::Not(Box::new(destination(n, n))),
             &|n| Condition::All(vec![source(0, n), destination(n, 65_535)]),
             &|_| destination(80, 80),
+            &|n| Condition::Not(Box::new(destination(n + 1, u128::MAX))),
+            &|n| {
+                Condition::All(vec![destination(n, u128::MAX), Condition::Not(Box::new(destination(n + 1, u128::MAX)))])
+            },
+            &|n| {
+                let who = Condition::Any(vec![source(n, n), Condition::Within(Field::SourceAddress, n..=n)]);
+                Condition::All(vec![who, Condition::Any(vec![destination(80, 80), destination(443, 443)])])
+            },
             &|n| if n % 2 == 0 { source(n, n) } else { destination(n, n) },
         ];
         for (number, shape) in shapes.into_iter().enumerate() {
@@ -377,6 +393,17 @@ mod tests {
         entries.iter().enumerate().for_each(|(index, entry)| overlaps.push(index, &entry.condition));
         let found = overlaps.candidates(&Condition::Within(fields[0], 2..=2), 64);
         assert_eq!(found, Some((0..64).step_by(2).collect()));
+    }
+
+    #[test]
+    fn giving_up_is_fatal_only_before_a_limit() {
+        let is_fatal = |limits: [bool; 2]| {
+            let entries = limits.map(|is_limit| entry(Condition::Within(Field::Protocol, 6..=6), is_limit));
+            let flaws = Analysis { search: Search { budget: 0 }, ..Analysis::new(&entries, FEW) }.flaws();
+            assert!(matches!(flaws[..], [(0, Flaw::TooComplex { .. })]));
+            flaws[0].1.is_fatal()
+        };
+        assert_eq!([[false, false], [false, true]].map(is_fatal), [false, true]);
     }
 
     #[test]

@@ -7,20 +7,53 @@ use super::policy::{Condition, Field, PolicyEntry};
 /// The lowest and the highest value.
 type Bounds = (u128, u128);
 const UNBOUNDED: Bounds = (0, u128::MAX);
+const EMPTY: Bounds = (u128::MAX, 0);
 
 /// Entries that bound any further combination of fields share one group.
 const MAX_GROUPS: usize = 16;
+/// A policy can test any number of statistics, each with its own period. Only the first are indexed.
+const MAX_STATISTICS: usize = 8;
+const MAX_ALTERNATIVES: usize = 8;
+
+/// Conditions that together match just what this one does. An `or` of two fields bounds neither, but each side bounds one.
+pub fn alternatives(condition: &Condition) -> Vec<Condition> {
+    let expanded = match condition {
+        Condition::Any(parts) if parts.len() <= MAX_ALTERNATIVES => parts.iter().flat_map(alternatives).collect(),
+        Condition::All(parts) => {
+            let mut products = vec![Vec::new()];
+            for part in parts {
+                let choices = Some(alternatives(part)).filter(|it| it.len() * products.len() <= MAX_ALTERNATIVES);
+                let (choices, count) = (choices.unwrap_or_else(|| vec![part.clone()]), products.len());
+                (1..choices.len()).for_each(|_| products.extend_from_within(..count));
+                products
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(at, product)| product.extend(choices.get(at / count).cloned()));
+            }
+            products.into_iter().map(Condition::All).collect()
+        }
+        _ => Vec::new(),
+    };
+    if (1..=MAX_ALTERNATIVES).contains(&expanded.len()) { expanded } else { vec![condition.clone()] }
+}
 
 /// Bounds on a field that hold wherever the condition does.
 pub fn bounds(condition: &Condition, field: Field) -> Bounds {
     let of = |part| bounds(part, field);
     match condition {
         Condition::Within(tested, range) if *tested == field => (*range.start(), *range.end()),
-        Condition::Within(..) | Condition::Not(_) => UNBOUNDED,
+        Condition::Within(..) => UNBOUNDED,
+        // These are `>` and `<`.
+        Condition::Not(inner) => match &**inner {
+            Condition::Within(tested, range) if *tested == field => match (*range.start(), *range.end()) {
+                (0, last) => last.checked_add(1).map_or(EMPTY, |low| (low, u128::MAX)),
+                (first, u128::MAX) => (0, first - 1),
+                _ => UNBOUNDED,
+            },
+            _ => UNBOUNDED,
+        },
         Condition::All(parts) => parts.iter().map(of).fold(UNBOUNDED, |one, two| (one.0.max(two.0), one.1.min(two.1))),
-        Condition::Any(parts) => {
-            parts.iter().map(of).fold((u128::MAX, 0), |one, two| (one.0.min(two.0), one.1.max(two.1)))
-        }
+        Condition::Any(parts) => parts.iter().map(of).fold(EMPTY, |one, two| (one.0.min(two.0), one.1.max(two.1))),
     }
 }
 
@@ -66,7 +99,7 @@ impl Group {
 }
 
 pub struct Overlaps {
-    /// All that the policy tests, but for statistics, of which there can be any number.
+    /// Those that are indexed.
     pub fields: BTreeSet<Field>,
     groups: BTreeMap<Vec<Field>, Group>,
     /// In order.
@@ -76,8 +109,12 @@ pub struct Overlaps {
 impl Overlaps {
     /// It is empty, and ready for these entries.
     pub fn new(entries: &[PolicyEntry]) -> Self {
-        let mut fields = BTreeSet::new();
-        let mut add = |field| fields.extend((!matches!(field, Field::Statistic(..))).then_some(field));
+        let (mut fields, mut statistics) = (BTreeSet::new(), 0);
+        let mut add = |field| match field {
+            Field::Statistic(..) if statistics == MAX_STATISTICS => {}
+            Field::Statistic(..) => statistics += usize::from(fields.insert(field)),
+            _ => _ = fields.insert(field),
+        };
         entries.iter().for_each(|entry| entry.condition.each_field(&mut add));
         Self { fields, groups: BTreeMap::new(), entries: Vec::new() }
     }
@@ -87,6 +124,11 @@ impl Overlaps {
     }
 
     pub fn push(&mut self, entry: usize, condition: &Condition) {
+        alternatives(condition).iter().for_each(|alternative| self.insert(entry, alternative));
+        self.entries.push(entry);
+    }
+
+    fn insert(&mut self, entry: usize, condition: &Condition) {
         let mut fields: Vec<_> = self.bounded_fields(condition).into_keys().collect();
         if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&fields) {
             fields = self.fields.iter().copied().collect();
@@ -100,17 +142,19 @@ impl Overlaps {
             }
         }
         group.entries.push(entry);
-        self.entries.push(entry);
     }
 
     /// The indexes of at least those entries that match some flow which the condition does, in order.
-    /// `None` if there are more than `most`.
+    /// `None` if the index finds more than `most`.
     pub fn candidates(&self, condition: &Condition, most: usize) -> Option<Vec<usize>> {
-        let (wanted, mut found) = (self.bounded_fields(condition), Vec::new());
-        for group in self.groups.values() {
-            found.extend(group.candidates(&wanted, most - found.len())?);
+        let mut found = Vec::new();
+        for wanted in alternatives(condition).iter().map(|it| self.bounded_fields(it)) {
+            for group in self.groups.values() {
+                found.extend(group.candidates(&wanted, most - found.len())?);
+            }
         }
         found.sort_unstable();
+        found.dedup();
         Some(found)
     }
 }

@@ -41,7 +41,7 @@ fn finding(policy: &Policy, index: usize, flaw: &Flaw) -> Finding {
             "locally_initiated is known only at one guest; limit at vm-level, or remove it".into(),
         ),
         Flaw::Contradiction => {
-            ("never_matches", None, "no flow can meet this condition; check its `and` and `or`".into())
+            ("never_matches", None, "no flow can meet this condition; check its `and` and `or`, and any dates".into())
         }
         Flaw::Shadowed { earlier } => {
             let message = format!(
@@ -50,7 +50,7 @@ fn finding(policy: &Policy, index: usize, flaw: &Flaw) -> Finding {
             );
             ("never_matches", Some(line(earlier)), message)
         }
-        Flaw::TooComplex => {
+        Flaw::TooComplex { .. } => {
             ("too_complex", None, "the entries up to here are too tangled to check; use fewer, or simpler ones".into())
         }
     };
