@@ -15,12 +15,13 @@ use waybill_crypto::realm::RealmSecret;
 use waybill_dataplane::environment::Environment;
 use waybill_dataplane::router::Router;
 use waybill_dataplane::worker::Worker;
+use waybill_functions::Traits;
 use waybill_guard::Plan;
 use waybill_linux::allocator::{self, ExitReport};
 use waybill_linux::backend::DEFAULT_MTU;
 use waybill_linux::frames::Arena;
 use waybill_linux::memory_limits::{self, Usage};
-use waybill_linux::privileges;
+use waybill_linux::privileges::{self, ThreadRole};
 use waybill_settings::error::FileError;
 use waybill_settings::source::{MAX_FILE_LEN, Source};
 
@@ -30,6 +31,8 @@ const TOO_LARGE: u8 = 3;
 const RESERVE: u64 = 8 << 20;
 /// For the routes and the guard's table, which the trial must not install. They take about 1 kB.
 const BYTES_PER_PREFIX: u64 = 1500;
+/// A function that runs a program has one more thread, for its output.
+const BYTES_PER_PROGRAM: u64 = 3 << 20;
 /// Reading a file takes up to this many times its length.
 const COPIES_OF_FILE: u64 = 4;
 
@@ -131,6 +134,8 @@ impl Trial {
         allocator::limit_data(before.data.saturating_add(room.least()));
         let config = self.parse(&Source::named(path, io::read_to_string(io::stdin())?), workers.len())?;
         let prefixes = Plan::of(&config).gateway.map_or(0, |it| it.all_routed().chain(it.rule_destinations()).count());
+        let runs_program = |traits: &Traits| matches!(traits.thread_role, Some(ThreadRole::Program));
+        let programs = config.functions.iter().filter(|function| runs_program(&function.traits)).count() as u64;
         allocator::limit_data(before.data.saturating_add(room.mapped));
         // A function that was started would run its program, or make its device, beside the daemon's.
         let never_start = |_| Box::new(|| Err(io::ErrorKind::Unsupported.into())) as _;
@@ -141,8 +146,8 @@ impl Trial {
 
         let after = usage()?;
         let growth = |before, after: u64| after.saturating_sub(before) + prefixes as u64 * BYTES_PER_PREFIX;
-        let fits =
-            growth(before.data, after.data) <= room.mapped && growth(before.resident, after.resident) <= room.resident;
+        let fits = growth(before.data, after.data) + programs * BYTES_PER_PROGRAM <= room.mapped
+            && growth(before.resident, after.resident) <= room.resident;
         Ok(if fits { 0 } else { TOO_LARGE })
     }
 

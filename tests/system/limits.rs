@@ -242,11 +242,14 @@ fn a_reload_that_would_pass_a_memory_cap_is_refused() {
     let prefixes: String =
         (0..45_000).map(|n| format!("'11.{}.{}.{}', ", n >> 15, (n >> 7) & 255, n % 128 * 2)).collect();
     let large = [
-        // Parsing it, a file that it names, the workers' tables, and the guard's.
+        // Parsing it, a file that it names, the workers' tables, the guard's, and programs' threads.
         format!("a = [{}]\n{small}", "[1],".repeat(500_000)),
         format!("{small}\n[[function]]\nname = 'ids'\nkind = 'ids'\nrules = ['many.rules']\n"),
         format!("{small}\n[rbf]\ncertifiers = ['58{}']\nverified_cache = 4194304\n", "66".repeat(31)),
         small.replacen("to = [\"10.77.0.2", &format!("to = [{prefixes}\"10.77.0.2"), 1),
+        (0..9).fold(small.clone(), |text, n| {
+            text + &format!("\n[[function]]\nname = 'e{n}'\nkind = 'external'\ncommand = ['touch', 'ran']\n")
+        }),
     ];
     for (limit, field) in [("data", "VmData"), ("as", "VmSize")] {
         let used: u64 = shell::ok(&format!("awk '/{field}/ {{ print $2 }}' /proc/{pid}/status")).parse().unwrap();
@@ -260,6 +263,7 @@ fn a_reload_that_would_pass_a_memory_cap_is_refused() {
         R1.reload(|_| small.clone());
         shell::ok(&format!("prlimit --pid {pid} --{limit}=unlimited:"));
     }
+    assert!(!std::fs::exists("ran").unwrap() && !std::fs::exists(R1.file("ran")).unwrap());
     // Only the cap was in the way. Tables that the daemon has already need no more room.
     R1.reload(|_| large[2].clone());
     cap_memory(R1);

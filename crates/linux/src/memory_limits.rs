@@ -62,9 +62,11 @@ fn left_in_hierarchy(root: &Path, membership: &str) -> Option<u64> {
     own.ancestors().take_while(|group| group.starts_with(root)).filter_map(left_in).min()
 }
 
-/// Fails with `ENOMEM` if fewer bytes are left under `ulimit`.
+/// Fails with `ENOMEM` if taking this much would leave so little under `ulimit` that the process would soon end.
 pub fn ensure_left(bytes: u64) -> io::Result<()> {
-    left_under_ulimit().filter(|left| *left < bytes).map_or(Ok(()), |_| Err(io::Error::from_raw_os_error(libc::ENOMEM)))
+    left_under_ulimit()
+        .filter(|left| *left < bytes + MARGIN / 2)
+        .map_or(Ok(()), |_| Err(io::Error::from_raw_os_error(libc::ENOMEM)))
 }
 
 /// Under `ulimit -v`, has all threads share one heap. Each would otherwise reserve 64 MB for its own.

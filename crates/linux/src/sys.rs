@@ -86,10 +86,9 @@ unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
 
-const LEFT_AFTER_MAPPING: u64 = 2 << 20;
-
 impl Mapping {
     pub fn anonymous(len: usize) -> io::Result<Self> {
+        crate::memory_limits::ensure_left(len as u64)?;
         Self::new(len, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)
     }
 
@@ -108,9 +107,7 @@ impl Mapping {
         let start =
             unsafe { libc::mmap64(std::ptr::null_mut(), len, libc::PROT_READ | libc::PROT_WRITE, flags, fd, offset) };
         let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        let mapping = start.map(|start| Self { start, len }).ok_or_else(io::Error::last_os_error)?;
-        // If it left nothing, the next allocation would end the process.
-        crate::memory_limits::ensure_left(LEFT_AFTER_MAPPING).map(|()| mapping)
+        start.map(|start| Self { start, len }).ok_or_else(io::Error::last_os_error)
     }
 
     /// Asks for huge pages, which spare the TLB. The kernel is free to refuse.
