@@ -65,9 +65,15 @@ fn written_order_decides_among_the_good_paths() {
 
 fn the_quickest_found_path_is_taken_unless_it_loses_packets() {
     R1.await_reach(R3.addresses()[0]);
-    let (first, other) = if first_hop(&path(None)) == "r2" { ("r2", "r4") } else { ("r4", "r2") };
+    let listed = shell::json(&R1.exec("waybill paths 10.77.0.3 --no-probe --json"))["routes"][0]["paths"][0].take();
+    let (first, other) = if first_hop(&listed) == "r2" { ("r2", "r4") } else { ("r4", "r2") };
     shell::ok(&format!("waybill lab link {first} r3 --delay 30ms"));
     keep_sending();
+    await_use(other);
+    // Neither is quicker now, so it goes back to the route's first path.
+    shell::ok(&format!("waybill lab link {first} r3 --delay 0ms"));
+    await_use(first);
+    shell::ok(&format!("waybill lab link {first} r3 --delay 30ms"));
     await_use(other);
     shell::ok(&format!("waybill lab link {other} r3 --loss 20%"));
     await_use(first);

@@ -203,6 +203,12 @@ impl PathQuality {
         self.chosen.is_over(now) && self.base_delay.is_some_and(|own| other + MIN_GAIN.max(own / 10) < own)
     }
 
+    /// Whether traffic that came here for its delay should go back to the route's first path, with that base delay.
+    /// The margin is half of the one that it left by, so that it does not go back and forth.
+    pub fn is_matched_by(&self, first: Duration, now: UnixTime) -> bool {
+        self.chosen.is_over(now) && self.base_delay.is_some_and(|own| first <= own + MIN_GAIN.max(own / 10) / 2)
+    }
+
     pub fn record_chosen(&mut self, now: UnixTime) {
         self.chosen.start(now);
     }
@@ -291,6 +297,17 @@ mod tests {
         };
         let held = [(); 4].map(|()| rounds_held() + 1);
         assert!((50..70).contains(&held[0]) && held[1..] == [100, 200, 400], "{held:?}");
+    }
+
+    #[test]
+    fn a_first_path_is_taken_again_once_it_is_about_as_quick_and_the_hold_down_is_over() {
+        let mut path = Probed::new(1);
+        path.run(20, 0.0, DELAY, 0);
+        path.quality.record_chosen(path.now);
+        assert!(!path.quality.is_matched_by(DELAY, path.now));
+        path.run(60, 0.0, DELAY, 0);
+        let is_matched = |micros| path.quality.is_matched_by(DELAY + Duration::from_micros(micros), path.now);
+        assert_eq!([900, 1100].map(is_matched), [true, false]);
     }
 
     #[test]

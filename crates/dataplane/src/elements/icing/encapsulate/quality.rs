@@ -47,10 +47,18 @@ pub fn assess(context: &Context, gateway: &GatewayConfig, route: &Route) {
     let delays = places().filter(is_good).filter_map(|it| Some((states[it].quality(|it| it.base_delay())?, it)));
     let current = places().filter(is_good).min_by_key(|place| states[*place].standing.get(now));
     let Some(((least, quickest), current)) = delays.min().zip(current) else { return };
+    let is_as_quick = |first: &usize| {
+        let delay = states[*first].quality(|quality| quality.base_delay());
+        *first != current && delay.is_some_and(|it| states[current].quality(|quality| quality.is_matched_by(it, now)))
+    };
     if states[current].quality(|quality| quality.is_beaten_by(least, now)) {
         info!("gateway: the path {:?} is quicker than {:?}", states[quickest].names, states[current].names);
         states[quickest].quality(|quality| quality.record_chosen(now));
         places().for_each(|place| states[place].standing.set_slower(place != quickest));
+    } else if let Some(first) = places().find(is_good).filter(is_as_quick) {
+        info!("gateway: the path {:?} is as quick as {:?} again", states[first].names, states[current].names);
+        states[first].quality(|quality| quality.record_chosen(now));
+        places().for_each(|place| states[place].standing.set_slower(false));
     } else if states[current].standing.get(now) == Standing::Slower {
         // The path that was chosen has failed, or is gone.
         places().for_each(|place| states[place].standing.set_slower(false));
