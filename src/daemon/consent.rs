@@ -51,8 +51,9 @@ pub fn answer(routing: &Routing, router: &Router, request: ConsentRequest) -> Re
                 Subject::Realm(text) => Some(routing.services.ask(RoutingCommand::Identify(text.clone()))),
                 Subject::Vnodes(_) => None,
             };
+            // Rust 1.90 crashes if this is inside the block.
+            let (Subject::Realm(mut text) | Subject::Vnodes(mut text)) = subject;
             Ok(later(async move {
-                let (Subject::Realm(mut text) | Subject::Vnodes(mut text)) = subject;
                 let revocable = match identity {
                     Some(identity) => {
                         text = identity.await.map_err(|it| it.to_string())??.as_str().unwrap_or_default().into();
